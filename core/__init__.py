@@ -1,0 +1,1 @@
+"""Noise, calibration, sketches and estimators, with no Beam."""

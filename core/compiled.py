@@ -1,0 +1,64 @@
+"""How kernels are compiled, and the word operations that they use."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+Ints = NDArray[np.int64]
+Words = NDArray[np.uint64]
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compiles a function on first use, and keeps the machine code on disk.
+
+    numba caches beside the source, or in the user's cache folder where that is read-only.
+    With neither writable, every process compiles for itself.
+    """
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+def inline(function: _Function) -> _Function:
+    """Compiles a helper into each kernel that calls it."""
+    return numba.njit(inline="always", error_model="numpy")(function)
+
+
+@intrinsic
+def leading_zeros(context: Any, word: Any) -> Any:
+    """The number of zero bits above the highest one; 64 for zero."""
+    return word(word), lambda c, builder, s, args: builder.ctlz(
+        args[0], c.get_constant(numba.boolean, False)
+    )
+
+
+@intrinsic
+def trailing_zeros(context: Any, word: Any) -> Any:
+    """The number of zero bits below the lowest one; 64 for zero."""
+    return word(word), lambda c, builder, s, args: builder.cttz(
+        args[0], c.get_constant(numba.boolean, False)
+    )
+
+
+@intrinsic
+def count_ones(context: Any, word: Any) -> Any:
+    """The number of one bits."""
+    return word(word), lambda c, builder, s, args: builder.ctpop(args[0])
+
+
+@inline
+def mix(word: Any) -> Any:
+    """The SplitMix64 finaliser: a public bijection of 64-bit words. Never used for noise."""
+    word = np.uint64(word)
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))

@@ -1,0 +1,175 @@
+"""One spelling for each key, and its 128-bit fingerprint.
+
+Fingerprints are stored in state and decide the cells of published sketches, so they must never
+change: they are SipHash-2-4-128, under the all-zero key, of the spelling's UTF-8 bytes.
+"""
+
+import datetime
+import decimal
+import enum
+import math
+import re
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastgame_beam.core.compiled import Ints, Mask, Words, inline, kernel
+
+_WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]*)\.0+")
+_BOOLEANS = {"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"}
+
+
+def key_text(value: object) -> str | None:
+    """The spelling that stands for a key, or None for a value that cannot be one.
+
+    `603`, `603.0`, `"603"`, `"603.0"` and `b"603"` are all `"603"`; `"007"` stays as it is.
+    """
+    if isinstance(value, enum.Enum):
+        value = value.name
+    elif isinstance(value, np.floating):
+        value = int(value) if value.is_integer() else float(str(value))
+    elif isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bytes | bytearray):
+        value = value.decode("utf-8", "surrogateescape")
+    if isinstance(value, str):
+        whole = _WHOLE_NUMBER.fullmatch(value)
+        return whole[1] if whole else _BOOLEANS.get(value, value)
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, int):
+        return str(value) if value.bit_length() <= 4096 else None
+    if isinstance(value, float):
+        if not math.isfinite(value):
+            return None
+        return str(int(value)) if value.is_integer() else repr(value)
+    if isinstance(value, decimal.Decimal):
+        if not value.is_finite() or abs(value.adjusted()) > 1000:
+            return None
+        return str(int(value)) if value == int(value) else format(value, "f").rstrip("0")
+    if isinstance(value, uuid.UUID):
+        return str(value)
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return None
+
+
+def fingerprints(keys: Sequence[object] | NDArray[Any]) -> tuple[Words, Mask]:
+    """Each key's fingerprint as two words, and whether it is a key at all."""
+    valid = np.ones(len(keys), bool)
+    if isinstance(keys, np.ndarray):
+        if keys.dtype.kind in "iu" and np.can_cast(keys.dtype, np.int64):
+            return _fingerprint_integers(keys.astype(np.int64, copy=False)), valid
+        keys = list(keys) if keys.dtype.kind == "f" else keys.tolist()
+    try:
+        data = np.frombuffer("\0".join(keys).encode(), np.uint8)  # type: ignore[arg-type]
+    except (TypeError, UnicodeEncodeError):
+        if set(map(type, keys)) == {int} and (array := np.array(keys)).dtype == np.int64:
+            return _fingerprint_integers(array), valid
+    else:
+        breaks = np.flatnonzero(data == 0)
+        if len(breaks) == len(keys) - 1:
+            starts, ends = np.append(0, breaks + 1), np.append(breaks, len(data))
+            return fingerprint_utf8(data, starts, ends), valid
+    texts = [key_text(key) for key in keys]
+    encoded = [_encode(text or "") for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)])
+    data = np.frombuffer(b"".join(encoded), np.uint8)
+    valid[:] = [text is not None for text in texts]
+    return fingerprint_utf8(data, offsets[:-1], offsets[1:]), valid
+
+
+def _encode(text: str) -> bytes:
+    try:
+        return text.encode("utf-8", "surrogateescape")
+    except UnicodeEncodeError:
+        return text.encode("utf-8", "surrogatepass")
+
+
+_SPELLED_BOOLEANS = np.array(
+    [int.from_bytes(text.encode(), "little") for text in _BOOLEANS], np.uint64
+)
+
+
+@inline
+def _rotate(word: Any, bits: int) -> Any:
+    return (word << np.uint64(bits)) | (word >> np.uint64(64 - bits))
+
+
+@inline
+def _rounds(a: Any, b: Any, c: Any, d: Any, count: int) -> Any:
+    for _ in range(count):
+        a += b
+        c += d
+        b, d, a = _rotate(b, 13) ^ a, _rotate(d, 16) ^ c, _rotate(a, 32)
+        c += b
+        a += d
+        b, d, c = _rotate(b, 17) ^ c, _rotate(d, 21) ^ a, _rotate(c, 32)
+    return a, b, c, d
+
+
+@inline
+def _siphash(data: Any, start: int, end: int) -> Any:
+    a, b = np.uint64(0x736F6D6570736575), np.uint64(0x646F72616E646F6D ^ 0xEE)
+    c, d = np.uint64(0x6C7967656E657261), np.uint64(0x7465646279746573)
+    for at in range(start, end + 1, 8):
+        word = np.uint64(0)
+        for i in range(min(8, end - at)):
+            word |= np.uint64(data[np.uint64(at + i)]) << np.uint64(8 * i)
+        if end - at < 8:
+            if at == start and end - at >= 4:
+                for spelled in _SPELLED_BOOLEANS:
+                    if word == spelled and data[end - 1] != 0:
+                        word |= np.uint64(0x2020202020) >> np.uint64(8 * (5 - end + at))
+            word |= np.uint64(end - start) << np.uint64(56)
+        a, b, c, d = _rounds(a, b, c, d ^ word, 2)
+        a ^= word
+    a, b, c, d = _rounds(a, b, c ^ np.uint64(0xEE), d, 4)
+    first = a ^ b ^ c ^ d
+    a, b, c, d = _rounds(a, b ^ np.uint64(0xDD), c, d, 4)
+    return first, a ^ b ^ c ^ d
+
+
+@inline
+def _end_of_whole_number(data: Any, start: int, end: int) -> int:
+    """Where the text ends once a whole number has lost its `.0`, as in `key_text`."""
+    point = end - 1
+    while point > start and data[point] == 48:
+        point -= 1
+    if point <= start or point == end - 1 or data[point] != 46:
+        return end
+    first = start + (data[start] == 45)
+    plain = first < point and (data[first] != 48 or point == start + 1)
+    for at in range(first, point):
+        plain = plain and 48 <= data[at] <= 57
+    return point if plain else end
+
+
+@kernel
+def fingerprint_utf8(data: NDArray[np.uint8], starts: Ints, ends: Ints) -> Words:
+    """`fingerprints` of the texts `data[starts[i]:ends[i]]`, as Arrow lays them out."""
+    out = np.empty((len(starts), 2), np.uint64)
+    for i in range(len(starts)):
+        end = _end_of_whole_number(data, starts[i], ends[i])
+        out[i, 0], out[i, 1] = _siphash(data, starts[i], end)
+    return out
+
+
+@kernel
+def _fingerprint_integers(numbers: Ints) -> Words:
+    out = np.empty((len(numbers), 2), np.uint64)
+    digits = np.empty(20, np.uint8)
+    for i, number in enumerate(numbers):
+        rest, start = np.uint64(abs(number)), 20
+        while rest or start == 20:
+            start -= 1
+            digits[start] = np.uint64(48) + rest % np.uint64(10)
+            rest //= np.uint64(10)
+        if number < 0:
+            start -= 1
+            digits[start] = 45
+        out[i, 0], out[i, 1] = _siphash(digits, start, 20)
+    return out

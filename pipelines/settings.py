@@ -1,0 +1,153 @@
+"""Reads YAML strictly: scalars stay text until a key asks for a type, and no key goes unread."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+import yaml
+
+from fastgame_beam.core.errors import FastGameError, suggest
+
+_T = TypeVar("_T")
+_MAX_DEPTH = 20
+_MAX_VALUES = 2_000_000
+
+
+class SettingError(FastGameError):
+    """A refusal that already names its key."""
+
+
+class Setting:
+    """One value of a job file, with the place where it stands.
+
+    Nothing is typed by its looks, so that `NO`, `ON` and `007` reach a list of keys unchanged.
+    """
+
+    def __init__(self, value: Any, name: str, place: str) -> None:
+        self.value: str | list[Setting] | dict[str, Setting] | None = value
+        self.name = name
+        self._place = place
+
+    def refuse(self, problem: str) -> NoReturn:
+        """Raises an error that names the file, the line and the key."""
+        raise SettingError(f"{self._place}: {self.name or 'the job'}: {problem}")
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Puts this key's name on the refusals raised inside."""
+        try:
+            yield
+        except SettingError:
+            raise
+        except FastGameError as error:
+            self.refuse(str(error))
+
+    def entries(self) -> dict[str, "Setting"]:
+        """A mapping whose keys the user names."""
+        if not isinstance(self.value, dict):
+            self.refuse("must be a mapping, written as `key: value` lines or `{key: value}`.")
+        return self.value
+
+    def allow(self, *keys: str) -> "Setting":
+        """Refuses any key of this mapping but the given ones."""
+        for key, child in self.entries().items():
+            if key not in keys:
+                child.refuse(f"unknown key. {suggest(key, keys)}")
+        return self
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.entries()
+
+    def __getitem__(self, key: str) -> "Setting":
+        if key not in self:
+            self.refuse(f"`{key}` is missing. Add it.")
+        return self.entries()[key]
+
+    def get(self, key: str, read: Callable[["Setting"], _T]) -> _T | None:
+        """The value under an optional key, read by a method such as `Setting.number`."""
+        return read(self[key]) if key in self else None
+
+    def items(self) -> list["Setting"]:
+        """A list; a single value stands for a list of one."""
+        return self.value if isinstance(self.value, list) else [self]
+
+    def text(self) -> str:
+        if self.value is None:
+            self.refuse("has no value. Give one, or remove the key.")
+        if not isinstance(self.value, str):
+            self.refuse("must be a single value, not a list or a mapping.")
+        return self.value
+
+    def choice(self, options: Sequence[str]) -> str:
+        if (text := self.text().lower()) not in options:
+            self.refuse(f"`{self.text()}` is not known. {suggest(text, options)}")
+        return text
+
+    def number(self) -> float:
+        try:
+            number = float(self.text())
+        except SettingError:
+            raise
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number):
+            self.refuse(f"`{self.text()}` is not a finite number. Write one like 20, 0.5 or 1e-6.")
+        return number
+
+    def integer(self) -> int:
+        if re.fullmatch(r"[-+]?\d{1,30}", self.text()):
+            return int(self.text())
+        if not self.number().is_integer():
+            self.refuse(f"`{self.text()}` must be a whole number.")
+        return int(self.number())
+
+    def flag(self) -> bool:
+        return self.choice(("true", "false", "yes", "no")) in ("true", "yes")
+
+
+def load_settings(path: Path) -> Setting:
+    """Parses a YAML file into settings."""
+    try:
+        root = yaml.compose(path.read_bytes(), Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+    except OSError as error:
+        raise FastGameError(f"Cannot read the job file {path}: {error.strerror}.") from None
+    except yaml.YAMLError as error:
+        problem = " ".join(str(error).replace('in "<byte string>", ', "at ").split())
+        raise FastGameError(
+            f"{path} is not valid YAML: {problem}. Save it as UTF-8, and indent with spaces."
+        ) from None
+    if root is None:
+        raise FastGameError(f"{path} is empty. `fastgame init FILE` writes a job to start from.")
+    budget = iter(range(_MAX_VALUES))
+
+    def convert(node: yaml.Node, name: str, line: int, depth: int) -> Setting:
+        setting = Setting(None, name, f"{path}, line {line + 1}")
+        if depth > _MAX_DEPTH or next(budget, None) is None:
+            setting.refuse("is nested too deeply or too large. Look for an alias of itself.")
+        if isinstance(node, yaml.ScalarNode):
+            setting.value = node.value if node.value or node.style else None
+        elif isinstance(node, yaml.SequenceNode):
+            setting.value = [
+                convert(item, name, item.start_mark.line, depth + 1) for item in node.value
+            ]
+        else:
+            merged: dict[str, Setting] = {}
+            own: dict[str, Setting] = {}
+            for key, value in node.value:
+                if not isinstance(key, yaml.ScalarNode):
+                    setting.refuse("has a list or a mapping where a key should be.")
+                if key.value == "<<":
+                    for base in convert(value, name, line, depth + 1).items():
+                        merged = base.entries() | merged
+                    continue
+                inner = f"{name}.{key.value}" if name else key.value
+                child = convert(value, inner, key.start_mark.line, depth + 1)
+                if own.setdefault(key.value, child) is not child:
+                    child.refuse("is given twice. Remove one.")
+            setting.value = merged | own
+        return setting
+
+    return convert(root, "", 0, 0)

@@ -1,0 +1,1 @@
+"""Readers that turn files and messages of every format into column batches."""
