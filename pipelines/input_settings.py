@@ -1,0 +1,212 @@
+"""Reads the `input` and `where` settings of a job file."""
+
+import codecs
+import math
+import os
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+from fastgame_beam.pipelines.settings import Setting
+from fastgame_beam.transforms.inputs.spec import (
+    ENVELOPES,
+    FORMATS,
+    FRAMINGS,
+    TIME_UNITS,
+    WATERMARKS,
+    Input,
+    Kafka,
+    PubSub,
+)
+from fastgame_beam.transforms.inputs.storage import is_url
+from fastgame_beam.transforms.inputs.times import check_time_format, zone_named
+from fastgame_beam.transforms.inputs.where import Between, OneOf, Where
+
+_SOURCES = ("path", "kafka", "pubsub")
+_FOR_FILES = ("format", "delimiter", "encoding", "missing")
+_FOR_MESSAGES = ("framing", "schemas", "registry")
+# Of each pair an input has one at most, so stating one drops the other from what it inherits.
+_RIVALS = (("time_unit", "time_format"), ("sign", "envelope"))
+
+
+def read_input(setting: Setting, folder: Path, base: Input | None = None) -> Input:
+    """An `input`: a path, a list of paths or a mapping. What it leaves out comes from `base`."""
+    given = setting.value if isinstance(setting.value, dict) else {"path": setting}
+    readers: dict[str, Callable[[Setting], Any]] = {
+        "path": lambda paths: _paths(paths, folder),
+        "kafka": _kafka,
+        "pubsub": _pubsub,
+        "format": lambda value: value.choice(FORMATS),
+        "time": Setting.text,
+        "time_unit": lambda value: value.choice(TIME_UNITS),
+        "time_format": lambda value: _checked(value, check_time_format),
+        "timezone": lambda value: _checked(value, zone_named),
+        "sign": Setting.text,
+        "envelope": lambda value: value.choice(ENVELOPES),
+        "expected_events": _expected_events,
+        "delimiter": _delimiter,
+        "encoding": _encoding,
+        "decimal": lambda value: value.choice((".", ",")),
+        "missing": lambda texts: tuple(text.text() for text in texts.items()),
+        "framing": lambda value: value.choice(FRAMINGS),
+        "schemas": lambda files: _schemas(files, folder),
+        "registry": _registry,
+    }
+    if given is setting.value:
+        setting.allow(*readers)
+    for group in (_SOURCES, *_RIVALS):
+        if len(both := [key for key in group if key in given]) > 1:
+            given[both[1]].refuse(f"cannot go with `{both[0]}`. Remove one.")
+
+    stated: dict[str, Any] = {}
+    if given.keys() & _SOURCES:
+        stated |= {"paths": (), "kafka": None, "pubsub": None}
+    for pair in _RIVALS:
+        if given.keys() & pair:
+            stated |= dict.fromkeys(pair)
+    for key, value in given.items():
+        if key in ("sign", "envelope") and value.value == "none":
+            continue
+        stated["paths" if key == "path" else key] = readers[key](value)
+    input = replace(base or Input(), **stated)
+
+    if not input.paths and not input.live:
+        setting.refuse("names no source. Add `path`, `kafka` or `pubsub`.")
+    for key in _FOR_FILES if input.live else _FOR_MESSAGES:
+        if key in given:
+            given[key].refuse(f"does not apply to {'messages' if input.live else 'files'}.")
+    if input.live:
+        _check_framing(input, setting)
+    elif input.time is None and input.envelope is None:
+        setting.refuse("`time` is missing. Name the field that holds each event's time.")
+    return input
+
+
+def read_where(setting: Setting) -> Where:
+    """A `where`: for each field a value, a list of values, or a range `{min, max}`."""
+    conditions: dict[str, OneOf | Between] = {}
+    for field, condition in setting.entries().items():
+        with condition.blamed():
+            if isinstance(condition.value, dict):
+                if not condition.allow("min", "max").entries():
+                    condition.refuse("a range needs `min`, `max` or both.")
+                ends = {end: value.number() for end, value in condition.entries().items()}
+                conditions[field] = Between(ends.get("min", -math.inf), ends.get("max", math.inf))
+            else:
+                conditions[field] = OneOf.of(value.text() for value in condition.items())
+    return Where.of(conditions)
+
+
+def _checked(setting: Setting, check: Callable[[str], object]) -> str:
+    with setting.blamed():
+        check(setting.text())
+    return setting.text()
+
+
+def _path(setting: Setting, folder: Path) -> str:
+    if not (text := setting.text()) or "\0" in text:
+        setting.refuse("is not a path.")
+    if text.startswith("file://"):
+        return url2pathname(urlsplit(text).path)
+    return text if is_url(text) else os.path.abspath(folder / os.path.expanduser(text))
+
+
+def _paths(setting: Setting, folder: Path) -> tuple[str, ...]:
+    if not setting.items():
+        setting.refuse("lists no path.")
+    return tuple(_path(path, folder) for path in setting.items())
+
+
+def _expected_events(setting: Setting) -> int:
+    if not 1 <= (count := setting.integer()) <= 2**63:
+        setting.refuse("must be between 1 and 2^63.")
+    return count
+
+
+def _delimiter(setting: Setting) -> str:
+    delimiter = {"tab": "\t", "\\t": "\t"}.get(setting.text(), setting.text())
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        setting.refuse('must be one character in quotes, such as ";", or `tab`.')
+    return delimiter
+
+
+def _encoding(setting: Setting) -> str:
+    try:
+        "a".encode(setting.text())
+    except (LookupError, ValueError):
+        setting.refuse(f"`{setting.text()}` is not an encoding. Try utf-8, cp1252 or shift_jis.")
+    return codecs.lookup(setting.text()).name
+
+
+def _kafka(setting: Setting) -> Kafka:
+    setting.allow("servers", "topic", "watermark", "expansion_service", "config")
+    config = setting.get("config", Setting.entries) or {}
+    return Kafka(
+        servers=",".join(server.text() for server in setting["servers"].items()),
+        topic=setting["topic"].text(),
+        watermark=setting.get("watermark", lambda name: name.choice(WATERMARKS)) or WATERMARKS[0],
+        expansion_service=setting.get("expansion_service", Setting.text),
+        config=tuple(sorted((key, value.text()) for key, value in config.items())),
+    )
+
+
+def _pubsub(setting: Setting) -> PubSub:
+    if len(setting.allow("topic", "subscription").entries()) != 1:
+        setting.refuse("needs either `topic` or `subscription`.")
+    ((kind, path),) = setting.entries().items()
+    if not re.fullmatch(rf"projects/[^/]+/{kind}s/[^/]+", path.text()):
+        path.refuse(f"must be written as projects/PROJECT/{kind}s/NAME.")
+    return PubSub(**{kind: path.text()})
+
+
+def _schemas(setting: Setting, folder: Path) -> tuple[tuple[int | None, str], ...]:
+    from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema
+
+    files: list[tuple[int | None, Setting]] = []
+    if isinstance(setting.value, dict):
+        for number, file in setting.value.items():
+            if not re.fullmatch(r"0|[1-9][0-9]{0,9}", number):
+                file.refuse("must be under a schema id, as in `{7: order.avsc}`.")
+            files.append((int(number), file))
+    else:
+        files = [(None, file) for file in setting.items()]
+    schemas = []
+    for schema_id, file in files:
+        try:
+            text = Path(_path(file, folder)).read_text("utf-8-sig")
+        except (OSError, UnicodeError) as error:
+            file.refuse(f"cannot read the schema: {error}.")
+        with file.blamed():
+            AvroSchema(text)
+        schemas.append((schema_id, text))
+    return tuple(schemas)
+
+
+def _registry(setting: Setting) -> str:
+    if "@" in setting.text() or "?" in setting.text():
+        setting.refuse(
+            "must hold no credential, since it goes into the job graph. "
+            "Set FASTGAME_REGISTRY_AUTH to `user:password` on the workers."
+        )
+    if not re.fullmatch(r"https?://[^/\s]+\S*", setting.text()):
+        setting.refuse("must be a URL such as https://registry.example.com:8081.")
+    return setting.text().rstrip("/")
+
+
+def _check_framing(input: Input, setting: Setting) -> None:
+    ids = [schema_id for schema_id, _ in input.schemas]
+    if input.framing is None:
+        setting.refuse(
+            f"`framing` is missing. Choose from {', '.join(FRAMINGS)}: "
+            "a wrong guess could decode messages into wrong values without an error."
+        )
+    if input.framing == "plain" and len(ids) != 1:
+        setting.refuse("plain messages name no schema, so give exactly one: `schemas: FILE.avsc`.")
+    if input.framing == "single-object" and not ids:
+        setting.refuse("single-object messages need their schemas: `schemas: [FILE.avsc]`.")
+    if input.framing == "confluent" and not input.registry and (not ids or None in ids):
+        setting.refuse("confluent messages need `registry: URL` or `schemas: {ID: FILE.avsc}`.")

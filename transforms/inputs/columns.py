@@ -1,0 +1,212 @@
+"""A column of values: an Arrow array, or a list where the values have no one type."""
+
+import contextlib
+import datetime
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fastgame_beam.core.compiled import Ints, Mask, Words
+from fastgame_beam.core.keys import fingerprint_utf8, fingerprints
+
+Column: TypeAlias = "pa.Array | list[Any]"
+
+# The years 1 to 9999, less a day at each end so that every zone can show them.
+FIRST_TIME = -62_135_510_400_000_000
+LAST_TIME = 253_402_214_400_000_000
+DAY = 86_400_000_000
+NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+
+
+@dataclass
+class Table:
+    """Decoded records. `label.format(places[i])` says where row `i` stands in its source."""
+
+    columns: dict[str, Column]
+    places: Ints
+    label: str
+    faults: list[tuple[str, str]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Rows left unread because they can be read in two ways.
+
+    Other rows may decide whether a doubt is `typical` of its file, and so refuses it. They never
+    decide how a row is read: one record could then change the contribution of many.
+    """
+
+    rows: Ints
+    problem: str
+    typical: bool
+
+
+def present(column: Column) -> Mask:
+    """Which values are not null."""
+    if isinstance(column, list):
+        return np.array([value is not None for value in column], bool)
+    if not column.null_count:
+        return np.ones(len(column), bool)
+    return column.is_valid().to_numpy(zero_copy_only=False)
+
+
+def filled(array: pa.Array) -> Any:
+    """A numeric array in numpy, with 0 for null."""
+    return (array.fill_null(0) if array.null_count else array).to_numpy()
+
+
+def matches(texts: pa.Array, pattern: str) -> Mask:
+    """Which texts match a pattern from end to end."""
+    found = pc.match_substring_regex(texts, f"^(?:{pattern})$")
+    return found.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def take(column: Column, rows: Ints) -> Column:
+    return [column[row] for row in rows.tolist()] if isinstance(column, list) else column.take(rows)
+
+
+def concatenate(columns: Sequence[Column]) -> Column:
+    kinds = {None if isinstance(column, list) else column.type for column in columns}
+    if len(kinds) == 1 and None not in kinds:
+        return pa.concat_arrays(columns)
+    return [value for column in columns for value in python_values(column)]
+
+
+def scaled(counts: Ints, nanoseconds: int) -> tuple[Ints, Mask]:
+    """Counts of a unit since the epoch as microseconds, and which are times at all."""
+    if nanoseconds == 1:
+        return counts // 1000, np.abs(counts // 2) < 2**62 - 1  # The ends stand for "never".
+    factor = nanoseconds // 1000
+    valid = (counts >= FIRST_TIME // factor) & (counts <= LAST_TIME // factor)
+    return (counts if valid.all() else np.where(valid, counts, 0)) * factor, valid
+
+
+def normalised(array: pa.Array) -> Column:
+    """An array in the few types that the conversions know, with impossible dates as null."""
+    kind = array.type
+    if isinstance(kind, pa.BaseExtensionType):
+        if kind.extension_name == "arrow.uuid":
+            return [raw and uuid.UUID(bytes=raw) for raw in array.storage.to_pylist()]
+        return normalised(array.storage)
+    if pa.types.is_dictionary(kind):
+        return normalised(array.dictionary_decode())
+    if pa.types.is_timestamp(kind):
+        times, valid = scaled(filled(array.view(pa.int64())), NANOSECONDS[kind.unit])
+        valid &= present(array)
+        mask = None if valid.all() else ~valid
+        return pa.array(times, mask=mask).view(pa.timestamp("us", kind.tz and "UTC"))
+    if pa.types.is_date(kind):
+        days = filled(array.cast(pa.date32(), safe=False).view(pa.int32()))
+        valid = scaled(days.astype(np.int64), DAY * 1000)[1] & present(array)
+        return pa.array(days, mask=~valid).view(pa.date32())
+    if kind in (pa.float16(), pa.float32()):
+        # The float that was written as 0.7 is 0.7, as it would be in a text file.
+        single = array.cast(pa.float32())
+        spelled = single.cast(pa.string()).cast(pa.float64())
+        return pc.if_else(pc.equal(pc.floor(single), single), single.cast(pa.float64()), spelled)
+    if kind in (pa.large_string(), pa.string_view()):
+        return array.cast(pa.string())
+    if kind in (pa.large_binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(kind):
+        return array.cast(pa.binary())
+    return array
+
+
+def descend(array: pa.Array, steps: Sequence[str]) -> pa.Array:
+    """The values under a path of struct fields and map keys."""
+    for step in steps:
+        if pa.types.is_map(array.type):
+            array = pc.map_lookup(array, pa.scalar(step, array.type.key_type), "last")
+        else:
+            array = pc.struct_field(array, [array.type.get_field_index(step)])
+    return array
+
+
+def python_values(column: Column) -> list[Any]:
+    """Plain Python values; None for one that Python cannot hold."""
+    if isinstance(column, list):
+        return column
+    if column.type == pa.string():
+        return [
+            raw if raw is None else raw.decode("utf-8", "surrogateescape")
+            for raw in column.view(pa.binary()).to_pylist()
+        ]
+    if not pa.types.is_nested(column.type):
+        with contextlib.suppress(ValueError, OverflowError):
+            return column.to_pylist()
+    return [_python_value(scalar) for scalar in column]
+
+
+def _python_value(scalar: pa.Scalar) -> Any:
+    if not scalar.is_valid:
+        return None
+    if pa.types.is_struct(scalar.type):
+        return {part.name: _python_value(scalar[i]) for i, part in enumerate(scalar.type)}
+    if pa.types.is_map(scalar.type):
+        keys, values = map(python_values, scalar.values.flatten())
+        return dict(zip(map(str, keys), values, strict=True))
+    if isinstance(scalar, pa.ListScalar):
+        return python_values(normalised(scalar.values))
+    try:
+        return scalar.as_py()
+    except (ValueError, OverflowError):
+        return None
+
+
+def as_texts(column: Column) -> pa.Array:
+    """The text and UTF-8 bytes among the values, trimmed; null for all else."""
+    if not isinstance(column, list):
+        try:
+            texts = column.view(pa.binary()).cast(pa.string())
+            return pc.utf8_trim_whitespace(texts)
+        except pa.ArrowInvalid:
+            column = python_values(column)
+    return pc.utf8_trim_whitespace(pa.array(map(_as_text, column), pa.string(), size=len(column)))
+
+
+def _as_text(value: object) -> str | None:
+    if isinstance(value, str):
+        return value if value.isascii() else value.encode(errors="replace").decode()
+    return value.decode(errors="replace") if isinstance(value, bytes | bytearray) else None
+
+
+def is_text(array: pa.Array) -> bool:
+    return array.type in (pa.string(), pa.binary())
+
+
+def column_keys(column: Column) -> tuple[Words, Mask]:
+    """`fingerprints` of a column."""
+    if isinstance(column, list):
+        return fingerprints(column)
+    if not len(column) or pa.types.is_nested(column.type) or column.null_count == len(column):
+        return np.zeros((len(column), 2), np.uint64), np.zeros(len(column), bool)
+    if is_text(column):
+        _, offsets, data = column.buffers()
+        bounds = np.frombuffer(offsets, np.int32, len(column) + 1, 4 * column.offset)
+        bounds = bounds.astype(np.int64)
+        text = np.frombuffer(memoryview(data or b"").toreadonly(), np.uint8)
+        return fingerprint_utf8(text, bounds[:-1], bounds[1:]), present(column)
+    if pa.types.is_integer(column.type):
+        return fingerprints(filled(column))[0], present(column)
+    if column.type == pa.float64():
+        numbers = filled(column)
+        if ((np.floor(numbers) == numbers) & (np.abs(numbers) < 2.0**63)).all():
+            return fingerprints(numbers.astype(np.int64))[0], present(column)
+    if pa.types.is_decimal(column.type):
+        return fingerprints(python_values(column))
+    coded = column.dictionary_encode(null_encoding="encode")
+    words, valid = fingerprints(python_values(coded.dictionary))
+    rows = coded.indices.to_numpy()
+    return words[rows], valid[rows]
+
+
+def from_epoch(count: int, nanoseconds: int, zone: datetime.tzinfo | None) -> Any:
+    """`scaled` for one value: a datetime, or None."""
+    time = count * nanoseconds // 1000
+    if not FIRST_TIME <= time <= LAST_TIME or abs(count // 2) >= 2**62 - 1:
+        return None
+    return datetime.datetime(1970, 1, 1, tzinfo=zone) + datetime.timedelta(microseconds=time)

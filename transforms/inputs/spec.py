@@ -1,0 +1,66 @@
+"""Where events come from, and how to read them."""
+
+from dataclasses import dataclass
+
+FORMATS = ("avro", "parquet", "csv", "tsv", "jsonl")
+FRAMINGS = ("plain", "single-object", "confluent", "json")
+TIME_UNITS = ("s", "ms", "us", "ns")
+ENVELOPES = ("debezium",)
+WATERMARKS = ("append_time", "create_time")
+
+
+@dataclass(frozen=True)
+class Kafka:
+    """A Kafka topic. `config` holds further consumer properties."""
+
+    servers: str
+    topic: str
+    watermark: str = "append_time"
+    expansion_service: str | None = None
+    config: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class PubSub:
+    """A Pub/Sub topic or subscription, by its full path."""
+
+    topic: str | None = None
+    subscription: str | None = None
+
+
+@dataclass(frozen=True)
+class Input:
+    """One source of events: files, a Kafka topic or Pub/Sub. docs/inputs.md explains each field.
+
+    `schemas` pairs each writer schema's JSON text with its Confluent id, if it has one, so that
+    workers need no access to the launcher's files.
+    """
+
+    paths: tuple[str, ...] = ()
+    format: str | None = None
+    time: str | None = None
+    time_unit: str | None = None
+    time_format: str | None = None
+    timezone: str = "UTC"
+    sign: str | None = None
+    envelope: str | None = None
+    expected_events: int | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    missing: tuple[str, ...] = ("", "\\N", "NULL", "#N/A")
+    kafka: Kafka | None = None
+    pubsub: PubSub | None = None
+    framing: str | None = None
+    schemas: tuple[tuple[int | None, str], ...] = ()
+    registry: str | None = None
+
+    @property
+    def live(self) -> bool:
+        """Whether events arrive as messages."""
+        return self.kafka is not None or self.pubsub is not None
+
+    @property
+    def signed(self) -> bool:
+        """Whether an event can be a deletion."""
+        return self.sign is not None or self.envelope is not None
