@@ -1,1 +1,29 @@
-"""Noise, calibration, sketches and estimators, with no Beam."""
+"""Differential privacy under continual observation, in plain Python and with no Beam.
+
+The names below are the public interface. The modules behind them may change.
+"""
+
+from fastgame_beam.core.budget import Privacy
+from fastgame_beam.core.calibration import epsilon_for, rho_for
+from fastgame_beam.core.dimension import Dimension
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.in_memory import Counts, JoinSize, RangeCounts, Sums, VectorSum
+from fastgame_beam.core.randomness import new_noise_key
+from fastgame_beam.core.sizing import Sketch
+from fastgame_beam.core.sketch import Estimate
+
+__all__ = [
+    "Counts",
+    "Dimension",
+    "Estimate",
+    "FastGameError",
+    "JoinSize",
+    "Privacy",
+    "RangeCounts",
+    "Sketch",
+    "Sums",
+    "VectorSum",
+    "epsilon_for",
+    "new_noise_key",
+    "rho_for",
+]

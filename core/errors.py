@@ -1,7 +1,9 @@
 """The one exception that the library raises on purpose."""
 
 import difflib
-from collections.abc import Iterable
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
 
 
 class FastGameError(ValueError):
@@ -17,3 +19,26 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if not names:
         return "There is none to choose from."
     return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+
+
+def whole_number(name: str, value: object, low: int, high: int) -> int:
+    """`value` as an int, refused unless it is a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise FastGameError(f"`{name}` must be a whole number from {low} to {high:,}, not {value!r}.")
+    return int(value)
+
+
+def finite_number(name: str, value: object, *, positive: bool = False) -> float:
+    """`value` as a float, refused unless it is finite and, if asked, above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(float(value)) < math.inf:
+        raise FastGameError(f"`{name}` must be a finite number, not {value!r}.")
+    if positive and float(value) <= 0:
+        raise FastGameError(f"`{name}` must be above 0, not {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: str, options: Collection[str]) -> str:
+    """`value`, refused unless it is among the options."""
+    if value not in options:
+        raise FastGameError(f"`{name}` cannot be `{value}`. {suggest(str(value), options)}")
+    return value

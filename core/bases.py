@@ -1,0 +1,60 @@
+"""Two ways to write an interval of 2^depth bins as a few entries of a hierarchy."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Floats, Ints
+
+
+class Level(NamedTuple):
+    """A point in bin x updates entry `x >> shift`: by -1 if `x & negate`, or else by +1."""
+
+    shift: int
+    negate: int
+
+
+class Basis(Protocol):
+    def levels(self, depth: int) -> list[Level]: ...
+
+    def decompose(self, depth: int, low: Ints, high: Ints) -> tuple[Ints, Floats]:
+        """Entries and factors whose sum counts each [low, high), shaped (interval, level, 2)."""
+
+
+class Dyadic:
+    """The paper's basis: each entry counts the points in one dyadic interval."""
+
+    def levels(self, depth: int) -> list[Level]:
+        return [Level(shift, 0) for shift in range(depth)]
+
+    def decompose(self, depth: int, low: Ints, high: Ints) -> tuple[Ints, Floats]:
+        shifts = np.arange(depth)
+        first, end = -(-low[:, None] >> shifts), high[:, None] >> shifts
+        # The halves have no parent, so the whole domain is both of them.
+        both = (shifts == depth - 1) & (end - first == 2)
+        taken = (np.stack([first, end], axis=2) % 2 == 1) | both[..., None]
+        return np.stack([first, end - 1], axis=2), 1.0 * (taken & (first < end)[..., None])
+
+
+class Haar:
+    """The total, then for each dyadic interval its left half's count minus its right half's.
+
+    Only the intervals that hold an edge of a query have a factor, and none above a half.
+    """
+
+    def levels(self, depth: int) -> list[Level]:
+        return [Level(depth, 0), *(Level(s, 1 << (s - 1)) for s in range(1, depth + 1))]
+
+    def decompose(self, depth: int, low: Ints, high: Ints) -> tuple[Ints, Floats]:
+        shifts = np.array([level.shift for level in self.levels(depth)])[:, None]
+        edges = np.stack([low, high], axis=1)[:, None]
+        entries, inside = edges >> shifts, edges % (1 << shifts)
+        factors = np.minimum(inside, (1 << shifts) - inside) / (1 << shifts) * [-1, 1]
+        entries[:, 0], factors[:, 0] = 0, edges[:, 0] / 2**depth * [-1, 1]
+        same = entries[..., 0] == entries[..., 1]
+        factors[..., 1] += factors[..., 0] * same
+        factors[..., 0] *= ~same
+        return entries, factors
+
+
+BASES: dict[str, Basis] = {"haar": Haar(), "dyadic": Dyadic()}

@@ -1,0 +1,107 @@
+"""FastGaMe: the Gaussian binary tree's noise, in constant time a value.
+
+Algorithm 1 of "A Fast Gaussian Mechanism under Continual Observation, with Applications".
+"""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgame_beam.core.calibration import exact_sensitivity, paper_sensitivity
+from fastgame_beam.core.compiled import (
+    Floats,
+    Ints,
+    Words,
+    count_ones,
+    kernel,
+    leading_zeros,
+    trailing_zeros,
+)
+from fastgame_beam.core.errors import one_of, whole_number
+from fastgame_beam.core.gaussian import normal
+from fastgame_beam.core.mechanism import MAX_HORIZON, Mechanism
+
+CALIBRATIONS = {"exact": exact_sensitivity, "paper": paper_sensitivity}
+
+# By the distances (m - a, c - m): the Brownian bridge's weight on level a, and its deviation.
+_ABOVE, _BELOW = np.meshgrid(np.arange(64.0), np.arange(64.0), indexing="ij")
+_BRIDGE_WEIGHT = _BELOW / np.maximum(_ABOVE + _BELOW, 1)
+_BRIDGE = np.stack([_BRIDGE_WEIGHT, np.sqrt(_ABOVE * _BRIDGE_WEIGHT)], axis=2)
+_ROOTS = np.sqrt(np.arange(64.0))
+
+
+@kernel
+def noise_update(state: Ints, slots: Ints, t: int, h: int, random: Words, out: Floats) -> None:
+    """Algorithm 1, at unit node variance, for each cell in `slots`.
+
+    A cell's column is l, w, then the valid entries of P packed by rank, which keeps the few that
+    are valid together whatever the horizon. Levels count from an extra one above the root, whose
+    prefix sum is 0 and always valid; so the first read and a repeated read need no case of their
+    own. Level m is bit h + 1 - m of w.
+    """
+    one = np.uint64(1)
+    P = state.view(np.float64)
+    leaf, top = np.uint64((1 << h) + t - 1), one << np.uint64(h + 1)
+    for i in range(len(slots)):
+        cell = np.uint64(slots[i])
+        last, w = state[0, cell], np.uint64(state[1, cell]) | top
+        old_leaf = np.uint64((1 << h) + last - 1) if last else np.uint64(0)
+        tail = np.uint64(64) - leading_zeros(old_leaf ^ leaf)  # h + 1 - m levels are new
+        shared = w >> tail
+        rank = count_ones(shared >> one) + np.uint64(2)
+        prefix = P[rank, cell]
+        if not shared & one:
+            above = trailing_zeros(shared)
+            below = leading_zeros(w << (np.uint64(64) - tail)) + one
+            prefix += _BRIDGE[above, below, 0] * (P[rank - one, cell] - prefix)
+            prefix += _BRIDGE[above, below, 1] * normal(random[np.uint64(2 * i + 1)])
+            P[rank, cell] = prefix
+        out[i] = prefix + _ROOTS[tail] * normal(random[np.uint64(2 * i)])
+        P[rank + np.uint64(tail > 0), cell] = out[i]
+        state[0, cell] = t
+        state[1, cell] = ((shared | one) << tail) | one
+
+
+@dataclass(frozen=True)
+class FastGaMe(Mechanism):
+    """The binary tree mechanism over `horizon` steps, sampled lazily."""
+
+    name = "fastgame"
+    horizon: int
+    calibration: str = "exact"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "horizon", whole_number("horizon", self.horizon, 1, MAX_HORIZON))
+        one_of("calibration", self.calibration, CALIBRATIONS)
+
+    @property
+    def height(self) -> int:
+        return (self.horizon - 1).bit_length()
+
+    @property
+    def sensitivity(self) -> float:
+        return CALIBRATIONS[self.calibration](self.height)
+
+    @property
+    def words(self) -> int:
+        return self.height + 4
+
+    @property
+    def lanes(self) -> int:
+        return 1
+
+    def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
+        earlier, later = np.asarray(earlier), np.asarray(later)
+        _, unshared = np.frexp((earlier - 1) ^ (later - 1))
+        return np.where(earlier > 0, self.height + 1.0 - unshared, 0.0)
+
+    def advance(self, state: Ints, slots: Ints, step: int, random: Words, out: Floats) -> None:
+        noise_update(state, slots, step, self.height, random, out)
+
+    def words_in_use(self, state: Ints) -> Ints:
+        return 2 + np.bitwise_count(state[1]).astype(np.int64)
+
+    def describe(self) -> dict[str, Any]:
+        return asdict(self)

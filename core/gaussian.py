@@ -1,0 +1,42 @@
+"""Turns one random word into one standard normal value, by the inverse CDF.
+
+A sampler that never rejects lets a fixed block of randomness serve each (cell, step). The inverse
+CDF is a table of polynomials, 16 for each halving of the tail probability, so the far tails are as
+accurate as the middle and cost the same. Values reach 9.15 standard deviations.
+"""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Floats, inline, leading_zeros
+
+
+def _fit_polynomials() -> Floats:
+    nodes = np.cos(np.pi * (np.arange(8) + 0.5) / 8)
+    octave, piece = np.divmod(np.arange(64 * 16)[:, None], 16)
+    tails = (16 + piece + (nodes + 1) / 2) * 2.0 ** -(octave + 6.0)
+    quantile = NormalDist().inv_cdf
+    values = -np.array([quantile(tail) for tail in tails.ravel().tolist()]).reshape(tails.shape)
+    # Fitting the offset from one node keeps the rounding error at the size of the offset.
+    table = np.linalg.solve(np.vander(nodes, increasing=True), (values - values[:, :1]).T).T.copy()
+    table[:, 0] += values[:, 0]
+    return table
+
+
+_POLYNOMIALS = _fit_polynomials()
+
+
+@inline
+def normal(word: Any) -> float:
+    """The top bit is the sign; the other 63 are the probability of a larger magnitude."""
+    tail = (word << np.uint64(1)) | np.uint64(1)
+    octave = leading_zeros(tail)
+    tail <<= octave
+    piece = octave * np.uint64(16) + ((tail >> np.uint64(59)) & np.uint64(15))
+    x = np.int64((tail << np.uint64(5)) ^ np.uint64(1 << 63)) * 2.0**-63
+    c, square = _POLYNOMIALS, x * x
+    low = (c[piece, 0] + c[piece, 1] * x) + (c[piece, 2] + c[piece, 3] * x) * square
+    high = (c[piece, 4] + c[piece, 5] * x) + (c[piece, 6] + c[piece, 7] * x) * square
+    return (low + high * (square * square)) * ((np.int64(word) >> 63) | 1)

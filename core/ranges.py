@@ -1,0 +1,177 @@
+"""Counts in rectangles, from one component for each choice of a level in every dimension."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from fastgame_beam.core.bases import BASES
+from fastgame_beam.core.budget import Budget
+from fastgame_beam.core.compiled import Floats, Ints, Mask, inline, kernel, mix
+from fastgame_beam.core.dimension import Dimension
+from fastgame_beam.core.errors import FastGameError, one_of, suggest
+from fastgame_beam.core.fastgame import FastGaMe
+from fastgame_beam.core.median import median_variance
+from fastgame_beam.core.sizing import MAX_DEFAULT_CELLS, Sketch
+from fastgame_beam.core.sketch import LinearSketch
+from fastgame_beam.core.tables import EntrySums, Tables
+
+MAX_TERMS = 2**25
+
+
+@inline
+def _extend(entry: int, index: int, bits: int, hashed: bool) -> int:
+    """Adds a dimension's index to an entry. A sketched entry may need 96 bits, so it is mixed."""
+    return (np.int64(mix(entry)) if hashed else entry << bits) + index  # type: ignore[return-value]
+
+
+@kernel
+def _entries_of_points(updates: Ints, levels: Ints, hashed: Mask) -> tuple[Ints, Ints]:
+    """`levels[component, dimension]` is that level's shift, negate and bits."""
+    entries = np.empty((len(updates), len(levels)), np.int64)
+    amounts = np.empty_like(entries)
+    for i in range(len(updates)):
+        for c in range(len(levels)):
+            entry, odd = updates[i, 0] >> levels[c, 0, 0], updates[i, 0] & levels[c, 0, 1] != 0
+            for d in range(1, levels.shape[1]):
+                entry = _extend(entry, updates[i, d] >> levels[c, d, 0], levels[c, d, 2], hashed[c])
+                odd ^= updates[i, d] & levels[c, d, 1] != 0
+            entries[i, c], amounts[i, c] = entry, updates[i, -1] * (1 - 2 * odd)
+    return entries, amounts
+
+
+@kernel
+def _entries_of_terms(components: Ints, indices: Ints, levels: Ints, hashed: Mask) -> Ints:
+    entries = indices[0].copy()
+    for i, c in enumerate(components):
+        for d in range(1, len(indices)):
+            entries[i] = _extend(entries[i], indices[d, i], levels[c, d, 2], hashed[c])
+    return entries
+
+
+@dataclass(frozen=True)
+class Ranges(LinearSketch):
+    """Components of up to `plain_up_to` entries are plain arrays, and the rest CountSketches."""
+
+    layout = "ranges"
+    names: tuple[str, ...]
+    dimensions: tuple[Dimension, ...]
+    basis: str
+    rows: int
+    width: int
+    seed: int
+    plain_up_to: int
+    weights: tuple[int, int]
+
+    @functools.cached_property
+    def _levels(self) -> Ints:
+        each = [
+            [(*level, d.depth - level.shift) for level in BASES[self.basis].levels(d.depth)]
+            for d in self.dimensions
+        ]
+        return np.array(list(itertools.product(*each)))
+
+    @property
+    def entries(self) -> list[int]:
+        """How many entries each component has."""
+        return [1 << bits for bits in self._levels[:, :, 2].sum(axis=1).tolist()]
+
+    @functools.cached_property
+    def tables(self) -> Tables:
+        sizes = [size if size <= self.plain_up_to else 0 for size in self.entries]
+        return Tables(sizes, self.rows, self.width, self.seed, self.weights)
+
+    @property
+    def kind(self) -> str:
+        return "ranges"
+
+    @property
+    def cells(self) -> int:
+        return self.tables.cells
+
+    @property
+    def squared_sensitivity(self) -> int:
+        return self.tables.squared_norm
+
+    def updates(self, columns: Sequence[Floats]) -> tuple[Ints, Mask]:
+        """An update for each point, and which points lie inside the bounds."""
+        updates = np.ones((len(columns[0]), len(columns) + 1), np.int64)
+        counted = np.ones(len(updates), bool)
+        for d, (dimension, values) in enumerate(zip(self.dimensions, columns, strict=True)):
+            updates[:, d], inside = dimension.bin(values)
+            counted &= inside
+        return updates, counted
+
+    def touch(self, updates: Ints) -> tuple[Ints, Ints]:
+        return self.tables.touch(*_entries_of_points(updates, self._levels, self.tables.hashed))
+
+    def query(self, asked: Any) -> list[list[int]]:
+        """From a mapping of dimensions to `[low, high]`, the bin edges of every dimension."""
+        if not isinstance(asked, Mapping):
+            raise FastGameError(f"A rectangle maps dimensions to [low, high], not {asked!r}.")
+        for name in asked:
+            if name not in self.names:
+                raise FastGameError(f"`{name}` is no dimension. {suggest(str(name), self.names)}")
+        return [
+            dimension.snap((None, None) if asked.get(name) is None else asked[name])
+            for name, dimension in zip(self.names, self.dimensions, strict=True)
+        ]
+
+    @property
+    def max_queries(self) -> int:
+        """How many rectangles can be asked at once."""
+        return MAX_TERMS // (len(self._levels) * 2 ** len(self.dimensions))
+
+    def estimator(self, queries: Sequence[Any]) -> EntrySums:
+        edges = np.array(queries, np.int64).reshape(len(queries), len(self.dimensions), 2)
+        owners, factors = np.arange(len(edges)), np.ones(len(edges))
+        components = np.zeros(len(edges), np.int64)
+        indices: list[Ints] = []
+        for d, dimension in enumerate(self.dimensions):
+            # No point lies in the padding, and a query that takes it in has one edge fewer.
+            high = np.where(edges[:, d, 1] == dimension.bins, 2**dimension.depth, edges[:, d, 1])
+            entries, own = BASES[self.basis].decompose(dimension.depth, edges[:, d, 0], high)
+            term, level, side = np.nonzero((own != 0)[owners])
+            owners = owners[term]
+            factors = factors[term] * own[owners, level, side]
+            components = components[term] * own.shape[1] + level
+            indices = [*(index[term] for index in indices), entries[owners, level, side]]
+        entries = _entries_of_terms(components, np.array(indices), self._levels, self.tables.hashed)
+        return EntrySums(self.tables, len(edges), owners, components, entries, factors)
+
+
+def ranges(budget: Budget, dimensions: Mapping[str, Dimension], basis: str, sketch: Sketch) -> Ranges:
+    """A range structure of the size asked for, or else of the size that the paper's lemma gives."""
+    if not 1 <= len(dimensions) <= 3 or not all(
+        isinstance(dimension, Dimension) for dimension in dimensions.values()
+    ):
+        raise FastGameError("`dimensions` must map one to three names to their min, max and bins.")
+    haar = one_of("basis", basis, BASES) == "haar"
+    paper = not haar and budget.mechanism == FastGaMe(budget.mechanism.horizon, "paper")
+    rows = sketch.rows or (3 if haar else 5)
+    # Each component serves a random rectangle about equally, so its best share of the budget goes
+    # as the root of its inefficiency: 1 if plain, rows * median_variance if sketched.
+    ratio = Fraction((rows / median_variance(rows)) ** 0.25 if haar else 1).limit_denominator(3)
+    shape = Ranges(
+        tuple(dimensions), tuple(dimensions.values()), basis, rows, 1, sketch.seed, 0, (1, 1)
+    )
+    entries = shape.entries
+    width = sketch.width or sketch.balanced_width(rows, budget.deviation(len(entries)))
+
+    def cells(width: int) -> int:
+        return sum(min(math.inf if paper else size, rows * width) for size in entries)  # type: ignore[misc]
+
+    plain_up_to = 0
+    if not sketch.width:
+        while width > 1 and cells(width) > MAX_DEFAULT_CELLS:
+            width //= 2
+        if sum(entries) <= min(2 * cells(width), MAX_DEFAULT_CELLS):
+            plain_up_to = max(entries)  # sketching would save too little to be worth its error
+    plain_up_to = 0 if paper else max(plain_up_to, rows * width)
+    weights = ratio.as_integer_ratio() if max(entries) > plain_up_to else (1, 1)
+    return replace(shape, width=width, plain_up_to=plain_up_to, weights=weights)
