@@ -12,6 +12,9 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from fastgame_beam.pipelines.settings import Setting
+from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema
+from fastgame_beam.transforms.inputs.messages import check_framing
+from fastgame_beam.transforms.inputs.registry import check_registry
 from fastgame_beam.transforms.inputs.spec import (
     ENVELOPES,
     FORMATS,
@@ -54,7 +57,7 @@ def read_input(setting: Setting, folder: Path, base: Input | None = None) -> Inp
         "missing": lambda texts: tuple(text.text() for text in texts.items()),
         "framing": lambda value: value.choice(FRAMINGS),
         "schemas": lambda files: _schemas(files, folder),
-        "registry": _registry,
+        "registry": lambda value: _checked(value, check_registry),
     }
     if given is setting.value:
         setting.allow(*readers)
@@ -80,7 +83,8 @@ def read_input(setting: Setting, folder: Path, base: Input | None = None) -> Inp
         if key in given:
             given[key].refuse(f"does not apply to {'messages' if input.live else 'files'}.")
     if input.live:
-        _check_framing(input, setting)
+        with setting.blamed():
+            check_framing(input)
     elif input.time is None and input.envelope is None:
         setting.refuse("`time` is missing. Name the field that holds each event's time.")
     return input
@@ -164,12 +168,10 @@ def _pubsub(setting: Setting) -> PubSub:
 
 
 def _schemas(setting: Setting, folder: Path) -> tuple[tuple[int | None, str], ...]:
-    from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema
-
     files: list[tuple[int | None, Setting]] = []
     if isinstance(setting.value, dict):
         for number, file in setting.value.items():
-            if not re.fullmatch(r"0|[1-9][0-9]{0,9}", number):
+            if not re.fullmatch(r"0|[1-9][0-9]{0,8}", number):
                 file.refuse("must be under a schema id, as in `{7: order.avsc}`.")
             files.append((int(number), file))
     else:
@@ -184,29 +186,3 @@ def _schemas(setting: Setting, folder: Path) -> tuple[tuple[int | None, str], ..
             AvroSchema(text)
         schemas.append((schema_id, text))
     return tuple(schemas)
-
-
-def _registry(setting: Setting) -> str:
-    if "@" in setting.text() or "?" in setting.text():
-        setting.refuse(
-            "must hold no credential, since it goes into the job graph. "
-            "Set FASTGAME_REGISTRY_AUTH to `user:password` on the workers."
-        )
-    if not re.fullmatch(r"https?://[^/\s]+\S*", setting.text()):
-        setting.refuse("must be a URL such as https://registry.example.com:8081.")
-    return setting.text().rstrip("/")
-
-
-def _check_framing(input: Input, setting: Setting) -> None:
-    ids = [schema_id for schema_id, _ in input.schemas]
-    if input.framing is None:
-        setting.refuse(
-            f"`framing` is missing. Choose from {', '.join(FRAMINGS)}: "
-            "a wrong guess could decode messages into wrong values without an error."
-        )
-    if input.framing == "plain" and len(ids) != 1:
-        setting.refuse("plain messages name no schema, so give exactly one: `schemas: FILE.avsc`.")
-    if input.framing == "single-object" and not ids:
-        setting.refuse("single-object messages need their schemas: `schemas: [FILE.avsc]`.")
-    if input.framing == "confluent" and not input.registry and (not ids or None in ids):
-        setting.refuse("confluent messages need `registry: URL` or `schemas: {ID: FILE.avsc}`.")

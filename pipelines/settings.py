@@ -11,9 +11,12 @@ import yaml
 
 from fastgame_beam.core.errors import FastGameError, suggest
 
+PLACEHOLDER = "FILL_IN"
+
 _T = TypeVar("_T")
 _MAX_DEPTH = 20
 _MAX_VALUES = 2_000_000
+_PASTED = re.compile("[\u00a0\u200b\u202f\u2060\ufeff]|^[\u2018\u201c\u201e]")
 
 
 class SettingError(FastGameError):
@@ -47,6 +50,7 @@ class Setting:
 
     def entries(self) -> dict[str, "Setting"]:
         """A mapping whose keys the user names."""
+        self._check_filled()
         if not isinstance(self.value, dict):
             self.refuse("must be a mapping, written as `key: value` lines or `{key: value}`.")
         return self.value
@@ -72,9 +76,15 @@ class Setting:
 
     def items(self) -> list["Setting"]:
         """A list; a single value stands for a list of one."""
+        self._check_filled()
         return self.value if isinstance(self.value, list) else [self]
 
+    def _check_filled(self) -> None:
+        if self.value == PLACEHOLDER:
+            self.refuse(f"is still {PLACEHOLDER}. Replace that with your own value.")
+
     def text(self) -> str:
+        self._check_filled()
         if self.value is None:
             self.refuse("has no value. Give one, or remove the key.")
         if not isinstance(self.value, str):
@@ -111,13 +121,22 @@ class Setting:
 def load_settings(path: Path) -> Setting:
     """Parses a YAML file into settings."""
     try:
-        root = yaml.compose(path.read_bytes(), Loader=getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+        text, loader = path.read_bytes(), getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+        # libyaml's composer recurses in C, so depth is checked on the events first.
+        nesting = 0
+        for event in yaml.parse(text, Loader=loader):
+            nesting += isinstance(event, yaml.CollectionStartEvent)
+            nesting -= isinstance(event, yaml.CollectionEndEvent)
+            if nesting > _MAX_DEPTH:
+                raise FastGameError(f"{path} is nested more than {_MAX_DEPTH} levels deep.")
+        root = yaml.compose(text, Loader=loader)
     except OSError as error:
         raise FastGameError(f"Cannot read the job file {path}: {error.strerror}.") from None
     except yaml.YAMLError as error:
         problem = " ".join(str(error).replace('in "<byte string>", ', "at ").split())
         raise FastGameError(
-            f"{path} is not valid YAML: {problem}. Save it as UTF-8, and indent with spaces."
+            f"{path} is not valid YAML: {problem}. Save it as UTF-8, and use plain spaces to indent "
+            "and after each colon."
         ) from None
     if root is None:
         raise FastGameError(f"{path} is empty. `fastgame init FILE` writes a job to start from.")
@@ -129,6 +148,11 @@ def load_settings(path: Path) -> Setting:
             setting.refuse("is nested too deeply or too large. Look for an alias of itself.")
         if isinstance(node, yaml.ScalarNode):
             setting.value = node.value if node.value or node.style else None
+            if not node.style and (pasted := _PASTED.search(node.value)):
+                setting.refuse(
+                    f"holds the character U+{ord(pasted[0]):04X}, which a word processor puts for "
+                    "a space or a quote. Retype it, or put the value in plain quotes to keep it."
+                )
         elif isinstance(node, yaml.SequenceNode):
             setting.value = [
                 convert(item, name, item.start_mark.line, depth + 1) for item in node.value

@@ -6,7 +6,6 @@ Blocks are framed and decompressed here, because no Avro library bounds what the
 import bz2
 import functools
 import lzma
-import sys
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -27,6 +26,7 @@ from fastgame_beam.transforms.inputs.limits import (
     MAX_BLOCK_BYTES,
     MAX_BLOCK_RECORDS,
     MAX_HEADER_BYTES,
+    SPLIT_BYTES,
 )
 from fastgame_beam.transforms.inputs.selection import Selection
 from fastgame_beam.transforms.inputs.spec import Input
@@ -37,13 +37,8 @@ from fastgame_beam.transforms.inputs.storage import (
     list_files,
     open_file,
 )
+from fastgame_beam.transforms.inputs.text_files import zstd
 
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
-
-SPLIT_BYTES = 8 << 20
 _SYNC_BYTES = 16
 _CUT_SHORT = "ends in the middle of its Avro data: it was cut short, or is still being written."
 _TOO_LARGE = f"has an Avro block over the limit of {MAX_BLOCK_BYTES >> 20} MiB, or is damaged."
@@ -134,7 +129,7 @@ def read(part: AvroSplit) -> Iterator[Table]:
         for group in _grouped(_blocks(stream, header, start, part.end)):
             try:
                 for columns, count in _decode(decoder, paths, group):
-                    yield Table(columns, np.arange(done + 1, done + count + 1), label)
+                    yield Table(columns, np.arange(done + 1, done + count + 1), label.format)
                     done += count
             except FastGameError as error:
                 place = label.format(done + 1)
@@ -151,8 +146,8 @@ def _decode(
             yield {path: column[start:end] for path, column in columns.items()}, end - start
         return
     rows = chain.from_iterable(decoder.rows(data, count) for data, count in group)
-    while some := list(islice(rows, 2 * BATCH_ROWS)):
-        yield dict(zip(paths, map(list, zip(*some, strict=True)), strict=True)), len(some)
+    while some := list(islice(rows, BATCH_ROWS // 4)):
+        yield {path: [row[i] for row in some] for i, path in enumerate(paths)}, len(some)
 
 
 def _grouped(blocks: Iterator[tuple[bytes, int]]) -> Iterator[list[tuple[bytes, int]]]:

@@ -15,12 +15,10 @@ from fastavro import _read_py
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema, AvroType, Inherited, Route
 from fastgame_beam.transforms.inputs.columns import Column, descend, normalised
-from fastgame_beam.transforms.inputs.limits import MAX_RECORD_BYTES
 from fastgame_beam.transforms.inputs.selection import Selection
 
 MAGIC = b"Obj\x01"
 _MAX_CELLS = 1 << 26
-_WINDOW_BYTES = 1 << 20
 _STORED_AS = {
     **dict.fromkeys(("int", "long"), int),
     **dict.fromkeys(("float", "double"), float),
@@ -49,7 +47,7 @@ class AvroDecoder:
     def __init__(
         self, schema: AvroSchema, paths: Sequence[str], inherited: Mapping[str, Inherited]
     ) -> None:
-        self._schema = schema
+        self.schema = schema
         self._bare = schema.bare()
         self._routes: dict[str, Route] = {}
         self._defaults = {}
@@ -65,7 +63,7 @@ class AvroDecoder:
         tops = {route.steps[0] for route in self._routes.values()}
         projected = {own["name"]: kind for own, kind in schema.root.fields if own["name"] in tops}
         self._projection = list(projected)
-        columnar = projected and not schema.recursive and not schema.root.empty
+        columnar = projected and not schema.recursive and schema.root.least
         self._width = sum(map(_width, projected.values())) if columnar else math.inf
 
     @cached_property
@@ -75,7 +73,7 @@ class AvroDecoder:
     def row(self, stream: io.BytesIO) -> list[Any]:
         """The values of the paths in the stream's next record."""
         # Compiled code would overflow the C stack on a deep value of a recursive type.
-        reader: Any = _read_py if self._schema.recursive else fastavro
+        reader: Any = _read_py if self.schema.recursive else fastavro
         try:
             record = reader.schemaless_reader(
                 stream, self._parsed, handle_unicode_errors="surrogateescape"
@@ -90,10 +88,11 @@ class AvroDecoder:
     def rows(self, data: bytes, count: int) -> Iterator[list[Any]]:
         """`row` for each of the `count` records that fill `data`."""
         # A window on the data bounds the Python objects that one record can become.
-        start, span = 0, _WINDOW_BYTES + MAX_RECORD_BYTES
+        slack = self.schema.record_limit // 8
+        start, span = 0, self.schema.record_limit + slack
         window = io.BytesIO(data[:span])
         for _ in range(count):
-            if window.tell() > _WINDOW_BYTES and start + span < len(data):
+            if window.tell() > slack and start + span < len(data):
                 start += window.tell()
                 window = io.BytesIO(data[start : start + span])
             yield self.row(window)

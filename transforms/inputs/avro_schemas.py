@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.limits import MAX_NESTING, MAX_SCHEMA_TYPES
+from fastgame_beam.transforms.inputs.limits import MAX_NESTING, MAX_RECORD_BYTES, MAX_SCHEMA_TYPES
 from fastgame_beam.transforms.inputs.logical_types import Meaning, meaning_of
 
 _WORDS = {
@@ -28,7 +28,8 @@ class AvroType:
     """One type. `parts` are a record's field types, a union's branches, or a container's items.
 
     `declared` is its JSON, `weight` the number of types in it once names are written out, and
-    `depth` how far they nest. It is `empty` if its values take no bytes.
+    `depth` how far they nest. A value takes `least` bytes or more, and has `free` parts that
+    take none of their own.
     """
 
     kind: str
@@ -37,7 +38,8 @@ class AvroType:
     meaning: Meaning | None = None
     weight: int = 1
     depth: int = 1
-    empty: bool = False
+    least: int = 1
+    free: int = 0
 
     @property
     def branches(self) -> list["AvroType"]:
@@ -66,18 +68,21 @@ class Route:
 
 
 class AvroSchema:
-    """A writer's schema, checked against the limits."""
+    """A writer's schema, checked against the limits. `references` define names that it uses."""
 
-    def __init__(self, text: str | bytes) -> None:
+    def __init__(self, text: str | bytes, references: Sequence[str] = ()) -> None:
         self.recursive = False
+        self.record_limit = MAX_RECORD_BYTES
         self._named: dict[str, AvroType] = {}
+        self._repeated: set[AvroType] = set()
         self._open: set[AvroType] = set()
         try:
-            self.root = self._parse(json.loads(text), "", 1)
+            for part in (*references, text):
+                self.root = self._parse(json.loads(part), "", 1)
         except FastGameError:
             raise
-        except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-            raise FastGameError(f"has no valid Avro schema ({error!r}).") from None
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RuntimeError) as e:
+            raise FastGameError(f"has no valid Avro schema ({e!r}).") from None
 
     def _parse(self, declared: Any, namespace: str, depth: int) -> AvroType:
         if isinstance(declared, list):
@@ -99,8 +104,9 @@ class AvroSchema:
             self._named[f"{namespace}.{name}".lstrip(".")] = parsed
         if kind == "record":
             inner = [part["type"] for part in declared["fields"]]
-            if len({part["name"] + "" for part in declared["fields"]}) < len(inner):
-                raise ValueError("a field is declared twice")
+            names = {part["name"] for part in declared["fields"] if isinstance(part["name"], str)}
+            if len(names) < len(inner):
+                raise ValueError("a field has no name of its own")
         elif kind in ("array", "map"):
             inner = [declared["items" if kind == "array" else "values"]]
         else:
@@ -108,29 +114,44 @@ class AvroSchema:
         if kind == "fixed" and not (type(declared["size"]) is int and declared["size"] >= 0):
             raise ValueError("a fixed type has no size")
         if kind == "enum":
-            "".join(declared["symbols"])
+            "".join(declared["symbols"])  # Raises unless they are all text.
 
         self._open.add(parsed)
         if depth <= MAX_NESTING:
             parsed.parts = [self._parse(part, namespace, depth + 1) for part in inner]
         self._open.remove(parsed)
-        parsed.weight += sum(part.weight for part in parsed.parts)
-        parsed.depth += max((part.depth for part in parsed.parts), default=0)
+        self._measure(parsed, depth)
+        return parsed
+
+    def _measure(self, parsed: AvroType, depth: int) -> None:
+        kind, parts = parsed.kind, parsed.parts
+        parsed.weight += sum(part.weight for part in parts)
+        parsed.depth += max((part.depth for part in parts), default=0)
         if max(depth, parsed.depth) > MAX_NESTING or parsed.weight > MAX_SCHEMA_TYPES:
             raise FastGameError(
                 f"has a schema over the limit of {MAX_NESTING} levels "
                 f"or {MAX_SCHEMA_TYPES:,} types."
             )
-        parsed.empty = (
-            kind == "null"
-            or (kind == "fixed" and declared["size"] == 0)
-            or (kind == "record" and all(part.empty for part in parsed.parts))
-        )
-        if kind == "array" and parsed.parts[0].empty:
+        if kind in ("null", "record", "fixed"):
+            own = parsed.declared["size"] if kind == "fixed" else 0
+            parsed.least = own + sum(part.least for part in parts)
+            parsed.free = (own == 0) + sum(part.free for part in parts)
+        elif kind == "array" and not parts[0].least:
             raise FastGameError(
                 "has an array whose items take no bytes, so that nothing limits its length."
             )
-        return parsed
+        elif kind in ("array", "map"):
+            self._limit_repeats(parts[0])
+
+    def _limit_repeats(self, item: AvroType) -> None:
+        """Lowers the limit on a record where each byte of it can become many Python objects."""
+        if item.kind == "record":
+            limit = MAX_RECORD_BYTES * max(item.least, 1) // (4 * max(item.free, 1))
+            self.record_limit = min(self.record_limit, limit)
+        if item not in self._repeated:
+            self._repeated.add(item)
+            for part in item.parts:
+                self._limit_repeats(part)
 
     def bare(self) -> Any:
         """The schema as JSON with only what decoding needs.

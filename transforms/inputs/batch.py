@@ -56,7 +56,7 @@ class Batch:
         if any(len(column) != len(times) for column in columns.values()):
             raise FastGameError("Every column must have one value for each time.")
         lists = {field: list(column) for field, column in columns.items()}
-        table = Table(lists, np.arange(1, len(times) + 1), "record {}")
+        table = Table(lists, np.arange(1, len(times) + 1), "record {}".format)
         return cls(table, Input(sign=sign), "records", times=given_times(times), lenient=True)
 
     def __len__(self) -> int:
@@ -64,7 +64,7 @@ class Batch:
 
     def position(self, row: int) -> str:
         """Where a row stands in its source."""
-        return self._table.label.format(self._table.places[row])
+        return self._table.label(self._table.places[row])
 
     def times(self) -> tuple[Ints, Mask]:
         """Microseconds since the epoch, and which rows have a time."""
@@ -106,7 +106,7 @@ class Batch:
         if doubt and doubt.typical and not self._lenient:
             (value,) = python_values(take(self._table.columns[field], doubt.rows[:1]))
             place = f"{self.source}, {self.position(doubt.rows[0])}"
-            raise FastGameError(f"{place}: `{value}` in `{field}` {doubt.problem}")
+            raise FastGameError(f"{place}: {doubt.explain(field, value)}")
 
 
 def given_times(times: Sequence[int]) -> tuple[Ints, Mask]:

@@ -3,7 +3,7 @@
 import contextlib
 import datetime
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -25,12 +25,27 @@ NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 @dataclass
 class Table:
-    """Decoded records. `label.format(places[i])` says where row `i` stands in its source."""
+    """Decoded records. `label(places[i])` says where row `i` stands in its source."""
 
     columns: dict[str, Column]
     places: Ints
-    label: str
+    label: Callable[[int], str]
     faults: list[tuple[str, str]] = field(default_factory=list)
+
+    @classmethod
+    def from_rows(
+        cls,
+        paths: Sequence[str],
+        rows: Sequence[Sequence[Any]],
+        places: Sequence[int],
+        label: Callable[[int], str],
+        faults: Sequence[tuple[str, str]] = (),
+    ) -> "Table":
+        """The table of rows that each hold one value for each path."""
+        columns: dict[str, Column] = {
+            path: [row[i] for row in rows] for i, path in enumerate(paths)
+        }
+        return cls(columns, np.array(places, np.int64), label, list(faults))
 
 
 @dataclass(frozen=True)
@@ -44,6 +59,10 @@ class Doubt:
     rows: Ints
     problem: str
     typical: bool
+
+    def explain(self, name: str, value: object) -> str:
+        """The problem, as one value of a field shows it."""
+        return f"`{_as_text(value) or value}` in `{name}` {self.problem}"
 
 
 def present(column: Column) -> Mask:
@@ -186,10 +205,11 @@ def column_keys(column: Column) -> tuple[Words, Mask]:
         return np.zeros((len(column), 2), np.uint64), np.zeros(len(column), bool)
     if is_text(column):
         _, offsets, data = column.buffers()
-        bounds = np.frombuffer(offsets, np.int32, len(column) + 1, 4 * column.offset)
-        bounds = bounds.astype(np.int64)
+        bounds = np.frombuffer(offsets, np.int32, len(column) + 1, 4 * column.offset).astype(int)
         text = np.frombuffer(memoryview(data or b"").toreadonly(), np.uint8)
-        return fingerprint_utf8(text, bounds[:-1], bounds[1:]), present(column)
+        # How other letters are spelled is for `fingerprints` to say.
+        if text[bounds[0] : bounds[-1]].max(initial=0) < 128:
+            return fingerprint_utf8(text, bounds[:-1], bounds[1:]), present(column)
     if pa.types.is_integer(column.type):
         return fingerprints(filled(column))[0], present(column)
     if column.type == pa.float64():

@@ -42,6 +42,15 @@ def paths(fields: Sequence[str]) -> Iterator[str]:
         yield from _sources(field)
 
 
+def lacking(unseen: Sequence[str]) -> list[str]:
+    """The paths among `unseen` that are amiss: one of the two row images may be null throughout."""
+    return [
+        path
+        for path in unseen
+        if (path not in ("before", "after") and set(_sources(path)) <= set(unseen)) or path == "op"
+    ]
+
+
 def unwrapped(input: Input) -> Input:
     """The input that describes expanded events. A file's default time is that of the commit."""
     time = input.time or (None if input.live else "source.ts_ms")
@@ -65,7 +74,7 @@ def expand(envelopes: Table, fields: Sequence[str]) -> Table:
         (inserts & ~present(columns["after"]), "`after` is null"),
     ):
         places = envelopes.places[broken & sound]
-        faults += [(envelopes.label.format(place), reason) for place in places]
+        faults += [(envelopes.label(place), reason) for place in places]
         sound &= ~broken
     old, new = np.flatnonzero(deletes & sound), np.flatnonzero(inserts & sound)
     rows = np.concatenate([old, new])

@@ -1,21 +1,32 @@
 """Lists, checks, splits and reads the files of an input, whatever their format."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs import avro_files
+from fastgame_beam.transforms.inputs import (
+    avro_files,
+    avro_records,
+    csv_files,
+    json_files,
+    parquet_files,
+)
 from fastgame_beam.transforms.inputs.batch import Batch
+from fastgame_beam.transforms.inputs.columns import Table
 from fastgame_beam.transforms.inputs.selection import Selection
-from fastgame_beam.transforms.inputs.spec import Input
+from fastgame_beam.transforms.inputs.spec import FORMATS, Input
 from fastgame_beam.transforms.inputs.splits import Description, Split
 from fastgame_beam.transforms.inputs.storage import (
     IncompleteFileError,
     InputFile,
     NoFilesError,
     list_files,
+    open_file,
 )
+from fastgame_beam.transforms.inputs.text_files import open_lines
 
 __all__ = [
     "Description",
@@ -29,7 +40,19 @@ __all__ = [
     "split_file",
 ]
 
-_READERS = {avro_files.AvroSplit: avro_files.read}
+_FORMATS = {
+    "avro": avro_files,
+    "parquet": parquet_files,
+    "csv": csv_files,
+    "tsv": csv_files,
+    "jsonl": json_files,
+}
+_READERS: dict[type[Split], Callable[[Any], Iterator[Table]]] = {
+    avro_files.AvroSplit: avro_files.read,
+    parquet_files.ParquetSplit: parquet_files.read,
+    csv_files.CsvSplit: csv_files.read,
+    json_files.JsonSplit: json_files.read,
+}
 
 
 def describe_file(file: InputFile, input: Input) -> Description:
@@ -74,4 +97,23 @@ def _blamed(path: str) -> Iterator[None]:
 
 
 def _format_of(path: str, input: Input) -> ModuleType:
-    return avro_files
+    """The reader for the stated format, or else for the file's first bytes or its name."""
+    if input.format:
+        return _FORMATS[input.format]
+    with open_file(path) as stream:
+        head = stream.read(4)
+    if head == avro_records.MAGIC:
+        return avro_files
+    if head == parquet_files.MAGIC:
+        return parquet_files
+    if head in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        raise FastGameError("is a zip archive or a workbook. Unpack it, or save it as CSV.")
+    if (extension := path.lower().rpartition(".")[2]) in _FORMATS:
+        return _FORMATS[extension]
+    with open_lines(path, input.encoding) as lines:
+        start = lines.text.read(4096).lstrip()
+    if start.startswith(("Obj\x01", "PAR1")):
+        raise FastGameError(f"must be unpacked from {lines.codec}: its format compresses itself.")
+    if "\0" in start:
+        raise FastGameError(f"is in none of the formats {', '.join(FORMATS)}.")
+    return json_files if re.match(r"\x1e?(\{|\[\s*[{\]]|null\b)", start) else csv_files

@@ -19,8 +19,9 @@ from fastgame_beam.transforms.inputs.columns import (
 )
 
 PLAIN_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,4})?"
-_GROUP_OR_FRACTION = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+_GROUP_OR_FRACTION = "[-+(\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}[-)]?"
 _SPACES = " '\u2019\u00a0\u202f\u2009"
+_TYPOGRAPHY = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-.,"}
 _SPELLED = {
     mark: re.compile(
         rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+"
@@ -76,7 +77,7 @@ def _read_texts(
     plain = matches(texts, r"[-+]?[0-9]+" if mark == "," else PLAIN_NUMBER)
     found = np.full(len(texts), np.nan)
     found[plain] = texts.filter(plain).cast(pa.float64()).to_numpy()
-    rest = np.flatnonzero(~plain & matches(texts, r".{0,40}[0-9].{0,40}"))
+    rest = np.flatnonzero(~plain & matches(texts, r".{0,40}[0-9\x{ff10}-\x{ff19}].{0,40}"))
     coded = texts.take(rest).dictionary_encode()
     spelled = [_read_spelled(text, mark) for text in coded.dictionary.to_pylist()]
     found[rest] = np.array(spelled, np.float64)[coded.indices.to_numpy()]
@@ -85,7 +86,7 @@ def _read_texts(
 
     either = matches(texts, _GROUP_OR_FRACTION)
     # Semicolons are the sign of a locale where 1.234 is a thousand and more.
-    doubtful = either if delimiter == ";" else either & ~plain
+    doubtful = either if delimiter == ";" else either & np.isnan(found)
     if doubtful.any():
         found[doubtful] = np.nan
         typical = delimiter is not None or doubtful.sum() >= np.isfinite(found).sum()
@@ -99,8 +100,10 @@ def _read_texts(
 
 
 def _read_spelled(text: str, mark: str | None) -> float:
-    """A number with grouped digits, a decimal comma or a typographic minus."""
-    text = text.replace("\u2212", "-")
+    """A number with grouped digits, a decimal comma, wide digits or an accountant's minus."""
+    text = text.translate(_TYPOGRAPHY)
+    if negative := re.fullmatch(r"\((.*)\)|(.*)-", text):
+        text = f"-{negative[1] or negative[2]}"
     readings = set()
     for candidate in mark or ".,":
         if _SPELLED[candidate].fullmatch(text):

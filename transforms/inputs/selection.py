@@ -1,6 +1,6 @@
 """Which fields to decode for a job, and how decoded records become its events."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -49,9 +49,13 @@ class Selection:
             path, known = debezium.column_name(path), set(map(debezium.column_name, known))
         raise FastGameError(f"has no field `{path}`. {suggest(path, known)}")
 
-    def stated(self, **settings: str | None) -> "Selection":
-        """The selection with settings that a file's header has decided."""
-        return replace(self, input=replace(self.input, **settings))  # type: ignore[arg-type]
+    def lacking(self, unseen: Sequence[str]) -> list[str]:
+        """Which required paths a source without a schema lacks, if no record has shown `unseen`."""
+        return debezium.lacking(unseen) if self.input.envelope else list(unseen)
+
+    def delimited(self, delimiter: str) -> "Selection":
+        """The selection for a CSV file whose header has shown its delimiter."""
+        return replace(self, input=replace(self.input, delimiter=delimiter))
 
     @property
     def _needed(self) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """Where events come from, and how to read them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 FORMATS = ("avro", "parquet", "csv", "tsv", "jsonl")
 FRAMINGS = ("plain", "single-object", "confluent", "json")
@@ -17,7 +17,7 @@ class Kafka:
     topic: str
     watermark: str = "append_time"
     expansion_service: str | None = None
-    config: tuple[tuple[str, str], ...] = ()
+    config: tuple[tuple[str, str], ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)

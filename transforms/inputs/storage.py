@@ -50,7 +50,7 @@ def open_file(path: str) -> BinaryIO:
 
 def list_files(input: Input) -> list[InputFile]:
     """The input's files in order of path, each once, under the name that links lead to."""
-    files = {}
+    files: dict[str, InputFile] = {}
     for pattern in input.paths:
         try:
             found = list(_remote_files(pattern) if is_url(pattern) else _local_files(pattern))

@@ -9,7 +9,7 @@ from datetime import UTC, date, datetime, timedelta, tzinfo
 import numpy as np
 import pyarrow as pa
 
-from fastgame_beam.core.compiled import Ints, Mask
+from fastgame_beam.core.compiled import Floats, Ints, Mask
 from fastgame_beam.core.keys import key_text
 from fastgame_beam.transforms.inputs.columns import (
     DAY,
@@ -68,9 +68,20 @@ def _read(column: Column, input: Input) -> tuple[Ints, Doubt | None]:
     elif pa.types.is_signed_integer(column.type) and input.time_unit:
         times, possible = scaled(filled(column).astype(np.int64), NANOSECONDS[input.time_unit])
         valid &= possible
+    elif column.type == pa.float64() and input.time_unit in ("s", "ms"):
+        times, possible = _from_floats(filled(column), NANOSECONDS[input.time_unit] // 1000)
+        valid &= possible
     else:
         return _read_values(python_values(column), input)
     return np.where(valid, times, _NO_TIME), None
+
+
+def _from_floats(counts: Floats, factor: int) -> tuple[Ints, Mask]:
+    """Rounds down as the written number would: 0.3 s is 300,000 microseconds, not 299,999."""
+    possible = np.abs(counts) <= LAST_TIME / factor
+    counts = np.where(possible, counts, 0)
+    times = np.round(counts * factor)
+    return times.astype(np.int64) - (times / factor > counts), possible
 
 
 def _read_values(values: list[object], input: Input) -> tuple[Ints, Doubt | None]:
