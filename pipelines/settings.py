@@ -135,8 +135,8 @@ def load_settings(path: Path) -> Setting:
     except yaml.YAMLError as error:
         problem = " ".join(str(error).replace('in "<byte string>", ', "at ").split())
         raise FastGameError(
-            f"{path} is not valid YAML: {problem}. Save it as UTF-8, and use plain spaces to indent "
-            "and after each colon."
+            f"{path} is not valid YAML: {problem}. Save it as UTF-8, and use plain spaces "
+            "to indent and after colons."
         ) from None
     if root is None:
         raise FastGameError(f"{path} is empty. `fastgame init FILE` writes a job to start from.")

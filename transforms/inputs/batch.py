@@ -15,7 +15,6 @@ from fastgame_beam.transforms.inputs.columns import (
     Table,
     column_keys,
     python_values,
-    take,
 )
 from fastgame_beam.transforms.inputs.number_columns import column_numbers
 from fastgame_beam.transforms.inputs.spec import Input
@@ -104,9 +103,8 @@ class Batch:
 
     def _refuse(self, field: str, doubt: Doubt | None) -> None:
         if doubt and doubt.typical and not self._lenient:
-            (value,) = python_values(take(self._table.columns[field], doubt.rows[:1]))
-            place = f"{self.source}, {self.position(doubt.rows[0])}"
-            raise FastGameError(f"{place}: {doubt.explain(field, value)}")
+            reason = next(doubt.reasons(field, self._table.columns[field]))
+            raise FastGameError(f"{self.source}, {self.position(doubt.rows[0])}: {reason}")
 
 
 def given_times(times: Sequence[int]) -> tuple[Ints, Mask]:

@@ -3,7 +3,7 @@
 import contextlib
 import datetime
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -57,12 +57,14 @@ class Doubt:
     """
 
     rows: Ints
-    problem: str
+    problems: Sequence[str]
     typical: bool
 
-    def explain(self, name: str, value: object) -> str:
-        """The problem, as one value of a field shows it."""
-        return f"`{_as_text(value) or value}` in `{name}` {self.problem}"
+    def reasons(self, name: str, column: Column) -> Iterator[str]:
+        """For each row, its value and the setting that would decide it."""
+        values = python_values(take(column, self.rows))
+        for value, problem in zip(values, self.problems, strict=True):
+            yield f"`{_as_text(value) or value}` in `{name}` {problem}"
 
 
 def present(column: Column) -> Mask:

@@ -42,8 +42,9 @@ class _Header:
 
     def find(self, name: str) -> list[int]:
         """The columns with a name, or failing that with the name in another case."""
-        exact = [i for i, own in enumerate(self.names) if own == name]
-        return exact or [i for i, own in enumerate(self.names) if _folded(own) == _folded(name)]
+        named = [(i, own) for i, own in enumerate(self.names) if own]
+        exact = [i for i, own in named if own == name]
+        return exact or [i for i, own in named if _folded(own) == _folded(name)]
 
 
 @dataclass(frozen=True)

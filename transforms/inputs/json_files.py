@@ -121,7 +121,7 @@ def read(part: JsonSplit) -> Iterator[Table]:
                     if not input.envelope:
                         faults.append((f"line {lines.number}", "is null"))
                     continue
-                row = [value_at(record, path) for path in paths]
+                row = tuple([value_at(record, path) for path in paths])
                 if not text.isascii() and undecodable(text) and any(map(undecodable, row)):
                     garbled.append((lines.number, next(filter(undecodable, row))))
                     faults.append((f"line {lines.number}", NOT_TEXT))

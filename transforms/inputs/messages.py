@@ -14,7 +14,7 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.avro_records import AvroDecoder, missing_fields
 from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema, inherit
 from fastgame_beam.transforms.inputs.batch import Batch, given_times
-from fastgame_beam.transforms.inputs.columns import Table, from_epoch, python_values, take
+from fastgame_beam.transforms.inputs.columns import Table, from_epoch, take
 from fastgame_beam.transforms.inputs.json_records import parse_record, value_at
 from fastgame_beam.transforms.inputs.limits import MAX_RECORD_BYTES
 from fastgame_beam.transforms.inputs.registry import check_registry, fetch_schema
@@ -80,11 +80,9 @@ class MessageDecoder:
         else:
             times, valid, doubt = column_times(events.columns[input.time], input)
             if doubt:
-                values = python_values(take(events.columns[input.time], doubt.rows))
-                events.faults += [
-                    (_position(time), doubt.explain(input.time, value))
-                    for time, value in zip(events.places[doubt.rows], values, strict=True)
-                ]
+                reasons = doubt.reasons(input.time, events.columns[input.time])
+                positions = map(_position, events.places[doubt.rows])
+                events.faults += zip(positions, reasons, strict=True)
                 kept = np.delete(np.arange(len(times)), doubt.rows)
                 columns = {name: take(column, kept) for name, column in events.columns.items()}
                 events = replace(events, columns=columns, places=events.places[kept])

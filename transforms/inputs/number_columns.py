@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from fastgame_beam.core.compiled import Floats
+from fastgame_beam.core.compiled import Floats, Mask
 from fastgame_beam.transforms.inputs.columns import (
     Column,
     Doubt,
@@ -90,13 +90,17 @@ def _read_texts(
     if doubtful.any():
         found[doubtful] = np.nan
         typical = delimiter is not None or doubtful.sum() >= np.isfinite(found).sum()
-        return found, Doubt(np.flatnonzero(doubtful), _CHOOSE_MARK, bool(typical))
+        return found, _doubt(doubtful, bool(typical))
     if delimiter and either.any():
         commas = matches(texts, r"[^,]*,[0-9]+") & np.isfinite(found)
         points = plain & ~either & matches(texts, r".*\..*")
         if commas.sum() > points.sum():
-            return found, Doubt(np.flatnonzero(either), _CHOOSE_MARK, True)
+            return found, _doubt(either, True)
     return found, None
+
+
+def _doubt(rows: Mask, typical: bool) -> Doubt:
+    return Doubt(np.flatnonzero(rows), [_CHOOSE_MARK] * int(rows.sum()), typical)
 
 
 def _read_spelled(text: str, mark: str | None) -> float:

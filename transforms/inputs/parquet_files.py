@@ -37,7 +37,9 @@ class ParquetSplit(Split):
 
 def describe(file: InputFile, input: Input) -> Description:
     with _open(file.path, file.size) as parquet:
-        chunks = _chunks(parquet, range(min(1, parquet.num_row_groups)))
+        chunks = _chunks(
+            parquet, range(min(1, parquet.num_row_groups)), parquet.schema_arrow.names[:1]
+        )
         codec = chunks[0].compression.lower() if chunks else "none"
         return Description("parquet", codec.replace("uncompressed", "none"), _fields(parquet))
 
@@ -66,19 +68,17 @@ def read(part: ParquetSplit) -> Iterator[Table]:
         fields = list(parquet.schema_arrow)
         routes = {path: route for path in part.selection.paths if (route := _route(fields, path))}
         stored = sorted({stored for _, stored in routes.values()})
-        chunks = [
-            chunk
-            for chunk in _chunks(parquet, part.groups)
-            if any(f"{chunk.path_in_schema}.".startswith(f"{name}.") for name in stored)
-        ]
+        chunks = _chunks(parquet, part.groups, stored)
         counts = [parquet.metadata.row_group(group).num_rows for group in range(part.groups.stop)]
-    done, count = sum(counts[: part.groups.start]), sum(counts[part.groups.start :])
-    row_bytes = 1 + sum(chunk.total_uncompressed_size for chunk in chunks) // max(count, 1)
-    # Spark's 96-bit times are instants, which Arrow takes for local times.
-    instants = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "INT96"}
-    # One long text in a dictionary can stand in every row, so it stays coded until it is measured.
-    coded = {c.path_in_schema for c in chunks if c.has_dictionary_page} & {f.name for f in fields}
-    coded -= {c.path_in_schema for c in chunks if c.total_uncompressed_size > BATCH_BYTES}
+        done, count = sum(counts[: part.groups.start]), sum(counts[part.groups.start :])
+        row_bytes = 1 + sum(chunk.total_uncompressed_size for chunk in chunks) // max(count, 1)
+        # Spark's 96-bit times are instants, which Arrow takes for local times.
+        instants = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "INT96"}
+        # One long text can stand in every row, so it stays coded until it is measured.
+        coded = {c.path_in_schema for c in chunks if c.has_dictionary_page} & {
+            f.name for f in fields
+        }
+        coded -= {c.path_in_schema for c in chunks if c.total_uncompressed_size > BATCH_BYTES}
 
     with _open(part.path, part.size, sorted(coded)) as parquet:
         for records in parquet.iter_batches(
@@ -133,9 +133,17 @@ def _open(path: str, size: int, coded: Sequence[str] = ()) -> Iterator[pq.Parque
             raise FastGameError(f"is damaged, or cannot be read: {error}") from None
 
 
-def _chunks(parquet: pq.ParquetFile, groups: range) -> list[Any]:
-    described = map(parquet.metadata.row_group, groups)
-    return [group.column(i) for group in described for i in range(group.num_columns)]
+def _chunks(parquet: pq.ParquetFile, groups: range, names: Sequence[str]) -> list[Any]:
+    """The metadata of the named columns in some row groups."""
+    paths = [f"{parquet.schema.column(i).path}." for i in range(len(parquet.schema))]
+    prefixes = tuple(f"{name}." for name in names)
+    indices = [i for i, path in enumerate(paths) if path.startswith(prefixes)]
+    chunks = []
+    for group in groups:
+        # pyarrow aborts the process on damaged metadata, where reading a row raises an error.
+        if next(parquet.reader.iter_batches(1, [group], indices, use_threads=False), None):
+            chunks += [parquet.metadata.row_group(group).column(i) for i in indices]
+    return chunks
 
 
 def _route(fields: list[pa.Field], path: str) -> tuple[list[str], str] | None:

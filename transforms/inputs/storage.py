@@ -104,11 +104,14 @@ def _local_files(pattern: str) -> Iterator[InputFile]:
 def _remote_files(pattern: str) -> Iterator[InputFile]:
     from apache_beam.io.filesystems import FileSystems
 
+    pattern = pattern.rstrip("/")
     literal = re.split(r"[*?[]", pattern)[0]
     found = FileSystems.match([pattern])[0].metadata_list
-    if literal == pattern and (not found or pattern.endswith("/")):
-        literal = pattern.rstrip("/") + "/"
-        found = FileSystems.match([literal + "**"])[0].metadata_list
+    # A folder matches nothing on an object store, and elsewhere looks like an empty file.
+    if literal == pattern and not any(file.size_in_bytes for file in found):
+        folder = pattern + "/"
+        if inside := FileSystems.match([folder + "**"])[0].metadata_list:
+            literal, found = folder, inside
     for file in found:
         relative = file.path[literal.rfind("/") + 1 :]
         if not file.path.endswith("/") and (file.path == pattern or not _ignored(relative)):

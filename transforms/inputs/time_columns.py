@@ -85,6 +85,9 @@ def _from_floats(counts: Floats, factor: int) -> tuple[Ints, Mask]:
 
 
 def _read_values(values: list[object], input: Input) -> tuple[Ints, Doubt | None]:
+    if input.time_unit and set(map(type, values)) == {int}:
+        with contextlib.suppress(OverflowError):
+            return _read(pa.array(values, pa.int64()), input)
     zone = zone_named(input.timezone)
     texts: list[object] = [None] * len(values)
     typed = {}
@@ -120,10 +123,11 @@ def _read_texts(texts: pa.Array, input: Input, others: int = 0) -> tuple[Ints, D
     times[rest] = found[codes]
     if not problems:
         return times, None
-    rows = rest[np.isin(codes, list(problems))]
+    doubtful = np.isin(codes, list(problems))
+    rows, reasons = rest[doubtful], [problems[code] for code in codes[doubtful].tolist()]
     unrelated = others + ((times != _NO_TIME) & ~matches(texts, _YEAR_LAST)).sum()
     related = others + (times != _NO_TIME).sum() - unrelated + len(rows)
-    return times, Doubt(rows, problems[min(problems)], bool(related > unrelated))
+    return times, Doubt(rows, reasons, bool(related > unrelated))
 
 
 def _read_usual_texts(texts: pa.Array, input: Input, times: Ints) -> None:
