@@ -68,7 +68,9 @@ class Privacy:
         if not 1e-18 <= finite_number("rho", rho, positive=True) <= 1e18:
             raise FastGameError(f"`rho` must be from 1e-18 to 1e18, such as 0.5, not {rho}.")
         if one_of("mechanism", mechanism, MECHANISMS) == "blt" and calibration == "paper":
-            raise FastGameError("`calibration: paper` is a bound for the tree. Remove it for `blt`.")
+            raise FastGameError(
+                "`calibration: paper` is a bound for the tree. Remove it for `blt`."
+            )
         delta = 1e-6 if delta is None else delta
         object.__setattr__(self, "rho", float(rho))
         object.__setattr__(self, "epsilon", float(epsilon or epsilon_for(rho, delta)))

@@ -24,7 +24,9 @@ def suggest(word: str, known: Iterable[str]) -> str:
 def whole_number(name: str, value: object, low: int, high: int) -> int:
     """`value` as an int, refused unless it is a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise FastGameError(f"`{name}` must be a whole number from {low} to {high:,}, not {value!r}.")
+        raise FastGameError(
+            f"`{name}` must be a whole number from {low} to {high:,}, not {value!r}."
+        )
     return int(value)
 
 

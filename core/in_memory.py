@@ -94,9 +94,13 @@ def _numbers(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
         if numbers.size == 0 or (numbers.ndim == 1 and shape[-1] == 1):
             numbers = numbers.reshape(shape)
     except (TypeError, ValueError, OverflowError):
-        raise FastGameError(f"`{name}` must hold numbers, the same amount for each event.") from None
+        raise FastGameError(
+            f"`{name}` must hold numbers, the same amount for each event."
+        ) from None
     if numbers.ndim != len(shape) or numbers.shape[-1] != shape[-1]:
-        raise FastGameError(f"`{name}` has shape {numbers.shape}; its last axis must be {shape[-1]}.")
+        raise FastGameError(
+            f"`{name}` has shape {numbers.shape}; its last axis must be {shape[-1]}."
+        )
     if not np.isfinite(numbers).all():
         raise FastGameError(f"`{name}` holds a NaN or an infinity. Leave those events out.")
     return numbers
@@ -255,7 +259,9 @@ class JoinSize:
         signs: ArrayLike = 1,
     ) -> None:
         """Adds the keys of each side. A list of signs covers the left keys, then the right."""
-        sides = [self._sketch.updates(_fingerprints(keys), i) for i, keys in enumerate((left, right))]
+        sides = [
+            self._sketch.updates(_fingerprints(keys), i) for i, keys in enumerate((left, right))
+        ]
         if self._sketch.sides == 1 and len(sides[1]):
             raise FastGameError("A self-join has only a left side.")
         self._local.add_at(step, np.concatenate(sides), signs)

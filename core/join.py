@@ -83,6 +83,10 @@ class Join(LinearSketch):
         return self.rows * (1 if self.disjoint else self.sides)
 
     @property
+    def columns(self) -> int:
+        return 3
+
+    @property
     def adjacent(self) -> int:
         return self.sides
 

@@ -9,6 +9,7 @@ import decimal
 import enum
 import math
 import re
+import unicodedata
 import uuid
 from collections.abc import Sequence
 from typing import Any
@@ -25,10 +26,11 @@ _BOOLEANS = {"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"}
 def key_text(value: object) -> str | None:
     """The spelling that stands for a key, or None for a value that cannot be one.
 
-    `603`, `603.0`, `"603"`, `"603.0"` and `b"603"` are all `"603"`; `"007"` stays as it is.
+    `603`, `603.0`, `"603"`, `"603.0"` and `b"603"` are all `"603"`; `"007"` stays as it is. Text
+    is put in Unicode's composed form.
     """
-    if isinstance(value, enum.Enum):
-        value = value.name
+    if isinstance(value, enum.Enum):  # one that is also text or a number stands for that
+        value = value.value if isinstance(value, str | int) else value.name
     elif isinstance(value, np.floating):
         value = int(value) if value.is_integer() else float(str(value))
     elif isinstance(value, np.generic):
@@ -36,16 +38,17 @@ def key_text(value: object) -> str | None:
     if isinstance(value, bytes | bytearray):
         value = value.decode("utf-8", "surrogateescape")
     if isinstance(value, str):
+        value = unicodedata.normalize("NFC", "".join([value, ""]))
         whole = _WHOLE_NUMBER.fullmatch(value)
         return whole[1] if whole else _BOOLEANS.get(value, value)
     if isinstance(value, bool):
         return "true" if value else "false"
     if isinstance(value, int):
-        return str(value) if value.bit_length() <= 4096 else None
+        return int.__repr__(value) if value.bit_length() <= 4096 else None
     if isinstance(value, float):
         if not math.isfinite(value):
             return None
-        return str(int(value)) if value.is_integer() else repr(value)
+        return str(int(value)) if value.is_integer() else float.__repr__(value)
     if isinstance(value, decimal.Decimal):
         if not value.is_finite() or abs(value.adjusted()) > 1000:
             return None
@@ -65,7 +68,8 @@ def fingerprints(keys: Sequence[object] | NDArray[Any]) -> tuple[Words, Mask]:
             return _fingerprint_integers(keys.astype(np.int64, copy=False)), valid
         keys = list(keys) if keys.dtype.kind == "f" else keys.tolist()
     try:
-        data = np.frombuffer("\0".join(keys).encode(), np.uint8)  # type: ignore[arg-type]
+        joined = unicodedata.normalize("NFC", "\0".join(keys))  # type: ignore[arg-type]
+        data = np.frombuffer(joined.encode(), np.uint8)
     except (TypeError, UnicodeEncodeError):
         if set(map(type, keys)) == {int} and (array := np.array(keys)).dtype == np.int64:
             return _fingerprint_integers(array), valid

@@ -34,7 +34,9 @@ def probe_weights(rows: int, probes: int) -> Floats:
     ]
     among_largest = [
         2
-        * sum(math.comb(top, j) * math.comb(probes - top, odd - j) * p for j, p in enumerate(majority))
+        * sum(
+            math.comb(top, j) * math.comb(probes - top, odd - j) * p for j, p in enumerate(majority)
+        )
         / math.comb(probes, odd)
         for top in range(probes + 1)
     ]

@@ -76,7 +76,9 @@ class Noise:
         for start in range(0, len(cells), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             slots, addresses = self._locate(cells[chunk])
-            self._mechanism.advance(self._state, slots, step, self._random.at(addresses), out[chunk])
+            self._mechanism.advance(
+                self._state, slots, step, self._random.at(addresses), out[chunk]
+            )
         self._touched.add(cells)
         return out
 
@@ -86,7 +88,9 @@ class Noise:
         slots = self._slot_of[cells].astype(np.int64)
         head = self._state[:2, slots]
         lengths = self._mechanism.words_in_use(head)
-        rest = [self._state[word, slots[lengths > word]] for word in range(2, lengths.max(initial=2))]
+        rest = [
+            self._state[word, slots[lengths > word]] for word in range(2, lengths.max(initial=2))
+        ]
         return [cells, head[0], head[1], np.concatenate([slots[:0], *rest])]
 
     def load(self, cells: Ints, last: Ints, second: Ints, rest: Ints) -> None:
@@ -106,7 +110,9 @@ class Noise:
         words, capacity = self._state.shape
         if self._used >= capacity:
             # An odd number of cache lines a row, or one cell's words would compete for one line.
-            grown = np.zeros((words, min(4 * self._used, len(self._slot_of)) // 16 * 16 + 24), np.int64)
+            grown = np.zeros(
+                (words, min(4 * self._used, len(self._slot_of)) // 16 * 16 + 24), np.int64
+            )
             depth = self._mechanism.words_in_use(self._state).max()
             grown[:depth, :capacity] = self._state[:depth]
             self._state = grown

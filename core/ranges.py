@@ -98,6 +98,10 @@ class Ranges(LinearSketch):
     def squared_sensitivity(self) -> int:
         return self.tables.squared_norm
 
+    @property
+    def columns(self) -> int:
+        return len(self.dimensions) + 1
+
     def updates(self, columns: Sequence[Floats]) -> tuple[Ints, Mask]:
         """An update for each point, and which points lie inside the bounds."""
         updates = np.ones((len(columns[0]), len(columns) + 1), np.int64)
@@ -122,10 +126,20 @@ class Ranges(LinearSketch):
             for name, dimension in zip(self.names, self.dimensions, strict=True)
         ]
 
+    def moved_edges(self, asked: Mapping[str, Any]) -> list[str]:
+        """A sentence for each end of a rectangle that is not the edge of a bin."""
+        return [
+            f"{name} = {end:.12g} is read as {dimension.edge(index):.12g}, the nearest bin edge."
+            for name, dimension, edges in zip(
+                self.names, self.dimensions, self.query(asked), strict=True
+            )
+            for end, index in zip(asked.get(name) or (None, None), edges, strict=True)
+            if end is not None and f"{end:.12g}" != f"{dimension.edge(index):.12g}"
+        ]
+
     @property
     def max_queries(self) -> int:
-        """How many rectangles can be asked at once."""
-        return MAX_TERMS // (len(self._levels) * 2 ** len(self.dimensions))
+        return MAX_TERMS // max(len(self._levels) * 2 ** len(self.dimensions), 64)
 
     def estimator(self, queries: Sequence[Any]) -> EntrySums:
         edges = np.array(queries, np.int64).reshape(len(queries), len(self.dimensions), 2)
@@ -145,7 +159,9 @@ class Ranges(LinearSketch):
         return EntrySums(self.tables, len(edges), owners, components, entries, factors)
 
 
-def ranges(budget: Budget, dimensions: Mapping[str, Dimension], basis: str, sketch: Sketch) -> Ranges:
+def ranges(
+    budget: Budget, dimensions: Mapping[str, Dimension], basis: str, sketch: Sketch
+) -> Ranges:
     """A range structure of the size asked for, or else of the size that the paper's lemma gives."""
     if not 1 <= len(dimensions) <= 3 or not all(
         isinstance(dimension, Dimension) for dimension in dimensions.values()

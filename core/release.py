@@ -42,7 +42,9 @@ class Release:
                 "or lower `max_events`."
             )
         if self.window and self.refresh_every > 1:
-            raise FastGameError("A `window` reads every bucket at every step. Drop `refresh_every`.")
+            raise FastGameError(
+                "A `window` reads every bucket at every step. Drop `refresh_every`."
+            )
 
     @functools.cached_property
     def scale(self) -> float:

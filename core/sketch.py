@@ -64,6 +64,16 @@ class LinearSketch(ABC):
         return 1.0
 
     @property
+    def columns(self) -> int:
+        """How many integers an update has."""
+        return 2
+
+    @property
+    def max_queries(self) -> int:
+        """How many queries one estimator may have."""
+        return 1_000_000
+
+    @property
     def adjacent(self) -> int:
         """How many neighbouring cells a summary needs together."""
         return 1

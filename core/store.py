@@ -30,6 +30,7 @@ class CellStore:
 
     def __init__(self, release: Release, job_key: bytes, first: int, size: int) -> None:
         self.step = 0  # the counters hold every change up to this step, and no later one
+        self.reads = 0
         self._scale, self._dropped_bits = release.scale, release.dropped_bits
         self._counters = Ledger(size)
         self._noise = Noise(release.budget.mechanism, release.noise_key(job_key), size, first)
@@ -60,6 +61,7 @@ class CellStore:
     def read(self, step: int, cells: Ints) -> Ints:
         """The noisy running totals of cells."""
         noise = self._noise.read(step, cells)
+        self.reads += len(cells)
         self.advance(step)
         return _add_noise(self._counters.values, cells, noise, self._scale, self._dropped_bits)
 

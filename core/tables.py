@@ -199,7 +199,9 @@ class EntrySums:
             self._queries,
         )
         noise = variances[:, None]
-        return sums, np.sqrt(noise * self.plain_gain + np.maximum(noise * self.sketched_gain, probed))
+        return sums, np.sqrt(
+            noise * self.plain_gain + np.maximum(noise * self.sketched_gain, probed)
+        )
 
 
 def _number(read: Ints, cells: int) -> tuple[Ints, Ints]:

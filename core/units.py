@@ -102,6 +102,7 @@ class UnitLimit:
     """
 
     def __init__(self, max_events: int, signed: bool) -> None:
+        self.step = 0  # the caller's note of the last step admitted, kept in dumps
         self._limit, self._signed = max_events, signed
         self._table = np.zeros((16, 3), np.int64)
         self._taken = 0  # at least the number of rows in use
@@ -148,12 +149,13 @@ class UnitLimit:
             rows = rows[rows[:, 2] != 0]
         waiting = [events.pack() for _, events in self._waiting[0 if whole else self._saved :]]
         before, self._saved, self._before = self._before, len(self._waiting), -(2**63)
-        return UNITS.pack([before], rows[:, :2], rows[:, 2], *waiting)
+        return UNITS.pack([before, self.step], rows[:, :2], rows[:, 2], *waiting)
 
     def load(self, data: bytes) -> None:
         """Applies a dump."""
-        (before,), keys, values, *waiting = UNITS.view(data)
-        self._take_due(int(before))
+        numbers, keys, values, *waiting = UNITS.view(data)
+        before, self.step = numbers.tolist()
+        self._take_due(before)
         self._reserve(len(values))
         _insert(self._table, np.column_stack([keys.reshape(-1, 2), values]).astype(np.int64))
         self._taken += len(values)

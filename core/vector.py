@@ -22,7 +22,9 @@ class Vector(LinearSketch):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", whole_number("size", self.size, 1, MAX_CELLS))
-        object.__setattr__(self, "max_norm", finite_number("max_norm", self.max_norm, positive=True))
+        object.__setattr__(
+            self, "max_norm", finite_number("max_norm", self.max_norm, positive=True)
+        )
 
     @functools.cached_property
     def _bounds(self) -> Bounds:

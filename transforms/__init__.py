@@ -1,1 +1,50 @@
-"""Beam transforms for private running statistics."""
+"""Beam transforms that publish private running statistics.
+
+The names below are the public interface. The modules behind them may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fastgame_beam.core.steps import Steps
+    from fastgame_beam.transforms.answers import Answer
+    from fastgame_beam.transforms.composites import (
+        PrivateCounts,
+        PrivateJoinSize,
+        PrivateRangeCounts,
+        PrivateSums,
+        PrivateVectorSum,
+    )
+    from fastgame_beam.transforms.output import Output
+    from fastgame_beam.transforms.plan import Unit
+    from fastgame_beam.transforms.source import ReadEvents
+
+__all__ = [
+    "Answer",
+    "Output",
+    "PrivateCounts",
+    "PrivateJoinSize",
+    "PrivateRangeCounts",
+    "PrivateSums",
+    "PrivateVectorSum",
+    "ReadEvents",
+    "Steps",
+    "Unit",
+]
+
+_HOMES = {
+    "Answer": "transforms.answers",
+    "Output": "transforms.output",
+    "ReadEvents": "transforms.source",
+    "Steps": "core.steps",
+    "Unit": "transforms.plan",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use, so that reading a job file or a release does not import Beam."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = _HOMES.get(name, "transforms.composites")
+    return getattr(importlib.import_module(f"fastgame_beam.{home}"), name)

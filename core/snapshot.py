@@ -1,0 +1,33 @@
+"""The bytes of a snapshot: a release's noisy cells at one step, and nothing else."""
+
+import zlib
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Ints
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.packing import Format
+
+SNAPSHOT = Format(b"snap")
+
+
+def pack_snapshot(step: int, noisy: Ints, dropped_bits: int) -> bytes:
+    """Most cells hold little but noise, so they get a narrow type, and the rest are listed."""
+    values = noisy >> dropped_bits
+    sizes = np.abs(values)
+    width = min((1, 2, 4), key=lambda w: w * len(values) + 12 * np.sum(sizes >= 2 ** (8 * w - 1)))
+    large = np.flatnonzero(sizes >= 2 ** (8 * width - 1))
+    listed = values[large]
+    values[large] = 0
+    data = SNAPSHOT.pack([step, dropped_bits], values, large, listed)
+    return data + zlib.crc32(data).to_bytes(4, "little")
+
+
+def unpack_snapshot(data: bytes) -> tuple[int, Ints]:
+    """The step and the noisy cells."""
+    arrays = SNAPSHOT.unpack(data)
+    if zlib.crc32(data[:-4]).to_bytes(4, "little") != data[-4:]:
+        raise FastGameError("The snapshot is damaged: its checksum does not match.")
+    (step, dropped_bits), values, large, listed = arrays
+    values[large] = listed
+    return int(step), values << dropped_bits

@@ -1,0 +1,75 @@
+"""The `fastgame` command. Each subcommand imports what it needs, so that `--help` is instant."""
+
+import argparse
+import difflib
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from fastgame_beam.pipelines.console import set_up_console
+
+COMMANDS = {
+    "init": "Write a job file to fill in, from a data file's schema.",
+    "check": "Show how a job's input will be read. Spends no budget.",
+    "plan": "Explain a job's guarantee and expected error. Reads no data.",
+    "run": "Release every step that is due.",
+    "query": "Ask a release's snapshots anything, at no cost in privacy.",
+    "report": "Write one HTML page from a public output folder.",
+    "evaluate": "Compare private with exact answers, on public or test data only.",
+    "audit": "Attack a job's own sketches and noise, on made-up data.",
+}
+_RUN_FLAGS = ("--input", "--output", "--state", "--until", "--follow")
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="fastgame", description="Publish private running statistics about a stream of events."
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name in arguments[:1]:
+            module = importlib.import_module(f"fastgame_beam.pipelines.commands.{name}")
+            module.configure(command)
+            command.add_argument("--verbose", action="store_true", help="show logs and tracebacks")
+            command.set_defaults(main=module.main)
+    parsed, unknown = parser.parse_known_args(arguments)
+    for flag in (argument.partition("=")[0] for argument in unknown):
+        if parsed.command != "run":
+            parser.error(f"unknown argument {flag}. See `fastgame {parsed.command} --help`.")
+        # A mistyped `--until` must never pass as a runner's option, and release too much.
+        if near := difflib.get_close_matches(flag, _RUN_FLAGS, n=1, cutoff=0.8):
+            parser.error(f"unknown option {flag}. Did you mean {near[0]}?")
+    parsed.beam = unknown
+    return parsed
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parsed = _parse(sys.argv[1:] if arguments is None else arguments)
+    set_up_console(verbose=parsed.verbose)
+    from fastgame_beam.core.errors import FastGameError
+
+    try:
+        return int(parsed.main(parsed) or 0)
+    except KeyboardInterrupt:
+        print("\nInterrupted. It is safe to run again.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, FastGameError | OSError):  # Beam wraps ours
+            cause = cause.__cause__ or cause.__context__
+        if parsed.verbose or cause is None:
+            raise
+        advice = ". Mend that and run again: nothing is lost." * isinstance(cause, OSError)
+        message = str(cause).partition(" [while running")[0]
+        logging.getLogger("fastgame_beam").error("%s%s", message, advice)
+        return 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

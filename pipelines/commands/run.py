@@ -1,0 +1,28 @@
+"""`fastgame run`."""
+
+from argparse import ArgumentParser, Namespace
+
+from fastgame_beam.pipelines.commands import add_job_arguments
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_job_arguments(parser)
+    parser.add_argument("--output", metavar="DIR", help="in place of output.path")
+    parser.add_argument("--state", metavar="DIR", help="in place of state")
+    parser.add_argument("--until", metavar="TIME", help="release the steps that end by then (now)")
+    parser.add_argument("--follow", action="store_true", help="stay up, and release as steps end")
+    parser.epilog = "Other options go to Beam."
+
+
+def main(arguments: Namespace) -> None:
+    from fastgame_beam.pipelines.job import read_job
+    from fastgame_beam.transforms.inputs.times import parse_instant
+
+    job = read_job(
+        arguments.job, input=arguments.input, output=arguments.output, state=arguments.state
+    )
+    until = None if arguments.until is None else parse_instant(arguments.until)
+
+    from fastgame_beam.pipelines.run import run_job  # Beam, which a refused job need not wait for
+
+    run_job(job, arguments.beam, until=until, follow=arguments.follow)

@@ -1,0 +1,48 @@
+"""Packs: the checksummed files in which a run's workers leave named pieces for its launcher.
+
+A piece's name starts with its kind: `cells`, `units`, `held`, `outbox`, `rejects`, `tally` or
+`problem`. A pack holds one kind.
+"""
+
+import secrets
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.packing import Format
+from fastgame_beam.transforms import storage
+
+PACK = Format(b"pack")
+INDEX = "index.json"
+Piece = tuple[str, bytes]
+Pack = dict[str, Any]
+
+
+def write_pack(folder: str, pieces: list[Piece]) -> Pack:
+    """Returns the pack's entry for the index. A retry writes another file, which none lists."""
+    pieces = sorted(pieces, key=lambda piece: piece[0])
+    data = PACK.pack(*(part for name, piece in pieces for part in (name.encode(), piece)))
+    kind = pieces[0][0].partition("/")[0]
+    file = f"{kind}-{secrets.token_hex(8)}"
+    storage.create_once(f"{folder}/{file}", data, secret=True)
+    return {"kind": kind, "first": pieces[0][0], "file": file, "crc32": zlib.crc32(data)}
+
+
+def read_pack(pack: Pack, folder: str) -> Iterator[Piece]:
+    """The pieces, with their kind taken off their names."""
+    if not storage.exists(path := f"{folder}/{pack['file']}"):
+        raise FastGameError(f"{path} is missing")
+    if zlib.crc32(data := storage.read(path)) != pack["crc32"]:
+        raise FastGameError(f"{path} does not match its checksum")
+    parts = PACK.view(data)
+    for name, piece in zip(parts[0::2], parts[1::2], strict=True):
+        yield name.tobytes().decode().partition("/")[2], piece.tobytes()
+
+
+def of_kind(packs: Iterable[Pack], *kinds: str) -> list[Pack]:
+    return sorted((pack for pack in packs if pack["kind"] in kinds), key=lambda pack: pack["first"])
+
+
+def pieces_of(packs: Iterable[Pack], folder: str, kind: str) -> Iterator[Piece]:
+    return (piece for pack in of_kind(packs, kind) for piece in read_pack(pack, folder))

@@ -1,0 +1,144 @@
+"""Matches a job with its state and its output, so that each step is published once."""
+
+import json
+from dataclasses import replace
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.randomness import new_noise_key
+from fastgame_beam.core.release import Release
+from fastgame_beam.pipelines.job import Job
+from fastgame_beam.pipelines.packs import Piece, of_kind, pieces_of, read_pack
+from fastgame_beam.pipelines.state import Commit, StateFolder, job_id
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.output import (
+    MANIFEST,
+    as_json,
+    has_releases,
+    publish,
+    read_manifest,
+    release_name,
+)
+from fastgame_beam.transforms.plan import Planned
+
+
+def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
+    """The job with the sketches that it began with, and its last commit, fully published.
+
+    Call it with the state locked. A job that has not run gets a key, by default a fresh one, and
+    a commit numbered 0 that is not stored.
+    """
+    state, output = StateFolder(job.state), job.output.path
+    commit, published = state.latest(), read_manifest(output)
+    if commit is None:
+        if published is not None or has_releases(output):
+            raise FastGameError(
+                f"{output} holds a job's output, but {state.path} has no state for it. A run with "
+                "fresh noise would spend the budget twice. Point `--state` at the job's state "
+                "folder, or restore that folder."
+            )
+        noise_key = noise_key or new_noise_key()
+        job = job.seeded(noise_key)
+        commit = Commit(0, job.fixed, job.manifest(job_id(noise_key)), job.live)
+        state.tidy(commit)
+        storage.create_once(state.key_file(commit), noise_key, secret=True)
+        return job, commit
+
+    state.check_key(commit)
+    _check_settings(job, commit)
+    if published is not None and published.get("job_id") != commit.manifest["job_id"]:
+        raise FastGameError(f"{output} and the state in {state.path} belong to different jobs.")
+    folder = f"{state.path}/{commit.run}"
+    pending = not storage.exists(f"{folder}/published")
+    try:
+        for pack in commit.packs if pending else of_kind(commit.packs, "cells", "units", "held"):
+            next(read_pack(pack, folder))
+    except FastGameError as error:
+        raise state.damaged(str(error)) from None
+    if pending and (published is not None or commit.number == 1):
+        finish(job, commit)
+    _check_output(job, commit)
+    state.tidy(commit)
+    return _as_begun(job, commit), commit
+
+
+def manifest_pieces(job: Job, before: Commit) -> tuple[dict[str, object], list[Piece]]:
+    """The manifest now in force, and its file if it is new. An earlier one is never rewritten."""
+    manifest = job.manifest(before.manifest["job_id"])
+    if not before.number:
+        return manifest, [(f"outbox/0/{MANIFEST}", as_json(manifest))]
+    changed = manifest["snapshot_every"] != before.manifest["snapshot_every"] or any(
+        release["queries"] != before.manifest["releases"][name]["queries"]
+        for name, release in manifest["releases"].items()
+    )
+    name = f"outbox/0/manifest-{before.number + 1:06d}.json"
+    first = {} if job.live else {"from_step": before.released + 1}
+    return manifest, [(name, as_json(manifest | first))] if changed else []
+
+
+def finish(job: Job, commit: Commit) -> None:
+    """Publishes a commit's outbox. It can be cut short and repeated."""
+    state = StateFolder(job.state)
+    folder = f"{state.path}/{commit.run}"
+    for name, data in pieces_of(commit.packs, folder, "outbox"):
+        publish(job.output, name.partition("/")[2], data)
+    if rejects := b"".join(lines for _, lines in pieces_of(commit.packs, folder, "rejects")):
+        storage.create_once(rejects_file(job, commit), rejects, secret=True)
+    storage.create_once(f"{folder}/published", b"", secret=True)
+    for pack in of_kind(commit.packs, "outbox", "rejects"):
+        storage.remove(f"{folder}/{pack['file']}")
+    state.tidy(commit)
+
+
+def rejects_file(job: Job, commit: Commit) -> str:
+    return f"{job.state}/rejects/run-{commit.number:06d}.jsonl"
+
+
+def _check_settings(job: Job, commit: Commit) -> None:
+    if job.live != commit.live:
+        raise FastGameError(
+            f"This job began on {'messages' if commit.live else 'files'}, and its counters cannot "
+            "move between a state folder and a streaming runner. Put the input back."
+        )
+    names = {each.release.name for each in job.plan.releases}
+    changes = [
+        f"`releases.{name}` was added or removed" for name in names ^ {*commit.manifest["releases"]}
+    ]
+    for key in () if changes else commit.fixed | job.fixed:
+        if (was := commit.fixed.get(key)) != (now := job.fixed.get(key)):
+            was, now = (f"{json.dumps(v):.80}" if v is not None else "unset" for v in (was, now))
+            changes.append(f"`{key}` changed from {was} to {now}")
+    if changes:
+        raise FastGameError(
+            f"The job differs from the one that made {job.state}: {'; '.join(changes[:3])}. Its "
+            "noise and budget were set for the first. Put that back (only queries may change), or "
+            "start a new job in new folders, which spends a new budget."
+        )
+
+
+def _check_output(job: Job, commit: Commit) -> None:
+    output = job.output
+
+    def is_out(step: int) -> bool:
+        return storage.exists(f"{output.path}/{release_name(step, output.format)}")
+
+    if read_manifest(output.path) is None or (commit.released and not is_out(commit.released)):
+        raise FastGameError(
+            f"The state in {job.state} has published before, but its output is missing from "
+            f"{output.path}. Releasing those steps again could reveal the difference. Point "
+            "`--output` at the job's output folder, or restore that folder."
+        )
+    if not commit.live and is_out(commit.released + 1):
+        raise FastGameError(
+            f"{output.path} has step {commit.released + 1}, but the state in {job.state} ends "
+            "before it, as an old copy would. Use the latest state."
+        )
+
+
+def _as_begun(job: Job, commit: Commit) -> Job:
+    """Stored shapes and coefficients stand, whatever this release of the library would choose."""
+    queries = {each.release.name: each.queries for each in job.plan.releases}
+    releases = tuple(
+        Planned(Release.from_description(name, stored), queries[name], stored["cells_per_key"])
+        for name, stored in commit.manifest["releases"].items()
+    )
+    return replace(job, plan=replace(job.plan, releases=releases))

@@ -1,0 +1,112 @@
+"""`fastgame run`: one bounded run, a run at every step of a followed folder, or a live stream."""
+
+import contextlib
+import logging
+import signal
+import threading
+import time
+from collections.abc import Iterator, Sequence
+
+from apache_beam.options.pipeline_options import PipelineOptions
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.steps import format_instant
+from fastgame_beam.pipelines.bounded import run_bounded
+from fastgame_beam.pipelines.consumed import new_files
+from fastgame_beam.pipelines.job import Job
+from fastgame_beam.pipelines.resume import resume
+from fastgame_beam.pipelines.runner import beam_options
+from fastgame_beam.pipelines.state import Commit, StateFolder
+from fastgame_beam.transforms.events import fields_of
+from fastgame_beam.transforms.inputs.files import IncompleteFileError
+
+_LOG = logging.getLogger(__name__)
+
+
+def run_job(
+    job: Job,
+    beam_arguments: Sequence[str] = (),
+    *,
+    until: int | None = None,
+    follow: bool = False,
+    noise_key: bytes | None = None,
+) -> None:
+    """Releases the steps that end by `until`, in microseconds. `noise_key` is for a first run."""
+    if follow and job.live:
+        raise FastGameError("`--follow` is for files. A job on messages stays up without it.")
+    options, steps = beam_options(beam_arguments), job.plan.steps
+    last = steps.count if until is None else steps.ended_by(until)
+    with StateFolder(job.state).locked():
+        job, commit = resume(job, noise_key)
+        for note in job.notes:
+            _LOG.warning(note)
+        if job.live:
+            from fastgame_beam.pipelines.live import run_live
+
+            run_live(job, commit, last, options)
+        elif follow:
+            _follow(job, commit, last, options)
+        elif (last := min(last, steps.ended_by(_now()))) > commit.released:
+            run_bounded(job, commit, last, options)
+        else:
+            _report_nothing_due(job, commit)
+        _LOG.info(job.plan.guarantee())
+
+
+def _now() -> int:
+    return time.time_ns() // 1000
+
+
+def _report_nothing_due(job: Job, commit: Commit) -> None:
+    steps, unread = job.plan.steps, 0
+    for source in job.sources:
+        consumed, fields = commit.consumed.get(source.label, {}), fields_of(job.plan, source.feeds)
+        unread += len(new_files(source.input, consumed, fields, may_be_empty=bool(consumed)).files)
+    if commit.released == steps.count:
+        _LOG.info("Nothing to do: all %s steps are already released.", f"{steps.count:,}")
+        if unread:
+            _LOG.warning(
+                "%d new input files came after the last step, and are not counted.", unread
+            )
+    else:
+        step = commit.released + 1
+        _LOG.info("Nothing is due: step %d ends at %s.", step, format_instant(steps.end(step)))
+
+
+def _follow(job: Job, commit: Commit, last: int, options: PipelineOptions) -> None:
+    steps = job.plan.steps
+    _LOG.info("Following the input. Press Ctrl-C to stop.")
+    with stop_requests() as stop:
+        while commit.released < last and not stop.is_set():
+            due = min(steps.ended_by(_now() - steps.lateness_micros), last)
+            if due <= commit.released:
+                wait = steps.end(commit.released + 1) + steps.lateness_micros - _now()
+                stop.wait(min(wait / 1e6, 1))
+                continue
+            try:
+                commit = run_bounded(job, commit, due, options, following=True)
+            except IncompleteFileError as error:
+                _LOG.warning(error)
+    _LOG.info("Stopped after step %d.", commit.released)
+
+
+@contextlib.contextmanager
+def stop_requests() -> Iterator[threading.Event]:
+    """Ctrl-C and SIGTERM set the event. A second one acts as it would have, which is safe too."""
+    stop = threading.Event()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def restore() -> None:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+    def request(*_: object) -> None:
+        restore()
+        threading.Thread(target=stop.set).start()  # this thread may hold the event's lock
+
+    for number in handlers:
+        signal.signal(number, request)
+    try:
+        yield stop
+    finally:
+        restore()

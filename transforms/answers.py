@@ -1,0 +1,145 @@
+"""The rows of a release, and their bytes in each output format."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from fastgame_beam.core.compiled import Floats
+from fastgame_beam.core.sketch import Z_95
+from fastgame_beam.core.steps import as_datetime, format_instant
+
+FORMATS = ("jsonl", "avro", "csv")
+
+
+class Answer(NamedTuple):
+    """One private answer. `time` is the end of its step; `low` to `high` is a 95% interval."""
+
+    release: str
+    query: str
+    step: int
+    time: datetime
+    estimate: float
+    stddev: float
+    low: float
+    high: float
+
+
+class Answers(NamedTuple):
+    """Some answers of one release at one step."""
+
+    release: str
+    queries: Sequence[str]
+    estimates: Floats
+    stddevs: Floats
+
+    def columns(self) -> Iterator[tuple[str, float, float, float, float]]:
+        estimates, reach = self.estimates + 0.0, Z_95 * self.stddevs  # -0.0 + 0.0 is 0.0
+        numbers = (estimates, self.stddevs, estimates - reach, estimates + reach)
+        return zip(self.queries, *(column.tolist() for column in numbers), strict=True)  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class ReleasedStep:
+    """All that one step publishes. `end` is in microseconds; `snapshots` is by release."""
+
+    step: int
+    end: int
+    answers: list[Answers]
+    snapshots: dict[str, bytes]
+
+    def rows(self) -> Iterator[Answer]:
+        time = as_datetime(self.end)
+        for answers in self.answers:
+            for query, *numbers in answers.columns():
+                yield Answer(answers.release, query, self.step, time, *numbers)
+
+    def render(self, format: str) -> bytes:
+        """The same step always gives the same bytes."""
+        return {"jsonl": _jsonl, "csv": _csv, "avro": _avro}[format](self)
+
+
+def _jsonl(released: ReleasedStep) -> bytes:
+    quote = json.encoder.encode_basestring_ascii
+    when = f'"step": {released.step}, "time": "{format_instant(released.end)}"'
+    lines = []
+    for answers in released.answers:
+        head = f'{{"release": {quote(answers.release)}, "query": '
+        lines += [
+            f'{head}{quote(query)}, {when}, "estimate": {estimate!r}, "stddev": {stddev!r}, '
+            f'"low": {low!r}, "high": {high!r}}}\n'
+            for query, estimate, stddev, low, high in answers.columns()
+        ]
+    return "".join(lines).encode()
+
+
+# What a spreadsheet would run as a formula, or turn into another number.
+_ALTERED = re.compile(r"(?!-[1-9]\d{0,14}$)(\s*[=+\-@]|['\t\r]|(0\d+|\d{16,}|\d+[eE][-+]?\d+)$)")
+
+
+def as_cell(text: str) -> str:
+    """Text for a CSV file, behind an apostrophe where a spreadsheet would not keep it."""
+    return f"'{text}" if _ALTERED.match(text) else text
+
+
+def _encodable(text: str) -> str:
+    return text.encode("utf-8", "backslashreplace").decode()
+
+
+def _csv(released: ReleasedStep) -> bytes:
+    out, time = io.StringIO(), format_instant(released.end)
+    writer = csv.writer(out)
+    writer.writerow(Answer._fields)
+    writer.writerows(
+        (as_cell(row.release), as_cell(row.query), row.step, time, *row[4:])
+        for row in released.rows()
+    )
+    return _encodable(out.getvalue()).encode()
+
+
+_SCHEMA = {
+    "type": "record",
+    "name": "fastgame_beam.Answer",
+    "fields": [
+        {"name": name, "type": kind}
+        for name, kind in zip(
+            Answer._fields, ("string", "string", "long", "string", *["double"] * 4), strict=True
+        )
+    ],
+}
+
+
+def _avro(released: ReleasedStep) -> bytes:
+    import fastavro
+
+    out, time = io.BytesIO(), format_instant(released.end)
+    records = (
+        row._asdict() | {"query": _encodable(row.query), "time": time} for row in released.rows()
+    )
+    fastavro.writer(out, _SCHEMA, records, sync_marker=b"fastgame-beam/v1")
+    return out.getvalue()
+
+
+def parse_rows(data: bytes, format: str) -> list[dict[str, Any]]:
+    """The rows of a release file, the same from every format."""
+    if format == "jsonl":
+        return [json.loads(line) for line in data.splitlines()]
+    if format == "avro":
+        import fastavro
+
+        return list(fastavro.reader(io.BytesIO(data)))  # type: ignore[arg-type]
+    _, *rows = csv.reader(io.StringIO(data.decode(), newline=""))
+    return [
+        dict(
+            zip(
+                Answer._fields,
+                (release, query.removeprefix("'"), int(step), time, *map(float, numbers)),
+                strict=True,
+            )
+        )
+        for release, query, step, time, *numbers in rows
+    ]

@@ -1,0 +1,296 @@
+"""The transforms that users put into their own pipelines."""
+
+import functools
+import os
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import timedelta
+from typing import Any, ClassVar, NotRequired, TypedDict, Unpack
+
+import apache_beam as beam
+from apache_beam.transforms import window
+from apache_beam.utils.timestamp import Timestamp
+
+from fastgame_beam.core.budget import Privacy
+from fastgame_beam.core.counts import distinct_keys, keyed_totals
+from fastgame_beam.core.dimension import Dimension
+from fastgame_beam.core.errors import FastGameError, one_of
+from fastgame_beam.core.fixed_point import Bounds
+from fastgame_beam.core.join import join
+from fastgame_beam.core.ranges import ranges
+from fastgame_beam.core.release import Release
+from fastgame_beam.core.sizing import Sketch
+from fastgame_beam.core.sketch import LinearSketch
+from fastgame_beam.core.steps import Steps
+from fastgame_beam.core.vector import Vector
+from fastgame_beam.transforms.answers import Answer, ReleasedStep
+from fastgame_beam.transforms.engine import Publish, ReleaseSteps
+from fastgame_beam.transforms.events import Feed
+from fastgame_beam.transforms.output import Output, claim, folder_path
+from fastgame_beam.transforms.plan import Plan, Planned, Run, Unit, block_size, window_steps
+from fastgame_beam.transforms.records import SIGN, Field, RecordsToEvents, pack_query
+
+_KEYS_IN_USE: weakref.WeakKeyDictionary[Any, set[tuple[str, str]]] = weakref.WeakKeyDictionary()
+
+
+class Options(TypedDict):
+    """The arguments that every composite takes.
+
+    Attributes:
+        steps: when to release.
+        privacy: this transform's whole budget. Two transforms spend two budgets.
+        name: the `release` of its answers; by default its kind.
+        sign: a field that holds +1 to insert or -1 to delete.
+        unit: protects a person in place of one event.
+        window: publishes totals over this long, in place of running ones.
+        output: also writes each step to a folder, once.
+        key_file: a file with the noise key, which makes the noise repeatable. Never use one for
+            two different streams. Without it, keys are drawn and kept in Beam state.
+        cells_per_key: how many adjacent cells share a Beam key. It changes no answer.
+    """
+
+    steps: Steps
+    privacy: Privacy
+    name: NotRequired[str]
+    sign: NotRequired[Field | None]
+    unit: NotRequired[Unit | None]
+    window: NotRequired[str | timedelta | None]
+    output: NotRequired[Output | None]
+    key_file: NotRequired[str | os.PathLike[str] | None]
+    cells_per_key: NotRequired[int | None]
+
+
+def _answers(released: ReleasedStep, stamp: bool) -> Iterator[Any]:
+    at = Timestamp(micros=released.end - 1)
+    return (window.TimestampedValue(row, at) if stamp else row for row in released.rows())
+
+
+def _in_one_window(collection: Any, label: str) -> Any:
+    """One budget covers the whole stream, so windows are dropped, never released one by one."""
+    if collection.windowing.is_default():
+        return collection
+    windows = collection.windowing.windowfn
+    if type(windows) not in (window.GlobalWindows, window.FixedWindows, window.Sessions):
+        raise FastGameError(
+            f"{type(windows).__name__} can put one record in several windows, and it would count "
+            "once for each. Apply this transform before the windowing; its `window` argument "
+            "gives sliding totals."
+        )
+    return collection | label >> beam.WindowInto(window.GlobalWindows())
+
+
+class _Private(beam.PTransform):
+    """Takes timestamped records, or a dict of them as `events` and ad hoc `queries`.
+
+    Gives `Answer`s in the global window. Input in fixed or session windows is merged into one
+    stream under one budget; other windows are refused.
+    """
+
+    _sides: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, options: Options) -> None:
+        super().__init__()
+        for name in options:
+            one_of("argument", name, Options.__annotations__)
+        for name, kind in (("steps", Steps), ("privacy", Privacy)):
+            if not isinstance(options.get(name), kind):
+                raise FastGameError(f"Give `{name}={kind.__name__}(...)`.")
+        self._options, unit = options, options.get("unit")
+        self._budget = options["privacy"].budget(
+            options["steps"].count, max_events=unit.max_events if unit else 1
+        )
+
+    def _prepare(
+        self,
+        sketch: LinearSketch,
+        queries: Iterable[tuple[str, Any]],
+        fields: dict[str, Field],
+        *feeds: dict[str, Any],
+    ) -> None:
+        options, name = self._options, self._options.get("name", sketch.kind)
+        steps, unit, sign = options["steps"], options.get("unit"), options.get("sign")
+        release = Release(name, sketch, self._budget, window_steps(options.get("window"), steps))
+        checked = tuple((label, sketch.query(query)) for label, query in queries)
+        planned = Planned(release, checked, block_size(sketch, options.get("cells_per_key")))
+        unit_name = None
+        if unit:
+            unit_name = unit.field if isinstance(unit.field, str) else "unit"
+            unit_name += "_" * (unit_name in (*fields, SIGN))
+            fields[unit_name] = unit.field
+        if sign is not None:
+            fields[SIGN] = sign
+        for label, field in fields.items():
+            if not (isinstance(field, str) or callable(field)):
+                raise FastGameError(f"`{label}` must be a field's name or a function of a record.")
+        self._plan = Plan(
+            steps,
+            options["privacy"],
+            (planned,),
+            unit_name,
+            sign is not None,
+            options.get("output"),
+        )
+        self._fields, self._feeds = fields, [Feed(name, **feed) for feed in feeds]
+
+    def expand(self, records: Any) -> Any:
+        given = records if isinstance(records, Mapping) else {"events": records}
+        sources = set(given) - {"queries"}
+        if sources != {"events"} and (
+            not sources or sources != set(self._sides[: len(self._feeds)])
+        ):
+            sides = " (or `left` and `right`)" if self._sides else ""
+            raise FastGameError(f"Give a PCollection, or a dict of `events`{sides} and `queries`.")
+        plan, parts = self._plan, []
+        for side in sorted(sources):
+            feeds, fields = self._feeds, self._fields
+            if side != "events":
+                feeds = [feed for feed in feeds if feed.key == side]
+                fields = {k: v for k, v in fields.items() if k == side or k not in self._sides}
+            merged = _in_one_window(given[side], f"Unwindow {side}")
+            parts.append(
+                merged | f"Batch {side}" >> beam.ParDo(RecordsToEvents(plan, feeds, fields))
+            )
+        inputs = {"events": (parts | "Events" >> beam.Flatten()) if len(parts) > 1 else parts[0]}
+        if "queries" in given:
+            if plan.releases[0].release.window:
+                raise FastGameError("With a `window`, only standing queries can be answered.")
+            asked = _in_one_window(given["queries"], "Unwindow queries")
+            inputs["queries"] = asked | "Check queries" >> beam.FlatMap(pack_query, plan)
+        elif not plan.releases[0].queries and not plan.snapshot_every:
+            raise FastGameError("Nothing is asked. Give standing or ad hoc queries, or snapshots.")
+
+        released = (inputs | "Release" >> ReleaseSteps(plan, self._run(parts[0].pipeline)))["steps"]
+        if plan.output:
+            released = released | "Publish" >> beam.ParDo(Publish(plan.output))
+        # A live answer keeps the time of its release, or it could be late for the next stage.
+        stamp = all(collection.is_bounded for collection in given.values())
+        return released | "Answers" >> beam.FlatMap(_answers, stamp).with_output_types(Answer)
+
+    def _run(self, pipeline: Any) -> Run:
+        plan, given = self._plan, self._options.get("key_file")
+        key_file = None if given is None else folder_path(given)
+        claims = {("output", plan.output.path)} if plan.output else set()
+        claims |= {(plan.releases[0].release.name, key_file)} if key_file else set()
+        if claims & (in_use := _KEYS_IN_USE.setdefault(pipeline, set())):
+            raise FastGameError(
+                "Two transforms share an `output`, or share a `key_file` and a `name` and so "
+                "their noise. Give each its own."
+            )
+        in_use |= claims
+        on_start = plan.output and functools.partial(claim, plan.output, plan.manifest())
+        return Run(key_file, on_start=on_start)
+
+
+class PrivateCounts(_Private):
+    """Running counts by `key`: of the listed `keys`, and with a `sketch` of any key asked.
+
+    A field is a dotted name, or a function of the record. See `Options` for the other arguments.
+    An ad hoc query is a key, or a pair of a name and a key.
+    """
+
+    def __init__(
+        self,
+        key: Field,
+        keys: Iterable[object] = (),
+        *,
+        sketch: Sketch | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(options)
+        listed = distinct_keys(keys)
+        totals = keyed_totals(self._budget, listed, sketch)
+        self._prepare(totals, zip(listed, listed, strict=True), {"key": key}, {"key": "key"})
+
+
+class PrivateSums(_Private):
+    """Like `PrivateCounts`, adding each record's `value` clipped to `bounds`."""
+
+    def __init__(
+        self,
+        key: Field,
+        keys: Iterable[object] = (),
+        *,
+        value: Field,
+        bounds: tuple[float, float],
+        sketch: Sketch | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(options)
+        listed = distinct_keys(keys)
+        self._prepare(
+            keyed_totals(self._budget, listed, sketch, Bounds(*bounds)),
+            zip(listed, listed, strict=True),
+            {"key": key, "value": value},
+            {"key": "key", "values": ("value",)},
+        )
+
+
+class PrivateVectorSum(_Private):
+    """The running sum of each record's `vector`, clipped to L2 norm `max_norm`.
+
+    A vector is `size` numbers, or a mapping from entry to number. The `entries`, by default all,
+    are released at every step. An ad hoc query is an entry.
+    """
+
+    def __init__(
+        self,
+        vector: Field,
+        *,
+        size: int,
+        max_norm: float,
+        entries: Iterable[int] | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(options)
+        sketch = Vector(size, max_norm)
+        asked = range(min(size, sketch.max_queries + 1)) if entries is None else entries
+        queries = ((str(entry), entry) for entry in asked)
+        self._prepare(sketch, queries, {"vector": vector}, {"values": ("vector",)})
+
+
+class PrivateRangeCounts(_Private):
+    """Running counts of records in rectangles, over one to three `dimensions` named by field.
+
+    A rectangle maps dimensions to half-open `(low, high)`. The named `queries` are released at
+    every step. An ad hoc query is a rectangle, or a pair of a name and a rectangle.
+    """
+
+    def __init__(
+        self,
+        dimensions: Mapping[str, Dimension],
+        queries: Mapping[str, Mapping[str, Sequence[float | None]]] | None = None,
+        *,
+        basis: str = "haar",
+        sketch: Sketch | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(options)
+        fields: dict[str, Field] = {f"dimension {name}": name for name in dimensions}
+        structure = ranges(self._budget, dimensions, basis, sketch or Sketch())
+        self._prepare(structure, (queries or {}).items(), fields, {"values": (*fields,)})
+
+
+class PrivateJoinSize(_Private):
+    """The running size of the join on the keys `left` and `right`; without `right`, the self-join.
+
+    The input is a dict of `left` and `right` PCollections, or one PCollection whose records feed
+    each side for which their key is not None. See `core.JoinSize` for the other arguments.
+    """
+
+    _sides = ("left", "right")
+
+    def __init__(
+        self,
+        left: Field,
+        right: Field | None = None,
+        *,
+        disjoint: bool = False,
+        refresh_every: int = 1,
+        sketch: Sketch | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(options)
+        fields = {"left": left} if right is None else {"left": left, "right": right}
+        feeds = [{"key": name, "side": side} for side, name in enumerate(fields)]
+        structure = join(self._budget, sketch or Sketch(), len(fields), disjoint, refresh_every)
+        self._prepare(structure, [("size", None)], fields, *feeds)

@@ -1,0 +1,158 @@
+"""Reduces batches of records to the events that a plan's releases need."""
+
+import json
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Ints, Mask
+from fastgame_beam.core.counts import KeyedTotals
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.events import Events
+from fastgame_beam.core.join import Join
+from fastgame_beam.core.ranges import Ranges
+from fastgame_beam.core.sketch import LinearSketch
+from fastgame_beam.core.vector import Vector
+from fastgame_beam.transforms.inputs.batch import Batch
+from fastgame_beam.transforms.inputs.where import Where
+from fastgame_beam.transforms.plan import Plan
+
+_YEAR = 366 * 86_400 * 10**6
+
+
+@dataclass(frozen=True)
+class Feed:
+    """Which fields of an input go into a release, or into one side of a join."""
+
+    release: str
+    key: str | None = None
+    values: tuple[str, ...] = ()
+    where: Where = field(default_factory=Where)
+    side: int = 0
+
+    @property
+    def label(self) -> str:
+        return f"{self.release} (right)" if self.side else self.release
+
+    def describe(self) -> dict[str, Any]:
+        return {"key": self.key, "values": [*self.values], "where": self.where.describe()}
+
+
+def fields_of(plan: Plan, feeds: Sequence[Feed]) -> tuple[str, ...]:
+    """The fields that an input must have, besides its time and sign."""
+    named = [name for feed in feeds for name in (feed.key, *feed.values, *feed.where.fields)]
+    return tuple(dict.fromkeys(name for name in (*named, plan.unit) if name is not None))
+
+
+def as_lines(rejects: Sequence[dict[str, str]]) -> bytes:
+    return "".join(f"{json.dumps(reject)}\n" for reject in rejects).encode()
+
+
+class Extraction:
+    """The events of one batch, and an account of what was left out. The account is secret.
+
+    A record with no time, sign or unit is left out of every release. One that lacks a key or a
+    value is left out of the releases that need it, and counts in the others.
+    """
+
+    def __init__(self, plan: Plan, feeds: Sequence[Feed], batch: Batch) -> None:
+        self._batch = batch
+        self._refused: list[tuple[Ints, str]] = []
+        self.tally: Counter[str] = Counter(records=len(batch) + len(batch.faults))
+
+        self.tally.update(f"because: {reason}" for _, reason in batch.faults)
+        times, timed = batch.times()
+        signs = batch.signs().astype(np.int64)
+        valid = self._require(np.ones(len(batch), bool), timed, "no usable time")
+        valid = self._require(valid, signs != 0, "the sign is neither +1 nor -1")
+        units = np.zeros((len(batch), 2), np.int64)
+        if plan.unit is not None:
+            prints, known = batch.keys(plan.unit)
+            valid = self._require(valid, known, f"no unit in `{plan.unit}`")
+            units = prints.view(np.int64)
+        steps = plan.steps.containing(times)
+        self.tally["before the start"] = int(np.sum(valid & (steps == 0)))
+        long_ago = plan.steps.start_micros - _YEAR
+        self.tally["long before the start"] = int(np.sum(valid & (times < long_ago)))
+        self.tally["past the horizon"] = int(np.sum(valid & (steps > plan.steps.count)))
+        valid &= steps <= plan.steps.count
+        self.times = times[valid]
+
+        self._outside = np.zeros(len(batch), bool)
+        counts, updates = [], []
+        for each in plan.releases:
+            sketch, name = each.release.sketch, each.release.name
+            parts = [self._updates(sketch, feed, valid) for feed in feeds if feed.release == name]
+            owners = np.concatenate([np.empty(0, np.int64), *(owners for owners, _ in parts)])
+            rows = np.concatenate([_no_updates(sketch), *(rows for _, rows in parts)])
+            counts.append(np.bincount(owners, minlength=len(batch)))
+            updates.append(rows[np.argsort(owners, kind="stable")] if len(parts) > 1 else rows)
+        self.events = Events(times, signs, units, (*counts,), (*updates,))
+        if not (counted := np.any(counts, axis=0)).all():
+            self.events = self.events.take(np.flatnonzero(counted))
+
+        refused = np.concatenate([np.empty(0, np.int64), *(rows for rows, _ in self._refused)])
+        self.tally["rejected"] = len(np.unique(refused)) + len(batch.faults)
+        self.tally["out of range"] = int(self._outside.sum())
+        self.tally["usable"] = len(self.times)
+
+    def rejects(self) -> list[dict[str, str]]:
+        """Where each rejected record stands, and why. Its values are never copied."""
+        batch = self._batch
+        rows = sorted((row, why) for rows, why in self._refused for row in rows.tolist())
+        return [
+            {"file": batch.source, "position": position, "reason": why}
+            for position, why in (*batch.faults, *((batch.position(row), why) for row, why in rows))
+        ]
+
+    def _require(self, candidates: Mask, good: Mask, reason: str) -> Mask:
+        if len(bad := np.flatnonzero(candidates & ~good)):
+            self._refused.append((bad, reason))
+            self.tally[f"because: {reason}"] += len(bad)
+        return candidates & good
+
+    def _updates(self, sketch: LinearSketch, feed: Feed, valid: Mask) -> tuple[Ints, Ints]:
+        """A feed's updates, and the row of the batch that each comes from."""
+        batch, where = self._batch, f", so left out of {feed.label}"
+        chosen = valid & feed.where.mask(batch)
+        self.tally[f"selected by {feed.label}"] = int(chosen.sum())
+        if isinstance(sketch, Vector):
+            return self._vector_updates(sketch, feed, chosen)
+        if feed.key is not None:
+            keys, known = batch.keys(feed.key)
+            chosen = self._require(chosen, known, f"no key in `{feed.key}`{where}")
+        for name in feed.values:
+            finite = np.isfinite(batch.numbers(name))
+            chosen = self._require(chosen, finite, f"no finite number in `{name}`{where}")
+        rows = np.flatnonzero(chosen)
+        self.tally[f"usable for {feed.label}"] = len(rows)
+        numbers = [batch.numbers(name)[rows] for name in feed.values]
+        if isinstance(sketch, Ranges):
+            updates, counted = sketch.updates(numbers)
+            self._outside[rows[~counted]] = True
+        elif isinstance(sketch, KeyedTotals):
+            updates, counted = sketch.updates(keys.take(rows, axis=0), *numbers)
+        elif isinstance(sketch, Join):
+            updates = sketch.updates(keys.take(rows, axis=0), feed.side)
+            counted = np.ones(len(rows), bool)
+        self.tally[f"counted in {feed.label}"] = int(counted.sum())
+        return rows[counted], updates.compress(counted, axis=0)
+
+    def _vector_updates(self, sketch: Vector, feed: Feed, chosen: Mask) -> tuple[Ints, Ints]:
+        vectors, good = self._batch.values(feed.values[0]), chosen.copy()
+        parts = []
+        for row in np.flatnonzero(chosen):
+            try:
+                parts.append(sketch.updates(vectors[row]))
+            except FastGameError:
+                good[row] = False
+        rows = np.flatnonzero(self._require(chosen, good, "no finite vector of the right size"))
+        lengths = np.array([*map(len, parts)], np.int64)
+        return np.repeat(rows, lengths), np.concatenate([_no_updates(sketch), *parts])
+
+
+def _no_updates(sketch: LinearSketch) -> Ints:
+    return np.empty((0, sketch.columns), np.int64)

@@ -1,0 +1,107 @@
+"""Kafka and Pub/Sub messages, through Beam's own connectors, as events and queries."""
+
+import secrets
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindow
+from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
+
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.events import Extraction, Feed, as_lines, fields_of
+from fastgame_beam.transforms.inputs.batch import Batch
+from fastgame_beam.transforms.inputs.messages import MessageDecoder
+from fastgame_beam.transforms.inputs.spec import Input
+from fastgame_beam.transforms.plan import Plan
+from fastgame_beam.transforms.queries import OPTIONAL_FIELDS, REQUIRED_FIELDS, queries_in
+from fastgame_beam.transforms.records import count_events
+from fastgame_beam.transforms.stage import counter
+from fastgame_beam.transforms.ticks import Query
+
+_BATCH = 2**16
+
+
+class ReadMessages(beam.PTransform):
+    """Each message's bytes, stamped with the broker's time."""
+
+    def __init__(self, input: Input) -> None:
+        self._input = input
+
+    def expand(self, begin: Any) -> Any:
+        if pubsub := self._input.pubsub:
+            return begin | "PubSub" >> beam.io.ReadFromPubSub(pubsub.topic, pubsub.subscription)
+        from apache_beam.io.kafka import ReadFromKafka
+
+        kafka = self._input.kafka
+        assert kafka is not None and kafka.expansion_service
+        config = dict(kafka.config) | {
+            "bootstrap.servers": kafka.servers,
+            "auto.offset.reset": "earliest",
+            "enable.auto.commit": "false",
+        }
+        read = ReadFromKafka(
+            config,
+            [kafka.topic],
+            timestamp_policy={"append_time": "LogAppendTime", "create_time": "CreateTime"}[
+                kafka.watermark
+            ],
+            expansion_service=kafka.expansion_service,
+        )
+        return begin | "Kafka" >> read | "Values" >> beam.Values()
+
+
+class _Decode(beam.DoFn):
+    """Decodes a bundle's messages together. Rejects go to new files in the secret `rejects`."""
+
+    def __init__(self, decoder: MessageDecoder, plan: Plan, rejects: str) -> None:
+        self._decoder, self._plan, self._rejects = decoder, plan, rejects
+
+    def start_bundle(self) -> None:
+        self._payloads: list[bytes | None] = []
+        self._times: list[int] = []
+
+    def process(self, payload: Any, at: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
+        self._payloads.append(payload)
+        self._times.append(at.micros)
+        if len(self._times) == _BATCH:
+            yield from self._flush()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        if self._times:
+            earliest = Timestamp(micros=min(self._times))
+            yield from (WindowedValue(each, earliest, [GlobalWindow()]) for each in self._flush())
+
+    def _flush(self) -> list[bytes]:
+        packed, rejects = self._convert(self._decoder.decode(self._payloads, self._times))
+        if rejects:
+            name = f"{self._rejects}/live-{self._times[0]}-{secrets.token_hex(4)}.jsonl"
+            storage.create_once(name, as_lines(rejects), secret=True)
+        self.start_bundle()
+        return packed
+
+    def _convert(self, batch: Batch) -> tuple[list[bytes], list[dict[str, str]]]:
+        raise NotImplementedError
+
+
+class DecodeEvents(_Decode):
+    def __init__(self, input: Input, feeds: Sequence[Feed], plan: Plan, rejects: str) -> None:
+        super().__init__(MessageDecoder(input, fields_of(plan, feeds)), plan, rejects)
+        self._feeds = feeds
+
+    def _convert(self, batch: Batch) -> tuple[list[bytes], list[dict[str, str]]]:
+        extraction = Extraction(self._plan, self._feeds, batch)
+        count_events(extraction)
+        return [extraction.events.pack()], extraction.rejects()
+
+
+class DecodeQueries(_Decode):
+    def __init__(self, input: Input, plan: Plan, rejects: str) -> None:
+        super().__init__(MessageDecoder(input, REQUIRED_FIELDS, OPTIONAL_FIELDS), plan, rejects)
+
+    def _convert(self, batch: Batch) -> tuple[list[bytes], list[dict[str, str]]]:
+        results = list(queries_in(self._plan, batch))
+        rejects = [result for result in results if not isinstance(result, Query)]
+        counter("rejected_queries").inc(len(rejects))
+        return [result.pack() for result in results if isinstance(result, Query)], rejects

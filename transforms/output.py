@@ -1,0 +1,100 @@
+"""The output folder: everything in it is public, and is written once."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from fastgame_beam.core.errors import FastGameError, one_of, whole_number
+from fastgame_beam.core.mechanism import MAX_HORIZON
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.answers import FORMATS, ReleasedStep
+from fastgame_beam.transforms.inputs.storage import is_url
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+
+
+def as_json(value: Any) -> bytes:
+    return (json.dumps(value, indent=1, allow_nan=False) + "\n").encode()
+
+
+def folder_path(path: str | os.PathLike[str]) -> str:
+    """A URL or an absolute path, which means the same to every worker."""
+    text = os.fspath(path)
+    return text.rstrip("/") if is_url(text) else os.path.abspath(text)
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where to publish: one file a step, as `jsonl`, `avro` or `csv`, and a manifest.
+
+    With `snapshot_every`, every so many steps and the last one also publish the noisy sketches.
+    """
+
+    path: str
+    format: str = "jsonl"
+    snapshot_every: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "path", folder_path(self.path))
+        one_of("format", self.format, FORMATS)
+        if self.snapshot_every is not None:
+            whole_number("snapshot_every", self.snapshot_every, 1, MAX_HORIZON)
+
+
+def release_name(step: int, format: str) -> str:
+    return f"releases/step-{step:06d}.{format}"
+
+
+def snapshot_name(step: int, release: str) -> str:
+    return f"snapshots/{release}/step-{step:06d}.snap"
+
+
+def files_of(released: ReleasedStep, output: Output) -> Iterator[tuple[str, bytes]]:
+    """A step's files by name. Its release comes last, so whoever sees it can read the rest."""
+    for release, snapshot in released.snapshots.items():
+        yield snapshot_name(released.step, release), snapshot
+    yield release_name(released.step, output.format), released.render(output.format)
+
+
+def publish(output: Output, name: str, data: bytes) -> None:
+    """The first write wins: a retried or replayed step changes nothing."""
+    storage.create_once(f"{output.path}/{name}", data)
+
+
+def has_releases(path: str) -> bool:
+    return any(storage.names_in(f"{path}/{folder}") for folder in ("releases", "snapshots"))
+
+
+def read_manifest(path: str) -> dict[str, Any] | None:
+    """The manifest of an output folder, if it has one."""
+    if not storage.exists(file := f"{path}/{MANIFEST}"):
+        return None
+    try:
+        manifest = json.loads(storage.read(file))
+        version = int(manifest["format_version"])
+    except (ValueError, KeyError, TypeError):
+        raise FastGameError(f"{file} is damaged, or is not ours. Restore it from a copy.") from None
+    if version > FORMAT_VERSION:
+        raise FastGameError(f"{file} has format version {version}. Upgrade fastgame-beam.")
+    return dict(manifest)
+
+
+def check_no_releases(path: str) -> None:
+    """Refuses to let a pipeline that has no Beam state continue an output."""
+    if has_releases(path):
+        raise FastGameError(
+            f"{path} already has releases, but this job started without the Beam state "
+            "that made them. It would go on with other noise or other totals, and spend the "
+            "budget twice. Restore the job from its checkpoint or savepoint, or update it in place."
+        )
+
+
+def claim(output: Output, manifest: dict[str, Any]) -> None:
+    """Starts an output folder, for a pipeline that has no Beam state yet."""
+    check_no_releases(output.path)
+    publish(output, MANIFEST, as_json(manifest))
+    if read_manifest(output.path) != json.loads(as_json(manifest)):
+        raise FastGameError(f"{output.path} holds another job's manifest. Use an empty folder.")

@@ -1,0 +1,187 @@
+"""Every public parameter of a job, settled before any data is read."""
+
+import functools
+import hashlib
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from fastgame_beam.core.budget import Privacy
+from fastgame_beam.core.errors import FastGameError, whole_number
+from fastgame_beam.core.release import Release
+from fastgame_beam.core.sketch import MAX_CELLS, Estimator, LinearSketch
+from fastgame_beam.core.steps import Steps, duration
+from fastgame_beam.core.units import MAX_EVENTS
+from fastgame_beam.transforms.output import FORMAT_VERSION, Output
+
+_DEFAULT_KEYS = 8
+_SMALLEST_DEFAULT_BLOCK = 1024
+
+Queries = tuple[tuple[str, Any], ...]  # names, and queries as their sketch has checked them
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Protects all events that share a `field`, by keeping at most `max_events` of them."""
+
+    field: str | Callable[[Any], Any]
+    max_events: int
+
+    def __post_init__(self) -> None:
+        limit = whole_number("max_events", self.max_events, 1, MAX_EVENTS)
+        object.__setattr__(self, "max_events", limit)
+
+
+def block_size(sketch: LinearSketch, cells_per_key: int | None) -> int:
+    """By default a release has a few keys whatever its size, since each costs time every step."""
+    if cells_per_key is None:
+        cells_per_key = max(-(-sketch.cells // _DEFAULT_KEYS), _SMALLEST_DEFAULT_BLOCK)
+    size = whole_number("cells_per_key", cells_per_key, 1, MAX_CELLS)
+    return -(-size // sketch.adjacent) * sketch.adjacent
+
+
+def window_steps(window: Any, steps: Steps) -> int:
+    """A window's length in steps; 0 for none."""
+    if window is None:
+        return 0
+    length, rest = divmod(duration(window), steps.every_micros)
+    if rest or not length:
+        every = steps.describe()["every"]
+        raise FastGameError(f"A `window` must be one or more whole steps of {every}.")
+    return length if length < steps.count else 0
+
+
+@functools.lru_cache(maxsize=64)
+def _estimator(sketch: LinearSketch, queries: str) -> Estimator:
+    return sketch.estimator(json.loads(queries))
+
+
+def standing_estimator(sketch: LinearSketch, queries: Queries) -> Estimator:
+    """The estimator of queries that come back at every step, built once a process."""
+    return _estimator(sketch, json.dumps([query for _, query in queries]))
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A release, its standing queries, and how many of its cells share a Beam key."""
+
+    release: Release
+    queries: Queries
+    block_size: int
+
+    def __post_init__(self) -> None:
+        release = self.release
+        if not re.fullmatch(r"\w[\w.-]{0,99}", release.name):
+            raise FastGameError(
+                f"`{release.name}` cannot name a release, since it also names a folder. Use up to "
+                "100 letters, digits, `_`, `-` and `.`."
+            )
+        if len(self.queries) > release.sketch.max_queries:
+            raise FastGameError(
+                f"{len(self.queries):,} queries are too many: this release can answer "
+                f"{release.sketch.max_queries:,} at every step. Ask the rest of its snapshots."
+            )
+        if release.window and release.window * len(self.estimator.cells) > MAX_CELLS:
+            raise FastGameError(
+                f"The `window` would keep {release.window:,} past values of each of "
+                f"{len(self.estimator.cells):,} cells, and the limit is {MAX_CELLS:,} in all. "
+                "Shorten it, or use longer steps."
+            )
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.release.sketch.cells // self.block_size)
+
+    @property
+    def estimator(self) -> Estimator:
+        return standing_estimator(self.release.sketch, self.queries)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`unit` names the field of the privacy unit; `signed` says that events can be deletions."""
+
+    steps: Steps
+    privacy: Privacy
+    releases: tuple[Planned, ...]
+    unit: str | None = None
+    signed: bool = False
+    output: Output | None = None
+
+    def __post_init__(self) -> None:
+        if self.unit is not None and self.signed and self.max_events < 2:
+            raise FastGameError(
+                "With deletions, `max_events` must be at least 2: an insertion is kept only if "
+                "there is room for its deletion too."
+            )
+
+    @property
+    def max_events(self) -> int:
+        return self.releases[0].release.budget.max_events
+
+    @property
+    def snapshot_every(self) -> int:
+        return (self.output and self.output.snapshot_every) or 0
+
+    def guarantee(self) -> str:
+        """The guarantee in one plain sentence."""
+        privacy = self.privacy
+        subject = "any one event" if self.unit is None else f"all events of any one `{self.unit}`"
+        return (
+            f"Everything published, over all {self.steps.count:,} steps together, is almost "
+            f"equally likely with or without {subject}: it is differentially private with "
+            f"epsilon = {privacy.epsilon:.5g} and delta = {privacy.delta:g} "
+            f"(rho = {privacy.rho:.5g})."
+        )
+
+    def manifest(self) -> dict[str, Any]:
+        unit = None if self.unit is None else {"field": self.unit, "max_events": self.max_events}
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "guarantee": self.guarantee(),
+            "rho": self.privacy.rho,
+            "epsilon": self.privacy.epsilon,
+            "delta": self.privacy.delta,
+            "unit": unit or "event",
+            "signed": self.signed,
+            "steps": self.steps.describe(),
+            "format": self.output and self.output.format,
+            "snapshot_every": self.snapshot_every,
+            "releases": {
+                each.release.name: each.release.describe()
+                | {"cells_per_key": each.block_size, "queries": dict(each.queries)}
+                for each in self.releases
+            },
+        }
+        return dict(json.loads(json.dumps(manifest)))
+
+    def digest(self) -> bytes:
+        """Of all that Beam state depends on. It is stored there, so its recipe must not change."""
+        releases = [
+            [release.name, release.budget.rho, release.budget.max_events, release.window, size]
+            + [release.describe()[part] for part in ("mechanism", "sketch")]
+            for release, size in ((each.release, each.block_size) for each in self.releases)
+        ]
+        fixed = [self.steps.describe(), self.unit is None, self.signed, releases]
+        return hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).digest()
+
+
+@dataclass(frozen=True)
+class Run:
+    """What one pipeline does with a plan.
+
+    Attributes:
+        key_file: where workers read the noise key. Without it, each block draws its own.
+        released: how many steps earlier runs released.
+        last: the last step to release, if not the horizon.
+        saves: whether the stages hand over their state after step `last`.
+        on_start: called on a worker when the pipeline starts with no Beam state; it may refuse.
+    """
+
+    key_file: str | None = None
+    released: int = 0
+    last: int | None = None
+    saves: bool = False
+    on_start: Callable[[], None] | None = None

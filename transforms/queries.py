@@ -1,0 +1,56 @@
+"""Checks ad hoc queries. They are public: what is read must never depend on private data."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fastgame_beam.core.errors import FastGameError, one_of
+from fastgame_beam.transforms.inputs.batch import Batch
+from fastgame_beam.transforms.plan import Plan
+from fastgame_beam.transforms.ticks import Query
+
+REQUIRED_FIELDS = ("release",)
+OPTIONAL_FIELDS = ("name", "key", "range")
+
+
+def rectangle_name(rectangle: Mapping[str, Any]) -> str:
+    """Such as `delay=60:,distance=0:500`."""
+    ends = {
+        name: ":".join("" if end is None else f"{end:.15g}" for end in interval)
+        for name, interval in sorted(rectangle.items())
+        if interval is not None
+    }
+    return ",".join(f"{name}={text}" for name, text in ends.items()) or "all"
+
+
+def checked_query(plan: Plan, index: int, micros: int, name: object, asked: Any) -> Query:
+    """A query of release number `index`, to be answered at the end of the step of an instant."""
+    release = plan.releases[index].release
+    if release.window:
+        raise FastGameError(f"`{release.name}` has a window, so it answers standing queries only.")
+    if micros >= plan.steps.end(plan.steps.count):
+        raise FastGameError("Its time is past the last step.")
+    query = release.sketch.query(asked)
+    if name is None and release.sketch.kind == "ranges":
+        name = rectangle_name(asked)
+    elif name is None:
+        name = "size" if query is None else query
+    return Query(plan.steps.ended_by(micros) + 1, index, str(name), query)
+
+
+def queries_in(plan: Plan, batch: Batch) -> Iterator[Query | dict[str, str]]:
+    """Each record of a query source as a query, or as a reject."""
+    names = [each.release.name for each in plan.releases]
+    times, timed = batch.times()
+    faults = list(batch.faults)
+    columns = (batch.values(field) for field in (*REQUIRED_FIELDS, *OPTIONAL_FIELDS))
+    for row, (release, name, key, rectangle) in enumerate(zip(*columns, strict=True)):
+        try:
+            if not timed[row]:
+                raise FastGameError("It has no usable time.")
+            index = names.index(one_of("release", str(release), names))
+            asked = rectangle if plan.releases[index].release.sketch.kind == "ranges" else key
+            yield checked_query(plan, index, int(times[row]), name, asked)
+        except FastGameError as error:
+            faults.append((batch.position(row), str(error)))
+    for position, reason in faults:
+        yield {"file": batch.source, "position": position, "reason": f"query left out: {reason}"}
