@@ -19,16 +19,20 @@ def describe_tally(tally: Mapping[str, int]) -> str:
     return f"{tally.get('records', 0):,} records: {counts}."
 
 
+def reasons(tally: Mapping[str, int]) -> list[tuple[int, str]]:
+    """How many records were rejected for each reason."""
+    return [(count, key[9:]) for key, count in tally.items() if key.startswith("because: ")]
+
+
 def check_usable(job: Job, source: Source, tally: Counter[str], *, first: bool) -> list[str]:
     """Refuses an input of which nothing is usable. Returns notices of releases left empty."""
     records, steps = tally["records"], job.plan.steps
     where = ", ".join(source.input.paths)
-    reasons = [(count, key[9:]) for key, count in tally.items() if key.startswith("because: ")]
     if records >= (1 if first else _ENOUGH_TO_JUDGE):
         if tally["rejected"] == records and not tally["usable"]:
             raise FastGameError(
                 f"Nothing in {where} is usable: all {records:,} records were rejected, most for "
-                f"this reason: {max(reasons)[1]}. Check `time`, `time_unit`, `sign` and the unit."
+                f"this reason: {max(reasons(tally))[1]}. Check `time`, `time_unit`, `sign` and the unit."
             )
         if tally["usable"] == tally["long before the start"]:
             when = "long before" if tally["usable"] else "after"
@@ -40,9 +44,17 @@ def check_usable(job: Job, source: Source, tally: Counter[str], *, first: bool) 
     for feed in source.feeds:
         selected = tally[f"selected by {feed.label}"]
         if selected >= _ENOUGH_TO_JUDGE and not tally[f"usable for {feed.label}"]:
-            reason = max(pair for pair in reasons if pair[1].endswith(f" of {feed.label}"))[1]
+            reason = max(pair for pair in reasons(tally) if pair[1].endswith(f" of {feed.label}"))[
+                1
+            ]
             raise FastGameError(f"Nothing in {where} is usable: every record has {reason}.")
-    return [
+    notices = [
+        f"{tally[key]:,} keys of {key[12:]} are the text NA. If that means missing, set "
+        '`input.missing: ["", NA]`.'
+        for key in tally
+        if key.startswith("NA as a key ") and tally[key]
+    ]
+    return notices + [
         f"No new event counts in {feed.label}. Check its `where`, `keys` and bounds."
         for feed in source.feeds
         if records and not tally[f"counted in {feed.label}"]

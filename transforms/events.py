@@ -1,5 +1,6 @@
 """Reduces batches of records to the events that a plan's releases need."""
 
+import functools
 import json
 from collections import Counter
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from fastgame_beam.core.counts import KeyedTotals
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.join import Join
+from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.ranges import Ranges
 from fastgame_beam.core.sketch import LinearSketch
 from fastgame_beam.core.vector import Vector
@@ -138,6 +140,8 @@ class Extraction:
         elif isinstance(sketch, Join):
             updates = sketch.updates(keys.take(rows, axis=0), feed.side)
             counted = np.ones(len(rows), bool)
+            # R writes NA for a missing value, and all of those would join with each other.
+            self.tally[f"NA as a key {feed.label}"] = int(np.sum(keys[rows, 0] == _not_available()))
         self.tally[f"counted in {feed.label}"] = int(counted.sum())
         return rows[counted], updates.compress(counted, axis=0)
 
@@ -152,6 +156,11 @@ class Extraction:
         rows = np.flatnonzero(self._require(chosen, good, "no finite vector of the right size"))
         lengths = np.array([*map(len, parts)], np.int64)
         return np.repeat(rows, lengths), np.concatenate([_no_updates(sketch), *parts])
+
+
+@functools.cache
+def _not_available() -> int:
+    return int(fingerprints(["NA"])[0][0, 0])
 
 
 def _no_updates(sketch: LinearSketch) -> Ints:

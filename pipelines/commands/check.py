@@ -1,0 +1,86 @@
+"""`fastgame check`: reads the input as a run would, and releases nothing."""
+
+from argparse import ArgumentParser, Namespace
+from collections import Counter
+
+import numpy as np
+
+from fastgame_beam.core.steps import format_instant
+from fastgame_beam.pipelines.commands import add_job_arguments
+from fastgame_beam.pipelines.console import table
+from fastgame_beam.pipelines.job import Job, Source, read_job
+from fastgame_beam.pipelines.tally import check_usable, describe_tally, reasons
+from fastgame_beam.transforms.events import Extraction, fields_of
+from fastgame_beam.transforms.inputs.batch import Batch
+from fastgame_beam.transforms.inputs.files import describe_file, list_files, read_split, split_file
+
+_SHOWN = 5
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_job_arguments(parser)
+
+
+def main(arguments: Namespace) -> None:
+    job = read_job(arguments.job, input=arguments.input)
+    print("The job file is valid. What follows is exact and NOT private; nothing is released.")
+    for note in job.notes:
+        print(f"Note: {note}")
+    for source in job.sources:
+        if source.input.live:
+            print(
+                f"\n{source.label} reads {source.input.framing} messages, which only a run opens."
+            )
+        else:
+            _check_files(job, source)
+
+
+def _check_files(job: Job, source: Source) -> None:
+    fields, files = fields_of(job.plan, source.feeds), list_files(source.input)
+    splits = {file: split_file(file, source.input, fields) for file in files}
+    print(f"\nInput of {', '.join(feed.label for feed in source.feeds)}:")
+    for file in files[:_SHOWN]:
+        found = describe_file(file, source.input)
+        kind = f"{found.format}, codec {found.codec}" if splits[file] else "empty"
+        print(f"  {file.path}: {kind}, {file.size:,} bytes")
+    if len(files) > _SHOWN:
+        print(f"  and {len(files) - _SHOWN:,} more files")
+
+    tally: Counter[str] = Counter()
+    ends, shown = [], False
+    for batch in (batch for own in splits.values() for s in own for batch in read_split(s)):
+        extraction = Extraction(job.plan, source.feeds, batch)
+        tally.update(extraction.tally)
+        times, timed = batch.times()
+        ends += [int(times[timed].min()), int(times[timed].max())] if timed.any() else []
+        if len(batch) and not shown:
+            print(f"\nThe first records, as they are read:\n{_sample(job, batch, fields)}")
+            shown = True
+
+    print(f"\n{describe_tally(tally)}")
+    if ends:
+        print(f"Their times run from {format_instant(min(ends))} to {format_instant(max(ends))}.")
+    for count, reason in sorted(reasons(tally), reverse=True)[:10]:
+        print(f"  {count:,} rejected: {reason}")
+    for feed in source.feeds:
+        counted = tally[f"counted in {feed.label}"]
+        limit = "" if job.plan.unit is None else ", before each unit's limit"
+        print(f"  {counted:,} count in {feed.label}{limit}")
+    for notice in check_usable(job, source, tally, first=True):
+        print(f"Note: {notice}")
+
+
+def _sample(job: Job, batch: Batch, fields: tuple[str, ...]) -> str:
+    (times, timed), signs = batch.times(), batch.signs()
+    steps = np.maximum(job.plan.steps.containing(times), 1)
+    columns = [batch.values(field) for field in fields]
+    rows: list[list[object]] = [
+        [
+            format_instant(int(times[row])) if timed[row] else "none",
+            int(steps[row]) if timed[row] and steps[row] <= job.plan.steps.count else "none",
+            f"{signs[row]:+d}" if signs[row] else "none",
+            *(f"{column[row]!r:.40}" for column in columns),
+        ]
+        for row in range(min(len(batch), _SHOWN))
+    ]
+    return table(["time", "step", "sign", *fields], rows)
