@@ -10,7 +10,7 @@ import numpy as np
 from fastgame_beam.core.budget import Budget
 from fastgame_beam.core.compiled import Floats, Ints, Words, kernel
 from fastgame_beam.core.errors import FastGameError, whole_number
-from fastgame_beam.core.median import median_variance
+from fastgame_beam.core.median import median_variance, narrowed_by_rows
 from fastgame_beam.core.sizing import Sketch, power_of_two
 from fastgame_beam.core.sketch import MAX_CELLS, LinearSketch
 from fastgame_beam.core.tables import Tables
@@ -148,13 +148,10 @@ class InnerProduct:
         by_row, left, right = self.moments(summaries, variances)
         size = np.median(by_row, axis=1)
         collisions, noise = self._join.row_variances(size, left, right, _once_rounded(variances))
-        gain = median_variance(self._join.rows)
-        collisions *= gain
+        one_row = collisions + noise
         if self._join.rows > 2:
-            # With few keys there may be no collision at all, and then the rows agree. Three
-            # rows that do collide agree this closely by chance under 1% of the time.
-            collisions = np.minimum(collisions, (4 * np.ptp(by_row, axis=1)) ** 2)
-        stddev = np.sqrt(collisions + gain * noise)
+            one_row = np.maximum(narrowed_by_rows(one_row, by_row), noise)
+        stddev = np.sqrt(median_variance(self._join.rows) * one_row)
         return size[:, None].repeat(self._queries, 1), stddev[:, None].repeat(self._queries, 1)
 
 

@@ -41,3 +41,17 @@ def probe_weights(rows: int, probes: int) -> Floats:
         for top in range(probes + 1)
     ]
     return np.diff(among_largest)[::-1] * median_variance(rows) / median_variance(odd)
+
+
+def narrowed_by_rows(predicted: Floats, by_row: Floats) -> Floats:
+    """One row's variance: as predicted, unless the rows agree far too well for that.
+
+    A prediction counts collisions between heavy keys, which may be so rare that the median never
+    sees one. Where Gaussian rows would agree as closely under 1% of the time, their own variance
+    stands instead, widened as Student's t asks of so small a sample.
+    """
+    freedom = by_row.shape[1] - 1
+    observed = np.var(by_row, axis=1, ddof=1)
+    too_close = 2 / freedom * (0.01 * math.gamma(freedom / 2 + 1)) ** (2 / freedom)
+    student = 1 + 1.2 / freedom + 2.4 / freedom**2  # t / z at 95%, within 3%
+    return np.where(observed < too_close * predicted, observed * student**2, predicted)
