@@ -187,7 +187,8 @@ class EntrySums:
         return cls(tables, n, np.arange(n), np.zeros(n, np.int64), entries, np.full(n, factor))
 
     def estimate(self, summaries: Ints, variances: Floats) -> tuple[Floats, Floats]:
-        squares = np.sort(summaries[:, self._probes].astype(float) ** 2, axis=2)
+        # In C order, numpy adds a step's squares the same way however many steps come with it.
+        squares = np.sort(summaries[:, self._probes].astype(float, order="C") ** 2, axis=2)
         sums, probed = _sum_medians(
             np.ascontiguousarray(summaries),
             np.sum(squares * self._probe_weights, axis=2),
