@@ -1,0 +1,53 @@
+"""`fastgame evaluate`: measures a job's error in memory, and releases nothing."""
+
+import json
+import os
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from fastgame_beam.core.errors import FastGameError, whole_number
+from fastgame_beam.core.randomness import new_noise_key
+from fastgame_beam.pipelines.commands import add_job_arguments
+from fastgame_beam.pipelines.evaluation.comparison import compare
+from fastgame_beam.pipelines.evaluation.reading import read_all
+from fastgame_beam.pipelines.evaluation.summary import describe, summarise
+from fastgame_beam.pipelines.forecast.in_force import in_force
+from fastgame_beam.pipelines.job import Job, read_job
+from fastgame_beam.pipelines.tally import describe_tally
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_job_arguments(parser)
+    parser.add_argument("--output", metavar="DIR", help="in place of output.path; only read")
+    parser.add_argument("--runs", type=int, default=20, metavar="N", help="how many runs (20)")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .svg or .pdf to draw")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of words")
+
+
+def main(arguments: Namespace) -> None:
+    runs = whole_number("--runs", arguments.runs, 2, 100_000)
+    job = in_force(read_job(arguments.job, input=arguments.input, output=arguments.output))
+    if arguments.plot:
+        _check_plot(arguments.plot, job)
+    reading = read_all(job)
+    comparisons = list(compare(job, reading, [new_noise_key() for _ in range(runs)]))
+    summary = summarise(comparisons, describe_tally(reading.tally), [*job.notes, *reading.notes])
+    print(json.dumps(summary, indent=1) if arguments.json else describe(summary))
+    if arguments.plot:
+        from fastgame_beam.pipelines.evaluation.plot import save_plot  # matplotlib is slow to load
+
+        save_plot(comparisons, arguments.plot)
+
+
+def _check_plot(path: Path, job: Job) -> None:
+    real = Path(os.path.realpath(path))
+    for name, folder in (("output", job.output.path), ("state", job.state)):
+        if real.is_relative_to(os.path.realpath(folder)):
+            raise FastGameError(
+                f"The plot is not private, and {path} lies in the job's {name} folder. Give "
+                "`--plot` a path outside it."
+            )
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise FastGameError(f"`--plot` must end in .png, .svg or .pdf, and {path} does not.")
+    if not real.parent.is_dir():
+        raise FastGameError(f"There is no folder {path.parent} for the plot. Create it first.")

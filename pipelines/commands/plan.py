@@ -1,0 +1,41 @@
+"""`fastgame plan`: explains a job from its file, and reads no data."""
+
+import json
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.sizing import DEFAULT_EVENTS
+from fastgame_beam.pipelines.forecast.in_force import in_force
+from fastgame_beam.pipelines.forecast.summary import summarise
+from fastgame_beam.pipelines.forecast.text import describe
+from fastgame_beam.pipelines.job import read_job
+from fastgame_beam.pipelines.settings import Setting, load_settings
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("job", metavar="JOB.yaml")
+    parser.add_argument("--output", metavar="DIR", help="in place of output.path; only read")
+    parser.add_argument(
+        "--target-error",
+        type=float,
+        metavar="X",
+        help="show the rho that a standard deviation of X needs (half of the present one)",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON in place of words")
+
+
+def main(arguments: Namespace) -> None:
+    target = arguments.target_error
+    if target is not None and not 1e-9 <= target <= 1e18:
+        raise FastGameError(f"`--target-error` must be from 1e-9 to 1e18, not {target:g}.")
+    job = in_force(read_job(arguments.job, output=arguments.output))
+    summary = summarise(job, _expected_events(load_settings(Path(arguments.job))), target)
+    print(json.dumps(summary, indent=1) if arguments.json else describe(summary))
+
+
+def _expected_events(root: Setting) -> int:
+    stated = "input" in root and isinstance(root["input"].value, dict)
+    return (
+        root["input"].get("expected_events", Setting.integer) if stated else 0
+    ) or DEFAULT_EVENTS

@@ -1,0 +1,1 @@
+"""Private answers beside exact ones. Nothing computed here is private."""

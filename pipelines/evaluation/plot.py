@@ -1,0 +1,35 @@
+"""A picture of an evaluation: for each release, one query over time and the error of all."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fastgame_beam.core.sketch import Z_95
+from fastgame_beam.pipelines.evaluation.comparison import Comparison
+from fastgame_beam.pipelines.evaluation.summary import WARNING
+
+
+def save_plot(comparisons: Sequence[Comparison], path: Path) -> None:
+    figure = Figure(figsize=(10, 0.4 + 2.6 * len(comparisons)), layout="constrained")
+    figure.suptitle(WARNING, color="firebrick", fontsize=10)
+    rows = figure.subplots(len(comparisons), 2, squeeze=False)
+    for each, (answers, errors) in zip(comparisons, rows, strict=True):
+        steps, name = each.steps, each.release.name
+        estimate, reach = each.estimates[0, :, 0], Z_95 * each.stddevs[0, :, 0]
+        answers.plot(steps, each.exact[:, 0], color="black", label="exact")
+        answers.errorbar(steps, estimate, reach, fmt=".", label="one run, with 95% intervals")
+        answers.set_title(f"{name}: {each.queries[0]:.40}", parse_math=False)
+        parts = {
+            "noise": each.estimates - each.bounded,
+            "stated": each.stddevs,
+            "bounding": (each.bounded - each.exact)[None],
+        }
+        for label, values in parts.items():
+            errors.plot(steps, np.sqrt(np.mean(values**2, axis=(0, 2))), ".-", label=label)
+        errors.set_title(f"{name}: RMS error of all queries")
+        for axes in (answers, errors):
+            axes.set_xlabel("step")
+            axes.legend(fontsize=8)
+    figure.savefig(path)

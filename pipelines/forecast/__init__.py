@@ -1,0 +1,1 @@
+"""What `fastgame plan` can tell of a job from its public parameters alone."""

@@ -1,0 +1,80 @@
+"""A job's guarantee, costs and errors, as JSON."""
+
+import math
+from typing import Any
+
+from fastgame_beam.core.calibration import epsilon_for
+from fastgame_beam.core.ranges import Ranges
+from fastgame_beam.core.sketch import Z_95, LinearSketch
+from fastgame_beam.pipelines.forecast.errors import expected_errors
+from fastgame_beam.pipelines.job import Job
+from fastgame_beam.transforms.plan import Planned
+
+
+def summarise(job: Job, events: int, target_error: float | None) -> dict[str, Any]:
+    """Without a `target_error`, each release's target is half of its largest error."""
+    manifest = job.plan.manifest()
+    releases = {
+        each.release.name: _release(job, each, events, target_error) for each in job.plan.releases
+    }
+    return {
+        **{key: manifest[key] for key in ("guarantee", "rho", "epsilon", "delta", "unit", "steps")},
+        "mechanism": job.plan.privacy.mechanism,
+        "expected_events": events,
+        "state_bytes": sum(release["state_bytes"] for release in releases.values()),
+        "releases": releases,
+        "notes": [*job.notes],
+    }
+
+
+def _release(job: Job, planned: Planned, events: int, target: float | None) -> dict[str, Any]:
+    release, privacy = planned.release, job.plan.privacy
+    sketch, budget = release.sketch, release.budget
+    errors = expected_errors(planned, events)
+    target = target or max(error.noise for error in errors) / 2
+    rho = privacy.rho * max(error.budget_factor(target) for error in errors)
+    return {
+        "kind": sketch.kind,
+        "share": budget.rho / privacy.rho,
+        "rho": budget.rho,
+        "window_steps": release.window,
+        "refresh_every": release.refresh_every,
+        "sensitivity": math.sqrt(sketch.squared_sensitivity) * sketch.grid * budget.max_events,
+        "time_sensitivity": budget.mechanism.sensitivity,
+        "shape": _shape(sketch),
+        "state_bytes": _state_bytes(job, planned),
+        "errors": [
+            {
+                "query": error.query,
+                **({} if error.size is None else {"size": error.size}),
+                "stddev": error.noise,
+                "within_95": Z_95 * error.noise,
+                "collisions": error.collisions,
+                "rho_for_target": privacy.rho * error.budget_factor(target),
+            }
+            for error in errors
+        ],
+        "target": {"error": target, "rho": rho, "epsilon": epsilon_for(rho, privacy.delta)},
+    }
+
+
+def _shape(sketch: LinearSketch) -> dict[str, Any]:
+    tables = sketch.tables  # type: ignore[attr-defined]
+    sketches = int(tables.hashed.sum())
+    shape: dict[str, Any] = {
+        "cells": sketch.cells,
+        "plain_arrays": len(tables.hashed) - sketches,
+        "sketches": sketches * (sketch.cells // tables.cells),
+    }
+    if sketches:
+        shape |= {"rows": tables.rows, "width": tables.width}
+    return shape | ({"basis": sketch.basis} if isinstance(sketch, Ranges) else {})
+
+
+def _state_bytes(job: Job, planned: Planned) -> int:
+    """At most: a counter and an index for each cell, and noise and past values for those read."""
+    release, watched = planned.release, len(planned.estimator.cells)
+    cells = release.sketch.cells
+    read = cells if job.plan.snapshot_every or job.queries else watched
+    past = (release.window + 1) * watched if release.window else cells * (release.refresh_every > 1)
+    return 12 * cells + 8 * (release.budget.mechanism.words * read + past)
