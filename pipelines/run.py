@@ -32,8 +32,11 @@ def run_job(
     noise_key: bytes | None = None,
 ) -> None:
     """Releases the steps that end by `until`, in microseconds. `noise_key` is for a first run."""
-    if follow and job.live:
-        raise FastGameError("`--follow` is for files. A job on messages stays up without it.")
+    if job.live and (follow or until is not None):
+        raise FastGameError(
+            "`--follow` and `--until` are for files. A job on messages stays up until its last "
+            "step, or until you stop it."
+        )
     options, steps = beam_options(beam_arguments), job.plan.steps
     last = steps.count if until is None else steps.ended_by(until)
     with StateFolder(job.state).locked():
@@ -43,7 +46,8 @@ def run_job(
         if job.live:
             from fastgame_beam.pipelines.live import run_live
 
-            run_live(job, commit, last, options)
+            with stop_requests() as stop:
+                run_live(job, commit, beam_arguments, stop)
         elif follow:
             _follow(job, commit, last, options)
         elif (last := min(last, steps.ended_by(_now()))) > commit.released:

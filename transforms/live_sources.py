@@ -5,15 +5,17 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.io.kafka import ReadFromKafka
 from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.events import Extraction, Feed, as_lines, fields_of
 from fastgame_beam.transforms.inputs.batch import Batch
 from fastgame_beam.transforms.inputs.messages import MessageDecoder
-from fastgame_beam.transforms.inputs.spec import Input
+from fastgame_beam.transforms.inputs.spec import Input, Kafka
 from fastgame_beam.transforms.plan import Plan
 from fastgame_beam.transforms.queries import OPTIONAL_FIELDS, REQUIRED_FIELDS, queries_in
 from fastgame_beam.transforms.records import count_events
@@ -21,6 +23,10 @@ from fastgame_beam.transforms.stage import counter
 from fastgame_beam.transforms.ticks import Query
 
 _BATCH = 2**16
+_POLICIES = {
+    "append_time": ReadFromKafka.log_append_time,
+    "create_time": ReadFromKafka.create_time_policy,
+}
 
 
 class ReadMessages(beam.PTransform):
@@ -32,24 +38,35 @@ class ReadMessages(beam.PTransform):
     def expand(self, begin: Any) -> Any:
         if pubsub := self._input.pubsub:
             return begin | "PubSub" >> beam.io.ReadFromPubSub(pubsub.topic, pubsub.subscription)
-        from apache_beam.io.kafka import ReadFromKafka
+        assert self._input.kafka is not None
+        return begin | "Kafka" >> _read_kafka(self._input.kafka) | "Values" >> beam.Values()
 
-        kafka = self._input.kafka
-        assert kafka is not None and kafka.expansion_service
-        config = dict(kafka.config) | {
-            "bootstrap.servers": kafka.servers,
-            "auto.offset.reset": "earliest",
-            "enable.auto.commit": "false",
-        }
-        read = ReadFromKafka(
-            config,
-            [kafka.topic],
-            timestamp_policy={"append_time": "LogAppendTime", "create_time": "CreateTime"}[
-                kafka.watermark
-            ],
-            expansion_service=kafka.expansion_service,
+
+def consumer_config(kafka: Kafka) -> dict[str, str]:
+    """Offsets belong with the counters, in Beam state. A group's would skip events in silence."""
+    given = {key: value for key, value in kafka.config if not key.startswith("group.")}
+    return {
+        "isolation.level": "read_committed",
+        "allow.auto.create.topics": "false",
+        **given,
+        "bootstrap.servers": kafka.servers,
+        "auto.offset.reset": "earliest",
+        "enable.auto.commit": "false",
+    }
+
+
+def _read_kafka(kafka: Kafka) -> beam.PTransform:
+    if not kafka.expansion_service:  # Beam would download one
+        raise FastGameError(
+            "Beam reads Kafka through a Java service. Give its address as "
+            "`kafka.expansion_service: HOST:PORT`; docs/deploy.md says how to start one."
         )
-        return begin | "Kafka" >> read | "Values" >> beam.Values()
+    return ReadFromKafka(
+        consumer_config(kafka),
+        [kafka.topic],
+        timestamp_policy=_POLICIES[kafka.watermark],
+        expansion_service=kafka.expansion_service,
+    )
 
 
 class _Decode(beam.DoFn):

@@ -1,0 +1,89 @@
+"""A streaming job on a Flink cluster, through Flink's REST API.
+
+Beam's job server says nothing while Flink restarts a job, takes no savepoints, and leaves the job
+running when it is told to cancel.
+"""
+
+import json
+import time
+import urllib.request
+from typing import Any
+
+from fastgame_beam.core.errors import FastGameError
+
+_ENDED = ("FINISHED", "CANCELED", "FAILED")
+_POLL_SECONDS = 0.2
+
+
+class FlinkJob:
+    """The next job of this name that the cluster at `master` will get."""
+
+    def __init__(self, master: str, name: str) -> None:
+        self._url, self._name = master if "://" in master else f"http://{master}", name
+        try:
+            earlier = self._namesakes()
+        except OSError as error:
+            raise FastGameError(f"Flink does not answer at {self._url}: {error}.") from None
+        for id, state in earlier.items():
+            if state not in _ENDED:
+                raise FastGameError(
+                    f"This job is already running on Flink, as {id}. Cancel that one with a "
+                    "savepoint, and start again with `--savepoint_path`."
+                )
+        self._earlier = set(earlier)
+        self.id: str | None = None
+
+    def state(self) -> str | None:
+        """None until the job reaches the cluster."""
+        if self.id is None:
+            self.id = next(iter(self._namesakes().keys() - self._earlier), None)
+        return self.id and str(self._call(f"jobs/{self.id}/status")["status"])
+
+    def has_ended(self) -> bool:
+        return self.state() in _ENDED
+
+    def last_failure(self) -> str | None:
+        """The stack trace of the latest failure, also of one that Flink has recovered from."""
+        history = self._call(f"jobs/{self.id}/exceptions?maxExceptions=1")["exceptionHistory"]
+        return next((entry["stacktrace"] for entry in history["entries"]), None)
+
+    def restore_point(self) -> str | None:
+        """The newest savepoint or checkpoint of an ended job that another can start from."""
+        latest = self._call(f"jobs/{self.id}/checkpoints")["latest"]
+        kept = [
+            point
+            for point in (latest["savepoint"], latest["completed"])
+            if point and not point["discarded"] and "/" in (point["external_path"] or "")
+        ]
+        return max(kept, key=lambda point: point["id"])["external_path"] if kept else None
+
+    def save_and_cancel(self) -> str:
+        """Returns the savepoint's path. If it cannot be taken, the job goes on running."""
+        request = self._call(f"jobs/{self.id}/savepoints", "POST", {"cancel-job": True})
+        path = f"jobs/{self.id}/savepoints/{request['request-id']}"
+        while not (outcome := self._call(path).get("operation")):
+            time.sleep(_POLL_SECONDS)
+        if "location" not in outcome:
+            raise OSError(outcome["failure-cause"]["stack-trace"].partition("\n")[0])
+        self._await_end()
+        return str(outcome["location"])
+
+    def cancel(self) -> None:
+        if not self.has_ended():
+            self._call(f"jobs/{self.id}?mode=cancel", "PATCH")
+            self._await_end()
+
+    def _await_end(self) -> None:
+        while not self.has_ended():
+            time.sleep(_POLL_SECONDS)
+
+    def _namesakes(self) -> dict[str, str]:
+        jobs = self._call("jobs/overview")["jobs"]
+        return {job["jid"]: job["state"] for job in jobs if job["name"] == self._name}
+
+    def _call(self, path: str, method: str = "GET", body: Any = None) -> Any:
+        data = None if body is None else json.dumps(body).encode()
+        headers = {"Content-Type": "application/json"}
+        request = urllib.request.Request(f"{self._url}/{path}", data, headers, method=method)
+        with urllib.request.urlopen(request, timeout=30) as response:
+            return json.load(response)

@@ -1,0 +1,127 @@
+"""A job on Kafka through backlogs, idle spells, failures, savepoints and drains."""
+
+import os
+import signal
+import time
+
+import numpy as np
+import pytest
+
+from tests.flink.support import (
+    FLINK,
+    JOB_SERVER,
+    QUERY,
+    Launch,
+    Topic,
+    rest,
+    running_jobs,
+    steps_from,
+)
+from tests.support import Project
+
+pytestmark = pytest.mark.flink
+
+HITS = {"kind": "counts", "key": "key", "keys": ["a"], "sketch": {"rows": 3, "width": 1024}}
+
+
+def live_project(folder, topic, behind=5):
+    start = int(time.time()) - behind
+    return Project(folder, input=topic.input, steps=steps_from(start, 100_000)), start
+
+
+def assert_exact(project, start, times_ms):
+    """Every step is there once, and holds just the events before its end."""
+    steps = np.array([row["step"] for row in project.rows() if row["query"] == "a"])
+    assert steps.tolist() == list(range(1, len(steps) + 1))
+    before_end = np.searchsorted(np.sort(times_ms), (start + steps) * 1000)
+    assert project.series("a") == before_end.tolist()
+    assert before_end[-1] == len(times_ms)
+
+
+def checkpoints():
+    (job,) = running_jobs()
+    return rest(f"jobs/{job}/checkpoints")["counts"]
+
+
+def test_totals_stay_exact_through_idleness_a_killed_worker_and_a_savepoint(tmp_path):
+    topic = Topic(tmp_path, "append_time", partitions=3)  # the third never gets a message
+    project, start = live_project(tmp_path, topic)
+    project.change(queries=(asked := Topic(tmp_path, "append_time", QUERY)).input)
+    project.change(releases={"hits": HITS})
+    topic.send([{"key": "a"}] * 300)
+    with Launch(project, *FLINK, "--checkpointing_interval=3000") as run:
+        for _ in range(2):  # nothing arrives while these wait
+            run.until_now_is_out()
+        run.until(lambda: checkpoints()["completed"])
+        topic.send([{"key": "a"}] * 50)
+        run.until_now_is_out()
+
+        os.kill(run.workers()[0], signal.SIGKILL)
+        topic.send([{"key": "a"}] * 70)
+        run.until(lambda: checkpoints()["restored"])
+        run.until_now_is_out()
+
+        topic.send([{"key": "a"}] * 11)
+        os.killpg(run.process.pid, signal.SIGINT)
+        assert run.exit_code() == 0, run.said
+    assert "Flink is restarting the job" in run.said
+    assert not running_jobs()
+    published = project.published()
+    topic.send([{"key": "a"}] * 23)
+
+    (bookmark := project.state / "live/savepoint").rename(tmp_path / "savepoint")
+    with Launch(project, *FLINK) as run:
+        assert run.exit_code() == 1
+    assert "without the Beam state" in run.said
+    (tmp_path / "savepoint").rename(bookmark)
+
+    project.change(releases={"hits": HITS | {"keys": ["a", "new"]}})
+    with Launch(project, *FLINK, "--parallelism=1") as run:
+        asked.send([{"release": "hits", "key": "ad hoc"}])
+        run.until_now_is_out()
+        assert not bookmark.exists()
+        run.process.terminate()
+        assert run.exit_code() == 0, run.said
+    assert published.items() <= project.published().items()
+    assert_exact(project, start, topic.times)
+    assert project.series("new")
+    (answer,) = (row for row in project.rows() if row["query"] == "ad hoc")
+    assert answer["step"] == asked.times[0] // 1000 - start + 1
+
+
+def test_a_backlog_lands_in_its_own_steps_and_a_drain_publishes_no_future_one(tmp_path):
+    topic = Topic(tmp_path, "create_time")
+    project, start = live_project(tmp_path, topic, behind=10_000)
+    times = np.sort(np.random.default_rng(1).integers(0, 10_000_000, 50_000)) + start * 1000
+    topic.send([{"key": "a", "time": time * 1000} for time in times.tolist()])
+    with Launch(project, *FLINK) as run:
+        run.until_now_is_out()
+        (job,) = running_jobs()
+        rest(f"jobs/{job}/stop", {"drain": True})
+        assert run.exit_code() == 0, run.said
+    assert rest(f"jobs/{job}/status")["status"] == "FINISHED"
+    assert start + run.released <= time.time()
+    assert_exact(project, start, times)
+
+
+def test_a_restart_with_no_checkpoint_over_releases_is_refused(tmp_path):
+    project, _ = live_project(tmp_path, Topic(tmp_path, "append_time"))
+    never = ["--checkpointing_interval=3600000", "--min_pause_between_checkpoints=3600000"]
+    with Launch(project, *FLINK, *never) as run:
+        run.until(lambda: run.released)
+        os.kill(run.workers()[0], signal.SIGKILL)
+        assert run.exit_code() == 1
+    assert "Error: " in run.said and "without the Beam state" in run.said
+    assert "Traceback" not in run.said
+    assert not running_jobs()
+
+
+def test_a_refusal_ends_a_job_that_only_a_job_server_can_see(tmp_path):
+    topic = Topic(tmp_path, "append_time")
+    topic.send([{"key": "a"}] * 2)
+    topic.input["kafka"]["watermark"] = "create_time"
+    project, _ = live_project(tmp_path, topic)
+    with Launch(project, *JOB_SERVER, "--execution_retry_delay=100") as run:
+        assert run.exit_code() == 1
+    assert "Use `watermark: append_time`" in run.said
+    assert not run.released
