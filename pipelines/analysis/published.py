@@ -1,0 +1,298 @@
+"""The reader of an output folder."""
+
+import copy
+import itertools
+import logging
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Floats, Ints
+from fastgame_beam.core.errors import FastGameError, finite_number, one_of, whole_number
+from fastgame_beam.core.join import Join
+from fastgame_beam.core.ranges import Ranges
+from fastgame_beam.core.release import Release
+from fastgame_beam.core.sketch import Z_95
+from fastgame_beam.core.steps import as_datetime
+from fastgame_beam.pipelines.analysis import grids
+from fastgame_beam.pipelines.analysis.estimates import from_releases, from_snapshots
+from fastgame_beam.pipelines.analysis.folder import OutputFolder
+from fastgame_beam.pipelines.analysis.join_change import join_change
+from fastgame_beam.pipelines.analysis.quantiles import quantiles
+from fastgame_beam.pipelines.analysis.spans import Span, Time, When, has
+from fastgame_beam.transforms.answers import Answer, Answers
+from fastgame_beam.transforms.output import folder_path
+from fastgame_beam.transforms.queries import rectangle_name
+
+Rectangle = Mapping[str, Sequence[float | None]]
+Bins = Mapping[str, int | Sequence[float]]
+
+_LOG = logging.getLogger(__name__)
+_NOTED_EDGES = 8
+
+
+class Cell(NamedTuple):
+    """The fields of an `Answer`, and the edges of its cell in each dimension that was named."""
+
+    release: str
+    query: str
+    step: int
+    time: datetime
+    estimate: float
+    stddev: float
+    low: float
+    high: float
+    rectangle: dict[str, tuple[float, float]]
+
+
+class Published:
+    """What a job has published so far, read from its output folder. Asking costs no privacy.
+
+    Answers are lists of named tuples, which `pandas.DataFrame` takes as they are. They are running
+    totals, or for a release with a window, totals over that window. Every question takes:
+
+        step: the step to answer at; by default the latest that can answer.
+        at: a time, for the latest such step that had ended by then.
+        since: a step or a time, for the change from then. 0 is the start.
+
+    A moved edge, or a step other than the one expected, is logged as a warning.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._folder = OutputFolder(folder_path(path))
+
+    @property
+    def manifest(self) -> dict[str, Any]:
+        """The guarantee and every public parameter, with the standing queries now in force."""
+        return copy.deepcopy(self._folder.manifests[-1])
+
+    def snapshot_steps(self, release: str) -> list[int]:
+        """The steps at which a release can be asked anything."""
+        return list(self._folder.snapshots[self._folder.release(release).name])
+
+    def rows(self, release: str | None = None) -> list[Answer]:
+        """Every row that was released, or those of one release, in the order of steps."""
+        wanted = self._folder.snapshots if release is None else [self._folder.release(release).name]
+        return [
+            row
+            for step in self._folder.released
+            for name, rows in self._folder.rows(step).items()
+            if name in wanted
+            for row in rows.standing + rows.ad_hoc
+        ]
+
+    def ask(
+        self,
+        release: str,
+        queries: Any = None,
+        *,
+        step: int | None = None,
+        at: Time | None = None,
+        since: int | Time | None = None,
+    ) -> list[Answer]:
+        """Answers one query or a list of them; by default, the standing ones.
+
+        A query is a key, a vector's entry, a standing rectangle's name, or a rectangle such as
+        `{"delay": (60, None)}`: half-open, in the data's units, and whole in any other dimension.
+        """
+        folder, when = self._folder, When(step, at, since)
+        own = folder.release(release)
+        if queries is None and since is None and folder.standing(release):
+            span = when.in_releases(folder)
+            if rows := folder.rows(span.step)[release].standing:
+                self._note(own, when, span)
+                return rows
+        names, checked = self._checked(own, queries)
+        span, numbers = self._estimate(own, when, checked)
+        self._note(own, when, span)
+        return self._answers(release, span, names, numbers)
+
+    def quantiles(
+        self,
+        release: str,
+        dimension: str,
+        shares: float | Iterable[float] = (0.25, 0.5, 0.75),
+        *,
+        within: Rectangle | None = None,
+        step: int | None = None,
+        at: Time | None = None,
+        since: int | Time | None = None,
+    ) -> list[Answer]:
+        """The values of a dimension below which the given shares of the points lie.
+
+        The interval may be lopsided, and `stddev` is that of a normal one of the same length.
+        """
+        own, sketch, box = self._box(release, within)
+        axis = sketch.names.index(one_of("dimension", dimension, sketch.names))
+        asked = [finite_number("share", share) for share in _listed(shares)]
+        if not all(0 < share < 1 for share in asked):
+            raise FastGameError("A share must be above 0 and below 1, such as 0.5 for the median.")
+        span = self._snapshot_span(own, When(step, at, since))
+        found = quantiles(
+            sketch, from_snapshots(self._folder, own, span), box, axis, np.array(asked)
+        )
+        when = span.step, as_datetime(self._folder.steps.end(span.step))
+        return [
+            Answer(release, f"{dimension} p{100 * q:.10g}", *when, x, (b - a) / Z_95 / 2, a, b)
+            for q, (x, a, b) in zip(asked, found, strict=True)
+        ]
+
+    def histogram(
+        self,
+        release: str,
+        bins: Bins,
+        *,
+        within: Rectangle | None = None,
+        step: int | None = None,
+        at: Time | None = None,
+        since: int | Time | None = None,
+    ) -> list[Cell]:
+        """The counts of a grid, with the release's last dimension changing fastest.
+
+        `bins` maps dimensions to a number of equal parts, or to a list of edges.
+        """
+        return self._cells(release, bins, within, When(step, at, since), None)
+
+    def densest(
+        self,
+        release: str,
+        count: int = 10,
+        bins: Bins | None = None,
+        *,
+        within: Rectangle | None = None,
+        step: int | None = None,
+        at: Time | None = None,
+        since: int | Time | None = None,
+    ) -> list[Cell]:
+        """The cells with the most points in the grid of `bins`, by default the finest.
+
+        They are picked for their noisy counts, so counts near the noise are too high.
+        """
+        count = whole_number("count", count, 1, grids.MAX_GRID_CELLS)
+        return self._cells(release, bins, within, When(step, at, since), count)
+
+    def _checked(self, release: Release, queries: Any) -> tuple[list[str], list[Any]]:
+        """The name of each query, and the form that its sketch gives it."""
+        sketch, standing = release.sketch, self._folder.standing(release.name)
+        if queries is None:
+            if not standing:
+                raise FastGameError(
+                    f"`{release.name}` has no standing queries. Name a "
+                    f"{'range' if isinstance(sketch, Ranges) else 'key'} to ask for."
+                )
+            return list(standing), list(standing.values())
+        asked = _listed(queries)
+        if isinstance(sketch, Join):
+            return [one_of("query", str(each), standing) for each in asked], [None] * len(asked)
+        if not isinstance(sketch, Ranges):
+            if any(isinstance(each, Mapping) for each in asked):
+                raise FastGameError(f"`{release.name}` has keys, not ranges. Ask for a key.")
+            checked = [*map(sketch.query, asked)]
+            return [*map(str, checked)], checked
+        checked = [
+            standing[one_of("query", each, standing)]
+            if isinstance(each, str)
+            else sketch.query(each)
+            for each in asked
+        ]
+        _note_moved_edges(sketch, (each for each in asked if not isinstance(each, str)))
+        return [each if isinstance(each, str) else rectangle_name(each) for each in asked], checked
+
+    def _estimate(self, release: Release, when: When, queries: list[Any]) -> tuple[Span, Floats]:
+        folder, name = self._folder, release.name
+        ever_standing = {
+            repr(query)
+            for manifest in folder.manifests
+            for query in manifest["releases"][name]["queries"].values()
+        }
+        if all(repr(query) in ever_standing for query in queries) and not (
+            release.window and when.since is not None
+        ):
+            span = when.in_releases(folder)
+            start = max(span.step - release.window, 0) if release.window else span.since
+            snapped = all(has(folder.snapshots[name], step) for step in (start, span.step) if step)
+            if not snapped and (held := from_releases(folder, release, span, queries)) is not None:
+                return span, held
+        span = when.in_snapshots(folder, name)
+        if isinstance(release.sketch, Join) and span.since and when.since is not None:
+            before, after = (folder.cells(name, step) for step in span)
+            change = join_change(release, release.sketch, span, before, after)
+            return span, np.array(change)[:, None].repeat(len(queries), 1)
+        return span, from_snapshots(folder, release, span)(queries)
+
+    def _cells(
+        self, name: str, bins: Bins | None, within: Rectangle | None, when: When, count: int | None
+    ) -> list[Cell]:
+        release, sketch, box = self._box(name, within)
+        if bins is None:
+            bins = {n: d.bins for n, d in zip(sketch.names, sketch.dimensions, strict=True)}
+        axes = grids.axes_of(sketch, box, bins)
+        _note_moved_edges(
+            sketch,
+            (
+                {dimension: pair}
+                for dimension, edges in bins.items()
+                if isinstance(edges, Iterable)
+                for pair in itertools.pairwise(edges)
+            ),
+        )
+        span = self._snapshot_span(release, when)
+        estimates = from_snapshots(self._folder, release, span)
+        boxes = grids.densest_cells(axes, estimates, count) if count else grids.all_cells(axes)
+        rectangles = [
+            {
+                label: (dimension.edge(low), dimension.edge(high))
+                for label, dimension, (low, high) in zip(
+                    sketch.names, sketch.dimensions, edges, strict=True
+                )
+                if label in bins or label in (within or ())
+            }
+            for edges in boxes.tolist()
+        ]
+        rows = self._answers(name, span, [*map(rectangle_name, rectangles)], estimates([*boxes]))
+        return [Cell(*row, rectangle) for row, rectangle in zip(rows, rectangles, strict=True)]
+
+    def _box(self, name: str, within: Rectangle | None) -> tuple[Release, Ranges, Ints]:
+        release = self._folder.release(name)
+        if not isinstance(sketch := release.sketch, Ranges):
+            raise FastGameError(
+                f"`{name}` is of `kind: {sketch.kind}`. Quantiles, histograms and the densest "
+                "cells need a release of `kind: ranges`."
+            )
+        box = np.array(sketch.query(within or {}))
+        _note_moved_edges(sketch, [within or {}])
+        return release, sketch, box
+
+    def _snapshot_span(self, release: Release, when: When) -> Span:
+        span = when.in_snapshots(self._folder, release.name)
+        self._note(release, when, span)
+        return span
+
+    def _note(self, release: Release, when: When, span: Span) -> None:
+        if note := when.note(self._folder, release.name, span):
+            _LOG.warning(note)
+
+    def _answers(self, release: str, span: Span, names: list[str], numbers: Floats) -> list[Answer]:
+        time = as_datetime(self._folder.steps.end(span.step))
+        columns = Answers(release, names, *numbers).columns()
+        return [Answer(release, query, span.step, time, *rest) for query, *rest in columns]
+
+
+def _listed(given: Any) -> list[Any]:
+    single = isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable)
+    return [given] if single else list(given)
+
+
+def _note_moved_edges(sketch: Ranges, rectangles: Iterable[Rectangle]) -> None:
+    notes: dict[str, None] = {}
+    for rectangle in rectangles:
+        notes |= dict.fromkeys(sketch.moved_edges(rectangle))
+        if len(notes) > _NOTED_EDGES:
+            break
+    for note in list(notes)[:_NOTED_EDGES]:
+        _LOG.warning(note)
+    if len(notes) > _NOTED_EDGES:
+        _LOG.warning("More ends are read as the nearest bin edge.")

@@ -1,0 +1,138 @@
+"""`fastgame query`."""
+
+import csv
+import json
+import re
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.steps import format_instant, instant
+from fastgame_beam.pipelines.analysis.published import Published
+from fastgame_beam.pipelines.analysis.text import rounded, visible
+from fastgame_beam.pipelines.console import table
+from fastgame_beam.transforms.answers import Answer, as_cell
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("output", metavar="OUT", help="a job's output folder")
+    parser.add_argument("release", metavar="RELEASE")
+    what = parser.add_argument_group("what to ask (by default, the standing queries)")
+    for flag, metavar, text in (
+        ("--key", "K", "a key, a vector's entry, or a standing rectangle's name"),
+        ("--range", "DIM=LO:HI", "one side of a rectangle; a DIM named again starts the next"),
+        ("--quantiles", "DIM[=P,...]", "such as delay=0.5,0.9; the quartiles by default"),
+        ("--histogram", "DIM=N|EDGE,...", "N equal parts, or their edges; two DIMs make a grid"),
+    ):
+        what.add_argument(
+            flag, action="append", default=[], metavar=metavar, help=f"{text} (repeatable)"
+        )
+    what.add_argument(
+        "--densest", type=int, metavar="N", help="the N fullest cells of --histogram, or bins"
+    )
+    when = parser.add_argument_group("when (by default, the latest step that can answer)")
+    when.add_argument("--step", type=int, metavar="N")
+    when.add_argument("--at", metavar="TIME", help="the latest such step by then")
+    when.add_argument("--since", metavar="STEP|TIME", help="the change from then")
+    parser.add_argument("--format", choices=("table", "json", "csv"), default="table")
+    parser.epilog = "With --quantiles, --histogram or --densest, --range says where to look."
+
+
+def main(arguments: Namespace) -> None:
+    rows = [
+        dict(zip(Answer._fields, row, strict=False)) | {"time": format_instant(instant(row.time))}
+        for row in _ask(Published(arguments.output), arguments)
+    ]
+    if arguments.format == "json":
+        print("[" + ",".join(f"\n {json.dumps(row)}" for row in rows) + "\n]")
+    elif arguments.format == "csv":
+        _print_csv(rows)
+    else:
+        _print_table(rows)
+
+
+def _ask(published: Published, arguments: Namespace) -> Sequence[Any]:
+    release, since = arguments.release, arguments.since
+    since = int(since) if since and re.fullmatch(r"-?\d{1,13}", since) else since
+    when = {"step": arguments.step, "at": arguments.at, "since": since}
+    rectangles = _rectangles(arguments.range)
+    wants_cells = bool(arguments.histogram) or arguments.densest is not None
+    if not (wants_cells or arguments.quantiles):
+        keys = arguments.key
+        if published.manifest["releases"].get(release, {}).get("kind") == "vector":
+            keys = [int(key) if key.isdecimal() else key for key in keys]
+        return published.ask(release, keys + rectangles or None, **when)
+    if arguments.key or len(rectangles) > 1 or (wants_cells and arguments.quantiles):
+        raise FastGameError(
+            "Ask for quantiles or for cells, with no `--key` and within one rectangle at most."
+        )
+    where = when | {"within": rectangles[0] if rectangles else None}
+    if arguments.quantiles:
+        return [
+            row
+            for name, shares in map(_numbers, arguments.quantiles)
+            for row in published.quantiles(release, name, *[shares] * bool(shares), **where)
+        ]
+    bins = dict(map(_bins, arguments.histogram))
+    if arguments.densest is None:
+        return published.histogram(release, bins, **where)
+    return published.densest(release, arguments.densest, bins or None, **where)
+
+
+def _rectangles(ranges: Sequence[str]) -> list[dict[str, list[float | None]]]:
+    """A row's name, such as `delay=60:,distance=0:500`, reads back as its rectangle."""
+    rectangles: list[dict[str, list[float | None]]] = []
+    for text in ranges:
+        for side in re.split(r",(?=[^,]*=)", text) if text.count("=") > 1 else [text]:
+            name, _, ends = side.rpartition("=")
+            if not name or ends.count(":") != 1:
+                raise FastGameError(
+                    f"`{side}` is not a range. Write DIM=LO:HI, such as delay=-5:60 or delay=60:."
+                )
+            if not rectangles or name in rectangles[-1]:
+                rectangles.append({})
+            rectangles[-1][name] = [_number(end) if end else None for end in ends.split(":")]
+    return rectangles
+
+
+def _bins(text: str) -> tuple[str, int | list[float]]:
+    name, numbers = _numbers(text)
+    if len(numbers) > 1:
+        return name, numbers
+    if not numbers or not numbers[0].is_integer():
+        raise FastGameError(f"Write `--histogram {name}=16` for parts, or `=0,15,60` for edges.")
+    return name, int(numbers[0])
+
+
+def _numbers(text: str) -> tuple[str, list[float]]:
+    name, _, numbers = text.rpartition("=")
+    return (name, [*map(_number, numbers.split(","))]) if name else (text, [])
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise FastGameError(f"`{text}` is not a number. Write one like -5 or 0.25.") from None
+
+
+def _print_csv(rows: Sequence[dict[str, Any]]) -> None:
+    writer = csv.DictWriter(sys.stdout, Answer._fields)
+    writer.writeheader()
+    for row in rows:
+        query = as_cell(row["query"]).encode("utf-8", "backslashreplace").decode()
+        writer.writerow(row | {"release": as_cell(row["release"]), "query": query})
+
+
+def _print_table(rows: Sequence[dict[str, Any]]) -> None:
+    header = ["query", "step", "time"]
+    lines: list[list[object]] = [[visible(r["query"]), str(r["step"]), r["time"]] for r in rows]
+    for field in ("estimate", "stddev", "low", "high"):
+        texts = [rounded(row[field], row["stddev"]) for row in rows]
+        width = max(map(len, [field, *texts]))
+        header.append(field.rjust(width))
+        for line, text in zip(lines, texts, strict=True):
+            line.append(text.rjust(width))
+    print(table(header, lines))

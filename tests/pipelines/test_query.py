@@ -1,0 +1,109 @@
+import csv
+import io
+import json
+import logging
+import warnings
+
+import pytest
+
+from fastgame_beam.core import Dimension
+from fastgame_beam.core.vector import Vector
+from fastgame_beam.pipelines.cli import main
+from tests.pipelines.analysis.outputs import EXACT, write_counts, write_output, write_points
+
+
+@pytest.fixture
+def query(tmp_path, capsys, monkeypatch):
+    """Runs the command on release `r` of `tmp_path`, and gives its status, output and errors."""
+    logger = logging.getLogger("fastgame_beam")
+    for name in ("handlers", "propagate"):  # the command changes them
+        monkeypatch.setattr(logger, name, getattr(logger, name))
+
+    def run(flags=""):
+        with warnings.catch_warnings():
+            return main(["query", str(tmp_path), "r", *flags.split()]), *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def diagonal(tmp_path):
+    """The points (-4, -4) to (3, 3), two in each of four steps."""
+    dimensions = {"x": Dimension(-4, 4, 8), "y": Dimension(-4, 4, 8)}
+    points, steps = [(i, i) for i in range(-4, 4)], [1, 1, 2, 2, 3, 3, 4, 4]
+    write_points(tmp_path, dimensions, points, steps, queries={"left": {"x": (None, 0)}})
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("", {"left": 4}),
+        ("--key left --step 1", {"left": 2}),
+        ("--range x=-3: --range y=:-1 --range x=2:", {"x=-3:,y=:-1": 2, "x=2:": 2}),
+        ("--range x=-3:,y=:-1", {"x=-3:,y=:-1": 2}),
+        ("--range x=: --since 1 --at 2020-01-04T12:00", {"x=:": 4}),
+        ("--range x=: --since 2020-01-04", {"x=:": 2}),
+        ("--quantiles x=0.3 --quantiles y=0.7 --range y=0:", {"x p30": 1, "y p70": 2}),
+        ("--quantiles x --range x=-4:1", {"x p25": -3, "x p50": -2, "x p75": -1}),
+        ("--histogram x=-4,-3,4 --histogram y=1", {"x=-4:-3,y=-4:4": 1, "x=-3:4,y=-4:4": 7}),
+        ("--densest 1 --histogram x=-4,-3,4", {"x=-3:4": 7}),
+        ("--densest 1 --range x=2:3", {"x=2:3,y=2:3": 1}),
+    ],
+)
+def test_flags_ask_what_they_say(diagonal, query, flags, expected):
+    _, output, _ = query(f"{flags} --format json")
+    assert {row["query"]: row["estimate"] for row in json.loads(output)} == expected
+
+
+def test_json_rows_are_a_releases_rows(diagonal, query, tmp_path):
+    released = json.loads((tmp_path / "releases/step-000004.jsonl").read_text())
+    assert json.loads(query("--key left --format json")[1]) == [released]
+
+
+def test_moved_edges_and_the_step_of_a_time_go_to_standard_error(diagonal, query):
+    _, output, errors = query("--range x=-1.2:3 --at 2020-01-03T05:00 --format json")
+    assert json.loads(output)[0]["estimate"] == 1
+    assert "x = -1.2 is read as -1" in errors
+    assert "step 2 " in errors
+
+
+def test_a_window_is_named(tmp_path, query):
+    write_counts(tmp_path, "a", window=2)
+    assert "window of 2 steps" in query()[2]
+    assert "running total" in query("--since 0")[2]
+
+
+def test_keys_stay_text_in_a_spreadsheet_and_cannot_steer_a_terminal(tmp_path, query):
+    write_counts(tmp_path, ["007", "=cmd()", "\x1b[2J\r\x9b\u202e", "\udcff"])
+    rows = list(csv.DictReader(io.StringIO(query("--format csv")[1], newline="")))
+    assert [row["query"] for row in rows[:2]] == ["'007", "'=cmd()"]
+    lines = query()[1].split("\n")[:-1]
+    assert len(lines) == len(rows) + 1 == 5
+    assert all(line.isprintable() for line in lines)
+
+
+def test_a_key_names_a_vectors_entry(tmp_path, query):
+    vector = Vector(3, 10)
+    write_output(tmp_path, vector, {}, [1], vector.updates({2: 7}), rho=EXACT)
+    assert json.loads(query("--key 2 --format json")[1])[0]["estimate"] == pytest.approx(7, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--range x=1", "Write DIM=LO:HI"),
+        ("--range x=a:b", "not a number"),
+        ("--range x=nan:1", "must be numbers"),
+        ("--range z=0:1", "no dimension"),
+        ("--range x=2:1", "covers no bin"),
+        ("--key lift", "Did you mean `left`"),
+        ("--histogram x", "x=16"),
+        ("--densest 0", "whole number"),
+        ("--quantiles x --densest 1", "quantiles or for cells"),
+        ("--since -1", "whole number"),
+    ],
+)
+def test_a_bad_flag_gets_its_fix(diagonal, query, flags, message):
+    status, output, errors = query(flags)
+    assert (status, output) == (1, "")
+    assert message in errors
