@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FOLDERS := core transforms pipelines
 
-.PHONY: setup test lint
+.PHONY: setup test test-flink bench-flink lint
 
 setup: $(VENV)/ready
 
@@ -15,6 +15,12 @@ $(VENV)/ready: pyproject.toml setup.py
 
 test: setup
 	$(BIN)/pytest -q -n 2
+
+test-flink: setup
+	deploy/stack run $(BIN)/pytest -q -m flink tests/flink
+
+bench-flink: setup
+	deploy/stack run $(BIN)/python -m benchmarks.flink
 
 # mypy does not follow setup.py's mapping of folders, so it gets a tree of links.
 lint: setup
