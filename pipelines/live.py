@@ -26,14 +26,12 @@ from fastgame_beam.pipelines.runner import (
     is_embedded,
     is_portable,
     new_pipeline,
-    runner_name,
 )
 from fastgame_beam.pipelines.state import Commit, StateFolder
 from fastgame_beam.pipelines.supervision import FlinkSupervisor, Supervisor
 from fastgame_beam.pipelines.watch import Watch, rejects_folder
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.engine import Publish, ReleaseSteps
-from fastgame_beam.transforms.inputs.storage import is_url
 from fastgame_beam.transforms.live_sources import DecodeEvents, DecodeQueries, ReadMessages
 from fastgame_beam.transforms.output import check_no_releases
 from fastgame_beam.transforms.plan import Run
@@ -104,9 +102,6 @@ def _check_runner(job: Job, options: PipelineOptions) -> None:
         raise FastGameError("Kafka and Pub/Sub need Flink or Dataflow. See docs/deploy.md.")
     if is_portable(options) and any(input.pubsub for input in inputs):
         raise FastGameError("Beam cannot read Pub/Sub on Flink. Use `--runner=DataflowRunner`.")
-    remote = runner_name(options) == "dataflow" and not options.view_as(TestOptions).dry_run
-    if remote and not (is_url(job.state) and is_url(job.output.path)):
-        raise FastGameError("On Dataflow, `output` and `state` must be on an object store: gs://.")
 
 
 def _flink_defaults(given: PipelineOptions, savepoint: str | None, *, watched: bool) -> list[str]:

@@ -15,7 +15,7 @@ from fastgame_beam.pipelines.bounded import run_bounded
 from fastgame_beam.pipelines.consumed import new_files
 from fastgame_beam.pipelines.job import Job
 from fastgame_beam.pipelines.resume import resume
-from fastgame_beam.pipelines.runner import beam_options
+from fastgame_beam.pipelines.runner import beam_options, check_reachable
 from fastgame_beam.pipelines.state import Commit, StateFolder
 from fastgame_beam.transforms.events import fields_of
 from fastgame_beam.transforms.inputs.files import IncompleteFileError
@@ -38,6 +38,7 @@ def run_job(
             "step, or until you stop it."
         )
     options, steps = beam_options(beam_arguments), job.plan.steps
+    check_reachable(job, options)
     last = steps.count if until is None else steps.ended_by(until)
     with StateFolder(job.state).locked():
         job, commit = resume(job, noise_key)

@@ -13,36 +13,39 @@ from apache_beam.options.pipeline_options import (
     PortableOptions,
     SetupOptions,
     StandardOptions,
+    TestOptions,
     WorkerOptions,
 )
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from fastgame_beam.core.errors import FastGameError, suggest
+from fastgame_beam.pipelines.job import Job
 from fastgame_beam.pipelines.workers import worker_pool
+from fastgame_beam.transforms.inputs.storage import is_url
 
 _EMBEDDED = ("", "direct", "fnapi", "switchingdirect")
 _PORTABLE = ("portable", "flink")
 
 
-def runner_name(options: PipelineOptions) -> str:
+def _runner_name(options: PipelineOptions) -> str:
     """Such as `flink`, however the option spells it."""
     runner = options.view_as(StandardOptions).runner or ""
     return runner.rpartition(".")[2].lower().removesuffix("runner")
 
 
 def is_embedded(options: PipelineOptions) -> bool:
-    return runner_name(options) in _EMBEDDED
+    return _runner_name(options) in _EMBEDDED
 
 
 def is_portable(options: PipelineOptions) -> bool:
-    return runner_name(options) in _PORTABLE
+    return _runner_name(options) in _PORTABLE
 
 
 def beam_options(arguments: Sequence[str]) -> PipelineOptions:
     """Refuses what Beam would ignore, and what would fail only once workers had started."""
     options = PipelineOptions(list(arguments))
     portable = options.view_as(PortableOptions)
-    if portable.job_endpoint and not runner_name(options):
+    if portable.job_endpoint and not _runner_name(options):
         options.view_as(StandardOptions).runner = "PortableRunner"
     if is_embedded(options):
         _check_embedded(arguments, options)
@@ -57,7 +60,7 @@ def beam_options(arguments: Sequence[str]) -> PipelineOptions:
                 "Say where Python workers run: `--environment_type=LOOPBACK` for this machine, or "
                 "`--environment_config=IMAGE` for an image built from deploy/Dockerfile."
             )
-    elif runner_name(options) == "dataflow" and not _brings_package(options):
+    elif _runner_name(options) == "dataflow" and not _brings_package(options):
         raise FastGameError(
             "Dataflow's workers need fastgame-beam. Add `--sdk_container_image=IMAGE`, built from "
             "deploy/Dockerfile, or `--extra_package=WHEEL`."
@@ -88,6 +91,16 @@ def _brings_package(options: PipelineOptions) -> bool:
         or setup.requirements_file
         or setup.setup_file
     )
+
+
+def check_reachable(job: Job, options: PipelineOptions) -> None:
+    """Dataflow's workers share no disk with this machine."""
+    if _runner_name(options) != "dataflow" or options.view_as(TestOptions).dry_run:
+        return
+    inputs = [path for source in job.sources for path in source.input.paths]
+    for path in (job.state, *([job.output.path] if job.live else inputs)):
+        if not is_url(path):
+            raise FastGameError(f"On Dataflow, {path} must be on an object store, such as gs://.")
 
 
 def new_pipeline(options: PipelineOptions) -> Any:
