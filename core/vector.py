@@ -55,9 +55,11 @@ class Vector(LinearSketch):
         sparse = isinstance(vector, Mapping)
         try:
             values = np.array(list(vector.values()) if sparse else vector, float)
+            entries = np.array([*map(self.query, vector)], int) if sparse else np.arange(self.size)
+        except FastGameError:
+            raise
         except (TypeError, ValueError, OverflowError):
             raise FastGameError("A vector must hold numbers only.") from None
-        entries = np.array([*map(self.query, vector)], int) if sparse else np.arange(self.size)
         if values.shape != entries.shape:
             raise FastGameError(
                 f"A vector must be {self.size} numbers, or a mapping from entry to number."
