@@ -69,6 +69,8 @@ class Release:
         budget, mechanism = self.budget, self.budget.mechanism
         shape = f"{self.sketch.cells} {self.sketch.squared_sensitivity}"
         spending = f"{mechanism.name} {mechanism.horizon} {budget.rho.hex()} {budget.max_events}"
+        if mechanism.describe().get("calibration") == "paper":
+            spending = f"paper {spending}"
         return derive(job_key, f"noise {shape} {spending} {self.name}")
 
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
