@@ -8,7 +8,7 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.utils.timestamp import Timestamp
 
-from fastgame_beam.core.errors import one_of
+from fastgame_beam.core.errors import FastGameError, one_of
 from fastgame_beam.transforms.inputs.files import (
     Split,
     describe_file,
@@ -52,6 +52,8 @@ class ReadEvents(beam.PTransform):
     ) -> None:
         super().__init__()
         zone_named(timezone)
+        if time_unit and time_format:
+            raise FastGameError("Give `time_unit` or `time_format`, not both.")
         paths = [path] if isinstance(path, str | os.PathLike) else path
         self._fields = None if fields is None else tuple(fields)
         self._input = Input(
