@@ -274,7 +274,8 @@ class PrivateJoinSize(_Private):
     """The running size of the join on the keys `left` and `right`; without `right`, the self-join.
 
     The input is a dict of `left` and `right` PCollections, or one PCollection whose records feed
-    each side for which their key is not None. See `core.JoinSize` for the other arguments.
+    each side for which their key is not None; with `disjoint`, one that has both keys is left out.
+    See `core.JoinSize` for the other arguments.
     """
 
     _sides = ("left", "right")

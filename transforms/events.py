@@ -88,6 +88,8 @@ class Extraction:
         for each in plan.releases:
             sketch, name = each.release.sketch, each.release.name
             parts = [self._updates(sketch, feed, valid) for feed in feeds if feed.release == name]
+            if isinstance(sketch, Join) and sketch.disjoint and len(parts) > 1:
+                parts = self._on_one_side(parts)
             owners = np.concatenate([np.empty(0, np.int64), *(owners for owners, _ in parts)])
             rows = np.concatenate([_no_updates(sketch), *(rows for _, rows in parts)])
             counts.append(np.bincount(owners, minlength=len(batch)))
@@ -144,6 +146,12 @@ class Extraction:
             self.tally[f"NA as a key {feed.label}"] = int(np.sum(keys[rows, 0] == _not_available()))
         self.tally[f"counted in {feed.label}"] = int(counted.sum())
         return rows[counted], updates.compress(counted, axis=0)
+
+    def _on_one_side(self, sides: list[tuple[Ints, Ints]]) -> list[tuple[Ints, Ints]]:
+        """A disjoint join's noise covers one side a record, so one that feeds both is left out."""
+        fed = sum(np.bincount(owners, minlength=len(self._batch)) for owners, _ in sides)
+        alone = self._require(np.not_equal(fed, 0), np.equal(fed, 1), "on both disjoint sides")
+        return [(owners[alone[owners]], rows[alone[owners]]) for owners, rows in sides]
 
     def _vector_updates(self, sketch: Vector, feed: Feed, chosen: Mask) -> tuple[Ints, Ints]:
         vectors, good = self._batch.values(feed.values[0]), chosen.copy()
