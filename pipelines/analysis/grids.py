@@ -88,5 +88,10 @@ def densest_cells(axes: Sequence[Axis], estimates: Estimates, count: int) -> Int
     return boxes[:count]
 
 
+def tallest_noise(axes: Sequence[Axis]) -> float:
+    """In deviations, what the largest of a grid's cells may reach by noise alone."""
+    return math.sqrt(2 * math.log(math.prod(axis.parts for axis in axes)))
+
+
 def _in_bins(axes: Sequence[Axis], cells: Ints) -> Ints:
     return np.stack([axis.edges(cells[:, d]) for d, axis in enumerate(axes)], axis=1)

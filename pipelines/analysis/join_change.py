@@ -4,7 +4,7 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.join import Join
-from fastgame_beam.core.median import median_variance
+from fastgame_beam.core.median import median_variance, narrowed_by_rows
 from fastgame_beam.core.release import Release
 from fastgame_beam.pipelines.analysis.spans import Span
 
@@ -30,20 +30,21 @@ def join_change(
 
     estimator = join.estimator([None])
     summaries = np.stack([join.summarise(estimator.cells, cells) for cells in (before, after)])
-    by_row = np.diff(estimator.moments(summaries, variances)[0], axis=0)[0]
+    by_row = np.diff(estimator.moments(summaries, variances)[0], axis=0)
 
     # Inner products of every side and step with every other, less what their noise adds.
-    vectors = np.stack([before, after]).reshape(2, -1, join.sides).transpose(2, 0, 1)
-    vectors = vectors.reshape(2 * join.sides, -1).astype(float)
+    by_side = np.stack([before, after]).reshape(2, -1, join.sides).transpose(2, 0, 1)
+    vectors = by_side.reshape(2 * join.sides, -1).astype(float)
     products = vectors @ vectors.T / join.rows - join.width * np.kron(np.eye(join.sides), noise)
     values, axes = np.linalg.eigh(products)
     products = axes * np.maximum(values, 0) @ axes.T  # those of some real vectors
     left, right, across = products[:2, :2], products[-2:, -2:], products[:2, -2:]
 
-    change, gain = np.array([-1, 1]), median_variance(join.rows)
-    collisions = gain * max(change @ (left * right + across * across.T) @ change, 0) / join.width
-    if join.rows > 2:  # as for the size itself: rows that agree show that nothing collided
-        collisions = min(collisions, (4 * np.ptp(by_row)) ** 2)
-    from_noise = change @ (noise * (left + right) + join.width * noise**2) @ change
-    variance = collisions + gain * max(from_noise, 0) * (2 if join.sides == 1 else 1)
-    return float(np.median(by_row)), float(np.sqrt(variance))
+    change = np.array([-1, 1])
+    collisions = max(change @ (left * right + across * across.T) @ change, 0) / join.width
+    from_noise = max(change @ (noise * (left + right) + join.width * noise**2) @ change, 0)
+    from_noise *= 2 if join.sides == 1 else 1
+    one_row = collisions + from_noise
+    if join.rows > 2:
+        one_row = max(narrowed_by_rows(np.array([one_row]), by_row)[0], from_noise)
+    return float(np.median(by_row)), float(np.sqrt(median_variance(join.rows) * one_row))

@@ -253,6 +253,8 @@ class Published:
             for edges in boxes.tolist()
         ]
         rows = self._answers(name, span, [*map(rectangle_name, rectangles)], estimates([*boxes]))
+        if count and (weak := sum(r.estimate < grids.tallest_noise(axes) * r.stddev for r in rows)):
+            _LOG.warning("Noise alone could explain %d of these %d cells.", weak, len(rows))
         return [Cell(*row, rectangle) for row, rectangle in zip(rows, rectangles, strict=True)]
 
     def _box(self, name: str, within: Rectangle | None) -> tuple[Release, Ranges, Ints]:

@@ -67,6 +67,11 @@ def test_moved_edges_and_the_step_of_a_time_go_to_standard_error(diagonal, query
     assert "step 2 " in errors
 
 
+def test_cells_that_are_densest_by_noise_alone_are_pointed_out(tmp_path, query):
+    write_points(tmp_path, {"x": Dimension(0, 4096, 4096)}, [7] * 500, rho=0.5)
+    assert "Noise alone could explain 4 of these 5 cells" in query("--densest 5")[2]
+
+
 def test_a_window_is_named(tmp_path, query):
     write_counts(tmp_path, "a", window=2)
     assert "window of 2 steps" in query()[2]
