@@ -177,8 +177,8 @@ class EntrySums:
         self._probe_rows = np.where(hashed, np.cumsum(tables.hashed)[components] - 1, -1)
         squares = self._factors**2
         self.plain_gain = np.bincount(owners, squares * ~hashed, queries)
-        self.sketched_gain = np.bincount(owners, squares * hashed, queries)
-        self.sketched_gain = self.sketched_gain * median_variance(tables.rows)
+        sketched = np.bincount(owners, squares * hashed, queries)
+        self.sketched_gain = sketched * median_variance(tables.rows)
 
     @classmethod
     def single(cls, tables: Tables, entries: Ints, factor: float) -> "EntrySums":

@@ -13,6 +13,7 @@ from fastgame_beam.pipelines.evaluation.reading import read_all
 from fastgame_beam.pipelines.evaluation.summary import describe, summarise
 from fastgame_beam.pipelines.forecast.in_force import in_force
 from fastgame_beam.pipelines.job import Job, read_job
+from fastgame_beam.pipelines.settings import load_settings
 from fastgame_beam.pipelines.tally import describe_tally
 
 
@@ -29,6 +30,8 @@ def main(arguments: Namespace) -> None:
     job = in_force(read_job(arguments.job, input=arguments.input, output=arguments.output))
     if arguments.plot:
         _check_plot(arguments.plot, job)
+        if arguments.output and "output" in load_settings(Path(arguments.job)):
+            _check_plot(arguments.plot, read_job(arguments.job, input=arguments.input))
     reading = read_all(job)
     comparisons = list(compare(job, reading, [new_noise_key() for _ in range(runs)]))
     summary = summarise(comparisons, describe_tally(reading.tally), [*job.notes, *reading.notes])
