@@ -125,8 +125,8 @@ def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -
 
 
 def _default_trials(rho: float, values_a_game: int) -> int:
-    """A small loss needs more games to stand out, and a large one to show any errors."""
-    wanted = min(_CLOSE_TRIALS * max(2 * rho, 1 / (2 * rho)), _MOST_TRIALS)
+    """A small loss needs more games to stand out."""
+    wanted = min(_CLOSE_TRIALS / min(2 * rho, 1), _MOST_TRIALS)
     return int(max(min(wanted, _WORK / max(values_a_game, 1)), _FEWEST_TRIALS))
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 from fastgame_beam.core import Privacy, epsilon_for, rho_for
-from fastgame_beam.core.blt import BufferedToeplitz
+from fastgame_beam.core.blt import BufferedToeplitz, _factor_gap
 from fastgame_beam.core.fastgame import FastGaMe
 from fastgame_beam.core.gaussian import normal
 from fastgame_beam.core.noise import Noise
@@ -108,3 +108,15 @@ def mean_rounding_error(mechanism, exact, steps, cells=64):
 def test_the_noise_stays_within_its_stated_rounding_error(horizon):
     assert mean_rounding_error(FastGaMe(horizon), exact_tree, 2**12) < 2e-15
     assert mean_rounding_error(BufferedToeplitz.fitted(horizon), exact_blt, 2**12) < 2e-15
+
+
+@pytest.mark.parametrize("height", range(1, 41, 3))
+def test_blt_draws_no_less_noise_for_a_gap_than_its_steps_would(height):
+    logs = np.log(np.array(BufferedToeplitz.fitted(2**height).decays, np.longdouble))
+    for gap in (1, 2, 7, 2 ** (height // 2), 2**height):
+        out = np.zeros((len(logs) + 1, len(logs)))
+        _factor_gap(logs.astype(float), gap, out)
+        factor = out[:-1].astype(np.longdouble)
+        exact = np.expm1(gap * (logs + logs[:, None])) / np.expm1(logs + logs[:, None])
+        surplus = (factor @ factor.T - exact) / np.sqrt(np.outer(*[exact.diagonal()] * 2))
+        assert np.linalg.eigvalsh(surplus.astype(float)).min() > 5e-14
