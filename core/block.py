@@ -70,8 +70,9 @@ class Block:
 
     def dump(self, whole: bool) -> bytes:
         """What changed since the last dump, or everything. It holds exact counts and noise."""
-        past = [[len(self._past.values)], *self._past.dump(whole)]
-        return BLOCK.pack(*past, *self.store.dump(whole))
+        return BLOCK.pack(
+            [len(self._past.values)], *self._past.dump(whole), *self.store.dump(whole)
+        )
 
     def load(self, data: bytes) -> None:
         """Applies a dump."""

@@ -53,7 +53,9 @@ class Dimension:
             value = bound if value is None else value
             if not isinstance(value, Real) or value != value:
                 raise FastGameError(f"A range's ends must be numbers, not {value!r}.")
-            inside = min(max(value, self.min), self.max)  # type: ignore[type-var]
+            inside = float(
+                self.min if value < self.min else value if value < self.max else self.max
+            )
             edges.append(math.floor((inside - self.min) / (self.max - self.min) * self.bins + 0.5))
         if edges[0] >= edges[1]:
             raise FastGameError(

@@ -3,6 +3,7 @@
 Algorithm 1 of "A Fast Gaussian Mechanism under Continual Observation, with Applications".
 """
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -23,7 +24,10 @@ from fastgame_beam.core.errors import one_of, whole_number
 from fastgame_beam.core.gaussian import normal
 from fastgame_beam.core.mechanism import MAX_HORIZON, Mechanism
 
-CALIBRATIONS = {"exact": exact_sensitivity, "paper": paper_sensitivity}
+CALIBRATIONS: dict[str, Callable[[int], float]] = {
+    "exact": exact_sensitivity,
+    "paper": paper_sensitivity,
+}
 
 # By the distances (m - a, c - m): the Brownian bridge's weight on level a, and its deviation.
 _ABOVE, _BELOW = np.meshgrid(np.arange(64.0), np.arange(64.0), indexing="ij")
@@ -38,28 +42,27 @@ def noise_update(state: Ints, slots: Ints, t: int, h: int, random: Words, out: F
 
     A cell's column is l, w, then the valid entries of P packed by rank, which keeps the few that
     are valid together whatever the horizon. Levels count from an extra one above the root, whose
-    prefix sum is 0 and always valid; so the first read and a repeated read need no case of their
-    own. Level m is bit h + 1 - m of w.
+    prefix sum is 0 and always valid, and level m is bit h + 1 - m of w. A first read shares only
+    that level with the unset l, and a repeated read shares all. A valid level bridges to itself.
+    So the algorithm's cases need no branch, which random gaps would mispredict.
     """
-    one = np.uint64(1)
-    P = state.view(np.float64)
-    leaf, top = np.uint64((1 << h) + t - 1), one << np.uint64(h + 1)
+    one, top = np.uint64(1), np.uint64(2 << h)
+    P, z = state.view(np.float64), np.empty(len(random))
+    for i in range(len(random)):
+        z[i] = normal(random[i])
     for i in range(len(slots)):
         cell = np.uint64(slots[i])
-        last, w = state[0, cell], np.uint64(state[1, cell]) | top
-        old_leaf = np.uint64((1 << h) + last - 1) if last else np.uint64(0)
-        tail = np.uint64(64) - leading_zeros(old_leaf ^ leaf)  # h + 1 - m levels are new
+        differing = np.uint64((state[0, cell] - 1) ^ (t - 1)) & (top - one)
+        tail = np.uint64(64) - leading_zeros(differing)  # the h + 1 - m levels that are new
+        w = np.uint64(state[1, cell]) | top
         shared = w >> tail
+        above, below = trailing_zeros(shared), leading_zeros(w << (np.uint64(63) - tail))
         rank = count_ones(shared >> one) + np.uint64(2)
         prefix = P[rank, cell]
-        if not shared & one:
-            above = trailing_zeros(shared)
-            below = leading_zeros(w << (np.uint64(64) - tail)) + one
-            prefix += _BRIDGE[above, below, 0] * (P[rank - one, cell] - prefix)
-            prefix += _BRIDGE[above, below, 1] * normal(random[np.uint64(2 * i + 1)])
-            P[rank, cell] = prefix
-        out[i] = prefix + _ROOTS[tail] * normal(random[np.uint64(2 * i)])
-        P[rank + np.uint64(tail > 0), cell] = out[i]
+        prefix += _BRIDGE[above, below, 0] * (P[rank - one, cell] - prefix)
+        prefix += _BRIDGE[above, below, 1] * z[np.uint64(2 * i + 1)]
+        P[rank, cell] = prefix
+        out[i] = P[rank + np.uint64(tail > 0), cell] = prefix + _ROOTS[tail] * z[np.uint64(2 * i)]
         state[0, cell] = t
         state[1, cell] = ((shared | one) << tail) | one
 

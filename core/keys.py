@@ -4,10 +4,13 @@ Fingerprints are stored in state and decide the cells of published sketches, so 
 change: they are SipHash-2-4-128, under the all-zero key, of the spelling's UTF-8 bytes.
 """
 
+import array
+import contextlib
 import datetime
 import decimal
 import enum
 import math
+import operator
 import re
 import unicodedata
 import uuid
@@ -29,8 +32,11 @@ def key_text(value: object) -> str | None:
     `603`, `603.0`, `"603"`, `"603.0"` and `b"603"` are all `"603"`; `"007"` stays as it is. Text
     is put in Unicode's composed form.
     """
-    if isinstance(value, enum.Enum):  # one that is also text or a number stands for that
-        value = value.value if isinstance(value, str | int) else value.name
+    if not isinstance(value, bool | str):
+        with contextlib.suppress(TypeError):
+            value = operator.index(value)  # type: ignore[arg-type]
+    if isinstance(value, enum.Enum):  # one that is also text stands for that text
+        value = str.__str__(value) if isinstance(value, str) else value.name
     elif isinstance(value, np.floating):
         value = int(value) if value.is_integer() else float(str(value))
     elif isinstance(value, np.generic):
@@ -71,8 +77,8 @@ def fingerprints(keys: Sequence[object] | NDArray[Any]) -> tuple[Words, Mask]:
         joined = unicodedata.normalize("NFC", "\0".join(keys))  # type: ignore[arg-type]
         data = np.frombuffer(joined.encode(), np.uint8)
     except (TypeError, UnicodeEncodeError):
-        if set(map(type, keys)) == {int} and (array := np.array(keys)).dtype == np.int64:
-            return _fingerprint_integers(array), valid
+        if (integers := _as_integers(keys)) is not None:
+            return _fingerprint_integers(integers), valid
     else:
         breaks = np.flatnonzero(data == 0)
         if len(breaks) == len(keys) - 1:
@@ -84,6 +90,15 @@ def fingerprints(keys: Sequence[object] | NDArray[Any]) -> tuple[Words, Mask]:
     data = np.frombuffer(b"".join(encoded), np.uint8)
     valid[:] = [text is not None for text in texts]
     return fingerprint_utf8(data, offsets[:-1], offsets[1:]), valid
+
+
+def _as_integers(keys: Sequence[Any]) -> Ints | None:
+    try:
+        integers = np.frombuffer(array.array("q", keys), np.int64)
+    except (TypeError, OverflowError):
+        return None
+    suspects = np.flatnonzero(integers >> 1 == 0).tolist()
+    return None if any(isinstance(keys[i], bool) for i in suspects) else integers
 
 
 def _encode(text: str) -> bytes:

@@ -112,15 +112,15 @@ class Release:
     def from_description(cls, name: str, description: dict[str, Any]) -> "Release":
         """Rebuilds a release. Its sensitivity and scale are computed afresh, never read."""
         mechanism = dict(description["mechanism"])
-        fields = {
+        fields: dict[str, Any] = {
             key: tuple(value) if isinstance(value, list) else value
             for key, value in description["sketch"].items()
         }
         if fields.get("value"):
-            fields["value"] = Bounds(**fields["value"])  # type: ignore[arg-type]
+            fields["value"] = Bounds(**fields["value"])
         if "dimensions" in fields:
             fields["dimensions"] = tuple(Dimension(**each) for each in fields["dimensions"])
-        sketch = _LAYOUTS[str(fields.pop("layout"))](**fields)  # type: ignore[abstract]
+        sketch = _LAYOUTS[str(fields.pop("layout"))](**fields)
         noise = MECHANISMS[mechanism.pop("name")](**mechanism)
         budget = Budget(noise, description["rho"], description["max_events"])
         return cls(name, sketch, budget, description["window_steps"])

@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import gc
 import importlib
 import logging
 import os
@@ -47,6 +48,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    gc.set_threshold(100_000)  # collecting while Beam and numba load takes a tenth of a short run
     parsed = _parse(sys.argv[1:] if arguments is None else arguments)
     set_up_console(verbose=parsed.verbose)
     from fastgame_beam.core.errors import FastGameError

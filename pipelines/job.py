@@ -117,7 +117,9 @@ def read_job(
     target = _output(root, folder, output)
     signed = any(source.input.signed for source in sources)
     with root["privacy"].blamed():
-        plan = Plan(steps, privacy, tuple(planned), unit and str(unit.field), signed, target)
+        plan = Plan(
+            steps, privacy, tuple(planned), str(unit.field) if unit else None, signed, target
+        )
     queries = root.get("queries", lambda setting: _queries(setting, folder))
     if queries and queries.live != sources[0].input.live:
         root["queries"].refuse("must be files if the events are, and messages if they are.")

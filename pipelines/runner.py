@@ -16,7 +16,7 @@ from apache_beam.options.pipeline_options import (
     TestOptions,
     WorkerOptions,
 )
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
 
 from fastgame_beam.core.errors import FastGameError, suggest
 from fastgame_beam.pipelines.job import Job
@@ -106,6 +106,8 @@ def check_reachable(job: Job, options: PipelineOptions) -> None:
 def new_pipeline(options: PipelineOptions) -> Any:
     """`DirectRunner` would first try to download Prism, so its own engine is named directly."""
     if is_embedded(options):
+        # State is in this process anyway, and the cache walks every module at each write.
+        worker_handlers.STATE_CACHE_SIZE_MB = 0
         return beam.Pipeline(FnApiRunner(), options)
     if is_portable(options) and options.view_as(PortableOptions).environment_type == "LOOPBACK":
         options = _with_local_workers(copy.deepcopy(options))

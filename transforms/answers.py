@@ -40,7 +40,7 @@ class Answers(NamedTuple):
     def columns(self) -> Iterator[tuple[str, float, float, float, float]]:
         estimates, reach = self.estimates + 0.0, Z_95 * self.stddevs  # -0.0 + 0.0 is 0.0
         numbers = (estimates, self.stddevs, estimates - reach, estimates + reach)
-        return zip(self.queries, *(column.tolist() for column in numbers), strict=True)  # type: ignore[return-value]
+        return zip(self.queries, *(column.tolist() for column in numbers), strict=True)
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,13 @@ def parse_rows(data: bytes, format: str) -> list[dict[str, Any]]:
         dict(
             zip(
                 Answer._fields,
-                (release, query.removeprefix("'"), int(step), time, *map(float, numbers)),
+                (
+                    release.removeprefix("'"),
+                    query.removeprefix("'"),
+                    int(step),
+                    time,
+                    *map(float, numbers),
+                ),
                 strict=True,
             )
         )

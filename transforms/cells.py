@@ -96,7 +96,8 @@ def _read(block: Block, tick: Tick, release: int, index: int) -> Iterator[Messag
         asked[step].append((number, cells))
     nothing = np.empty(0, np.int64)
     for steps in tick.spans():
-        rows, answered, before = [], {}, block.store.reads
+        rows, before = [], block.store.reads
+        answered: dict[int, Ints] = {}
         for step in steps:
             rows.append(block.read(step, standing) if len(standing) else nothing)
             answered |= {number: block.read(step, cells) for number, cells in asked.get(step, ())}

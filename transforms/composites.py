@@ -177,7 +177,7 @@ class _Private(beam.PTransform):
                 "their noise. Give each its own."
             )
         in_use |= claims
-        on_start = plan.output and functools.partial(claim, plan.output, plan.manifest())
+        on_start = functools.partial(claim, plan.output, plan.manifest()) if plan.output else None
         return Run(key_file, on_start=on_start)
 
 
