@@ -28,9 +28,9 @@ def describe(summary: dict[str, Any]) -> str:
     ]
     if any(release["shape"]["sketches"] for release in releases.values()):
         closing.append(
-            f"Collisions are the most that hashing adds with {summary['expected_events']:,} events "
-            "(`input.expected_events`), and are usually far less. A wider sketch lowers them, and "
-            "a larger rho does not."
+            "Collisions are about the most that hashing adds to that error with "
+            f"{summary['expected_events']:,} events (`input.expected_events`), and are often far "
+            "less. A wider sketch lowers them, and a larger rho does not."
         )
     closing += [f"Note: {note}" for note in summary["notes"]]
     parts = [_release(name, release) for name, release in releases.items()]
@@ -63,7 +63,7 @@ def _release(name: str, release: dict[str, Any]) -> str:
     if len(errors) > _SHOWN:
         lines.append(f"and {len(errors) - _SHOWN:,} more, which `--json` lists")
     needed = (
-        f"For an error of at most {number(target['error'])}, the job needs rho = "
+        f"For noise of at most {number(target['error'])}, the job needs rho = "
         f"{target['rho']:.4g} (epsilon = {target['epsilon']:.4g})."
     )
     body = [paragraphs(facts, "  "), *(f"    {line}" for line in lines), paragraphs([needed], "  ")]

@@ -1,0 +1,1 @@
+"""Measures error, bias and interval coverage, and writes the tables of docs/accuracy.md."""

@@ -1,0 +1,31 @@
+"""`python -m benchmarks.accuracy`. It fails if a target is missed."""
+
+import sys
+
+from benchmarks.accuracy import claims, counters, on_flights, shapes
+from benchmarks.accuracy.section import rewrite_page
+
+SECTIONS = {
+    "flight-ranges": on_flights.ranges,
+    "flight-keys": on_flights.keys,
+    "shapes": shapes.made_up,
+    "counter": counters.one_counter,
+    "blt": counters.blt,
+    "space": claims.range_space,
+    "regimes": claims.join_regimes,
+}
+
+
+def main() -> int:
+    missed = []
+    for name, measure in SECTIONS.items():
+        section = measure()
+        print(f"{name}\n\n{section.markdown()}\n", flush=True)
+        rewrite_page(name, section)
+        missed += [target for target, met in section.targets.items() if not met]
+    print(f"Missed: {'; '.join(missed)}" if missed else "Every target is met.")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
