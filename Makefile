@@ -1,31 +1,46 @@
 PYTHON ?= python3
-VENV ?= .venv
-BIN := $(VENV)/bin
+BIN := .venv/bin
+BENCH := .venv-bench/bin
 FOLDERS := core transforms pipelines
+# The version of the Flink runner in deploy/, which the Python side must match.
+BEAM := apache-beam==2.77.0
 
-.PHONY: setup test test-flink bench-flink lint
+.PHONY: demo test test-flink lint bench bench-accuracy bench-flink
 
-setup: $(VENV)/ready
+demo: .venv/has-demo
+	$(BIN)/python -m benchmarks.demo
 
-# Beam is held at the version of the Flink runner in deploy/, which must match it.
-$(VENV)/ready: pyproject.toml setup.py
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -e '.[dev]' 'apache-beam==2.77.0'
-	touch $@
-
-test: setup
+test: .venv/has-dev
 	$(BIN)/pytest -q -n 2
 
-test-flink: setup
+test-flink: .venv/has-dev
 	deploy/stack run $(BIN)/pytest -q -m flink tests/flink
 
-bench-flink: setup
-	deploy/stack run $(BIN)/python -m benchmarks.flink
-
 # mypy does not follow setup.py's mapping of folders, so it gets a tree of links.
-lint: setup
+lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	mkdir -p build/typed/fastgame_beam
 	for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/typed/fastgame_beam/$$folder; done
 	MYPYPATH=build/typed $(BIN)/mypy $(FOLDERS:%=-p fastgame_beam.%)
+
+bench: .venv-bench/has-bench
+	$(BENCH)/python -m benchmarks.speed
+	$(BENCH)/python -m benchmarks.queries
+
+bench-accuracy: .venv-bench/has-bench
+	$(BENCH)/python -m benchmarks.accuracy
+
+bench-flink: .venv/has-dev
+	deploy/stack run $(BIN)/python -m benchmarks.flink
+
+.venv/has-%: pyproject.toml setup.py
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e '.[$*]' '$(BEAM)'
+	touch $@
+
+# The default install and the peers. Beam's cloud extras would slow every import.
+.venv-bench/has-bench: pyproject.toml setup.py
+	test -x $(BENCH)/python || $(PYTHON) -m venv .venv-bench
+	$(BENCH)/pip install --quiet -e '.[bench]'
+	touch $@

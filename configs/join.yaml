@@ -17,6 +17,7 @@ releases:
   same_plane:                   # without `right`, the self-join size
     kind: join
     left: {key: tailnum}
-    refresh_every: 7            # reads a seventh of the buckets a step, and lags by under 7 steps
+    refresh_every: 7            # reads a seventh of the buckets a step, so it lags by up to
+                                # 6 steps, which its error bars do not cover
 output:
   path: ../demo/join

@@ -44,7 +44,7 @@ class Block:
         return self.store.read(step, np.arange(self.size))
 
     def _exchange(self, step: int, cells: Ints, noisy: Ints) -> Ints:
-        """Keeps this step's values in a ring after the list of cells, and returns a window ago's."""
+        """Keeps these values in a ring after the list of cells, and returns a window ago's."""
         window, places = self._release.window, np.arange(len(cells))
         if step == 1:
             self._past = Ledger((window + 1) * len(cells))

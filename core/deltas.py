@@ -103,7 +103,7 @@ def spread(
     block_size: int,
     schedule: ReadSchedule | None = None,
 ) -> Iterator[tuple[int, Deltas]]:
-    """The deltas of each block that the updates touch, with cells counted from the block's first."""
+    """The deltas of each block that the updates touch. Cells count from the block's first."""
     if not len(updates):
         return
     if np.any(steps[1:] < steps[:-1]):
@@ -118,21 +118,23 @@ def spread(
         chunk = slice(start, start + size)
         cells, amounts = sketch.touch(updates[chunk])
         if count + cells.size > len(held):
-            yield from _by_block(held[:count], block_size)
+            yield from _by_block(held[:count], block_size, sketch.cells)
             count = 0
         count = _accumulate(
             cells, amounts, steps[chunk], deadlines[chunk], watched, latest, held, count
         )
-    yield from _by_block(held[:count], block_size)
+    yield from _by_block(held[:count], block_size, sketch.cells)
 
 
-def _by_block(held: Ints, block_size: int) -> Iterator[tuple[int, Deltas]]:
-    steps, blocks = held[:, 0], held[:, 1] // block_size
-    order = stable_order(steps) if np.any(steps[1:] < steps[:-1]) else np.arange(len(held))
-    if blocks.min() < blocks.max():
-        order = order[stable_order(blocks[order])]
-    for rows in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1):
-        block = int(blocks[rows[0]])
-        steps, cells, amounts = held.take(rows, axis=0).T
-        ends = np.append(np.flatnonzero(steps[1:] != steps[:-1]) + 1, len(rows))
-        yield block, Deltas(steps[ends - 1], ends, cells - block * block_size, amounts.copy())
+def _by_block(held: Ints, block_size: int, cells: int) -> Iterator[tuple[int, Deltas]]:
+    if np.any(held[1:, 0] < held[:-1, 0]):
+        held = held.take(stable_order(held[:, 0]), axis=0)
+    groups = [held]
+    if block_size < cells:
+        order = stable_order(blocks := held[:, 1] // block_size)
+        groups = np.split(held.take(order, axis=0), np.flatnonzero(np.diff(blocks[order])) + 1)
+    for group in groups:
+        steps, block = group[:, 0], int(group[0, 1]) // block_size
+        ends = np.append(np.flatnonzero(steps[1:] != steps[:-1]) + 1, len(group))
+        within = group[:, 1] - block * block_size
+        yield block, Deltas(steps[ends - 1], ends, within, group[:, 2].copy())

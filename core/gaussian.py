@@ -29,14 +29,17 @@ _POLYNOMIALS = _fit_polynomials()
 
 
 @inline
-def normal(word: Any) -> float:
+def normal(word: Any) -> Any:
     """The top bit is the sign; the other 63 are the probability of a larger magnitude."""
     tail = (word << np.uint64(1)) | np.uint64(1)
     octave = leading_zeros(tail)
     tail <<= octave
-    piece = octave * np.uint64(16) + ((tail >> np.uint64(59)) & np.uint64(15))
-    x = np.int64((tail << np.uint64(5)) ^ np.uint64(1 << 63)) * 2.0**-63
+    piece = octave * np.uint64(16) + (tail >> np.uint64(59)) - np.uint64(16)
+    # The bits below those become the fraction of a float in [2, 4).
+    fraction = tail << np.uint64(5) >> np.uint64(12)
+    x = np.uint64(fraction | np.uint64(1 << 62)).view(np.float64) - 3.0
     c, square = _POLYNOMIALS, x * x
     low = (c[piece, 0] + c[piece, 1] * x) + (c[piece, 2] + c[piece, 3] * x) * square
     high = (c[piece, 4] + c[piece, 5] * x) + (c[piece, 6] + c[piece, 7] * x) * square
-    return (low + high * (square * square)) * ((np.int64(word) >> 63) | 1)
+    magnitude = np.float64(low + high * (square * square)).view(np.uint64)
+    return np.uint64(magnitude ^ (word & np.uint64(1 << 63))).view(np.float64)

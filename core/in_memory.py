@@ -25,7 +25,7 @@ from fastgame_beam.core.randomness import new_noise_key
 from fastgame_beam.core.ranges import ranges
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sizing import Sketch
-from fastgame_beam.core.sketch import Estimate, Estimator, LinearSketch
+from fastgame_beam.core.sketch import Estimate, Estimator, LinearSketch, with_intervals
 from fastgame_beam.core.vector import Vector
 
 
@@ -52,7 +52,7 @@ class LocalRelease:
                 f"read. Add late events to step {self._block.store.step + 1}."
             )
         signs = np.asarray(signs)
-        if signs.shape not in ((), (len(updates),)) or not np.isin(signs, (1, -1)).all():
+        if signs.shape not in ((), (len(updates),)) or not np.all((signs == 1) | (signs == -1)):
             raise FastGameError("`signs` must be +1 or -1: one for all events, or one for each.")
         updates[:, -1] *= signs.astype(np.int64)
         if counted is not None and not counted.all():
@@ -71,7 +71,7 @@ class LocalRelease:
     def read(self, step: int, asked: Iterable[Any]) -> list[Estimate]:
         sketch = self._release.sketch
         estimates, stddevs = self.estimate(step, sketch.estimator([*map(sketch.query, asked)]))
-        return [*map(Estimate.around, estimates.tolist(), stddevs.tolist())]
+        return [*map(Estimate, *with_intervals(estimates, stddevs))]
 
 
 def _local(name: str, sketch: LinearSketch, budget: Budget, key: bytes | None) -> LocalRelease:

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgame_beam.core.compiled import Ints, Mask, Words, inline, kernel
+from fastgame_beam.core.compiled import Ints, Mask, Words, inline, kernel, trailing_zeros
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]*)\.0+")
 _BOOLEANS = {"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"}
@@ -108,8 +108,12 @@ def _encode(text: str) -> bytes:
         return text.encode("utf-8", "surrogatepass")
 
 
-_SPELLED_BOOLEANS = np.array(
-    [int.from_bytes(text.encode(), "little") for text in _BOOLEANS], np.uint64
+_BOOLEAN_WORDS = np.array(
+    [
+        [int.from_bytes(text.encode(), "little") | len(text) << 56 for text in pair]
+        for pair in _BOOLEANS.items()
+    ],
+    np.uint64,
 )
 
 
@@ -131,25 +135,33 @@ def _rounds(a: Any, b: Any, c: Any, d: Any, count: int) -> Any:
 
 
 @inline
-def _siphash(data: Any, start: int, end: int) -> Any:
+def _siphash(data: Any, start: int, words: int, last: Any) -> Any:
+    """Of `words` whole words of `data`, then `last`: the remaining bytes under the length."""
     a, b = np.uint64(0x736F6D6570736575), np.uint64(0x646F72616E646F6D ^ 0xEE)
     c, d = np.uint64(0x6C7967656E657261), np.uint64(0x7465646279746573)
-    for at in range(start, end + 1, 8):
-        word = np.uint64(0)
-        for i in range(min(8, end - at)):
-            word |= np.uint64(data[np.uint64(at + i)]) << np.uint64(8 * i)
-        if end - at < 8:
-            if at == start and end - at >= 4:
-                for spelled in _SPELLED_BOOLEANS:
-                    if word == spelled and data[end - 1] != 0:
-                        word |= np.uint64(0x2020202020) >> np.uint64(8 * (5 - end + at))
-            word |= np.uint64(end - start) << np.uint64(56)
+    for index in range(words):
+        word = _word(data, start + 8 * index, 8)
         a, b, c, d = _rounds(a, b, c, d ^ word, 2)
         a ^= word
-    a, b, c, d = _rounds(a, b, c ^ np.uint64(0xEE), d, 4)
+    a, b, c, d = _rounds(a, b, c, d ^ last, 2)
+    a, b, c, d = _rounds(a ^ last, b, c ^ np.uint64(0xEE), d, 4)
     first = a ^ b ^ c ^ d
     a, b, c, d = _rounds(a, b ^ np.uint64(0xDD), c, d, 4)
     return first, a ^ b ^ c ^ d
+
+
+@inline
+def _word(data: Any, start: int, length: int) -> Any:
+    word = np.uint64(0)
+    for i in range(length):
+        word |= np.uint64(data[np.uint64(start + i)]) << np.uint64(8 * i)
+    return word
+
+
+@inline
+def _last_word(data: Any, start: int, length: int) -> Any:
+    rest = length & 7
+    return _word(data, start + length - rest, rest) | (np.uint64(length) << np.uint64(56))
 
 
 @inline
@@ -172,23 +184,37 @@ def fingerprint_utf8(data: NDArray[np.uint8], starts: Ints, ends: Ints) -> Words
     """`fingerprints` of the texts `data[starts[i]:ends[i]]`, as Arrow lays them out."""
     out = np.empty((len(starts), 2), np.uint64)
     for i in range(len(starts)):
-        end = _end_of_whole_number(data, starts[i], ends[i])
-        out[i, 0], out[i, 1] = _siphash(data, starts[i], end)
+        length = _end_of_whole_number(data, starts[i], ends[i]) - starts[i]
+        last = _last_word(data, starts[i], length)
+        for spelled, plain in _BOOLEAN_WORDS:
+            last = plain if last == spelled and length < 8 else last
+        out[i, 0], out[i, 1] = _siphash(data, starts[i], length >> 3, last)
     return out
 
 
 @kernel
 def _fingerprint_integers(numbers: Ints) -> Words:
     out = np.empty((len(numbers), 2), np.uint64)
-    digits = np.empty(20, np.uint8)
+    digits, ten = np.empty(20, np.uint8), np.uint64(10)
+    # First the short ones' words, so that no branch on a length holds up the rounds below.
     for i, number in enumerate(numbers):
+        rest, word = np.uint64(number), np.uint64(0)
+        for _ in range(7):
+            word, rest = (word << np.uint64(8)) | rest % ten, rest // ten
+        zeros = min(trailing_zeros(word) >> np.uint64(3), np.uint64(6))
+        text = (word | np.uint64(0x30303030303030)) >> (zeros << np.uint64(3))
+        out[i, 0] = text | ((np.uint64(7) - zeros) << np.uint64(56))
+    for i, number in enumerate(numbers):
+        if 0 <= number < 10**7:
+            out[i, 0], out[i, 1] = _siphash(digits, 0, 0, out[i, 0])
+            continue
         rest, start = np.uint64(abs(number)), 20
-        while rest or start == 20:
+        while rest:
             start -= 1
-            digits[start] = np.uint64(48) + rest % np.uint64(10)
-            rest //= np.uint64(10)
+            digits[start], rest = np.uint64(48) + rest % ten, rest // ten
         if number < 0:
             start -= 1
             digits[start] = 45
-        out[i, 0], out[i, 1] = _siphash(digits, start, 20)
+        last = _last_word(digits, start, 20 - start)
+        out[i, 0], out[i, 1] = _siphash(digits, start, (20 - start) >> 3, last)
     return out

@@ -56,7 +56,7 @@ class CellStore:
     def advance(self, step: int) -> None:
         """Applies the changes up to a step."""
         for cells, amounts in self._take_due(step):
-            self._counters.add(cells.astype(np.int64), amounts.astype(np.int64))
+            self._counters.add(np.asarray(cells, np.int64), np.asarray(amounts, np.int64))
 
     def read(self, step: int, cells: Ints) -> Ints:
         """The noisy running totals of cells."""

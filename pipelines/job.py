@@ -12,6 +12,7 @@ from fastgame_beam.core.budget import MECHANISMS, Privacy
 from fastgame_beam.core.errors import FastGameError, finite_number
 from fastgame_beam.core.fastgame import CALIBRATIONS
 from fastgame_beam.core.randomness import derive
+from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import Steps, as_datetime, duration
 from fastgame_beam.pipelines.input_settings import read_input
 from fastgame_beam.pipelines.release_settings import read_release
@@ -22,7 +23,7 @@ from fastgame_beam.transforms.inputs.spec import Input
 from fastgame_beam.transforms.inputs.storage import is_url
 from fastgame_beam.transforms.inputs.times import parse_instant
 from fastgame_beam.transforms.output import Output, folder_path
-from fastgame_beam.transforms.plan import Plan, Unit
+from fastgame_beam.transforms.plan import Plan, Planned, Unit
 
 MAX_RELEASES = 100
 MAX_JOB_CELLS = 2**27
@@ -52,6 +53,7 @@ class Job:
     queries: Input | None
     fixed: dict[str, Any]
     notes: tuple[str, ...]
+    expected_events: dict[str, int]
 
     @property
     def live(self) -> bool:
@@ -67,6 +69,15 @@ class Job:
                 release = replace(release, sketch=replace(release.sketch, seed=seed))  # type: ignore[call-arg]
             releases.append(replace(each, release=release))
         return replace(self, plan=replace(self.plan, releases=tuple(releases)))
+
+    def as_begun(self, manifest: dict[str, Any]) -> "Job":
+        """Stored shapes and coefficients stand, whatever this version would choose."""
+        queries = {each.release.name: each.queries for each in self.plan.releases}
+        releases = tuple(
+            Planned(Release.from_description(name, stored), queries[name], stored["cells_per_key"])
+            for name, stored in manifest["releases"].items()
+        )
+        return replace(self, plan=replace(self.plan, releases=releases))
 
     def manifest(self, job_id: str) -> dict[str, Any]:
         manifest = self.plan.manifest() | {"job_id": job_id}
@@ -98,12 +109,13 @@ def read_job(
         return inherited or read_input(root["input"], folder)
 
     shares = _shares(root["releases"])
-    planned, notes, feeds = [], [], defaultdict(list)
+    planned, notes, expected, feeds = [], [], {}, defaultdict(list)
     for name, setting in root["releases"].entries().items():
         budget = privacy.budget(steps.count, shares[name], unit.max_events if unit else 1)
         release = read_release(name, setting, steps, budget, input_of, base)
         planned.append(release.planned)
         notes += release.notes
+        expected[name] = release.expected_events
         own = release.fixed | {"share": float(f"{shares[name]:.12g}")}
         fixed |= {f"releases.{name}.{key}": value for key, value in own.items()}
         for source, feed in release.feeds:
@@ -141,6 +153,7 @@ def read_job(
         queries,
         json.loads(json.dumps(fixed)),
         tuple(notes),
+        expected,
     )
 
 

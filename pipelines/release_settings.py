@@ -43,6 +43,7 @@ class ReleaseSettings:
     feeds: list[tuple[Input, Feed]]
     fixed: dict[str, Any]
     notes: list[str]
+    expected_events: int
 
 
 def read_release(
@@ -67,7 +68,7 @@ def read_release(
         fixed |= {side + key: value for key, value in feed.describe().items()}
     if window:  # a window remembers the past of its standing queries only
         fixed["queries of a window"] = dict(queries)
-    return ReleaseSettings(planned, reader.feeds, fixed, reader.notes)
+    return ReleaseSettings(planned, reader.feeds, fixed, reader.notes, reader.expected_events)
 
 
 def _window(setting: Setting, steps: Steps) -> int:
@@ -92,6 +93,10 @@ class _Reader:
         self.feeds: list[tuple[Input, Feed]] = []
         self.fixed: dict[str, Any] = {}
         self.notes: list[str] = []
+
+    @property
+    def expected_events(self) -> int:
+        return min(max(input.expected_events or DEFAULT_EVENTS for input, _ in self.feeds), 10**15)
 
     def totals(self) -> tuple[LinearSketch, list[tuple[str, Any]]]:
         setting, bounds, values = self._setting, None, ()
@@ -169,6 +174,5 @@ class _Reader:
             setting = setting["sketch"].allow("rows", "width")
             shape = {key: value.integer() for key, value in setting.entries().items()}
         self.fixed["sketch"] = shape
-        events = max(input.expected_events or DEFAULT_EVENTS for input, _ in self.feeds)
         with setting.blamed():
-            return Sketch(**shape, expected_events=min(events, 10**15))
+            return Sketch(**shape, expected_events=self.expected_events)

@@ -1,11 +1,9 @@
 """Matches a job with its state and its output, so that each step is published once."""
 
 import json
-from dataclasses import replace
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.randomness import new_noise_key
-from fastgame_beam.core.release import Release
 from fastgame_beam.pipelines.job import Job
 from fastgame_beam.pipelines.packs import Piece, of_kind, pieces_of, read_pack
 from fastgame_beam.pipelines.state import Commit, StateFolder, job_id
@@ -18,7 +16,6 @@ from fastgame_beam.transforms.output import (
     read_manifest,
     release_name,
 )
-from fastgame_beam.transforms.plan import Planned
 
 
 def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
@@ -58,7 +55,7 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
         finish(job, commit)
     _check_output(job, commit)
     state.tidy(commit)
-    return _as_begun(job, commit), commit
+    return job.as_begun(commit.manifest), commit
 
 
 def manifest_pieces(job: Job, before: Commit) -> tuple[dict[str, object], list[Piece]]:
@@ -132,13 +129,3 @@ def _check_output(job: Job, commit: Commit) -> None:
             f"{output.path} has step {commit.released + 1}, but the state in {job.state} ends "
             "before it, as an old copy would. Use the latest state."
         )
-
-
-def _as_begun(job: Job, commit: Commit) -> Job:
-    """Stored shapes and coefficients stand, whatever this release of the library would choose."""
-    queries = {each.release.name: each.queries for each in job.plan.releases}
-    releases = tuple(
-        Planned(Release.from_description(name, stored), queries[name], stored["cells_per_key"])
-        for name, stored in commit.manifest["releases"].items()
-    )
-    return replace(job, plan=replace(job.plan, releases=releases))

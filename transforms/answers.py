@@ -10,7 +10,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from fastgame_beam.core.compiled import Floats
-from fastgame_beam.core.sketch import Z_95
+from fastgame_beam.core.sketch import with_intervals
 from fastgame_beam.core.steps import as_datetime, format_instant
 
 FORMATS = ("jsonl", "avro", "csv")
@@ -38,9 +38,7 @@ class Answers(NamedTuple):
     stddevs: Floats
 
     def columns(self) -> Iterator[tuple[str, float, float, float, float]]:
-        estimates, reach = self.estimates + 0.0, Z_95 * self.stddevs  # -0.0 + 0.0 is 0.0
-        numbers = (estimates, self.stddevs, estimates - reach, estimates + reach)
-        return zip(self.queries, *(column.tolist() for column in numbers), strict=True)
+        return zip(self.queries, *with_intervals(self.estimates, self.stddevs), strict=True)
 
 
 @dataclass(frozen=True)

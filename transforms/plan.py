@@ -130,10 +130,10 @@ class Plan:
         privacy = self.privacy
         subject = "any one event" if self.unit is None else f"all events of any one `{self.unit}`"
         return (
-            f"Everything published, over all {self.steps.count:,} steps together, is almost "
-            f"equally likely with or without {subject}: it is differentially private with "
+            "Everything published, over all steps together, is differentially private with "
             f"epsilon = {privacy.epsilon:.5g} and delta = {privacy.delta:g} "
-            f"(rho = {privacy.rho:.5g})."
+            f"(rho = {privacy.rho:.5g}): adding or removing {subject} makes no outcome more than "
+            "e^epsilon times as likely, plus delta."
         )
 
     def manifest(self) -> dict[str, Any]:

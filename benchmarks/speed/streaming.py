@@ -22,7 +22,7 @@ from fastgame_beam.transforms.cells import Cells
 from fastgame_beam.transforms.clock import Clock
 from fastgame_beam.transforms.spreading import Spreader
 
-STEPS = 64
+STEPS = 48
 
 
 @contextlib.contextmanager

@@ -2,15 +2,12 @@
 
 import json
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.sizing import DEFAULT_EVENTS
 from fastgame_beam.pipelines.forecast.in_force import in_force
 from fastgame_beam.pipelines.forecast.summary import summarise
 from fastgame_beam.pipelines.forecast.text import describe
 from fastgame_beam.pipelines.job import read_job
-from fastgame_beam.pipelines.settings import Setting, load_settings
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -30,12 +27,5 @@ def main(arguments: Namespace) -> None:
     if target is not None and not 1e-9 <= target <= 1e18:
         raise FastGameError(f"`--target-error` must be from 1e-9 to 1e18, not {target:g}.")
     job = in_force(read_job(arguments.job, output=arguments.output))
-    summary = summarise(job, _expected_events(load_settings(Path(arguments.job))), target)
+    summary = summarise(job, target)
     print(json.dumps(summary, indent=1) if arguments.json else describe(summary))
-
-
-def _expected_events(root: Setting) -> int:
-    stated = "input" in root and isinstance(root["input"].value, dict)
-    return (
-        root["input"].get("expected_events", Setting.integer) if stated else 0
-    ) or DEFAULT_EVENTS

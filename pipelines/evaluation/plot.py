@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastgame_beam.core.sketch import Z_95
+from fastgame_beam.core.sketch import half_width
 from fastgame_beam.pipelines.evaluation.comparison import Comparison
 from fastgame_beam.pipelines.evaluation.summary import WARNING
 
@@ -17,7 +17,8 @@ def save_plot(comparisons: Sequence[Comparison], path: Path) -> None:
     rows = figure.subplots(len(comparisons), 2, squeeze=False)
     for each, (answers, errors) in zip(comparisons, rows, strict=True):
         steps, name = each.steps, each.release.name
-        estimate, reach = each.estimates[0, :, 0], Z_95 * each.stddevs[0, :, 0]
+        estimate = each.estimates[0, :, 0]
+        reach = half_width(estimate, each.stddevs[0, :, 0])
         answers.plot(steps, each.exact[:, 0], color="black", label="exact")
         answers.errorbar(steps, estimate, reach, fmt=".", label="one run, with 95% intervals")
         answers.set_title(f"{name}: {each.queries[0]:.40}", parse_math=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgame_beam.core.compiled import Floats
-from fastgame_beam.core.sketch import Z_95
+from fastgame_beam.core.sketch import half_width
 
 
 class Score(NamedTuple):
@@ -29,7 +29,7 @@ class Score(NamedTuple):
             root_mean_square(stddevs),
             float(means.mean()),
             float(means.std(ddof=1) / np.sqrt(len(means))),
-            float(np.mean(np.abs(errors) <= Z_95 * stddevs)),
+            float(np.mean(np.abs(errors) <= half_width(errors, stddevs))),
         )
 
 

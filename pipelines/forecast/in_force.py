@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.release import Release
 from fastgame_beam.pipelines.job import Job
 from fastgame_beam.transforms.inputs.storage import is_url
 from fastgame_beam.transforms.output import MANIFEST, read_manifest
@@ -31,14 +30,9 @@ def in_force(job: Job) -> Job:
                 f"{path} holds the output of other settings, which `fastgame run` would refuse to "
                 "continue. This describes a new job, which needs new folders and a new budget.",
             )
-        releases = tuple(
-            replace(each, release=Release.from_description(name, stored["releases"][name]))
-            for each in job.plan.releases
-            for name in [each.release.name]
-        )
+        job = job.as_begun(stored)
     except (KeyError, TypeError, AttributeError):
         raise FastGameError(f"{path}/{MANIFEST} is damaged. Restore it from a copy.") from None
-    job = replace(job, plan=replace(job.plan, releases=releases))
     return _noted(job, f"The job has begun, so the shapes are those in {path}/{MANIFEST}.")
 
 

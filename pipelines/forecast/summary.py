@@ -11,26 +11,23 @@ from fastgame_beam.pipelines.job import Job
 from fastgame_beam.transforms.plan import Planned
 
 
-def summarise(job: Job, events: int, target_error: float | None) -> dict[str, Any]:
+def summarise(job: Job, target_error: float | None) -> dict[str, Any]:
     """Without a `target_error`, each release's target is half of its largest error."""
     manifest = job.plan.manifest()
-    releases = {
-        each.release.name: _release(job, each, events, target_error) for each in job.plan.releases
-    }
+    releases = {each.release.name: _release(job, each, target_error) for each in job.plan.releases}
     return {
         **{key: manifest[key] for key in ("guarantee", "rho", "epsilon", "delta", "unit", "steps")},
         "mechanism": job.plan.privacy.mechanism,
-        "expected_events": events,
         "state_bytes": sum(release["state_bytes"] for release in releases.values()),
         "releases": releases,
         "notes": [*job.notes],
     }
 
 
-def _release(job: Job, planned: Planned, events: int, target: float | None) -> dict[str, Any]:
+def _release(job: Job, planned: Planned, target: float | None) -> dict[str, Any]:
     release, privacy = planned.release, job.plan.privacy
     sketch, budget = release.sketch, release.budget
-    errors = expected_errors(planned, events)
+    errors = expected_errors(planned, job.expected_events[release.name])
     target = target or max(error.noise for error in errors) / 2
     rho = privacy.rho * max(error.budget_factor(target) for error in errors)
     return {
@@ -41,6 +38,7 @@ def _release(job: Job, planned: Planned, events: int, target: float | None) -> d
         "refresh_every": release.refresh_every,
         "sensitivity": math.sqrt(sketch.squared_sensitivity) * sketch.grid * budget.max_events,
         "time_sensitivity": budget.mechanism.sensitivity,
+        "expected_events": job.expected_events[release.name],
         "shape": _shape(sketch),
         "state_bytes": _state_bytes(job, planned),
         "errors": [

@@ -27,9 +27,11 @@ def describe(summary: dict[str, Any]) -> str:
         "test data. Each rho needed is the whole job's, at the same shares and shapes."
     ]
     if any(release["shape"]["sketches"] for release in releases.values()):
+        counts = sorted({release["expected_events"] for release in releases.values()})
+        events = " or ".join(f"{count:,}" for count in counts)
         closing.append(
             "Collisions are about the most that hashing adds to that error with "
-            f"{summary['expected_events']:,} events (`input.expected_events`), and are often far "
+            f"{events} events (`input.expected_events`), and are often far "
             "less. A wider sketch lowers them, and a larger rho does not."
         )
     closing += [f"Note: {note}" for note in summary["notes"]]

@@ -50,6 +50,7 @@ def test_values_that_are_no_keys_are_marked(value):
 @settings(deadline=None, derandomize=True)
 @given(
     st.lists(st.text("01.-aTRUE\0\u0301e", max_size=9), max_size=6)
+    | st.lists(st.integers(-5, 10**7 + 5), max_size=6)
     | st.lists(st.integers(-(2**64), 2**64), max_size=6)
 )
 def test_a_fingerprint_does_not_depend_on_its_neighbours(keys):
