@@ -25,6 +25,9 @@ from fastgame_beam.transforms.inputs.storage import is_url
 
 _EMBEDDED = ("", "direct", "fnapi", "switchingdirect")
 _PORTABLE = ("portable", "flink")
+# Without this, Flink holds back the output of a bundle that a checkpoint cuts short, but lets the
+# watermark through. Steps are then released without events that were on time.
+_KEEP_ORDER = "--finish_bundle_before_checkpointing"
 
 
 def _runner_name(options: PipelineOptions) -> str:
@@ -46,7 +49,7 @@ def beam_options(arguments: Sequence[str]) -> PipelineOptions:
     options = PipelineOptions(list(arguments))
     portable = options.view_as(PortableOptions)
     if portable.job_endpoint and not _runner_name(options):
-        options.view_as(StandardOptions).runner = "PortableRunner"
+        return beam_options([*arguments, "--runner=PortableRunner"])
     if is_embedded(options):
         _check_embedded(arguments, options)
     elif is_portable(options):
@@ -60,6 +63,7 @@ def beam_options(arguments: Sequence[str]) -> PipelineOptions:
                 "Say where Python workers run: `--environment_type=LOOPBACK` for this machine, or "
                 "`--environment_config=IMAGE` for an image built from deploy/Dockerfile."
             )
+        return PipelineOptions([*arguments, _KEEP_ORDER])
     elif _runner_name(options) == "dataflow" and not _brings_package(options):
         raise FastGameError(
             "Dataflow's workers need fastgame-beam. Add `--sdk_container_image=IMAGE`, built from "

@@ -11,6 +11,7 @@ import urllib.request
 from datetime import UTC, datetime
 
 import fastavro
+import numpy as np
 from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
 
@@ -50,6 +51,15 @@ def running_jobs():
 def steps_from(start, count, every="1s"):
     """`start` is in seconds since 1970."""
     return {"start": datetime.fromtimestamp(start, UTC).isoformat(), "every": every, "count": count}
+
+
+def assert_exact(project, start, times_ms):
+    """Every step is there once, and holds just the events of key `a` before its end."""
+    steps = np.array([row["step"] for row in project.rows() if row["query"] == "a"])
+    assert steps.tolist() == list(range(1, len(steps) + 1))
+    before_end = np.searchsorted(np.sort(times_ms), (start + steps) * 1000)
+    assert project.series("a") == before_end.tolist()
+    assert before_end[-1] == len(times_ms)
 
 
 class Topic:

@@ -13,6 +13,7 @@ from tests.flink.support import (
     QUERY,
     Launch,
     Topic,
+    assert_exact,
     rest,
     running_jobs,
     steps_from,
@@ -27,15 +28,6 @@ HITS = {"kind": "counts", "key": "key", "keys": ["a"], "sketch": {"rows": 3, "wi
 def live_project(folder, topic, behind=5):
     start = int(time.time()) - behind
     return Project(folder, input=topic.input, steps=steps_from(start, 100_000)), start
-
-
-def assert_exact(project, start, times_ms):
-    """Every step is there once, and holds just the events before its end."""
-    steps = np.array([row["step"] for row in project.rows() if row["query"] == "a"])
-    assert steps.tolist() == list(range(1, len(steps) + 1))
-    before_end = np.searchsorted(np.sort(times_ms), (start + steps) * 1000)
-    assert project.series("a") == before_end.tolist()
-    assert before_end[-1] == len(times_ms)
 
 
 def checkpoints():
@@ -94,9 +86,12 @@ def test_a_backlog_lands_in_its_own_steps_and_a_drain_publishes_no_future_one(tm
     project, start = live_project(tmp_path, topic, behind=10_000)
     times = np.sort(np.random.default_rng(1).integers(0, 10_000_000, 50_000)) + start * 1000
     topic.send([{"key": "a", "time": time * 1000} for time in times.tolist()])
-    with Launch(project, *FLINK) as run:
+    with Launch(project, *FLINK, "--checkpointing_interval=500") as run:
         run.until_now_is_out()
         (job,) = running_jobs()
+        # Without this option events slip into later steps, but too seldom for a test to rely on.
+        options = rest(f"jobs/{job}/config")["execution-config"]["user-config"]
+        assert options["finishBundleBeforeCheckpointing"] == "true"
         rest(f"jobs/{job}/stop", {"drain": True})
         assert run.exit_code() == 0, run.said
     assert rest(f"jobs/{job}/status")["status"] == "FINISHED"

@@ -1,0 +1,108 @@
+"""`make bench-flink`: catch-up, lag and throughput of `fastgame run` on Flink and Kafka.
+
+A release's time is that of its file. Rates count from the job's arrival on the cluster, so they
+include starting the Python workers. Every run also checks that its totals are exact.
+"""
+
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from fastgame_beam.pipelines.console import table
+from tests.flink.support import FLINK, Launch, Topic, assert_exact, rest, steps_from
+from tests.support import Project
+
+BEHIND, BACKLOG = 10_000, 100_000
+LIVE_SECONDS, LIVE_RATE = 60, 100
+EVENTS = 2_000_000
+KEYS = ["a", *(f"k{number}" for number in range(1, 100))]
+RELEASES = {"hits": {"kind": "counts", "key": "key", "keys": KEYS}}
+
+Row = list[object]
+
+
+def fill(topic: Topic, start: int, seconds: int, events: int) -> list[int]:
+    """Spreads events evenly over time and keys. Returns the times of key `a`, in ms."""
+    times = (start * 1000 + np.arange(events) * seconds * 1000 // events).tolist()
+    topic.send({"key": KEYS[n % len(KEYS)], "time": at * 1000} for n, at in enumerate(times))
+    return times[:: len(KEYS)]
+
+
+def written_at(project: Project, steps: range) -> np.ndarray:
+    files = (project.out / f"releases/step-{step:06d}.jsonl" for step in steps)
+    return np.array([file.stat().st_mtime for file in files])
+
+
+def seconds_to(project: Project, step: int) -> float:
+    arrived = max(job["start-time"] for job in rest("jobs/overview")["jobs"]) / 1000
+    return float(written_at(project, range(1, step + 1)).max() - arrived)
+
+
+def lag(run: Launch, topic: Topic, start: int, name: str, rate: int) -> Row:
+    """From a step's end by the wall clock, which the watermark follows, to its file."""
+    first = int(time.time()) - start + 1
+    while time.time() < start + first + LIVE_SECONDS:
+        topic.send([{"key": "k1"}] * (rate // 10))
+        time.sleep(0.1)
+    run.until_now_is_out()
+    steps = range(first, first + LIVE_SECONDS)
+    lags = written_at(run.project, steps) - (start + np.array(steps))
+    early, _, late = map(np.median, np.split(lags, 3))
+    return [f"lag, {name}", f"median {early:.1f} s, then {late:.1f} s; most {lags.max():.1f} s"]
+
+
+def catch_up(folder: Path) -> list[Row]:
+    topic, start = Topic(folder, "create_time"), int(time.time()) - BEHIND
+    times = fill(topic, start, BEHIND, BACKLOG)
+    project = Project(folder, input=topic.input, steps=steps_from(start, 2**20), releases=RELEASES)
+    with Launch(project, *FLINK) as run:
+        run.until_now_is_out()
+        rate = BEHIND / seconds_to(project, BEHIND)
+        run.until_now_is_out()
+        lagging = lag(run, topic, start, "once caught up", LIVE_RATE)
+    assert_exact(project, start, times)
+    return [[f"catching up {BEHIND:,} steps", f"{rate:,.0f} steps a second"], lagging]
+
+
+def idle(folder: Path) -> list[Row]:
+    topic, start = Topic(folder, "append_time"), int(time.time())
+    project = Project(folder, input=topic.input, steps=steps_from(start, 2**20), releases=RELEASES)
+    with Launch(project, *FLINK) as run:
+        run.until(lambda: run.released)
+        run.until_now_is_out()
+        return [lag(run, topic, start, "idle topic", 0)]
+
+
+def throughput(folder: Path) -> list[Row]:
+    topic, start, rows = Topic(folder, "create_time"), int(time.time()) - 1000, []
+    times = fill(topic, start, 100, EVENTS)
+    for parallelism in (1, 2):
+        project = Project(
+            folder / str(parallelism),
+            input=topic.input | {"time": "time"},
+            steps=steps_from(start, 100),
+            releases=RELEASES,
+        )
+        with Launch(project, *FLINK, f"--parallelism={parallelism}") as run:
+            assert run.exit_code(900) == 0, run.said
+        assert_exact(project, start, times)
+        rate = EVENTS / seconds_to(project, 100)
+        rows.append([f"throughput at parallelism {parallelism}", f"{rate:,.0f} events a second"])
+    return rows
+
+
+def main() -> None:
+    print(f"{os.cpu_count()} cores, with a load of {os.getloadavg()[0]:.1f} before the runs.")
+    rows = []
+    for measure in (catch_up, idle, throughput):
+        print(f"Measuring {measure.__name__}...", flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            rows += measure(Path(folder))
+    print(table(["measure", "result"], rows))
+
+
+if __name__ == "__main__":
+    main()
