@@ -13,6 +13,7 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.bounded import run_bounded
 from fastgame_beam.pipelines.consumed import new_files
+from fastgame_beam.pipelines.failures import explained_failures
 from fastgame_beam.pipelines.job import Job
 from fastgame_beam.pipelines.resume import resume
 from fastgame_beam.pipelines.runner import beam_options, check_reachable
@@ -40,7 +41,7 @@ def run_job(
     options, steps = beam_options(beam_arguments), job.plan.steps
     check_reachable(job, options)
     last = steps.count if until is None else steps.ended_by(until)
-    with StateFolder(job.state).locked():
+    with StateFolder(job.state).locked(), explained_failures():
         job, commit = resume(job, noise_key)
         for note in job.notes:
             _LOG.warning(note)

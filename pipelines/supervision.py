@@ -1,43 +1,19 @@
 """Stays with a live job until its horizon, a request to stop, or a failure that would recur."""
 
 import logging
-import re
 import threading
 import time
 from typing import Any
 
 from apache_beam.runners.runner import PipelineState
 
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.failures import cause_in, failure, refusal_in
 from fastgame_beam.pipelines.flink import FlinkJob
 from fastgame_beam.pipelines.watch import Watch
 from fastgame_beam.transforms import storage
 
 _LOG = logging.getLogger(__name__)
 _POLL_SECONDS = 1
-
-
-def refusal_in(trace: str) -> str | None:
-    """The message of a failure that no restart can mend, from a worker's stack trace."""
-    if ours := re.findall(r"FastGameError: (.*)", trace):
-        return str(ours[-1]).partition(" [while running")[0]
-    if "LogAppendTimePolicy policy is enabled" in trace:
-        return (
-            "The Kafka topic has producers' times, not the broker's. Set its "
-            "`message.timestamp.type` to LogAppendTime, or use `watermark: create_time`."
-        )
-    if "timestamp is not 'CREATE_TIME'" in trace:
-        return "The Kafka topic has the broker's times. Use `watermark: append_time`."
-    return None
-
-
-def _cause_in(trace: str) -> str:
-    causes = re.findall(r"^(?:Caused by: )?([\w.$]+(?:Error|Exception)\b.*)", trace, re.MULTILINE)
-    return str(causes[-1] if causes else trace.strip().partition("\n")[0])[:500].rstrip(".")
-
-
-def failure(trace: str) -> FastGameError:
-    return FastGameError(refusal_in(trace) or f"The job failed: {_cause_in(trace)}.")
 
 
 class Supervisor:
@@ -67,10 +43,7 @@ class Supervisor:
 
     def _has_ended(self) -> bool:
         if (state := self._result.state) == PipelineState.FAILED:
-            try:
-                self._result.wait_until_finish()
-            except Exception as error:  # each runner has a class of its own
-                raise failure(str(error)) from None
+            self._result.wait_until_finish()  # raises the runner's account of it
         return bool(PipelineState.is_terminal(state))
 
     def _cancel(self) -> None:
@@ -107,7 +80,7 @@ class FlinkSupervisor(Supervisor):
             raise failure(trace)
         if trace and trace != self._last_failure:
             self._last_failure = trace
-            _LOG.warning("Flink is restarting the job after a failure: %s.", _cause_in(trace))
+            _LOG.warning("Flink is restarting the job after a failure: %s.", cause_in(trace))
         if state == "CANCELED":
             self._mark(self._job.restore_point() or self._restored)
         return state in ("CANCELED", "FINISHED")

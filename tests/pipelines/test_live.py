@@ -2,6 +2,7 @@
 
 import io
 import json
+import socket
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +14,10 @@ import pytest
 from google.pubsub_v1 import PullRequest, PullResponse
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.failures import failure, refusal_in
 from fastgame_beam.pipelines.job import read_job
 from fastgame_beam.pipelines.run import run_job
 from fastgame_beam.pipelines.runner import beam_options, is_portable
-from fastgame_beam.pipelines.supervision import failure, refusal_in
 from fastgame_beam.transforms.inputs.spec import Kafka
 from fastgame_beam.transforms.live_sources import consumer_config
 from tests.support import FASTGAME, Project
@@ -89,6 +90,21 @@ def test_a_job_that_cannot_run_is_refused_before_it_publishes(tmp_path, input, o
     with pytest.raises(FastGameError, match=reason):
         run_job(read_job(project.file), options)
     assert not project.out.exists()
+
+
+def test_a_service_that_is_down_is_named(tmp_path):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        options = [*JOB_SERVER, f"--job_endpoint={address}", "--job_server_timeout=1"]
+        on_files = Project(tmp_path / "files")
+        on_files.add("events", [{"step": 1, "key": "a"}])
+        with pytest.raises(FastGameError, match="`--job_endpoint` does not answer"):
+            run_job(read_job(on_files.file), options)
+        kafka = KAFKA["kafka"] | {"expansion_service": address}
+        live = Project(tmp_path / "live", input=KAFKA | {"kafka": kafka})
+        with pytest.raises(FastGameError, match="Flink does not answer"):
+            run_job(read_job(live.file), [*options, f"--flink_master={address}"])
 
 
 def test_until_is_refused_since_the_job_could_not_go_on_after_it(tmp_path):

@@ -1,0 +1,50 @@
+"""Puts what a remote runner reports into one sentence."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+
+import grpc
+
+from fastgame_beam.core.errors import FastGameError
+
+
+def refusal_in(trace: str) -> str | None:
+    """The message of a failure that no restart can mend, from a worker's stack trace."""
+    if ours := re.findall(r"FastGameError: (.*)", trace):
+        return str(ours[-1]).partition(" [while running")[0]
+    if "LogAppendTimePolicy policy is enabled" in trace:
+        return (
+            "The Kafka topic has producers' times, not the broker's. Set its "
+            "`message.timestamp.type` to LogAppendTime, or use `watermark: create_time`."
+        )
+    if "timestamp is not 'CREATE_TIME'" in trace:
+        return "The Kafka topic has the broker's times. Use `watermark: append_time`."
+    return None
+
+
+def cause_in(trace: str) -> str:
+    causes = re.findall(r"^(?:Caused by: )?([\w.$]+(?:Error|Exception)\b.*)", trace, re.MULTILINE)
+    return str(causes[-1] if causes else trace.strip().partition("\n")[0])[:500].rstrip(".")
+
+
+def failure(trace: str) -> FastGameError:
+    return FastGameError(refusal_in(trace) or f"The job failed: {cause_in(trace)}.")
+
+
+@contextlib.contextmanager
+def explained_failures() -> Iterator[None]:
+    try:
+        yield
+    except grpc.FutureTimeoutError:
+        raise FastGameError("The job server at `--job_endpoint` does not answer.") from None
+    except grpc.RpcError as error:
+        if error.code() != grpc.StatusCode.UNAVAILABLE:
+            raise
+        raise FastGameError(
+            f"The job server or `kafka.expansion_service` does not answer: {error.details()}."
+        ) from None
+    except RuntimeError as error:
+        if not (failed := re.match(r"Pipeline \S+ failed in state \w+: ", str(error))):
+            raise
+        raise failure(str(error)[failed.end() :]) from error
