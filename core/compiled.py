@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -14,6 +15,8 @@ Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+# Fusing a multiplication with an addition only removes a rounding.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 def kernel(function: _Function) -> _Function:
@@ -23,14 +26,14 @@ def kernel(function: _Function) -> _Function:
     With neither writable, every process compiles for itself.
     """
     try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
 def inline(function: _Function) -> _Function:
     """Compiles a helper into each kernel that calls it."""
-    return numba.njit(inline="always", error_model="numpy")(function)
+    return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 @intrinsic
@@ -53,6 +56,20 @@ def trailing_zeros(context: Any, word: Any) -> Any:
 def count_ones(context: Any, word: Any) -> Any:
     """The number of one bits."""
     return word(word), lambda c, builder, s, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def prefetch(context: Any, address: Any) -> Any:
+    """Hints that an address will be written soon. Any address is harmless."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(hint, [builder.inttoptr(arguments[0], pointer), flag(1), flag(3), flag(1)])
+        return target.get_dummy_value()
+
+    return numba.void(address), generate
 
 
 @inline

@@ -18,6 +18,7 @@ from fastgame_beam.core.compiled import (
     count_ones,
     kernel,
     leading_zeros,
+    prefetch,
     trailing_zeros,
 )
 from fastgame_beam.core.errors import one_of, whole_number
@@ -47,10 +48,16 @@ def noise_update(state: Ints, slots: Ints, t: int, h: int, random: Words, out: F
     So the algorithm's cases need no branch, which random gaps would mispredict.
     """
     one, top = np.uint64(1), np.uint64(2 << h)
-    P, z = state.view(np.float64), np.empty(len(random))
+    P, z = state.view(np.float64), random.view(np.float64)
+    base, stride = np.int64(state.ctypes.data), state.strides[0]
+    scattered = slots[-1] - slots[0] != len(slots) - 1
     for i in range(len(random)):
         z[i] = normal(random[i])
     for i in range(len(slots)):
+        if scattered:
+            ahead = base + 8 * slots[np.uint64(min(i + 12, len(slots) - 1))]
+            for word in (0, 1, 3, 4, 5):  # the ones that most reads use
+                prefetch(ahead + word * stride)
         cell = np.uint64(slots[i])
         differing = np.uint64((state[0, cell] - 1) ^ (t - 1)) & (top - one)
         tail = np.uint64(64) - leading_zeros(differing)  # the h + 1 - m levels that are new

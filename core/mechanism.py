@@ -41,7 +41,10 @@ class Mechanism(ABC):
 
     @abstractmethod
     def advance(self, state: Ints, slots: Ints, step: int, random: Words, out: Floats) -> None:
-        """Moves the given columns of `state` to `step`, and writes their noise to `out`."""
+        """Moves the given columns of `state` to `step`, and writes their noise to `out`.
+
+        It may overwrite `random`.
+        """
 
     @abstractmethod
     def words_in_use(self, state: Ints) -> Ints:

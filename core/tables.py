@@ -36,6 +36,13 @@ def _touch(
     rows = salts.shape[1]
     shape = (len(entries), len(hashed) + (rows - 1) * hashed.sum())
     cells, changes = np.empty(shape, np.int64), np.empty(shape, np.int64)
+    if len(hashed) == 1 and hashed[0]:  # the same as below, with the long loop inside
+        for row in range(rows):
+            salt, first, weight = salts[0, row], row * width, weights[0]
+            for i in range(len(entries)):
+                bucket, sign = _bucket(entries[i, 0], salt, width)
+                cells[i, row], changes[i, row] = first + bucket, sign * weight * amounts[i, 0]
+        return cells, changes
     for i in range(len(entries)):
         at = np.uint64(0)
         for c in range(len(hashed)):

@@ -2,6 +2,8 @@ import logging
 
 import pytest
 
+from benchmarks.flights import flights, write_avro
+
 
 @pytest.fixture(autouse=True)
 def undo_the_console():
@@ -9,3 +11,10 @@ def undo_the_console():
     yield
     ours = logging.getLogger("fastgame_beam")
     ours.handlers, ours.propagate = [], True
+
+
+@pytest.fixture(scope="session")
+def some_flights(tmp_path_factory):
+    path = tmp_path_factory.mktemp("flights") / "flights.avro"
+    write_avro(flights().take(list(range(0, flights().num_rows, 100))), path)
+    return path

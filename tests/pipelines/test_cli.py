@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 
 import pytest
 
-from benchmarks.flights import flights, write_avro
 from fastgame_beam.pipelines.cli import main
 from fastgame_beam.pipelines.job import read_job
 from fastgame_beam.transforms.answers import parse_rows
@@ -59,13 +58,6 @@ def test_check_shows_how_records_are_read_and_writes_nothing(project, capsys):
     assert "2020-01-01T12:00:00Z" in shown
     assert "1 rejected: no key in `key`" in shown
     assert sorted(path.name for path in project.folder.iterdir()) == ["in", "job.yaml"]
-
-
-@pytest.fixture(scope="module")
-def some_flights(tmp_path_factory):
-    path = tmp_path_factory.mktemp("flights") / "flights.avro"
-    write_avro(flights().take(list(range(0, flights().num_rows, 100))), path)
-    return path
 
 
 EXAMPLES = [path for path in sorted(ROOT.glob("configs/*.yaml")) if not read_job(path).live]

@@ -8,7 +8,7 @@ import fastavro
 import numpy as np
 import pandas as pd
 
-from tests.support import Project
+from tests.support import Project, during
 
 CODECS = ("null", "deflate", "snappy", "zstandard", "bzip2", "xz")
 SCHEMA = {
@@ -67,3 +67,20 @@ def test_every_format_and_codec_gives_the_same_releases(tmp_path):
     counted = [r for r in records if r["key"] == 603 and r["x"] is not None and r["x"] >= -1]
     ends = [start + timedelta(days=step) for step in range(1, 9)]
     assert project.series("603", "n") == [sum(r["time"] < end for r in counted) for end in ends]
+
+
+def test_a_debezium_update_moves_a_row_and_counts_as_two_events_of_its_unit(tmp_path):
+    def change(step, op, before, after):
+        rows = [key and {"user": 7, "key": key} for key in (before, after)]
+        source = {"ts_ms": during(step) // 1000}
+        return json.dumps({"op": op, "before": rows[0], "after": rows[1], "source": source})
+
+    changes = [(1, "c", None, "a"), (2, "u", "a", "b"), (3, "u", "b", "a"), (4, "d", "a", None)]
+    (tmp_path / "changes.jsonl").write_text("\n".join(change(*each) for each in changes))
+    project = Project(
+        tmp_path,
+        input={"path": "changes.jsonl", "envelope": "debezium"},
+        privacy={"rho": 1e12, "unit": {"field": "user", "max_events": 4}},
+    )
+    project.run(4)
+    assert (project.series("a"), project.series("b")) == ([1, 0, 0, 0], [0, 1, 0, 0])

@@ -1,0 +1,48 @@
+"""Folders that a released version wrote must open, and go on with the same totals and noise.
+
+Each sample holds a job of every kind stopped after step 4 of 8, with its input and a waiting query,
+and in `finished/` what the version that wrote it went on to publish. Its data and key are made up.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from fastgame_beam.pipelines import Published
+from fastgame_beam.pipelines.job import read_job
+from fastgame_beam.pipelines.run import run_job
+
+SAMPLES = sorted(Path(__file__).parent.glob("folders-*.zip"))
+
+
+def test_both_mechanisms_have_a_sample():
+    assert {"folders-1-blt", "folders-1-fastgame"} <= {sample.stem for sample in SAMPLES}
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample.stem)
+def test_a_stopped_job_goes_on_as_it_would_have(sample, tmp_path):
+    shutil.unpack_archive(sample, tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.glob("out/**/*.*")}
+    run_job(read_job(tmp_path / "job.yaml"))
+    assert all(path.read_bytes() == data for path, data in before.items())
+
+    files = sorted(tmp_path.glob("finished/releases/*"))
+    wanted = [json.loads(line) for file in files for line in file.read_text().splitlines()]
+    found = {row[:3]: row.estimate for row in Published(tmp_path / "out").rows()}
+    assert found == pytest.approx(
+        {(r["release"], r["query"], r["step"]): r["estimate"] for r in wanted}
+    )
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample.stem)
+def test_old_snapshots_give_the_answers_published_beside_them(sample, tmp_path):
+    shutil.unpack_archive(sample, tmp_path)
+    lines = (tmp_path / "out/releases/step-000003.jsonl").read_text().splitlines()
+    wanted = {(row["release"], row["query"]): row["estimate"] for row in map(json.loads, lines)}
+    for file in tmp_path.glob("out/releases/*3.jsonl"):
+        file.write_text("")  # so that only the snapshots can answer
+    out = Published(tmp_path / "out")
+    for release, query, name in (("any", "a", "a"), ("map", {"x": (3, 40)}, "q")):
+        assert out.ask(release, [query], step=3)[0].estimate == pytest.approx(wanted[release, name])
