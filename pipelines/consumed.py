@@ -1,5 +1,6 @@
 """Finds the input files that no earlier run has read."""
 
+import collections
 import fcntl
 import hashlib
 import logging
@@ -16,6 +17,7 @@ from fastgame_beam.transforms.inputs.files import (
     NoFilesError,
     Split,
     list_files,
+    read_split,
     split_file,
 )
 from fastgame_beam.transforms.inputs.spec import Input
@@ -77,6 +79,8 @@ def new_files(
             continue
         try:
             splits = split_file(file, input, fields, optional)
+            for split in splits if following else ():  # text shows a cut only once it is read
+                collections.deque(read_split(split), maxlen=0)
         except IncompleteFileError:
             if not following:
                 raise

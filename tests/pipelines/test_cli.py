@@ -86,7 +86,8 @@ def test_following_releases_on_the_clock_and_waits_for_half_written_files(tmp_pa
     now = int(time.time())
     start = datetime.fromtimestamp(now, UTC).isoformat()
     steps = {"start": start, "every": "500ms", "count": 10**6, "allowed_lateness": "1s"}
-    project, inbox = Project(tmp_path, steps=steps), tmp_path / "in"
+    project = Project(tmp_path, steps=steps, input={"path": "in", "time": "time"})
+    inbox, line = tmp_path / "in", f'{{"time": "{start}", "key": "a"}}\n'
     write_events(tmp_path / "whole", [{"time": now * 10**6, "key": "a"}] * 5000)
     data = (tmp_path / "whole").read_bytes()
     first_block = data.index(data[-16:], data.index(data[-16:]) + 1) + 16
@@ -101,12 +102,14 @@ def test_following_releases_on_the_clock_and_waits_for_half_written_files(tmp_pa
     try:
         assert after_more_steps() == 0
         (inbox / "cut.avro").write_bytes(data[:-50])
+        (inbox / "cut.jsonl").write_text(line + line[:-9])
         with (inbox / "open.avro").open("wb", buffering=0) as still_open:
             still_open.write(data[:first_block])
             assert after_more_steps() == 0
             still_open.write(data[first_block:])
         (inbox / "cut.avro").write_bytes(data)
-        wait_for(lambda: project.series("a")[-1] == 10_000, process)
+        (inbox / "cut.jsonl").write_text(line + line)
+        wait_for(lambda: project.series("a")[-1] == 10_002, process)
         process.send_signal(stop)
         assert process.wait(120) == 0
     finally:
