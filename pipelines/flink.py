@@ -49,6 +49,8 @@ class FlinkJob:
 
     def restore_point(self) -> str | None:
         """The newest savepoint or checkpoint of an ended job that another can start from."""
+        # Two caches lie before this answer, and could name a checkpoint that is already deleted.
+        time.sleep(2 * self._call("config")["refresh-interval"] / 1000 + _POLL_SECONDS)
         latest = self._call(f"jobs/{self.id}/checkpoints")["latest"]
         kept = [
             point

@@ -1,9 +1,11 @@
 """Topics and jobs on the services of `deploy/stack run`."""
 
+import contextlib
 import io
 import json
 import os
 import secrets
+import signal
 import subprocess
 import sys
 import time
@@ -123,13 +125,11 @@ class Launch:
 
     def __exit__(self, *_):
         if self.process.poll() is None:
-            workers = self.workers()
-            self.process.kill()
-            self.process.wait()
             for job in running_jobs():
                 rest(f"jobs/{job}", method="PATCH")
-            for worker in workers:
-                os.kill(worker, 9)
+            self.kill_workers()
+            self.process.kill()
+            self.process.wait()
 
     @property
     def said(self):
@@ -140,9 +140,12 @@ class Launch:
         folder = self.project.out / "releases"
         return len(os.listdir(folder)) if folder.exists() else 0
 
-    def workers(self):
+    def kill_workers(self):
+        """All of them: Flink takes three minutes to miss one that has had no work yet."""
         listing = ["ps", "-o", "pid=", "--ppid", str(self.process.pid)]
-        return [*map(int, subprocess.run(listing, capture_output=True).stdout.split())]
+        for worker in subprocess.run(listing, capture_output=True).stdout.split():
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(int(worker), signal.SIGKILL)
 
     def until(self, condition, seconds=180):
         deadline = time.monotonic() + seconds

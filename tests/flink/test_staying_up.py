@@ -7,6 +7,8 @@ import time
 import numpy as np
 import pytest
 
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.flink import FlinkJob
 from tests.flink.support import (
     FLINK,
     JOB_SERVER,
@@ -48,7 +50,7 @@ def test_totals_stay_exact_through_idleness_a_killed_worker_and_a_savepoint(tmp_
         topic.send([{"key": "a"}] * 50)
         run.until_now_is_out()
 
-        os.kill(run.workers()[0], signal.SIGKILL)
+        run.kill_workers()
         topic.send([{"key": "a"}] * 70)
         run.until(lambda: checkpoints()["restored"])
         run.until_now_is_out()
@@ -99,12 +101,29 @@ def test_a_backlog_lands_in_its_own_steps_and_a_drain_publishes_no_future_one(tm
     assert_exact(project, start, times)
 
 
+def test_a_job_cancelled_in_flink_goes_on_from_its_checkpoint_and_never_runs_twice(tmp_path):
+    topic = Topic(tmp_path, "append_time")
+    project, start = live_project(tmp_path, topic)
+    topic.send([{"key": "a"}] * 30)
+    with Launch(project, *FLINK, "--checkpointing_interval=1000") as run:
+        run.until(lambda: run.released and checkpoints()["completed"])
+        (job,) = running_jobs()
+        with pytest.raises(FastGameError, match="already running"):
+            FlinkJob("localhost:8081", rest(f"jobs/{job}")["name"])
+        rest(f"jobs/{job}", method="PATCH")
+        assert run.exit_code() == 0, run.said
+    topic.send([{"key": "a"}] * 7)
+    with Launch(project, *FLINK) as run:
+        run.until_now_is_out()
+    assert_exact(project, start, topic.times)
+
+
 def test_a_restart_with_no_checkpoint_over_releases_is_refused(tmp_path):
     project, _ = live_project(tmp_path, Topic(tmp_path, "append_time"))
     never = ["--checkpointing_interval=3600000", "--min_pause_between_checkpoints=3600000"]
     with Launch(project, *FLINK, *never) as run:
         run.until(lambda: run.released)
-        os.kill(run.workers()[0], signal.SIGKILL)
+        run.kill_workers()
         assert run.exit_code() == 1
     assert "Error: " in run.said and "without the Beam state" in run.said
     assert "Traceback" not in run.said
