@@ -1,7 +1,7 @@
 """`make bench-flink`: catch-up, lag and throughput of `fastgame run` on Flink and Kafka.
 
 A release's time is that of its file. Rates count from the job's arrival on the cluster, so they
-include starting the Python workers. Every run also checks that its totals are exact.
+include starting the Python workers. The runs on a backlog also check one key's exact totals.
 """
 
 import os
