@@ -118,6 +118,6 @@ class Noise:
             self._state = grown
         if len(slots) < len(cells):
             raise FastGameError(
-                f"There is no cell {cells[len(slots)]}: they run from 0 to {len(self._slot_of) - 1}."
+                f"There is no cell {cells[len(slots)]}: the last is {len(self._slot_of) - 1}."
             )
         return slots, addresses

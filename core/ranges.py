@@ -159,6 +159,16 @@ class Ranges(LinearSketch):
         return EntrySums(self.tables, len(edges), owners, components, entries, factors)
 
 
+def rectangle_name(rectangle: Mapping[str, Any]) -> str:
+    """Such as `delay=60:,distance=0:500`."""
+    ends = {
+        name: ":".join("" if end is None else f"{end:.15g}" for end in interval)
+        for name, interval in sorted(rectangle.items())
+        if interval is not None
+    }
+    return ",".join(f"{name}={text}" for name, text in ends.items()) or "all"
+
+
 def ranges(
     budget: Budget, dimensions: Mapping[str, Dimension], basis: str, sketch: Sketch
 ) -> Ranges:

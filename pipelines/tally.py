@@ -32,7 +32,8 @@ def check_usable(job: Job, source: Source, tally: Counter[str], *, first: bool) 
         if tally["rejected"] == records and not tally["usable"]:
             raise FastGameError(
                 f"Nothing in {where} is usable: all {records:,} records were rejected, most for "
-                f"this reason: {max(reasons(tally))[1]}. Check `time`, `time_unit`, `sign` and the unit."
+                f"this reason: {max(reasons(tally))[1]}. Check `time`, `time_unit`, `sign` and "
+                "the unit."
             )
         if tally["usable"] == tally["long before the start"]:
             when = "long before" if tally["usable"] else "after"

@@ -1,25 +1,16 @@
 """Checks ad hoc queries. They are public: what is read must never depend on private data."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError, one_of
+from fastgame_beam.core.ranges import rectangle_name
 from fastgame_beam.transforms.inputs.batch import Batch
 from fastgame_beam.transforms.plan import Plan
 from fastgame_beam.transforms.ticks import Query
 
 REQUIRED_FIELDS = ("release",)
 OPTIONAL_FIELDS = ("name", "key", "range")
-
-
-def rectangle_name(rectangle: Mapping[str, Any]) -> str:
-    """Such as `delay=60:,distance=0:500`."""
-    ends = {
-        name: ":".join("" if end is None else f"{end:.15g}" for end in interval)
-        for name, interval in sorted(rectangle.items())
-        if interval is not None
-    }
-    return ",".join(f"{name}={text}" for name, text in ends.items()) or "all"
 
 
 def checked_query(plan: Plan, index: int, micros: int, name: object, asked: Any) -> Query:

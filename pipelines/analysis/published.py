@@ -13,7 +13,7 @@ import numpy as np
 from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.errors import FastGameError, finite_number, one_of, whole_number
 from fastgame_beam.core.join import Join
-from fastgame_beam.core.ranges import Ranges
+from fastgame_beam.core.ranges import Ranges, rectangle_name
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketch import Z_95
 from fastgame_beam.core.steps import as_datetime
@@ -25,7 +25,6 @@ from fastgame_beam.pipelines.analysis.quantiles import quantiles
 from fastgame_beam.pipelines.analysis.spans import Span, Time, When, has
 from fastgame_beam.transforms.answers import Answer, Answers
 from fastgame_beam.transforms.output import folder_path
-from fastgame_beam.transforms.queries import rectangle_name
 
 Rectangle = Mapping[str, Sequence[float | None]]
 Bins = Mapping[str, int | Sequence[float]]

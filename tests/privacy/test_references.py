@@ -99,7 +99,7 @@ def mean_rounding_error(mechanism, exact, steps, cells=64):
     words = random_words(steps, cells, 2 * mechanism.lanes)
     state, values = np.zeros((mechanism.words, cells), np.int64), np.empty((steps, cells))
     for step in range(steps):
-        mechanism.advance(state, np.arange(cells), step + 1, words[step].ravel(), values[step])
+        mechanism.advance(state, np.arange(cells), step + 1, words[step].flatten(), values[step])
     normals = quantiles(words[..., :2]).transpose(0, 2, 1)
     return float(np.abs(values - np.array([*exact(mechanism, normals)])).mean())
 

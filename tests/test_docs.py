@@ -1,0 +1,64 @@
+"""Runs the examples of the README and of docs/, on one flight in a hundred."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from benchmarks import demo
+from fastgame_beam.pipelines.job import read_job
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    """The deployment page's commands reach clusters and clouds, and must never run here."""
+    languages = "yaml" if page.name == "deploy.md" else "sh|python|yaml"
+    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture(scope="module")
+def after_the_demo(tmp_path_factory, some_flights):
+    folder = tmp_path_factory.mktemp("checkout")
+    shutil.copytree(ROOT / "configs", folder / "configs")
+    (folder / "demo").mkdir()
+    shutil.copy(some_flights, folder / "demo/flights.avro")
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    command = [sys.executable, "-m", demo.__name__]
+    return folder, subprocess.check_output(command, cwd=folder, env=environment, text=True)
+
+
+def test_the_demo_shows_the_true_join_size_and_names_its_report(after_the_demo):
+    _, printed = after_the_demo
+    assert re.search(r"shared_planes +size .* 2,818,906\n", printed)
+    assert printed.rstrip().endswith("report.html")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.stem)
+def test_examples_run(page, after_the_demo, tmp_path):
+    folder = shutil.copytree(after_the_demo[0], tmp_path / "checkout")
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    for language, text in examples(page):
+        if language != "yaml":
+            assert not re.search(r"://|--runner|--job_endpoint", text), "mark this block `shell`"
+            command = ["sh", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
+            subprocess.run(command, cwd=folder, env=environment, check=True)
+        elif re.search("^releases:", text, re.MULTILINE):
+            named = re.match(r"# (\w+\.yaml)", text)
+            (file := folder / (named[1] if named else "example.yaml")).write_text(text)
+            assert read_job(file).plan.releases
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
