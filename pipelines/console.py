@@ -1,5 +1,6 @@
 """What the command prints while it runs: our own messages, and none of Beam's."""
 
+import io
 import logging
 import sys
 import time
@@ -39,6 +40,8 @@ class _Console(logging.Handler):
 
 
 def set_up_console(*, verbose: bool) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a key that the locale lacks is spelled out
+        sys.stdout.reconfigure(errors="backslashreplace")
     ours = logging.getLogger("fastgame_beam")
     ours.handlers, ours.propagate = [_Console()], False
     ours.setLevel(logging.INFO)

@@ -8,7 +8,13 @@ from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.job import Job, Source
 
 _ALWAYS = ("rejected", "late", "out of range")
-_IF_ANY = ("before the start", "past the horizon", "held for a later step", "over the unit's limit")
+_IF_ANY = (
+    "with a key that is not listed",
+    "before the start",
+    "past the horizon",
+    "held for a later step",
+    "over the unit's limit",
+)
 # Fewer bad records than this, in a job that has worked, are bad records and not a bad input.
 _ENOUGH_TO_JUDGE = 100
 

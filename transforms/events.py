@@ -84,6 +84,7 @@ class Extraction:
         self.times = times[valid]
 
         self._outside = np.zeros(len(batch), bool)
+        self._unlisted = np.zeros(len(batch), bool)
         counts, updates = [], []
         for each in plan.releases:
             sketch, name = each.release.sketch, each.release.name
@@ -101,6 +102,7 @@ class Extraction:
         refused = np.concatenate([np.empty(0, np.int64), *(rows for rows, _ in self._refused)])
         self.tally["rejected"] = len(np.unique(refused)) + len(batch.faults)
         self.tally["out of range"] = int(self._outside.sum())
+        self.tally["with a key that is not listed"] = int(self._unlisted.sum())
         self.tally["usable"] = len(self.times)
 
     def rejects(self) -> list[dict[str, str]]:
@@ -139,6 +141,7 @@ class Extraction:
             self._outside[rows[~counted]] = True
         elif isinstance(sketch, KeyedTotals):
             updates, counted = sketch.updates(keys.take(rows, axis=0), *numbers)
+            self._unlisted[rows[~counted]] = True
         elif isinstance(sketch, Join):
             updates = sketch.updates(keys.take(rows, axis=0), feed.side)
             counted = np.ones(len(rows), bool)

@@ -98,11 +98,11 @@ def test_every_kind_matches_a_brute_force_count(tmp_path):
 
 def test_a_later_run_reads_new_files_only_and_counts_late_events_next(project, caplog):
     project.run(3)
-    project.add("second", hits(1, 4))
+    project.add("second", hits(1, 4) + hits(4, key=" a"))
     with caplog.at_level(logging.INFO, "fastgame_beam"):
         project.run(6)
     assert project.series("a") == [1, 3, 3, 5, 6, 6]
-    assert "2 records: 0 rejected, 1 late" in caplog.text
+    assert "3 records: 0 rejected, 1 late, 0 out of range, 1 with a key that is not" in caplog.text
 
 
 def test_running_a_finished_job_again_changes_no_byte(project):
