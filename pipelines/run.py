@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 
+from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from fastgame_beam.core.errors import FastGameError
@@ -40,6 +41,7 @@ def run_job(
         )
     options, steps = beam_options(beam_arguments), job.plan.steps
     check_reachable(job, options)
+    FileSystems.set_options(options)  # Beam would do so only after the state had been opened
     last = steps.count if until is None else steps.ended_by(until)
     with StateFolder(job.state).locked(), explained_failures():
         job, commit = resume(job, noise_key)
