@@ -96,6 +96,10 @@ class Steps:
         since_start = np.clip(micros, -(2**62), 2**62) - self.start_micros
         return np.clip(since_start // self.every_micros + 1, 0, self.count + 1)
 
+    def counted_from(self, micros: Ints) -> Ints:
+        """The first step whose total holds each instant: as `containing`, but never before 1."""
+        return np.maximum(self.containing(micros), 1)
+
     def describe(self) -> dict[str, Any]:
         return {
             "start": format_instant(self.start_micros),

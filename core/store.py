@@ -37,11 +37,11 @@ class CellStore:
         self._waiting: dict[int, list[_Changes]] = {}
         self._waiting_steps: list[int] = []  # a heap
         self._unsaved: dict[int, list[_Changes]] = {}
-        self._sizes: dict[int, int] = {}
 
     @property
     def nbytes(self) -> int:
-        return self._counters.values.nbytes + self._noise.nbytes + 8 * sum(self._sizes.values())
+        waiting = sum(len(cells) for changes in self._waiting.values() for cells, _ in changes)
+        return self._counters.values.nbytes + self._noise.nbytes + 8 * waiting
 
     def add(self, deltas: Deltas) -> None:
         """Holds changes until their step. A late one counts from the first step not yet read."""
@@ -51,7 +51,6 @@ class CellStore:
                 heapq.heappush(self._waiting_steps, step)
             self._waiting.setdefault(step, []).append((cells, amounts))
             self._unsaved.setdefault(step, []).append((cells, amounts))
-            self._sizes[step] = self._sizes.get(step, 0) + len(cells)
 
     def advance(self, step: int) -> None:
         """Applies the changes up to a step."""
@@ -95,5 +94,4 @@ class CellStore:
             earliest = heapq.heappop(self._waiting_steps)
             due += self._waiting.pop(earliest)
             self._unsaved.pop(earliest, None)
-            del self._sizes[earliest]
         return due

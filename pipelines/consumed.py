@@ -4,7 +4,6 @@ import collections
 import fcntl
 import hashlib
 import logging
-import os
 import signal
 import time
 from dataclasses import dataclass, field
@@ -104,8 +103,7 @@ def _listed(input: Input, *, optional: bool) -> list[InputFile]:
     files: dict[str, InputFile] = {}
     for path in input.paths:
         try:
-            for file in list_files(Input(paths=(path,))):
-                files.setdefault(file.path if is_url(path) else os.path.realpath(file.path), file)
+            files |= {file.path: file for file in list_files(Input(paths=(path,)))}
         except NoFilesError:
             _LOG.warning("%s has no files yet.", path)
     return list(files.values())

@@ -84,7 +84,7 @@ def as_cell(text: str) -> str:
     return f"'{text}" if _ALTERED.match(text) else text
 
 
-def _encodable(text: str) -> str:
+def encodable(text: str) -> str:
     return text.encode("utf-8", "backslashreplace").decode()
 
 
@@ -96,7 +96,7 @@ def _csv(released: ReleasedStep) -> bytes:
         (as_cell(row.release), as_cell(row.query), row.step, time, *row[4:])
         for row in released.rows()
     )
-    return _encodable(out.getvalue()).encode()
+    return encodable(out.getvalue()).encode()
 
 
 _SCHEMA = {
@@ -116,7 +116,7 @@ def _avro(released: ReleasedStep) -> bytes:
 
     out, time = io.BytesIO(), format_instant(released.end)
     records = (
-        row._asdict() | {"query": _encodable(row.query), "time": time} for row in released.rows()
+        row._asdict() | {"query": encodable(row.query), "time": time} for row in released.rows()
     )
     fastavro.writer(out, _SCHEMA, records, sync_marker=b"fastgame-beam/v1")
     return out.getvalue()

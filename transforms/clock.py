@@ -39,7 +39,7 @@ def due_at(steps: Steps, step: int) -> Timestamp:
 
 def arrivals(events: bytes, steps: Steps) -> Message:
     """How many events each step got. Sending it ties the clock to the events' watermark."""
-    of_step = np.maximum(steps.containing(EVENTS.view(events)[1].astype(np.int64)), 1)
+    of_step = steps.counted_from(EVENTS.view(events)[1].astype(np.int64))
     return KEY, ARRIVALS.pack(*np.unique(of_step, return_counts=True))
 
 

@@ -31,7 +31,7 @@ class Spreader:
         return schedules
 
     def spread(self, events: Events) -> Iterator[Message]:
-        of_event = np.maximum(self._plan.steps.containing(events.time), 1)
+        of_event = self._plan.steps.counted_from(events.time)
         for index, each in enumerate(self._plan.releases):
             steps, updates = events.signed_updates(index, of_event)
             sketch, schedule = each.release.sketch, self._schedules[index]

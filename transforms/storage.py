@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.storage import is_url
+from fastgame_beam.transforms.inputs.storage import is_url, open_file
 
 
 def _remote() -> Any:
@@ -23,12 +23,8 @@ def exists(path: str) -> bool:
 
 
 def read(path: str) -> bytes:
-    with (
-        _remote().open(path, compression_type="uncompressed")
-        if is_url(path)
-        else open(path, "rb") as file
-    ):
-        return bytes(file.read())
+    with open_file(path) as file:
+        return file.read()
 
 
 def names_in(folder: str) -> list[str]:

@@ -3,8 +3,6 @@
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 
-import numpy as np
-
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.commands import add_job_arguments
 from fastgame_beam.pipelines.console import table
@@ -72,7 +70,7 @@ def _check_files(job: Job, source: Source) -> None:
 
 def _sample(job: Job, batch: Batch, fields: tuple[str, ...]) -> str:
     (times, timed), signs = batch.times(), batch.signs()
-    steps = np.maximum(job.plan.steps.containing(times), 1)
+    steps = job.plan.steps.counted_from(times)
     columns = [batch.values(field) for field in fields]
     rows: list[list[object]] = [
         [

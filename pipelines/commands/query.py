@@ -13,7 +13,7 @@ from fastgame_beam.core.steps import format_instant, instant
 from fastgame_beam.pipelines.analysis.published import Published
 from fastgame_beam.pipelines.analysis.text import rounded, visible
 from fastgame_beam.pipelines.console import table
-from fastgame_beam.transforms.answers import Answer, as_cell
+from fastgame_beam.transforms.answers import Answer, as_cell, encodable
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -122,7 +122,7 @@ def _print_csv(rows: Sequence[dict[str, Any]]) -> None:
     writer = csv.DictWriter(sys.stdout, Answer._fields)
     writer.writeheader()
     for row in rows:
-        query = as_cell(row["query"]).encode("utf-8", "backslashreplace").decode()
+        query = encodable(as_cell(row["query"]))
         writer.writerow(row | {"release": as_cell(row["release"]), "query": query})
 
 

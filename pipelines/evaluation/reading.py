@@ -51,7 +51,7 @@ def read_all(job: Job) -> Reading:
             "`fastgame check` shows how it is read."
         )
     events = _within_limit(job.plan, Events.concatenate(parts), reading.tally)
-    steps = np.maximum(job.plan.steps.containing(events.time), 1)
+    steps = job.plan.steps.counted_from(events.time)
     for index, each in enumerate(job.plan.releases):
         name = each.release.name
         if not raw[name]:
@@ -83,7 +83,7 @@ def _read(job: Job, source: Source, reading: Reading, raw: dict[str, list[Rows]]
 
 def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> Rows:
     (times, timed), signs = batch.times(), batch.signs().astype(float)
-    steps = np.maximum(plan.steps.containing(times), 1)
+    steps = plan.steps.counted_from(times)
     chosen = timed & (signs != 0) & (steps <= plan.steps.count) & feed.where.mask(batch)
     if plan.unit is not None:
         chosen &= batch.keys(plan.unit)[1]
