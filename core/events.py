@@ -43,12 +43,13 @@ class Events:
         return Events(self.time[chosen], self.sign[chosen], unit, (*counts,), (*updates,))
 
     def signed_updates(self, release: int, steps: Ints) -> tuple[Ints, Ints]:
-        """A release's updates with their signs applied, and the step of each."""
+        """A release's updates with their signs applied, and the step of each but for step 0."""
         counts, updates = self.counts[release], self.updates[release]
         if self.sign.min(initial=1) < 0:
             updates = updates.copy()
             updates[:, -1] *= np.repeat(self.sign, counts)
-        return np.repeat(steps, counts), updates
+        steps = np.repeat(steps, counts)
+        return (steps, updates) if steps.all() else (steps[steps > 0], updates[steps > 0])
 
     @classmethod
     def concatenate(cls, parts: Sequence["Events"]) -> "Events":

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from fastgame_beam.core.compiled import Ints
-from fastgame_beam.core.errors import FastGameError, whole_number
+from fastgame_beam.core.errors import FastGameError, one_of, whole_number
 from fastgame_beam.core.mechanism import MAX_HORIZON
+
+BEFORE_START = ("count", "ignore")
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -59,13 +61,16 @@ class Steps:
     """`count` steps of length `every`. Step s, from 1, ends at `start + s * every`.
 
     Times are `datetime`s or ISO text, and lengths `timedelta`s or text such as `"1d"`. A live
-    stream releases a step once its watermark is `allowed_lateness` past the step's end.
+    stream releases a step once its watermark is `allowed_lateness` past the step's end. Events
+    from before `start` are in running totals from step 1, unless `before_start` is `"ignore"`, and
+    are never in a window.
     """
 
     start_micros: int
     every_micros: int
     count: int
     lateness_micros: int
+    before_start: str
 
     def __init__(
         self,
@@ -73,11 +78,13 @@ class Steps:
         every: str | timedelta,
         count: int,
         allowed_lateness: str | timedelta = "0s",
+        before_start: str = "count",
     ) -> None:
         object.__setattr__(self, "start_micros", instant(start))
         object.__setattr__(self, "every_micros", duration(every))
         object.__setattr__(self, "count", whole_number("count", count, 1, MAX_HORIZON))
         object.__setattr__(self, "lateness_micros", duration(allowed_lateness))
+        object.__setattr__(self, "before_start", one_of("before_start", before_start, BEFORE_START))
         if not self.every_micros:
             raise FastGameError("`every` must be at least 1ms.")
         if self.start_micros % 1000:
@@ -96,9 +103,10 @@ class Steps:
         since_start = np.clip(micros, -(2**62), 2**62) - self.start_micros
         return np.clip(since_start // self.every_micros + 1, 0, self.count + 1)
 
-    def counted_from(self, micros: Ints) -> Ints:
-        """The first step whose total holds each instant: as `containing`, but never before 1."""
-        return np.maximum(self.containing(micros), 1)
+    def counted_from(self, micros: Ints, window: int = 0) -> Ints:
+        """The first step whose total, or whose `window`, holds each instant; 0 if none does."""
+        steps = self.containing(micros)
+        return steps if window or self.before_start == "ignore" else np.maximum(steps, 1)
 
     def describe(self) -> dict[str, Any]:
         return {

@@ -13,7 +13,7 @@ from fastgame_beam.core.errors import FastGameError, finite_number
 from fastgame_beam.core.fastgame import CALIBRATIONS
 from fastgame_beam.core.randomness import derive
 from fastgame_beam.core.release import Release
-from fastgame_beam.core.steps import Steps, as_datetime, duration
+from fastgame_beam.core.steps import BEFORE_START, Steps, as_datetime, duration
 from fastgame_beam.pipelines.input_settings import read_input
 from fastgame_beam.pipelines.release_settings import read_release
 from fastgame_beam.pipelines.settings import Setting, load_settings
@@ -170,7 +170,7 @@ def _base_input(root: Setting, folder: Path, paths: list[str] | None) -> Input |
 
 
 def _steps(setting: Setting, input: Input | None) -> Steps:
-    setting.allow("start", "every", "count", "allowed_lateness")
+    setting.allow("start", "every", "count", "allowed_lateness", "before_start")
     with (start := setting["start"]).blamed():
         micros = parse_instant(start.text())
         if input and micros != parse_instant(start.text(), input.timezone):
@@ -179,8 +179,10 @@ def _steps(setting: Setting, input: Input | None) -> Steps:
                 "2013-01-01T00:00:00-05:00."
             )
     every, lateness = _length(setting["every"]), setting.get("allowed_lateness", _length)
+    before = setting.get("before_start", lambda value: value.choice(BEFORE_START))
     with setting.blamed():
-        return Steps(as_datetime(micros), every, setting["count"].integer(), lateness or "0s")
+        count = setting["count"].integer()
+        return Steps(as_datetime(micros), every, count, lateness or "0s", before or BEFORE_START[0])
 
 
 def _length(setting: Setting) -> str:

@@ -96,7 +96,11 @@ class Extraction:
             counts.append(np.bincount(owners, minlength=len(batch)))
             updates.append(rows[np.argsort(owners, kind="stable")] if len(parts) > 1 else rows)
         self.events = Events(times, signs, units, (*counts,), (*updates,))
-        if not (counted := np.any(counts, axis=0)).all():
+        counted = np.any(counts, axis=0)
+        if self.tally["before the start"]:  # one that no release counts must not use up a limit
+            first = [plan.steps.counted_from(times, each.release.window) for each in plan.releases]
+            counted = np.any(np.logical_and(counts, first), axis=0)
+        if not counted.all():
             self.events = self.events.take(np.flatnonzero(counted))
 
         refused = np.concatenate([np.empty(0, np.int64), *(rows for rows, _ in self._refused)])

@@ -31,8 +31,8 @@ class Spreader:
         return schedules
 
     def spread(self, events: Events) -> Iterator[Message]:
-        of_event = self._plan.steps.counted_from(events.time)
         for index, each in enumerate(self._plan.releases):
+            of_event = self._plan.steps.counted_from(events.time, each.release.window)
             steps, updates = events.signed_updates(index, of_event)
             sketch, schedule = each.release.sketch, self._schedules[index]
             for block, deltas in spread(sketch, steps, updates, each.block_size, schedule):
