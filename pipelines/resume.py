@@ -11,7 +11,7 @@ from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.output import (
     MANIFEST,
     as_json,
-    has_releases,
+    latest_step,
     publish,
     read_manifest,
     release_name,
@@ -27,7 +27,7 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
     state, output = StateFolder(job.state), job.output.path
     commit, published = state.latest(), read_manifest(output)
     if commit is None:
-        if published is not None or has_releases(output):
+        if published is not None or latest_step(output):
             raise FastGameError(
                 f"{output} holds a job's output, but {state.path} has no state for it. A run with "
                 "fresh noise would spend the budget twice. Point `--state` at the job's state "
@@ -44,6 +44,7 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
     _check_settings(job, commit)
     if published is not None and published.get("job_id") != commit.manifest["job_id"]:
         raise FastGameError(f"{output} and the state in {state.path} belong to different jobs.")
+    _check_not_older(job, commit)
     folder = f"{state.path}/{commit.run}"
     pending = not storage.exists(f"{folder}/published")
     try:
@@ -114,18 +115,18 @@ def _check_settings(job: Job, commit: Commit) -> None:
 
 def _check_output(job: Job, commit: Commit) -> None:
     output = job.output
-
-    def is_out(step: int) -> bool:
-        return storage.exists(f"{output.path}/{release_name(step, output.format)}")
-
-    if read_manifest(output.path) is None or (commit.released and not is_out(commit.released)):
+    last = f"{output.path}/{release_name(commit.released, output.format)}"
+    if read_manifest(output.path) is None or (commit.released and not storage.exists(last)):
         raise FastGameError(
             f"The state in {job.state} has published before, but its output is missing from "
             f"{output.path}. Releasing those steps again could reveal the difference. Point "
             "`--output` at the job's output folder, or restore that folder."
         )
-    if not commit.live and is_out(commit.released + 1):
+
+
+def _check_not_older(job: Job, commit: Commit) -> None:
+    if not commit.live and (latest := latest_step(job.output.path)) > commit.released:
         raise FastGameError(
-            f"{output.path} has step {commit.released + 1}, but the state in {job.state} ends "
-            "before it, as an old copy would. Use the latest state."
+            f"{job.output.path} has step {latest}, but the state in {job.state} ends before it, "
+            "as an old copy would. Use the latest state."
         )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from fastgame_beam.transforms.inputs.storage import is_url
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+_STEP_FILE = re.compile(r"step-(\d+)\.")
 
 
 def as_json(value: Any) -> bytes:
@@ -64,8 +66,13 @@ def publish(output: Output, name: str, data: bytes) -> None:
     storage.create_once(f"{output.path}/{name}", data)
 
 
-def has_releases(path: str) -> bool:
-    return any(storage.names_in(f"{path}/{folder}") for folder in ("releases", "snapshots"))
+def latest_step(path: str, *, snapshots: bool = True) -> int:
+    """The last step of which an output folder has a file, or 0. Earlier ones may be deleted."""
+    folders = ["releases"]
+    if snapshots:
+        folders += [f"snapshots/{name}" for name in storage.names_in(f"{path}/snapshots")]
+    names = (name for folder in folders for name in storage.names_in(f"{path}/{folder}"))
+    return max((int(found[1]) for found in map(_STEP_FILE.match, names) if found), default=0)
 
 
 def read_manifest(path: str) -> dict[str, Any] | None:
@@ -84,7 +91,7 @@ def read_manifest(path: str) -> dict[str, Any] | None:
 
 def check_no_releases(path: str) -> None:
     """Refuses to let a pipeline that has no Beam state continue an output."""
-    if has_releases(path):
+    if latest_step(path):
         raise FastGameError(
             f"{path} already has releases, but this job started without the Beam state "
             "that made them. It would go on with other noise or other totals, and spend the "

@@ -169,7 +169,7 @@ def vectors_rounded_to_nearest(patch):
 
 def rerun_with_fresh_noise(patch):
     patch.setattr(resume, "read_manifest", lambda _: None)
-    patch.setattr(resume, "has_releases", lambda _: False)
+    patch.setattr(resume, "latest_step", lambda _: 0)
 
 
 def missing_output_ignored(patch):
