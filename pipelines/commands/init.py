@@ -1,5 +1,6 @@
 """`fastgame init`."""
 
+import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -13,10 +14,12 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(arguments: Namespace) -> None:
-    text = starter_job(arguments.file)
+    text, advice = starter_job(arguments.file)
     if arguments.output is None:
         print(text, end="")
     elif Path(arguments.output).exists():
         raise FastGameError(f"{arguments.output} exists. Choose another name.")
     else:
         Path(arguments.output).write_text(text, "utf-8")
+    sys.stdout.flush()
+    print(f"\n{advice}", file=sys.stderr)
