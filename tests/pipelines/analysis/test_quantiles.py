@@ -39,6 +39,23 @@ def test_the_interval_covers_the_true_quantile_19_times_in_20(tmp_path, basis):
     assert 0.91 < np.mean(covered) < 0.99
 
 
+@pytest.mark.parametrize("basis", ["haar", "dyadic"])
+@pytest.mark.parametrize("points", [0, 30, 300])
+def test_quantiles_and_their_bounds_never_cross_even_when_asked_apart(tmp_path, basis, points):
+    shares = np.linspace(0.01, 0.99, 99)
+    for seed in range(10):
+        values = np.random.default_rng(seed).normal(size=points)
+        options = {"rho": 0.02, "basis": basis, "count": 1, "seed": seed}
+        published = Published(
+            write_points(tmp_path, {"x": Dimension(-5, 5, 64)}, values, **options)
+        )
+        rows = published.quantiles("r", "x", shares)
+        numbers = np.array([(row.low, row.estimate, row.high) for row in rows])
+        assert np.all(np.diff(numbers, axis=0) >= 0)
+        assert np.all(np.diff(numbers, axis=1) >= 0)
+        assert published.quantiles("r", "x", shares[::-7]) == rows[::-7]
+
+
 def test_an_empty_release_rules_no_value_out(tmp_path):
     published = Published(write_points(tmp_path, {"x": Dimension(0, 64, 64)}, [], rho=0.5))
     assert {(row.low, row.high) for row in published.quantiles("r", "x")} == {(0, 64)}
