@@ -1,4 +1,4 @@
-"""Answers checked queries over a span of steps, from snapshots or from rows already released."""
+"""Answers checked queries over a span of steps, from snapshots."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastgame_beam.core.compiled import Floats
-from fastgame_beam.core.counts import ListedKeys
-from fastgame_beam.core.ranges import Ranges
 from fastgame_beam.core.release import Release
-from fastgame_beam.core.vector import Vector
 from fastgame_beam.pipelines.analysis.folder import OutputFolder
 from fastgame_beam.pipelines.analysis.spans import Span
 
@@ -39,33 +36,3 @@ def from_snapshots(folder: OutputFolder, release: Release, span: Span) -> Estima
         return numbers
 
     return estimates
-
-
-def from_releases(
-    folder: OutputFolder, release: Release, span: Span, queries: Sequence[Any]
-) -> Floats | None:
-    """The same numbers from standing rows, or None unless the rows hold them all."""
-    if span.since and not _is_linear(release):
-        return None
-    found = []
-    for step in filter(None, span):
-        rows = folder.rows(step)[release.name]
-        held = {
-            repr(rows.queries[row.query]): (row.estimate, row.stddev)
-            for row in rows.standing
-            if row.query in rows.queries
-        }
-        if not all(repr(query) in held for query in queries):
-            return None
-        found.append(np.array([held[repr(query)] for query in queries]).reshape(-1, 2).T)
-    numbers = found[-1]
-    if span.since:
-        numbers[0] -= found[0][0]
-        numbers[1] *= np.sqrt(release.variance(span.step, span.since) / release.variance(span.step))
-    return numbers
-
-
-def _is_linear(release: Release) -> bool:
-    """Whether the change in an answer is the answer on the change, as it is without medians."""
-    sketch = release.sketch
-    return isinstance(sketch, ListedKeys | Vector | Ranges) and not sketch.tables.hashed.any()

@@ -40,7 +40,7 @@ class OutputFolder:
             self.released = self._steps_in("releases", self._format)
             self.manifests = [first] + [
                 json.loads(storage.read(f"{path}/{name}"))
-                for name in storage.names_in(path)
+                for name in sorted(storage.names_in(path), key=lambda name: (len(name), name))
                 if re.fullmatch(r"manifest-\d+\.json", name)
             ]
             self.steps = Steps(**first["steps"])
@@ -71,7 +71,8 @@ class OutputFolder:
         found: dict[str, list[Answer]] = {name: [] for name in self._releases}
         try:
             for row in parse_rows(data, self._format):
-                found[row["release"]].append(Answer(**row | {"time": time}))
+                row["time"] = time
+                found[row["release"]].append(Answer(**row))
         except Exception as error:  # each format's parser has errors of its own
             raise FastGameError(f"{file} is damaged. Restore it from a copy.") from error
         return {name: self._sorted_out(name, step, rows) for name, rows in found.items()}

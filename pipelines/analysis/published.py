@@ -4,9 +4,9 @@ import copy
 import itertools
 import logging
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +18,14 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketch import Z_95
 from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.pipelines.analysis import grids
-from fastgame_beam.pipelines.analysis.estimates import from_releases, from_snapshots
+from fastgame_beam.pipelines.analysis.estimates import from_snapshots
 from fastgame_beam.pipelines.analysis.folder import OutputFolder
 from fastgame_beam.pipelines.analysis.join_change import join_change
 from fastgame_beam.pipelines.analysis.quantiles import quantiles
-from fastgame_beam.pipelines.analysis.spans import Span, Time, When, has
+from fastgame_beam.pipelines.analysis.released import from_releases
+from fastgame_beam.pipelines.analysis.results import Cell, DatedAnswer
+from fastgame_beam.pipelines.analysis.scope import interval_scope
+from fastgame_beam.pipelines.analysis.spans import Span, Time, When
 from fastgame_beam.transforms.answers import Answer, Answers
 from fastgame_beam.transforms.output import folder_path
 
@@ -31,20 +34,10 @@ Bins = Mapping[str, int | Sequence[float]]
 
 _LOG = logging.getLogger(__name__)
 _NOTED_EDGES = 8
-
-
-class Cell(NamedTuple):
-    """The fields of an `Answer`, and the edges of its cell in each dimension that was named."""
-
-    release: str
-    query: str
-    step: int
-    time: datetime
-    estimate: float
-    stddev: float
-    low: float
-    high: float
-    rectangle: dict[str, tuple[float, float]]
+_BOUNDED = (
+    "This change comes from release files, so its stddev is an upper bound. Between two steps "
+    "that have snapshots, the interval is narrower."
+)
 
 
 class Published:
@@ -57,15 +50,22 @@ class Published:
         at: a time, for the latest such step that had ended by then.
         since: a step or a time, for the change from then. 0 is the start.
 
-    A moved edge, or a step other than the one expected, is logged as a warning.
+    An answer's `since_step` and `since_time` give the true start of its period, which is earlier
+    than `since` if no file of that step can answer. They are attributes, and not in the tuple.
+
+    `low` to `high` is a 95% interval for what the job counted. With a unit that is the kept
+    events, and for sums the clipped values: the true value of the whole input can lie outside it.
+
+    That, a moved edge, and a step other than the one expected are logged as warnings.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._folder = OutputFolder(folder_path(path))
+        self._scopes_noted: set[str] = set()
 
     @property
     def manifest(self) -> dict[str, Any]:
-        """The guarantee and every public parameter, with the standing queries now in force."""
+        """The latest manifest: the guarantee, and every public parameter now in force."""
         return copy.deepcopy(self._folder.manifests[-1])
 
     def snapshot_steps(self, release: str) -> list[int]:
@@ -75,6 +75,8 @@ class Published:
     def rows(self, release: str | None = None) -> list[Answer]:
         """Every row that was released, or those of one release, in the order of steps."""
         wanted = self._folder.snapshots if release is None else [self._folder.release(release).name]
+        for name in wanted:
+            self._note_scope(self._folder.release(name))
         return [
             row
             for step in self._folder.released
@@ -91,7 +93,7 @@ class Published:
         step: int | None = None,
         at: Time | None = None,
         since: int | Time | None = None,
-    ) -> list[Answer]:
+    ) -> list[DatedAnswer]:
         """Answers one query or a list of them; by default, the standing ones.
 
         A query is a key, a vector's entry, a standing rectangle's name, or a rectangle such as
@@ -100,14 +102,14 @@ class Published:
         folder, when = self._folder, When(step, at, since)
         own = folder.release(release)
         if queries is None and since is None and folder.standing(release):
-            span = when.in_releases(folder)
+            span = when.in_releases(folder, release)
             if rows := folder.rows(span.step)[release].standing:
                 self._note(own, when, span)
-                return rows
+                return [DatedAnswer(*row).starting(*self._start(span)) for row in rows]
         names, checked = self._checked(own, queries)
         span, numbers = self._estimate(own, when, checked)
         self._note(own, when, span)
-        return self._answers(release, span, names, numbers)
+        return self._dated(release, span, Answers(release, names, *numbers).columns())
 
     def quantiles(
         self,
@@ -119,9 +121,10 @@ class Published:
         step: int | None = None,
         at: Time | None = None,
         since: int | Time | None = None,
-    ) -> list[Answer]:
+    ) -> list[DatedAnswer]:
         """The values of a dimension below which the given shares of the points lie.
 
+        A larger share never has a smaller estimate or bound, in one call or in several.
         The interval may be lopsided, and `stddev` is that of a normal one of the same length.
         """
         own, sketch, box = self._box(release, within)
@@ -133,11 +136,11 @@ class Published:
         found = quantiles(
             sketch, from_snapshots(self._folder, own, span), box, axis, np.array(asked)
         )
-        when = span.step, as_datetime(self._folder.steps.end(span.step))
-        return [
-            Answer(release, f"{dimension} p{100 * q:.10g}", *when, x, (b - a) / Z_95 / 2, a, b)
+        rows = [
+            (f"{dimension} p{100 * q:.10g}", x, (b - a) / Z_95 / 2, a, b)
             for q, (x, a, b) in zip(asked, found, strict=True)
         ]
+        return self._dated(release, span, rows)
 
     def histogram(
         self,
@@ -201,25 +204,33 @@ class Published:
         return [each if isinstance(each, str) else rectangle_name(each) for each in asked], checked
 
     def _estimate(self, release: Release, when: When, queries: list[Any]) -> tuple[Span, Floats]:
-        folder, name = self._folder, release.name
+        """Snapshots have the better error bars, so release files answer only if they come nearer.
+
+        Each end of a span only ever falls back, so the nearer span has the larger sum.
+        """
+        folder, name, change = self._folder, release.name, when.since is not None
         ever_standing = {
             repr(query)
             for manifest in folder.manifests
             for query in manifest["releases"][name]["queries"].values()
         }
-        if all(repr(query) in ever_standing for query in queries) and not (
-            release.window and when.since is not None
+        span = released = _attempt(when.in_snapshots, folder, name)
+        if all(repr(query) in ever_standing for query in queries):
+            released = _attempt(when.in_releases, folder, name)
+        if (
+            isinstance(released, Span)
+            and not (isinstance(span, Span) and sum(span) >= sum(released))
+            and (held := from_releases(folder, release, released, queries, change=change))
         ):
-            span = when.in_releases(folder)
-            start = max(span.step - release.window, 0) if release.window else span.since
-            snapped = all(has(folder.snapshots[name], step) for step in (start, span.step) if step)
-            if not snapped and (held := from_releases(folder, release, span, queries)) is not None:
-                return span, held
-        span = when.in_snapshots(folder, name)
-        if isinstance(release.sketch, Join) and span.since and when.since is not None:
+            if held.bounded:
+                _LOG.warning(_BOUNDED)
+            return released, held.numbers
+        if not isinstance(span, Span):
+            raise span if isinstance(released, Span) else released
+        if isinstance(release.sketch, Join) and span.since and change:
             before, after = (folder.cells(name, step) for step in span)
-            change = join_change(release, release.sketch, span, before, after)
-            return span, np.array(change)[:, None].repeat(len(queries), 1)
+            numbers = join_change(release, release.sketch, span, before, after)
+            return span, np.array(numbers)[:, None].repeat(len(queries), 1)
         return span, from_snapshots(folder, release, span)(queries)
 
     def _cells(
@@ -251,10 +262,11 @@ class Published:
             }
             for edges in boxes.tolist()
         ]
-        rows = self._answers(name, span, [*map(rectangle_name, rectangles)], estimates([*boxes]))
+        answers = Answers(name, [*map(rectangle_name, rectangles)], *estimates([*boxes]))
+        rows, start = self._dated(name, span, answers.columns()), self._start(span)
         if count and (weak := sum(r.estimate < grids.tallest_noise(axes) * r.stddev for r in rows)):
             _LOG.warning("Noise alone could explain %d of these %d cells.", weak, len(rows))
-        return [Cell(*row, rectangle) for row, rectangle in zip(rows, rectangles, strict=True)]
+        return [Cell(*row, own).starting(*start) for row, own in zip(rows, rectangles, strict=True)]
 
     def _box(self, name: str, within: Rectangle | None) -> tuple[Release, Ranges, Ints]:
         release = self._folder.release(name)
@@ -273,13 +285,35 @@ class Published:
         return span
 
     def _note(self, release: Release, when: When, span: Span) -> None:
+        self._note_scope(release)
         if note := when.note(self._folder, release.name, span):
             _LOG.warning(note)
 
-    def _answers(self, release: str, span: Span, names: list[str], numbers: Floats) -> list[Answer]:
-        time = as_datetime(self._folder.steps.end(span.step))
-        columns = Answers(release, names, *numbers).columns()
-        return [Answer(release, query, span.step, time, *rest) for query, *rest in columns]
+    def _note_scope(self, release: Release) -> None:
+        scope = interval_scope(self._folder.manifests[-1], release.sketch)
+        if scope and scope not in self._scopes_noted:
+            self._scopes_noted.add(scope)
+            _LOG.warning(scope)
+
+    def _start(self, span: Span) -> tuple[int, datetime]:
+        return span.since, as_datetime(self._folder.steps.end(span.since))
+
+    def _dated(self, release: str, span: Span, rows: Iterable[Sequence[Any]]) -> list[DatedAnswer]:
+        """From each row's name and four numbers."""
+        time, start = as_datetime(self._folder.steps.end(span.step)), self._start(span)
+        return [
+            DatedAnswer(release, query, span.step, time, *numbers).starting(*start)
+            for query, *numbers in rows
+        ]
+
+
+def _attempt(
+    find: Callable[[OutputFolder, str], Span], folder: OutputFolder, release: str
+) -> Span | FastGameError:
+    try:
+        return find(folder, release)
+    except FastGameError as error:
+        return error
 
 
 def _listed(given: Any) -> list[Any]:

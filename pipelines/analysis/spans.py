@@ -33,11 +33,13 @@ class When:
         if self.step is not None and self.at is not None:
             raise FastGameError("Give `step` or `at`, not both.")
 
-    def in_releases(self, folder: OutputFolder) -> Span:
-        """For a release with a window, `since` stays 0: its rows hold the window already."""
+    def in_releases(self, folder: OutputFolder, release: str) -> Span:
         if not folder.released:
             raise FastGameError(f"{folder.path} has no releases yet. Ask once a step has ended.")
-        return self._among(folder.released, "release", folder.steps)
+        span = self._among(folder.released, "release", folder.steps)
+        if self.since is None and (window := folder.release(release).window):
+            return Span(max(span.step - window, 0), span.step)
+        return span
 
     def in_snapshots(self, folder: OutputFolder, release: str) -> Span:
         steps, window = folder.snapshots[release], folder.release(release).window
@@ -68,14 +70,14 @@ class When:
 
         if window and self.since is None:
             return f"Showing the window of {window} steps that ends with {named(span.step)}."
-        if span.since and (window or self.at is not None or isinstance(self.since, Time)):
+        stale = self.step is None and span.step < max(folder.released[-1:], default=0)
+        if not (window or stale or self.at is not None or isinstance(self.since, Time)):
+            return None
+        if span.since:
             return (
                 f"Showing the change in the total from {named(span.since)} to {named(span.step)}."
             )
-        stale = self.step is None and span.step < max(folder.released[-1:], default=0)
-        if window or stale or self.at is not None or isinstance(self.since, Time):
-            return f"Showing the running total from the start to {named(span.step)}."
-        return None
+        return f"Showing the running total from the start to {named(span.step)}."
 
     def _among(self, available: Sequence[int], noun: str, calendar: Steps) -> Span:
         def find(name: str, asked: int | Time, lowest: int) -> int:

@@ -15,3 +15,7 @@ def rounded(value: float, stddev: float) -> str:
     decimals = max(1 - math.floor(math.log10(stddev)), 0) if stddev > 0 else 6
     text = f"{round(value, decimals) + 0.0:,.{decimals}f}"
     return text.rstrip("0").rstrip(".") if decimals else text
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

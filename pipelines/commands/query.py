@@ -6,6 +6,7 @@ import re
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
@@ -14,6 +15,8 @@ from fastgame_beam.pipelines.analysis.published import Published
 from fastgame_beam.pipelines.analysis.text import rounded, visible
 from fastgame_beam.pipelines.console import table
 from fastgame_beam.transforms.answers import Answer, as_cell, encodable
+
+_START = ("since_step", "since_time")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -35,22 +38,30 @@ def configure(parser: ArgumentParser) -> None:
     when = parser.add_argument_group("when (by default, the latest step that can answer)")
     when.add_argument("--step", type=int, metavar="N")
     when.add_argument("--at", metavar="TIME", help="the latest such step by then")
-    when.add_argument("--since", metavar="STEP|TIME", help="the change from then")
+    when.add_argument(
+        "--since", metavar="STEP|TIME", help="the change from then; adds the true start to each row"
+    )
     parser.add_argument("--format", choices=("table", "json", "csv"), default="table")
     parser.epilog = "With --quantiles, --histogram or --densest, --range says where to look."
 
 
 def main(arguments: Namespace) -> None:
+    # A release's fields come first, and alone unless the period can start later than they imply.
+    fields = [*Answer._fields, *_START * (arguments.since is not None)]
     rows = [
-        dict(zip(Answer._fields, row, strict=False)) | {"time": format_instant(instant(row.time))}
+        {field: _plain(getattr(row, field)) for field in fields}
         for row in _ask(Published(arguments.output), arguments)
     ]
     if arguments.format == "json":
         print("[" + ",".join(f"\n {json.dumps(row)}" for row in rows) + "\n]")
     elif arguments.format == "csv":
-        _print_csv(rows)
+        _print_csv(fields, rows)
     else:
-        _print_table(rows)
+        _print_table(fields, rows)
+
+
+def _plain(value: object) -> object:
+    return format_instant(instant(value)) if isinstance(value, datetime) else value
 
 
 def _ask(published: Published, arguments: Namespace) -> Sequence[Any]:
@@ -68,7 +79,7 @@ def _ask(published: Published, arguments: Namespace) -> Sequence[Any]:
         raise FastGameError(
             "Ask for quantiles or for cells, with no `--key` and within one rectangle at most."
         )
-    where = when | {"within": rectangles[0] if rectangles else None}
+    where: dict[str, Any] = when | {"within": rectangles[0] if rectangles else None}
     if arguments.quantiles:
         return [
             row
@@ -118,15 +129,15 @@ def _number(text: str) -> float:
         raise FastGameError(f"`{text}` is not a number. Write one like -5 or 0.25.") from None
 
 
-def _print_csv(rows: Sequence[dict[str, Any]]) -> None:
-    writer = csv.DictWriter(sys.stdout, Answer._fields)
+def _print_csv(fields: list[str], rows: Sequence[dict[str, Any]]) -> None:
+    writer = csv.DictWriter(sys.stdout, fields)
     writer.writeheader()
     for row in rows:
         query = encodable(as_cell(row["query"]))
         writer.writerow(row | {"release": as_cell(row["release"]), "query": query})
 
 
-def _print_table(rows: Sequence[dict[str, Any]]) -> None:
+def _print_table(fields: list[str], rows: Sequence[dict[str, Any]]) -> None:
     header = ["query", "step", "time"]
     lines: list[list[object]] = [[visible(r["query"]), str(r["step"]), r["time"]] for r in rows]
     for field in ("estimate", "stddev", "low", "high"):
@@ -135,4 +146,7 @@ def _print_table(rows: Sequence[dict[str, Any]]) -> None:
         header.append(field.rjust(width))
         for line, text in zip(lines, texts, strict=True):
             line.append(text.rjust(width))
-    print(table(header, lines))
+    start = [field for field in fields if field in _START]
+    for line, row in zip(lines, rows, strict=True):
+        line += [str(row[field]) for field in start]
+    print(table(header + start, lines))

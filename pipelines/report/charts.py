@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from fastgame_beam.core.steps import format_instant, instant
-from fastgame_beam.pipelines.analysis.published import Cell
+from fastgame_beam.pipelines.analysis.results import Cell
 from fastgame_beam.pipelines.analysis.text import rounded
 from fastgame_beam.pipelines.report.markup import tag
 from fastgame_beam.transforms.answers import Answer

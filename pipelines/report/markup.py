@@ -19,7 +19,3 @@ def tag(name: str, /, *children: Element | str | None, **attributes: object) -> 
         elif child:
             element.text = (element.text or "") + visible(child)
     return element
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -13,12 +13,13 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import format_duration
 from fastgame_beam.pipelines.analysis.folder import OutputFolder
 from fastgame_beam.pipelines.analysis.published import Published
+from fastgame_beam.pipelines.analysis.scope import interval_scope
 from fastgame_beam.pipelines.analysis.spans import When
-from fastgame_beam.pipelines.analysis.text import rounded
+from fastgame_beam.pipelines.analysis.text import counted, rounded
 from fastgame_beam.pipelines.report.charts import moment, series_chart, with_error
 from fastgame_beam.pipelines.report.distribution import distribution
 from fastgame_beam.pipelines.report.history import MAX_AD_HOC, History, evenly, read_histories
-from fastgame_beam.pipelines.report.markup import counted, tag
+from fastgame_beam.pipelines.report.markup import tag
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.output import folder_path
 
@@ -71,9 +72,16 @@ def report_page(path: str) -> str:
 def _header(folder: OutputFolder, steps_read: int) -> Element:
     manifest, released = folder.manifests[-1], len(folder.released)
     unit, steps = manifest["unit"], manifest["steps"]
-    protected = "one event"
+    protected, dropped = "one event", None
     if unit != "event":
         protected = f"one {unit['field']}, up to {counted(unit['max_events'], 'event')}"
+        dropped = tag(
+            "p.warning",
+            "Every figure and band is for the kept events: at most "
+            f"{unit['max_events']:,} of each {unit['field']}. Later ones are left out, so the true "
+            "value can lie outside the band, and a line can level off or fall while the truth "
+            "does not.",
+        )
     facts = {
         "Protects": protected,
         "Epsilon": f"{manifest['epsilon']:.5g}",
@@ -83,8 +91,8 @@ def _header(folder: OutputFolder, steps_read: int) -> Element:
         "Step": f"{steps['every']} from {steps['start'].removesuffix('T00:00:00Z')}",
     }
     reading = (
-        "Every number has noise added. A band, or a ± figure, is a 95% interval: it holds the "
-        "true value about 19 times in 20. Times are in UTC."
+        "Every number has noise added. A band, or a ± figure, is a 95% interval: about 19 times "
+        "in 20, it holds the value that was counted before the noise. Times are in UTC."
     )
     if steps_read < released:
         reading += f" This page draws on {steps_read:,} evenly spaced steps of those released."
@@ -99,6 +107,7 @@ def _header(folder: OutputFolder, steps_read: int) -> Element:
             tag("dl", *(tag("div", tag("dt", k), tag("dd", v)) for k, v in facts.items())),
         ),
         tag("p.note", reading if released else "No step has been released yet."),
+        dropped,
         tag("nav", *(tag("a", name, href=f"#release-{name}") for name in folder.snapshots)),
     )
 
@@ -112,6 +121,8 @@ def _section(
         length = format_duration(release.window * folder.steps.every_micros)
         period = f"over a sliding window of {length}"
     about = f"{_KINDS[release.sketch.kind]}, {period}. {100 * share:.3g}% of the budget."
+    if scope := interval_scope(folder.manifests[-1], release.sketch):
+        about += " " + scope.replace("`", "")
     parts = [tag("h2", release.name), tag("p.note", about), *_series(release, history)]
     if folder.released and not history.series:
         parts.append(tag("p.note", "It has no standing queries."))

@@ -4,9 +4,12 @@ import json
 import logging
 import warnings
 
+import numpy as np
 import pytest
 
-from fastgame_beam.core import Dimension
+from fastgame_beam.core import Dimension, Sketch
+from fastgame_beam.core.counts import ListedKeys
+from fastgame_beam.core.fixed_point import Bounds
 from fastgame_beam.core.vector import Vector
 from fastgame_beam.pipelines.cli import main
 from tests.pipelines.analysis.outputs import EXACT, write_counts, write_output, write_points
@@ -76,6 +79,44 @@ def test_a_window_is_named(tmp_path, query):
     write_counts(tmp_path, "a", window=2)
     assert "window of 2 steps" in query()[2]
     assert "running total" in query("--since 0")[2]
+
+
+@pytest.mark.parametrize("flags", ["--range x=0:8", "--quantiles x=0.5", "--histogram x=1"])
+def test_every_format_gives_the_true_start_after_the_fields_it_had(tmp_path, query, flags):
+    write_points(tmp_path, {"x": Dimension(0, 8, 8)}, range(8), range(1, 9), count=9, every=3)
+    flags, start = f"{flags} --since 2020-01-06 --format", "2020-01-04T00:00:00Z"
+    (row,) = json.loads(query(f"{flags} json")[1])
+    assert [*row.items()][8:] == [("since_step", 3), ("since_time", start)]
+    header, line = csv.reader(io.StringIO(query(f"{flags} csv")[1]))
+    assert (header, line[8:]) == ([*row], ["3", start])
+    header, line = map(str.split, query(f"{flags} table")[1].splitlines())
+    assert (header[7:], line[-2:]) == (["since_step", "since_time"], ["3", start])
+
+
+def test_a_change_up_to_an_old_snapshot_is_not_called_a_running_total(tmp_path, query):
+    write_points(tmp_path, {"x": Dimension(0, 8, 8)}, [], count=9, every=3, until=8)
+    assert "change in the total from step 3 " in query("--range x=: --since 3")[2]
+
+
+def test_an_error_bar_that_is_only_a_bound_says_so(tmp_path, query):
+    write_counts(tmp_path, "a", sketch=Sketch(), every=2)
+    assert "upper bound" in query("--since 1")[2]
+    assert "upper bound" not in query("--since 2")[2]
+
+
+@pytest.mark.parametrize("flags", ["", "--range x=:", "--quantiles x", "--densest 1 --format csv"])
+@pytest.mark.parametrize("unit", [None, "user"])
+def test_with_a_unit_intervals_are_said_to_be_for_the_kept_events(tmp_path, query, flags, unit):
+    write_points(tmp_path, {"x": Dimension(0, 8, 8)}, [1], queries={"all": {}}, unit=unit)
+    errors = query(flags)[2]
+    for words in ("for the kept events", "1 event of each `user`", "can lie outside"):
+        assert (words in errors) == bool(unit)
+
+
+def test_intervals_of_sums_are_said_to_be_for_clipped_values(tmp_path, query):
+    sums = ListedKeys(Bounds(-2, 50), ("a",))
+    write_output(tmp_path, sums, {"a": "a"}, [], np.empty((0, 2), np.int64), rho=1)
+    assert "values clipped to between -2 and 50" in query()[2]
 
 
 def test_keys_stay_text_in_a_spreadsheet_and_cannot_steer_a_terminal(tmp_path, query):

@@ -79,6 +79,24 @@ def test_a_line_lies_in_its_band_and_reads_out_its_release(tmp_path, show):
     assert "epsilon = 4.8866" in page.locator(".guarantee").inner_text()
 
 
+def test_with_a_unit_no_band_is_said_to_hold_the_true_value(tmp_path, show):
+    page = show(write_counts(tmp_path, "a", unit="user", ad_hoc={2: {"a": 1.0}}))
+    assert "holds the true value" not in page.inner_text("main")
+    for part in ("header", "section"):
+        assert "for the kept events" in page.inner_text(part)
+        assert "can lie outside" in page.inner_text(part)
+    assert "fall" in page.inner_text("header")
+
+
+def test_the_guarantee_is_that_of_the_latest_manifest(tmp_path):
+    manifest = json.loads((write_counts(tmp_path, "a") / "manifest.json").read_text())
+    corrected = {"guarantee": "Corrected.", "epsilon": 5.125, "delta": 0.00375, "from_step": 3}
+    (tmp_path / "manifest-000003.json").write_text(json.dumps(manifest | corrected))
+    page = report_page(tmp_path)
+    assert all(f">{text}<" in page for text in ("Corrected.", 5.125, 0.00375))
+    assert "kept" not in page
+
+
 def test_the_heat_map_puts_points_where_they_are(tmp_path, show):
     page = show(write_points(tmp_path, {"x": AXIS, "y": AXIS}, [(0, 7)] * 90 + [(7, 0)] * 10))
     chart = page.locator(".heat svg")

@@ -28,12 +28,16 @@ def noisy_block(release, steps, updates, seed=0):
 def write_output(
     path, sketch, queries, steps, updates, *, rho, count=4, every=1, window=0, seed=0, **more
 ):
-    """One release, `r`, in daily steps from 2020-01-01. `ad_hoc` gives extra answers by step."""
+    """One release, `r`, in daily steps from 2020-01-01. `ad_hoc` gives extra answers by step.
+
+    With a `unit`, the updates are those that its limit of one event has kept.
+    """
     privacy, calendar = Privacy(rho), Steps("2020-01-01", "1d", count)
     release = Release("r", sketch, privacy.budget(count), window)
     planned = Planned(release, tuple(queries.items()), sketch.cells)
     output = Output(path, more.get("format", "jsonl"), every)
-    files = {MANIFEST: as_json(Plan(calendar, privacy, (planned,), output=output).manifest())}
+    plan = Plan(calendar, privacy, (planned,), more.get("unit"), output=output)
+    files = {MANIFEST: as_json(plan.manifest())}
     block, estimator = noisy_block(release, steps, updates, seed), planned.estimator
     for step in range(1, more.get("until", count) + 1):
         summary = block.read(step, estimator.cells)[None]

@@ -146,7 +146,7 @@ def sparse(tmp_path):
         ("a", {"at": datetime(2020, 1, 6, 12)}, 5, 15),
         ("b", {"since": 3}, 9, 39),
         ("b", {"since": "2020-01-05", "step": 6}, 6, 15),
-        ("a", {"since": "2020-01-05"}, 9, 39),
+        ("a", {"since": "2020-01-05"}, 9, 35),
         ("b", {"since": "2019-01-01"}, 9, 45),
         ("unseen", {}, 9, 0),
     ],
@@ -179,6 +179,22 @@ def test_a_time_is_told_its_step(sparse, caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("fastgame_beam"), "propagate", True)
     sparse.ask("r", "b", at="2020-01-09")
     assert "step 6 (2020-01-07T00:00:00Z)" in caplog.text
+
+
+def test_a_reader_says_once_that_its_intervals_are_for_kept_events(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("fastgame_beam"), "propagate", True)
+    published = Published(write_counts(tmp_path, "a", unit="user"))
+    published.rows()
+    assert caplog.text.count("for the kept events") == 1
+    published.ask("r")
+    assert caplog.text.count("for the kept events") == 1
+
+
+def test_the_guarantee_is_that_of_the_latest_manifest(tmp_path):
+    manifest = Published(write_counts(tmp_path, "a")).manifest
+    for number in (999_999, 1_000_000):
+        (tmp_path / f"manifest-{number}.json").write_text(json.dumps(manifest | {"delta": number}))
+    assert Published(tmp_path).manifest["delta"] == 1_000_000
 
 
 @pytest.mark.parametrize("span", [(5, 6), (4, 5), (1, 8)])
