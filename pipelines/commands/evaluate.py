@@ -34,12 +34,13 @@ def main(arguments: Namespace) -> None:
             _check_plot(arguments.plot, read_job(arguments.job, input=arguments.input))
     reading = read_all(job)
     comparisons = list(compare(job, reading, [new_noise_key() for _ in range(runs)]))
-    summary = summarise(comparisons, describe_tally(reading.tally), [*job.notes, *reading.notes])
+    notes = [*job.notes, *reading.notes]
+    summary = summarise(comparisons, describe_tally(reading.tally), job.plan.unit, notes)
     print(json.dumps(summary, indent=1) if arguments.json else describe(summary))
     if arguments.plot:
         from fastgame_beam.pipelines.evaluation.plot import save_plot  # matplotlib is slow to load
 
-        save_plot(comparisons, arguments.plot)
+        save_plot(comparisons, arguments.plot, limited=job.plan.unit is not None)
 
 
 def _check_plot(path: Path, job: Job) -> None:

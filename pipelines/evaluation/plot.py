@@ -11,7 +11,8 @@ from fastgame_beam.pipelines.evaluation.comparison import Comparison
 from fastgame_beam.pipelines.evaluation.summary import WARNING
 
 
-def save_plot(comparisons: Sequence[Comparison], path: Path) -> None:
+def save_plot(comparisons: Sequence[Comparison], path: Path, *, limited: bool) -> None:
+    """`limited` says that the job has a unit, whose limit the intervals do not allow for."""
     figure = Figure(figsize=(10, 0.4 + 2.6 * len(comparisons)), layout="constrained")
     figure.suptitle(WARNING, color="firebrick", fontsize=10)
     rows = figure.subplots(len(comparisons), 2, squeeze=False)
@@ -20,7 +21,10 @@ def save_plot(comparisons: Sequence[Comparison], path: Path) -> None:
         estimate = each.estimates[0, :, 0]
         reach = half_width(estimate, each.stddevs[0, :, 0])
         answers.plot(steps, each.exact[:, 0], color="black", label="exact")
-        answers.errorbar(steps, estimate, reach, fmt=".", label="one run, with 95% intervals")
+        if limited:
+            answers.plot(steps, each.bounded[:, 0], "--", color="grey", label="kept events")
+        label = "one run, with 95% intervals" + " for the kept events" * limited
+        answers.errorbar(steps, estimate, reach, fmt=".", label=label)
         answers.set_title(f"{name}: {each.queries[0]:.40}", parse_math=False)
         parts = {
             "noise": each.estimates - each.bounded,

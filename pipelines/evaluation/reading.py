@@ -51,11 +51,11 @@ def read_all(job: Job) -> Reading:
             "`fastgame check` shows how it is read."
         )
     events = _within_limit(job.plan, Events.concatenate(parts), reading.tally)
-    steps = job.plan.steps.counted_from(events.time)
     for index, each in enumerate(job.plan.releases):
         name = each.release.name
         if not raw[name]:
             raise FastGameError(f"The input of `{name}` is empty. Give it a file with events.")
+        steps = job.plan.steps.counted_from(events.time, each.release.window)
         own, updates = events.signed_updates(index, steps)
         reading.kept[name] = Rows.gather([Rows(own, updates[:, :-1], updates[:, -1])])
         reading.raw[name] = Rows.gather(raw[name])
@@ -83,8 +83,10 @@ def _read(job: Job, source: Source, reading: Reading, raw: dict[str, list[Rows]]
 
 def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> Rows:
     (times, timed), signs = batch.times(), batch.signs().astype(float)
-    steps = plan.steps.counted_from(times)
-    chosen = timed & (signs != 0) & (steps <= plan.steps.count) & feed.where.mask(batch)
+    (release,) = (each.release for each in plan.releases if each.release.name == feed.release)
+    steps = plan.steps.counted_from(times, release.window)
+    chosen = timed & (signs != 0) & (steps > 0) & (steps <= plan.steps.count)
+    chosen &= feed.where.mask(batch)
     if plan.unit is not None:
         chosen &= batch.keys(plan.unit)[1]
     numbers = [batch.numbers(name) for name in feed.values]

@@ -9,10 +9,16 @@ from fastgame_beam.pipelines.evaluation.scores import Score, root_mean_square
 from fastgame_beam.pipelines.prose import paragraphs
 
 WARNING = "NOT PRIVATE: this holds exact answers. Share it only if the input is public or made up."
+_KEPT = (
+    "Published estimates and intervals are for the kept events, those within each unit's limit. "
+    "The truth can lie outside them, however well they cover the noise."
+)
 _SHOWN = 12
 
 
-def summarise(comparisons: Sequence[Comparison], input: str, notes: list[str]) -> dict[str, Any]:
+def summarise(
+    comparisons: Sequence[Comparison], input: str, unit: str | None, notes: list[str]
+) -> dict[str, Any]:
     lagging = [each.release.name for each in comparisons if each.release.refresh_every > 1]
     return {
         "private": False,
@@ -20,6 +26,7 @@ def summarise(comparisons: Sequence[Comparison], input: str, notes: list[str]) -
         "runs": len(comparisons[0].estimates),
         "steps": comparisons[0].steps.tolist(),
         "input": input,
+        "unit": unit,
         "releases": {
             each.release.name: {
                 "kind": each.release.sketch.kind,
@@ -33,6 +40,7 @@ def summarise(comparisons: Sequence[Comparison], input: str, notes: list[str]) -
         },
         "notes": [
             *notes,
+            *[_KEPT] * (unit is not None),
             *(f"`{name}` has `refresh_every`, and its lag shows as bias." for name in lagging),
         ],
     }
@@ -64,11 +72,12 @@ def describe(summary: dict[str, Any]) -> str:
         "it, its mean with a standard error, and how often the 95% intervals covered it.",
         *(f"Note: {note}" for note in summary["notes"]),
     ]
-    parts = [_release(name, release) for name, release in summary["releases"].items()]
+    limited = summary["unit"] is not None
+    parts = [_release(name, release, limited) for name, release in summary["releases"].items()]
     return "\n\n".join([paragraphs(opening), *parts, paragraphs(closing)])
 
 
-def _release(name: str, release: dict[str, Any]) -> str:
+def _release(name: str, release: dict[str, Any], limited: bool) -> str:
     queries = list(release["queries"].items())
     overall = [(f"all {len(queries):,} queries", release)] if len(queries) > 1 else []
     rows = [
@@ -85,10 +94,10 @@ def _release(name: str, release: dict[str, Any]) -> str:
     ]
     header = ["query", "exact", "error", "bounding", "noise", "stated", "bias", "", "covered"]
     lines = table(header, rows).splitlines()
-    if release["bounding"]["rmse"] > release["noise"]["rmse"] / 3:
-        lines.append(
-            f"With bounding, the intervals held the truth {release['total']['coverage']:.1%} of "
-            "the time. A larger `max_events` or wider"
-        )
-        lines.append("bounds would lose less, for more noise.")
+    lossy = release["bounding"]["rmse"] > release["noise"]["rmse"] / 3
+    if limited or lossy:
+        held = release["total"]["coverage"]
+        lines.append(f"With bounding, the intervals held the truth {held:.1%} of the time.")
+    if lossy:
+        lines.append("A larger `max_events` or wider bounds would lose less, for more noise.")
     return "\n".join([f"{name}: {release['kind']}", *(f"  {line}" for line in lines)])

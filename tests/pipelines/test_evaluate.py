@@ -86,6 +86,18 @@ def test_without_noise_every_kind_is_exact(project, evaluate, window):
     }
 
 
+@pytest.mark.parametrize(("before_start", "total"), [("count", 6), ("ignore", 1)])
+def test_events_before_the_start_count_as_in_a_run(project, evaluate, before_start, total):
+    project.change(
+        steps={"start": START, "every": "1d", "count": 8, "before_start": before_start},
+        releases={"total": EVERY_KIND["any"], "recent": EVERY_KIND["any"] | {"window": "2d"}},
+    )
+    project.add("a", [{"step": step, "key": "a", "sign": 1} for step in (0, 0, 0, 0, 0, 1)])
+    releases = evaluate().values()
+    assert [release["queries"]["a"]["exact"] for release in releases] == [total, 1]
+    assert all(release["total"]["rmse"] < 1e-3 for release in releases)
+
+
 def test_clipping_and_the_limit_show_as_bounding_and_not_as_noise(project, evaluate):
     project.change(privacy={"rho": 1e16, "unit": {"field": "user", "max_events": 4}})
     project.add("a", [{"step": 1, "key": "a", "user": "u", "x": 0.5, "y": 10.0, "sign": 1}] * 5)
@@ -94,6 +106,16 @@ def test_clipping_and_the_limit_show_as_bounding_and_not_as_noise(project, evalu
     # With signs, each kept event holds two places.
     assert [r["bounding"]["bias"] for r in releases.values()] == [2 - 5, 18 - 50, 2 - 5]
     assert all(release["noise"]["rmse"] < 1e-3 for release in releases.values())
+
+
+@pytest.mark.parametrize("options", [[], ["--json"]])
+def test_with_a_unit_intervals_are_said_to_be_for_the_kept_events(project, capsys, options):
+    project.change(privacy={"rho": 0.01, "unit": {"field": "user", "max_events": 40}})
+    assert main(["evaluate", str(project.file), "--runs", "2", *options]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "for the kept events" in printed
+    assert "can lie outside" in printed
+    assert options or printed.count("the intervals held the truth") == len(EVERY_KIND)
 
 
 def test_bounded_answers_are_what_a_run_publishes(project, evaluate):
