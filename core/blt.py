@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from fastgame_beam.core.calibration import ROUND_UP
 from fastgame_beam.core.compiled import Floats, Ints, Words, inline, kernel
 from fastgame_beam.core.errors import FastGameError, whole_number
-from fastgame_beam.core.gaussian import normal
-from fastgame_beam.core.mechanism import MAX_HORIZON, Mechanism
+from fastgame_beam.core.gaussian import GRID_ERROR, SAMPLER_ERROR, normal
+from fastgame_beam.core.mechanism import MAX_HORIZON, REACH, ROUNDOFF, Mechanism, Rounding
 
 FITS = Path(__file__).with_name("blt_fits.json")
 _CACHED_GAPS = 256
@@ -126,6 +126,23 @@ class BufferedToeplitz(Mechanism):
             level**2 * self.horizon
             + 2 * level * residues @ _geometric(logs, self.horizon)
             + residues @ _geometric(logs + logs[:, None], self.horizon) @ residues
+        )
+
+    @property
+    def rounding(self) -> Rounding:
+        decays, weights, d = np.array(self.decays), np.array(self.weights), len(self.decays)
+        memory = 1 / ((1 - decays) * (1 + decays))
+        largest = REACH * np.sqrt(np.minimum(memory, self.horizon))
+        error = SAMPLER_ERROR + ROUNDOFF * (d + 2) * float(10 + weights @ largest)
+        buffers = ROUNDOFF * ((d + 3) * (1 + d**0.5) + 7) * largest
+        kept = float(weights / decays @ buffers**2 * memory.max(initial=0))
+        return Rounding(
+            reads=self.horizon,
+            draws=d + 1,
+            mean_variance=1.0,
+            most_variance=1.0,
+            error=error,
+            drift=(2 * (error + GRID_ERROR)) ** 2 + kept,
         )
 
     @property

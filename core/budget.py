@@ -1,7 +1,8 @@
 """The privacy budget of a job, and the share of it that one release spends."""
 
+import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fastgame_beam.core.blt import BufferedToeplitz
 from fastgame_beam.core.calibration import ROUND_UP, epsilon_for, rho_for
@@ -10,6 +11,7 @@ from fastgame_beam.core.fastgame import CALIBRATIONS, FastGaMe
 from fastgame_beam.core.mechanism import Mechanism
 
 MECHANISMS: dict[str, type[Mechanism]] = {"fastgame": FastGaMe, "blt": BufferedToeplitz}
+MIN_RHO = 1e-18
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,9 @@ class Budget:
 class Privacy:
     """One budget for every answer at every step: `rho`, or `epsilon` and `delta`.
 
-    With `rho`, `delta` only says where on the privacy curve `epsilon` is reported.
+    With `rho`, `delta` only says where on the privacy curve `epsilon` is reported. The three
+    attributes are related as in exact arithmetic. The guarantee that a manifest states also counts
+    finite precision, which depends on the steps and the sketches.
 
     Args:
         mechanism: `"fastgame"`, or `"blt"` for about a quarter less error.
@@ -51,6 +55,7 @@ class Privacy:
     delta: float
     mechanism: str
     calibration: str
+    from_epsilon: bool = field(repr=False, compare=False)
 
     def __init__(
         self,
@@ -65,7 +70,7 @@ class Privacy:
             rho = rho_for(epsilon, delta)
         elif rho is None or epsilon is not None:
             raise FastGameError("Give the budget as `rho`, or as both `epsilon` and `delta`.")
-        if not 1e-18 <= finite_number("rho", rho, positive=True) <= 1e18:
+        if not MIN_RHO <= finite_number("rho", rho, positive=True) <= 1e18:
             raise FastGameError(f"`rho` must be from 1e-18 to 1e18, such as 0.5, not {rho}.")
         if one_of("mechanism", mechanism, MECHANISMS) == "blt" and calibration == "paper":
             raise FastGameError(
@@ -75,8 +80,15 @@ class Privacy:
         object.__setattr__(self, "rho", float(rho))
         object.__setattr__(self, "epsilon", float(epsilon or epsilon_for(rho, delta)))
         object.__setattr__(self, "delta", float(delta))
+        object.__setattr__(self, "from_epsilon", epsilon is not None)
         object.__setattr__(self, "mechanism", mechanism)
         object.__setattr__(self, "calibration", one_of("calibration", calibration, CALIBRATIONS))
+
+    def spending(self, rho: float) -> "Privacy":
+        """The same request, met with the `rho` that was fitted to it or that a job began with."""
+        other = copy.copy(self)
+        object.__setattr__(other, "rho", rho)
+        return other
 
     def budget(self, horizon: int, share: float = 1.0, max_events: int = 1) -> Budget:
         """The budget of a release that gets the fraction `share` of the whole."""

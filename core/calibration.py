@@ -14,6 +14,7 @@ from fastgame_beam.core.errors import FastGameError, finite_number
 # Far above the rounding error of any computation here, and far below any effect on accuracy.
 ROUND_UP = 1 + 1e-9
 
+MIN_DELTA = 1e-100
 _EXACT_BITS = 16
 
 
@@ -44,25 +45,30 @@ def exact_sensitivity(height: int) -> float:
 
 
 def epsilon_for(rho: float, delta: float) -> float:
-    """The least epsilon at which a job of budget `rho` is (epsilon, delta)-private."""
+    """The least epsilon at which `rho` is (epsilon, delta)-private in exact arithmetic."""
     mu = math.sqrt(2 * finite_number("rho", rho, positive=True))
     _check_delta(delta)
     if _delta(mu, 0.0) <= delta:
         return 0.0
     loose = rho + 2 * math.sqrt(-rho * math.log(delta))
-    return _bisect(lambda epsilon: _delta(mu, epsilon) <= delta, loose, 0.0) * ROUND_UP
+    return bisect(lambda epsilon: _delta(mu, epsilon) <= delta, loose, 0.0) * ROUND_UP
 
 
 def rho_for(epsilon: float, delta: float) -> float:
-    """The largest budget `rho` at which a job is (epsilon, delta)-private."""
+    """The largest `rho` that is (epsilon, delta)-private in exact arithmetic."""
     finite_number("epsilon", epsilon, positive=True)
     _check_delta(delta)
-    mu = _bisect(lambda mu: _delta(mu, epsilon) <= delta, 0.0, 20 + math.sqrt(2 * epsilon))
+    mu = bisect(lambda mu: _delta(mu, epsilon) <= delta, 0.0, 20 + math.sqrt(2 * epsilon))
     return mu * mu / 2 / ROUND_UP**4
 
 
+def delta_for(rho: float, epsilon: float) -> float:
+    """The least delta at which `rho` is (epsilon, delta)-private in exact arithmetic."""
+    return _delta(math.sqrt(2 * rho), epsilon) * ROUND_UP
+
+
 def _check_delta(delta: float) -> None:
-    if not 1e-100 <= finite_number("delta", delta) < 1:
+    if not MIN_DELTA <= finite_number("delta", delta) < 1:
         raise FastGameError(f"`delta` must be from 1e-100 to below 1, such as 1e-6, not {delta}.")
 
 
@@ -78,8 +84,10 @@ def _delta(mu: float, epsilon: float) -> float:
     return math.erfc(near / math.sqrt(2)) / 2 - math.exp(-near * near / 2) * mills
 
 
-def _bisect(holds: Callable[[float], bool], good: float, bad: float) -> float:
+def bisect(holds: Callable[[float], bool], good: float, bad: float) -> float:
+    """The point nearest to `bad` at which a condition was seen to hold, or else `good`."""
     for _ in range(200):
-        middle = (good + bad) / 2
+        if (middle := (good + bad) / 2) in (good, bad):
+            break
         good, bad = (middle, bad) if holds(middle) else (good, middle)
     return good

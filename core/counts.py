@@ -64,6 +64,9 @@ class KeyedTotals(LinearSketch):
     def squared_sensitivity(self) -> int:
         return self.tables.squared_norm * (self.value.reach**2 if self.value else 1)
 
+    def most_touched(self, events: int) -> int:
+        return self.tables.most_touched(events)
+
     @property
     def grid(self) -> float:
         return self.value.grid if self.value else 1.0

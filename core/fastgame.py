@@ -3,6 +3,7 @@
 Algorithm 1 of "A Fast Gaussian Mechanism under Continual Observation, with Applications".
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -22,8 +23,8 @@ from fastgame_beam.core.compiled import (
     trailing_zeros,
 )
 from fastgame_beam.core.errors import one_of, whole_number
-from fastgame_beam.core.gaussian import normal
-from fastgame_beam.core.mechanism import MAX_HORIZON, Mechanism
+from fastgame_beam.core.gaussian import GRID_ERROR, SAMPLER_ERROR, normal
+from fastgame_beam.core.mechanism import MAX_HORIZON, REACH, ROUNDOFF, Mechanism, Rounding
 
 CALIBRATIONS: dict[str, Callable[[int], float]] = {
     "exact": exact_sensitivity,
@@ -93,6 +94,24 @@ class FastGaMe(Mechanism):
     @property
     def sensitivity(self) -> float:
         return CALIBRATIONS[self.calibration](self.height)
+
+    @property
+    def rounding(self) -> Rounding:
+        levels = self.height + 1
+        largest = REACH * math.sqrt(levels)
+        leaf = SAMPLER_ERROR + ROUNDOFF * (2 * largest + 40)
+        bridge = SAMPLER_ERROR + ROUNDOFF * (12 * largest + 40)
+        nodes = sum(-(-self.horizon >> level) for level in range(levels)) / self.horizon
+        slips = (2 * (leaf + GRID_ERROR)) ** 2 + (bridge + GRID_ERROR) ** 2
+        return Rounding(
+            reads=self.horizon,
+            draws=2,
+            mean_variance=nodes,
+            most_variance=levels,
+            error=leaf,
+            drift=(2 + math.log(levels)) * nodes * slips,
+            jitter=math.sqrt(1 / 2),
+        )
 
     @property
     def words(self) -> int:

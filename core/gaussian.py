@@ -12,6 +12,11 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Floats, inline, leading_zeros
 
+# The most by which a value differs from its word's exact quantile. A test proves it of the table.
+SAMPLER_ERROR = 2e-14
+# The root mean square distance from a word's quantile to those of the probabilities it stands for.
+GRID_ERROR = 1e-11
+
 
 def _fit_polynomials() -> Floats:
     nodes = np.cos(np.pi * (np.arange(8) + 0.5) / 8)

@@ -5,6 +5,7 @@ Events may be added in any order of steps until their step is read, and steps ar
 Nothing is changed by a call that raises.
 """
 
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,13 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgame_beam.core.block import Block
-from fastgame_beam.core.budget import Budget, Privacy
+from fastgame_beam.core.budget import Privacy
 from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
 from fastgame_beam.core.counts import distinct_keys, keyed_totals
 from fastgame_beam.core.deltas import spread
 from fastgame_beam.core.dimension import Dimension
 from fastgame_beam.core.errors import FastGameError, whole_number
 from fastgame_beam.core.fixed_point import Bounds
+from fastgame_beam.core.guarantee import Guarantee, fitted, guarantee, precision_note
 from fastgame_beam.core.join import join
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.randomness import new_noise_key
@@ -27,6 +29,8 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.core.sizing import Sketch
 from fastgame_beam.core.sketch import Estimate, Estimator, LinearSketch, with_intervals
 from fastgame_beam.core.vector import Vector
+
+_LOG = logging.getLogger(__name__)
 
 
 class LocalRelease:
@@ -74,8 +78,22 @@ class LocalRelease:
         return [*map(Estimate, *with_intervals(estimates, stddevs))]
 
 
-def _local(name: str, sketch: LinearSketch, budget: Budget, key: bytes | None) -> LocalRelease:
-    return LocalRelease(Release(name, sketch, budget), key)
+class _Private:
+    def _start(
+        self, sketch: LinearSketch, privacy: Privacy, horizon: int, key: bytes | None
+    ) -> None:
+        releases = [Release(sketch.kind, sketch, privacy.budget(horizon))]
+        if key is None:  # a key may be repeating an earlier run, and another rho is other noise
+            privacy, releases = fitted(privacy, releases)
+        if note := precision_note(privacy, releases):
+            _LOG.warning(note)
+        self._privacy, self._releases = privacy, releases
+        self._local = LocalRelease(releases[0], key)
+
+    @property
+    def guarantee(self) -> Guarantee:
+        """The `epsilon` and `delta` of all reads together, with finite precision counted."""
+        return guarantee(self._privacy, self._releases)
 
 
 def _fingerprints(keys: Iterable[object]) -> Words:
@@ -106,19 +124,20 @@ def _numbers(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
     return numbers
 
 
-class _ByKey:
+class _ByKey(_Private):
     def __init__(
         self,
         keys: Iterable[object],
         value: Bounds | None,
-        budget: Budget,
+        privacy: Privacy,
+        horizon: int,
         sketch: Sketch | None,
         noise_key: bytes | None,
     ) -> None:
         self._keys = distinct_keys(keys := list(keys) if isinstance(keys, np.ndarray) else keys)
         self._given = list(keys) if isinstance(keys, Sequence) else self._keys
-        self._sketch = keyed_totals(budget, self._keys, sketch, value)
-        self._local = _local(self._sketch.kind, self._sketch, budget, noise_key)
+        self._sketch = keyed_totals(privacy.budget(horizon), self._keys, sketch, value)
+        self._start(self._sketch, privacy, horizon, noise_key)
 
     def read(self, step: int, keys: Iterable[object] | None = None) -> dict[Any, Estimate]:
         """The running totals of `keys`; by default, of the listed ones."""
@@ -143,7 +162,7 @@ class Counts(_ByKey):
         sketch: Sketch | None = None,
         noise_key: bytes | None = None,
     ) -> None:
-        super().__init__(keys, None, privacy.budget(horizon), sketch, noise_key)
+        super().__init__(keys, None, privacy, horizon, sketch, noise_key)
 
     def add(self, step: int, keys: Iterable[object], signs: ArrayLike = 1) -> None:
         """Adds one event for each key; a sign of -1 deletes."""
@@ -164,7 +183,7 @@ class Sums(_ByKey):
         sketch: Sketch | None = None,
         noise_key: bytes | None = None,
     ) -> None:
-        super().__init__(keys, Bounds(*bounds), privacy.budget(horizon), sketch, noise_key)
+        super().__init__(keys, Bounds(*bounds), privacy, horizon, sketch, noise_key)
 
     def add(
         self, step: int, keys: Iterable[object], values: ArrayLike, signs: ArrayLike = 1
@@ -174,7 +193,7 @@ class Sums(_ByKey):
         self._local.add_at(step, updates, signs, counted)
 
 
-class VectorSum:
+class VectorSum(_Private):
     """A private running sum of vectors of `size` entries, each clipped to L2 norm `max_norm`."""
 
     def __init__(
@@ -187,7 +206,7 @@ class VectorSum:
         noise_key: bytes | None = None,
     ) -> None:
         self._sketch = Vector(size, max_norm)
-        self._local = _local("vector", self._sketch, privacy.budget(horizon), noise_key)
+        self._start(self._sketch, privacy, horizon, noise_key)
 
     def add(self, step: int, vector: ArrayLike | Mapping[int, float]) -> None:
         """Adds one event: `size` numbers, or a mapping from entry to number."""
@@ -199,7 +218,7 @@ class VectorSum:
         return dict(zip(asked, self._local.read(step, asked), strict=True))
 
 
-class RangeCounts:
+class RangeCounts(_Private):
     """Private running counts of points in rectangles. With `horizon=1`, the static structure."""
 
     def __init__(
@@ -214,7 +233,7 @@ class RangeCounts:
     ) -> None:
         budget = privacy.budget(horizon)
         self._sketch = ranges(budget, dimensions, basis, sketch or Sketch())
-        self._local = _local("ranges", self._sketch, budget, noise_key)
+        self._start(self._sketch, privacy, horizon, noise_key)
 
     def add(self, step: int, points: ArrayLike, signs: ArrayLike = 1) -> None:
         """Adds one event for each point: a row with a number for each dimension, in order."""
@@ -227,7 +246,7 @@ class RangeCounts:
         return self._local.read(step, [rectangle])[0]
 
 
-class JoinSize:
+class JoinSize(_Private):
     """The private running size of the join of two relations, or with `self_join` of one.
 
     Args:
@@ -249,7 +268,7 @@ class JoinSize:
         budget = privacy.budget(horizon)
         sides = 1 if self_join else 2
         self._sketch = join(budget, sketch or Sketch(), sides, disjoint, refresh_every)
-        self._local = _local("join", self._sketch, budget, noise_key)
+        self._start(self._sketch, privacy, horizon, noise_key)
 
     def add(
         self,

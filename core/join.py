@@ -82,6 +82,9 @@ class Join(LinearSketch):
     def squared_sensitivity(self) -> int:
         return self.rows * (1 if self.disjoint else self.sides)
 
+    def most_touched(self, events: int) -> int:
+        return min(events * self.squared_sensitivity, self.cells)
+
     @property
     def columns(self) -> int:
         return 3

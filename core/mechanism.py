@@ -1,6 +1,7 @@
 """What a source of noise, correlated over steps, has to offer."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from numpy.typing import ArrayLike
@@ -8,6 +9,33 @@ from numpy.typing import ArrayLike
 from fastgame_beam.core.compiled import Floats, Ints, Words
 
 MAX_HORIZON = 2**40
+ROUNDOFF = 2.0**-53  # the relative error of one floating-point operation
+REACH = 13  # bounds on rounding may take each stored number to be within this many deviations
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """A mechanism's error terms for one cell, at unit scale. docs/precision.md defines them.
+
+    A read's value is a mean, which the state gives, plus a fresh draw of variance at least 1.
+
+    Attributes:
+        reads: the most steps at which a cell is read. Means below are sums divided by this.
+        draws: the most normal values that a read uses.
+        mean_variance: of the fresh draw, over any choice of reads.
+        most_variance: of the fresh draw, at any one read.
+        error: the most that floating point moves a scaled value, in the fresh draw's deviations.
+        drift: the mean squared shift, in deviations, that errors in the state give to later draws.
+        jitter: the least deviation of a second fresh draw in the mean of each read but the first.
+    """
+
+    reads: int
+    draws: int
+    mean_variance: float
+    most_variance: float
+    error: float
+    drift: float
+    jitter: float = 0.0
 
 
 class Mechanism(ABC):
@@ -24,6 +52,11 @@ class Mechanism(ABC):
     @abstractmethod
     def sensitivity(self) -> float:
         """S: noise scaled by sqrt(S / (2 rho)) makes one counter rho-zCDP over the horizon."""
+
+    @property
+    @abstractmethod
+    def rounding(self) -> Rounding:
+        """Bounds on what finite precision does to `advance`. A change there must keep them true."""
 
     @property
     @abstractmethod

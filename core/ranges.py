@@ -98,6 +98,13 @@ class Ranges(LinearSketch):
     def squared_sensitivity(self) -> int:
         return self.tables.squared_norm
 
+    def most_touched(self, events: int) -> int:
+        return self.tables.most_touched(events)
+
+    @property
+    def lightest(self) -> float:
+        return int(self.tables.weights.min()) ** 2 / self.squared_sensitivity
+
     @property
     def columns(self) -> int:
         return len(self.dimensions) + 1

@@ -15,6 +15,7 @@ from fastgame_beam.core.dimension import Dimension
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.fixed_point import Bounds
 from fastgame_beam.core.join import Join
+from fastgame_beam.core.precision import Exposure
 from fastgame_beam.core.randomness import derive
 from fastgame_beam.core.ranges import Ranges
 from fastgame_beam.core.sketch import LinearSketch
@@ -63,6 +64,19 @@ class Release:
     @property
     def refresh_every(self) -> int:
         return self.sketch.refresh_every if isinstance(self.sketch, Join) else 1
+
+    def exposure(self, unspent: float = math.inf) -> Exposure:
+        """Of a unit that leaves at most `unspent` of this release's rho unused.
+
+        The scale allows for all of a unit's events on the same cells, so each further cell that
+        they spread to leaves some rho unused. Queries may change, so any cell may be read.
+        """
+        sketch, budget = self.sketch, self.budget
+        further = unspent / budget.rho * budget.max_events / sketch.lightest
+        cells = min(sketch.most_touched(1) + further, sketch.most_touched(budget.max_events))
+        return Exposure(
+            math.ceil(cells), budget.mechanism.rounding, self.scale, 2**self.dropped_bits
+        )
 
     def noise_key(self, job_key: bytes) -> bytes:
         """This release's own key. No two releases, or two scales of one, share their noise."""

@@ -71,6 +71,15 @@ class LinearSketch(ABC):
     def squared_sensitivity(self) -> int:
         """The most that one event adds to the squared L2 norm of the cells."""
 
+    @abstractmethod
+    def most_touched(self, events: int) -> int:
+        """The most cells that so many events can change."""
+
+    @property
+    def lightest(self) -> float:
+        """The least share of `squared_sensitivity` that is allowed for one cell of an event."""
+        return 1 / self.most_touched(1)
+
     @property
     def grid(self) -> float:
         """What one unit of a counter is worth."""

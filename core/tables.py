@@ -108,6 +108,12 @@ class Tables:
     def _salts(self) -> Any:
         return _salts(self._seed, len(self.hashed), self.rows)
 
+    def most_touched(self, updates: int) -> int:
+        """The most cells that so many updates can change."""
+        sizes = np.diff(self.offsets, append=self.cells)
+        sketched = self.rows * min(updates, self.width)
+        return int(np.where(self.hashed, sketched, np.minimum(sizes, updates)).sum())
+
     def touch(self, entries: Ints, amounts: Ints) -> tuple[Ints, Ints]:
         """Cells and changes, for updates that each name one entry of every component."""
         entries, amounts = np.ascontiguousarray(entries), np.ascontiguousarray(amounts)

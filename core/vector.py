@@ -46,6 +46,9 @@ class Vector(LinearSketch):
     def squared_sensitivity(self) -> int:
         return self._bounds.reach**2
 
+    def most_touched(self, events: int) -> int:
+        return self.size
+
     @property
     def grid(self) -> float:
         return self._bounds.grid

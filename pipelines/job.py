@@ -71,16 +71,17 @@ class Job:
         return replace(self, plan=replace(self.plan, releases=tuple(releases)))
 
     def as_begun(self, manifest: dict[str, Any]) -> "Job":
-        """Stored shapes and coefficients stand, whatever this version would choose."""
+        """Stored shapes, coefficients and rho stand, whatever this version would choose."""
         queries = {each.release.name: each.queries for each in self.plan.releases}
         releases = tuple(
             Planned(Release.from_description(name, stored), queries[name], stored["cells_per_key"])
             for name, stored in manifest["releases"].items()
         )
-        return replace(self, plan=replace(self.plan, releases=releases))
+        privacy = self.plan.privacy.spending(manifest["rho"])
+        return replace(self, plan=replace(self.plan, privacy=privacy, releases=releases))
 
     def manifest(self, job_id: str) -> dict[str, Any]:
-        manifest = self.plan.manifest() | {"job_id": job_id}
+        manifest: dict[str, Any] = self.plan.manifest() | {"job_id": job_id}
         feeds = [feed for source in self.sources for feed in source.feeds]
         for feed in sorted(feeds, key=lambda feed: feed.side):
             manifest["releases"][feed.release].setdefault("reads", []).append(feed.describe())
@@ -131,7 +132,7 @@ def read_job(
     with root["privacy"].blamed():
         plan = Plan(
             steps, privacy, tuple(planned), str(unit.field) if unit else None, signed, target
-        )
+        ).fitted()
     queries = root.get("queries", lambda setting: _queries(setting, folder))
     if queries and queries.live != sources[0].input.live:
         root["queries"].refuse("must be files if the events are, and messages if they are.")

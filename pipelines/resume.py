@@ -1,6 +1,8 @@
 """Matches a job with its state and its output, so that each step is published once."""
 
 import json
+import re
+from dataclasses import replace
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.randomness import new_noise_key
@@ -38,7 +40,7 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
         commit = Commit(0, job.fixed, job.manifest(job_id(noise_key)), job.live)
         state.tidy(commit)
         storage.create_once(state.key_file(commit), noise_key, secret=True)
-        return job, commit
+        return _noted(job), commit
 
     state.check_key(commit)
     _check_settings(job, commit)
@@ -56,7 +58,9 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
         finish(job, commit)
     _check_output(job, commit)
     state.tidy(commit)
-    return job.as_begun(commit.manifest), commit
+    job = job.as_begun(commit.manifest)
+    _restate(job)
+    return _noted(job), commit
 
 
 def manifest_pieces(job: Job, before: Commit) -> tuple[dict[str, object], list[Piece]]:
@@ -68,9 +72,11 @@ def manifest_pieces(job: Job, before: Commit) -> tuple[dict[str, object], list[P
         release["queries"] != before.manifest["releases"][name]["queries"]
         for name, release in manifest["releases"].items()
     )
-    name = f"outbox/0/manifest-{before.number + 1:06d}.json"
+    if not changed:
+        return manifest, []
+    name = _manifest_name(max(before.number, _last_manifest(job.output.path)) + 1)
     first = {} if job.live else {"from_step": before.released + 1}
-    return manifest, [(name, as_json(manifest | first))] if changed else []
+    return manifest, [(f"outbox/0/{name}", as_json(manifest | first))]
 
 
 def finish(job: Job, commit: Commit) -> None:
@@ -89,6 +95,31 @@ def finish(job: Job, commit: Commit) -> None:
 
 def rejects_file(job: Job, commit: Commit) -> str:
     return f"{job.state}/rejects/run-{commit.number:06d}.jsonl"
+
+
+def _noted(job: Job) -> Job:
+    return replace(job, notes=(*job.notes, note)) if (note := job.plan.precision_note()) else job
+
+
+def _manifest_name(number: int) -> str:
+    return f"manifest-{number:06d}.json" if number > 1 else MANIFEST
+
+
+def _last_manifest(path: str) -> int:
+    matches = (re.fullmatch(r"manifest-(\d+)\.json", name) for name in storage.names_in(path))
+    return max((int(match[1]) for match in matches if match), default=1)
+
+
+def _restate(job: Job) -> None:
+    """Corrects a guarantee that left out finite precision, even if no step is left to release."""
+    path, statement = job.output.path, job.plan.statement()
+    file = f"{path}/{_manifest_name(number := _last_manifest(path))}"
+    try:
+        stated = dict(json.loads(storage.read(file)))
+    except (ValueError, TypeError):
+        raise FastGameError(f"{file} is damaged. Restore it from a copy.") from None
+    if (corrected := stated | statement) != stated:
+        publish(job.output, _manifest_name(number + 1), as_json(corrected))
 
 
 def _check_settings(job: Job, commit: Commit) -> None:

@@ -4,12 +4,20 @@ import functools
 import hashlib
 import json
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fastgame_beam.core.budget import Privacy
+from fastgame_beam.core.calibration import rho_for
 from fastgame_beam.core.errors import FastGameError, whole_number
+from fastgame_beam.core.guarantee import (
+    adaptive_keys_guarantee,
+    at_rho,
+    fitted,
+    guarantee,
+    precision_note,
+)
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketch import MAX_CELLS, Estimator, LinearSketch
 from fastgame_beam.core.steps import Steps, duration
@@ -125,25 +133,65 @@ class Plan:
     def snapshot_every(self) -> int:
         return (self.output and self.output.snapshot_every) or 0
 
-    def guarantee(self) -> str:
-        """The guarantee in one plain sentence."""
+    @property
+    def _releases(self) -> list[Release]:
+        return [each.release for each in self.releases]
+
+    def fitted(self) -> "Plan":
+        """For a new job: with rho lowered, if the `epsilon` and `delta` asked for need it."""
+        return self._spending(*fitted(self.privacy, self._releases))
+
+    def at_rho(self, rho: float) -> "Plan":
+        """With the same shapes and shares, and another rho."""
+        releases = at_rho(self._releases, self.privacy.rho, rho)
+        return self._spending(self.privacy.spending(rho), releases)
+
+    def _spending(self, privacy: Privacy, releases: Sequence[Release]) -> "Plan":
+        pairs = zip(self.releases, releases, strict=True)
+        planned = tuple(replace(each, release=release) for each, release in pairs)
+        return replace(self, privacy=privacy, releases=planned)
+
+    def has_budget_of(self, manifest: Mapping[str, Any]) -> bool:
+        """Whether a first manifest is of a job that asked for this budget, whatever rho it got."""
         privacy = self.privacy
+        return manifest["rho"] == privacy.rho or (
+            privacy.from_epsilon
+            and (manifest["epsilon"], manifest["delta"]) == (privacy.epsilon, privacy.delta)
+            and manifest["rho"] <= rho_for(privacy.epsilon, privacy.delta)
+        )
+
+    def precision_note(self) -> str | None:
+        return precision_note(self.privacy, self._releases)
+
+    def guarantee(self) -> str:
+        """The guarantee in one plain sentence. It counts finite precision."""
+        (epsilon, delta), rho = guarantee(self.privacy, self._releases), self.privacy.rho
+        if delta == 1:
+            return (
+                f"No privacy is promised: with rho = {rho:.5g} and {self.steps.count:,} steps, "
+                "finite precision leaves no epsilon with a delta below 1."
+            )
         subject = "any one event" if self.unit is None else f"all events of any one `{self.unit}`"
         return (
             "Everything published, over all steps together, is differentially private with "
-            f"epsilon = {privacy.epsilon:.5g} and delta = {privacy.delta:g} "
-            f"(rho = {privacy.rho:.5g}): adding or removing {subject} makes no outcome more than "
-            "e^epsilon times as likely, plus delta."
+            f"epsilon = {epsilon:.15g} and delta = {delta:.15g} (rho = {rho:.5g}): adding or "
+            f"removing {subject} makes no outcome more than e^epsilon times as likely, plus delta."
         )
+
+    def statement(self) -> dict[str, Any]:
+        """The part of the manifest that states the guarantee."""
+        return {
+            "guarantee": self.guarantee(),
+            "rho": self.privacy.rho,
+            **guarantee(self.privacy, self._releases)._asdict(),
+            "adaptive_keys": adaptive_keys_guarantee(self.privacy, self._releases)._asdict(),
+        }
 
     def manifest(self) -> dict[str, Any]:
         unit = None if self.unit is None else {"field": self.unit, "max_events": self.max_events}
         manifest = {
             "format_version": FORMAT_VERSION,
-            "guarantee": self.guarantee(),
-            "rho": self.privacy.rho,
-            "epsilon": self.privacy.epsilon,
-            "delta": self.privacy.delta,
+            **self.statement(),
             "unit": unit or "event",
             "signed": self.signed,
             "steps": self.steps.describe(),

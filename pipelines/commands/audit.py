@@ -6,6 +6,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 from fastgame_beam.pipelines.console import table
+from fastgame_beam.pipelines.prose import paragraphs
 
 if TYPE_CHECKING:
     from fastgame_beam.pipelines.audit.attack import Audit
@@ -69,6 +70,8 @@ def _verdict(plan: "Plan", result: "Audit") -> str:
     ]
     return (
         f"{table(['privacy loss', 'rho', f'epsilon at delta = {delta:g}'], rows)}\n\n"
+        "Those epsilons are for exact arithmetic. With finite precision counted:\n"
+        f"{paragraphs([plan.guarantee()], '  ')}\n\n"
         f"The best test named the wrong stream in {result.errors:,} of {result.trials:,} games. "
         f"The bound holds with {1 - FALSE_ALARM:.4%} confidence.\n"
     ) + (

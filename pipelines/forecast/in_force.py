@@ -24,7 +24,8 @@ def in_force(job: Job) -> Job:
     if (stored := read_manifest(path)) is None:
         return job
     try:
-        if _stated(stored, job) != _stated(job.manifest(""), job):
+        same = _stated(stored, job) == _stated(job.manifest(""), job)
+        if not (same and job.plan.has_budget_of(stored)):
             return _noted(
                 job,
                 f"{path} holds the output of other settings, which `fastgame run` would refuse to "
@@ -42,10 +43,11 @@ def _noted(job: Job, note: str) -> Job:
 
 def _stated(manifest: dict[str, Any], job: Job) -> list[Any]:
     """The parts of a manifest that the job file decides, and that cannot change."""
-    parts = [manifest[key] for key in ("rho", "unit", "signed", "steps")]
+    parts = [manifest[key] for key in ("unit", "signed", "steps")]
     for name, release in sorted(manifest["releases"].items()):
         chosen = _CHOSEN - set(job.fixed.get(f"releases.{name}.sketch", ()))
-        parts += [name, release["rho"], release["window_steps"], release.get("reads")]
+        share = f"{release['rho'] / manifest['rho']:.10g}"
+        parts += [name, share, release["window_steps"], release.get("reads")]
         parts += [
             {
                 key: sorted(value) if key == "keys" else value

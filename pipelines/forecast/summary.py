@@ -3,12 +3,15 @@
 import math
 from typing import Any
 
+from fastgame_beam.core.budget import Privacy
 from fastgame_beam.core.calibration import epsilon_for
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.guarantee import at_rho, guarantee
 from fastgame_beam.core.ranges import Ranges
 from fastgame_beam.core.sketch import Z_95, LinearSketch
 from fastgame_beam.pipelines.forecast.errors import expected_errors
 from fastgame_beam.pipelines.job import Job
-from fastgame_beam.transforms.plan import Planned
+from fastgame_beam.transforms.plan import Plan, Planned
 
 
 def summarise(job: Job, target_error: float | None) -> dict[str, Any]:
@@ -16,11 +19,12 @@ def summarise(job: Job, target_error: float | None) -> dict[str, Any]:
     manifest = job.plan.manifest()
     releases = {each.release.name: _release(job, each, target_error) for each in job.plan.releases}
     return {
-        **{key: manifest[key] for key in ("guarantee", "rho", "epsilon", "delta", "unit", "steps")},
+        **job.plan.statement(),
+        **{key: manifest[key] for key in ("unit", "steps")},
         "mechanism": job.plan.privacy.mechanism,
         "state_bytes": sum(release["state_bytes"] for release in releases.values()),
         "releases": releases,
-        "notes": [*job.notes],
+        "notes": [*job.notes, *filter(None, [job.plan.precision_note()])],
     }
 
 
@@ -52,8 +56,18 @@ def _release(job: Job, planned: Planned, target: float | None) -> dict[str, Any]
             }
             for error in errors
         ],
-        "target": {"error": target, "rho": rho, "epsilon": epsilon_for(rho, privacy.delta)},
+        "target": {"error": target, "rho": rho, **_guarantee_at(job.plan, rho)},
     }
+
+
+def _guarantee_at(plan: Plan, rho: float) -> dict[str, float]:
+    """What the job would state with another rho. One that would be refused promises nothing."""
+    delta = plan.privacy.delta
+    try:
+        releases = at_rho([each.release for each in plan.releases], plan.privacy.rho, rho)
+        return guarantee(Privacy(rho, delta=delta), releases)._asdict()
+    except FastGameError:
+        return {"epsilon": epsilon_for(rho, delta), "delta": 1.0}
 
 
 def _shape(sketch: LinearSketch) -> dict[str, Any]:

@@ -21,6 +21,11 @@ def describe(summary: dict[str, Any]) -> str:
             f"At most {unit['max_events']:,} events of each `{unit['field']}` count, and the "
             "state keeps a small record of each."
         )
+    if summary["delta"] < 1:
+        opening.append(
+            "If what is protected could choose its own keys by studying the published noise: "
+            f"{_figures(summary['adaptive_keys'])}."
+        )
     closing = [
         "An error is the standard deviation of the noise, at the step where it is largest. It "
         "leaves out what clipping and a unit's limit remove: `fastgame evaluate` measures that on "
@@ -66,10 +71,16 @@ def _release(name: str, release: dict[str, Any]) -> str:
         lines.append(f"and {len(errors) - _SHOWN:,} more, which `--json` lists")
     needed = (
         f"For noise of at most {number(target['error'])}, the job needs rho = "
-        f"{target['rho']:.4g} (epsilon = {target['epsilon']:.4g})."
+        f"{target['rho']:.4g} ({_figures(target)})."
     )
     body = [paragraphs(facts, "  "), *(f"    {line}" for line in lines), paragraphs([needed], "  ")]
     return "\n".join([f"{name}: {release['kind']}{window}", *body])
+
+
+def _figures(stated: dict[str, float]) -> str:
+    if stated["delta"] == 1:
+        return "no guarantee"
+    return f"epsilon = {stated['epsilon']:.15g}, delta = {stated['delta']:.15g}"
 
 
 def _shape(shape: dict[str, Any]) -> str:
