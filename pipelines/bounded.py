@@ -10,6 +10,7 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded_graph import PROGRESS, Work, build
 from fastgame_beam.pipelines.consumed import NewFiles, new_files
+from fastgame_beam.pipelines.disjoint_sides import check_disjoint_sides
 from fastgame_beam.pipelines.job import Job
 from fastgame_beam.pipelines.packs import INDEX, Pack, Piece, of_kind, pieces_of, write_pack
 from fastgame_beam.pipelines.resume import finish, manifest_pieces, rejects_file
@@ -39,10 +40,17 @@ def run_bounded(
             before.consumed.get(source.label, {}),
             fields_of(job.plan, source.feeds),
             following=following,
+            moved_to=state.moved_since(before),
         )
         for source in job.sources
     }
     files = [file for each in found.values() for file in each.files]
+    check_disjoint_sides(
+        job,
+        {label: each.splits for label, each in found.items()},
+        files,
+        {label: each.consumed for label, each in found.items()},
+    )
     size = sum(file.size for file in files) / 1e6
     PROGRESS.info("Reading %d new file%s, %.1f MB", len(files), "s" * (len(files) != 1), size)
     splits: list[Work] = [
@@ -80,6 +88,7 @@ def run_bounded(
         packs=packs,
         consumed=before.consumed | {label: each.consumed for label, each in found.items()},
         queries=[list(query) for query in queries if query.step > last],
+        folder=state.place,
     )
     state.commit(commit)
     PROGRESS.info("Publishing")
@@ -101,6 +110,7 @@ def _read_queries(
             OPTIONAL_FIELDS,
             following=following,
             may_be_empty=True,
+            moved_to=StateFolder(job.state).moved_since(before),
         )
         for split in found[_QUERIES].splits:
             for batch in read_split(split):

@@ -19,6 +19,8 @@ from fastgame_beam.transforms.inputs.spec import (
     ENVELOPES,
     FORMATS,
     FRAMINGS,
+    QUOTINGS,
+    SAME_BYTES,
     TIME_UNITS,
     WATERMARKS,
     Input,
@@ -30,8 +32,8 @@ from fastgame_beam.transforms.inputs.times import check_time_format, zone_named
 from fastgame_beam.transforms.inputs.where import Between, OneOf, Where
 
 _SOURCES = ("path", "kafka", "pubsub")
-_FOR_FILES = ("format", "delimiter", "encoding", "missing")
-_FOR_MESSAGES = ("framing", "schemas", "registry")
+_FOR_FILES = ("format", "delimiter", "quoting", "encoding", "missing", "same_bytes")
+_FOR_MESSAGES = ("framing", "registry")
 # Of each pair an input has one at most, so stating one drops the other from what it inherits.
 _RIVALS = (("time_unit", "time_format"), ("sign", "envelope"))
 
@@ -52,6 +54,8 @@ def read_input(setting: Setting, folder: Path, base: Input | None = None) -> Inp
         "envelope": lambda value: value.choice(ENVELOPES),
         "expected_events": _expected_events,
         "delimiter": _delimiter,
+        "quoting": lambda value: value.choice(QUOTINGS),
+        "same_bytes": lambda value: value.choice(SAME_BYTES),
         "encoding": _encoding,
         "decimal": lambda value: value.choice((".", ",")),
         "missing": lambda texts: tuple(text.text() for text in texts.items()),

@@ -84,6 +84,12 @@ def _end(setting: Setting) -> float | None:
     return setting.number()
 
 
+def _shared_settings(input: Input) -> Input:
+    """What disjoint sides must have in common. The rest is checked on each file that both read."""
+    schemas = input.schemas if input.live else ()
+    return replace(input, paths=(), quoting=None, schemas=schemas, same_bytes=None)
+
+
 class _Reader:
     def __init__(
         self, name: str, setting: Setting, budget: Budget, input_of: InputOf, base: Input | None
@@ -146,7 +152,7 @@ class _Reader:
         (left_input, left), (right_input, right) = self.feeds[0], self.feeds[-1]
         # Two inputs may be the same files, read in different ways. So sides are known to be
         # disjoint only by their filters, and only if they read alike.
-        alike = replace(left_input, paths=()) == replace(right_input, paths=())
+        alike = _shared_settings(left_input) == _shared_settings(right_input)
         disjoint = len(sides) == 2 and alike and left.where.excludes(right.where)
         self.fixed["sides that no record shares"] = disjoint
         every = self.fixed["refresh_every"] = setting.get("refresh_every", Setting.integer)

@@ -23,6 +23,7 @@ from fastgame_beam.transforms.events import fields_of
 from fastgame_beam.transforms.inputs.files import IncompleteFileError
 
 _LOG = logging.getLogger(__name__)
+_LONGEST_PAUSE_SECONDS = 30
 
 
 def run_job(
@@ -69,7 +70,11 @@ def _report_nothing_due(job: Job, commit: Commit) -> None:
     steps, unread = job.plan.steps, 0
     for source in job.sources:
         consumed, fields = commit.consumed.get(source.label, {}), fields_of(job.plan, source.feeds)
-        unread += len(new_files(source.input, consumed, fields, may_be_empty=bool(consumed)).files)
+        moved = StateFolder(job.state).moved_since(commit)
+        found = new_files(
+            source.input, consumed, fields, may_be_empty=bool(consumed), moved_to=moved
+        )
+        unread += len(found.files)
     if commit.released == steps.count:
         _LOG.info("Nothing to do: all %s steps are already released.", f"{steps.count:,}")
         if unread:
@@ -82,7 +87,7 @@ def _report_nothing_due(job: Job, commit: Commit) -> None:
 
 
 def _follow(job: Job, commit: Commit, last: int, options: PipelineOptions) -> None:
-    steps = job.plan.steps
+    steps, pause = job.plan.steps, 1
     _LOG.info("Following the input. Press Ctrl-C to stop.")
     with stop_requests() as stop:
         while commit.released < last and not stop.is_set():
@@ -92,9 +97,12 @@ def _follow(job: Job, commit: Commit, last: int, options: PipelineOptions) -> No
                 stop.wait(min(wait / 1e6, 1))
                 continue
             try:
-                commit = run_bounded(job, commit, due, options, following=True)
+                commit, pause = run_bounded(job, commit, due, options, following=True), 1
             except IncompleteFileError as error:
-                _LOG.warning(error)
+                held = "%s Step %d is held until that file is finished, mended or removed."
+                _LOG.warning(held, error, commit.released + 1)
+                stop.wait(pause)
+                pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
     _LOG.info("Stopped after step %d.", commit.released)
 
 

@@ -21,7 +21,7 @@ from fastgame_beam.core.randomness import KEY_BYTES, derive
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.storage import is_url
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _COMMIT = re.compile(r"commit-(\d+)\.json")
 _OURS = re.compile(r"commit-\d+\.json|noise-\w+\.key|lock|runs|rejects|live|lost\+found")
 
@@ -41,8 +41,9 @@ class Commit:
         manifest: the one in force, with the sketches and coefficients in use.
         live: whether the counters are in a streaming runner's state, and not here.
         run: the folder of the run that made this commit; `packs` lists its files.
-        consumed: for each source, the size, time and checksum of each file read.
+        consumed: for each source, the size, time, checksum and inode of each file read.
         queries: ad hoc queries whose step has not come.
+        folder: where the state folder was; version 1 does not say.
     """
 
     number: int
@@ -54,6 +55,7 @@ class Commit:
     packs: list[dict[str, Any]] = field(default_factory=list)
     consumed: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
     queries: list[list[Any]] = field(default_factory=list)
+    folder: str = ""
 
 
 def _checksum(content: Any) -> str:
@@ -63,6 +65,15 @@ def _checksum(content: Any) -> str:
 @dataclass(frozen=True)
 class StateFolder:
     path: str
+
+    @property
+    def place(self) -> str:
+        """The path, spelled as those of input files are."""
+        return self.path if is_url(self.path) else os.path.realpath(self.path)
+
+    def moved_since(self, commit: Commit) -> str | None:
+        """The folder's place, unless it is known to be where it was."""
+        return None if commit.folder == self.place else self.place
 
     def damaged(self, what: str) -> FastGameError:
         return FastGameError(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import apache_beam as beam
@@ -9,14 +10,15 @@ import numpy as np
 from apache_beam.utils.timestamp import Timestamp
 
 from fastgame_beam.core.errors import FastGameError, one_of
+from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema
 from fastgame_beam.transforms.inputs.files import (
     Split,
-    describe_file,
+    field_names,
     list_files,
     read_split,
     split_file,
 )
-from fastgame_beam.transforms.inputs.spec import TIME_UNITS, Input
+from fastgame_beam.transforms.inputs.spec import QUOTINGS, TIME_UNITS, Input
 from fastgame_beam.transforms.inputs.times import zone_named
 from fastgame_beam.transforms.output import folder_path
 from fastgame_beam.transforms.stage import counter
@@ -30,6 +32,14 @@ def _records(split: Split, fields: tuple[str, ...]) -> Iterator[Any]:
         for row in np.flatnonzero(timed).tolist():
             record = {field: column[row] for field, column in columns.items()}
             yield beam.window.TimestampedValue(record, Timestamp(micros=int(times[row])))
+
+
+def _schema_in(path: str | os.PathLike[str]) -> str:
+    try:
+        AvroSchema(text := Path(path).read_text("utf-8-sig"))
+    except (OSError, UnicodeError, FastGameError) as error:
+        raise FastGameError(f"`schemas` must name an Avro schema file. {path}: {error}") from None
+    return text
 
 
 class ReadEvents(beam.PTransform):
@@ -49,6 +59,8 @@ class ReadEvents(beam.PTransform):
         time_unit: str | None = None,
         time_format: str | None = None,
         timezone: str = "UTC",
+        quoting: str | None = None,
+        schemas: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__()
         zone_named(timezone)
@@ -62,13 +74,15 @@ class ReadEvents(beam.PTransform):
             time_unit=time_unit and one_of("time_unit", time_unit, TIME_UNITS),
             time_format=time_format,
             timezone=timezone,
+            quoting=quoting and one_of("quoting", quoting, QUOTINGS),
+            schemas=() if schemas is None else ((None, _schema_in(schemas)),),
         )
 
     def expand(self, begin: Any) -> Any:
         files, required = list_files(self._input), self._fields or ()
         optional: tuple[str, ...] = ()
         if self._fields is None:
-            found = (name for file in files for name in describe_file(file, self._input).fields)
+            found = (name for file in files for name in field_names(file, self._input))
             optional = tuple(dict.fromkeys(found))
         splits = [s for file in files for s in split_file(file, self._input, required, optional)]
         return (

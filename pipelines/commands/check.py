@@ -2,15 +2,24 @@
 
 from argparse import ArgumentParser, Namespace
 from collections import Counter
+from itertools import chain
 
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.commands import add_job_arguments
 from fastgame_beam.pipelines.console import table
+from fastgame_beam.pipelines.disjoint_sides import check_disjoint_sides
 from fastgame_beam.pipelines.job import Job, Source, read_job
 from fastgame_beam.pipelines.tally import check_usable, describe_tally, reasons
 from fastgame_beam.transforms.events import Extraction, fields_of
 from fastgame_beam.transforms.inputs.batch import Batch
-from fastgame_beam.transforms.inputs.files import describe_file, list_files, read_split, split_file
+from fastgame_beam.transforms.inputs.files import (
+    InputFile,
+    Split,
+    describe_file,
+    list_files,
+    read_split,
+    split_file,
+)
 
 _SHOWN = 5
 
@@ -24,16 +33,22 @@ def main(arguments: Namespace) -> None:
     print("The job file is valid. What follows is exact and NOT private; nothing is released.")
     for note in job.notes:
         print(f"Note: {note}")
-    for source in job.sources:
-        if source.input.live:
+    if job.live:
+        for source in job.sources:
             print(
                 f"\n{source.label} reads {source.input.framing} messages, which only a run opens."
             )
-        else:
-            _check_files(job, source)
+        return
+    found = {source.label: _check_files(job, source) for source in job.sources}
+    check_disjoint_sides(
+        job,
+        {label: [*chain(*own.values())] for label, own in found.items()},
+        [file for own in found.values() for file in own if own[file]],
+        {label: {file.path for file in own} for label, own in found.items()},
+    )
 
 
-def _check_files(job: Job, source: Source) -> None:
+def _check_files(job: Job, source: Source) -> dict[InputFile, list[Split]]:
     fields, files = fields_of(job.plan, source.feeds), list_files(source.input)
     splits = {file: split_file(file, source.input, fields) for file in files}
     print(f"\nInput of {', '.join(feed.label for feed in source.feeds)}:")
@@ -66,6 +81,7 @@ def _check_files(job: Job, source: Source) -> None:
         print(f"  {counted:,} count in {feed.label}{limit}")
     for notice in check_usable(job, source, tally, first=True):
         print(f"Note: {notice}")
+    return splits
 
 
 def _sample(job: Job, batch: Batch, fields: tuple[str, ...]) -> str:

@@ -4,6 +4,7 @@ Blocks are framed and decompressed here, because no Avro library bounds what the
 """
 
 import bz2
+import contextlib
 import functools
 import lzma
 import zlib
@@ -18,7 +19,8 @@ import numpy as np
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.avro_records import MAGIC, AvroDecoder, missing_fields
-from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema, Inherited, inherit
+from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema
+from fastgame_beam.transforms.inputs.avro_versions import Inherited, agreed, inherit
 from fastgame_beam.transforms.inputs.columns import Column, Table
 from fastgame_beam.transforms.inputs.limits import (
     BATCH_BYTES,
@@ -85,10 +87,10 @@ def split(file: InputFile, selection: Selection) -> Sequence[Split]:
         return []
 
     def find(path: str) -> Inherited | None:
-        try:
-            return inherit(path, header.schema, _versions_with(selection.input, path))
-        except LookupError:
-            return None
+        stated = [_parse_schema(text) for _, text in reversed(selection.input.schemas)]
+        return inherit(path, header.schema, stated) or agreed(
+            path, header.schema, _versions(selection.input.paths, file.listing)
+        )
 
     inherited = missing_fields(header.schema, selection, find)
     count = -((header.size - file.size) // SPLIT_BYTES)
@@ -99,21 +101,14 @@ def split(file: InputFile, selection: Selection) -> Sequence[Split]:
     ]
 
 
-@functools.lru_cache(maxsize=256)
-def _versions_with(input: Input, path: str) -> list[AvroSchema]:
-    """The input's schemas that have a field, newest first. Raises if none has, to look again."""
-    versions = {}
-    for file in sorted(list_files(input), key=lambda file: file.modified, reverse=True):
-        try:
-            with open_file(file.path) as stream:
-                schema = _read_header(stream).schema
-        except (FastGameError, OSError):
-            continue
-        if schema.route(path):
-            versions[id(schema)] = schema
-    if not versions:
-        raise LookupError(path)
-    return list(versions.values())
+@functools.lru_cache(maxsize=16)
+def _versions(patterns: tuple[str, ...], listing: int) -> dict[AvroSchema, str]:
+    """The schemas of an input, each with a file that has it. They are read once a `listing`."""
+    versions: dict[AvroSchema, str] = {}
+    for file in list_files(Input(paths=patterns), optional=True):
+        with contextlib.suppress(FastGameError, OSError), open_file(file.path) as stream:
+            versions.setdefault(_read_header(stream).schema, file.path)
+    return versions
 
 
 def read(part: AvroSplit) -> Iterator[Table]:

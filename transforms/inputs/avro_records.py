@@ -13,7 +13,8 @@ import pyarrow as pa
 from fastavro import _read_py
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema, AvroType, Inherited, Route
+from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema, AvroType, Route
+from fastgame_beam.transforms.inputs.avro_versions import Inherited
 from fastgame_beam.transforms.inputs.columns import Column, descend, normalised
 from fastgame_beam.transforms.inputs.selection import Selection
 

@@ -188,7 +188,7 @@ class AvroSchema:
             parents = [branch for end in ends for branch in end.branches]
             fields = [pair for parent in parents for pair in parent.fields]
             found = [pair for pair in fields if pair[0]["name"] == name] or [
-                pair for pair in fields if name in _aliases(pair[0])
+                pair for pair in fields if name in aliases(pair[0])
             ]
             found += [({}, parent.parts[0]) for parent in parents if parent.kind == "map"]
             if not found:
@@ -207,9 +207,9 @@ class AvroSchema:
         return {path: " or ".join(found) for path, found in words.items() if path}
 
 
-def _aliases(declaration: dict[str, Any]) -> list[str]:
-    aliases = declaration.get("aliases")
-    return [str(alias) for alias in aliases] if isinstance(aliases, list) else []
+def aliases(declaration: dict[str, Any]) -> list[str]:
+    names = declaration.get("aliases")
+    return [str(name) for name in names] if isinstance(names, list) else []
 
 
 def _meaning(kind: str, declared: dict[str, Any]) -> Meaning | None:
@@ -232,36 +232,3 @@ def _leaves(part: AvroType, path: str, around: tuple[AvroType, ...]) -> Iterator
                 yield from _leaves(inner, name, (*around, branch))
         else:
             yield path, _WORDS.get(branch.kind, "null")
-
-
-@dataclass(frozen=True)
-class Inherited:
-    """What another version of a schema says of a field: its older path, or else its default."""
-
-    path: str | None = None
-    default: Any = None
-
-
-def inherit(path: str, own: AvroSchema, others: Sequence[AvroSchema]) -> Inherited | None:
-    """How Avro's schema resolution would read a field that `own` lacks and another version has."""
-    for other in others:
-        if (route := other.route(path)) is None:
-            continue
-        known: list[str] = []
-        for declaration, step in zip(route.declarations, route.steps, strict=True):
-            names = [step, *_aliases(declaration)]
-            name = next((name for name in names if own.route(".".join([*known, name]))), None)
-            if name is None:
-                break
-            known.append(name)
-        else:
-            return Inherited(path=".".join(known))
-        if "default" in declaration:
-            default = declaration["default"]
-            for step in route.steps[len(known) + 1 :]:
-                default = default.get(step) if isinstance(default, dict) else None
-            end = route.ends[0] if route.ends else None
-            if end and end.kind in ("bytes", "fixed") and isinstance(default, str):
-                default = default.encode("latin-1", "replace")
-            return Inherited(default=end.meaning.value(default) if end and end.meaning else default)
-    return None

@@ -1,7 +1,7 @@
 """Lists, checks, splits and reads the files of an input, whatever their format."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
@@ -35,8 +35,10 @@ __all__ = [
     "NoFilesError",
     "Split",
     "describe_file",
+    "field_names",
     "list_files",
     "read_split",
+    "reading_of",
     "split_file",
 ]
 
@@ -63,6 +65,14 @@ def describe_file(file: InputFile, input: Input) -> Description:
         return _format_of(file.path, input).describe(file, input)
 
 
+def field_names(file: InputFile, input: Input) -> list[str]:
+    """Every field that some record of a file has."""
+    with _blamed(file.path):
+        if file.size and _format_of(file.path, input) is json_files:
+            return json_files.field_names(file, input)
+    return list(describe_file(file, input).fields)
+
+
 def split_file(
     file: InputFile, input: Input, fields: tuple[str, ...], optional: tuple[str, ...] = ()
 ) -> list[Split]:
@@ -83,6 +93,14 @@ def read_split(split: Split) -> Iterator[Batch]:
     with _blamed(split.path):
         for records in _READERS[type(split)](split):
             yield Batch(selection.events(records), selection.event_input, split.path)
+
+
+def reading_of(split: Split, fields: Collection[str]) -> object:
+    """What `quoting` and other schemas make of some fields of a file. Equal if they read alike."""
+    if isinstance(split, avro_files.AvroSplit):
+        paths = split.selection.paths_of(tuple(fields))
+        return {path: found.meaning for path, found in split.inherited.items() if path in paths}
+    return split.selection.input.quoting if isinstance(split, csv_files.CsvSplit) else None
 
 
 @contextmanager

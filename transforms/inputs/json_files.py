@@ -1,5 +1,6 @@
 """Reads JSON Lines files."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -23,6 +24,7 @@ from fastgame_beam.transforms.inputs.text_files import (
 
 _DESCRIBED_RECORDS = 1000
 _ABSENT = object()
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
 _BLANK = " \t\r\n\x1a\x1e"
 
 
@@ -43,6 +45,19 @@ def describe(file: InputFile, input: Input) -> Description:
         for path, found in words.items()
     }
     return Description("jsonl", lines.codec, fields)
+
+
+def field_names(file: InputFile, input: Input) -> list[str]:
+    """The fields of all records: with a sample, one record could push out those of others."""
+    names: dict[str, str] = {}
+    with open_lines(file.path, input.encoding) as lines:
+        for record in _leading_records(lines):
+            names.update(leaves(record))
+            if len(names) > MAX_SCHEMA_TYPES:
+                raise FastGameError(
+                    f"has over {MAX_SCHEMA_TYPES:,} fields. Name the ones to read in `fields`."
+                )
+    return list(names)
 
 
 def split(file: InputFile, selection: Selection) -> Sequence[Split]:
@@ -93,8 +108,11 @@ def _leading_records(lines: Lines) -> Iterator[dict[str, Any]]:
 
 
 def _check_finished(lines: Lines) -> None:
-    """Refuses a faulty line that the end of the file cut off."""
-    if lines.last.lstrip().startswith("{") and not lines.last.endswith(("\n", "\r")):
+    """Refuses a faulty line that the end of the file cut off. A closed one is merely odd."""
+    if not lines.last.lstrip(_BLANK).startswith("{") or lines.last.endswith(("\n", "\r")):
+        return
+    structure = _STRING.sub("", lines.last)
+    if structure.count("{") > structure.count("}"):
         raise IncompleteFileError(
             f"ends in the middle of line {lines.number}: "
             "it was cut short, or is still being written."

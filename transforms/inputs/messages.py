@@ -12,7 +12,8 @@ from fastavro.schema import SchemaParseException, fingerprint, to_parsing_canoni
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.avro_records import AvroDecoder, missing_fields
-from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema, inherit
+from fastgame_beam.transforms.inputs.avro_schemas import AvroSchema
+from fastgame_beam.transforms.inputs.avro_versions import inherit
 from fastgame_beam.transforms.inputs.batch import Batch, given_times
 from fastgame_beam.transforms.inputs.columns import Table, from_epoch, take
 from fastgame_beam.transforms.inputs.json_records import parse_record, value_at

@@ -21,17 +21,21 @@ class Selection:
     @property
     def required(self) -> tuple[str, ...]:
         """The dotted paths that a source must have."""
-        return self._paths(self._needed)
+        return self.paths_of(self._needed)
 
     @property
     def paths(self) -> tuple[str, ...]:
         """The dotted paths to decode."""
-        return self._paths((*self._needed, *self.optional))
+        return self.paths_of((*self._needed, *self.optional))
 
     @property
     def event_input(self) -> Input:
         """The input as it describes the result of `events`."""
         return debezium.unwrapped(self.input) if self.input.envelope else self.input
+
+    def paths_of(self, fields: tuple[str, ...]) -> tuple[str, ...]:
+        """The dotted paths that give some fields their values."""
+        return tuple(dict.fromkeys(debezium.paths(fields) if self.input.envelope else fields))
 
     def events(self, records: Table) -> Table:
         """The events that decoded records stand for."""
@@ -61,6 +65,3 @@ class Selection:
     def _needed(self) -> tuple[str, ...]:
         named = (self.event_input.time, self.input.sign, *self.fields)
         return tuple(field for field in named if field is not None)
-
-    def _paths(self, fields: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(debezium.paths(fields) if self.input.envelope else fields))

@@ -6,6 +6,8 @@ FORMATS = ("avro", "parquet", "csv", "tsv", "jsonl")
 FRAMINGS = ("plain", "single-object", "confluent", "json")
 TIME_UNITS = ("s", "ms", "us", "ns")
 ENVELOPES = ("debezium",)
+QUOTINGS = ("csv", "none")
+SAME_BYTES = ("moved", "new")
 WATERMARKS = ("append_time", "create_time")
 
 
@@ -54,6 +56,8 @@ class Input:
     framing: str | None = None
     schemas: tuple[tuple[int | None, str], ...] = ()
     registry: str | None = None
+    quoting: str | None = None
+    same_bytes: str | None = None
 
     @property
     def live(self) -> bool:

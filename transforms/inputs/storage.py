@@ -1,10 +1,11 @@
 """Finds and opens files, locally or on any file system that Beam knows."""
 
 import glob
+import itertools
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,6 +17,7 @@ _IGNORED = re.compile(
     r"|.*(~|\.(crc|tmp|temp|part|partial|crdownload|swp|inprogress|pending|_copying_)|_\$folder\$)",
     re.IGNORECASE,
 )
+_LISTINGS = itertools.count(1)
 
 
 class NoFilesError(FastGameError):
@@ -28,11 +30,15 @@ class IncompleteFileError(FastGameError):
 
 @dataclass(frozen=True, order=True)
 class InputFile:
-    """A file as it was listed. `modified` is in seconds since the epoch."""
+    """A file as it was listed. `modified` is in seconds since the epoch.
+
+    Files that were listed together share a `listing`, to key what is remembered of them all.
+    """
 
     path: str
     size: int
     modified: float
+    listing: int = field(default=0, compare=False)
 
 
 def is_url(path: str) -> bool:
@@ -48,20 +54,24 @@ def open_file(path: str) -> BinaryIO:
     return FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
 
 
-def list_files(input: Input) -> list[InputFile]:
-    """The input's files in order of path, each once, under the name that links lead to."""
+def list_files(input: Input, *, optional: bool = False) -> list[InputFile]:
+    """The input's files in order of path, each once, under the name that links lead to.
+
+    A path that matches no file is refused, unless `optional`.
+    """
     files: dict[str, InputFile] = {}
+    listing = next(_LISTINGS)
     for pattern in input.paths:
         try:
             found = list(_remote_files(pattern) if is_url(pattern) else _local_files(pattern))
         except (OSError, ValueError) as error:
             raise FastGameError(f"Cannot list {pattern}: {error}") from error
-        if not found:
+        if not found and not optional:
             raise NoFilesError(
                 f"No file matches {pattern}. Check the path; "
                 "hidden and temporary files, and names that start with `_`, are left out."
             )
-        files |= {file.path: file for file in found}
+        files |= {file.path: replace(file, listing=listing) for file in found}
     return sorted(files.values())
 
 

@@ -4,6 +4,7 @@ import contextlib
 import decimal
 import math
 import re
+from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta, tzinfo
 
 import numpy as np
@@ -88,6 +89,12 @@ def _read_values(values: list[object], input: Input) -> tuple[Ints, Doubt | None
     if input.time_unit and set(map(type, values)) == {int}:
         with contextlib.suppress(OverflowError):
             return _read(pa.array(values, pa.int64()), input)
+    if input.time_unit and input.time_format:  # Debezium's clocks have a unit of their own.
+        written = [value if isinstance(value, str | bytes) else None for value in values]
+        rest = [None if isinstance(value, str | bytes) else value for value in values]
+        by_format, _ = _read_values([*written], replace(input, time_unit=None))
+        by_unit, _ = _read_values(rest, replace(input, time_format=None))
+        return np.maximum(by_format, by_unit), None
     zone = zone_named(input.timezone)
     texts: list[object] = [None] * len(values)
     typed = {}

@@ -1,4 +1,5 @@
 import itertools
+import json
 import math
 import random
 import re
@@ -145,6 +146,26 @@ def test_versions_of_a_schema_lend_each_other_defaults_and_aliases(tmp_path):
     assert keys(batches, "n") == keys_of(["603", "603"])
     with pytest.raises(FastGameError, match=r"1\.avro has no field `must`"):
         read(tmp_path, ["must"], time="at")
+
+
+@pytest.mark.parametrize("newest", [{"default": "paid"}, {"aliases": ["plan"]}])
+def test_versions_that_disagree_on_what_an_older_file_holds_need_a_schema(tmp_path, newest):
+    second = record(tier=("string", {"default": "free"}))
+    write_avro(tmp_path / "1.avro", record(plan="string"), [{"plan": "gold"}])
+    write_avro(tmp_path / "2.avro", second, [{"tier": "b"}])
+    assert values(read(tmp_path, ["tier"]), "tier") == ["free", "b"]
+    write_avro(tmp_path / "3.avro", record(tier=("string", newest)), [{"tier": "c"}])
+    with pytest.raises(FastGameError, match=r"1\.avro lacks `tier`.*2\.avro.*3\.avro.*`schemas"):
+        read(tmp_path, ["tier"])
+    batches = read(tmp_path, ["tier"], schemas=((None, json.dumps(second)),))
+    assert values(batches, "tier") == ["free", "b", "c"]
+
+
+def test_a_default_that_was_only_widened_is_no_disagreement(tmp_path):
+    write_avro(tmp_path / "1.avro", record(m="int"), [{"m": 1}])
+    write_avro(tmp_path / "2.avro", record(n=("int", {"default": 7})), [])
+    write_avro(tmp_path / "3.avro", record(n=("double", {"default": 7.0})), [])
+    assert numbers(read(tmp_path, ["n"]), "n") == [7]
 
 
 def test_a_path_leads_through_unions_maps_and_lists(tmp_path):

@@ -1,6 +1,10 @@
+import random
+
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms import ReadEvents
+from tests.support import run_pipeline
 from tests.transforms.inputs.event_files import faults, keys, keys_of, numbers, read, times, values
 
 
@@ -97,3 +101,48 @@ def test_a_number_with_two_readings_needs_the_decimal_mark(
         read_numbers(tmp_path, cells, delimiter)
     assert read_numbers(tmp_path, cells, delimiter, ".")[1] == point
     assert read_numbers(tmp_path, cells, delimiter, ",")[1] == comma
+
+
+def lines_of(cells, delimiter="\t"):
+    return f"at{delimiter}key\n" + "".join(f"2024-01-02{delimiter}{cell}\n" for cell in cells)
+
+
+@pytest.mark.parametrize("delimiter", "\t|,;")
+@pytest.mark.parametrize("last", ['15"', "15"])
+def test_a_quote_that_would_swallow_records_needs_the_setting(tmp_path, delimiter, last):
+    cells = ['"so-called', "a", last]
+    text = lines_of(cells, delimiter)
+    with pytest.raises(FastGameError, match=r"a\.csv has a quote at line 2.*`quoting: none`"):
+        read_text(tmp_path, text)
+    assert values(read_text(tmp_path, text, quoting="none"), "key") == cells
+
+
+def test_stated_quoting_lets_a_cell_hold_what_looks_like_a_record(tmp_path):
+    batches = read_text(tmp_path, lines_of(['"a', 'b"']), quoting="csv")
+    assert values(batches, "key") == ["a\n2024-01-02\tb"]
+
+
+def test_quotes_that_touch_no_other_record_need_no_setting(tmp_path):
+    cells = {'"a"': "a", '"a\nb\tc"': "a\nb\tc", '"Hi" he said': '"Hi" he said', '15"': '15"'}
+    assert values(read_text(tmp_path, lines_of(cells)), "key") == list(cells.values())
+
+
+def test_plain_tsv_gives_a_record_for_each_line_or_is_refused(tmp_path):
+    rng, refused = random.Random(0), 0
+    for _ in range(300):
+        rows = [["".join(rng.choices('"ab ', k=rng.randrange(4))) for _ in "12"] for _ in "123"]
+        text = "x\tkey\ty\tat\n"
+        text += "".join(f"{x}\t{n}\t{y}\t2024-01-02\n" for n, (x, y) in enumerate(rows))
+        assert values(read_text(tmp_path, text, quoting="none"), "key") == ["0", "1", "2"]
+        try:
+            assert values(read_text(tmp_path, text), "key") == ["0", "1", "2"]
+        except FastGameError as error:
+            assert "`quoting: none`" in str(error)
+            refused += 1
+    assert 50 < refused < 250
+
+
+def test_read_events_takes_the_setting_too(tmp_path):
+    (tmp_path / "a.tsv").write_text(lines_of(['"a', 'b"']))
+    source = ReadEvents(tmp_path, time="at", fields=["key"], quoting="none")
+    assert run_pipeline(lambda pipeline: pipeline | source) == [{"key": '"a'}, {"key": 'b"'}]

@@ -106,3 +106,10 @@ def test_a_misspelt_column_is_refused_by_its_own_name(tmp_path):
     for name in ("a.avro", "a.jsonl"):
         with pytest.raises(FastGameError, match=r"no field `dst`\. Did you mean `dest`"):
             read(tmp_path / name, ["dst"], envelope="debezium")
+
+
+def test_the_envelopes_clock_keeps_its_unit_whatever_its_neighbours_hold(tmp_path):
+    changes = [change("c", None, {"dest": "ATL"}, at) for at in (1, None, 3, "19700102")]
+    (tmp_path / "a.jsonl").write_text("\n".join(map(json.dumps, changes)))
+    found = times(read(tmp_path, envelope="debezium", time_format="%Y%m%d"))
+    assert found == [1000, None, 3000, 86_400_000_000]

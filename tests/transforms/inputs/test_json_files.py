@@ -46,3 +46,16 @@ def test_a_field_may_be_nested_dotted_or_rare(tmp_path):
 def test_a_file_that_would_be_misread_is_refused(tmp_path, lines, message):
     with pytest.raises(FastGameError, match=rf"a\.jsonl.*{message}"):
         read_lines(tmp_path, lines)
+
+
+@pytest.mark.parametrize(
+    "value", ["[" * 10**5 + "]" * 10**5, "1" * 5000, r'["{\"[", oops]'], ids=range(3)
+)
+def test_a_whole_last_record_is_not_taken_for_a_cut_one(tmp_path, value):
+    text = f'{{"key": "a"}}\n{{"key": {value}}}'
+    (tmp_path / "a.jsonl").write_text(text)
+    (batch,) = read(tmp_path, ["key"])
+    assert (batch.values("key"), batch.faults[0][0]) == (["a"], "line 2")
+    (tmp_path / "a.jsonl").write_text(text[:-1])
+    with pytest.raises(FastGameError, match="middle of line 2"):
+        read(tmp_path, ["key"])
