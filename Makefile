@@ -3,15 +3,18 @@ BIN := .venv/bin
 BENCH := .venv-bench/bin
 FOLDERS := core transforms pipelines
 # The version of the Flink runner in deploy/, which the Python side must match.
-BEAM := apache-beam==2.77.0
+BEAM := 2.77.0
 
-.PHONY: demo test test-flink lint bench bench-accuracy bench-flink
+.PHONY: demo test test-prism test-flink lint bench bench-accuracy bench-flink
 
 demo: .venv/has-demo
 	$(BIN)/python -m benchmarks.demo
 
 test: .venv/has-dev
 	$(BIN)/pytest -q -n 2
+
+test-prism: .venv/has-dev
+	deploy/prism $(BEAM) $(BIN)/pytest -q -n 2 -m prism tests/prism tests/test_docs.py
 
 test-flink: .venv/has-dev
 	deploy/stack run $(BIN)/pytest -q -m flink tests/flink
@@ -36,7 +39,7 @@ bench-flink: .venv/has-dev
 
 .venv/has-%: pyproject.toml setup.py
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -e '.[$*]' '$(BEAM)'
+	$(BIN)/pip install --quiet -e '.[$*]' 'apache-beam==$(BEAM)'
 	touch $@
 
 # The default install and the peers. Beam's cloud extras would slow every import.

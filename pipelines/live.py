@@ -31,10 +31,11 @@ from fastgame_beam.pipelines.state import Commit, StateFolder
 from fastgame_beam.pipelines.supervision import FlinkSupervisor, Supervisor
 from fastgame_beam.pipelines.watch import Watch, rejects_folder
 from fastgame_beam.transforms import storage
-from fastgame_beam.transforms.engine import Publish, ReleaseSteps
+from fastgame_beam.transforms.engine import ReleaseSteps
 from fastgame_beam.transforms.live_sources import DecodeEvents, DecodeQueries, ReadMessages
 from fastgame_beam.transforms.output import check_no_releases
 from fastgame_beam.transforms.plan import Run
+from fastgame_beam.transforms.sink import live_sink
 
 _LOG = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ def build(pipeline: Any, job: Job, run: Run) -> None:
             >> beam.ParDo(DecodeQueries(job.queries, job.plan, rejects)).with_output_types(bytes)
         )
     released = inputs | "Release" >> ReleaseSteps(job.plan, run)
-    _ = released["steps"] | "Publish" >> beam.ParDo(Publish(job.output))
+    live_sink(released["steps"], job.plan)
 
 
 def run_live(job: Job, before: Commit, arguments: Sequence[str], stop: threading.Event) -> None:
@@ -106,7 +107,9 @@ def _check_runner(job: Job, options: PipelineOptions) -> None:
 
 def _flink_defaults(given: PipelineOptions, savepoint: str | None, *, watched: bool) -> list[str]:
     defaults = [
-        "--checkpointing_interval=10000",
+        # A step is published once a checkpoint holds it. The pause spares a job with a large state.
+        "--checkpointing_interval=500",
+        "--min_pause_between_checkpoints=250",
         "--externalized_checkpoints_enabled",
         "--retain_externalized_checkpoints_on_cancellation",
         # The watermark passes a stage only between bundles, so a release waits for several.

@@ -22,12 +22,10 @@ from fastgame_beam.core.errors import FastGameError, suggest
 from fastgame_beam.pipelines.job import Job
 from fastgame_beam.pipelines.workers import worker_pool
 from fastgame_beam.transforms.inputs.storage import is_url
+from fastgame_beam.transforms.runner_options import require_exactly_once
 
 _EMBEDDED = ("", "direct", "fnapi", "switchingdirect")
 _PORTABLE = ("portable", "flink")
-# Without this, Flink holds back the output of a bundle that a checkpoint cuts short, but lets the
-# watermark through. Steps are then released without events that were on time.
-_KEEP_ORDER = "--finish_bundle_before_checkpointing"
 
 
 def _runner_name(options: PipelineOptions) -> str:
@@ -47,6 +45,7 @@ def is_portable(options: PipelineOptions) -> bool:
 def beam_options(arguments: Sequence[str]) -> PipelineOptions:
     """Refuses what Beam would ignore, and what would fail only once workers had started."""
     options = PipelineOptions(list(arguments))
+    require_exactly_once(options)
     portable = options.view_as(PortableOptions)
     if portable.job_endpoint and not _runner_name(options):
         return beam_options([*arguments, "--runner=PortableRunner"])
@@ -63,7 +62,6 @@ def beam_options(arguments: Sequence[str]) -> PipelineOptions:
                 "Say where Python workers run: `--environment_type=LOOPBACK` for this machine, or "
                 "`--environment_config=IMAGE` for an image built from deploy/Dockerfile."
             )
-        return PipelineOptions([*arguments, _KEEP_ORDER])
     elif _runner_name(options) == "dataflow" and not _brings_package(options):
         raise FastGameError(
             "Dataflow's workers need fastgame-beam. Add `--sdk_container_image=IMAGE`, built from "

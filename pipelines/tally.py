@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.job import Job, Source
+from fastgame_beam.transforms.usability import ENOUGH_TO_JUDGE
 
 _ALWAYS = ("rejected", "late", "out of range")
 _IF_ANY = (
@@ -15,8 +16,6 @@ _IF_ANY = (
     "held for a later step",
     "over the unit's limit",
 )
-# Fewer bad records than this, in a job that has worked, are bad records and not a bad input.
-_ENOUGH_TO_JUDGE = 100
 
 
 def describe_tally(tally: Mapping[str, int]) -> str:
@@ -34,7 +33,7 @@ def check_usable(job: Job, source: Source, tally: Counter[str], *, first: bool) 
     """Refuses an input of which nothing is usable. Returns notices of releases left empty."""
     records, steps = tally["records"], job.plan.steps
     where = ", ".join(source.input.paths)
-    if records >= (1 if first else _ENOUGH_TO_JUDGE):
+    if records >= (1 if first else ENOUGH_TO_JUDGE):
         if tally["rejected"] == records and not tally["usable"]:
             raise FastGameError(
                 f"Nothing in {where} is usable: all {records:,} records were rejected, most for "
@@ -50,7 +49,7 @@ def check_usable(job: Job, source: Source, tally: Counter[str], *, first: bool) 
             )
     for feed in source.feeds:
         selected = tally[f"selected by {feed.label}"]
-        if selected >= _ENOUGH_TO_JUDGE and not tally[f"usable for {feed.label}"]:
+        if selected >= ENOUGH_TO_JUDGE and not tally[f"usable for {feed.label}"]:
             reason = max(pair for pair in reasons(tally) if pair[1].endswith(f" of {feed.label}"))[
                 1
             ]

@@ -8,7 +8,7 @@ from fastgame_beam.pipelines.bounded_graph import PROGRESS
 from fastgame_beam.pipelines.job import Job
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.clock import horizon_notice
-from fastgame_beam.transforms.output import release_name
+from fastgame_beam.transforms.output import latest_step, release_name
 
 _LOG = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 120
@@ -20,14 +20,11 @@ def rejects_folder(job: Job) -> str:
 
 
 class Watch:
-    """`released` counts the steps that are out, up to the first gap."""
+    """`released` is the last step that is out. Steps come out in order."""
 
     def __init__(self, job: Job) -> None:
         self._job, self._steps = job, job.plan.steps
-        names = set(storage.names_in(f"{job.output.path}/releases"))
-        self.released = 0
-        while release_name(self.released + 1, job.output.format).partition("/")[2] in names:
-            self.released += 1
+        self.released = latest_step(job.output.path, snapshots=False)
         self._moved_at = self._rejects_at = time.monotonic()
         self._rejects: set[str] | None = set(storage.names_in(rejects_folder(job)))
 

@@ -13,6 +13,7 @@ import fastavro
 import yaml
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
+from apache_beam.runners.portability import portable_runner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from fastgame_beam.core.steps import instant
@@ -28,15 +29,18 @@ DAY = 86_400_000_000
 
 def _append(element, path):
     with open(path, "ab") as file:
-        pickle.dump(element, file)
+        file.write(pickle.dumps(element))
 
 
-def run_pipeline(build, *, streaming=False):
+def run_pipeline(build, *, streaming=False, prism=False):
     """The elements of `build(pipeline)`, in the order in which they came out."""
-    runner = BundleBasedDirectRunner() if streaming else FnApiRunner()
+    runner = None if prism else BundleBasedDirectRunner() if streaming else FnApiRunner()
     with tempfile.NamedTemporaryFile() as file:
-        with beam.Pipeline(runner, PipelineOptions(["--streaming"] * streaming)) as pipeline:
-            _ = build(pipeline) | "Collect" >> beam.Map(functools.partial(_append, path=file.name))
+        pipeline = beam.Pipeline(runner, PipelineOptions(["--streaming"] * streaming))
+        _ = build(pipeline) | "Collect" >> beam.Map(functools.partial(_append, path=file.name))
+        (result := pipeline.run()).wait_until_finish()
+        # The DirectRunner falls back on another engine in silence.
+        assert prism == isinstance(result, portable_runner.PipelineResult)
         elements = []
         with contextlib.suppress(EOFError):
             while True:
@@ -102,10 +106,10 @@ class Project:
     def add(self, name, events):
         write_events(self.folder / "in" / f"{name}.avro", events)
 
-    def run(self, until_step=None, noise_key=KEY):
+    def run(self, until_step=None, noise_key=KEY, options=()):
         job = read_job(self.file)
         until = None if until_step is None else job.plan.steps.end(until_step)
-        run_job(job, until=until, noise_key=noise_key)
+        run_job(job, options, until=until, noise_key=noise_key)
 
     def rows(self):
         files = sorted(self.out.glob("releases/*.jsonl"))

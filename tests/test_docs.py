@@ -39,13 +39,21 @@ def test_the_demo_shows_the_true_join_size_and_names_its_report(after_the_demo):
     assert printed.rstrip().endswith("report.html")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.stem)
+def marked(page):
+    """A plain pipeline runs on Prism, which Beam downloads unless it has been put in place."""
+    plain = any("beam.Pipeline()" in text for _, text in examples(page))
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.prism] * plain)
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
 def test_examples_run(page, after_the_demo, tmp_path):
     folder = shutil.copytree(after_the_demo[0], tmp_path / "checkout")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     for language, text in examples(page):
         if language != "yaml":
             assert not re.search(r"://|--runner|--job_endpoint", text), "mark this block `shell`"
+            if "beam.Pipeline()" in text:
+                text += "\nassert 'portable_runner' in type(pipeline.result).__module__"
             command = ["sh", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
             subprocess.run(command, cwd=folder, env=environment, check=True)
         elif re.search("^releases:", text, re.MULTILINE):

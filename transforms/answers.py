@@ -9,15 +9,22 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fastgame_beam.core.compiled import Floats
+from fastgame_beam.core.packing import Format
 from fastgame_beam.core.sketch import with_intervals
 from fastgame_beam.core.steps import as_datetime, format_instant
 
 FORMATS = ("jsonl", "avro", "csv")
+STEP = Format(b"step")
 
 
 class Answer(NamedTuple):
-    """One private answer. `time` is the end of its step; `low` to `high` is a 95% interval."""
+    """One private answer. `time` is the end of its step; `low` to `high` is a 95% interval.
+
+    With a unit, the interval is for the kept events, and the truth can lie outside it.
+    """
 
     release: str
     query: str
@@ -43,12 +50,38 @@ class Answers(NamedTuple):
 
 @dataclass(frozen=True)
 class ReleasedStep:
-    """All that one step publishes. `end` is in microseconds; `snapshots` is by release."""
+    """All that one step publishes. `end` is in microseconds; `snapshots` is by release.
+
+    `taken_over` is as in its `Order`.
+    """
 
     step: int
     end: int
     answers: list[Answers]
     snapshots: dict[str, bytes]
+    taken_over: int = 0
+
+    def pack(self) -> bytes:
+        names = json.dumps([[each[:2] for each in self.answers], [*self.snapshots]]).encode()
+        numbers = [np.array(each[2:], "<f8").tobytes() for each in self.answers]
+        head = [self.step, self.taken_over, self.end]
+        return STEP.pack(head, names, *numbers, *self.snapshots.values())
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "ReleasedStep":
+        head, names, *arrays = STEP.view(data)
+        (step, taken_over, end), (asked, releases) = head.tolist(), json.loads(names.tobytes())
+        parts = (array.tobytes() for array in arrays)
+        answers = [
+            Answers(release, queries, *np.frombuffer(next(parts), "<f8").reshape(2, -1))
+            for release, queries in asked
+        ]
+        return cls(step, end, answers, dict(zip(releases, parts, strict=True)), taken_over)
+
+    @staticmethod
+    def numbers(data: bytes) -> list[int]:
+        """The `step` and `taken_over` of a packed one."""
+        return list(STEP.view(data)[0][:2].tolist())
 
     def rows(self) -> Iterator[Answer]:
         time = as_datetime(self.end)

@@ -47,7 +47,10 @@ class Assemble(beam.DoFn):
 def assemble(plan: Plan, order: Order, parts: list[Part]) -> list[ReleasedStep]:
     """Each step's standing answers in the plan's order, then its ad hoc ones."""
     steps = np.arange(order.first, order.last + 1)
-    released = [ReleasedStep(step, plan.steps.end(step), [], {}) for step in steps.tolist()]
+    released = [
+        ReleasedStep(step, plan.steps.end(step), [], {}, order.taken_over)
+        for step in steps.tolist()
+    ]
     parts = sorted(parts, key=lambda part: part[:2])
     for index, (each, queries) in enumerate(zip(plan.releases, order.standing, strict=True)):
         release, own = each.release, [part for part in parts if part.release == index]

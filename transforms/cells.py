@@ -75,11 +75,11 @@ class Cells:
             block.store.advance(tick.last)
         for share in itertools.chain(*shares.values()):
             state.inbox.add(share.pack())
-        if self._run.saves:
+        if not self._bounded:
+            journal.save()
+        elif self._run.saves:
             block.store.advance(self._run.last or 0)
-        whole = journal.save(cache=not self._bounded)
-        if self._run.saves:
-            yield beam.pvalue.TaggedOutput(SAVED, (f"cells/{state.key}", whole or block.dump(True)))
+            yield beam.pvalue.TaggedOutput(SAVED, (f"cells/{state.key}", block.dump(True)))
 
     def _key(self, own: bytes) -> bytes:
         if self._run.key_file is None:

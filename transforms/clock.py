@@ -17,12 +17,13 @@ from fastgame_beam.core.steps import Steps, format_instant
 from fastgame_beam.transforms.instructions import instructions
 from fastgame_beam.transforms.plan import Plan, Run
 from fastgame_beam.transforms.stage import KeyState, Message, counter
-from fastgame_beam.transforms.ticks import SHARDS, Admit, Query
+from fastgame_beam.transforms.ticks import QUERY, SHARDS, Admit, Query
+from fastgame_beam.transforms.usability import ACCOUNTS, check_accounts, pack_accounts, summed
 
 KEY = "clock"
 SEED = Format(b"seed")
 ARRIVALS = Format(b"arrv")
-CLOCK = Format(b"clck")
+CLOCK = Format(b"clck", 2)
 TICKED = Format(b"tckd")
 ORDERS, ADMITS = "orders", "admits"
 
@@ -77,27 +78,26 @@ class Clock:
     def receive(self, message: bytes, at: Timestamp, state: KeyState) -> None:
         if ARRIVALS.matches(message):
             steps, counts = ARRIVALS.unpack(message)
-            counter("late_events").inc(int(counts[steps <= self._released(state)].sum()))
+            counter("late_events").inc(int(counts[steps <= self._head(state)[0]].sum()))
         elif not SEED.matches(message):
             state.inbox.add(message)
         elif not state.head.read():  # a seed can come again after a restore
             if self._run.on_start:
                 self._run.on_start()
-            state.head.write(CLOCK.pack([self._run.released], self._digest))
-            top = (self._last.bit_length() + 1) // 2
-            for rung in range(top if self._bounded else 0, top + 1):
+            state.head.write(CLOCK.pack([self._run.released, 0], self._digest))
+            for rung in range((self._last.bit_length() + 1) // 2 + 1):
                 self._arm(rung, self._run.released, state)
 
     def wake(self, tag: str, at: Timestamp, state: KeyState) -> Iterator[Any]:
-        steps, released = self._plan.steps, self._released(state)
+        steps, (released, taken_over) = self._plan.steps, self._head(state)
         # Runners keep timers to the millisecond, and steps end on one.
         watermark = (at.micros // 1000 + 1) * 1000 - steps.lateness_micros
         now = time.time_ns() // 1000
         passed = min(steps.ended_by(watermark), self._last)
         due = min(passed, steps.ended_by(now))
         if due > released:
-            state.head.write(CLOCK.pack([due], self._digest))
-            yield from self._release(released + 1, due, at, state)
+            state.head.write(CLOCK.pack([due, taken_over], self._digest))
+            yield from self._release(released + 1, due, taken_over, at, state)
         if self._bounded or max(due, released) == self._last:
             return
         if due == passed:
@@ -109,14 +109,21 @@ class Clock:
         elif tag == "0":
             _LOG.warning("The watermark is over a year ahead of the clock: releases stop here.")
 
-    def _release(self, first: int, last: int, at: Timestamp, state: KeyState) -> Iterator[Any]:
-        queries = []
-        for message in state.drain(at):
+    def _release(
+        self, first: int, last: int, taken_over: int, at: Timestamp, state: KeyState
+    ) -> Iterator[Any]:
+        messages, queries = state.drain(at), []
+        if accounts := summed(filter(ACCOUNTS.matches, messages)):
+            check_accounts(accounts, whole=self._bounded or last == self._last)
+            state.inbox.add(pack_accounts(accounts))
+        for message in filter(QUERY.matches, messages):
             if (query := Query.unpack(message)).step <= last:
                 queries.append(query)
             else:
                 state.inbox.add(message)
-        ticks, orders = instructions(self._plan, first, last, queries, sweep=not self._bounded)
+        ticks, orders = instructions(
+            self._plan, first, last, queries, sweep=not self._bounded, taken_over=taken_over
+        )
         ticked: dict[str, int] = {}  # each block's last step so far
         for keys, steps in map(TICKED.view, state.journal.read()):
             ticked = dict(zip(keys.tobytes().decode().split(), steps.tolist(), strict=True))
@@ -136,13 +143,15 @@ class Clock:
             step = min((released // _RUNG**rung + 1) * _RUNG**rung, self._last)
             state.wake_at(due_at(self._plan.steps, step), str(rung))
 
-    def _released(self, state: KeyState) -> int:
+    def _head(self, state: KeyState) -> tuple[int, int]:
+        """The last step released, and `taken_over` as in an `Order`."""
         if not (head := state.head.read()):
-            return self._run.released
-        (released,), digest = CLOCK.view(head)
+            return self._run.released, 0
+        numbers, digest = CLOCK.view(head)
         if digest.tobytes() != self._digest:
             raise FastGameError(
                 "This job's privacy, steps or sketch settings differ from those that made its "
                 "Beam state. Put them back; only queries may change."
             )
-        return int(released)
+        released, *since_format_2 = numbers.tolist()
+        return released, since_format_2[0] if since_format_2 else released + 1

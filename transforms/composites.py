@@ -4,6 +4,7 @@ import functools
 import os
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any, ClassVar, NotRequired, TypedDict, Unpack
 
@@ -24,11 +25,20 @@ from fastgame_beam.core.sketch import LinearSketch
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.core.vector import Vector
 from fastgame_beam.transforms.answers import Answer, ReleasedStep
-from fastgame_beam.transforms.engine import Publish, ReleaseSteps
+from fastgame_beam.transforms.begun import settled
+from fastgame_beam.transforms.engine import ReleaseSteps, typed
 from fastgame_beam.transforms.events import Feed
-from fastgame_beam.transforms.output import Output, claim, folder_path
+from fastgame_beam.transforms.output import Output, check_no_releases, claim, folder_path
 from fastgame_beam.transforms.plan import Plan, Planned, Run, Unit, block_size, window_steps
-from fastgame_beam.transforms.records import SIGN, Field, RecordsToEvents, pack_query
+from fastgame_beam.transforms.records import (
+    ACCOUNTS,
+    SIGN,
+    Field,
+    RecordsToEvents,
+    check_field,
+    pack_query,
+)
+from fastgame_beam.transforms.sink import bounded_sink, live_sink
 
 _KEYS_IN_USE: weakref.WeakKeyDictionary[Any, set[tuple[str, str]]] = weakref.WeakKeyDictionary()
 
@@ -146,11 +156,15 @@ class _Private(beam.PTransform):
             if side != "events":
                 feeds = [feed for feed in feeds if feed.key == side]
                 fields = {k: v for k, v in fields.items() if k == side or k not in self._sides}
+            for field in fields.values():
+                check_field(given[side].element_type, field)
             merged = _in_one_window(given[side], f"Unwindow {side}")
-            parts.append(
-                merged | f"Batch {side}" >> beam.ParDo(RecordsToEvents(plan, feeds, fields))
-            )
-        inputs = {"events": (parts | "Events" >> beam.Flatten()) if len(parts) > 1 else parts[0]}
+            batched = beam.ParDo(RecordsToEvents(side, plan, feeds, fields))
+            parts.append(merged | f"Batch {side}" >> batched.with_outputs(ACCOUNTS, main="events"))
+        inputs = {}
+        for name in ("events", ACCOUNTS):
+            own = [typed(part[name], bytes) for part in parts]
+            inputs[name] = (own | name.title() >> beam.Flatten()) if len(own) > 1 else own[0]
         if "queries" in given:
             if plan.releases[0].release.window:
                 raise FastGameError("With a `window`, only standing queries can be answered.")
@@ -159,12 +173,15 @@ class _Private(beam.PTransform):
         elif not plan.releases[0].queries and not plan.snapshot_every:
             raise FastGameError("Nothing is asked. Give standing or ad hoc queries, or snapshots.")
 
-        released = (inputs | "Release" >> ReleaseSteps(plan, self._run(parts[0].pipeline)))["steps"]
-        if plan.output:
-            released = released | "Publish" >> beam.ParDo(Publish(plan.output))
+        bounded = all(collection.is_bounded for collection in given.values())
+        plan = settled(plan, bounded=bounded, keyed=self._options.get("key_file") is not None)
+        run = self._run(inputs["events"].pipeline)
+        if plan.output and run.on_start and not bounded:  # a bounded input is judged first
+            run = replace(run, on_start=functools.partial(claim, plan.output, plan.manifest()))
+        steps = (inputs | "Release" >> ReleaseSteps(plan, run))["steps"]
+        released = bounded_sink(steps, plan) if bounded else live_sink(steps, plan, plan.manifest())
         # A live answer keeps the time of its release, or it could be late for the next stage.
-        stamp = all(collection.is_bounded for collection in given.values())
-        return released | "Answers" >> beam.FlatMap(_answers, stamp).with_output_types(Answer)
+        return released | "Answers" >> beam.FlatMap(_answers, bounded).with_output_types(Answer)
 
     def _run(self, pipeline: Any) -> Run:
         plan, given = self._plan, self._options.get("key_file")
@@ -177,7 +194,7 @@ class _Private(beam.PTransform):
                 "their noise. Give each its own."
             )
         in_use |= claims
-        on_start = functools.partial(claim, plan.output, plan.manifest()) if plan.output else None
+        on_start = functools.partial(check_no_releases, plan.output.path) if plan.output else None
         return Run(key_file, on_start=on_start)
 
 

@@ -12,13 +12,12 @@ from typing import Any
 import apache_beam as beam
 
 from fastgame_beam.transforms import clock
-from fastgame_beam.transforms.answers import ReleasedStep
 from fastgame_beam.transforms.assembler import Assemble
 from fastgame_beam.transforms.cells import Cells
-from fastgame_beam.transforms.output import Output, files_of, publish
 from fastgame_beam.transforms.plan import Plan, Run
+from fastgame_beam.transforms.runner_options import keep_order_at_checkpoints, require_exactly_once
 from fastgame_beam.transforms.spreading import Spreader, spread_packed
-from fastgame_beam.transforms.stage import SAVED, Message, Stage, stateful
+from fastgame_beam.transforms.stage import SAVED, Message, Stage, all_at_once, stateful
 from fastgame_beam.transforms.unit_limit import LimitUnits, by_shard
 
 
@@ -26,8 +25,8 @@ def _seed(_: bytes) -> Message:
     return clock.KEY, clock.SEED.pack()
 
 
-def _to_clock(query: bytes) -> Message:
-    return clock.KEY, query
+def _to_clock(message: bytes) -> Message:
+    return clock.KEY, message
 
 
 def typed(collection: Any, element_type: Any) -> Any:
@@ -40,8 +39,9 @@ class ReleaseSteps(beam.PTransform):
     """Runs a plan.
 
     The input maps `events` to packed `Events` in the global window, and may map `queries` to
-    packed `Query`s, and `cells` and `units` to the messages that an earlier run saved. The output
-    maps `steps` to `ReleasedStep`s, and `cells` and `units` to the messages to save.
+    packed `Query`s, `accounts` to packed accounts of the records, and `cells` and `units` to the
+    messages that an earlier run saved. The output maps `steps` to `ReleasedStep`s, and `cells` and
+    `units` to the messages to save.
     """
 
     def __init__(self, plan: Plan, run: Run) -> None:
@@ -52,11 +52,17 @@ class ReleaseSteps(beam.PTransform):
         pipeline, outputs = events.pipeline, {}
         bounded = all(collection.is_bounded for collection in inputs.values())
         place = hashlib.sha256(pipeline.transforms_stack[-1].full_label.encode()).hexdigest()[:8]
+        require_exactly_once(pipeline.options)
+        keep_order_at_checkpoints(pipeline.options)
 
         def stage(label: str, sources: list[Any], logic: Stage, *tags: str) -> Any:
             merged = typed(sources | f"To{label}" >> beam.Flatten(), Message)
-            dofn = stateful(logic, f"{label.lower()}-{place}")
-            results = merged | label >> beam.ParDo(dofn).with_outputs(*tags, main="main")
+            if bounded:
+                merged = merged | f"Group{label}" >> beam.GroupByKey()
+                step = beam.FlatMap(all_at_once, logic)
+            else:
+                step = beam.ParDo(stateful(logic, f"{label.lower()}-{place}"))
+            results = merged | label >> step.with_outputs(*tags, main="main")
             for tag in ("main", *tags):
                 typed(results[tag], Message)
             return results
@@ -65,8 +71,8 @@ class ReleaseSteps(beam.PTransform):
         to_clock = [seed]
         if not events.is_bounded:
             to_clock.append(events | "Arrivals" >> beam.Map(clock.arrivals, plan.steps))
-        if "queries" in inputs:
-            to_clock.append(inputs["queries"] | "Queries" >> beam.Map(_to_clock))
+        for name in sorted({"accounts", "queries"} & {*inputs}):
+            to_clock.append(inputs[name] | name.title() >> beam.Map(_to_clock))
         timed = stage(
             "Clock", to_clock, clock.Clock(plan, run, bounded), clock.ORDERS, clock.ADMITS
         )
@@ -87,15 +93,3 @@ class ReleaseSteps(beam.PTransform):
         parts = [read.main, timed[clock.ORDERS]] | "ToAssemble" >> beam.Flatten()
         steps = typed(parts, Message) | "Assemble" >> beam.ParDo(Assemble(plan))
         return outputs | {"steps": steps, "cells": read[SAVED]}
-
-
-class Publish(beam.DoFn):
-    """The write-once sink. It passes each step on once its files exist."""
-
-    def __init__(self, output: Output) -> None:
-        self._output = output
-
-    def process(self, released: ReleasedStep) -> list[ReleasedStep]:
-        for name, data in files_of(released, self._output):
-            publish(self._output, name, data)
-        return [released]

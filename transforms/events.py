@@ -169,6 +169,7 @@ class Extraction:
             except FastGameError:
                 good[row] = False
         rows = np.flatnonzero(self._require(chosen, good, "no finite vector of the right size"))
+        self.tally[f"usable for {feed.label}"] = len(rows)
         lengths = np.array([*map(len, parts)], np.int64)
         return np.repeat(rows, lengths), np.concatenate([_no_updates(sketch), *parts])
 

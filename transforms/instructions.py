@@ -17,7 +17,7 @@ _SWEPT_BLOCKS = 64
 
 
 def instructions(
-    plan: Plan, first: int, last: int, queries: Sequence[Query], *, sweep: bool
+    plan: Plan, first: int, last: int, queries: Sequence[Query], *, sweep: bool, taken_over: int
 ) -> tuple[dict[str, Tick], Iterator[tuple[str, bytes]]]:
     """The ticks and the orders that release steps `first` to `last`.
 
@@ -65,7 +65,8 @@ def instructions(
             own = [
                 (number, batch) for number, batch in enumerate(batches) if batch[0].step in steps
             ]
-            order = Order(steps[0], steps[-1], calendar.is_snapshot(steps[-1]), queries, own)
+            snapshot = calendar.is_snapshot(steps[-1])
+            order = Order(steps[0], steps[-1], snapshot, queries, own, taken_over)
             yield span_key(steps[0]), order.pack(parts)
 
     return ticks, orders()

@@ -77,8 +77,8 @@ class Journal(Generic[_T]):
             for dump in self._dumps():
                 self.value.load(dump)
 
-    def save(self, *, cache: bool) -> bytes | None:
-        """Writes what changed. Returns the dump, if it was a whole one."""
+    def save(self) -> None:
+        """Writes what changed."""
         whole = not self._whole or self._changes > _GROWTH * self._whole + _SLACK
         dump = self.value.dump(whole)
         if whole:
@@ -93,9 +93,7 @@ class Journal(Generic[_T]):
         token = secrets.token_bytes(16)
         self._state.head.write(HEAD.pack([self._whole, self._changes], token, self._secret))
         counter("state_bytes_written").inc(len(dump))
-        if cache:
-            _cache.put(token, self.value)
-        return dump if whole else None
+        _cache.put(token, self.value)
 
     def _dumps(self) -> list[bytes]:
         dumps: dict[bytes, list[bytes]] = {}

@@ -62,8 +62,13 @@ def files_of(released: ReleasedStep, output: Output) -> Iterator[tuple[str, byte
 
 
 def publish(output: Output, name: str, data: bytes) -> None:
-    """The first write wins: a retried or replayed step changes nothing."""
-    storage.create_once(f"{output.path}/{name}", data)
+    """The first write wins. A retry changes nothing, and other bytes are refused."""
+    path = f"{output.path}/{name}"
+    if not storage.create_once(path, data) and storage.read(path) != data:
+        raise FastGameError(
+            f"{path} is already out with other contents, from another job or another attempt. "
+            "Going on could reveal the difference. A new job needs an empty folder."
+        )
 
 
 def latest_step(path: str, *, snapshots: bool = True) -> int:
@@ -99,9 +104,11 @@ def check_no_releases(path: str) -> None:
         )
 
 
+def publish_manifest(output: Output, manifest: dict[str, Any]) -> None:
+    publish(output, MANIFEST, as_json(manifest))
+
+
 def claim(output: Output, manifest: dict[str, Any]) -> None:
     """Starts an output folder, for a pipeline that has no Beam state yet."""
     check_no_releases(output.path)
-    publish(output, MANIFEST, as_json(manifest))
-    if read_manifest(output.path) != json.loads(as_json(manifest)):
-        raise FastGameError(f"{output.path} holds another job's manifest. Use an empty folder.")
+    publish_manifest(output, manifest)

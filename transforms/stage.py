@@ -3,7 +3,7 @@
 Keys, messages and state are plain bytes in versioned formats, under Beam's standard coders.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,7 +16,7 @@ from apache_beam.transforms.userstate import (
     TimerSpec,
     on_timer,
 )
-from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
 from fastgame_beam.core.packing import Format
 
@@ -114,3 +114,39 @@ def stateful(stage: Stage, timer_name: str) -> beam.DoFn:
             return self.stage.wake(tag, at, KeyState(key, inbox, journal, head, timer))
 
     return StatefulDoFn(stage)
+
+
+class _Cell(list[Any]):
+    """Stands in for a bag, and for a timer."""
+
+    def add(self, value: Any) -> None:
+        self.append(value)
+
+    def set(self, at: Timestamp, dynamic_timer_tag: str) -> None:
+        self.append(at)
+
+    def read(self) -> list[Any]:
+        return self
+
+
+class _Value:
+    value = None
+
+    def write(self, value: Any) -> None:
+        self.value = value
+
+    def read(self) -> Any:
+        return self.value
+
+
+def all_at_once(grouped: tuple[str, Iterable[bytes]], stage: Any) -> Iterator[Any]:
+    """Runs a `Stage` on all of a key's messages, in a bounded pipeline.
+
+    There a timer would not do. Records may be stamped behind the watermark, and Prism fires a timer
+    while messages of the same instant are on their way. A grouping waits for everything.
+    """
+    key, messages = grouped
+    state = KeyState(key, _Cell(), _Cell(), _Value(), _Cell())
+    for message in messages:
+        stage.receive(message, MAX_TIMESTAMP, state)
+    return stage.wake("", MAX_TIMESTAMP, state) if state.timer else iter(())

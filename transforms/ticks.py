@@ -15,7 +15,7 @@ from fastgame_beam.core.packing import Format
 
 QUERY = Format(b"qury")
 TICK = Format(b"tick")
-ORDER = Format(b"ordr")
+ORDER = Format(b"ordr", 2)
 PART = Format(b"part")
 ADMIT = Format(b"admt")
 SHARE = Format(b"shar")
@@ -154,22 +154,27 @@ class Part(NamedTuple):
 
 
 class Order(NamedTuple):
-    """A span's standing queries by release, and its batches of ad hoc queries by number."""
+    """A span's standing queries by release, and its batches of ad hoc queries by number.
+
+    If the job began with Beam state of format 1, `taken_over` is the first step ordered since, or
+    -1 in an order from before. Otherwise it is 0.
+    """
 
     first: int
     last: int
     snapshot: bool
     standing: list[Any]
     asked: list[tuple[int, list[Query]]]
+    taken_over: int = -1
 
     def pack(self, parts: int) -> bytes:
         return ORDER.pack([parts], json.dumps(self).encode())
 
     @classmethod
     def unpack(cls, data: bytes) -> "Order":
-        first, last, snapshot, standing, asked = json.loads(ORDER.view(data)[1].tobytes())
+        first, last, snapshot, standing, asked, *rest = json.loads(ORDER.view(data)[1].tobytes())
         batches = [(number, [Query(*query) for query in batch]) for number, batch in asked]
-        return cls(first, last, snapshot, standing, batches)
+        return cls(first, last, snapshot, standing, batches, *rest)
 
 
 def expected_parts(message: bytes) -> int:

@@ -65,8 +65,9 @@ class LimitUnits:
                 own = shares[key] or [b""]
                 yield from ((key, Share(admit.last, state.key, len(own), d).pack()) for d in own)
         counter("events_over_unit_limit").inc(dropped)
-        whole = journal.save(cache=not self._bounded)
-        if self._saves:
+        if not self._bounded:
+            journal.save()
+        elif self._saves:
             tally = json.dumps({"over the unit's limit": dropped}).encode()
-            yield beam.pvalue.TaggedOutput(SAVED, (f"units/{state.key}", whole or limit.dump(True)))
+            yield beam.pvalue.TaggedOutput(SAVED, (f"units/{state.key}", limit.dump(True)))
             yield beam.pvalue.TaggedOutput(SAVED, ("tally/", tally))

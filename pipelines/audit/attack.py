@@ -95,7 +95,7 @@ def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -
     key = noise_key or new_noise_key()
     plan = job.seeded(key).plan
     # No record could be dated in the late steps of a long horizon, so steps are made short.
-    plan = replace(plan, steps=Steps("1970-01-01", "1ms", plan.steps.count))
+    plan = replace(plan, steps=Steps("1970-01-01", "10ms", plan.steps.count))
     record, sources = worst_record(plan, job.sources)
     updates = events_of(plan, sources, [record], [0]).updates
     cells = sum(

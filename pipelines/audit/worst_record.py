@@ -110,8 +110,7 @@ def _search(
 
 def _losses(plan: Plan, sources: Sequence[Source], records: Sequence[Record]) -> Floats:
     """The squared norm of each record's changes, in units of each release's noise."""
-    # Times before the start all count from step 1, so they can number the records.
-    first = plan.steps.start_micros - len(records)
+    first = plan.steps.start_micros  # the microseconds of step 1 number the records
     events = events_of(plan, sources, records, range(first, first + len(records)))
     losses = np.zeros(len(records))
     for each, counts, updates in zip(plan.releases, events.counts, events.updates, strict=True):

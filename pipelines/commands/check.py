@@ -91,7 +91,7 @@ def _sample(job: Job, batch: Batch, fields: tuple[str, ...]) -> str:
     rows: list[list[object]] = [
         [
             format_instant(int(times[row])) if timed[row] else "none",
-            int(steps[row]) if timed[row] and steps[row] <= job.plan.steps.count else "none",
+            int(steps[row]) if timed[row] and 0 < steps[row] <= job.plan.steps.count else "none",
             f"{signs[row]:+d}" if signs[row] else "none",
             *(f"{column[row]!r:.40}" for column in columns),
         ]

@@ -159,7 +159,7 @@ class Launch:
         step = int(time.time() - start) + 1
         self.until(lambda: self.released >= step)
 
-    def exit_code(self, seconds=240):
+    def exit_code(self, seconds=180):
         try:
             return self.process.wait(seconds)
         except subprocess.TimeoutExpired:

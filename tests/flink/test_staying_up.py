@@ -1,5 +1,6 @@
 """A job on Kafka through backlogs, idle spells, failures, savepoints and drains."""
 
+import functools
 import os
 import signal
 import time
@@ -25,6 +26,7 @@ from tests.support import Project
 pytestmark = pytest.mark.flink
 
 HITS = {"kind": "counts", "key": "key", "keys": ["a"], "sketch": {"rows": 3, "width": 1024}}
+FULL = {"checkpointType": "FULL"}
 
 
 def live_project(folder, topic, behind=5):
@@ -35,6 +37,12 @@ def live_project(folder, topic, behind=5):
 def checkpoints():
     (job,) = running_jobs()
     return rest(f"jobs/{job}/checkpoints")["counts"]
+
+
+def steps_waiting():
+    """How many steps have reached the stage that waits for a checkpoint."""
+    vertices = [vertex for job in running_jobs() for vertex in rest(f"jobs/{job}")["vertices"]]
+    return sum(each["metrics"]["read-records"] for each in vertices if "Durable" in each["name"])
 
 
 def test_totals_stay_exact_through_idleness_a_killed_worker_and_a_savepoint(tmp_path):
@@ -118,15 +126,45 @@ def test_a_job_cancelled_in_flink_goes_on_from_its_checkpoint_and_never_runs_twi
     assert_exact(project, start, topic.times)
 
 
-def test_a_restart_with_no_checkpoint_over_releases_is_refused(tmp_path):
-    project, _ = live_project(tmp_path, Topic(tmp_path, "append_time"))
+def test_nothing_is_published_before_a_checkpoint_holds_it(tmp_path):
+    topic = Topic(tmp_path, "append_time")
+    project, start = live_project(tmp_path, topic, behind=60)
+    topic.send([{"key": "a"}] * 9)
     never = ["--checkpointing_interval=3600000", "--min_pause_between_checkpoints=3600000"]
     with Launch(project, *FLINK, *never) as run:
+        run.until(lambda: steps_waiting() > 50)
+        run.kill_workers()  # with no checkpoint, it starts afresh
+        run.until(lambda: "restarting the job" in run.said)
+        run.until(lambda: steps_waiting() > 50)
+        assert not run.released
+        checkpoint = functools.partial(rest, f"jobs/{running_jobs()[0]}/checkpoints", FULL)
+        checkpoint()
+        run.until(lambda: checkpoints()["completed"])
+        time.sleep(2)
+        assert not run.released  # for all that a worker can tell, that one began too early
+        run.until(lambda: run.released > topic.times[-1] / 1000 - start + 1 or not checkpoint())
+    assert_exact(project, start, topic.times)
+
+
+def test_a_savepoint_that_is_older_than_the_output_is_refused(tmp_path):
+    project, _ = live_project(tmp_path, Topic(tmp_path, "append_time"))
+    with Launch(project, *FLINK) as run:
         run.until(lambda: run.released)
-        run.kill_workers()
+        (job,) = running_jobs()
+        request = rest(f"jobs/{job}/savepoints", {"cancel-job": False})["request-id"]
+        run.until(lambda: rest(f"jobs/{job}/savepoints/{request}").get("operation"))
+        old = rest(f"jobs/{job}/savepoints/{request}")["operation"]["location"]
+        run.until_now_is_out()
+        run.process.terminate()
+        assert run.exit_code() == 0, run.said
+    before = project.published()
+    for file in sorted(project.out.glob("releases/*"))[:-1]:
+        file.unlink()
+    with Launch(project, *FLINK, f"--savepoint_path={old}") as run:
         assert run.exit_code() == 1
-    assert "Error: " in run.said and "without the Beam state" in run.said
+    assert "Error: " in run.said and "Beam state is from before it" in run.said
     assert "Traceback" not in run.said
+    assert project.published().items() <= before.items()  # it may repeat a step that it held
     assert not running_jobs()
 
 

@@ -99,3 +99,8 @@ def test_a_few_reads_find_most_of_a_long_horizons_sensitivity(make, horizon):
     reads = choose_reads(mechanism := make(horizon), 1024)
     assert len(reads.steps) <= 1024 and np.all((reads.steps >= 1) & (reads.steps <= horizon))
     assert 0.7 < reads.worst(undone=False)[0] / mechanism.sensitivity <= 1
+
+
+def test_the_worst_record_is_found_where_only_windows_are_published(tmp_path):
+    sums = COUNTS | {"kind": "sums", "value": {"field": "x", "min": -8, "max": 2}, "window": "2d"}
+    assert audited(tmp_path, releases={"sums": sums}).record["x"] == -8

@@ -101,12 +101,12 @@ def test_following_releases_on_the_clock_and_waits_for_half_written_files(tmp_pa
     process = subprocess.Popen([*FASTGAME, "run", project.file, "--follow"])
     try:
         assert after_more_steps() == 0
-        (inbox / "cut.avro").write_bytes(data[:-50])
-        (inbox / "cut.jsonl").write_text(line + line[:-9])
         with (inbox / "open.avro").open("wb", buffering=0) as still_open:
             still_open.write(data[:first_block])
             assert after_more_steps() == 0
             still_open.write(data[first_block:])
+        (inbox / "cut.avro").write_bytes(data[:-50])
+        (inbox / "cut.jsonl").write_text(line + line[:-9])
         (inbox / "cut.avro").write_bytes(data)
         (inbox / "cut.jsonl").write_text(line + line)
         wait_for(lambda: project.series("a")[-1] == 10_002, process)

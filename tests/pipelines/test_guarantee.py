@@ -17,7 +17,7 @@ from fastgame_beam.pipelines.run import run_job
 from fastgame_beam.transforms import Output, PrivateCounts
 from fastgame_beam.transforms.begun import settled
 from fastgame_beam.transforms.plan import Plan
-from tests.support import KEY, ROOT, START, Project
+from tests.support import KEY, ROOT, START, Project, run_pipeline, stamped
 
 ASKED = {"epsilon": 1, "delta": 1e-6}
 
@@ -161,3 +161,11 @@ def test_the_in_memory_classes_state_theirs():
     )
     assert asked.read(5) == given.read(5)
     assert asked.guarantee == (1.0001, 1e-6)
+
+
+def test_a_new_composite_publishes_what_it_asked_for(tmp_path):
+    options = {"steps": Steps(START, "1d", 2), "privacy": Privacy(**ASKED)}
+    counts = PrivateCounts("key", ["a"], output=Output(tmp_path), **options)
+    run_pipeline(lambda p: stamped(p, [(instant(START) / 1e6, {"key": "a"})]) | counts)
+    manifest = Published(tmp_path).manifest
+    assert (manifest["epsilon"], manifest["delta"], manifest["rho"]) == (1, 1e-6, 0.02801)

@@ -234,8 +234,10 @@ def rule_6_a_changed_budget_is_refused(folder):
 
 @broken_by(faults.last_write_wins)
 def rule_6_the_first_write_wins(folder):
-    for data in (b"first", b"replayed"):
-        publish(Output(folder), "releases/step-000001.jsonl", data)
+    for _ in range(2):
+        publish(Output(folder), "releases/step-000001.jsonl", b"first")
+    with pytest.raises(FastGameError, match="other contents"):
+        publish(Output(folder), "releases/step-000001.jsonl", b"replayed")
     assert (folder / "releases/step-000001.jsonl").read_bytes() == b"first"
 
 
