@@ -103,7 +103,7 @@ class Steps:
         since_start = np.clip(micros, -(2**62), 2**62) - self.start_micros
         return np.clip(since_start // self.every_micros + 1, 0, self.count + 1)
 
-    def counted_from(self, micros: Ints, window: int = 0) -> Ints:
+    def counted_from(self, micros: Ints, window: bool = False) -> Ints:
         """The first step whose total, or whose `window`, holds each instant; 0 if none does."""
         steps = self.containing(micros)
         return steps if window or self.before_start == "ignore" else np.maximum(steps, 1)

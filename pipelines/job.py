@@ -23,7 +23,7 @@ from fastgame_beam.transforms.inputs.spec import Input
 from fastgame_beam.transforms.inputs.storage import is_url
 from fastgame_beam.transforms.inputs.times import parse_instant
 from fastgame_beam.transforms.output import Output, folder_path
-from fastgame_beam.transforms.plan import Plan, Planned, Unit
+from fastgame_beam.transforms.plan import Plan, Unit
 
 MAX_RELEASES = 100
 MAX_JOB_CELLS = 2**27
@@ -72,9 +72,13 @@ class Job:
 
     def as_begun(self, manifest: dict[str, Any]) -> "Job":
         """Stored shapes, coefficients and rho stand, whatever this version would choose."""
-        queries = {each.release.name: each.queries for each in self.plan.releases}
+        stated = {each.release.name: each for each in self.plan.releases}
         releases = tuple(
-            Planned(Release.from_description(name, stored), queries[name], stored["cells_per_key"])
+            replace(
+                stated[name],
+                release=Release.from_description(name, stored),
+                block_size=stored["cells_per_key"],
+            )
             for name, stored in manifest["releases"].items()
         )
         privacy = self.plan.privacy.spending(manifest["rho"])

@@ -61,7 +61,7 @@ def read_release(
         window = setting.get("window", lambda value: _window(value, steps)) or 0
         per_key = setting.get("cells_per_key", Setting.integer)
         release = Release(name, sketch, budget, window)
-        planned = Planned(release, tuple(queries), block_size(sketch, per_key))
+        planned = Planned(release, tuple(queries), block_size(sketch, per_key), "window" in setting)
     fixed = {"kind": kind, "window": window, "cells_per_key": per_key, **reader.fixed}
     for _, feed in reader.feeds:
         side = f"{('left', 'right')[feed.side]}." if kind == "join" else ""

@@ -12,11 +12,13 @@ from fastgame_beam.pipelines.state import Commit, StateFolder, job_id
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.output import (
     MANIFEST,
+    StepWriter,
     as_json,
     latest_step,
     publish,
     read_manifest,
     release_name,
+    step_of,
 )
 
 
@@ -83,8 +85,12 @@ def finish(job: Job, commit: Commit) -> None:
     """Publishes a commit's outbox. It can be cut short and repeated."""
     state = StateFolder(job.state)
     folder = f"{state.path}/{commit.run}"
-    for name, data in pieces_of(commit.packs, folder, "outbox"):
-        publish(job.output, name.partition("/")[2], data)
+    writer = StepWriter(job.output)
+    for piece, data in pieces_of(commit.packs, folder, "outbox"):
+        if step := step_of(name := piece.partition("/")[2]):
+            writer.write(step, [(name, data)])
+        else:
+            publish(job.output, name, data)
     if rejects := b"".join(lines for _, lines in pieces_of(commit.packs, folder, "rejects")):
         storage.create_once(rejects_file(job, commit), rejects, secret=True)
     storage.create_once(f"{folder}/published", b"", secret=True)

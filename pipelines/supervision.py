@@ -66,13 +66,14 @@ class FlinkSupervisor(Supervisor):
         super().__init__(result)
         self._job, self._bookmark, self._restored = job, bookmark, restored
         self._last_failure: str | None = None
+        self._unmarked = False
 
     def _has_ended(self) -> bool:
-        arrived = self._job.id is not None
         if (state := self._job.state()) is None:
             return super()._has_ended()
-        if not arrived:
+        if not self._unmarked:
             storage.remove(self._bookmark)
+            self._unmarked = True
         trace = self._job.last_failure()
         if trace and (state == "FAILED" or refusal_in(trace)):
             self._job.cancel()

@@ -19,7 +19,7 @@ def settled(plan: Plan, *, bounded: bool, keyed: bool) -> Plan:
     stored = _manifest(plan.output.path) if plan.output and not bounded else None
     if stored is not None:
         plan = plan.at_rho(stored["rho"]) if stored and plan.has_budget_of(stored) else plan
-    elif plan.output or (bounded and not keyed):
+    elif (plan.output or bounded) and not keyed:
         plan = plan.fitted()
     if note := plan.precision_note():
         _LOG.warning(note)

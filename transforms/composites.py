@@ -121,7 +121,8 @@ class _Private(beam.PTransform):
         steps, unit, sign = options["steps"], options.get("unit"), options.get("sign")
         release = Release(name, sketch, self._budget, window_steps(options.get("window"), steps))
         checked = tuple((label, sketch.query(query)) for label, query in queries)
-        planned = Planned(release, checked, block_size(sketch, options.get("cells_per_key")))
+        size = block_size(sketch, options.get("cells_per_key"))
+        planned = Planned(release, checked, size, options.get("window") is not None)
         unit_name = None
         if unit:
             unit_name = unit.field if isinstance(unit.field, str) else "unit"

@@ -67,23 +67,31 @@ class _Hold(beam.DoFn):
 
     @on_timer(_POLL)
     def poll(
-        self, inbox: Any = _INBOX, head: Any = _HEAD, poll: Any = _POLL_TIMER
+        self,
+        key: Any = beam.DoFn.KeyParam,
+        inbox: Any = _INBOX,
+        head: Any = _HEAD,
+        poll: Any = _POLL_TIMER,
     ) -> Iterator[Message]:
         tickets = _tickets(head)
         ripe = [*itertools.takewhile(lambda t: _waits.get(t, _Wait()).checkpoints > 1, tickets)]
         if ripe:
-            yield from _let_go(ripe, inbox, head)
+            yield from _let_go(key, ripe, inbox, head)
         if len(ripe) < len(tickets):
             poll.set(_soon())
             yield from ((_PROBE, ticket) for ticket in tickets[len(ripe) :])
 
     @on_timer(_END)
     def end(
-        self, inbox: Any = _INBOX, head: Any = _HEAD, poll: Any = _POLL_TIMER
+        self,
+        key: Any = beam.DoFn.KeyParam,
+        inbox: Any = _INBOX,
+        head: Any = _HEAD,
+        poll: Any = _POLL_TIMER,
     ) -> Iterator[Message]:
         """The input has ended, as in a drain, and no checkpoint comes before the job does."""
         poll.clear()
-        yield from _let_go(_tickets(head), inbox, head)
+        yield from _let_go(key, _tickets(head), inbox, head)
 
 
 def _soon() -> Timestamp:
@@ -95,14 +103,14 @@ def _tickets(head: Any) -> list[bytes]:
     return [ticket.tobytes() for ticket in TICKETS.view(head.read() or TICKETS.pack())]
 
 
-def _let_go(ripe: list[bytes], inbox: Any, head: Any) -> Iterator[Message]:
+def _let_go(key: str, ripe: list[bytes], inbox: Any, head: Any) -> Iterator[Message]:
     held = list(inbox.read())
     inbox.clear()
     head.write(TICKETS.pack(*_tickets(head)[len(ripe) :]))
     for waiting in held:
         ticket, message = (part.tobytes() for part in WAITING.view(waiting))
         if ticket in ripe:
-            yield "", message
+            yield key, message
         else:
             inbox.add(waiting)
     for ticket in ripe:
@@ -136,5 +144,5 @@ class Durable(beam.PTransform):
         return (
             messages
             | "Hold" >> beam.ParDo(_Hold())
-            | "CountCheckpoints" >> beam.ParDo(_CountCheckpoints())
+            | "CountCheckpoints" >> beam.ParDo(_CountCheckpoints()).with_output_types(Message)
         )

@@ -98,7 +98,7 @@ class Extraction:
         self.events = Events(times, signs, units, (*counts,), (*updates,))
         counted = np.any(counts, axis=0)
         if self.tally["before the start"]:  # one that no release counts must not use up a limit
-            first = [plan.steps.counted_from(times, each.release.window) for each in plan.releases]
+            first = [plan.steps.counted_from(times, each.windowed) for each in plan.releases]
             counted = np.any(np.logical_and(counts, first), axis=0)
         if not counted.all():
             self.events = self.events.take(np.flatnonzero(counted))

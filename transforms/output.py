@@ -3,7 +3,8 @@
 import json
 import os
 import re
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,8 @@ from fastgame_beam.transforms.inputs.storage import is_url
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
-_STEP_FILE = re.compile(r"step-(\d+)\.")
+_STEP_FILE = re.compile(r"(?:^|/)step-(\d+)\.\w+$")
+_PAUSE_SECONDS = 30
 
 
 def as_json(value: Any) -> bytes:
@@ -77,7 +79,38 @@ def latest_step(path: str, *, snapshots: bool = True) -> int:
     if snapshots:
         folders += [f"snapshots/{name}" for name in storage.names_in(f"{path}/snapshots")]
     names = (name for folder in folders for name in storage.names_in(f"{path}/{folder}"))
-    return max((int(found[1]) for found in map(_STEP_FILE.match, names) if found), default=0)
+    return max(map(step_of, names), default=0)
+
+
+class StepWriter:
+    """Publishes steps in order, and never writes one that a later step has overtaken.
+
+    Such a step may have been deleted, and may have had other contents. Listing a large folder at
+    every step would be slow, so it is listed after a pause, or when steps do not follow on.
+    """
+
+    def __init__(self, output: Output) -> None:
+        self._output = output
+        self._step, self._at = -1, 0.0
+        self._latest = 0
+
+    def write(self, step: int, files: Iterable[tuple[str, bytes]]) -> bool:
+        """Says whether the step's files are out."""
+        if step - self._step not in (0, 1) or time.monotonic() - self._at > _PAUSE_SECONDS:
+            self._latest = latest_step(self._output.path)
+        self._step, whole = step, True
+        for name, data in files:
+            if step >= self._latest or storage.exists(f"{self._output.path}/{name}"):
+                publish(self._output, name, data)
+            else:
+                whole = False
+        self._at = time.monotonic()
+        return whole
+
+
+def step_of(name: str) -> int:
+    """The step of a file in an output folder, or 0."""
+    return int(found[1]) if (found := _STEP_FILE.search(name)) else 0
 
 
 def read_manifest(path: str) -> dict[str, Any] | None:

@@ -73,11 +73,16 @@ def standing_estimator(sketch: LinearSketch, queries: Queries) -> Estimator:
 
 @dataclass(frozen=True)
 class Planned:
-    """A release, its standing queries, and how many of its cells share a Beam key."""
+    """A release, its standing queries, and how many of its cells share a Beam key.
+
+    `windowed` says that a window was asked for. One as long as the horizon is a running total to
+    the release, but still leaves out events from before the start.
+    """
 
     release: Release
     queries: Queries
     block_size: int
+    windowed: bool = False
 
     def __post_init__(self) -> None:
         release = self.release

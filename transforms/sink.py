@@ -7,6 +7,7 @@ queries. If two histories were published under one noise, the noise could be can
 
 `Durable` lets a step pass once a checkpoint holds it, and so no later restore can undo it.
 `InOrder` refuses a state that is older than the output, however that came about.
+`Publish` has state of its own, so that no runner writes a file before `InOrder` has committed.
 """
 
 import secrets
@@ -22,11 +23,13 @@ from fastgame_beam.transforms.answers import ReleasedStep
 from fastgame_beam.transforms.durable import Durable
 from fastgame_beam.transforms.output import (
     Output,
+    StepWriter,
     as_json,
     files_of,
     latest_step,
     publish,
     publish_manifest,
+    read_manifest,
     release_name,
     snapshot_name,
 )
@@ -35,11 +38,13 @@ from fastgame_beam.transforms.runner_options import takes_checkpoints
 from fastgame_beam.transforms.stage import HEAD, INBOX, Message
 
 PASSED = Format(b"pass")
+WRITTEN = Format(b"wrtn")
 _INBOX, _HEAD = beam.DoFn.StateParam(INBOX), beam.DoFn.StateParam(HEAD)
 
 # For each launch, the last step that this process passed on. Listing the output at every step
 # would be slow, and it is needed only if the state is not as this process left it.
 _passed: dict[bytes, int] = {}
+_writers: dict[bytes, StepWriter] = {}
 
 
 def _older_than(output: Output, step: int) -> FastGameError:
@@ -48,6 +53,29 @@ def _older_than(output: Output, step: int) -> FastGameError:
         "would use the same noise on other data, which reveals the difference. Restore the job "
         "from its latest checkpoint or savepoint."
     )
+
+
+def _missing(output: Output) -> FastGameError:
+    return FastGameError(
+        f"This job's Beam state has released steps that are not in {output.path}. Give it the "
+        "`output` that it had, or none if it had none, or restore that folder."
+    )
+
+
+def _due(message: bytes, after: int, inbox: Any) -> list[bytes]:
+    """The steps that follow on from `after`, now that one more has come. Others wait."""
+    if ReleasedStep.numbers(message)[0] != after + 1:
+        inbox.add(message)
+        return []
+    waiting = {ReleasedStep.numbers(each)[0]: each for each in inbox.read()}
+    due = [message]
+    while next_one := waiting.pop(after + len(due) + 1, None):
+        due.append(next_one)
+    if len(due) > 1:
+        inbox.clear()
+        for each in waiting.values():
+            inbox.add(each)
+    return due
 
 
 class InOrder(beam.DoFn):
@@ -67,25 +95,21 @@ class InOrder(beam.DoFn):
         key, message = element
         step, taken_over = ReleasedStep.numbers(message)
         if taken_over < 0:  # it was under way in a state of format 1
+            if read_manifest(self._output.path) is None:
+                raise _missing(self._output)
             self._check_repeats(message, whole=False)
             yield element
             return
         passed, behind = PASSED.view(head.read() or self._begin(taken_over))[0].tolist()
-        unchecked = _passed.get(self._launch) != passed
-        if unchecked and (latest := latest_step(self._output.path)) > max(passed, behind):
-            raise _older_than(self._output, latest)
-        if step == passed + 1:
-            waiting = {ReleasedStep.numbers(each)[0]: each for each in (*inbox.read(), message)}
-            while next_one := waiting.pop(passed + 1, None):
-                if (passed := passed + 1) <= behind:
-                    self._check_repeats(next_one, whole=passed < behind)
-                yield key, next_one
-            if passed > step:
-                inbox.clear()
-                for each in waiting.values():
-                    inbox.add(each)
-        else:
-            inbox.add(message)
+        if _passed.get(self._launch) != passed:
+            if (latest := latest_step(self._output.path)) > max(passed, behind):
+                raise _older_than(self._output, latest)
+            if step > 1 and read_manifest(self._output.path) is None:
+                raise _missing(self._output)
+        for each in _due(message, passed, inbox):
+            if (passed := passed + 1) <= behind:
+                self._check_repeats(each, whole=passed < behind)
+            yield key, each
         head.write(PASSED.pack([passed, behind]))
         _passed[self._launch] = passed
 
@@ -94,7 +118,7 @@ class InOrder(beam.DoFn):
         if not taken_over:
             return PASSED.pack([0, 0])
         latest = latest_step(self._output.path)
-        if self._manifest:
+        if self._manifest and read_manifest(self._output.path):
             stated = as_json(self._manifest | {"from_step": taken_over})
             publish(self._output, f"manifest-{taken_over:06d}.json", stated)
         return PASSED.pack([taken_over - 1, latest])
@@ -115,12 +139,34 @@ def _keyed(released: ReleasedStep) -> Message:
     return "steps", released.pack()
 
 
-def _publish(element: Message, output: Output | None) -> ReleasedStep:
-    released = ReleasedStep.unpack(element[1])
-    if output:
-        for name, data in files_of(released, output):
-            publish(output, name, data)
-    return released
+class Publish(beam.DoFn):
+    """Writes steps in order, and passes each on once its files exist."""
+
+    def __init__(self, output: Output) -> None:
+        self._output, self._launch = output, secrets.token_bytes(16)
+
+    def process(
+        self, element: Message, inbox: Any = _INBOX, head: Any = _HEAD
+    ) -> Iterator[ReleasedStep]:
+        due, (_, taken_over) = [element[1]], ReleasedStep.numbers(element[1])
+        if taken_over >= 0:
+            (written,) = WRITTEN.view(head.read() or WRITTEN.pack([max(taken_over - 1, 0)]))[0]
+            if (
+                self._launch not in _writers
+                and head.read()
+                and latest_step(self._output.path) < written
+            ):
+                raise _missing(self._output)
+            if due := _due(element[1], int(written), inbox):
+                head.write(WRITTEN.pack([int(written) + len(due)]))
+        writer = _writers.setdefault(self._launch, StepWriter(self._output))
+        for released in map(ReleasedStep.unpack, due):
+            if writer.write(released.step, files_of(released, self._output)):
+                yield released
+
+
+def _unpacked(element: Message) -> ReleasedStep:
+    return ReleasedStep.unpack(element[1])
 
 
 def live_sink(steps: Any, plan: Plan, manifest: dict[str, Any] | None = None) -> Any:
@@ -139,14 +185,19 @@ def live_sink(steps: Any, plan: Plan, manifest: dict[str, Any] | None = None) ->
         packed = packed | "InOrder" >> in_order.with_output_types(Message)
     if waits:
         packed = packed | "Durable" >> Durable()
-    return packed | "Publish" >> beam.Map(_publish, plan.output)
+    if not plan.output:
+        return packed | "Unpack" >> beam.Map(_unpacked)
+    return packed | "Write" >> beam.ParDo(Publish(plan.output))
 
 
 def _publish_all(_: bytes, steps: Iterable[Message], plan: Plan) -> Iterator[ReleasedStep]:
-    if plan.output:
-        publish_manifest(plan.output, plan.manifest())
-    for element in sorted(steps, key=lambda element: ReleasedStep.numbers(element[1])):
-        yield _publish(element, plan.output)
+    output = plan.output
+    if output:
+        publish_manifest(output, plan.manifest())
+        writer = StepWriter(output)
+    for released in map(_unpacked, sorted(steps, key=lambda each: ReleasedStep.numbers(each[1]))):
+        if not output or writer.write(released.step, files_of(released, output)):
+            yield released
 
 
 def bounded_sink(steps: Any, plan: Plan) -> Any:

@@ -32,7 +32,7 @@ class Spreader:
 
     def spread(self, events: Events) -> Iterator[Message]:
         for index, each in enumerate(self._plan.releases):
-            of_event = self._plan.steps.counted_from(events.time, each.release.window)
+            of_event = self._plan.steps.counted_from(events.time, each.windowed)
             steps, updates = events.signed_updates(index, of_event)
             sketch, schedule = each.release.sketch, self._schedules[index]
             for block, deltas in spread(sketch, steps, updates, each.block_size, schedule):

@@ -55,7 +55,7 @@ def read_all(job: Job) -> Reading:
         name = each.release.name
         if not raw[name]:
             raise FastGameError(f"The input of `{name}` is empty. Give it a file with events.")
-        steps = job.plan.steps.counted_from(events.time, each.release.window)
+        steps = job.plan.steps.counted_from(events.time, each.windowed)
         own, updates = events.signed_updates(index, steps)
         reading.kept[name] = Rows.gather([Rows(own, updates[:, :-1], updates[:, -1])])
         reading.raw[name] = Rows.gather(raw[name])
@@ -83,8 +83,8 @@ def _read(job: Job, source: Source, reading: Reading, raw: dict[str, list[Rows]]
 
 def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> Rows:
     (times, timed), signs = batch.times(), batch.signs().astype(float)
-    (release,) = (each.release for each in plan.releases if each.release.name == feed.release)
-    steps = plan.steps.counted_from(times, release.window)
+    (windowed,) = (each.windowed for each in plan.releases if each.release.name == feed.release)
+    steps = plan.steps.counted_from(times, windowed)
     chosen = timed & (signs != 0) & (steps > 0) & (steps <= plan.steps.count)
     chosen &= feed.where.mask(batch)
     if plan.unit is not None:

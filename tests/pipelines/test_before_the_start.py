@@ -48,3 +48,10 @@ def test_one_that_was_kept_keeps_its_deletion(tmp_path):
 def test_an_unknown_choice_is_refused(tmp_path):
     with pytest.raises(FastGameError, match="ignore"):
         ran(tmp_path, steps={"start": START, "every": "1d", "count": 8, "before_start": "ignor"})
+
+
+def test_they_are_not_in_a_window_as_long_as_the_horizon(tmp_path):
+    project = ran(tmp_path, releases={"all": HITS | {"window": "8d"}})
+    project.add("late", EVENTS[:1])
+    project.run(4)
+    assert project.series("a") == [1, 2, 2, 2]

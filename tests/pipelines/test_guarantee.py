@@ -135,9 +135,9 @@ def test_a_composite_lowers_rho_only_where_it_must_be_new(tmp_path, caplog):
 
     # Beam state records this number, so a change to the bound must not move it.
     assert rho(composite_plan(), bounded=True, keyed=False) == 0.02801
-    assert rho(composite_plan(Output(tmp_path)), bounded=False, keyed=True) == 0.02801
+    assert rho(composite_plan(Output(tmp_path)), bounded=False, keyed=False) == 0.02801
     assert not caplog.text
-    assert rho(composite_plan(), bounded=True, keyed=True) == rho_for(**ASKED)
+    assert rho(composite_plan(Output(tmp_path)), bounded=True, keyed=True) == rho_for(**ASKED)
     assert rho(composite_plan(), bounded=False, keyed=False) == rho_for(**ASKED)
     assert "a new one meets both with rho = 0.02801" in caplog.text
 

@@ -174,6 +174,7 @@ def rerun_with_fresh_noise(patch):
 
 def missing_output_ignored(patch):
     patch.setattr(resume, "_check_output", lambda *_: None)
+    patch.setattr(resume, "_restate", lambda *_: None)
 
 
 def changed_settings_ignored(patch):

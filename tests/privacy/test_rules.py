@@ -254,7 +254,7 @@ def two_and_a_half_days_ago():
 
 @broken_by(faults.wall_clock_ignored)
 def rule_7_a_drain_releases_no_future_step(_):
-    stream = Stream().add_elements([beam.window.TimestampedValue(EVENT, 0)])
+    stream = Stream().add_elements([beam.window.TimestampedValue(EVENT, time.time() - 59 * 3600)])
     assert streamed_counts(stream, Steps(two_and_a_half_days_ago(), "1d", 8)) == [1, 1]
 
 

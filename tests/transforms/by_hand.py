@@ -9,7 +9,7 @@ from fastgame_beam.transforms.cells import Cells
 from fastgame_beam.transforms.events import Extraction
 from fastgame_beam.transforms.inputs.batch import Batch
 from fastgame_beam.transforms.plan import Run
-from fastgame_beam.transforms.sink import InOrder
+from fastgame_beam.transforms.sink import InOrder, Publish
 from fastgame_beam.transforms.spreading import Spreader
 from fastgame_beam.transforms.unit_limit import LimitUnits, by_shard
 
@@ -34,6 +34,7 @@ class Stages:
             "cells": Cells(plan, Run(), False),
         }
         self.sink = plan.output and InOrder(plan, plan.output, plan.manifest())
+        self.writer = plan.output and Publish(plan.output)
         self.states, self.assembled, self.passed = {}, [], []
         for name, key, inbox, pieces, head, timers in saved:
             state = self.state(name, key)
@@ -77,6 +78,10 @@ class Stages:
     def to_sink(self, released):
         state = self.state("sink", "steps")
         self.passed += self.sink.process(("steps", released.pack()), state.inbox, state.head)
+
+    def publish(self, message):
+        state = self.state("write", "steps")
+        return list(self.writer.process(message, state.inbox, state.head))
 
     def fire(self, name, step):
         """Moves one stage's watermark past a step."""

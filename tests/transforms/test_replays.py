@@ -17,7 +17,7 @@ from apache_beam.testing.test_stream import TestStream as Stream
 
 from fastgame_beam.core import FastGameError, Privacy, Sketch
 from fastgame_beam.pipelines.runner import beam_options
-from fastgame_beam.transforms import Output, PrivateCounts, Steps, Unit, clock, sink
+from fastgame_beam.transforms import Output, PrivateCounts, Steps, Unit, clock, output, sink
 from fastgame_beam.transforms.output import files_of
 from fastgame_beam.transforms.plan import Run
 from fastgame_beam.transforms.ticks import Query
@@ -56,13 +56,16 @@ class Life:
             output=Output(self.folder, snapshot_every=self.draw.choice([None, 2, 3])),
         )
         self.stages, self.history = Stages(counts, saved), dict(history)
+        if not saved and not published(self.folder):
+            shutil.rmtree(self.folder, ignore_errors=True)
+            output.claim(counts._plan.output, counts._plan.manifest())
         self.unsent, self.watermarks = [*unsent], dict(watermarks)
         self.stages.passed = [*durable]
 
     def publish(self):
         self.draw.shuffle(self.stages.passed)
         while self.stages.passed and self.draw.random() < 0.9:
-            sink._publish(self.stages.passed.pop(), self.stages.plan.output)
+            self.stages.publish(self.stages.passed.pop())
         now = published(self.folder)
         if now.items() - self.seen.items():  # also what was deleted has been seen
             self.seen |= now
@@ -124,14 +127,61 @@ def test_a_state_older_than_the_output_is_refused(tmp_path, monkeypatch, waits, 
         return [Life(tmp_path / f"{name}{n}", n, **options).run() for n in range(16)]
 
     assert not all(lives("sound"))
-    monkeypatch.setattr(sink, "latest_step", lambda _: 0)
-    monkeypatch.setattr(sink, "publish", first_write_wins)
+    monkeypatch.setattr(sink, "latest_step", lambda _: AnyStep())
+    monkeypatch.setattr(output, "latest_step", lambda _: 0)
+    monkeypatch.setattr(output, "publish", first_write_wins)
     with pytest.raises(AssertionError, match="two histories"):
         lives("unchecked")
 
 
+class AnyStep:
+    __lt__ = __gt__ = lambda *_: False
+
+
 def first_write_wins(output, name, data):
     sink.storage.create_once(f"{output.path}/{name}", data)
+
+
+def launched(folder, saved=()):
+    counts = PrivateCounts("key", ["a"], steps=STEPS, privacy=Privacy(0.01), output=Output(folder))
+    if not saved:
+        output.publish_manifest(counts._plan.output, counts._plan.manifest())
+    return Stages(counts, saved)
+
+
+def go_to(stages, step, *, publish=True):
+    stages.release(step)
+    while stages.assembled:
+        stages.to_sink(stages.assembled.pop())
+    while publish and stages.passed:
+        stages.publish(stages.passed.pop())
+
+
+def test_a_held_step_is_not_written_once_a_later_one_is_out(tmp_path):
+    abandoned, real = launched(tmp_path), launched(tmp_path)
+    go_to(abandoned, 2, publish=False)
+    go_to(real, 3)
+    for step in (1, 2):
+        (tmp_path / f"releases/step-{step:06d}.jsonl").unlink()
+    assert [abandoned.publish(message) for message in abandoned.passed] == [[], []]
+    assert list(published(tmp_path)) == ["releases/step-000003.jsonl"]
+
+
+@pytest.mark.parametrize("manifest", [False, True])
+def test_a_state_is_refused_with_another_output(tmp_path, manifest):
+    go_to(first := launched(tmp_path / "first"), 3)
+    if manifest:
+        launched(tmp_path / "second")
+    with pytest.raises(FastGameError, match="steps that are not in"):
+        go_to(launched(tmp_path / "second", first.save()), 4)
+    assert not published(tmp_path / "second")
+
+
+def test_a_state_that_had_no_output_is_refused_with_one(tmp_path):
+    first = Stages(PrivateCounts("key", ["a"], steps=STEPS, privacy=Privacy(0.01)))
+    first.release(3)
+    with pytest.raises(FastGameError, match="none if it had none"):
+        go_to(launched(tmp_path, first.save()), 4)
 
 
 def test_a_pipeline_that_replays_other_lateness_publishes_nothing(tmp_path, key_file):
@@ -143,6 +193,7 @@ def test_a_pipeline_that_replays_other_lateness_publishes_nothing(tmp_path, key_
         counts._run = lambda _: Run(str(key_file), last=last)
         run_pipeline(lambda pipeline: pipeline | stream | counts, streaming=True)
 
+    output.publish_manifest(Output(tmp_path / "out"), {"format_version": 1})
     history(False, 2)
     shutil.rmtree(tmp_path / "out/releases")  # it died between a snapshot and its release
     before = published(tmp_path)
@@ -164,11 +215,12 @@ def test_a_state_of_format_1_goes_on_only_if_it_repeats_what_is_out(tmp_path, la
         for user in range(more):
             stages.add(3.5, key="a", user=f"new {user}")
         stages.release(last)
-        for released in reversed(stages.assembled):
+        for released in (stages.assembled[0], *stages.assembled[:0:-1]):
             stages.to_sink(released)
         for message in stages.passed:
-            sink._publish(message, options["output"])
+            stages.publish(message)
 
+    output.publish_manifest(options["output"], {"format_version": 1})
     history(5, 0)
     before = published(tmp_path)
     if late:
