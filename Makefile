@@ -19,12 +19,13 @@ test-prism: .venv/has-dev
 test-flink: .venv/has-dev
 	deploy/stack run $(BIN)/pytest -q -m flink tests/flink
 
-# mypy does not follow setup.py's mapping of folders, so it gets a tree of links.
+# mypy and import-linter do not follow setup.py's mapping of folders, so they get a tree of links.
 lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	mkdir -p build/typed/fastgame_beam
 	for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/typed/fastgame_beam/$$folder; done
+	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
 	MYPYPATH=build/typed $(BIN)/mypy $(FOLDERS:%=-p fastgame_beam.%)
 
 bench: .venv-bench/has-bench

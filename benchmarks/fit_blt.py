@@ -1,4 +1,4 @@
-"""Fits the BLT coefficients that ship in core/blt_fits.json, one set for each T = 2^h.
+"""Fits the BLT coefficients that ship in core/noise/blt_fits.json, one set for each T = 2^h.
 
 Privacy does not rest on the fit: the sensitivity is computed from whatever coefficients are used.
 """
@@ -8,7 +8,7 @@ import json
 import numpy as np
 from scipy.optimize import minimize
 
-from fastgame_beam.core.blt import FITS, BufferedToeplitz
+from fastgame_beam.core.noise.blt import FITS, BufferedToeplitz
 
 
 def candidate(horizon: int, parameters: np.ndarray) -> BufferedToeplitz:

@@ -14,8 +14,8 @@ import yaml
 
 from benchmarks.flights import flights
 from fastgame_beam.pipelines import Published
-from fastgame_beam.pipelines.job import read_job
-from fastgame_beam.pipelines.run import run_job
+from fastgame_beam.pipelines.job_file.job import read_job
+from fastgame_beam.pipelines.launch import run_job
 
 JOB = Path(__file__).parent.parent / "configs" / "flights.yaml"
 RECTANGLES, RUNS, JOBS = 1000, 5, 10

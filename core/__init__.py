@@ -3,14 +3,14 @@
 The names below are the public interface. The modules behind them may change.
 """
 
-from fastgame_beam.core.budget import Privacy
-from fastgame_beam.core.calibration import epsilon_for, rho_for
-from fastgame_beam.core.dimension import Dimension
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.in_memory import Counts, JoinSize, RangeCounts, Sums, VectorSum
-from fastgame_beam.core.randomness import new_noise_key
-from fastgame_beam.core.sizing import Sketch
-from fastgame_beam.core.sketch import Estimate
+from fastgame_beam.core.noise.randomness import new_noise_key
+from fastgame_beam.core.privacy.budget import Privacy
+from fastgame_beam.core.privacy.curve import epsilon_for, rho_for
+from fastgame_beam.core.sketches.dimension import Dimension
+from fastgame_beam.core.sketches.intervals import Estimate
+from fastgame_beam.core.sketches.sizing import Sketch
 
 __all__ = [
     "Counts",

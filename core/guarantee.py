@@ -10,16 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgame_beam.core.budget import MIN_RHO, Privacy
-from fastgame_beam.core.calibration import (
-    MIN_DELTA,
-    ROUND_UP,
-    bisect,
-    delta_for,
-    epsilon_for,
-    rho_for,
-)
-from fastgame_beam.core.precision import Exposure, excess
+from fastgame_beam.core.noise.mechanism import ROUND_UP
+from fastgame_beam.core.privacy.budget import MIN_RHO, Privacy
+from fastgame_beam.core.privacy.curve import MIN_DELTA, bisect, delta_for, epsilon_for, rho_for
+from fastgame_beam.core.privacy.precision import Exposure, excess
 from fastgame_beam.core.release import Release
 
 _THETAS = 2 ** -np.arange(1, 50, 0.5)

@@ -12,23 +12,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgame_beam.core.block import Block
-from fastgame_beam.core.budget import Privacy
+from fastgame_beam.core.cells.block import Block
+from fastgame_beam.core.cells.deltas import spread
 from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
-from fastgame_beam.core.counts import distinct_keys, keyed_totals
-from fastgame_beam.core.deltas import spread
-from fastgame_beam.core.dimension import Dimension
 from fastgame_beam.core.errors import FastGameError, whole_number
-from fastgame_beam.core.fixed_point import Bounds
 from fastgame_beam.core.guarantee import Guarantee, fitted, guarantee, precision_note
-from fastgame_beam.core.join import join
 from fastgame_beam.core.keys import fingerprints
-from fastgame_beam.core.randomness import new_noise_key
-from fastgame_beam.core.ranges import ranges
+from fastgame_beam.core.noise.randomness import new_noise_key
+from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.release import Release
-from fastgame_beam.core.sizing import Sketch
-from fastgame_beam.core.sketch import Estimate, Estimator, LinearSketch, with_intervals
-from fastgame_beam.core.vector import Vector
+from fastgame_beam.core.sketches.bounds import Bounds
+from fastgame_beam.core.sketches.counts import distinct_keys, keyed_totals
+from fastgame_beam.core.sketches.dimension import Dimension
+from fastgame_beam.core.sketches.intervals import Estimate, with_intervals
+from fastgame_beam.core.sketches.join import join
+from fastgame_beam.core.sketches.linear import Estimator, LinearSketch
+from fastgame_beam.core.sketches.ranges import ranges
+from fastgame_beam.core.sketches.sizing import Sketch
+from fastgame_beam.core.sketches.vector import Vector
 
 _LOG = logging.getLogger(__name__)
 

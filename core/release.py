@@ -8,20 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgame_beam.core.budget import MECHANISMS, Budget
 from fastgame_beam.core.compiled import Floats
-from fastgame_beam.core.counts import ListedKeys, SketchedKeys
-from fastgame_beam.core.dimension import Dimension
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.fixed_point import Bounds
-from fastgame_beam.core.join import Join
-from fastgame_beam.core.precision import Exposure
-from fastgame_beam.core.randomness import derive
-from fastgame_beam.core.ranges import Ranges
-from fastgame_beam.core.sketch import LinearSketch
-from fastgame_beam.core.vector import Vector
-
-_LAYOUTS = {cls.layout: cls for cls in (ListedKeys, SketchedKeys, Vector, Ranges, Join)}
+from fastgame_beam.core.noise.randomness import derive
+from fastgame_beam.core.privacy.budget import MECHANISMS, Budget
+from fastgame_beam.core.privacy.precision import Exposure
+from fastgame_beam.core.sketches.linear import LAYOUTS, LinearSketch
 
 
 @dataclass(frozen=True)
@@ -34,10 +26,7 @@ class Release:
     window: int = 0
 
     def __post_init__(self) -> None:
-        # Noise has to fit a counter, and a join's products have to fit their limbs.
-        if self.budget.deviation(self.sketch.squared_sensitivity) > 2.0 ** (
-            32 if isinstance(self.sketch, Join) else 56
-        ):
+        if self.budget.deviation(self.sketch.squared_sensitivity) > 2.0**self.sketch.noise_bits:
             raise FastGameError(
                 "The noise would overflow the counters. Raise `rho` or this release's `share`, "
                 "or lower `max_events`."
@@ -63,7 +52,7 @@ class Release:
 
     @property
     def refresh_every(self) -> int:
-        return self.sketch.refresh_every if isinstance(self.sketch, Join) else 1
+        return self.sketch.refresh_every
 
     def exposure(self, unspent: float = math.inf) -> Exposure:
         """Of a unit that leaves at most `unspent` of this release's rho unused.
@@ -105,6 +94,13 @@ class Release:
         apart = self.covariance(steps, steps) + self.covariance(since, since)
         return np.maximum(apart - 2 * self.covariance(since, steps), 0)
 
+    @property
+    def worst_variance(self) -> float:
+        """A window's is largest where it straddles the tree's halves, and a total's at the end."""
+        horizon = self.budget.mechanism.horizon
+        half = (1 << (horizon - 1).bit_length()) // 2
+        return float(self.variance([max(half, self.window) + 1, horizon]).max())
+
     def describe(self) -> dict[str, Any]:
         """Every public parameter, as JSON."""
         mechanism = self.budget.mechanism
@@ -125,16 +121,8 @@ class Release:
     @classmethod
     def from_description(cls, name: str, description: dict[str, Any]) -> "Release":
         """Rebuilds a release. Its sensitivity and scale are computed afresh, never read."""
-        mechanism = dict(description["mechanism"])
-        fields: dict[str, Any] = {
-            key: tuple(value) if isinstance(value, list) else value
-            for key, value in description["sketch"].items()
-        }
-        if fields.get("value"):
-            fields["value"] = Bounds(**fields["value"])
-        if "dimensions" in fields:
-            fields["dimensions"] = tuple(Dimension(**each) for each in fields["dimensions"])
-        sketch = _LAYOUTS[str(fields.pop("layout"))](**fields)
+        mechanism, fields = dict(description["mechanism"]), dict(description["sketch"])
+        sketch = LAYOUTS[fields.pop("layout")].from_fields(fields)
         noise = MECHANISMS[mechanism.pop("name")](**mechanism)
         budget = Budget(noise, description["rho"], description["max_events"])
         return cls(name, sketch, budget, description["window_steps"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError, one_of, whole_number
-from fastgame_beam.core.mechanism import MAX_HORIZON
+from fastgame_beam.core.noise.mechanism import MAX_HORIZON
 
 BEFORE_START = ("count", "ignore")
 

@@ -6,6 +6,8 @@ import sys
 import time
 import warnings
 
+PROGRESS = logging.getLogger("fastgame_beam.progress")
+
 
 class _Console(logging.Handler):
     """Progress and warnings go to standard error, and the summary to standard output."""

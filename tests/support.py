@@ -17,8 +17,8 @@ from apache_beam.runners.portability import portable_runner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from fastgame_beam.core.steps import instant
-from fastgame_beam.pipelines.job import read_job
-from fastgame_beam.pipelines.run import run_job
+from fastgame_beam.pipelines.job_file.job import read_job
+from fastgame_beam.pipelines.launch import run_job
 
 ROOT = Path(__file__).parent.parent
 FASTGAME = [sys.executable, "-m", "fastgame_beam.pipelines.cli"]

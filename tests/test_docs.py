@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks import demo
-from fastgame_beam.pipelines.job import read_job
+from fastgame_beam.pipelines.job_file.job import read_job
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -16,9 +16,9 @@ if TYPE_CHECKING:
         PrivateSums,
         PrivateVectorSum,
     )
-    from fastgame_beam.transforms.output import Output
-    from fastgame_beam.transforms.plan import Unit
-    from fastgame_beam.transforms.source import ReadEvents
+    from fastgame_beam.transforms.outputs.output_folder import Output
+    from fastgame_beam.transforms.planning.job_plan import Unit
+    from fastgame_beam.transforms.read_events import ReadEvents
 
 __all__ = [
     "Answer",
@@ -35,10 +35,10 @@ __all__ = [
 
 _HOMES = {
     "Answer": "transforms.answers",
-    "Output": "transforms.output",
-    "ReadEvents": "transforms.source",
+    "Output": "transforms.outputs.output_folder",
+    "ReadEvents": "transforms.read_events",
     "Steps": "core.steps",
-    "Unit": "transforms.plan",
+    "Unit": "transforms.planning.job_plan",
 }
 
 

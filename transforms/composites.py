@@ -12,33 +12,33 @@ import apache_beam as beam
 from apache_beam.transforms import window
 from apache_beam.utils.timestamp import Timestamp
 
-from fastgame_beam.core.budget import Privacy
-from fastgame_beam.core.counts import distinct_keys, keyed_totals
-from fastgame_beam.core.dimension import Dimension
 from fastgame_beam.core.errors import FastGameError, one_of
-from fastgame_beam.core.fixed_point import Bounds
-from fastgame_beam.core.join import join
-from fastgame_beam.core.ranges import ranges
-from fastgame_beam.core.release import Release
-from fastgame_beam.core.sizing import Sketch
-from fastgame_beam.core.sketch import LinearSketch
+from fastgame_beam.core.privacy.budget import Privacy
+from fastgame_beam.core.sketches.bounds import Bounds
+from fastgame_beam.core.sketches.counts import sums, totals
+from fastgame_beam.core.sketches.dimension import Dimension
+from fastgame_beam.core.sketches.join import join_size
+from fastgame_beam.core.sketches.kinds import Design, Terms
+from fastgame_beam.core.sketches.ranges import range_counts
+from fastgame_beam.core.sketches.sizing import Sketch
+from fastgame_beam.core.sketches.vector import vector_sum
 from fastgame_beam.core.steps import Steps
-from fastgame_beam.core.vector import Vector
-from fastgame_beam.transforms.answers import Answer, ReleasedStep
-from fastgame_beam.transforms.begun import settled
-from fastgame_beam.transforms.engine import ReleaseSteps, typed
-from fastgame_beam.transforms.events import Feed
-from fastgame_beam.transforms.output import Output, check_no_releases, claim, folder_path
-from fastgame_beam.transforms.plan import Plan, Planned, Run, Unit, block_size, window_steps
-from fastgame_beam.transforms.records import (
-    ACCOUNTS,
-    SIGN,
-    Field,
-    RecordsToEvents,
-    check_field,
-    pack_query,
+from fastgame_beam.transforms.answers import Answer
+from fastgame_beam.transforms.inputs import user_records
+from fastgame_beam.transforms.inputs.extraction import Feed
+from fastgame_beam.transforms.outputs.output_folder import Output, check_no_releases, claim
+from fastgame_beam.transforms.outputs.release_files import ReleasedStep
+from fastgame_beam.transforms.planning.begun import settled
+from fastgame_beam.transforms.planning.job_plan import (
+    Plan,
+    Planned,
+    Run,
+    Unit,
+    window_steps,
 )
-from fastgame_beam.transforms.sink import bounded_sink, live_sink
+from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
+from fastgame_beam.transforms.stages.sink import bounded_sink, live_sink
+from fastgame_beam.transforms.storage import folder_path
 
 _KEYS_IN_USE: weakref.WeakKeyDictionary[Any, set[tuple[str, str]]] = weakref.WeakKeyDictionary()
 
@@ -62,7 +62,7 @@ class Options(TypedDict):
     steps: Steps
     privacy: Privacy
     name: NotRequired[str]
-    sign: NotRequired[Field | None]
+    sign: NotRequired[user_records.Field | None]
     unit: NotRequired[Unit | None]
     window: NotRequired[str | timedelta | None]
     output: NotRequired[Output | None]
@@ -110,26 +110,19 @@ class _Private(beam.PTransform):
             options["steps"].count, max_events=unit.max_events if unit else 1
         )
 
-    def _prepare(
-        self,
-        sketch: LinearSketch,
-        queries: Iterable[tuple[str, Any]],
-        fields: dict[str, Field],
-        *feeds: dict[str, Any],
-    ) -> None:
-        options, name = self._options, self._options.get("name", sketch.kind)
+    def _prepare(self, design: Design, fields: dict[str, user_records.Field]) -> None:
+        """`fields` says what each name in the design stands for."""
+        options, name = self._options, self._options.get("name", design.sketch.kind)
         steps, unit, sign = options["steps"], options.get("unit"), options.get("sign")
-        release = Release(name, sketch, self._budget, window_steps(options.get("window"), steps))
-        checked = tuple((label, sketch.query(query)) for label, query in queries)
-        size = block_size(sketch, options.get("cells_per_key"))
-        planned = Planned(release, checked, size, options.get("window") is not None)
+        window = None if options.get("window") is None else window_steps(options["window"], steps)
+        planned = Planned.of(name, design, self._budget, window, options.get("cells_per_key"))
         unit_name = None
         if unit:
             unit_name = unit.field if isinstance(unit.field, str) else "unit"
-            unit_name += "_" * (unit_name in (*fields, SIGN))
+            unit_name += "_" * (unit_name in (*fields, user_records.SIGN))
             fields[unit_name] = unit.field
         if sign is not None:
-            fields[SIGN] = sign
+            fields[user_records.SIGN] = sign
         for label, field in fields.items():
             if not (isinstance(field, str) or callable(field)):
                 raise FastGameError(f"`{label}` must be a field's name or a function of a record.")
@@ -141,7 +134,8 @@ class _Private(beam.PTransform):
             sign is not None,
             options.get("output"),
         )
-        self._fields, self._feeds = fields, [Feed(name, **feed) for feed in feeds]
+        self._fields = fields
+        self._feeds = [Feed(name, *own, side=side) for side, own in enumerate(design.fields)]
 
     def expand(self, records: Any) -> Any:
         given = records if isinstance(records, Mapping) else {"events": records}
@@ -158,19 +152,24 @@ class _Private(beam.PTransform):
                 feeds = [feed for feed in feeds if feed.key == side]
                 fields = {k: v for k, v in fields.items() if k == side or k not in self._sides}
             for field in fields.values():
-                check_field(given[side].element_type, field)
+                user_records.check_field(given[side].element_type, field)
             merged = _in_one_window(given[side], f"Unwindow {side}")
-            batched = beam.ParDo(RecordsToEvents(side, plan, feeds, fields))
-            parts.append(merged | f"Batch {side}" >> batched.with_outputs(ACCOUNTS, main="events"))
+            batched = beam.ParDo(user_records.RecordsToEvents(side, plan, feeds, fields))
+            parts.append(
+                merged
+                | f"Batch {side}" >> batched.with_outputs(user_records.ACCOUNTS, main="events")
+            )
         inputs = {}
-        for name in ("events", ACCOUNTS):
+        for name in ("events", user_records.ACCOUNTS):
             own = [typed(part[name], bytes) for part in parts]
             inputs[name] = (own | name.title() >> beam.Flatten()) if len(own) > 1 else own[0]
         if "queries" in given:
             if plan.releases[0].release.window:
                 raise FastGameError("With a `window`, only standing queries can be answered.")
             asked = _in_one_window(given["queries"], "Unwindow queries")
-            inputs["queries"] = asked | "Check queries" >> beam.FlatMap(pack_query, plan)
+            inputs["queries"] = asked | "Check queries" >> beam.FlatMap(
+                user_records.pack_query, plan
+            )
         elif not plan.releases[0].queries and not plan.snapshot_every:
             raise FastGameError("Nothing is asked. Give standing or ad hoc queries, or snapshots.")
 
@@ -208,16 +207,14 @@ class PrivateCounts(_Private):
 
     def __init__(
         self,
-        key: Field,
+        key: user_records.Field,
         keys: Iterable[object] = (),
         *,
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        listed = distinct_keys(keys)
-        totals = keyed_totals(self._budget, listed, sketch)
-        self._prepare(totals, zip(listed, listed, strict=True), {"key": key}, {"key": "key"})
+        self._prepare(totals(Terms(self._budget, sketch), "key", keys), {"key": key})
 
 
 class PrivateSums(_Private):
@@ -225,22 +222,17 @@ class PrivateSums(_Private):
 
     def __init__(
         self,
-        key: Field,
+        key: user_records.Field,
         keys: Iterable[object] = (),
         *,
-        value: Field,
+        value: user_records.Field,
         bounds: tuple[float, float],
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        listed = distinct_keys(keys)
-        self._prepare(
-            keyed_totals(self._budget, listed, sketch, Bounds(*bounds)),
-            zip(listed, listed, strict=True),
-            {"key": key, "value": value},
-            {"key": "key", "values": ("value",)},
-        )
+        design = sums(Terms(self._budget, sketch), "key", ("value", Bounds(*bounds)), keys)
+        self._prepare(design, {"key": key, "value": value})
 
 
 class PrivateVectorSum(_Private):
@@ -252,7 +244,7 @@ class PrivateVectorSum(_Private):
 
     def __init__(
         self,
-        vector: Field,
+        vector: user_records.Field,
         *,
         size: int,
         max_norm: float,
@@ -260,10 +252,8 @@ class PrivateVectorSum(_Private):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        sketch = Vector(size, max_norm)
-        asked = range(min(size, sketch.max_queries + 1)) if entries is None else entries
-        queries = ((str(entry), entry) for entry in asked)
-        self._prepare(sketch, queries, {"vector": vector}, {"values": ("vector",)})
+        design = vector_sum(Terms(self._budget), "vector", size, max_norm, entries)
+        self._prepare(design, {"vector": vector})
 
 
 class PrivateRangeCounts(_Private):
@@ -283,9 +273,9 @@ class PrivateRangeCounts(_Private):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        fields: dict[str, Field] = {f"dimension {name}": name for name in dimensions}
-        structure = ranges(self._budget, dimensions, basis, sketch or Sketch())
-        self._prepare(structure, (queries or {}).items(), fields, {"values": (*fields,)})
+        design = range_counts(Terms(self._budget, sketch), dimensions, queries, basis)
+        fields: dict[str, user_records.Field] = {f"dimension {name}": name for name in dimensions}
+        self._prepare(replace(design, fields=[(None, (*fields,))]), fields)
 
 
 class PrivateJoinSize(_Private):
@@ -300,8 +290,8 @@ class PrivateJoinSize(_Private):
 
     def __init__(
         self,
-        left: Field,
-        right: Field | None = None,
+        left: user_records.Field,
+        right: user_records.Field | None = None,
         *,
         disjoint: bool = False,
         refresh_every: int = 1,
@@ -310,6 +300,7 @@ class PrivateJoinSize(_Private):
     ) -> None:
         super().__init__(options)
         fields = {"left": left} if right is None else {"left": left, "right": right}
-        feeds = [{"key": name, "side": side} for side, name in enumerate(fields)]
-        structure = join(self._budget, sketch or Sketch(), len(fields), disjoint, refresh_every)
-        self._prepare(structure, [("size", None)], fields, *feeds)
+        terms = Terms(self._budget, sketch, disjoint=disjoint)
+        self._prepare(
+            join_size(terms, "left", None if right is None else "right", refresh_every), fields
+        )

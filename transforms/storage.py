@@ -3,13 +3,32 @@
 import contextlib
 import errno
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, BinaryIO
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.storage import is_url, open_file
+
+
+def is_url(path: str) -> bool:
+    return re.match(r"[a-zA-Z][-a-zA-Z0-9+.]+://", path) is not None
+
+
+def open_file(path: str) -> BinaryIO:
+    """A file's bytes as they are stored."""
+    if not is_url(path):
+        return open(path, "rb")
+    from apache_beam.io.filesystems import CompressionTypes, FileSystems
+
+    return FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED)
+
+
+def folder_path(path: str | os.PathLike[str]) -> str:
+    """A URL or an absolute path, which means the same to every worker."""
+    text = os.fspath(path)
+    return text.rstrip("/") if is_url(text) else os.path.abspath(text)
 
 
 def _remote() -> Any:

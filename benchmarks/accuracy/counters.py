@@ -10,9 +10,9 @@ from scipy import linalg
 from benchmarks.accuracy.measure import RHO
 from benchmarks.accuracy.section import Section, new_figure
 from fastgame_beam.core import Privacy
-from fastgame_beam.core.blt import BufferedToeplitz
 from fastgame_beam.core.compiled import Floats
-from fastgame_beam.core.noise import Noise
+from fastgame_beam.core.noise.blt import BufferedToeplitz
+from fastgame_beam.core.noise.sampler import Noise
 
 _HEIGHT = 10
 _HORIZON = 2**_HEIGHT

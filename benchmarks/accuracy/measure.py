@@ -9,18 +9,16 @@ import numpy as np
 from scipy import stats
 
 from fastgame_beam.core import Dimension, Privacy, Sketch
-from fastgame_beam.core.budget import Budget
 from fastgame_beam.core.compiled import Floats, Ints
-from fastgame_beam.core.counts import keyed_totals
-from fastgame_beam.core.join import join
 from fastgame_beam.core.keys import fingerprints
-from fastgame_beam.core.ranges import ranges
+from fastgame_beam.core.privacy.budget import Budget
 from fastgame_beam.core.release import Release
-from fastgame_beam.pipelines.evaluation.comparison import exact_answers
-from fastgame_beam.pipelines.evaluation.exact import Rows
-from fastgame_beam.pipelines.evaluation.scores import Score, root_mean_square
-from fastgame_beam.pipelines.evaluation.trials import run_trials
-from fastgame_beam.pipelines.forecast.rectangles import random_rectangles
+from fastgame_beam.core.sketches.counts import keyed_totals
+from fastgame_beam.core.sketches.exact import Rows
+from fastgame_beam.core.sketches.join import join
+from fastgame_beam.core.sketches.ranges import ranges
+from fastgame_beam.pipelines.tools.evaluation.scores import Score, root_mean_square
+from fastgame_beam.pipelines.tools.evaluation.trials import run_trials
 
 RHO, DAYS = 0.5, 366
 FASTGAME = Privacy(RHO).budget(DAYS)
@@ -75,7 +73,7 @@ class Stream:
         shape = ranges(budget, dimensions, basis, sketch)
         updates, inside = shape.updates(list(self.rows.items.T))
         kept = Rows(self.rows.steps[inside], updates[inside, :-1], self.rows.amounts[inside])
-        queries = random_rectangles(shape, 400)
+        queries = shape.typical_queries(400)
         return self._measure(Release("ranges", shape, budget), self.rows, kept, queries, runs)
 
     def counts(self, sketch: Sketch | None, runs: int) -> Result:
@@ -100,7 +98,7 @@ class Stream:
     def _measure(
         self, release: Release, raw: Rows, kept: Rows, queries: Sequence[Any], runs: int
     ) -> Result:
-        exact = exact_answers(release, queries, raw, self.steps)
+        exact = release.sketch.exact(raw, queries, raw.spans(self.steps, 0), kept=False)
         estimates, stddevs = run_trials(_runs(release, exact, runs), kept, queries, self.steps)
         errors = estimates - exact
         return Result(

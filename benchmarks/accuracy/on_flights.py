@@ -7,8 +7,8 @@ from benchmarks.accuracy.section import Section
 from benchmarks.flights import flights
 from fastgame_beam.core import Dimension, Sketch
 from fastgame_beam.core.compiled import Floats, Ints, Mask
+from fastgame_beam.core.sketches.exact import Rows
 from fastgame_beam.core.steps import instant
-from fastgame_beam.pipelines.evaluation.exact import Rows
 
 DELAY_BY_DISTANCE = {"dep_delay": Dimension(-64, 960, 1024), "distance": Dimension(0, 5120, 1024)}
 SIZED = Sketch(expected_events=400_000)

@@ -23,8 +23,7 @@ class Section:
     def markdown(self) -> str:
         lines: list[Sequence[object]] = [self.header, ["---"] * len(self.header), *self.rows]
         cells = [[number(v) if isinstance(v, int | float) else str(v) for v in r] for r in lines]
-        verdicts = [f"- {'Met' if met else '**Missed**'}: {t}." for t, met in self.targets.items()]
-        return "\n".join([*(f"| {' | '.join(row)} |" for row in cells), "", *verdicts])
+        return "\n".join(f"| {' | '.join(row)} |" for row in cells)
 
 
 def new_figure() -> Figure:

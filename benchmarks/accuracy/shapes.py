@@ -8,7 +8,7 @@ from benchmarks.accuracy.measure import DAYS, HEADER, Stream, honesty
 from benchmarks.accuracy.section import Section
 from fastgame_beam.core import Dimension, Sketch
 from fastgame_beam.core.compiled import Ints
-from fastgame_beam.pipelines.evaluation.exact import Rows
+from fastgame_beam.core.sketches.exact import Rows
 
 _SIDE = 1024
 _SQUARE = {name: Dimension(0, _SIDE, _SIDE) for name in "xy"}

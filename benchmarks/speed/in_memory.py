@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.eager_tree import EagerTree
 from benchmarks.speed import Ratio
 from benchmarks.speed.path_sampler import PathSampler
 from fastgame_beam.core import Counts, Privacy, Sketch, new_noise_key
-from fastgame_beam.core.blt import BufferedToeplitz
-from fastgame_beam.core.fastgame import FastGaMe
-from fastgame_beam.core.noise import Noise
-from fastgame_beam.core.tree import EagerTree
+from fastgame_beam.core.noise.blt import BufferedToeplitz
+from fastgame_beam.core.noise.fastgame import FastGaMe
+from fastgame_beam.core.noise.sampler import Noise
 
 RANDOM = np.random.default_rng(0)
 Trial = Callable[[], float]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fastgame_beam.core.compiled import Floats, Ints, Words, inline, kernel, leading_zeros
-from fastgame_beam.core.gaussian import normal
-from fastgame_beam.core.randomness import RandomWords
+from fastgame_beam.core.noise.gaussian import normal
+from fastgame_beam.core.noise.randomness import RandomWords
 
 
 @inline

@@ -18,9 +18,9 @@ from apache_beam.transforms.window import TimestampedValue
 from benchmarks.speed import Ratio
 from fastgame_beam.core import Privacy, Sketch
 from fastgame_beam.transforms import PrivateCounts, Steps
-from fastgame_beam.transforms.cells import Cells
-from fastgame_beam.transforms.clock import Clock
-from fastgame_beam.transforms.spreading import Spreader
+from fastgame_beam.transforms.stages.clock import Clock
+from fastgame_beam.transforms.stages.read_cells import ReadCells
+from fastgame_beam.transforms.stages.route_deltas import Spreader
 
 STEPS = 48
 
@@ -50,8 +50,8 @@ def meters() -> Iterator[Counter[str]]:
         stack.enter_context(metered(direct_userstate.BagRuntimeState, "add", "bytes"))
         stack.enter_context(metered(direct_userstate.ReadModifyWriteRuntimeState, "write", "bytes"))
         for owner, name in (
-            (Cells, "receive"),
-            (Cells, "wake"),
+            (ReadCells, "process"),
+            (ReadCells, "wake"),
             (Clock, "wake"),
             (Spreader, "spread"),
         ):

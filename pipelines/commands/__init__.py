@@ -1,4 +1,7 @@
-"""One module a subcommand, each with `configure(parser)` and `main(arguments)`."""
+"""One module a subcommand, each with `configure(parser)` and `main(arguments)`.
+
+It may import anything.
+"""
 
 from argparse import ArgumentParser
 

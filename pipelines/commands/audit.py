@@ -9,8 +9,8 @@ from fastgame_beam.pipelines.console import table
 from fastgame_beam.pipelines.prose import paragraphs
 
 if TYPE_CHECKING:
-    from fastgame_beam.pipelines.audit.attack import Audit
-    from fastgame_beam.transforms.plan import Plan
+    from fastgame_beam.pipelines.tools.audit.attack import Audit
+    from fastgame_beam.transforms.planning.job_plan import Plan
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -22,8 +22,8 @@ def configure(parser: ArgumentParser) -> None:
 
 def main(arguments: Namespace) -> int:
     from fastgame_beam.core.errors import whole_number
-    from fastgame_beam.pipelines.audit.attack import audit
-    from fastgame_beam.pipelines.job import read_job
+    from fastgame_beam.pipelines.job_file.job import read_job
+    from fastgame_beam.pipelines.tools.audit.attack import audit
 
     if arguments.trials is not None:
         whole_number("--trials", arguments.trials, 2, 10**8)
@@ -56,8 +56,8 @@ def _changes(plan: "Plan", result: "Audit") -> str:
 
 
 def _verdict(plan: "Plan", result: "Audit") -> str:
-    from fastgame_beam.core.calibration import epsilon_for
-    from fastgame_beam.pipelines.audit.attack import FALSE_ALARM
+    from fastgame_beam.core.privacy.curve import epsilon_for
+    from fastgame_beam.pipelines.tools.audit.attack import FALSE_ALARM
 
     delta = plan.privacy.delta
     losses = {

@@ -5,21 +5,20 @@ from collections import Counter
 from itertools import chain
 
 from fastgame_beam.core.steps import format_instant
+from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
 from fastgame_beam.pipelines.commands import add_job_arguments
 from fastgame_beam.pipelines.console import table
-from fastgame_beam.pipelines.disjoint_sides import check_disjoint_sides
-from fastgame_beam.pipelines.job import Job, Source, read_job
-from fastgame_beam.pipelines.tally import check_usable, describe_tally, reasons
-from fastgame_beam.transforms.events import Extraction, fields_of
-from fastgame_beam.transforms.inputs.batch import Batch
-from fastgame_beam.transforms.inputs.files import (
+from fastgame_beam.pipelines.job_file.job import Job, Source, read_job
+from fastgame_beam.pipelines.runs import input_summary
+from fastgame_beam.transforms.inputs.extraction import fields_of
+from fastgame_beam.transforms.inputs.formats.files import (
     InputFile,
     Split,
     describe_file,
     list_files,
-    read_split,
     split_file,
 )
+from fastgame_beam.transforms.inputs.values.batch import Batch
 
 _SHOWN = 5
 
@@ -61,25 +60,23 @@ def _check_files(job: Job, source: Source) -> dict[InputFile, list[Split]]:
 
     tally: Counter[str] = Counter()
     ends, shown = [], False
-    for batch in (batch for own in splits.values() for s in own for batch in read_split(s)):
-        extraction = Extraction(job.plan, source.feeds, batch)
-        tally.update(extraction.tally)
+    for batch, _ in input_summary.read_source(job, source, chain(*splits.values()), tally):
         times, timed = batch.times()
         ends += [int(times[timed].min()), int(times[timed].max())] if timed.any() else []
         if len(batch) and not shown:
             print(f"\nThe first records, as they are read:\n{_sample(job, batch, fields)}")
             shown = True
 
-    print(f"\n{describe_tally(tally)}")
+    print(f"\n{input_summary.describe_tally(tally)}")
     if ends:
         print(f"Their times run from {format_instant(min(ends))} to {format_instant(max(ends))}.")
-    for count, reason in sorted(reasons(tally), reverse=True)[:10]:
+    for count, reason in sorted(input_summary.reasons(tally), reverse=True)[:10]:
         print(f"  {count:,} rejected: {reason}")
     for feed in source.feeds:
         counted = tally[f"counted in {feed.label}"]
         limit = "" if job.plan.unit is None else ", before each unit's limit"
         print(f"  {counted:,} count in {feed.label}{limit}")
-    for notice in check_usable(job, source, tally, first=True):
+    for notice in input_summary.check_usable(job, source, tally, first=True):
         print(f"Note: {notice}")
     return splits
 

@@ -6,15 +6,15 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fastgame_beam.core.errors import FastGameError, whole_number
-from fastgame_beam.core.randomness import new_noise_key
+from fastgame_beam.core.noise.randomness import new_noise_key
 from fastgame_beam.pipelines.commands import add_job_arguments
-from fastgame_beam.pipelines.evaluation.comparison import compare
-from fastgame_beam.pipelines.evaluation.reading import read_all
-from fastgame_beam.pipelines.evaluation.summary import describe, summarise
-from fastgame_beam.pipelines.forecast.in_force import in_force
-from fastgame_beam.pipelines.job import Job, read_job
-from fastgame_beam.pipelines.settings import load_settings
-from fastgame_beam.pipelines.tally import describe_tally
+from fastgame_beam.pipelines.job_file.in_force import in_force
+from fastgame_beam.pipelines.job_file.job import Job, read_job
+from fastgame_beam.pipelines.job_file.yaml_file import load_settings
+from fastgame_beam.pipelines.runs.input_summary import describe_tally
+from fastgame_beam.pipelines.tools.evaluation.comparison import compare
+from fastgame_beam.pipelines.tools.evaluation.findings import describe, summarise
+from fastgame_beam.pipelines.tools.evaluation.reading import read_all
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -38,7 +38,7 @@ def main(arguments: Namespace) -> None:
     summary = summarise(comparisons, describe_tally(reading.tally), job.plan.unit, notes)
     print(json.dumps(summary, indent=1) if arguments.json else describe(summary))
     if arguments.plot:
-        from fastgame_beam.pipelines.evaluation.plot import save_plot  # matplotlib is slow to load
+        from fastgame_beam.pipelines.tools.evaluation.plot import save_plot
 
         save_plot(comparisons, arguments.plot, limited=job.plan.unit is not None)
 

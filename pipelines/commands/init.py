@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.init import starter_job
+from fastgame_beam.pipelines.job_file.template import starter_job
 
 
 def configure(parser: ArgumentParser) -> None:

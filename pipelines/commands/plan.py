@@ -4,10 +4,10 @@ import json
 from argparse import ArgumentParser, Namespace
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.forecast.in_force import in_force
-from fastgame_beam.pipelines.forecast.summary import summarise
-from fastgame_beam.pipelines.forecast.text import describe
-from fastgame_beam.pipelines.job import read_job
+from fastgame_beam.pipelines.job_file.in_force import in_force
+from fastgame_beam.pipelines.job_file.job import read_job
+from fastgame_beam.pipelines.tools.forecast.explanation import describe
+from fastgame_beam.pipelines.tools.forecast.summary import summarise
 
 
 def configure(parser: ArgumentParser) -> None:

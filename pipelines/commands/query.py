@@ -11,10 +11,11 @@ from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant, instant
-from fastgame_beam.pipelines.analysis.published import Published
-from fastgame_beam.pipelines.analysis.text import rounded, visible
 from fastgame_beam.pipelines.console import table
-from fastgame_beam.transforms.answers import Answer, as_cell, encodable
+from fastgame_beam.pipelines.prose import rounded, visible
+from fastgame_beam.pipelines.tools.reader.published import Published
+from fastgame_beam.transforms.answers import Answer
+from fastgame_beam.transforms.outputs.release_files import as_cell, encodable
 
 _START = ("since_step", "since_time")
 
@@ -71,10 +72,7 @@ def _ask(published: Published, arguments: Namespace) -> Sequence[Any]:
     rectangles = _rectangles(arguments.range)
     wants_cells = bool(arguments.histogram) or arguments.densest is not None
     if not (wants_cells or arguments.quantiles):
-        keys = arguments.key
-        if published.manifest["releases"].get(release, {}).get("kind") == "vector":
-            keys = [int(key) if key.isdecimal() else key for key in keys]
-        return published.ask(release, keys + rectangles or None, **when)
+        return published.ask(release, arguments.key + rectangles or None, **when)
     if arguments.key or len(rectangles) > 1 or (wants_cells and arguments.quantiles):
         raise FastGameError(
             "Ask for quantiles or for cells, with no `--key` and within one rectangle at most."

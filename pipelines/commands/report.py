@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.storage import is_url
+from fastgame_beam.transforms.storage import is_url
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -13,7 +13,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(arguments: Namespace) -> None:
-    from fastgame_beam.pipelines.report.page import report_page
+    from fastgame_beam.pipelines.tools.report.page import report_page
 
     target = arguments.to or f"{arguments.output}/report.html"
     if is_url(target):

@@ -15,14 +15,14 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(arguments: Namespace) -> None:
-    from fastgame_beam.pipelines.job import read_job
-    from fastgame_beam.transforms.inputs.times import parse_instant
+    from fastgame_beam.core.written_times import parse_instant
+    from fastgame_beam.pipelines.job_file.job import read_job
 
     job = read_job(
         arguments.job, input=arguments.input, output=arguments.output, state=arguments.state
     )
     until = None if arguments.until is None else parse_instant(arguments.until)
 
-    from fastgame_beam.pipelines.run import run_job  # Beam, which a refused job need not wait for
+    from fastgame_beam.pipelines.launch import run_job
 
     run_job(job, arguments.beam, until=until, follow=arguments.follow)

@@ -18,7 +18,7 @@ from fastgame_beam.core import (
     Sums,
     VectorSum,
 )
-from fastgame_beam.core.ranges import ranges
+from fastgame_beam.core.sketches.ranges import ranges
 
 EXACT = {"privacy": Privacy(1e12), "horizon": 16, "noise_key": bytes(32)}
 NOISY = EXACT | {"privacy": Privacy(0.5)}

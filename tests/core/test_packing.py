@@ -3,7 +3,7 @@ import pytest
 
 from fastgame_beam.core import FastGameError
 from fastgame_beam.core.packing import Format
-from fastgame_beam.core.snapshot import pack_snapshot, unpack_snapshot
+from fastgame_beam.core.sketches.snapshot import pack_snapshot, unpack_snapshot
 
 
 def test_arrays_come_back_whatever_their_range():

@@ -31,7 +31,8 @@ QUERY = {"release": "string", "key": "string", "time": EVENT["time"]}
 # The command has no way to choose the noise key, and must not have one.
 _WITH_KNOWN_KEY = """
 import sys
-from fastgame_beam.pipelines import cli, resume
+from fastgame_beam.pipelines import cli
+from fastgame_beam.pipelines.runs import resume
 from tests.support import KEY
 resume.new_noise_key = lambda: KEY
 sys.exit(cli.main())

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.flink import FlinkJob
+from fastgame_beam.pipelines.live.flink import FlinkJob
 from tests.flink.support import (
     FLINK,
     JOB_SERVER,

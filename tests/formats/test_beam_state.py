@@ -11,8 +11,9 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from fastgame_beam.core import Privacy, Sketch
-from fastgame_beam.transforms import PrivateCounts, Steps, Unit, journal
-from tests.transforms.by_hand import Stages
+from fastgame_beam.transforms import PrivateCounts, Steps, Unit
+from fastgame_beam.transforms.stages import journal
+from tests.transforms.stages.by_hand import Stages
 
 STEPS = Steps("1970-01-01", "1s", 8)
 SAMPLES = sorted(Path(__file__).parent.glob("beam-state-*.json"))

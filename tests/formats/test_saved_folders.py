@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from fastgame_beam.pipelines import Published
-from fastgame_beam.pipelines.job import read_job
-from fastgame_beam.pipelines.run import run_job
+from fastgame_beam.pipelines.job_file.job import read_job
+from fastgame_beam.pipelines.launch import run_job
 
 SAMPLES = sorted(Path(__file__).parent.glob("folders-*.zip"))
 

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 import pytest
 
 from fastgame_beam.pipelines.cli import main
-from fastgame_beam.pipelines.job import read_job
-from fastgame_beam.transforms.answers import parse_rows
+from fastgame_beam.pipelines.job_file.job import read_job
+from fastgame_beam.transforms.outputs.release_files import parse_rows
 from tests.support import FASTGAME, ROOT, Project, write_events
 
 

@@ -8,23 +8,25 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from fastgame_beam.core import store
-from fastgame_beam.core.block import Block
-from fastgame_beam.core.budget import Budget, Privacy
-from fastgame_beam.core.counts import SketchedKeys
-from fastgame_beam.core.deltas import Deltas
-from fastgame_beam.core.fixed_point import Bounds
-from fastgame_beam.core.join import Join
-from fastgame_beam.core.noise import Noise
-from fastgame_beam.core.randomness import RandomWords, derive
+from fastgame_beam.core.cells import cell_store
+from fastgame_beam.core.cells.block import Block
+from fastgame_beam.core.cells.deltas import Deltas
+from fastgame_beam.core.noise.randomness import RandomWords, derive
+from fastgame_beam.core.noise.sampler import Noise
+from fastgame_beam.core.privacy.budget import Budget, Privacy
+from fastgame_beam.core.privacy.unit_limit import UnitLimit
 from fastgame_beam.core.release import Release
-from fastgame_beam.core.units import UnitLimit
-from fastgame_beam.pipelines import resume, run
-from fastgame_beam.transforms import assembler, clock, storage
-from fastgame_beam.transforms.answers import Answers
-from fastgame_beam.transforms.cells import Cells
-from fastgame_beam.transforms.events import Extraction
-from fastgame_beam.transforms.inputs.batch import Batch
+from fastgame_beam.core.sketches.bounds import Bounds
+from fastgame_beam.core.sketches.counts import SketchedKeys
+from fastgame_beam.core.sketches.join import Join
+from fastgame_beam.pipelines import launch
+from fastgame_beam.pipelines.runs import resume
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.inputs.extraction import Extraction
+from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.outputs.release_files import Answers
+from fastgame_beam.transforms.stages import clock
+from fastgame_beam.transforms.stages.read_cells import ReadCells
 
 
 def wrap(patch, owner, name, wrapper):
@@ -101,14 +103,13 @@ def rows_only_for_touched_cells(patch):
 
 
 def join_refreshed_where_touched(patch):
-    def refresh(original, block, join, step):
+    def refreshed(original, block, join, step):
         due = [cells for cells, _ in block.store._waiting.get(step, ())]
         buckets = np.unique(np.concatenate([np.empty(0, np.int64), *due]) // join.sides)
         touched = block._first + (buckets[:, None] * join.sides + np.arange(join.sides)).ravel()
-        as_in_the_paper = SimpleNamespace(refreshed=lambda *_: touched, summarise=join.summarise)
-        return original(block, join if step == 1 else as_in_the_paper, step)
+        return original(block, join, step) if step == 1 else touched
 
-    wrap(patch, Block, "_refresh", refresh)
+    wrap(patch, Block, "_refreshed", refreshed)
 
 
 def releases_share_noise(patch):
@@ -134,7 +135,7 @@ def key_in_the_graph(patch):
     def state(cells):
         return cells.__dict__ | {"_job_key": storage.read(cells._run.key_file)}
 
-    patch.setattr(Cells, "__getstate__", state)
+    patch.setattr(ReadCells, "__getstate__", state)
 
 
 def key_in_the_manifest(patch):
@@ -143,10 +144,10 @@ def key_in_the_manifest(patch):
 
 def key_in_the_log(patch):
     def logged(original, job, noise_key):
-        run._LOG.debug("Using %s", noise_key)
+        launch._LOG.debug("Using %s", noise_key)
         return original(job, noise_key)
 
-    wrap(patch, run, "resume", logged)
+    wrap(patch, launch, "resume", logged)
 
 
 def state_readable_by_all(patch):
@@ -157,7 +158,7 @@ def noise_added_in_floats(patch):
     def add_noise(counters, cells, noise, scale, _):
         return (counters[cells] + noise * scale).astype(np.int64)
 
-    patch.setattr(store, "_add_noise", add_noise)
+    patch.setattr(cell_store, "_add_noise", add_noise)
 
 
 def vectors_rounded_to_nearest(patch):
@@ -197,7 +198,7 @@ def last_write_wins(patch):
 def wall_clock_ignored(patch):
     never = SimpleNamespace(time_ns=lambda: 2 * time.time_ns())
     patch.setattr(clock, "time", never)
-    patch.setattr(run, "time", never)
+    patch.setattr(launch, "time", never)
 
 
 def late_events_dropped(patch):
@@ -206,7 +207,7 @@ def late_events_dropped(patch):
             if step > own.step:
                 original(own, Deltas(np.array([step]), np.array([len(cells)]), cells, amounts))
 
-    wrap(patch, store.CellStore, "add", add)
+    wrap(patch, cell_store.CellStore, "add", add)
 
 
 def error_bars_from_exact_counts(patch):
@@ -223,5 +224,5 @@ def error_bars_from_exact_counts(patch):
             answers.stddevs[:] += max(sizes) / 1000
         return steps
 
-    wrap(patch, store.CellStore, "read", read)
-    wrap(patch, assembler, "assemble", assemble)
+    wrap(patch, cell_store.CellStore, "read", read)
+    wrap(patch, assemble, "assemble", assemble)

@@ -3,8 +3,8 @@
 import pytest
 import yaml
 
-from fastgame_beam.pipelines.audit.attack import audit
-from fastgame_beam.pipelines.job import read_job
+from fastgame_beam.pipelines.job_file.job import read_job
+from fastgame_beam.pipelines.tools.audit.attack import audit
 from tests.privacy import faults
 from tests.support import KEY, ROOT, START, Project
 

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 from fastgame_beam.core import Counts, Dimension, FastGameError, Privacy, Sketch
-from fastgame_beam.core.counts import keyed_totals
-from fastgame_beam.core.deltas import Deltas
-from fastgame_beam.core.fixed_point import Bounds
+from fastgame_beam.core.cells.cell_store import CellStore
+from fastgame_beam.core.cells.deltas import Deltas
 from fastgame_beam.core.release import Release
-from fastgame_beam.core.store import CellStore
+from fastgame_beam.core.sketches.bounds import Bounds
+from fastgame_beam.core.sketches.counts import keyed_totals
 from fastgame_beam.transforms import (
     PrivateCounts,
     PrivateJoinSize,

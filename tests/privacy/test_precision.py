@@ -11,18 +11,18 @@ from numpy.polynomial import Polynomial, chebyshev
 from scipy import special, stats
 
 from fastgame_beam.core import Dimension, Privacy, Sketch
-from fastgame_beam.core.blt import BufferedToeplitz
-from fastgame_beam.core.counts import keyed_totals
-from fastgame_beam.core.fastgame import FastGaMe
-from fastgame_beam.core.fixed_point import Bounds
-from fastgame_beam.core.gaussian import _POLYNOMIALS, GRID_ERROR, SAMPLER_ERROR
+from fastgame_beam.core.cells.cell_store import _add_noise
 from fastgame_beam.core.guarantee import guarantee
-from fastgame_beam.core.join import join
-from fastgame_beam.core.mechanism import ROUNDOFF
-from fastgame_beam.core.precision import Exposure, excess
-from fastgame_beam.core.ranges import ranges
+from fastgame_beam.core.noise.blt import BufferedToeplitz
+from fastgame_beam.core.noise.fastgame import FastGaMe
+from fastgame_beam.core.noise.gaussian import _POLYNOMIALS, GRID_ERROR, SAMPLER_ERROR
+from fastgame_beam.core.noise.mechanism import ROUNDOFF
+from fastgame_beam.core.privacy.precision import Exposure, excess
 from fastgame_beam.core.release import Release
-from fastgame_beam.core.store import _add_noise
+from fastgame_beam.core.sketches.bounds import Bounds
+from fastgame_beam.core.sketches.counts import keyed_totals
+from fastgame_beam.core.sketches.join import join
+from fastgame_beam.core.sketches.ranges import ranges
 
 WORDS = 2**64
 

@@ -9,10 +9,10 @@ import pytest
 from scipy import special, stats
 
 from fastgame_beam.core import Privacy, epsilon_for, rho_for
-from fastgame_beam.core.blt import BufferedToeplitz, _factor_gap
-from fastgame_beam.core.fastgame import FastGaMe
-from fastgame_beam.core.gaussian import normal
-from fastgame_beam.core.noise import Noise
+from fastgame_beam.core.noise.blt import BufferedToeplitz, _factor_gap
+from fastgame_beam.core.noise.fastgame import FastGaMe
+from fastgame_beam.core.noise.gaussian import normal
+from fastgame_beam.core.noise.sampler import Noise
 from tests.support import KEY
 
 

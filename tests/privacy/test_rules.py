@@ -19,11 +19,11 @@ from scipy import stats
 
 from fastgame_beam.core import FastGameError, Privacy
 from fastgame_beam.core.release import Release
-from fastgame_beam.core.snapshot import unpack_snapshot
+from fastgame_beam.core.sketches.snapshot import unpack_snapshot
+from fastgame_beam.core.sketches.vector import Vector
 from fastgame_beam.core.steps import as_datetime
-from fastgame_beam.core.vector import Vector
 from fastgame_beam.transforms import Output, PrivateCounts, Steps
-from fastgame_beam.transforms.output import publish
+from fastgame_beam.transforms.outputs.output_folder import publish
 from tests.privacy import faults
 from tests.support import KEY, START, Project, run_pipeline
 

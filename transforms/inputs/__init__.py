@@ -1,1 +1,1 @@
-"""Readers that turn files and messages of every format into column batches."""
+"""Turns records into the engine's events and queries. It may import `planning` and below."""

@@ -11,12 +11,12 @@ import pytest
 
 from fastgame_beam.core import FastGameError
 from fastgame_beam.transforms import ReadEvents
-from fastgame_beam.transforms.inputs.batch import Batch
-from fastgame_beam.transforms.inputs.columns import Table
-from fastgame_beam.transforms.inputs.selection import Selection
-from fastgame_beam.transforms.inputs.spec import Input
+from fastgame_beam.transforms.inputs.formats.selection import Selection
+from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.inputs.values.columns import Table
+from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.support import run_pipeline
-from tests.transforms.inputs.event_files import (
+from tests.transforms.inputs.formats.event_files import (
     encode,
     keys,
     logical,

@@ -1,0 +1,97 @@
+"""The cell store: the one place where exact counts meet noise."""
+
+import heapq
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastgame_beam.core.cells.deltas import Deltas
+from fastgame_beam.core.compiled import Floats, Ints, kernel
+from fastgame_beam.core.noise.sampler import Noise
+from fastgame_beam.core.release import Release
+from fastgame_beam.core.tracked_arrays import TrackedArray
+
+_Changes = tuple[NDArray[Any], NDArray[Any]]
+
+
+@kernel
+def _add_noise(counters: Ints, cells: Ints, noise: Floats, scale: float, dropped: int) -> Ints:
+    """count + round(noise), in integers: no floating-point bit ever depends on a count."""
+    noisy, half = np.empty(len(cells), np.int64), (1 << dropped) >> 1
+    for i in range(len(cells)):
+        value = counters[np.uint64(cells[i])] + np.int64(np.rint(noise[i] * scale))
+        noisy[i] = (value + half) >> dropped << dropped
+    return noisy
+
+
+class CellStore:
+    """The counters and noise of `size` cells of a release, from cell `first` on."""
+
+    def __init__(self, release: Release, job_key: bytes, first: int, size: int) -> None:
+        self.step = 0  # the counters hold every change up to this step, and no later one
+        self.reads = 0
+        self._scale, self._dropped_bits = release.scale, release.dropped_bits
+        self._counters = TrackedArray(size)
+        self._noise = Noise(release.budget.mechanism, release.noise_key(job_key), size, first)
+        self._waiting: dict[int, list[_Changes]] = {}
+        self._waiting_steps: list[int] = []  # a heap
+        self._unsaved: dict[int, list[_Changes]] = {}
+
+    @property
+    def nbytes(self) -> int:
+        waiting = sum(len(cells) for changes in self._waiting.values() for cells, _ in changes)
+        return self._counters.values.nbytes + self._noise.nbytes + 8 * waiting
+
+    def add(self, deltas: Deltas) -> None:
+        """Holds changes until their step. A late one counts from the first step not yet read."""
+        for step, cells, amounts in deltas.by_step():
+            step = max(step, self.step + 1)
+            if step not in self._waiting:
+                heapq.heappush(self._waiting_steps, step)
+            self._waiting.setdefault(step, []).append((cells, amounts))
+            self._unsaved.setdefault(step, []).append((cells, amounts))
+
+    def advance(self, step: int) -> None:
+        """Applies the changes up to a step."""
+        for cells, amounts in self._take_due(step):
+            self._counters.add(np.asarray(cells, np.int64), np.asarray(amounts, np.int64))
+
+    def read(self, step: int, cells: Ints) -> Ints:
+        """The noisy running totals of cells."""
+        noise = self._noise.read(step, cells)
+        self.reads += len(cells)
+        self.advance(step)
+        return _add_noise(self._counters.values, cells, noise, self._scale, self._dropped_bits)
+
+    def dump(self, whole: bool) -> list[Any]:
+        """What changed since the last dump, or everything."""
+        waiting = sorted((self._waiting if whole else self._unsaved).items())
+        self._unsaved = {}
+        changes = [change for _, changes in waiting for change in changes]
+        return [
+            [self.step],
+            [step for step, _ in waiting],
+            np.cumsum([sum(len(cells) for cells, _ in changes) for _, changes in waiting]),
+            np.concatenate([np.empty(0, np.int64), *(cells for cells, _ in changes)]),
+            np.concatenate([np.empty(0, np.int64), *(amounts for _, amounts in changes)]),
+            *self._counters.dump(whole),
+            *self._noise.dump(whole),
+        ]
+
+    def load(self, arrays: list[Ints]) -> None:
+        """Applies a dump."""
+        self._take_due(int(arrays[0][0]))  # the dump's counters already hold these
+        self.add(Deltas(*arrays[1:5]))
+        self._unsaved = {}
+        self._counters.load(*arrays[5:7])
+        self._noise.load(*arrays[7:])
+
+    def _take_due(self, step: int) -> list[_Changes]:
+        self.step = max(self.step, step)
+        due = []
+        while self._waiting_steps and self._waiting_steps[0] <= step:
+            earliest = heapq.heappop(self._waiting_steps)
+            due += self._waiting.pop(earliest)
+            self._unsaved.pop(earliest, None)
+        return due

@@ -1,0 +1,136 @@
+"""FastGaMe: the Gaussian binary tree's noise, in constant time a value.
+
+Algorithm 1 of "A Fast Gaussian Mechanism under Continual Observation, with Applications".
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgame_beam.core.compiled import (
+    Floats,
+    Ints,
+    Words,
+    count_ones,
+    kernel,
+    leading_zeros,
+    prefetch,
+    trailing_zeros,
+)
+from fastgame_beam.core.errors import one_of, whole_number
+from fastgame_beam.core.noise.gaussian import GRID_ERROR, SAMPLER_ERROR, normal
+from fastgame_beam.core.noise.mechanism import MAX_HORIZON, REACH, ROUNDOFF, Mechanism, Rounding
+from fastgame_beam.core.noise.tree_sensitivity import exact_sensitivity, paper_sensitivity
+
+CALIBRATIONS: dict[str, Callable[[int], float]] = {
+    "exact": exact_sensitivity,
+    "paper": paper_sensitivity,
+}
+
+# By the distances (m - a, c - m): the Brownian bridge's weight on level a, and its deviation.
+_ABOVE, _BELOW = np.meshgrid(np.arange(64.0), np.arange(64.0), indexing="ij")
+_BRIDGE_WEIGHT = _BELOW / np.maximum(_ABOVE + _BELOW, 1)
+_BRIDGE = np.stack([_BRIDGE_WEIGHT, np.sqrt(_ABOVE * _BRIDGE_WEIGHT)], axis=2)
+_ROOTS = np.sqrt(np.arange(64.0))
+
+
+@kernel
+def noise_update(state: Ints, slots: Ints, t: int, h: int, random: Words, out: Floats) -> None:
+    """Algorithm 1, at unit node variance, for each cell in `slots`.
+
+    A cell's column is l, w, then the valid entries of P packed by rank, which keeps the few that
+    are valid together whatever the horizon. Levels count from an extra one above the root, whose
+    prefix sum is 0 and always valid, and level m is bit h + 1 - m of w. A first read shares only
+    that level with the unset l, and a repeated read shares all. A valid level bridges to itself.
+    So the algorithm's cases need no branch, which random gaps would mispredict.
+    """
+    one, top = np.uint64(1), np.uint64(2 << h)
+    P, z = state.view(np.float64), random.view(np.float64)
+    base, stride = np.int64(state.ctypes.data), state.strides[0]
+    scattered = slots[-1] - slots[0] != len(slots) - 1
+    for i in range(len(random)):
+        z[i] = normal(random[i])
+    for i in range(len(slots)):
+        if scattered:
+            ahead = base + 8 * slots[np.uint64(min(i + 12, len(slots) - 1))]
+            for word in (0, 1, 3, 4, 5):  # the ones that most reads use
+                prefetch(ahead + word * stride)
+        cell = np.uint64(slots[i])
+        differing = np.uint64((state[0, cell] - 1) ^ (t - 1)) & (top - one)
+        tail = np.uint64(64) - leading_zeros(differing)  # the h + 1 - m levels that are new
+        w = np.uint64(state[1, cell]) | top
+        shared = w >> tail
+        above, below = trailing_zeros(shared), leading_zeros(w << (np.uint64(63) - tail))
+        rank = count_ones(shared >> one) + np.uint64(2)
+        prefix = P[rank, cell]
+        prefix += _BRIDGE[above, below, 0] * (P[rank - one, cell] - prefix)
+        prefix += _BRIDGE[above, below, 1] * z[np.uint64(2 * i + 1)]
+        P[rank, cell] = prefix
+        out[i] = P[rank + np.uint64(tail > 0), cell] = prefix + _ROOTS[tail] * z[np.uint64(2 * i)]
+        state[0, cell] = t
+        state[1, cell] = ((shared | one) << tail) | one
+
+
+@dataclass(frozen=True)
+class FastGaMe(Mechanism):
+    """The binary tree mechanism over `horizon` steps, sampled lazily."""
+
+    name = "fastgame"
+    horizon: int
+    calibration: str = "exact"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "horizon", whole_number("horizon", self.horizon, 1, MAX_HORIZON))
+        one_of("calibration", self.calibration, CALIBRATIONS)
+
+    @property
+    def height(self) -> int:
+        return (self.horizon - 1).bit_length()
+
+    @property
+    def sensitivity(self) -> float:
+        return CALIBRATIONS[self.calibration](self.height)
+
+    @property
+    def rounding(self) -> Rounding:
+        levels = self.height + 1
+        largest = REACH * math.sqrt(levels)
+        leaf = SAMPLER_ERROR + ROUNDOFF * (2 * largest + 40)
+        bridge = SAMPLER_ERROR + ROUNDOFF * (12 * largest + 40)
+        nodes = sum(-(-self.horizon >> level) for level in range(levels)) / self.horizon
+        slips = (2 * (leaf + GRID_ERROR)) ** 2 + (bridge + GRID_ERROR) ** 2
+        return Rounding(
+            reads=self.horizon,
+            draws=2,
+            mean_variance=nodes,
+            most_variance=levels,
+            error=leaf,
+            drift=(2 + math.log(levels)) * nodes * slips,
+            jitter=math.sqrt(1 / 2),
+        )
+
+    @property
+    def words(self) -> int:
+        return self.height + 4
+
+    @property
+    def lanes(self) -> int:
+        return 1
+
+    def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
+        earlier, later = np.asarray(earlier), np.asarray(later)
+        _, unshared = np.frexp((earlier - 1) ^ (later - 1))
+        return np.where(earlier > 0, self.height + 1.0 - unshared, 0.0)
+
+    def advance(self, state: Ints, slots: Ints, step: int, random: Words, out: Floats) -> None:
+        noise_update(state, slots, step, self.height, random, out)
+
+    def words_in_use(self, state: Ints) -> Ints:
+        return 2 + np.bitwise_count(state[1]).astype(np.int64)
+
+    def describe(self) -> dict[str, Any]:
+        return asdict(self)

@@ -1,0 +1,123 @@
+"""Noise for an array of cells, drawn only where it is read."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastgame_beam.core.compiled import Floats, Ints, Words, kernel
+from fastgame_beam.core.errors import FastGameError, whole_number
+from fastgame_beam.core.noise.mechanism import Mechanism
+from fastgame_beam.core.noise.randomness import RandomWords
+from fastgame_beam.core.tracked_arrays import Touched
+
+_CHUNK = 4096  # the addresses and random words of this many cells stay in the processor's cache
+
+
+@kernel
+def _address(
+    cells: Ints,
+    step: int,
+    first: int,
+    lanes: int,
+    slot_of: NDArray[np.uint32],
+    used: int,
+) -> tuple[Ints, Words, int]:
+    """Each cell's column of state, taken on its first read, and the addresses of its randomness."""
+    slots, addresses = np.empty(len(cells), np.int64), np.empty(2 * lanes * len(cells), np.uint64)
+    for i in range(len(cells)):
+        cell = np.uint64(cells[i])
+        if cell >= len(slot_of):
+            return slots[:i], addresses, used
+        if slot_of[cell] == 0:
+            used += 1
+            slot_of[cell] = used
+        slots[i] = slot_of[cell]
+    if lanes == 1:  # the same as below, in a form that vectorises
+        for i in range(len(cells)):
+            addresses[2 * i], addresses[2 * i + 1] = first + cells[i], step
+    else:
+        for i in range(len(cells)):
+            for lane in range(lanes):
+                at = 2 * (i * lanes + lane)
+                addresses[at], addresses[at + 1] = first + cells[i], step + (lane << 56)
+    return slots, addresses, used
+
+
+class Noise:
+    """A mechanism's noise, at unit scale, for `size` cells whose addresses start at `first`.
+
+    A value depends on the key, the cell's address and the steps at which that cell was read, and
+    on nothing else.
+    """
+
+    def __init__(self, mechanism: Mechanism, key: bytes, size: int, first: int = 0) -> None:
+        self._mechanism, self._first = mechanism, first
+        self._random = RandomWords(key)
+        self._slot_of = np.zeros(size, np.uint32)  # 0 for a cell never read
+        self._used = 0
+        self._state = np.zeros((mechanism.words, 1), np.int64)
+        self._touched = Touched(size)
+        self._step = 0
+
+    @property
+    def nbytes(self) -> int:
+        return self._slot_of.nbytes + self._state.nbytes
+
+    def read(self, step: int, cells: ArrayLike) -> Floats:
+        """The noise of the given cells. Reading the latest step again gives the same values."""
+        step = whole_number("step", step, 1, self._mechanism.horizon)
+        if step < self._step:
+            raise FastGameError(
+                f"Step {step} cannot be read after step {self._step}: noise is kept only for the "
+                "latest step. Read steps in order."
+            )
+        self._step = step
+        cells = np.ascontiguousarray(cells, np.int64)
+        out = np.empty(len(cells))
+        for start in range(0, len(cells), _CHUNK):
+            chunk = slice(start, start + _CHUNK)
+            slots, addresses = self._locate(cells[chunk])
+            self._mechanism.advance(
+                self._state, slots, step, self._random.at(addresses), out[chunk]
+            )
+        self._touched.add(cells)
+        return out
+
+    def dump(self, whole: bool) -> list[Ints]:
+        """The state of the cells read since the last dump, or of all cells ever read."""
+        cells = self._touched.take(whole, self._slot_of)
+        slots = self._slot_of[cells].astype(np.int64)
+        head = self._state[:2, slots]
+        lengths = self._mechanism.words_in_use(head)
+        rest = [
+            self._state[word, slots[lengths > word]] for word in range(2, lengths.max(initial=2))
+        ]
+        return [cells, head[0], head[1], np.concatenate([slots[:0], *rest])]
+
+    def load(self, cells: Ints, last: Ints, second: Ints, rest: Ints) -> None:
+        """Applies a dump."""
+        slots, _ = self._locate(cells)
+        self._state[:2, slots] = head = np.stack([last, second])
+        lengths = self._mechanism.words_in_use(head)
+        for word in range(2, lengths.max(initial=2)):
+            having = slots[lengths > word]
+            self._state[word, having], rest = rest[: len(having)], rest[len(having) :]
+        self._step = max(self._step, int(last.max(initial=0)))
+
+    def _locate(self, cells: Ints) -> tuple[Ints, Words]:
+        slots, addresses, self._used = _address(
+            cells, self._step, self._first, self._mechanism.lanes, self._slot_of, self._used
+        )
+        words, capacity = self._state.shape
+        if self._used >= capacity:
+            # An odd number of cache lines a row, or one cell's words would compete for one line.
+            grown = np.zeros(
+                (words, min(4 * self._used, len(self._slot_of)) // 16 * 16 + 24), np.int64
+            )
+            depth = self._mechanism.words_in_use(self._state).max()
+            grown[:depth, :capacity] = self._state[:depth]
+            self._state = grown
+        if len(slots) < len(cells):
+            raise FastGameError(
+                f"There is no cell {cells[len(slots)]}: the last is {len(self._slot_of) - 1}."
+            )
+        return slots, addresses

@@ -1,0 +1,1 @@
+"""Budgets, their conversions, and the limit on a privacy unit. It may import `noise`."""

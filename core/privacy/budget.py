@@ -1,0 +1,98 @@
+"""The privacy budget of a job, and the share of it that one release spends."""
+
+import copy
+import math
+from dataclasses import dataclass, field
+
+from fastgame_beam.core.errors import FastGameError, finite_number, one_of
+from fastgame_beam.core.noise.blt import BufferedToeplitz
+from fastgame_beam.core.noise.fastgame import CALIBRATIONS, FastGaMe
+from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism
+from fastgame_beam.core.privacy.curve import epsilon_for, rho_for
+
+MECHANISMS: dict[str, type[Mechanism]] = {"fastgame": FastGaMe, "blt": BufferedToeplitz}
+MIN_RHO = 1e-18
+MAX_EVENTS = 10**6
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What one release may spend, and on how many events of one unit."""
+
+    mechanism: Mechanism
+    rho: float
+    max_events: int = 1
+
+    def scale(self, squared_sensitivity: float) -> float:
+        """The factor on unit noise, given the squared L2 norm of one event's update.
+
+        A unit's events may all fall on the same cells, so their norms add.
+        """
+        one_event = math.sqrt(self.mechanism.sensitivity * squared_sensitivity / (2 * self.rho))
+        return self.max_events * one_event * ROUND_UP
+
+    def deviation(self, squared_sensitivity: float) -> float:
+        """A cell's standard deviation at the last step, where it is largest."""
+        horizon = self.mechanism.horizon
+        variance = float(self.mechanism.covariance(horizon, horizon))
+        return self.scale(squared_sensitivity) * math.sqrt(variance)
+
+
+@dataclass(frozen=True, init=False)
+class Privacy:
+    """One budget for every answer at every step: `rho`, or `epsilon` and `delta`.
+
+    With `rho`, `delta` only says where on the privacy curve `epsilon` is reported. The three
+    attributes are related as in exact arithmetic. The guarantee that a manifest states also counts
+    finite precision, which depends on the steps and the sketches.
+
+    Args:
+        mechanism: `"fastgame"`, or `"blt"` for about a quarter less error.
+        calibration: `"exact"`, or `"paper"` for the paper's looser bound on the tree.
+    """
+
+    rho: float
+    epsilon: float
+    delta: float
+    mechanism: str
+    calibration: str
+    from_epsilon: bool = field(repr=False, compare=False)
+
+    def __init__(
+        self,
+        rho: float | None = None,
+        *,
+        epsilon: float | None = None,
+        delta: float | None = None,
+        mechanism: str = "fastgame",
+        calibration: str = "exact",
+    ) -> None:
+        if epsilon is not None and delta is not None and rho is None:
+            rho = rho_for(epsilon, delta)
+        elif rho is None or epsilon is not None:
+            raise FastGameError("Give the budget as `rho`, or as both `epsilon` and `delta`.")
+        if not MIN_RHO <= finite_number("rho", rho, positive=True) <= 1e18:
+            raise FastGameError(f"`rho` must be from 1e-18 to 1e18, such as 0.5, not {rho}.")
+        if one_of("mechanism", mechanism, MECHANISMS) == "blt" and calibration == "paper":
+            raise FastGameError(
+                "`calibration: paper` is a bound for the tree. Remove it for `blt`."
+            )
+        delta = 1e-6 if delta is None else delta
+        object.__setattr__(self, "rho", float(rho))
+        object.__setattr__(self, "epsilon", float(epsilon or epsilon_for(rho, delta)))
+        object.__setattr__(self, "delta", float(delta))
+        object.__setattr__(self, "from_epsilon", epsilon is not None)
+        object.__setattr__(self, "mechanism", mechanism)
+        object.__setattr__(self, "calibration", one_of("calibration", calibration, CALIBRATIONS))
+
+    def spending(self, rho: float) -> "Privacy":
+        """The same request, met with the `rho` that was fitted to it or that a job began with."""
+        other = copy.copy(self)
+        object.__setattr__(other, "rho", rho)
+        return other
+
+    def budget(self, horizon: int, share: float = 1.0, max_events: int = 1) -> Budget:
+        """The budget of a release that gets the fraction `share` of the whole."""
+        if self.mechanism == "blt":
+            return Budget(BufferedToeplitz.fitted(horizon), self.rho * share, max_events)
+        return Budget(FastGaMe(horizon, self.calibration), self.rho * share, max_events)

@@ -1,0 +1,58 @@
+"""The conversion between rho and (epsilon, delta), always rounded towards more privacy."""
+
+import math
+from collections.abc import Callable
+
+from fastgame_beam.core.errors import FastGameError, finite_number
+from fastgame_beam.core.noise.mechanism import ROUND_UP
+
+MIN_DELTA = 1e-100
+
+
+def epsilon_for(rho: float, delta: float) -> float:
+    """The least epsilon at which `rho` is (epsilon, delta)-private in exact arithmetic."""
+    mu = math.sqrt(2 * finite_number("rho", rho, positive=True))
+    _check_delta(delta)
+    if _delta(mu, 0.0) <= delta:
+        return 0.0
+    loose = rho + 2 * math.sqrt(-rho * math.log(delta))
+    return bisect(lambda epsilon: _delta(mu, epsilon) <= delta, loose, 0.0) * ROUND_UP
+
+
+def rho_for(epsilon: float, delta: float) -> float:
+    """The largest `rho` that is (epsilon, delta)-private in exact arithmetic."""
+    finite_number("epsilon", epsilon, positive=True)
+    _check_delta(delta)
+    mu = bisect(lambda mu: _delta(mu, epsilon) <= delta, 0.0, 20 + math.sqrt(2 * epsilon))
+    return mu * mu / 2 / ROUND_UP**4
+
+
+def delta_for(rho: float, epsilon: float) -> float:
+    """The least delta at which `rho` is (epsilon, delta)-private in exact arithmetic."""
+    return _delta(math.sqrt(2 * rho), epsilon) * ROUND_UP
+
+
+def _check_delta(delta: float) -> None:
+    if not MIN_DELTA <= finite_number("delta", delta) < 1:
+        raise FastGameError(f"`delta` must be from 1e-100 to below 1, such as 1e-6, not {delta}.")
+
+
+def _delta(mu: float, epsilon: float) -> float:
+    """The Gaussian mechanism's privacy curve, in a form where exp(epsilon) cannot overflow."""
+    near = epsilon / mu - mu / 2
+    far = near + mu
+    if far < 30:
+        mills = math.erfc(far / math.sqrt(2)) / 2 * math.exp(far * far / 2)
+    else:  # a lower bound on the Mills ratio, so an upper bound on delta
+        y = 1 / (far * far)
+        mills = (1 - y * (1 - 3 * y * (1 - 5 * y))) / (far * math.sqrt(2 * math.pi))
+    return math.erfc(near / math.sqrt(2)) / 2 - math.exp(-near * near / 2) * mills
+
+
+def bisect(holds: Callable[[float], bool], good: float, bad: float) -> float:
+    """The point nearest to `bad` at which a condition was seen to hold, or else `good`."""
+    for _ in range(200):
+        if (middle := (good + bad) / 2) in (good, bad):
+            break
+        good, bad = (middle, bad) if holds(middle) else (good, middle)
+    return good

@@ -1,0 +1,48 @@
+"""The error that a query can be expected to have, from public parameters alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
+from fastgame_beam.core.sketches.median import median_variance
+
+
+@dataclass(frozen=True)
+class Expected:
+    """A query's variance from noise is `linear + quadratic`, which go as 1/rho and 1/rho^2.
+
+    `collisions` is the deviation that hashing may add, whatever rho is. `size` is the true answer,
+    where the error depends on one.
+    """
+
+    query: str
+    linear: float
+    collisions: float
+    quadratic: float = 0.0
+    size: float | None = None
+
+    @property
+    def noise(self) -> float:
+        return math.sqrt(self.linear + self.quadratic)
+
+    def budget_factor(self, target: float) -> float:
+        """By how much rho must be multiplied for the noise to have the deviation `target`."""
+        root = math.sqrt(self.linear**2 + 4 * self.quadratic * target**2)
+        return (self.linear + root) / (2 * target**2)
+
+
+def error_parts(
+    sums: EntrySums, cell_map: CellMap, variance: float, total: int
+) -> list[list[float]]:
+    """Each query's variance from noise, and a bound on that from collisions.
+
+    The bound holds for any data whose amounts add up to `total` in size. For the median of three
+    rows or more it is 3 (total / width)^2 an entry, which the heaviest keys cannot raise.
+    """
+    noise = variance * (sums.plain_gain + sums.sketched_gain)
+    weight = float(cell_map.weights[cell_map.hashed].max(initial=0))
+    squared_factors = sums.sketched_gain * weight**2 / median_variance(cell_map.rows)
+    share = 1 / (cell_map.width * cell_map.rows) if cell_map.rows < 3 else 3 / cell_map.width**2
+    return np.column_stack([noise, squared_factors * share * float(total) ** 2]).tolist()

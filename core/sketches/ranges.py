@@ -1,0 +1,276 @@
+"""Counts in rectangles, from one component for each choice of a level in every dimension."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastgame_beam.core.compiled import Floats, Ints, Mask, Words, inline, kernel, mix
+from fastgame_beam.core.errors import FastGameError, one_of, suggest
+from fastgame_beam.core.noise.fastgame import FastGaMe
+from fastgame_beam.core.privacy.budget import Budget
+from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
+from fastgame_beam.core.sketches.dimension import Dimension, read_interval
+from fastgame_beam.core.sketches.exact import Rows, Spans
+from fastgame_beam.core.sketches.expected import Expected, error_parts
+from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
+from fastgame_beam.core.sketches.linear import LinearSketch, Queries, where_counted
+from fastgame_beam.core.sketches.median import median_variance
+from fastgame_beam.core.sketches.range_bases import BASES
+from fastgame_beam.core.sketches.sizing import MAX_DEFAULT_CELLS, Sketch
+
+MAX_TERMS = 2**25
+
+
+@inline
+def _extend(entry: int, index: int, bits: int, hashed: bool) -> int:
+    """Adds a dimension's index to an entry. A sketched entry may need 96 bits, so it is mixed."""
+    return (np.int64(mix(entry)) if hashed else entry << bits) + index  # type: ignore[return-value]
+
+
+@kernel
+def _entries_of_points(updates: Ints, levels: Ints, hashed: Mask) -> tuple[Ints, Ints]:
+    """`levels[component, dimension]` is that level's shift, negate and bits."""
+    entries = np.empty((len(updates), len(levels)), np.int64)
+    amounts = np.empty_like(entries)
+    for i in range(len(updates)):
+        for c in range(len(levels)):
+            entry, odd = updates[i, 0] >> levels[c, 0, 0], updates[i, 0] & levels[c, 0, 1] != 0
+            for d in range(1, levels.shape[1]):
+                entry = _extend(entry, updates[i, d] >> levels[c, d, 0], levels[c, d, 2], hashed[c])
+                odd ^= updates[i, d] & levels[c, d, 1] != 0
+            entries[i, c], amounts[i, c] = entry, updates[i, -1] * (1 - 2 * odd)
+    return entries, amounts
+
+
+@kernel
+def _entries_of_terms(components: Ints, indices: Ints, levels: Ints, hashed: Mask) -> Ints:
+    entries = indices[0].copy()
+    for i, c in enumerate(components):
+        for d in range(1, len(indices)):
+            entries[i] = _extend(entries[i], indices[d, i], levels[c, d, 2], hashed[c])
+    return entries
+
+
+@dataclass(frozen=True)
+class Ranges(LinearSketch):
+    """Components of up to `plain_up_to` entries are plain arrays, and the rest CountSketches."""
+
+    layout = "ranges"
+    title = "Counts in ranges"
+    query_field = "range"
+    left_out = "out of range"
+    names: tuple[str, ...]
+    dimensions: tuple[Dimension, ...]
+    basis: str
+    rows: int
+    width: int
+    seed: int
+    plain_up_to: int
+    weights: tuple[int, int]
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> Self:
+        dimensions = [Dimension(**each) for each in fields["dimensions"]]
+        return super().from_fields(fields | {"dimensions": dimensions})
+
+    @functools.cached_property
+    def _levels(self) -> Ints:
+        each = [
+            [(*level, d.depth - level.shift) for level in BASES[self.basis].levels(d.depth)]
+            for d in self.dimensions
+        ]
+        return np.array(list(itertools.product(*each)))
+
+    @property
+    def entries(self) -> list[int]:
+        """How many entries each component has."""
+        return [1 << bits for bits in self._levels[:, :, 2].sum(axis=1).tolist()]
+
+    @functools.cached_property
+    def cell_map(self) -> CellMap:
+        sizes = [size if size <= self.plain_up_to else 0 for size in self.entries]
+        return CellMap(sizes, self.rows, self.width, self.seed, self.weights)
+
+    @property
+    def kind(self) -> str:
+        return "ranges"
+
+    @property
+    def mixes_signs(self) -> bool:
+        return self.basis == "haar"
+
+    @property
+    def lightest(self) -> float:
+        return int(self.cell_map.weights.min()) ** 2 / self.squared_sensitivity
+
+    @property
+    def columns(self) -> int:
+        return len(self.dimensions) + 1
+
+    def updates(self, columns: Sequence[Floats]) -> tuple[Ints, Mask]:
+        """An update for each point, and which points lie inside the bounds."""
+        updates = np.ones((len(columns[0]), len(columns) + 1), np.int64)
+        counted = np.ones(len(updates), bool)
+        for d, (dimension, values) in enumerate(zip(self.dimensions, columns, strict=True)):
+            updates[:, d], inside = dimension.bin(values)
+            counted &= inside
+        return updates, counted
+
+    def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
+        return where_counted(*self.updates(values))
+
+    def touch(self, updates: Ints) -> tuple[Ints, Ints]:
+        return self.cell_map.touch(*_entries_of_points(updates, self._levels, self.cell_map.hashed))
+
+    def query(self, asked: Any) -> list[list[int]]:
+        """From a mapping of dimensions to `[low, high]`, the bin edges of every dimension."""
+        if not isinstance(asked, Mapping):
+            raise FastGameError(f"A rectangle maps dimensions to [low, high], not {asked!r}.")
+        for name in asked:
+            if name not in self.names:
+                raise FastGameError(f"`{name}` is no dimension. {suggest(str(name), self.names)}")
+        return [
+            dimension.snap((None, None) if asked.get(name) is None else asked[name])
+            for name, dimension in zip(self.names, self.dimensions, strict=True)
+        ]
+
+    def query_name(self, asked: Any) -> str:
+        """Such as `delay=60:,distance=0:500`."""
+        ends = {
+            name: ":".join("" if end is None else f"{end:.15g}" for end in interval)
+            for name, interval in sorted(asked.items())
+            if interval is not None
+        }
+        return ",".join(f"{name}={text}" for name, text in ends.items()) or "all"
+
+    def query_notes(self, asked: Any) -> list[str]:
+        return [
+            f"{name} = {end:.12g} is read as {dimension.edge(index):.12g}, the nearest bin edge."
+            for name, dimension, edges in zip(
+                self.names, self.dimensions, self.query(asked), strict=True
+            )
+            for end, index in zip(asked.get(name) or (None, None), edges, strict=True)
+            if end is not None and f"{end:.12g}" != f"{dimension.edge(index):.12g}"
+        ]
+
+    @property
+    def max_queries(self) -> int:
+        return MAX_TERMS // max(len(self._levels) * 2 ** len(self.dimensions), 64)
+
+    def estimator(self, queries: Sequence[Any]) -> EntrySums:
+        edges = np.array(queries, np.int64).reshape(len(queries), len(self.dimensions), 2)
+        owners, factors = np.arange(len(edges)), np.ones(len(edges))
+        components = np.zeros(len(edges), np.int64)
+        indices: list[Ints] = []
+        for d, dimension in enumerate(self.dimensions):
+            # No point lies in the padding, and a query that takes it in has one edge fewer.
+            high = np.where(edges[:, d, 1] == dimension.bins, 2**dimension.depth, edges[:, d, 1])
+            entries, own = BASES[self.basis].decompose(dimension.depth, edges[:, d, 0], high)
+            term, level, side = np.nonzero((own != 0)[owners])
+            owners = owners[term]
+            factors = factors[term] * own[owners, level, side]
+            components = components[term] * own.shape[1] + level
+            indices = [*(index[term] for index in indices), entries[owners, level, side]]
+        entries = _entries_of_terms(
+            components, np.array(indices), self._levels, self.cell_map.hashed
+        )
+        return EntrySums(self.cell_map, len(edges), owners, components, entries, factors)
+
+    def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
+        named, typical = (
+            error_parts(self.estimator(own), self.cell_map, variance, events)
+            for own in ([query for _, query in queries], self.typical_queries())
+        )
+        names = [*(name for name, _ in queries), "a random rectangle"]
+        rows = zip(names, [*named, np.mean(typical, axis=0).tolist()], strict=True)
+        return [Expected(name, noise, math.sqrt(collisions)) for name, (noise, collisions) in rows]
+
+    def typical_queries(self, count: int = 0) -> list[Any]:
+        """Rectangles with edges uniform over the bins: a hundred, or fewer if each reads a lot."""
+        choose = np.random.default_rng(0).choice
+        return [
+            [sorted(choose(d.bins + 1, 2, replace=False).tolist()) for d in self.dimensions]
+            for _ in range(count or min(self.max_queries // 30, 100))
+        ]
+
+    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        columns, counts = np.ascontiguousarray(rows.items.T), []
+        for query in queries:
+            box = np.array(query if kept else [*map(Dimension.as_written, self.dimensions, query)])
+            inside = np.all((columns >= box[:, :1]) & (columns < box[:, 1:]), axis=0)
+            running = np.append(0, np.cumsum(rows.amounts * inside))
+            counts.append(running[spans[1]] - running[spans[0]])
+        return np.array(counts, float).T
+
+    def extremes(self) -> tuple[Sequence[str], list[list[float]]]:
+        return (), [[d.min, math.nextafter(d.max, d.min)] for d in self.dimensions]
+
+    def caption(self, query: Any) -> str:
+        sides = [
+            f"{name} {dimension.edge(low):.10g} to {dimension.edge(high):.10g}"
+            for name, dimension, (low, high) in zip(self.names, self.dimensions, query, strict=True)
+            if high - low < dimension.bins
+        ]
+        return ", ".join(sides) or "everything"
+
+
+def ranges(
+    budget: Budget, dimensions: Mapping[str, Dimension], basis: str, sketch: Sketch
+) -> Ranges:
+    """A range structure of the size asked for, or else of the size that the paper's lemma gives."""
+    if not 1 <= len(dimensions) <= 3 or not all(
+        isinstance(dimension, Dimension) for dimension in dimensions.values()
+    ):
+        raise FastGameError("`dimensions` must map one to three names to their min, max and bins.")
+    haar = one_of("basis", basis, BASES) == "haar"
+    paper = not haar and budget.mechanism == FastGaMe(budget.mechanism.horizon, "paper")
+    rows = sketch.rows or (3 if haar else 5)
+    # Each component serves a random rectangle about equally, so its best share of the budget goes
+    # as the root of its inefficiency: 1 if plain, rows * median_variance if sketched.
+    ratio = Fraction((rows / median_variance(rows)) ** 0.25 if haar else 1).limit_denominator(3)
+    shape = Ranges(
+        tuple(dimensions), tuple(dimensions.values()), basis, rows, 1, sketch.seed, 0, (1, 1)
+    )
+    entries = shape.entries
+    width = sketch.width or sketch.balanced_width(rows, budget.deviation(len(entries)))
+
+    def cells(width: int) -> int:
+        return sum(min(math.inf if paper else size, rows * width) for size in entries)  # type: ignore[misc]
+
+    plain_up_to = 0
+    if not sketch.width:
+        while width > 1 and cells(width) > MAX_DEFAULT_CELLS:
+            width //= 2
+        if sum(entries) <= min(2 * cells(width), MAX_DEFAULT_CELLS):
+            plain_up_to = max(entries)  # sketching would save too little to be worth its error
+    plain_up_to = 0 if paper else max(plain_up_to, rows * width)
+    weights = ratio.as_integer_ratio() if max(entries) > plain_up_to else (1, 1)
+    return replace(shape, width=width, plain_up_to=plain_up_to, weights=weights)
+
+
+def range_counts(
+    terms: Terms,
+    dimensions: Mapping[str, Dimension],
+    queries: Mapping[str, Any] | None = None,
+    basis: str = "haar",
+) -> Design:
+    sketch = ranges(terms.budget, dimensions, basis, terms.shape)
+    fixed = {"basis": basis, "dimensions": [*map(asdict, sketch.dimensions)]}
+    return Design(sketch, [*(queries or {}).items()], [(None, sketch.names)], fixed)
+
+
+KINDS["ranges"] = Kind(
+    range_counts,
+    {
+        "basis": lambda setting: setting.choice(tuple(BASES)),
+        "dimensions": lambda setting: setting.each(Dimension.read),
+        "queries": lambda setting: setting.each(lambda rectangle: rectangle.each(read_interval)),
+    },
+)

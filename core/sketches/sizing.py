@@ -1,0 +1,47 @@
+"""Chooses a sketch's shape from public parameters."""
+
+import math
+from dataclasses import dataclass
+
+from fastgame_beam.core.errors import whole_number
+from fastgame_beam.core.sketches.cell_map import MAX_CELLS
+
+DEFAULT_EVENTS = 1_000_000
+MAX_DEFAULT_CELLS = 2**22
+MAX_ROWS = 31
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The shape of a CountSketch. Whatever is left out is chosen for you.
+
+    Args:
+        expected_events: a public guess at the number of events, used to choose the width. Never
+            count it from the private data.
+        seed: the public seed of the hash functions.
+    """
+
+    rows: int | None = None
+    width: int | None = None
+    expected_events: int = DEFAULT_EVENTS
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        limits = {
+            "rows": (1, MAX_ROWS),
+            "width": (1, MAX_CELLS),
+            "expected_events": (1, 10**15),
+            "seed": (0, 2**53),
+        }
+        for name, (low, high) in limits.items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole_number(name, value, low, high))
+
+    def balanced_width(self, rows: int, deviation: float) -> int:
+        """The paper's n / (2 E): the width at which collisions are no worse than the noise."""
+        return power_of_two(self.expected_events / (2 * deviation), 256, MAX_DEFAULT_CELLS // rows)
+
+
+def power_of_two(wanted: float, low: int, high: int) -> int:
+    """The least power of two that reaches `wanted` and `low`, or else the last within `high`."""
+    return 2 ** min(math.ceil(math.log2(max(wanted, low))), high.bit_length() - 1)

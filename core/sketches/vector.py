@@ -1,0 +1,110 @@
+"""The paper's base problem: a running sum of real vectors, each clipped in L2 norm."""
+
+import contextlib
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
+from fastgame_beam.core.errors import FastGameError, finite_number, whole_number
+from fastgame_beam.core.sketches.bounds import Bounds
+from fastgame_beam.core.sketches.cell_map import MAX_CELLS, CellMap, EntrySums
+from fastgame_beam.core.sketches.exact import Rows, Spans, key_totals
+from fastgame_beam.core.sketches.kinds import Design, Terms
+from fastgame_beam.core.sketches.linear import LinearSketch, Records
+
+
+@dataclass(frozen=True)
+class Vector(LinearSketch):
+    layout = "vector"
+    value_noun = "finite vector of the right size"
+    title = "Sums of a vector's entries"
+    size: int
+    max_norm: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", whole_number("size", self.size, 1, MAX_CELLS))
+        object.__setattr__(
+            self, "max_norm", finite_number("max_norm", self.max_norm, positive=True)
+        )
+
+    @functools.cached_property
+    def _bounds(self) -> Bounds:
+        return Bounds(-self.max_norm, self.max_norm)
+
+    @functools.cached_property
+    def cell_map(self) -> CellMap:
+        return CellMap([self.size])
+
+    @property
+    def kind(self) -> str:
+        return "vector"
+
+    @property
+    def reach(self) -> int:
+        return self._bounds.reach
+
+    @property
+    def clipping(self) -> str:
+        return f"vectors clipped to a norm of {self.max_norm:.10g}"
+
+    def most_touched(self, events: int) -> int:
+        return self.size
+
+    @property
+    def grid(self) -> float:
+        return self._bounds.grid
+
+    def updates(self, vector: Any) -> Ints:
+        """The updates of one event: `size` numbers, or a mapping from entry to number."""
+        sparse = isinstance(vector, Mapping)
+        try:
+            values = np.array(list(vector.values()) if sparse else vector, float)
+            entries = np.array([*map(self._entry, vector)], int) if sparse else np.arange(self.size)
+        except FastGameError:
+            raise
+        except (TypeError, ValueError, OverflowError):
+            raise FastGameError("A vector must hold numbers only.") from None
+        if values.shape != entries.shape:
+            raise FastGameError(
+                f"A vector must be {self.size} numbers, or a mapping from entry to number."
+            )
+        if not np.isfinite(values).all():
+            raise FastGameError("A vector must not hold a NaN or an infinity.")
+        amounts = self._bounds.vector_to_grid(values)
+        return np.column_stack([entries, amounts])[amounts != 0]
+
+    def read_value(self, records: Records, field: str) -> tuple[NDArray[Any], Mask]:
+        column = np.full(len(vectors := records.values(field)), None)
+        for row, vector in enumerate(vectors):
+            with contextlib.suppress(FastGameError):
+                column[row] = self.updates(vector)
+        return column, np.array([updates is not None for updates in column], bool)
+
+    def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
+        owners = np.repeat(np.arange(len(values[0])), np.array([*map(len, values[0])], np.int64))
+        return owners, np.concatenate([np.empty((0, 2), np.int64), *values[0]])
+
+    def query(self, asked: Any) -> int:
+        return self._entry(int(asked) if isinstance(asked, str) and asked.isdecimal() else asked)
+
+    def _entry(self, asked: Any) -> int:
+        return whole_number("entry", asked, 0, self.size - 1)
+
+    def estimator(self, queries: Sequence[int]) -> EntrySums:
+        return EntrySums.single(self.cell_map, np.array(queries, np.int64), self.grid)
+
+    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        return key_totals(rows, np.array(queries), spans) * (self.grid if kept else 1)
+
+
+def vector_sum(
+    _: Terms, field: str, size: int, max_norm: float, entries: Iterable[int] | None
+) -> Design:
+    sketch = Vector(size, max_norm)
+    asked = range(min(size, sketch.max_queries + 1)) if entries is None else entries
+    return Design(sketch, [(str(entry), entry) for entry in asked], [(None, (field,))], {})

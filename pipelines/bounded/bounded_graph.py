@@ -1,0 +1,163 @@
+"""The pipeline of a bounded run: new files and saved packs in, the next packs out."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.transforms.window import GlobalWindows
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.events import Events
+from fastgame_beam.pipelines.console import PROGRESS
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs import run_files
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.inputs.extraction import Extraction, Feed, as_lines
+from fastgame_beam.transforms.inputs.formats.files import Split, read_split
+from fastgame_beam.transforms.inputs.user_records import count_events
+from fastgame_beam.transforms.metrics import counter
+from fastgame_beam.transforms.outputs.output_folder import Output, files_of
+from fastgame_beam.transforms.outputs.release_files import ReleasedStep
+from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
+from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
+
+_PACK_BYTES = 2**25
+_PIECES, _CELLS, _UNITS = "pieces", "cells", "units"
+
+# A split with its source's label and feeds, or a saved pack with its folder.
+Work = tuple[Split, str, tuple[Feed, ...]] | tuple[run_files.Pack, str]
+
+
+def _piece(name: str, data: bytes) -> Any:
+    return beam.pvalue.TaggedOutput(_PIECES, (name, data))
+
+
+class Read(beam.DoFn):
+    """Gives the events that this run releases. Those of later steps are held for a later run."""
+
+    def __init__(self, plan: Plan, run: Run) -> None:
+        self._plan, self._released = plan, run.released
+        self._cutoff = plan.steps.end(run.last or plan.steps.count)
+        self._records = 0
+
+    def process(self, numbered: tuple[int, Any]) -> Iterator[Any]:
+        number, work = numbered
+        if len(work) == 3:
+            try:
+                yield from self._read_split(number, *work)
+            except FastGameError as error:
+                yield _piece(f"problem/{number:09d}", str(error).encode("utf-8", "replace"))
+            return
+        for name, data in run_files.read_pack(*work):
+            if work[0]["kind"] == "held":
+                yield from self._divide(Events.unpack(data))
+            else:
+                yield beam.pvalue.TaggedOutput(work[0]["kind"], (name, data))
+
+    def _read_split(
+        self, number: int, split: Split, label: str, feeds: tuple[Feed, ...]
+    ) -> Iterator[Any]:
+        tally: Counter[str] = Counter()
+        for index, batch in enumerate(read_split(split)):
+            extraction = Extraction(self._plan, feeds, batch)
+            count_events(extraction)
+            tally.update(extraction.tally)
+            steps, times = self._plan.steps, extraction.times
+            tally["held for a later step"] += int(np.sum(times >= self._cutoff))
+            if self._released:
+                counter("late_events").inc(late := int(np.sum(times < steps.end(self._released))))
+                tally["late"] += late
+            if extraction.tally["rejected"]:
+                yield _piece(f"rejects/{number:09d}-{index:06d}", as_lines(extraction.rejects()))
+            yield from self._divide(extraction.events)
+            self._records += len(batch)
+            PROGRESS.info("Read %s records", f"{self._records:,}")
+        yield _piece(f"tally/{label}", json.dumps(tally).encode())
+
+    def _divide(self, events: Events) -> Iterator[Any]:
+        if (later := events.time >= self._cutoff).any():
+            yield _piece("held/", events.take(np.flatnonzero(later)).pack())
+            events = events.take(np.flatnonzero(~later))
+        if len(events):
+            yield events.pack()
+
+
+class WritePacks(beam.DoFn):
+    """Pieces in; out comes each pack's entry, under one key."""
+
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+
+    def start_bundle(self) -> None:
+        self._pieces: defaultdict[str, list[run_files.Piece]] = defaultdict(list)
+        self._bytes = 0
+
+    def process(self, piece: run_files.Piece) -> Iterator[Any]:
+        self._pieces[piece[0].partition("/")[0]].append(piece)
+        self._bytes += len(piece[1])
+        if self._bytes > _PACK_BYTES:
+            yield from self._flush()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        return map(GlobalWindows.windowed_value, self._flush())
+
+    def _flush(self) -> list[tuple[str, str]]:
+        packs = [run_files.write_pack(self._folder, pieces) for pieces in self._pieces.values()]
+        self.start_bundle()
+        return [(run_files.INDEX, json.dumps(pack)) for pack in packs]
+
+
+def _to_outbox(released: ReleasedStep, output: Output) -> Iterator[run_files.Piece]:
+    for order, (name, data) in enumerate(files_of(released, output)):
+        yield f"outbox/{released.step:013d}-{order:03d}/{name}", data
+    yield "tally/", b'{"steps": 1}'
+    PROGRESS.info("Answered step %s", f"{released.step:,}")
+
+
+def _write_index(grouped: tuple[str, Iterable[str]], folder: str) -> None:
+    name, packs = grouped
+    storage.create_once(f"{folder}/{name}", f"[{','.join(packs)}]".encode(), secret=True)
+
+
+def build(
+    pipeline: Any,
+    job: Job,
+    run: Run,
+    splits: Sequence[Work],
+    queries: Sequence[AdHocQuery],
+    saved: tuple[list[run_files.Pack], str],
+    folder: str,
+) -> None:
+    """The pipeline writes its packs to `folder`, and then their index."""
+    work = [
+        *splits,
+        *((pack, saved[1]) for pack in run_files.of_kind(saved[0], "held", _CELLS, _UNITS)),
+    ]
+    read = (
+        pipeline
+        | "Work" >> beam.Create(list(enumerate(work))).with_output_types(tuple[int, Any])
+        | "Read"
+        >> beam.ParDo(Read(job.plan, run)).with_outputs(_PIECES, _CELLS, _UNITS, main="events")
+    )
+    inputs = {"events": typed(read.events, bytes), _CELLS: typed(read[_CELLS], run_files.Piece)}
+    if job.plan.unit is not None:
+        inputs[_UNITS] = typed(read[_UNITS], run_files.Piece)
+    if queries:
+        inputs["queries"] = pipeline | "Asked" >> beam.Create([query.pack() for query in queries])
+    outputs = inputs | "Release" >> ReleaseSteps(job.plan, run)
+    outputs["steps"] = outputs["steps"] | "Render" >> beam.FlatMap(_to_outbox, job.output)
+    outputs["input"] = typed(read[_PIECES], run_files.Piece)
+    packs = [
+        pieces | f"Save {name}" >> beam.ParDo(WritePacks(folder)).with_output_types(tuple[str, str])
+        for name, pieces in outputs.items()
+    ]
+    _ = (
+        packs
+        | "Packs" >> beam.Flatten()
+        | "Gather" >> beam.GroupByKey()
+        | "Index" >> beam.Map(_write_index, folder)
+    )

@@ -1,0 +1,163 @@
+"""One bounded run: reads the new files, releases the steps that are due, and saves its state."""
+
+import json
+import logging
+from collections import Counter, defaultdict
+from dataclasses import replace
+
+from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions, TestOptions
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.bounded.bounded_graph import Work, build
+from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
+from fastgame_beam.pipelines.bounded.new_files import NewFiles, new_files
+from fastgame_beam.pipelines.console import PROGRESS
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs import run_files
+from fastgame_beam.pipelines.runs.input_summary import check_usable, describe_tally
+from fastgame_beam.pipelines.runs.resume import finish, manifest_pieces, rejects_file
+from fastgame_beam.pipelines.runs.runner import new_pipeline
+from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.inputs import ad_hoc_queries
+from fastgame_beam.transforms.inputs.extraction import as_lines, fields_of
+from fastgame_beam.transforms.inputs.formats.files import read_split
+from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
+from fastgame_beam.transforms.planning.job_plan import Run
+from fastgame_beam.transforms.stages.clock import horizon_notice
+
+_LOG = logging.getLogger(__name__)
+_QUERIES = "(queries)"  # no release can have this name
+
+
+def run_bounded(
+    job: Job, before: Commit, last: int, options: PipelineOptions, *, following: bool = False
+) -> Commit:
+    """Releases the steps after `before` up to `last`. Nothing is published unless all is well."""
+    state = StateFolder(job.state)
+    found = {
+        source.label: new_files(
+            source.input,
+            before.consumed.get(source.label, {}),
+            fields_of(job.plan, source.feeds),
+            following=following,
+            moved_to=state.moved_since(before),
+        )
+        for source in job.sources
+    }
+    files = [file for each in found.values() for file in each.files]
+    check_disjoint_sides(
+        job,
+        {label: each.splits for label, each in found.items()},
+        files,
+        {label: each.consumed for label, each in found.items()},
+    )
+    size = sum(file.size for file in files) / 1e6
+    PROGRESS.info("Reading %d new file%s, %.1f MB", len(files), "s" * (len(files) != 1), size)
+    splits: list[Work] = [
+        (split, source.label, source.feeds)
+        for source in job.sources
+        for split in found[source.label].splits
+    ]
+    queries, pieces = _read_queries(job, before, found, following)
+
+    name = state.new_run(before)
+    folder = f"{state.path}/{name}"
+    run = Run(state.key_file(before), before.released, last, saves=True)
+    due = [query for query in queries if query.step <= last]
+    pipeline = new_pipeline(options)
+    build(pipeline, job, run, splits, due, (before.packs, f"{state.path}/{before.run}"), folder)
+    result = pipeline.run()
+    if (
+        options.view_as(TestOptions).dry_run
+        or options.view_as(GoogleCloudOptions).template_location
+    ):
+        return before
+    result.wait_until_finish()
+
+    packs, tally = _accept(job, folder, last - before.released, first=not before.number)
+    for each in found.values():
+        each.check_unchanged()
+    manifest, files_of_manifest = manifest_pieces(job, before)
+    packs += [run_files.write_pack(folder, own) for own in (files_of_manifest, pieces) if own]
+    commit = replace(
+        before,
+        number=before.number + 1,
+        manifest=manifest,
+        released=last,
+        run=name,
+        packs=packs,
+        consumed=before.consumed | {label: each.consumed for label, each in found.items()},
+        queries=[list(query) for query in queries if query.step > last],
+        folder=state.place,
+    )
+    state.commit(commit)
+    PROGRESS.info("Publishing")
+    finish(job, commit)
+    _report(job, before, commit, tally)
+    return commit
+
+
+def _read_queries(
+    job: Job, before: Commit, found: dict[str, NewFiles], following: bool
+) -> tuple[list[AdHocQuery], list[run_files.Piece]]:
+    """The waiting queries and the new ones, and the rejects among those. Adds to `found`."""
+    queries, rejects = [AdHocQuery(*query) for query in before.queries], []
+    if job.queries:
+        found[_QUERIES] = new_files(
+            job.queries,
+            before.consumed.get(_QUERIES, {}),
+            ad_hoc_queries.REQUIRED_FIELDS,
+            ad_hoc_queries.OPTIONAL_FIELDS,
+            following=following,
+            may_be_empty=True,
+            moved_to=StateFolder(job.state).moved_since(before),
+        )
+        for split in found[_QUERIES].splits:
+            for batch in read_split(split):
+                for query in ad_hoc_queries.queries_in(job.plan, batch):
+                    if isinstance(query, AdHocQuery):
+                        queries.append(query)
+                    else:
+                        rejects.append(query)
+    for reject in rejects[:5]:
+        _LOG.warning("%(file)s, %(position)s: %(reason)s", reject)
+    return queries, [("rejects/queries", as_lines(rejects))] if rejects else []
+
+
+def _accept(
+    job: Job, folder: str, steps: int, *, first: bool
+) -> tuple[list[run_files.Pack], Counter[str]]:
+    """The packs and the tally of a finished pipeline, unless its input was bad."""
+    if not storage.exists(f"{folder}/{run_files.INDEX}"):
+        raise FastGameError(
+            f"The pipeline left no result in {folder}, and nothing was published. Its workers "
+            "must share that folder with this machine."
+        )
+    packs = json.loads(storage.read(f"{folder}/{run_files.INDEX}"))
+    for _, problem in run_files.pieces_of(packs, folder, "problem"):
+        raise FastGameError(problem.decode())
+    tallies: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    for label, counts in run_files.pieces_of(packs, folder, "tally"):
+        tallies[label].update(json.loads(counts))
+    for source in job.sources:
+        for notice in check_usable(job, source, tallies[source.label], first=first):
+            _LOG.warning(notice)
+    tally = sum(tallies.values(), Counter())
+    if tally["steps"] != steps:
+        raise FastGameError(
+            f"The workers answered {tally['steps']} of {steps} steps, so nothing was published. "
+            "Their clock may be behind this machine's: run again."
+        )
+    return run_files.of_kind(packs, "cells", "units", "held", "outbox", "rejects"), tally
+
+
+def _report(job: Job, before: Commit, commit: Commit, tally: Counter[str]) -> None:
+    first, last, steps = before.released + 1, commit.released, job.plan.steps
+    span = f"step {last:,}" if first == last else f"steps {first:,} to {last:,}"
+    _LOG.info("Released %s of %s in %s.", span, f"{steps.count:,}", job.output.path)
+    _LOG.info("Input (keep this secret): %s", describe_tally(tally))
+    if run_files.of_kind(commit.packs, "rejects"):
+        _LOG.info("The rejects are listed in %s.", rejects_file(job, commit))
+    if notice := horizon_notice(steps, before.released, last):
+        _LOG.log(logging.INFO if last == steps.count else logging.WARNING, notice)

@@ -1,0 +1,46 @@
+"""Filters keep the sides of a join apart only if a file that both read is read alike."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.job_file.job import Job, Source
+from fastgame_beam.transforms.inputs.extraction import fields_of
+from fastgame_beam.transforms.inputs.formats.files import InputFile, Split, reading_of, split_file
+
+
+def check_disjoint_sides(
+    job: Job,
+    splits: Mapping[str, Sequence[Split]],
+    files: Sequence[InputFile],
+    counted: Mapping[str, Collection[str]],
+) -> None:
+    """Refuses a file whose records could be on both sides of a join with noise for one.
+
+    `splits` and `counted` hold, by source, what it reads now and the paths that it has ever read.
+    """
+    firsts = {label: {split.path: split for split in own} for label, own in splits.items()}
+
+    def reading(source: Source, file: InputFile, fields: Collection[str]) -> object:
+        split = firsts[source.label].get(file.path)
+        if split is None:
+            split = split_file(file, source.input, fields_of(job.plan, source.feeds))[0]
+        return reading_of(split, fields)
+
+    for release in (each.release for each in job.plan.releases):
+        if not release.sketch.disjoint:
+            continue
+        (left, one), (right, other) = (
+            (source, feed)
+            for source in job.sources
+            for feed in source.feeds
+            if feed.release == release.name
+        )
+        fields = set(one.where.fields) & set(other.where.fields)
+        for file in files if left is not right else ():
+            shared = file.path in counted[left.label] and file.path in counted[right.label]
+            if shared and reading(left, file, fields) != reading(right, file, fields):
+                raise FastGameError(
+                    f"{file.path} is read in two ways, so a record could be on both sides of "
+                    f"`{release.name}`, whose noise covers one. Give the sides the same `quoting`, "
+                    "and for fields that an Avro file lacks, `schemas` with the same defaults."
+                )

@@ -1,1 +1,0 @@
-"""Private answers beside exact ones. Nothing computed here is private."""

@@ -1,1 +1,0 @@
-"""What `fastgame plan` can tell of a job from its public parameters alone."""

@@ -1,0 +1,1 @@
+"""Reads and checks a job file. It imports no other folder of `pipelines`."""

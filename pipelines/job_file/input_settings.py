@@ -1,0 +1,181 @@
+"""Reads the `input` and `where` settings of a job file."""
+
+import codecs
+import math
+import os
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+from fastgame_beam.core.settings import Setting
+from fastgame_beam.core.written_times import check_time_format, zone_named
+from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
+from fastgame_beam.transforms.inputs.formats.broker_messages import check_framing
+from fastgame_beam.transforms.inputs.formats.registry import check_registry
+from fastgame_beam.transforms.inputs.values import spec
+from fastgame_beam.transforms.inputs.values.where import Between, OneOf, Where
+from fastgame_beam.transforms.storage import is_url
+
+_SOURCES = ("path", "kafka", "pubsub")
+_FOR_FILES = ("format", "delimiter", "quoting", "encoding", "missing", "same_bytes")
+_FOR_MESSAGES = ("framing", "registry")
+# Of each pair an input has one at most, so stating one drops the other from what it inherits.
+_RIVALS = (("time_unit", "time_format"), ("sign", "envelope"))
+
+
+def read_input(setting: Setting, folder: Path, base: spec.Input | None = None) -> spec.Input:
+    """An `input`: a path, a list of paths or a mapping. What it leaves out comes from `base`."""
+    given = setting.value if isinstance(setting.value, dict) else {"path": setting}
+    readers: dict[str, Callable[[Setting], Any]] = {
+        "path": lambda paths: _paths(paths, folder),
+        "kafka": _kafka,
+        "pubsub": _pubsub,
+        "format": lambda value: value.choice(spec.FORMATS),
+        "time": Setting.text,
+        "time_unit": lambda value: value.choice(spec.TIME_UNITS),
+        "time_format": lambda value: _checked(value, check_time_format),
+        "timezone": lambda value: _checked(value, zone_named),
+        "sign": Setting.text,
+        "envelope": lambda value: value.choice(spec.ENVELOPES),
+        "expected_events": _expected_events,
+        "delimiter": _delimiter,
+        "quoting": lambda value: value.choice(spec.QUOTINGS),
+        "same_bytes": lambda value: value.choice(spec.SAME_BYTES),
+        "encoding": _encoding,
+        "decimal": lambda value: value.choice((".", ",")),
+        "missing": lambda texts: tuple(text.text() for text in texts.items()),
+        "framing": lambda value: value.choice(spec.FRAMINGS),
+        "schemas": lambda files: _schemas(files, folder),
+        "registry": lambda value: _checked(value, check_registry),
+    }
+    if given is setting.value:
+        setting.allow(*readers)
+    for group in (_SOURCES, *_RIVALS):
+        if len(both := [key for key in group if key in given]) > 1:
+            given[both[1]].refuse(f"cannot go with `{both[0]}`. Remove one.")
+
+    stated: dict[str, Any] = {}
+    if given.keys() & _SOURCES:
+        stated |= {"paths": (), "kafka": None, "pubsub": None}
+    for pair in _RIVALS:
+        if given.keys() & pair:
+            stated |= dict.fromkeys(pair)
+    for key, value in given.items():
+        if key in ("sign", "envelope") and value.value == "none":
+            continue
+        stated["paths" if key == "path" else key] = readers[key](value)
+    input = replace(base or spec.Input(), **stated)
+
+    if not input.paths and not input.live:
+        setting.refuse("names no source. Add `path`, `kafka` or `pubsub`.")
+    for key in _FOR_FILES if input.live else _FOR_MESSAGES:
+        if key in given:
+            given[key].refuse(f"does not apply to {'messages' if input.live else 'files'}.")
+    if input.live:
+        with setting.blamed():
+            check_framing(input)
+    elif input.time is None and input.envelope is None:
+        setting.refuse("`time` is missing. Name the field that holds each event's time.")
+    return input
+
+
+def read_where(setting: Setting) -> Where:
+    """A `where`: for each field a value, a list of values, or a range `{min, max}`."""
+    conditions: dict[str, OneOf | Between] = {}
+    for field, condition in setting.entries().items():
+        with condition.blamed():
+            if isinstance(condition.value, dict):
+                if not condition.allow("min", "max").entries():
+                    condition.refuse("a range needs `min`, `max` or both.")
+                ends = {end: value.number() for end, value in condition.entries().items()}
+                conditions[field] = Between(ends.get("min", -math.inf), ends.get("max", math.inf))
+            else:
+                conditions[field] = OneOf.of(value.text() for value in condition.items())
+    return Where.of(conditions)
+
+
+def _checked(setting: Setting, check: Callable[[str], object]) -> str:
+    setting.checked(check)
+    return setting.text()
+
+
+def read_path(setting: Setting, folder: Path) -> str:
+    if not (text := setting.text()) or "\0" in text:
+        setting.refuse("is not a path.")
+    if text.startswith("file://"):
+        return url2pathname(urlsplit(text).path)
+    return text if is_url(text) else os.path.abspath(folder / os.path.expanduser(text))
+
+
+def _paths(setting: Setting, folder: Path) -> tuple[str, ...]:
+    if not setting.items():
+        setting.refuse("lists no path.")
+    return tuple(read_path(path, folder) for path in setting.items())
+
+
+def _expected_events(setting: Setting) -> int:
+    if not 1 <= (count := setting.integer()) <= 2**63:
+        setting.refuse("must be between 1 and 2^63.")
+    return count
+
+
+def _delimiter(setting: Setting) -> str:
+    delimiter = {"tab": "\t", "\\t": "\t"}.get(setting.text(), setting.text())
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        setting.refuse('must be one character in quotes, such as ";", or `tab`.')
+    return delimiter
+
+
+def _encoding(setting: Setting) -> str:
+    try:
+        "a".encode(setting.text())
+    except (LookupError, ValueError):
+        setting.refuse(f"`{setting.text()}` is not an encoding. Try utf-8, cp1252 or shift_jis.")
+    return codecs.lookup(setting.text()).name
+
+
+def _kafka(setting: Setting) -> spec.Kafka:
+    setting.allow("servers", "topic", "watermark", "expansion_service", "config")
+    config = setting.get("config", Setting.entries) or {}
+    return spec.Kafka(
+        servers=",".join(server.text() for server in setting["servers"].items()),
+        topic=setting["topic"].text(),
+        watermark=setting.get("watermark", lambda name: name.choice(spec.WATERMARKS))
+        or spec.WATERMARKS[0],
+        expansion_service=setting.get("expansion_service", Setting.text),
+        config=tuple(sorted((key, value.text()) for key, value in config.items())),
+    )
+
+
+def _pubsub(setting: Setting) -> spec.PubSub:
+    if len(setting.allow("topic", "subscription").entries()) != 1:
+        setting.refuse("needs either `topic` or `subscription`.")
+    ((kind, path),) = setting.entries().items()
+    if not re.fullmatch(rf"projects/[^/]+/{kind}s/[^/]+", path.text()):
+        path.refuse(f"must be written as projects/PROJECT/{kind}s/NAME.")
+    return spec.PubSub(**{kind: path.text()})
+
+
+def _schemas(setting: Setting, folder: Path) -> tuple[tuple[int | None, str], ...]:
+    files: list[tuple[int | None, Setting]] = []
+    if isinstance(setting.value, dict):
+        for number, file in setting.value.items():
+            if not re.fullmatch(r"0|[1-9][0-9]{0,8}", number):
+                file.refuse("must be under a schema id, as in `{7: order.avsc}`.")
+            files.append((int(number), file))
+    else:
+        files = [(None, file) for file in setting.items()]
+    schemas = []
+    for schema_id, file in files:
+        try:
+            text = Path(read_path(file, folder)).read_text("utf-8-sig")
+        except (OSError, UnicodeError) as error:
+            file.refuse(f"cannot read the schema: {error}.")
+        with file.blamed():
+            AvroSchema(text)
+        schemas.append((schema_id, text))
+    return tuple(schemas)

@@ -1,0 +1,258 @@
+"""A job file, read and checked."""
+
+import json
+import math
+import os
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from fastgame_beam.core.errors import FastGameError, finite_number
+from fastgame_beam.core.noise.fastgame import CALIBRATIONS
+from fastgame_beam.core.noise.randomness import derive
+from fastgame_beam.core.privacy.budget import MECHANISMS, Privacy
+from fastgame_beam.core.release import Release
+from fastgame_beam.core.settings import Setting
+from fastgame_beam.core.steps import BEFORE_START, Steps, as_datetime, duration
+from fastgame_beam.core.written_times import parse_instant
+from fastgame_beam.pipelines.job_file.input_settings import read_input, read_path
+from fastgame_beam.pipelines.job_file.release_settings import read_release
+from fastgame_beam.pipelines.job_file.yaml_file import load_settings
+from fastgame_beam.transforms.inputs.extraction import Feed
+from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.outputs.output_folder import Output
+from fastgame_beam.transforms.outputs.release_files import FORMATS
+from fastgame_beam.transforms.planning.job_plan import Plan, Unit
+from fastgame_beam.transforms.storage import folder_path, is_url
+
+MAX_RELEASES = 100
+MAX_JOB_CELLS = 2**27
+
+
+@dataclass(frozen=True)
+class Source:
+    """An input, and the releases that it feeds."""
+
+    input: Input
+    feeds: tuple[Feed, ...]
+
+    @property
+    def label(self) -> str:
+        """Names the source in saved state, whatever its path and the order of releases."""
+        return min(feed.label for feed in self.feeds)
+
+
+@dataclass(frozen=True)
+class Job:
+    """`fixed` holds, by key, the settings that cannot change once a step is out."""
+
+    plan: Plan
+    output: Output
+    state: str
+    sources: tuple[Source, ...]
+    queries: Input | None
+    fixed: dict[str, Any]
+    notes: tuple[str, ...]
+    expected_events: dict[str, int]
+
+    @property
+    def live(self) -> bool:
+        return self.sources[0].input.live
+
+    def seeded(self, noise_key: bytes) -> "Job":
+        """With hash seeds of its own. They are public, and tell nothing of the key."""
+        releases = []
+        for each in self.plan.releases:
+            release = each.release
+            if hasattr(release.sketch, "seed"):
+                seed = int.from_bytes(derive(noise_key, f"hash seed {release.name}")[:6], "little")
+                release = replace(release, sketch=replace(release.sketch, seed=seed))  # type: ignore[call-arg]
+            releases.append(replace(each, release=release))
+        return replace(self, plan=replace(self.plan, releases=tuple(releases)))
+
+    def as_begun(self, manifest: dict[str, Any]) -> "Job":
+        """Stored shapes, coefficients and rho stand, whatever this version would choose."""
+        stated = {each.release.name: each for each in self.plan.releases}
+        releases = tuple(
+            replace(
+                stated[name],
+                release=Release.from_description(name, stored),
+                block_size=stored["cells_per_key"],
+            )
+            for name, stored in manifest["releases"].items()
+        )
+        privacy = self.plan.privacy.spending(manifest["rho"])
+        return replace(self, plan=replace(self.plan, privacy=privacy, releases=releases))
+
+    def manifest(self, job_id: str) -> dict[str, Any]:
+        manifest: dict[str, Any] = self.plan.manifest() | {"job_id": job_id}
+        feeds = [feed for source in self.sources for feed in source.feeds]
+        for feed in sorted(feeds, key=lambda feed: feed.side):
+            manifest["releases"][feed.release].setdefault("reads", []).append(feed.describe())
+        return dict(json.loads(json.dumps(manifest)))
+
+
+def read_job(
+    path: str | os.PathLike[str],
+    *,
+    input: list[str] | None = None,
+    output: str | None = None,
+    state: str | None = None,
+) -> Job:
+    """Reads a job file. The other arguments replace its paths, and are relative to here."""
+    root = load_settings(Path(path))
+    root.allow("input", "steps", "privacy", "releases", "queries", "output", "state")
+    folder = Path(path).absolute().parent
+    base = _base_input(root, folder, input)
+    steps = _steps(root["steps"], base)
+    privacy, unit, fixed = _privacy(root["privacy"])
+    fixed |= {f"steps.{key}": value for key, value in steps.describe().items()}
+
+    def input_of(setting: Setting, inherited: Input | None) -> Input:
+        if "input" in setting:
+            return read_input(setting["input"], folder, inherited)
+        return inherited or read_input(root["input"], folder)
+
+    shares = _shares(root["releases"])
+    planned, notes, expected, feeds = [], [], {}, defaultdict(list)
+    for name, setting in root["releases"].entries().items():
+        budget = privacy.budget(steps.count, shares[name], unit.max_events if unit else 1)
+        release = read_release(name, setting, steps, budget, input_of, base)
+        planned.append(release.planned)
+        notes += release.notes
+        expected[name] = release.expected_events
+        own = release.fixed | {"share": float(f"{shares[name]:.12g}")}
+        fixed |= {f"releases.{name}.{key}": value for key, value in own.items()}
+        for source, feed in release.feeds:
+            feeds[replace(source, expected_events=None)].append(feed)
+    sources = tuple(Source(source, tuple(own)) for source, own in feeds.items())
+    if len({source.input.live for source in sources}) > 1:
+        root["releases"].refuse("mixes files with Kafka or Pub/Sub. Use one or the other.")
+    if (cells := sum(each.release.sketch.cells for each in planned)) > MAX_JOB_CELLS:
+        root["releases"].refuse(f"need {cells:,} cells; the limit is {MAX_JOB_CELLS:,}.")
+
+    target = _output(root, folder, output)
+    signed = any(source.input.signed for source in sources)
+    with root["privacy"].blamed():
+        plan = Plan(
+            steps, privacy, tuple(planned), str(unit.field) if unit else None, signed, target
+        ).fitted()
+    queries = root.get("queries", lambda setting: _queries(setting, folder))
+    if queries and queries.live != sources[0].input.live:
+        root["queries"].refuse("must be files if the events are, and messages if they are.")
+    for each in planned:
+        if not (each.queries or queries or plan.snapshot_every):
+            root["releases"][each.release.name].refuse(
+                "would spend budget and publish nothing. Give it `keys` or `queries`, or set "
+                "`output.snapshot_every`."
+            )
+    fixed |= {"output.format": target.format, "input.sign": signed}
+    fixed["the releases that share an input"] = sorted(
+        sorted(feed.label for feed in source.feeds) for source in sources
+    )
+    return Job(
+        plan,
+        target,
+        _state(root, folder, state, target),
+        sources,
+        queries,
+        json.loads(json.dumps(fixed)),
+        tuple(notes),
+        expected,
+    )
+
+
+def _base_input(root: Setting, folder: Path, paths: list[str] | None) -> Input | None:
+    if not paths:
+        return root.get("input", lambda setting: read_input(setting, folder))
+    given = [Setting(folder_path(path), "--input", "the command line") for path in paths]
+    entries = root["input"].entries()
+    if "kafka" in entries or "pubsub" in entries:
+        for key in ("kafka", "pubsub", "framing", "schemas", "registry"):
+            entries.pop(key, None)
+    entries["path"] = Setting(given, "--input", "the command line")
+    return read_input(root["input"], folder)
+
+
+def _steps(setting: Setting, input: Input | None) -> Steps:
+    setting.allow("start", "every", "count", "allowed_lateness", "before_start")
+    with (start := setting["start"]).blamed():
+        micros = parse_instant(start.text())
+        if input and micros != parse_instant(start.text(), input.timezone):
+            raise FastGameError(
+                f"could be in UTC or in {input.timezone}. End it with Z or an offset, as in "
+                "2013-01-01T00:00:00-05:00."
+            )
+    every = timedelta(microseconds=setting["every"].checked(duration))
+    lateness = timedelta(
+        microseconds=setting.get("allowed_lateness", lambda s: s.checked(duration)) or 0
+    )
+    before = setting.get("before_start", lambda value: value.choice(BEFORE_START))
+    with setting.blamed():
+        count = setting["count"].integer()
+        return Steps(as_datetime(micros), every, count, lateness, before or BEFORE_START[0])
+
+
+def _privacy(setting: Setting) -> tuple[Privacy, Unit | None, dict[str, Any]]:
+    setting.allow("rho", "epsilon", "delta", "mechanism", "calibration", "unit")
+    stated: dict[str, Any] = {
+        key: setting.get(key, Setting.number) for key in ("rho", "epsilon", "delta")
+    }
+    for key, options in (("mechanism", tuple(MECHANISMS)), ("calibration", tuple(CALIBRATIONS))):
+        stated[key] = setting[key].choice(options) if key in setting else options[0]
+    with setting.blamed():
+        privacy, unit = Privacy(**stated), None
+    if "unit" in setting:
+        with (given := setting["unit"].allow("field", "max_events")).blamed():
+            unit = Unit(given["field"].text(), given["max_events"].integer())
+        stated |= {"unit.field": unit.field, "unit.max_events": unit.max_events}
+    return privacy, unit, {f"privacy.{key}": value for key, value in stated.items()}
+
+
+def _shares(releases: Setting) -> dict[str, float]:
+    if not 1 <= len(releases.entries()) <= MAX_RELEASES:
+        releases.refuse(f"must name from 1 to {MAX_RELEASES} releases.")
+    if len({name.casefold() for name in releases.entries()}) < len(releases.entries()):
+        releases.refuse("has names that differ only in case. Rename one.")
+    weights = {}
+    for name, release in releases.entries().items():
+        weights[name] = release["share"].number() if "share" in release else 1.0
+        with release.blamed():
+            if not 1e-9 <= finite_number("share", weights[name], positive=True) <= 1e9:
+                raise FastGameError("`share` must be from 1e-9 to 1e9.")
+    return {name: weight / math.fsum(weights.values()) for name, weight in weights.items()}
+
+
+def _output(root: Setting, folder: Path, path: str | None) -> Output:
+    if path is not None and "output" not in root:
+        return Output(path)
+    setting = root["output"]
+    if isinstance(setting.value, str):
+        return Output(path or read_path(setting, folder))
+    with setting.allow("path", "format", "snapshot_every").blamed():
+        return Output(
+            path or read_path(setting["path"], folder),
+            setting.get("format", lambda value: value.choice(FORMATS)) or FORMATS[0],
+            setting.get("snapshot_every", Setting.integer),
+        )
+
+
+def _state(root: Setting, folder: Path, path: str | None, output: Output) -> str:
+    state = path or root.get("state", lambda setting: read_path(setting, folder))
+    state = folder_path(state or f"{output.path}-state")
+    secret, public = (f"{p if is_url(p) else os.path.realpath(p)}/" for p in (state, output.path))
+    if secret.startswith(public) or public.startswith(secret):
+        raise FastGameError(
+            f"The state folder {state} is secret and the output {output.path} is public, so "
+            "neither may lie inside the other. Set `state` to a folder of its own."
+        )
+    return state
+
+
+def _queries(setting: Setting, folder: Path) -> Input:
+    """Query files have their time in `time`; messages are due when they reach the broker."""
+    source = read_input(setting, folder, Input(time="time"))
+    stated = isinstance(setting.value, dict) and "time" in setting
+    return replace(source, time=None) if source.live and not stated else source

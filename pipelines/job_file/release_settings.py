@@ -1,0 +1,105 @@
+"""Reads one entry of a job file's `releases`."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from fastgame_beam.core.errors import suggest
+from fastgame_beam.core.privacy.budget import Budget
+from fastgame_beam.core.settings import Setting
+from fastgame_beam.core.sketches.kinds import KINDS, Terms
+from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS, Sketch
+from fastgame_beam.core.steps import Steps
+from fastgame_beam.pipelines.job_file.input_settings import read_where
+from fastgame_beam.transforms.inputs.extraction import Feed
+from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.inputs.values.where import Where
+from fastgame_beam.transforms.planning.job_plan import Planned, window_steps
+
+_COMMON = ("kind", "share", "where", "input", "sketch", "window", "cells_per_key")
+
+# Gives the input that a release or a side names, or else the one that it inherits.
+InputOf = Callable[[Setting, Input | None], Input]
+
+
+@dataclass(frozen=True)
+class ReleaseSettings:
+    """`fixed` is what the user stated that cannot change once a step is out, by its key."""
+
+    planned: Planned
+    feeds: list[tuple[Input, Feed]]
+    fixed: dict[str, Any]
+    notes: list[str]
+    expected_events: int
+
+
+def read_release(
+    name: str, setting: Setting, steps: Steps, budget: Budget, input_of: InputOf, base: Input | None
+) -> ReleaseSettings:
+    known = {name: (*kind.sides, *kind.readers) for name, kind in KINDS.items()}
+    setting.allow(*_COMMON, *dict.fromkeys(key for keys in known.values() for key in keys))
+    kind = KINDS[kind_name := setting["kind"].choice(tuple(KINDS))]
+    for key, value in setting.entries().items():
+        if key not in (*_COMMON, *known[kind_name]):
+            value.refuse(f"does not apply to `kind: {kind_name}`. {suggest(key, known[kind_name])}")
+    for key, argument in [*inspect.signature(kind.design).parameters.items()][1:]:
+        if argument.default is argument.empty and key not in setting:
+            setting.refuse(f"`{key}` is missing. Add it.")
+    sides = {
+        key: setting[key].allow("key", "where", "input") for key in kind.sides if key in setting
+    }
+    own = {key: setting.get(key, read) for key, read in kind.readers.items() if key in setting}
+    own |= {key: side["key"].text() for key, side in sides.items()}
+    levels = [[setting, side] for side in sides.values()] or [[setting]]
+    sources = [_source(each, input_of, base) for each in levels]
+    events = min(max(input.expected_events or DEFAULT_EVENTS for input, _ in sources), 10**15)
+    shape = setting.get("sketch", lambda s: s.allow("rows", "width").each(Setting.integer))
+    sketch = setting.get("sketch", lambda _: Sketch(**shape or {}, expected_events=events))
+    window = setting.get("window", lambda value: window_steps(value.text(), steps))
+    per_key, notes = setting.get("cells_per_key", Setting.integer), []
+    with setting.blamed():
+        design = kind.design(Terms(budget, sketch, events, _disjoint(sources)), **own)
+        for label, asked in design.queries if "queries" in setting else ():
+            with (query := setting["queries"][label]).blamed():
+                notes += [f"{query.name}: {note}" for note in design.sketch.query_notes(asked)]
+        planned = Planned.of(name, design, budget, window, per_key)
+
+    fixed = {"kind": kind_name, "window": window or 0, "cells_per_key": per_key, **design.fixed}
+    fixed["sketch"] = shape or ({} if hasattr(design.sketch, "seed") else None)
+    if window:  # a window remembers the past of its standing queries only
+        fixed["queries of a window"] = dict(planned.queries)
+    feeds = []
+    for side, ((input, where), fields) in enumerate(zip(sources, design.fields, strict=True)):
+        feeds.append((input, feed := Feed(name, *fields, where, side)))
+        prefix = f"{kind.sides[side]}." if sides else ""
+        fixed |= {prefix + key: value for key, value in feed.describe().items()}
+    return ReleaseSettings(planned, feeds, fixed, notes, events)
+
+
+def _source(levels: list[Setting], input_of: InputOf, input: Input | None) -> tuple[Input, Where]:
+    """A side takes the release's `input` and `where`, and adds its own."""
+    where = Where()
+    for level in levels:
+        if "input" in level or level is levels[-1]:
+            input = input_of(level, input)
+        if "where" in level:
+            more = read_where(level["where"])
+            if both := set(more.fields) & set(where.fields):
+                level["where"].refuse(f"`{both.pop()}` is in the release's `where` too.")
+            where = Where.of(dict(where.conditions + more.conditions))
+    assert input is not None
+    return input, where
+
+
+def _disjoint(sources: list[tuple[Input, Where]]) -> bool:
+    """Two inputs may be the same files. So only filters part two sides, and only if read alike."""
+    (left_input, left), (right_input, right) = sources[0], sources[-1]
+    alike = _shared_settings(left_input) == _shared_settings(right_input)
+    return len(sources) == 2 and alike and left.excludes(right)
+
+
+def _shared_settings(input: Input) -> Input:
+    """What disjoint sides must have in common. The rest is checked on each file that both read."""
+    schemas = input.schemas if input.live else ()
+    return replace(input, paths=(), quoting=None, schemas=schemas, same_bytes=None)

@@ -1,0 +1,147 @@
+"""Writes a job file to start from.
+
+A job file is public, and what looks like a field's name can be a private value: a key of a JSON
+object, the first row of a file with no header, a column of a pivoted table, or a schema that was
+inferred from any of these. So the only name that reaches the job is the time's, and only if it is
+made of the words below. The others are shown to the operator.
+"""
+
+import json
+import os
+import re
+from typing import NamedTuple
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.settings import PLACEHOLDER
+from fastgame_beam.pipelines.prose import visible
+from fastgame_beam.transforms.inputs.formats.debezium import column_name
+from fastgame_beam.transforms.inputs.formats.files import describe_file, list_files
+from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.storage import is_url
+
+_TIME_WORD = (
+    "time|timestamp|date|datetime|ts|at|day|when|created|occurred|placed|logged|received|recorded"
+)
+_OTHER_WORD = (
+    "event|order|purchase|transaction|request|visit|log|pickup|start|started|sent|updated|on|"
+    "hour|utc|local|unix|epoch|ms|us|ns"
+)
+_TIME_NAME = re.compile(
+    rf"[@_]?(({_OTHER_WORD})[-_ ]?)?({_TIME_WORD})([-_ ]?({_TIME_WORD}|{_OTHER_WORD})){{0,2}}",
+    re.IGNORECASE | re.ASCII,
+)
+# Every record has a time, so a first row that is a record has a cell like this.
+_NUMBER_OR_TIME = re.compile(r"^[-+]?\d+$|\d[-/:.]\d|\d{8}|\d\W+[A-Za-z]{3,9}\W+\d|\d, \d{4}")
+_LISTED_FIELDS = 200
+
+_JOB = """\
+# Replace each FILL_IN, then run `fastgame check` on this file.
+# This file becomes public with the output: take keys, bounds and dates from what you
+# know beforehand, never from the data.
+
+input:
+{input}
+
+steps:
+  start: FILL_IN  # the start of the first step, such as 2025-01-01T00:00:00Z
+  every: 1d  # 30s, 5m, 1h, 1d, 7d
+  count: FILL_IN  # how many steps will ever be released
+
+privacy:
+  rho: FILL_IN  # the budget for all releases at all steps, such as 0.5; or epsilon and delta
+  # A field that tells people apart goes here, to protect a person and not just one event:
+  # unit: {{field: FILL_IN, max_events: FILL_IN}}
+
+releases:
+  counts:
+    kind: counts
+    key: FILL_IN  # the field to count by, such as a city; never one that tells people apart
+    keys: FILL_IN  # the keys to publish, such as [ATL, ORD]
+  # totals:
+  #   kind: sums
+  #   key: FILL_IN
+  #   keys: FILL_IN
+  #   value: {{field: FILL_IN, min: FILL_IN, max: FILL_IN}}
+  # spread:
+  #   kind: ranges
+  #   dimensions:
+  #     FILL_IN: {{min: FILL_IN, max: FILL_IN, bins: 1024}}  # by the name of a numeric field
+  #   queries:
+  #     low: {{FILL_IN: [FILL_IN, FILL_IN]}}
+
+output:
+  path: out
+  format: jsonl  # or avro, csv
+"""
+
+
+class Starter(NamedTuple):
+    """A commented job file, which may be published, and advice on filling it in, which may not."""
+
+    job: str
+    advice: str
+
+
+def starter_job(path: str) -> Starter:
+    """For a file, folder or glob."""
+    input = Input(paths=(path if is_url(path) else os.path.abspath(path),))
+    described = (describe_file(file, input) for file in list_files(input))
+    if (description := next((one for one in described if one.fields), None)) is None:
+        raise FastGameError(f"{path} has no fields. Name a file with a schema or a header.")
+    fields = description.fields
+    if description.format in ("csv", "tsv") and any(map(_NUMBER_OR_TIME.search, fields)):
+        fields = {}
+    settings = [f"path: {_scalar(path)}"]
+    if "op" in fields and any(name.startswith("after.") for name in fields):
+        settings.append("envelope: debezium  # a change counts at the time of its commit")
+        fields = {column_name(n): kind for n, kind in fields.items() if n.startswith("after.")}
+    else:
+        settings += _time_settings(fields)
+    settings.append("# expected_events: 1000000  # a public guess, used to size sketches")
+    job = _JOB.format(input="\n".join(f"  {setting}" for setting in settings))
+    return Starter(job, _advice(description.format, fields))
+
+
+def _advice(format: str, fields: dict[str, str]) -> str:
+    if not fields:
+        return (
+            "The input seems to have no header: its first row holds a number or a time. If so, "
+            "add a line that names the columns."
+        )
+    listed = [f"  {visible(name)}: {kind}" for name, kind in fields.items()]
+    return "\n".join(
+        [
+            f"The fields of the input ({format}). NOT private: a name may be a record's value.",
+            *listed[:_LISTED_FIELDS],
+            *["  ..."] * (len(listed) > _LISTED_FIELDS),
+        ]
+    )
+
+
+def _time_settings(fields: dict[str, str]) -> list[str]:
+    typed = _of_kind(fields, "timestamp|date") or _of_kind(fields, "text|integer|number")
+    time = next(filter(_TIME_NAME.fullmatch, typed), None)
+    kind = fields[time] if time else "text"
+    settings = [f"time: {_scalar(time)}  # the field that holds each event's time"]
+    if kind in ("integer", "number"):
+        settings.append("time_unit: FILL_IN  # s, ms, us or ns since 1970")
+    elif kind != "timestamp":
+        if "text" in kind:
+            settings.append("# time_unit: s  # for plain numbers: s, ms, us or ns since 1970")
+            settings.append('# time_format: "%d/%m/%Y %H:%M"  # where day and month could swap')
+        settings.append("timezone: UTC  # for times written without one")
+    return settings
+
+
+def _of_kind(fields: dict[str, str], kinds: str) -> list[str]:
+    return [name for name, kind in fields.items() if re.search(kinds, kind)]
+
+
+def _scalar(text: str | None) -> str:
+    """Text as YAML, in quotes where it needs them."""
+    if text is None:
+        return PLACEHOLDER
+    if re.fullmatch(r"[\w./][-\w./*]*", text):
+        return text
+    quoted = json.dumps(text.encode(errors="replace").decode(), ensure_ascii=False)
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in quoted)

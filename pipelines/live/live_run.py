@@ -1,0 +1,142 @@
+"""A job on Kafka or Pub/Sub: one streaming pipeline, with its counters in the runner's state."""
+
+import argparse
+import functools
+import logging
+import threading
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import (
+    FlinkRunnerOptions,
+    GoogleCloudOptions,
+    PipelineOptions,
+    TestOptions,
+)
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.live.flink import FlinkJob
+from fastgame_beam.pipelines.live.supervision import FlinkSupervisor, Supervisor
+from fastgame_beam.pipelines.live.watch import Watch, rejects_folder
+from fastgame_beam.pipelines.runs.resume import finish, manifest_pieces
+from fastgame_beam.pipelines.runs.run_files import write_pack
+from fastgame_beam.pipelines.runs.runner import beam_options, is_embedded, is_portable, new_pipeline
+from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.inputs.brokers import DecodeEvents, DecodeQueries, ReadMessages
+from fastgame_beam.transforms.outputs.output_folder import check_no_releases
+from fastgame_beam.transforms.planning.job_plan import Run
+from fastgame_beam.transforms.stages.graph import ReleaseSteps
+from fastgame_beam.transforms.stages.sink import live_sink
+
+_LOG = logging.getLogger(__name__)
+
+
+def build(pipeline: Any, job: Job, run: Run) -> None:
+    rejects = rejects_folder(job)
+    events = [
+        pipeline
+        | f"Read {source.label}" >> ReadMessages(source.input)
+        | f"Decode {source.label}"
+        >> beam.ParDo(
+            DecodeEvents(source.input, source.feeds, job.plan, rejects)
+        ).with_output_types(bytes)
+        for source in job.sources
+    ]
+    inputs = {"events": events | "Events" >> beam.Flatten()}
+    if job.queries:
+        inputs["queries"] = (
+            pipeline
+            | "Read (queries)" >> ReadMessages(job.queries)
+            | "Decode (queries)"
+            >> beam.ParDo(DecodeQueries(job.queries, job.plan, rejects)).with_output_types(bytes)
+        )
+    released = inputs | "Release" >> ReleaseSteps(job.plan, run)
+    live_sink(released["steps"], job.plan)
+
+
+def run_live(job: Job, before: Commit, arguments: Sequence[str], stop: threading.Event) -> None:
+    """Publishes the manifest, then runs until the last step is out or `stop` is set."""
+    given, watch = beam_options(arguments), Watch(job)
+    _check_runner(job, given)
+    if watch.complete:
+        _LOG.info("Nothing to do: all %s steps are already released.", f"{watch.released:,}")
+        return
+    cloud, bookmark = given.view_as(GoogleCloudOptions), f"{job.state}/live/savepoint"
+    # Neither Flink, through `FlinkJob`, nor Dataflow will run two jobs of one name.
+    name = cloud.job_name or f"fastgame-{before.manifest['job_id']}"
+    defaults, flink, savepoint = ["--streaming", f"--job_name={name}"], None, None
+    if is_portable(given):
+        master = given.view_as(FlinkRunnerOptions).flink_master
+        flink = None if master.startswith("[") else FlinkJob(master, name)
+        savepoint = _savepoint(arguments, bookmark if flink else None)
+        defaults += _flink_defaults(given, savepoint, watched=flink is not None)
+    if not (savepoint or cloud.update or cloud.create_from_snapshot):
+        check_no_releases(job.output.path)
+
+    pipeline = new_pipeline(beam_options([*defaults, *arguments]))
+    on_start = functools.partial(check_no_releases, job.output.path)
+    build(pipeline, job, Run(StateFolder(job.state).key_file(before), on_start=on_start))
+    if not (dry_run := given.view_as(TestOptions).dry_run):
+        _publish_manifest(job, before)
+    result = pipeline.run()
+    if dry_run or cloud.template_location:
+        return
+    _LOG.info("Running as %s%s.", name, f", from {savepoint}" if savepoint else "")
+    supervisor = (
+        FlinkSupervisor(result, flink, bookmark, savepoint) if flink else Supervisor(result)
+    )
+    supervisor.run(watch, stop)
+
+
+def _check_runner(job: Job, options: PipelineOptions) -> None:
+    inputs = [source.input for source in job.sources] + ([job.queries] if job.queries else [])
+    if is_embedded(options):
+        raise FastGameError("Kafka and Pub/Sub need Flink or Dataflow. See docs/deploy.md.")
+    if is_portable(options) and any(input.pubsub for input in inputs):
+        raise FastGameError("Beam cannot read Pub/Sub on Flink. Use `--runner=DataflowRunner`.")
+
+
+def _flink_defaults(given: PipelineOptions, savepoint: str | None, *, watched: bool) -> list[str]:
+    defaults = [
+        # A step is published once a checkpoint holds it. The pause spares a job with a large state.
+        "--checkpointing_interval=500",
+        "--min_pause_between_checkpoints=250",
+        "--externalized_checkpoints_enabled",
+        "--retain_externalized_checkpoints_on_cancellation",
+        # The watermark passes a stage only between bundles, so a release waits for several.
+        "--max_bundle_time_mills=100",
+        "--max_bundle_size=20000",
+    ]
+    if savepoint:
+        defaults.append(f"--savepoint_path={savepoint}")
+    if not watched:  # a refusal has to end the job before it can be shown
+        defaults.append("--number_of_execution_retries=3")
+    if given.view_as(FlinkRunnerOptions).parallelism <= 1:
+        # This flag turns chaining off. Flink names the impulse's state after what is chained to
+        # it, which happens only at parallelism 1, so a savepoint would fit no other.
+        defaults.append("--operator_chaining")
+    return defaults
+
+
+def _savepoint(arguments: Sequence[str], bookmark: str | None) -> str | None:
+    """The one that the user names, or else the one that the last run left."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--savepoint_path")
+    if named := parser.parse_known_args(arguments)[0].savepoint_path:
+        return str(named)
+    return storage.read(bookmark).decode() if bookmark and storage.exists(bookmark) else None
+
+
+def _publish_manifest(job: Job, before: Commit) -> None:
+    state = StateFolder(job.state)
+    manifest, pieces = manifest_pieces(job, before)
+    if pieces:
+        name = state.new_run(before)
+        packs = [write_pack(f"{state.path}/{name}", pieces)]
+        commit = replace(before, number=before.number + 1, manifest=manifest, run=name, packs=packs)
+        state.commit(commit)
+        finish(job, commit)

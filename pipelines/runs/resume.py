@@ -1,0 +1,169 @@
+"""Matches a job with its state and its output, so that each step is published once."""
+
+import json
+import re
+from dataclasses import replace
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.noise.randomness import new_noise_key
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs.run_files import Piece, of_kind, pieces_of, read_pack
+from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder, job_id
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.outputs.output_folder import (
+    MANIFEST,
+    StepWriter,
+    as_json,
+    latest_step,
+    publish,
+    read_manifest,
+    release_name,
+    step_of,
+)
+
+
+def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
+    """The job with the sketches that it began with, and its last commit, fully published.
+
+    Call it with the state locked. A job that has not run gets a key, by default a fresh one, and
+    a commit numbered 0 that is not stored.
+    """
+    state, output = StateFolder(job.state), job.output.path
+    commit, published = state.latest(), read_manifest(output)
+    if commit is None:
+        if published is not None or latest_step(output):
+            raise FastGameError(
+                f"{output} holds a job's output, but {state.path} has no state for it. A run with "
+                "fresh noise would spend the budget twice. Point `--state` at the job's state "
+                "folder, or restore that folder."
+            )
+        noise_key = noise_key or new_noise_key()
+        job = job.seeded(noise_key)
+        commit = Commit(0, job.fixed, job.manifest(job_id(noise_key)), job.live)
+        state.tidy(commit)
+        storage.create_once(state.key_file(commit), noise_key, secret=True)
+        return _noted(job), commit
+
+    state.check_key(commit)
+    _check_settings(job, commit)
+    if published is not None and published.get("job_id") != commit.manifest["job_id"]:
+        raise FastGameError(f"{output} and the state in {state.path} belong to different jobs.")
+    _check_not_older(job, commit)
+    folder = f"{state.path}/{commit.run}"
+    pending = not storage.exists(f"{folder}/published")
+    try:
+        for pack in commit.packs if pending else of_kind(commit.packs, "cells", "units", "held"):
+            next(read_pack(pack, folder))
+    except FastGameError as error:
+        raise state.damaged(str(error)) from None
+    if pending and (published is not None or commit.number == 1):
+        finish(job, commit)
+    _check_output(job, commit)
+    state.tidy(commit)
+    job = job.as_begun(commit.manifest)
+    _restate(job)
+    return _noted(job), commit
+
+
+def manifest_pieces(job: Job, before: Commit) -> tuple[dict[str, object], list[Piece]]:
+    """The manifest now in force, and its file if it is new. An earlier one is never rewritten."""
+    manifest = job.manifest(before.manifest["job_id"])
+    if not before.number:
+        return manifest, [(f"outbox/0/{MANIFEST}", as_json(manifest))]
+    changed = manifest["snapshot_every"] != before.manifest["snapshot_every"] or any(
+        release["queries"] != before.manifest["releases"][name]["queries"]
+        for name, release in manifest["releases"].items()
+    )
+    if not changed:
+        return manifest, []
+    name = _manifest_name(max(before.number, _last_manifest(job.output.path)) + 1)
+    first = {} if job.live else {"from_step": before.released + 1}
+    return manifest, [(f"outbox/0/{name}", as_json(manifest | first))]
+
+
+def finish(job: Job, commit: Commit) -> None:
+    """Publishes a commit's outbox. It can be cut short and repeated."""
+    state = StateFolder(job.state)
+    folder = f"{state.path}/{commit.run}"
+    writer = StepWriter(job.output)
+    for piece, data in pieces_of(commit.packs, folder, "outbox"):
+        if step := step_of(name := piece.partition("/")[2]):
+            writer.write(step, [(name, data)])
+        else:
+            publish(job.output, name, data)
+    if rejects := b"".join(lines for _, lines in pieces_of(commit.packs, folder, "rejects")):
+        storage.create_once(rejects_file(job, commit), rejects, secret=True)
+    storage.create_once(f"{folder}/published", b"", secret=True)
+    for pack in of_kind(commit.packs, "outbox", "rejects"):
+        storage.remove(f"{folder}/{pack['file']}")
+    state.tidy(commit)
+
+
+def rejects_file(job: Job, commit: Commit) -> str:
+    return f"{job.state}/rejects/run-{commit.number:06d}.jsonl"
+
+
+def _noted(job: Job) -> Job:
+    return replace(job, notes=(*job.notes, note)) if (note := job.plan.precision_note()) else job
+
+
+def _manifest_name(number: int) -> str:
+    return f"manifest-{number:06d}.json" if number > 1 else MANIFEST
+
+
+def _last_manifest(path: str) -> int:
+    matches = (re.fullmatch(r"manifest-(\d+)\.json", name) for name in storage.names_in(path))
+    return max((int(match[1]) for match in matches if match), default=1)
+
+
+def _restate(job: Job) -> None:
+    """Corrects a guarantee that left out finite precision, even if no step is left to release."""
+    path, statement = job.output.path, job.plan.statement()
+    file = f"{path}/{_manifest_name(number := _last_manifest(path))}"
+    try:
+        stated = dict(json.loads(storage.read(file)))
+    except (ValueError, TypeError):
+        raise FastGameError(f"{file} is damaged. Restore it from a copy.") from None
+    if (corrected := stated | statement) != stated:
+        publish(job.output, _manifest_name(number + 1), as_json(corrected))
+
+
+def _check_settings(job: Job, commit: Commit) -> None:
+    if job.live != commit.live:
+        raise FastGameError(
+            f"This job began on {'messages' if commit.live else 'files'}, and its counters cannot "
+            "move between a state folder and a streaming runner. Put the input back."
+        )
+    names = {each.release.name for each in job.plan.releases}
+    changes = [
+        f"`releases.{name}` was added or removed" for name in names ^ {*commit.manifest["releases"]}
+    ]
+    for key in () if changes else commit.fixed | job.fixed:
+        if (was := commit.fixed.get(key)) != (now := job.fixed.get(key)):
+            was, now = (f"{json.dumps(v):.80}" if v is not None else "unset" for v in (was, now))
+            changes.append(f"`{key}` changed from {was} to {now}")
+    if changes:
+        raise FastGameError(
+            f"The job differs from the one that made {job.state}: {'; '.join(changes[:3])}. Its "
+            "noise and budget were set for the first. Put that back (only queries may change), or "
+            "start a new job in new folders, which spends a new budget."
+        )
+
+
+def _check_output(job: Job, commit: Commit) -> None:
+    output = job.output
+    last = f"{output.path}/{release_name(commit.released, output.format)}"
+    if read_manifest(output.path) is None or (commit.released and not storage.exists(last)):
+        raise FastGameError(
+            f"The state in {job.state} has published before, but its output is missing from "
+            f"{output.path}. Releasing those steps again could reveal the difference. Point "
+            "`--output` at the job's output folder, or restore that folder."
+        )
+
+
+def _check_not_older(job: Job, commit: Commit) -> None:
+    if not commit.live and (latest := latest_step(job.output.path)) > commit.released:
+        raise FastGameError(
+            f"{job.output.path} has step {latest}, but the state in {job.state} ends before it, "
+            "as an old copy would. Use the latest state."
+        )

@@ -1,0 +1,127 @@
+"""Runs a pipeline with the user's Beam options, on the embedded engine unless they name another."""
+
+import argparse
+import copy
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import (
+    FlinkRunnerOptions,
+    PipelineOptions,
+    PortableOptions,
+    SetupOptions,
+    StandardOptions,
+    TestOptions,
+    WorkerOptions,
+)
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
+
+from fastgame_beam.core.errors import FastGameError, suggest
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs.workers import worker_pool
+from fastgame_beam.transforms.stages.runner_options import require_exactly_once
+from fastgame_beam.transforms.storage import is_url
+
+_EMBEDDED = ("", "direct", "fnapi", "switchingdirect")
+_PORTABLE = ("portable", "flink")
+
+
+def _runner_name(options: PipelineOptions) -> str:
+    """Such as `flink`, however the option spells it."""
+    runner = options.view_as(StandardOptions).runner or ""
+    return runner.rpartition(".")[2].lower().removesuffix("runner")
+
+
+def is_embedded(options: PipelineOptions) -> bool:
+    return _runner_name(options) in _EMBEDDED
+
+
+def is_portable(options: PipelineOptions) -> bool:
+    return _runner_name(options) in _PORTABLE
+
+
+def beam_options(arguments: Sequence[str]) -> PipelineOptions:
+    """Refuses what Beam would ignore, and what would fail only once workers had started."""
+    options = PipelineOptions(list(arguments))
+    require_exactly_once(options)
+    portable = options.view_as(PortableOptions)
+    if portable.job_endpoint and not _runner_name(options):
+        return beam_options([*arguments, "--runner=PortableRunner"])
+    if is_embedded(options):
+        _check_embedded(arguments, options)
+    elif is_portable(options):
+        if not (portable.job_endpoint or options.view_as(FlinkRunnerOptions).flink_job_server_jar):
+            raise FastGameError(
+                "Name a job server with `--job_endpoint=HOST:PORT`, or use `--runner=FlinkRunner` "
+                "with `--flink_job_server_jar=PATH`. No jar is downloaded unless you give its URL."
+            )
+        if not (portable.environment_type or _brings_package(options)):
+            raise FastGameError(
+                "Say where Python workers run: `--environment_type=LOOPBACK` for this machine, or "
+                "`--environment_config=IMAGE` for an image built from deploy/Dockerfile."
+            )
+    elif _runner_name(options) == "dataflow" and not _brings_package(options):
+        raise FastGameError(
+            "Dataflow's workers need fastgame-beam. Add `--sdk_container_image=IMAGE`, built from "
+            "deploy/Dockerfile, or `--extra_package=WHEEL`."
+        )
+    return options
+
+
+def _check_embedded(arguments: Sequence[str], options: PipelineOptions) -> None:
+    """A job server has options of its own, so only here can an unknown one be told."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, conflict_handler="resolve")
+    for group in PipelineOptions.__subclasses__() if arguments else ():
+        group._add_argparse_args(parser)
+    if unknown := parser.parse_known_args(arguments)[1]:
+        flag = unknown[0].partition("=")[0]
+        hint = suggest(flag, parser._option_string_actions)
+        raise FastGameError(f"`{flag}` is an option of neither fastgame nor Beam. {hint}")
+    if options.view_as(FlinkRunnerOptions).flink_master != "[auto]":
+        raise FastGameError("`--flink_master` needs `--job_endpoint` or `--runner=FlinkRunner`.")
+
+
+def _brings_package(options: PipelineOptions) -> bool:
+    setup = options.view_as(SetupOptions)
+    return bool(
+        options.view_as(WorkerOptions).sdk_container_image
+        or options.view_as(PortableOptions).environment_config
+        or options.view_as(PortableOptions).environment_options
+        or setup.extra_packages
+        or setup.requirements_file
+        or setup.setup_file
+    )
+
+
+def check_reachable(job: Job, options: PipelineOptions) -> None:
+    """Dataflow's workers share no disk with this machine."""
+    if _runner_name(options) != "dataflow" or options.view_as(TestOptions).dry_run:
+        return
+    inputs = [path for source in job.sources for path in source.input.paths]
+    for path in (job.state, *([job.output.path] if job.live else inputs)):
+        if not is_url(path):
+            raise FastGameError(f"On Dataflow, {path} must be on an object store, such as gs://.")
+
+
+def new_pipeline(options: PipelineOptions) -> Any:
+    """`DirectRunner` would first try to download Prism, so its own engine is named directly."""
+    if is_embedded(options):
+        # State is in this process anyway, and the cache walks every module at each write.
+        worker_handlers.STATE_CACHE_SIZE_MB = 0
+        return beam.Pipeline(FnApiRunner(), options)
+    if is_portable(options) and options.view_as(PortableOptions).environment_type == "LOOPBACK":
+        options = _with_local_workers(copy.deepcopy(options))
+    return beam.Pipeline(options=options)
+
+
+def _with_local_workers(options: PipelineOptions) -> PipelineOptions:
+    portable = options.view_as(PortableOptions)
+    given = json.dumps({"options": options.get_all_options(drop_default=True)})
+    portable.environment_type, portable.environment_config = "EXTERNAL", worker_pool(given)
+    if portable.sdk_worker_parallelism == 1:  # the default; what a user gives is text
+        portable.sdk_worker_parallelism = max(options.view_as(FlinkRunnerOptions).parallelism, 1)
+    if portable.environment_cache_millis == 0 and not options.view_as(StandardOptions).streaming:
+        portable.environment_cache_millis = 10_000  # or each stage would start workers anew
+    return options

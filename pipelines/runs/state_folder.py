@@ -1,0 +1,159 @@
+"""The secret state folder: the noise key, the latest commit, and the files of its run.
+
+A run writes only under a folder of its own, and takes effect by creating the next commit, once.
+Its releases are published from there afterwards. So a crash before the commit publishes nothing,
+a crash after it publishes the same bytes on the next run, and no two runs both take effect.
+"""
+
+import contextlib
+import fcntl
+import hashlib
+import json
+import os
+import re
+import secrets
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.noise.randomness import KEY_BYTES, derive
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.storage import is_url
+
+FORMAT_VERSION = 2
+_COMMIT = re.compile(r"commit-(\d+)\.json")
+_OURS = re.compile(r"commit-\d+\.json|noise-\w+\.key|lock|runs|rejects|live|lost\+found")
+
+
+def job_id(noise_key: bytes) -> str:
+    """A public name that ties an output folder to its key."""
+    return derive(noise_key, "job id")[:12].hex()
+
+
+@dataclass(frozen=True)
+class Commit:
+    """All that the next run needs.
+
+    Attributes:
+        number: counts commits from 1; 0 stands for a job that has not run.
+        fixed: the settings that cannot change.
+        manifest: the one in force, with the sketches and coefficients in use.
+        live: whether the counters are in a streaming runner's state, and not here.
+        run: the folder of the run that made this commit; `packs` lists its files.
+        consumed: for each source, the size, time, checksum and inode of each file read.
+        queries: ad hoc queries whose step has not come.
+        folder: where the state folder was; version 1 does not say.
+    """
+
+    number: int
+    fixed: dict[str, Any]
+    manifest: dict[str, Any]
+    live: bool = False
+    released: int = 0
+    run: str = ""
+    packs: list[dict[str, Any]] = field(default_factory=list)
+    consumed: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
+    queries: list[list[Any]] = field(default_factory=list)
+    folder: str = ""
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class StateFolder:
+    path: str
+
+    @property
+    def place(self) -> str:
+        """The path, spelled as those of input files are."""
+        return self.path if is_url(self.path) else os.path.realpath(self.path)
+
+    def moved_since(self, commit: Commit) -> str | None:
+        """The folder's place, unless it is known to be where it was."""
+        return None if commit.folder == self.place else self.place
+
+    def damaged(self, what: str) -> FastGameError:
+        return FastGameError(
+            f"The state in {self.path} is damaged: {what}. Nothing was published. Restore the "
+            "folder from a backup made after the last release."
+        )
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps a second run out. On an object store, the second to commit is refused instead."""
+        names = storage.names_in(self.path)
+        if not any(map(_COMMIT.fullmatch, names)) and not all(map(_OURS.fullmatch, names)):
+            raise FastGameError(f"{self.path} holds other files. Give `state` a folder of its own.")
+        if is_url(self.path):
+            yield
+            return
+        storage.make_folder(os.path.dirname(self.path), secret=False)
+        storage.make_folder(self.path, secret=True)
+        os.chmod(self.path, 0o700)
+        with open(os.open(f"{self.path}/lock", os.O_CREAT | os.O_RDWR, 0o600)) as lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise FastGameError(
+                    f"{self.path} is locked: another run is using it. Wait for that one to end."
+                ) from None
+            yield
+
+    def latest(self) -> Commit | None:
+        if not (number := self._latest_number()):
+            return None
+        try:
+            stored = json.loads(storage.read(self._commit_path(number)))
+            version, content = int(stored["format_version"]), stored["commit"]
+        except (ValueError, KeyError, TypeError):
+            raise self.damaged("its commit file cannot be read") from None
+        if version > FORMAT_VERSION:
+            raise FastGameError(f"{self.path} has format version {version}. Upgrade fastgame-beam.")
+        if stored.get("sha256") != _checksum(content) or content["number"] != number:
+            raise self.damaged("its commit file does not match its checksum")
+        return Commit(**content)
+
+    def commit(self, commit: Commit) -> None:
+        content, path = asdict(commit), self._commit_path(commit.number)
+        stored = {"format_version": FORMAT_VERSION, "sha256": _checksum(content), "commit": content}
+        created = storage.create_once(path, json.dumps(stored).encode(), secret=True)
+        if not created or self._latest_number() != commit.number:
+            raise FastGameError(
+                f"Another run finished on {self.path} first, so this one published nothing."
+            )
+
+    def key_file(self, commit: Commit) -> str:
+        return f"{self.path}/noise-{commit.manifest['job_id']}.key"
+
+    def check_key(self, commit: Commit) -> None:
+        if not storage.exists(self.key_file(commit)):
+            raise self.damaged("its noise key is missing")
+        key = storage.read(self.key_file(commit))
+        if len(key) != KEY_BYTES or job_id(key) != commit.manifest["job_id"]:
+            raise self.damaged("its noise key is not the one that the job began with")
+
+    def new_run(self, after: Commit) -> str:
+        return f"runs/{after.number + 1:06d}-{secrets.token_hex(6)}"
+
+    def tidy(self, commit: Commit) -> None:
+        """Removes what the commit does not need, but on an object store no run still under way."""
+        shared = is_url(self.path)
+        for name in storage.names_in(f"{self.path}/runs"):
+            under_way = shared and int(name.partition("-")[0]) > commit.number
+            if f"runs/{name}" != commit.run and not under_way:
+                storage.remove(f"{self.path}/runs/{name}")
+        for name in storage.names_in(self.path):
+            older = (match := _COMMIT.fullmatch(name)) and int(match[1]) < commit.number
+            unused = name.endswith(".key") and f"{self.path}/{name}" != self.key_file(commit)
+            if older or (unused and _OURS.fullmatch(name) and (commit.number or not shared)):
+                storage.remove(f"{self.path}/{name}")
+
+    def _commit_path(self, number: int) -> str:
+        return f"{self.path}/commit-{number:06d}.json"
+
+    def _latest_number(self) -> int:
+        matches = map(_COMMIT.fullmatch, storage.names_in(self.path))
+        return max((int(match[1]) for match in matches if match), default=0)

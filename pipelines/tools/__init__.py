@@ -1,0 +1,1 @@
+"""What explains, tests or reads a job, and publishes nothing. It may import `runs` and below."""

@@ -1,0 +1,107 @@
+"""Reads a job's input into memory twice over: as it is, and as the releases would count it."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.events import Events
+from fastgame_beam.core.keys import key_text
+from fastgame_beam.core.privacy.unit_limit import UnitLimit
+from fastgame_beam.core.sketches.exact import Rows
+from fastgame_beam.pipelines.job_file.job import Job, Source
+from fastgame_beam.pipelines.runs.input_summary import check_usable, read_source
+from fastgame_beam.transforms.inputs.extraction import Feed, fields_of
+from fastgame_beam.transforms.inputs.formats.files import list_files, split_file
+from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.planning.job_plan import Plan
+
+_KEYS_SAMPLED = 2000  # of each batch
+
+
+@dataclass
+class Reading:
+    """Each mapping is by release.
+
+    Attributes:
+        raw: the keys and numbers of the input, before any clipping, binning or unit's limit.
+        kept: the updates that reach the sketch.
+        seen_keys: a sample of the keys, for a release that lists none.
+    """
+
+    raw: dict[str, Rows] = field(default_factory=dict)
+    kept: dict[str, Rows] = field(default_factory=dict)
+    seen_keys: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    tally: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+
+
+def read_all(job: Job) -> Reading:
+    if job.live:
+        raise FastGameError(
+            "This job reads messages, and an evaluation needs files. Give `--input` a file of "
+            "public or made-up events."
+        )
+    reading, raw = Reading(), defaultdict[str, list[Rows]](list)
+    parts = [events for source in job.sources for events in _read(job, source, reading, raw)]
+    if not sum(map(len, parts)):
+        raise FastGameError(
+            "No event of the input counts in any release, so there is nothing to compare. "
+            "`fastgame check` shows how it is read."
+        )
+    events = _within_limit(job.plan, Events.concatenate(parts), reading.tally)
+    for index, each in enumerate(job.plan.releases):
+        name = each.release.name
+        if not raw[name]:
+            raise FastGameError(f"The input of `{name}` is empty. Give it a file with events.")
+        steps = job.plan.steps.counted_from(events.time, each.windowed)
+        own, updates = events.signed_updates(index, steps)
+        reading.kept[name] = Rows.gather([Rows(own, updates[:, :-1], updates[:, -1])])
+        reading.raw[name] = Rows.gather(raw[name])
+    return reading
+
+
+def _read(job: Job, source: Source, reading: Reading, raw: dict[str, list[Rows]]) -> list[Events]:
+    plan, parts, tally = job.plan, [], Counter[str]()
+    unlisted = {each.release.name for each in plan.releases if not each.queries}
+    fields = fields_of(plan, source.feeds)
+    splits = [s for f in list_files(source.input) for s in split_file(f, source.input, fields)]
+    for batch, extraction in read_source(job, source, splits, tally):
+        parts.append(extraction.events)
+        for feed in source.feeds:
+            raw[feed.release].append(_raw_rows(plan, feed, batch))
+            if feed.key is not None and feed.release in unlisted:
+                keys = map(key_text, batch.values(feed.key)[:_KEYS_SAMPLED])
+                reading.seen_keys[feed.release].update(key for key in keys if key is not None)
+    reading.notes += check_usable(job, source, tally, first=True)
+    reading.tally.update(tally)
+    return parts
+
+
+def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> Rows:
+    (times, timed), signs = batch.times(), batch.signs().astype(float)
+    (windowed,) = (each.windowed for each in plan.releases if each.release.name == feed.release)
+    steps = plan.steps.counted_from(times, windowed)
+    chosen = timed & (signs != 0) & (steps > 0) & (steps <= plan.steps.count)
+    chosen &= feed.where.mask(batch)
+    if plan.unit is not None:
+        chosen &= batch.keys(plan.unit)[1]
+    numbers = [batch.numbers(name) for name in feed.values]
+    chosen &= np.isfinite(numbers).all(axis=0)
+    if feed.key is None:
+        return Rows(steps[chosen], np.column_stack(numbers)[chosen], signs[chosen])
+    prints, known = batch.keys(feed.key)
+    items = np.column_stack([prints[:, 0].astype(np.int64), np.full(len(batch), feed.side)])
+    chosen &= known
+    return Rows(steps[chosen], items[chosen], (signs * np.prod(numbers, axis=0))[chosen])
+
+
+def _within_limit(plan: Plan, events: Events, tally: Counter[str]) -> Events:
+    if plan.unit is None:
+        return events
+    limit = UnitLimit(plan.max_events, plan.signed)
+    limit.add(events)
+    kept, dropped = zip(*limit.admit(int(events.time.max()) + 1), strict=True)
+    tally["over the unit's limit"] = sum(dropped)
+    return Events.concatenate(kept)

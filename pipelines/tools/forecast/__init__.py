@@ -1,0 +1,1 @@
+"""What `fastgame plan` can tell from public parameters alone. It imports no other tool."""

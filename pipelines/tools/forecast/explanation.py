@@ -1,0 +1,95 @@
+"""A job's summary in plain words."""
+
+from typing import Any
+
+from fastgame_beam.pipelines.console import number, table
+from fastgame_beam.pipelines.prose import paragraphs
+
+_SHOWN = 20
+
+
+def describe(summary: dict[str, Any]) -> str:
+    steps, unit, releases = summary["steps"], summary["unit"], summary["releases"]
+    opening = [
+        summary["guarantee"],
+        f"Steps: {steps['count']:,} of {steps['every']}, from {steps['start']}. Noise: "
+        f"{summary['mechanism']}. State: at most {_size(summary['state_bytes'])}, besides events "
+        "that wait for their step.",
+    ]
+    if unit != "event":
+        opening.append(
+            f"At most {unit['max_events']:,} events of each `{unit['field']}` count, and the "
+            "state keeps a small record of each."
+        )
+    if summary["delta"] < 1:
+        opening.append(
+            "If what is protected could choose its own keys by studying the published noise: "
+            f"{_figures(summary['adaptive_keys'])}."
+        )
+    closing = [
+        "An error is the standard deviation of the noise, at the step where it is largest. It "
+        "leaves out what clipping and a unit's limit remove: `fastgame evaluate` measures that on "
+        "test data. Each rho needed is the whole job's, at the same shares and shapes."
+    ]
+    if any(release["shape"]["sketches"] for release in releases.values()):
+        counts = sorted({release["expected_events"] for release in releases.values()})
+        events = " or ".join(f"{count:,}" for count in counts)
+        closing.append(
+            "Collisions are about the most that hashing adds to that error with "
+            f"{events} events (`input.expected_events`), and are often far "
+            "less. A wider sketch lowers them, and a larger rho does not."
+        )
+    closing += [f"Note: {note}" for note in summary["notes"]]
+    parts = [_release(name, release) for name, release in releases.items()]
+    return "\n\n".join([paragraphs(opening), *parts, paragraphs(closing)])
+
+
+def _release(name: str, release: dict[str, Any]) -> str:
+    target, errors = release["target"], release["errors"]
+    window = f" over the last {release['window_steps']:,} steps" * bool(release["window_steps"])
+    facts = [
+        f"Budget: {100 * release['share']:.3g}% of the job's, rho = {release['rho']:.4g}.",
+        f"Sensitivity: {number(release['sensitivity'])}, the most that what is protected can "
+        "move the cells, in L2 norm.",
+        f"Shape: {_shape(release['shape'])}. State: at most {_size(release['state_bytes'])}.",
+    ]
+    if release["refresh_every"] > 1:
+        facts.append(f"Answers lag by up to {release['refresh_every'] - 1:,} steps.")
+    facts += filter(None, [release["note"]])
+    columns = {"query": "query", "size": "true size", "stddev": "error", "within_95": "95% within"}
+    if release["shape"]["sketches"]:
+        columns["collisions"] = "collisions"
+    columns["rho_for_target"] = f"rho for {number(target['error'])}"
+    shown = [key for key in columns if key in errors[0]]
+    rows = [[error[key] for key in shown] for error in errors[:_SHOWN]]
+    lines = table([columns[key] for key in shown], rows).splitlines()
+    if len(errors) > _SHOWN:
+        lines.append(f"and {len(errors) - _SHOWN:,} more, which `--json` lists")
+    needed = (
+        f"For noise of at most {number(target['error'])}, the job needs rho = "
+        f"{target['rho']:.4g} ({_figures(target)})."
+    )
+    body = [paragraphs(facts, "  "), *(f"    {line}" for line in lines), paragraphs([needed], "  ")]
+    return "\n".join([f"{name}: {release['kind']}{window}", *body])
+
+
+def _figures(stated: dict[str, float]) -> str:
+    if stated["delta"] == 1:
+        return "no guarantee"
+    return f"epsilon = {stated['epsilon']:.15g}, delta = {stated['delta']:.15g}"
+
+
+def _shape(shape: dict[str, Any]) -> str:
+    parts = []
+    if arrays := shape["plain_arrays"]:
+        parts.append(f"{arrays:,} plain array{'s' * (arrays > 1)}")
+    if sketches := shape["sketches"]:
+        size = f"{shape['rows']} x {shape['width']:,}"
+        parts.append(f"{sketches:,} sketch{'es' * (sketches > 1)} of {size}")
+    basis = f", in the {shape['basis']} basis" if "basis" in shape else ""
+    return f"{shape['cells']:,} cell{'s' * (shape['cells'] > 1)} in {' and '.join(parts)}{basis}"
+
+
+def _size(count: int) -> str:
+    power = min((len(str(count)) - 1) // 3, 3)
+    return f"{number(count / 1000**power)} {('bytes', 'kB', 'MB', 'GB')[power]}"

@@ -1,0 +1,38 @@
+"""Answers checked queries over a span of steps, from snapshots."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Floats
+from fastgame_beam.core.release import Release
+from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
+from fastgame_beam.pipelines.tools.reader.spans import Span
+
+# Gives a row of estimates and a row of deviations, with a column for each query.
+Estimates = Callable[[Sequence[Any]], Floats]
+
+# An estimator of `max_queries` may take gigabytes, and smaller ones are no slower.
+_BATCHES = 32
+
+
+def from_snapshots(folder: OutputFolder, release: Release, span: Span) -> Estimates:
+    """Sketches are linear, so the difference of two snapshots sketches the events in between."""
+    sketch, cells = release.sketch, folder.cells(release.name, span.step)
+    if span.since:
+        cells = cells - folder.cells(release.name, span.since)
+    variance = release.variance([span.step], [span.since])
+    size = max(sketch.max_queries // _BATCHES, 1)
+
+    def estimates(queries: Sequence[Any]) -> Floats:
+        numbers = np.empty((2, len(queries)))
+        for first in range(0, len(queries), size):
+            estimator = sketch.estimator(queries[first : first + size])
+            summary = sketch.summarise(estimator.cells, cells[estimator.cells])
+            numbers[:, first : first + size] = np.vstack(
+                estimator.estimate(summary[None], variance)
+            )
+        return numbers
+
+    return estimates

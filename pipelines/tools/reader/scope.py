@@ -1,0 +1,21 @@
+"""Says what an interval is an interval for, where that is not the total of the input."""
+
+from typing import Any
+
+from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.pipelines.prose import counted, visible
+
+
+def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None:
+    """How much a limit or a clip took away is private, so no interval can allow for it."""
+    bounds = []
+    if (unit := manifest["unit"]) != "event":
+        most = counted(unit["max_events"], "event")
+        bounds.append(f"the kept events (at most {most} of each `{visible(unit['field'])}`)")
+    bounds += filter(None, [sketch.clipping])
+    if not bounds:
+        return None
+    return (
+        f"Estimates and intervals are for {', with '.join(bounds)}. The true value of the whole "
+        "input can lie outside them."
+    )

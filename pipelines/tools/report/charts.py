@@ -1,0 +1,153 @@
+"""Draws charts as SVG that stretches to any width, with labels in HTML that keep their size."""
+
+import math
+from collections.abc import Sequence
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from fastgame_beam.core.steps import format_instant, instant
+from fastgame_beam.pipelines.prose import rounded
+from fastgame_beam.pipelines.tools.reader.results import Cell
+from fastgame_beam.pipelines.tools.report.markup import tag
+from fastgame_beam.transforms.answers import Answer
+
+_SIDE = 1000
+# Of a thousand empty cells, this many deviations leave all but one or two blank.
+_BLANK_BELOW = 3
+_SHADES = 7
+
+Ticks = list[tuple[float, str]]  # a share of the axis, and its label
+
+
+def moment(row: Answer | Cell) -> str:
+    return format_instant(instant(row.time)).removesuffix("T00:00:00Z").replace("T", " ")
+
+
+def with_error(row: Answer | Cell) -> str:
+    return f"{rounded(row.estimate, row.stddev)} ± {rounded(row.high - row.estimate, row.stddev)}"
+
+
+def series_chart(rows: Sequence[Answer]) -> Element:
+    """A line in its 95% band."""
+    readings = [f"{moment(row)}: {with_error(row)}" for row in rows]
+    steps = np.array([row.step for row in rows])
+    across = (steps - steps[0]) / (steps[-1] - steps[0]) if len(rows) > 1 else np.array([0, 1])
+    numbers = np.array([(row.low, row.estimate, row.high) for row in rows]).T
+    bottom, top = _extent(numbers)
+    low, middle, high = (
+        [f"{x * _SIDE:.0f},{y * _SIDE:.0f}" for x, y in np.broadcast(across, line)]
+        for line in (top - numbers) / (top - bottom)
+    )
+    shapes = [
+        tag("polygon.band", points=" ".join(high + low[::-1])),
+        tag("polyline.line", points=" ".join(middle)),
+    ]
+    ends = [(0.0, moment(rows[0])), (1.0, moment(rows[-1]))][: len(rows)]
+    label = f"{rows[0].query}, last {readings[-1]}"
+    return _chart("series", label, shapes, ends, _ticks(bottom, top), readings)
+
+
+def bar_chart(cells: Sequence[Cell], name: str) -> Element:
+    """A histogram, with each bar's 95% interval."""
+    start, end = cells[0].rectangle[name][0], cells[-1].rectangle[name][1]
+    bottom, top = _extent(np.array([(cell.low, cell.high) for cell in cells]))
+    shapes = []
+    for cell in cells:
+        left, right = ((edge - start) / (end - start) for edge in cell.rectangle[name])
+        zero, level, low, high = (
+            (top - y) / (top - bottom) for y in (0, cell.estimate, cell.low, cell.high)
+        )
+        shapes += [
+            _rect("bar", (left, right), sorted((zero, level)), cell),
+            _rect("whisker", ((3 * left + 2 * right) / 5, (2 * left + 3 * right) / 5), (high, low)),
+        ]
+    chart = _chart("bars", f"Histogram of {name}", shapes, _ticks(start, end), _ticks(bottom, top))
+    return tag("div", chart, tag("p.axis", name))
+
+
+def heat_map(cells: Sequence[Cell], across: str, up: str) -> Element:
+    """Shades go by the logarithm of the count, from what noise could explain to the largest."""
+    (left, right), (bottom, top) = (
+        (cells[0].rectangle[name][0], cells[-1].rectangle[name][1]) for name in (across, up)
+    )
+    shown = [c for c in cells if c.estimate > max(_BLANK_BELOW * c.stddev, 0.5)]
+    least = min((cell.estimate for cell in shown), default=1)
+    most = max((cell.estimate for cell in shown), default=1)
+    ratio = math.log(max(most / least, 1.001))
+    shapes = [
+        _rect(
+            f"shade{min(int(_SHADES * math.log(cell.estimate / least) / ratio), _SHADES - 1)}",
+            [(x - left) / (right - left) for x in cell.rectangle[across]],
+            [(top - y) / (top - bottom) for y in reversed(cell.rectangle[up])],
+            cell,
+        )
+        for cell in shown
+    ]
+    label = f"Heat map of {up} against {across}"
+    scale = [
+        f"{least:,.0f}",
+        tag("span.ramp", *(tag(f"i.shade{shade}") for shade in range(_SHADES))),
+        f"{most:,.0f} a cell. Blank cells are within the noise of zero.",
+    ]
+    return tag(
+        "div",
+        tag("p.axis.up", up),
+        _chart("heat", label, shapes, _ticks(left, right), _ticks(bottom, top)),
+        tag("p.axis", across),
+        tag("p.legend", *(scale if shown else ["No cell stands out from the noise."])),
+    )
+
+
+def _extent(numbers: np.ndarray) -> tuple[float, float]:
+    """An axis that takes in zero, and has some length even where all is zero."""
+    bottom, top = min(float(numbers.min()), 0), max(float(numbers.max()), 0)
+    return bottom, top + 0.04 * (top - bottom) if top > bottom else 1
+
+
+def _ticks(low: float, high: float) -> Ticks:
+    power = 10.0 ** math.floor(math.log10((high - low) / 5))
+    gap = next(power * each for each in (1, 2, 5, 10) if (high - low) / (power * each) <= 5)
+    values = np.arange(math.ceil(low / gap), math.floor(high / gap) + 1) * gap
+    size, suffix = next(
+        (size, suffix)
+        for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"), (1, ""))
+        if size == 1 or (gap >= size / 10 and max(-low, high) >= 2 * size)
+    )
+    return [
+        ((value - low) / (high - low), rounded(value / size, gap / size) + suffix * bool(value))
+        for value in values.tolist()
+    ]
+
+
+def _rect(kind: str, xs: Sequence[float], ys: Sequence[float], cell: Cell | None = None) -> Element:
+    x, y, right, bottom = (round(share * _SIDE, 1) for share in (xs[0], ys[0], xs[1], ys[1]))
+    rect = tag(f"rect.{kind}", x=x, y=y, width=f"{right - x:.1f}", height=f"{bottom - y:.1f}")
+    if cell:
+        where = ", ".join(f"{n} {a:.10g} to {b:.10g}" for n, (a, b) in cell.rectangle.items())
+        rect.set("data-reading", f"{where}: {with_error(cell)}")
+    return rect
+
+
+def _chart(
+    kind: str, label: str, shapes: list[Element], xs: Ticks, ys: Ticks, readings: Sequence[str] = ()
+) -> Element:
+    rules = "".join(f"M0 {(1 - share) * _SIDE:.0f}H{_SIDE}" for share, _ in ys)
+    svg = tag(
+        "svg",
+        tag("path.rules", d=rules),
+        *shapes,
+        viewBox=f"0 0 {_SIDE} {_SIDE}",
+        preserveAspectRatio="none",
+        role="img",
+        aria_label=label,
+    )
+    if readings:
+        svg.set("data-readings", "|".join(readings))
+    return tag(
+        f"div.chart.{kind}",
+        svg,
+        *(tag("span.y", text, style=f"bottom:{share:.1%}") for share, text in ys),
+        *(tag("span.x", text, style=f"--at:{share:.1%}") for share, text in xs),
+        style=f"--label:{max(len(text) for _, text in ys)}ch",
+    )

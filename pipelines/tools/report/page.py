@@ -1,0 +1,184 @@
+"""Lays out the report: the guarantee, then a section for each release."""
+
+import base64
+import hashlib
+import json
+from importlib import resources
+from typing import Any
+from xml.etree.ElementTree import Element, tostring
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.release import Release
+from fastgame_beam.core.sketches.ranges import Ranges
+from fastgame_beam.core.steps import format_duration
+from fastgame_beam.pipelines.prose import counted, rounded
+from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
+from fastgame_beam.pipelines.tools.reader.published import Published
+from fastgame_beam.pipelines.tools.reader.scope import interval_scope
+from fastgame_beam.pipelines.tools.reader.spans import When
+from fastgame_beam.pipelines.tools.report.charts import moment, series_chart, with_error
+from fastgame_beam.pipelines.tools.report.distribution import distribution
+from fastgame_beam.pipelines.tools.report.history import MAX_AD_HOC, History, evenly, read_histories
+from fastgame_beam.pipelines.tools.report.markup import tag
+from fastgame_beam.transforms.answers import Answer
+from fastgame_beam.transforms.storage import folder_path
+
+MAX_SERIES = 1000
+_SHOWN_AT_FIRST = 12
+_POINTS_A_RELEASE, _POINTS_A_SERIES = 40_000, 500
+_WEAK_EPSILON = 20
+
+
+def report_page(path: str) -> str:
+    """The whole page. Its policy lets it run its own script, and fetch nothing."""
+    folder, published = OutputFolder(folder_path(path)), Published(path)
+    histories, steps_read = read_histories(folder)
+    style, script = Element("style"), Element("script")
+    style.text, script.text = (
+        resources.files(__package__).joinpath(name).read_text("utf-8")
+        for name in ("report.css", "report.js")
+    )
+    digest = base64.b64encode(hashlib.sha256(script.text.encode()).digest()).decode()
+    policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=policy),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", f"Private statistics: {', '.join(histories)}"),
+        style,
+    )
+    main = tag(
+        "main",
+        _header(folder, steps_read),
+        *(
+            _section(folder, published, folder.release(name), history)
+            for name, history in histories.items()
+        ),
+        tag("footer.note", "Made by fastgame-beam from the public output alone."),
+    )
+    page = tag("html", head, tag("body", main, script), lang="en")
+    return f"<!DOCTYPE html>\n{tostring(page, 'unicode', method='html')}\n"
+
+
+def _header(folder: OutputFolder, steps_read: int) -> Element:
+    manifest, released = folder.manifests[-1], len(folder.released)
+    unit, steps = manifest["unit"], manifest["steps"]
+    protected, dropped = "one event", None
+    if unit != "event":
+        protected = f"one {unit['field']}, up to {counted(unit['max_events'], 'event')}"
+        dropped = tag(
+            "p.warning",
+            "Every figure and band is for the kept events: at most "
+            f"{unit['max_events']:,} of each {unit['field']}. Later ones are left out, so the true "
+            "value can lie outside the band, and a line can level off or fall while the truth "
+            "does not.",
+        )
+    facts = {
+        "Protects": protected,
+        "Epsilon": f"{manifest['epsilon']:.5g}",
+        "Delta": f"{manifest['delta']:g}",
+        "Rho": f"{manifest['rho']:.5g}",
+        "Steps released": f"{released:,} of {steps['count']:,}",
+        "Step": f"{steps['every']} from {steps['start'].removesuffix('T00:00:00Z')}",
+    }
+    reading = (
+        "Every number has noise added. A band, or a ± figure, is a 95% interval: about 19 times "
+        "in 20, it holds the value that was counted before the noise. Times are in UTC."
+    )
+    if steps_read < released:
+        reading += f" This page draws on {steps_read:,} evenly spaced steps of those released."
+    weak = "At so large an epsilon, the guarantee is too weak to protect anyone."
+    return tag(
+        "header",
+        tag("h1", "Private statistics"),
+        tag(
+            "div.card.guarantee",
+            tag("p", manifest["guarantee"]),
+            tag("p.warning", weak) if manifest["epsilon"] > _WEAK_EPSILON else None,
+            tag("dl", *(tag("div", tag("dt", k), tag("dd", v)) for k, v in facts.items())),
+        ),
+        tag("p.note", reading if released else "No step has been released yet."),
+        dropped,
+        tag("nav", *(tag("a", name, href=f"#release-{name}") for name in folder.snapshots)),
+    )
+
+
+def _section(
+    folder: OutputFolder, published: Published, release: Release, history: History
+) -> Element:
+    share = release.budget.rho / folder.manifests[-1]["rho"]
+    period = "as running totals"
+    if release.window:
+        length = format_duration(release.window * folder.steps.every_micros)
+        period = f"over a sliding window of {length}"
+    about = f"{release.sketch.title}, {period}. {100 * share:.3g}% of the budget."
+    if scope := interval_scope(folder.manifests[-1], release.sketch):
+        about += " " + scope.replace("`", "")
+    parts = [tag("h2", release.name), tag("p.note", about), *_series(release, history)]
+    if folder.released and not history.series:
+        parts.append(tag("p.note", "It has no standing queries."))
+    if isinstance(release.sketch, Ranges):
+        parts += _distribution(folder, published, release.name, release.sketch)
+    return tag("section", *parts, *_ad_hoc(history), id=f"release-{release.name}")
+
+
+def _series(release: Release, history: History) -> list[Element]:
+    series, parts = list(history.series.items()), []
+    if len(series) > _SHOWN_AT_FIRST:
+        order = f"{len(series):,} series, the largest first."
+        if len(series) > MAX_SERIES:
+            order = f"The largest {MAX_SERIES:,} of {len(series):,} series."
+        series = sorted(series, key=lambda each: -abs(each[1][-1].estimate))[:MAX_SERIES]
+        search = tag("input", type="search", placeholder="Find a key", aria_label="Find a key")
+        parts.append(tag("p.finder.note", search, order))
+    points = min(_POINTS_A_RELEASE // max(len(series), 1), _POINTS_A_SERIES)
+    if any(len(rows) > points for _, rows in series):
+        parts.append(tag("p.note", f"Each line is drawn through {points} evenly spaced steps."))
+    cards = [
+        tag(
+            "figure.card",
+            tag(
+                "figcaption",
+                tag("bdi", name or "(empty)"),
+                tag("span.value", with_error(rows[-1]), title=f"At {moment(rows[-1])}"),
+            ),
+            _caption(release, json.loads(query)),
+            series_chart(evenly(rows, points)),
+        )
+        for (name, query), rows in series
+    ]
+    return [*parts, tag("div.cards", *cards, data_page=_SHOWN_AT_FIRST)] if cards else []
+
+
+def _caption(release: Release, query: Any) -> Element | None:
+    caption = None if query is None else release.sketch.caption(query)
+    return tag("div.note", caption) if caption else None
+
+
+def _distribution(
+    folder: OutputFolder, published: Published, name: str, sketch: Ranges
+) -> list[Element]:
+    if not folder.snapshots[name]:
+        picture = "heat map" if len(sketch.names) > 1 else "histogram"
+        return [tag("p.note", f"A {picture} needs a snapshot, and none has been published.")]
+    try:
+        span = When().in_snapshots(folder, name)
+    except FastGameError:  # no two snapshots are a window apart
+        span = When(since=0).in_snapshots(folder, name)
+    return distribution(published, name, sketch, span)
+
+
+def _ad_hoc(history: History) -> list[Element]:
+    def line(row: Answer) -> Element:
+        low, high = rounded(row.low, row.stddev), rounded(row.high, row.stddev)
+        texts = moment(row), rounded(row.estimate, row.stddev), f"{low} to {high}"
+        return tag("tr", tag("td", tag("bdi", row.query)), *(tag("td", text) for text in texts))
+
+    if not (rows := history.ad_hoc):
+        return []
+    head = tag("tr", *(tag("th", text) for text in ("Query", "Time", "Estimate", "95% interval")))
+    return [
+        tag("h3", "Ad hoc answers" + f": the latest {MAX_AD_HOC}" * (len(rows) == MAX_AD_HOC)),
+        tag("div.card.scrolls", tag("table", head, *map(line, reversed(rows))), tabindex=0),
+    ]

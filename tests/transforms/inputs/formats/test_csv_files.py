@@ -1,0 +1,156 @@
+import random
+
+import pytest
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms import ReadEvents
+from tests.support import run_pipeline
+from tests.transforms.inputs.formats.event_files import (
+    faults,
+    keys,
+    keys_of,
+    numbers,
+    read,
+    times,
+    values,
+)
+
+
+def read_text(tmp_path, text, fields=("key",), **settings):
+    (tmp_path / "a.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+    return read(tmp_path / "a.csv", fields, time="at", **settings)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "at,key\n2024-01-02,é\n",
+        "\ufeffat,key\r\n2024-01-02,é",
+        "at,key\r2024-01-02,é\r",
+        "sep=:\nat:key\n2024-01-02:é\n",
+        "Report, by day\n\nAt;KEY;\n;;\n2024-01-02;é;\n",
+        ' at , "key" \n 2024-01-02 , "é" \n\n',
+        'at|key\n2024-01-02|="é"|\n\ufeffat|key\n',
+        "at\tkey\n2024-01-02\té\n".encode("utf-16-le"),
+    ],
+)
+def test_usual_layouts_give_the_same_record(tmp_path, text):
+    batches = read_text(tmp_path, text)
+    assert (times(batches), values(batches, "key")) == ([1_704_153_600_000_000], ["é"])
+    assert not faults(batches)
+
+
+def test_odd_lines_are_faults_with_their_line_numbers(tmp_path):
+    (batch,) = read_text(tmp_path, 'at,key\n1,"a\nb"\n2\n3,c,d\n4,"e"f"\n5,g\n')
+    assert batch.values("key") == ["a\nb", "g"]
+    assert [batch.position(0), batch.position(1)] == ["line 2", "line 7"]
+    assert [place for place, _ in batch.faults] == ["line 4", "line 5", "line 6"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('at,key\n1,"a\n2,b\n3,c\n', "quote at line 2"),
+        ('at,key\n1,"a\n2,"b"\n', "quote at line 2"),
+        ("at,key,n\n1,a,2\n2,b", "middle of line 3"),
+        ("at,key,key\n1,a,b\n", "2 columns named `key`"),
+        ("at,key\n1,Köln\n".encode("cp1252"), r"line 2 has `K\\xf6ln`. Set `encoding`"),
+        ("at,key\n1," + "x" * 2**23, "over the limit"),
+    ],
+    ids=range(6),
+)
+def test_a_file_that_would_be_misread_is_refused(tmp_path, text, message):
+    with pytest.raises(FastGameError, match=rf"a\.csv.*{message}"):
+        read_text(tmp_path, text)
+
+
+def test_a_stated_encoding_settles_the_code_page(tmp_path):
+    text = "at,key\n1,Köln\n2,Oslo\n".encode("cp1252")
+    assert values(read_text(tmp_path, text, encoding="cp1252"), "key") == ["Köln", "Oslo"]
+    batches = read_text(tmp_path, text, encoding="utf-8")
+    assert (values(batches, "key"), faults(batches)[0][0]) == (["Oslo"], "line 2")
+
+
+def test_na_is_a_key_and_no_number_unless_it_is_listed_as_missing(tmp_path):
+    text = "at,key\n1,NA\n2,\n3,5\n"
+    assert keys(read_text(tmp_path, text), "key") == keys_of(["NA", None, "5"])
+    assert numbers(read_text(tmp_path, text), "key") == [None, None, 5]
+    assert keys(read_text(tmp_path, text, missing=("NA",)), "key") == keys_of([None, "", "5"])
+
+
+def read_numbers(tmp_path, cells, delimiter, mark=None):
+    text = f"at{delimiter}n\n" + "".join(f'1{delimiter}"{cell}"\n' for cell in cells)
+    return numbers(read_text(tmp_path, text, ["n"], decimal=mark), "n")
+
+
+def test_numbers_with_one_reading_need_no_setting(tmp_path):
+    cells = {
+        "+1.25": 1.25, "1,5": 1.5, "1,234.5": 1234.5, "1.234,5": 1234.5, "1 234": 1234,
+        "1'234'567": 1234567, "1,234,567": 1234567, "12,34,567": 1234567, "0,125": 0.125,
+        "\u22122": -2, "(2.5)": -2.5, "2.5-": -2.5, "\uff11\uff12": 12, "1E3": 1000, ".5": 0.5,
+        "1,2,3": None, "1_000": None, "0x10": None, "inf": None, "1e999": None, "5 kg": None,
+        "2024-01": None, "(-2)": None,
+    }  # fmt: skip
+    assert read_numbers(tmp_path, cells, ",") == list(cells.values())
+
+
+@pytest.mark.parametrize(
+    ("cells", "delimiter", "point", "comma"),
+    [
+        (["7", "1,234"], ",", 1234, 1.234),
+        (["7", "1.234"], ";", 1.234, 1234),
+        (["7,5", "1.234"], "\t", 1.234, 1234),
+    ],
+)
+def test_a_number_with_two_readings_needs_the_decimal_mark(
+    tmp_path, cells, delimiter, point, comma
+):
+    with pytest.raises(FastGameError, match=rf"a\.csv, line 3: `{cells[1]}` in `n`.*`decimal"):
+        read_numbers(tmp_path, cells, delimiter)
+    assert read_numbers(tmp_path, cells, delimiter, ".")[1] == point
+    assert read_numbers(tmp_path, cells, delimiter, ",")[1] == comma
+
+
+def lines_of(cells, delimiter="\t"):
+    return f"at{delimiter}key\n" + "".join(f"2024-01-02{delimiter}{cell}\n" for cell in cells)
+
+
+@pytest.mark.parametrize("delimiter", "\t|,;")
+@pytest.mark.parametrize("last", ['15"', "15"])
+def test_a_quote_that_would_swallow_records_needs_the_setting(tmp_path, delimiter, last):
+    cells = ['"so-called', "a", last]
+    text = lines_of(cells, delimiter)
+    with pytest.raises(FastGameError, match=r"a\.csv has a quote at line 2.*`quoting: none`"):
+        read_text(tmp_path, text)
+    assert values(read_text(tmp_path, text, quoting="none"), "key") == cells
+
+
+def test_stated_quoting_lets_a_cell_hold_what_looks_like_a_record(tmp_path):
+    batches = read_text(tmp_path, lines_of(['"a', 'b"']), quoting="csv")
+    assert values(batches, "key") == ["a\n2024-01-02\tb"]
+
+
+def test_quotes_that_touch_no_other_record_need_no_setting(tmp_path):
+    cells = {'"a"': "a", '"a\nb\tc"': "a\nb\tc", '"Hi" he said': '"Hi" he said', '15"': '15"'}
+    assert values(read_text(tmp_path, lines_of(cells)), "key") == list(cells.values())
+
+
+def test_plain_tsv_gives_a_record_for_each_line_or_is_refused(tmp_path):
+    rng, refused = random.Random(0), 0
+    for _ in range(300):
+        rows = [["".join(rng.choices('"ab ', k=rng.randrange(4))) for _ in "12"] for _ in "123"]
+        text = "x\tkey\ty\tat\n"
+        text += "".join(f"{x}\t{n}\t{y}\t2024-01-02\n" for n, (x, y) in enumerate(rows))
+        assert values(read_text(tmp_path, text, quoting="none"), "key") == ["0", "1", "2"]
+        try:
+            assert values(read_text(tmp_path, text), "key") == ["0", "1", "2"]
+        except FastGameError as error:
+            assert "`quoting: none`" in str(error)
+            refused += 1
+    assert 50 < refused < 250
+
+
+def test_read_events_takes_the_setting_too(tmp_path):
+    (tmp_path / "a.tsv").write_text(lines_of(['"a', 'b"']))
+    source = ReadEvents(tmp_path, time="at", fields=["key"], quoting="none")
+    assert run_pipeline(lambda pipeline: pipeline | source) == [{"key": '"a'}, {"key": 'b"'}]

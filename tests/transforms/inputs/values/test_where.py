@@ -1,0 +1,68 @@
+import itertools
+import json
+import math
+import random
+
+from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.inputs.values.where import Between, OneOf, Where
+
+VALUES = [
+    1,
+    1.0,
+    "1",
+    "1.00",
+    b"1",
+    "01",
+    2,
+    2.5,
+    "2,5",
+    True,
+    "True",
+    "é",
+    "\udcc3\udca9",
+    0,
+    -0.0,
+]
+
+
+def test_values_compare_as_keys_and_ranges_are_half_open():
+    batch = Batch.from_columns(
+        {"k": [603, "603.0", "007", 7, None], "n": [0, 1, "2", None, 1]}, [0] * 5
+    )
+    one_of, between = {"k": OneOf.of(["603", "007"])}, {"n": Between(1, 2)}
+    assert Where().mask(batch).tolist() == [True] * 5
+    assert Where.of(one_of).mask(batch).tolist() == [True, True, True, False, False]
+    assert Where.of(between).mask(batch).tolist() == [False, True, False, False, True]
+    assert Where.of(one_of | between).mask(batch).tolist() == [False, True, False, False, False]
+
+
+def test_filters_that_exclude_each_other_share_no_record():
+    rng = random.Random(0)
+    rows = list(itertools.product([*VALUES, None, math.nan, 1.5, 3], repeat=2))
+    batch = Batch.from_columns(
+        {"a": [a for a, _ in rows], "b": [b for _, b in rows]}, [0] * len(rows)
+    )
+
+    def condition():
+        if rng.random() < 0.5:
+            return OneOf.of(rng.sample(VALUES, rng.randint(1, 3)))
+        return Between(*sorted(rng.sample([-math.inf, 0, 1, 2, 2.5, math.inf], 2)))
+
+    proofs = 0
+    for _ in range(3000):
+        left, right = (
+            Where.of({field: condition() for field in rng.sample("ab", rng.randint(0, 2))})
+            for _ in "lr"
+        )
+        assert left.excludes(right) == right.excludes(left)
+        if left.excludes(right):
+            proofs += 1
+            assert not (left.mask(batch) & right.mask(batch)).any()
+    assert proofs > 200
+
+
+def test_equal_filters_have_one_description():
+    one = Where.of({"b": OneOf.of([2, "1.0", 1]), "a": Between(max=5)})
+    other = Where.of({"a": Between(max=5.0), "b": OneOf.of(["1", "2"])})
+    assert {one} == {other}
+    assert json.dumps(one.describe()) == '{"a": {"max": 5.0}, "b": ["1", "2"]}'

@@ -1,0 +1,43 @@
+"""Checks ad hoc queries. They are public: what is read must never depend on private data."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from fastgame_beam.core.errors import FastGameError, one_of
+from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
+from fastgame_beam.transforms.planning.job_plan import Plan
+
+REQUIRED_FIELDS = ("release",)
+OPTIONAL_FIELDS = ("name", "key", "range")
+
+
+def checked_query(plan: Plan, index: int, micros: int, name: object, asked: Any) -> AdHocQuery:
+    """A query of release number `index`, to be answered at the end of the step of an instant."""
+    release = plan.releases[index].release
+    if release.window:
+        raise FastGameError(f"`{release.name}` has a window, so it answers standing queries only.")
+    if micros >= plan.steps.end(plan.steps.count):
+        raise FastGameError("Its time is past the last step.")
+    query = release.sketch.query(asked)
+    name = release.sketch.query_name(asked) if name is None else name
+    return AdHocQuery(plan.steps.ended_by(micros) + 1, index, str(name), query)
+
+
+def queries_in(plan: Plan, batch: Batch) -> Iterator[AdHocQuery | dict[str, str]]:
+    """Each record of a query source as a query, or as a reject."""
+    names = [each.release.name for each in plan.releases]
+    times, timed = batch.times()
+    faults = list(batch.faults)
+    columns = (batch.values(field) for field in (*REQUIRED_FIELDS, *OPTIONAL_FIELDS))
+    for row, (release, name, key, rectangle) in enumerate(zip(*columns, strict=True)):
+        try:
+            if not timed[row]:
+                raise FastGameError("It has no usable time.")
+            index = names.index(one_of("release", str(release), names))
+            asked = rectangle if plan.releases[index].release.sketch.query_field == "range" else key
+            yield checked_query(plan, index, int(times[row]), name, asked)
+        except FastGameError as error:
+            faults.append((batch.position(row), str(error)))
+    for position, reason in faults:
+        yield {"file": batch.source, "position": position, "reason": f"query left out: {reason}"}

@@ -1,0 +1,39 @@
+"""Gathers a bundle's elements into batches, so that the rest of the graph moves arrays."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.timestamp import Timestamp
+
+_BATCH = 2**16
+
+
+class Batching(beam.DoFn):
+    """A batch takes its earliest element's timestamp, or a step could be released without it."""
+
+    def start_bundle(self) -> None:
+        self._elements: list[Any] = []
+        self._times: list[int] = []
+
+    def process(self, element: Any, at: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
+        self._elements.append(self.take(element))
+        self._times.append(at.micros)
+        if len(self._times) == _BATCH:
+            yield from self.finish_bundle()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        elements, times = self._elements, self._times
+        self.start_bundle()
+        for tag, value in self.convert(elements, times) if times else ():
+            value = GlobalWindows.windowed_value(value, Timestamp(micros=min(times)))
+            yield beam.pvalue.TaggedOutput(tag, value) if tag else value
+
+    def take(self, element: Any) -> Any:
+        """What to keep of an element."""
+        return element
+
+    def convert(self, elements: list[Any], times: list[int]) -> Iterator[tuple[str | None, bytes]]:
+        """A batch's outputs, each after its tag."""
+        raise NotImplementedError

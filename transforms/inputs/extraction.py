@@ -1,0 +1,156 @@
+"""Reduces batches of records to the events that a plan's releases need."""
+
+import functools
+import json
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Ints, Mask
+from fastgame_beam.core.events import Events
+from fastgame_beam.core.keys import fingerprints
+from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.inputs.values.where import Where
+from fastgame_beam.transforms.planning.job_plan import Plan
+
+_YEAR = 366 * 86_400 * 10**6
+
+
+@dataclass(frozen=True)
+class Feed:
+    """Which fields of an input go into a release, or into one side of a join."""
+
+    release: str
+    key: str | None = None
+    values: tuple[str, ...] = ()
+    where: Where = field(default_factory=Where)
+    side: int = 0
+
+    @property
+    def label(self) -> str:
+        return f"{self.release} (right)" if self.side else self.release
+
+    def describe(self) -> dict[str, Any]:
+        return {"key": self.key, "values": [*self.values], "where": self.where.describe()}
+
+
+def fields_of(plan: Plan, feeds: Sequence[Feed]) -> tuple[str, ...]:
+    """The fields that an input must have, besides its time and sign."""
+    named = [name for feed in feeds for name in (feed.key, *feed.values, *feed.where.fields)]
+    return tuple(dict.fromkeys(name for name in (*named, plan.unit) if name is not None))
+
+
+def as_lines(rejects: Sequence[dict[str, str]]) -> bytes:
+    return "".join(f"{json.dumps(reject)}\n" for reject in rejects).encode()
+
+
+class Extraction:
+    """The events of one batch, and an account of what was left out. The account is secret.
+
+    A record with no time, sign or unit is left out of every release. One that lacks a key or a
+    value is left out of the releases that need it, and counts in the others.
+    """
+
+    def __init__(self, plan: Plan, feeds: Sequence[Feed], batch: Batch) -> None:
+        self._batch = batch
+        self._refused: list[tuple[Ints, str]] = []
+        self.tally: Counter[str] = Counter(records=len(batch) + len(batch.faults))
+
+        self.tally.update(f"because: {reason}" for _, reason in batch.faults)
+        times, timed = batch.times()
+        signs = batch.signs().astype(np.int64)
+        valid = self._require(np.ones(len(batch), bool), timed, "no usable time")
+        valid = self._require(valid, signs != 0, "the sign is neither +1 nor -1")
+        units = np.zeros((len(batch), 2), np.int64)
+        if plan.unit is not None:
+            prints, known = batch.keys(plan.unit)
+            valid = self._require(valid, known, f"no unit in `{plan.unit}`")
+            units = prints.view(np.int64)
+        steps = plan.steps.containing(times)
+        self.tally["before the start"] = int(np.sum(valid & (steps == 0)))
+        long_ago = plan.steps.start_micros - _YEAR
+        self.tally["long before the start"] = int(np.sum(valid & (times < long_ago)))
+        self.tally["past the horizon"] = int(np.sum(valid & (steps > plan.steps.count)))
+        valid &= steps <= plan.steps.count
+        self.times = times[valid]
+
+        self._left_out: defaultdict[str, Mask] = defaultdict(lambda: np.zeros(len(batch), bool))
+        counts, updates = [], []
+        for each in plan.releases:
+            sketch, name = each.release.sketch, each.release.name
+            parts = [self._updates(sketch, feed, valid) for feed in feeds if feed.release == name]
+            if sketch.disjoint and len(parts) > 1:
+                parts = self._on_one_side(parts)
+            owners = np.concatenate([np.empty(0, np.int64), *(owners for owners, _ in parts)])
+            rows = np.concatenate(
+                [np.empty((0, sketch.columns), np.int64), *(rows for _, rows in parts)]
+            )
+            counts.append(np.bincount(owners, minlength=len(batch)))
+            updates.append(rows[np.argsort(owners, kind="stable")] if len(parts) > 1 else rows)
+        self.events = Events(times, signs, units, (*counts,), (*updates,))
+        counted = np.any(counts, axis=0)
+        if self.tally["before the start"]:  # one that no release counts must not use up a limit
+            first = [plan.steps.counted_from(times, each.windowed) for each in plan.releases]
+            counted = np.any(np.logical_and(counts, first), axis=0)
+        if not counted.all():
+            self.events = self.events.take(np.flatnonzero(counted))
+
+        refused = np.concatenate([np.empty(0, np.int64), *(rows for rows, _ in self._refused)])
+        self.tally["rejected"] = len(np.unique(refused)) + len(batch.faults)
+        self.tally.update({why: int(rows.sum()) for why, rows in self._left_out.items()})
+        self.tally["usable"] = len(self.times)
+
+    def rejects(self) -> list[dict[str, str]]:
+        """Where each rejected record stands, and why. Its values are never copied."""
+        batch = self._batch
+        rows = sorted((row, why) for rows, why in self._refused for row in rows.tolist())
+        return [
+            {"file": batch.source, "position": position, "reason": why}
+            for position, why in (*batch.faults, *((batch.position(row), why) for row, why in rows))
+        ]
+
+    def _require(self, candidates: Mask, good: Mask, reason: str) -> Mask:
+        if len(bad := np.flatnonzero(candidates & ~good)):
+            self._refused.append((bad, reason))
+            self.tally[f"because: {reason}"] += len(bad)
+        return candidates & good
+
+    def _updates(self, sketch: LinearSketch, feed: Feed, valid: Mask) -> tuple[Ints, Ints]:
+        """A feed's updates, and the row of the batch that each comes from."""
+        batch, where = self._batch, f", so left out of {feed.label}"
+        chosen = valid & feed.where.mask(batch)
+        self.tally[f"selected by {feed.label}"] = int(chosen.sum())
+        keys, columns = np.zeros((len(batch), 2), np.uint64), []
+        if feed.key is not None:
+            keys, known = batch.keys(feed.key)
+            chosen = self._require(chosen, known, f"no key in `{feed.key}`{where}")
+        for name in feed.values:
+            column, usable = sketch.read_value(batch, name)
+            chosen = self._require(chosen, usable, f"no {sketch.value_noun} in `{name}`{where}")
+            columns.append(column)
+        rows = np.flatnonzero(chosen)
+        keys = keys.take(rows, axis=0)
+        owners, updates = sketch.extract(keys, [column[rows] for column in columns], feed.side)
+        chosen[owners := rows[owners]] = False
+        self._left_out[sketch.left_out] |= chosen
+        self.tally[f"usable for {feed.label}"] = len(rows)
+        self.tally[f"counted in {feed.label}"] = len(rows) - int(chosen.sum())
+        if sketch.query_field is None:
+            # R writes NA for a missing value. Where no key is ever named, it would pass for one.
+            self.tally[f"NA as a key {feed.label}"] = int(np.sum(keys[:, 0] == _not_available()))
+        return owners, updates
+
+    def _on_one_side(self, sides: list[tuple[Ints, Ints]]) -> list[tuple[Ints, Ints]]:
+        """A disjoint join's noise covers one side a record, so one that feeds both is left out."""
+        fed = sum(np.bincount(owners, minlength=len(self._batch)) for owners, _ in sides)
+        alone = self._require(np.not_equal(fed, 0), np.equal(fed, 1), "on both disjoint sides")
+        return [(owners[alone[owners]], rows[alone[owners]]) for owners, rows in sides]
+
+
+@functools.cache
+def _not_available() -> int:
+    return int(fingerprints(["NA"])[0][0, 0])

@@ -1,0 +1,144 @@
+"""Reads CSV and TSV files. Every cell stays text until a release asks for a type."""
+
+import contextlib
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from operator import itemgetter
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms.inputs.formats.csv_records import Header, records, row_reader
+from fastgame_beam.transforms.inputs.formats.limits import BATCH_BYTES, BATCH_ROWS, MAX_RECORD_BYTES
+from fastgame_beam.transforms.inputs.formats.listing import InputFile
+from fastgame_beam.transforms.inputs.formats.selection import Selection
+from fastgame_beam.transforms.inputs.formats.splits import Description, Split
+from fastgame_beam.transforms.inputs.formats.text_files import (
+    NOT_TEXT,
+    Lines,
+    open_lines,
+    undecodable,
+    unknown_encoding,
+)
+from fastgame_beam.transforms.inputs.values.columns import Column, Table
+from fastgame_beam.transforms.inputs.values.spec import Input
+
+_DELIMITERS = ",\t;|"
+_HEADER_LINES = 100
+
+
+@dataclass(frozen=True)
+class CsvSplit(Split):
+    """A whole file: a quoted cell can hold a line end, so no other cut is safe."""
+
+    header: Header
+
+
+def describe(file: InputFile, input: Input) -> Description:
+    with open_lines(file.path, input.encoding) as lines:
+        header, _ = _read_header(lines, input, [input.time] if input.time else [])
+    fields = dict.fromkeys(filter(None, header.names), "text")
+    return Description("tsv" if header.delimiter == "\t" else "csv", lines.codec, fields)
+
+
+def split(file: InputFile, selection: Selection) -> Sequence[Split]:
+    with open_lines(file.path, selection.input.encoding) as lines:
+        header, has_rows = _read_header(lines, selection.input, selection.required)
+    if not header.names:
+        return []
+    for path in selection.paths:
+        if len(found := header.find(path)) > 1:
+            raise FastGameError(f"has {len(found)} columns named `{path}`. Rename all but one.")
+        if not found and path in selection.required:
+            for name in filter(undecodable, header.names):
+                raise unknown_encoding(header.line, name)
+            selection.refuse(path, filter(None, header.names))
+    return [CsvSplit(file.path, selection.delimited(header.delimiter), header)] * has_rows
+
+
+def _read_header(lines: Lines, input: Input, wanted: Sequence[str]) -> tuple[Header, bool]:
+    """The header, under any title lines, and whether anything follows it."""
+    head = []
+    for line in lines:
+        head.append(line)
+        if len(head) == _HEADER_LINES or lines.size > MAX_RECORD_BYTES:
+            break
+    delimiters = input.delimiter or ("\t" if input.format == "tsv" else _DELIMITERS)
+    if head and not input.delimiter and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):
+        delimiters, head[0] = declared[1], "\n"
+
+    best, best_score = Header([], delimiters[0], 0), (-1, 0, False, 0, False)
+    for delimiter in delimiters:
+        rows = list(_leading_rows(head, delimiter, input.quoting))
+        widths = Counter(len(row.names) for row in rows)
+        for row in rows:
+            named = sum(map(bool, row.names))
+            found = sum(bool(row.find(name)) for name in wanted)
+            # Failing the job's own names, the header is the first well-filled row of usual width.
+            whole = bool(wanted) and found == len(wanted)
+            usual = widths[len(row.names)] if named > 1 and not whole else 0
+            score = (found, -row.line * whole, named > 1, usual, 2 * named > len(row.names))
+            if score > best_score:
+                best, best_score = row, score
+    rest = (line.strip().strip(best.delimiter) for line in head[best.line :])
+    return best, any(rest) or any(line.strip() for line in lines)
+
+
+def _leading_rows(head: list[str], delimiter: str, quoting: str | None) -> Iterator[Header]:
+    reader = row_reader(iter(head), delimiter, quoting, strict=False)
+    with contextlib.suppress(csv.Error):
+        for row in reader:
+            if any(names := [cell.strip() for cell in row]):
+                yield Header(names, delimiter, reader.line_num)
+
+
+def read(part: CsvSplit) -> Iterator[Table]:
+    header, input = part.header, part.selection.input
+    indices = {path: found[0] for path in part.selection.paths if (found := header.find(path))}
+    pick = itemgetter(*indices.values(), 0)
+    with open_lines(part.path, input.encoding) as lines:
+        found_rows = records(lines, header, part.selection.event_input)
+        while True:
+            rows, places, faults = [], [], []
+            limit = lines.size + BATCH_BYTES
+            for line, row in islice(found_rows, BATCH_ROWS):
+                if isinstance(row, str):
+                    faults.append((f"line {line}", row))
+                else:
+                    rows.append(pick(row))
+                    places.append(line)
+                if lines.size > limit:
+                    break
+            if not rows and not faults:
+                return
+            try:
+                cells = _cells(rows, len(indices), input)
+            except UnicodeEncodeError:
+                for line, picked in zip(places, rows, strict=True):
+                    for cell in islice(filter(undecodable, picked[:-1]), 1):
+                        if input.encoding is None:
+                            raise unknown_encoding(line, cell) from None
+                        faults.append((f"line {line}", NOT_TEXT))
+                kept = [i for i, row in enumerate(rows) if not any(map(undecodable, row[:-1]))]
+                places = [places[i] for i in kept]
+                cells = _cells([rows[i] for i in kept], len(indices), input)
+            columns = dict.fromkeys(part.selection.paths, pa.nulls(len(places)))
+            columns |= zip(indices, cells, strict=True)
+            yield Table(columns, np.array(places, np.int64), "line {}".format, faults)
+
+
+def _cells(rows: list[tuple[str, ...]], count: int, input: Input) -> list[Column]:
+    missing = pa.array(input.missing, pa.string())
+    columns = []
+    for index in range(count):
+        cells = pc.utf8_trim_whitespace(pa.array([row[index] for row in rows], pa.string()))
+        if pc.any(pc.starts_with(cells, '="')).as_py():  # How a spreadsheet is told to keep 007.
+            cells = pc.replace_substring_regex(cells, '^="(.*)"$', r"\1")
+        columns.append(pc.if_else(pc.is_in(cells, missing), None, cells))
+    return columns

@@ -1,0 +1,26 @@
+"""What the reader of every file format returns."""
+
+from dataclasses import dataclass
+
+from fastgame_beam.transforms.inputs.formats.selection import Selection
+
+
+@dataclass(frozen=True)
+class Split:
+    """A part of a file that one worker reads. Each format adds what it needs to find it."""
+
+    path: str
+    selection: Selection
+
+
+@dataclass(frozen=True)
+class Description:
+    """A file's format, its compression, and each dotted field's type in words.
+
+    The types are `text`, `integer`, `number`, `boolean`, `bytes`, `timestamp`, `local timestamp`,
+    `date`, `list`, `map` and `null`, joined by ` or `.
+    """
+
+    format: str
+    codec: str
+    fields: dict[str, str]

@@ -1,0 +1,110 @@
+"""Reads a column as numbers."""
+
+import decimal
+import math
+import numbers
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from fastgame_beam.core.compiled import Floats, Mask
+from fastgame_beam.transforms.inputs.values import columns
+
+PLAIN_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,4})?"
+_GROUP_OR_FRACTION = "[-+(\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}[-)]?"
+_SPACES = " '\u2019\u00a0\u202f\u2009"
+_TYPOGRAPHY = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-.,"}
+_SPELLED = {
+    mark: re.compile(
+        rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+"
+        rf"|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}})"  # Lakhs and crores.
+        rf"(?:\{mark}\d*)?(?:[eE][-+]?\d{{1,4}})?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_CHOOSE_MARK = (
+    'could have a decimal mark or a thousands separator. Set `decimal: "."` or `decimal: ","`.'
+)
+
+
+def column_numbers(
+    column: columns.Column, mark: str | None = None, delimiter: str | None = None
+) -> tuple[Floats, columns.Doubt | None]:
+    """Finite numbers, and NaN for every other value.
+
+    `mark` is the stated decimal mark, and `delimiter` that of the CSV file, if it is one.
+    """
+    doubt = None
+    if isinstance(column, list):
+        found = np.array([_number(value) for value in column], np.float64)
+        if np.isnan(found).any():
+            written, doubt = _read_texts(columns.as_texts(column), mark, delimiter)
+            found = np.where(np.isnan(found), written, found)
+    elif columns.is_text(column):
+        found, doubt = _read_texts(columns.as_texts(column), mark, delimiter)
+    elif pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        found = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    elif pa.types.is_decimal(column.type):
+        return column_numbers(columns.python_values(column))  # Arrow's own cast rounds twice.
+    else:
+        found = np.full(len(column), np.nan)
+    return np.where(np.isinf(found), np.nan, found), doubt
+
+
+def _number(value: object) -> float:
+    if type(value) is float:
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | numbers.Real | decimal.Decimal):
+        return math.nan
+    try:
+        return float(value)
+    except (ArithmeticError, TypeError, ValueError):
+        return math.nan
+
+
+def _read_texts(
+    texts: pa.Array, mark: str | None, delimiter: str | None
+) -> tuple[Floats, columns.Doubt | None]:
+    plain = columns.matches(texts, r"[-+]?[0-9]+" if mark == "," else PLAIN_NUMBER)
+    found = np.full(len(texts), np.nan)
+    found[plain] = texts.filter(plain).cast(pa.float64()).to_numpy()
+    rest = np.flatnonzero(~plain & columns.matches(texts, r".{0,40}[0-9\x{ff10}-\x{ff19}].{0,40}"))
+    coded = texts.take(rest).dictionary_encode()
+    spelled = [_read_spelled(text, mark) for text in coded.dictionary.to_pylist()]
+    found[rest] = np.array(spelled, np.float64)[coded.indices.to_numpy()]
+    if mark or not (len(rest) or delimiter == ";"):
+        return found, None
+
+    either = columns.matches(texts, _GROUP_OR_FRACTION)
+    # Semicolons are the sign of a locale where 1.234 is a thousand and more.
+    doubtful = either if delimiter == ";" else either & np.isnan(found)
+    if doubtful.any():
+        found[doubtful] = np.nan
+        typical = delimiter is not None or doubtful.sum() >= np.isfinite(found).sum()
+        return found, _doubt(doubtful, bool(typical))
+    if delimiter and either.any():
+        commas = columns.matches(texts, r"[^,]*,[0-9]+") & np.isfinite(found)
+        points = plain & ~either & columns.matches(texts, r".*\..*")
+        if commas.sum() > points.sum():
+            return found, _doubt(either, True)
+    return found, None
+
+
+def _doubt(rows: Mask, typical: bool) -> columns.Doubt:
+    return columns.Doubt(np.flatnonzero(rows), [_CHOOSE_MARK] * int(rows.sum()), typical)
+
+
+def _read_spelled(text: str, mark: str | None) -> float:
+    """A number with grouped digits, a decimal comma, wide digits or an accountant's minus."""
+    text = text.translate(_TYPOGRAPHY)
+    if negative := re.fullmatch(r"\((.*)\)|(.*)-", text):
+        text = f"-{negative[1] or negative[2]}"
+    readings = set()
+    for candidate in mark or ".,":
+        if _SPELLED[candidate].fullmatch(text):
+            digits = re.sub(rf"[^-+0-9eE{candidate}]", "", text).replace(",", ".")
+            if re.fullmatch(PLAIN_NUMBER, digits):
+                readings.add(float(digits))
+    return readings.pop() if len(readings) == 1 else math.nan

@@ -1,0 +1,182 @@
+"""Reads a column as times, in microseconds since the epoch."""
+
+import contextlib
+import decimal
+import math
+import re
+from dataclasses import replace
+from datetime import UTC, date, datetime, timedelta, tzinfo
+
+import numpy as np
+import pyarrow as pa
+
+from fastgame_beam.core.compiled import Floats, Ints, Mask
+from fastgame_beam.core.keys import key_text
+from fastgame_beam.core.written_times import (
+    EPOCH,
+    MICROSECOND,
+    AmbiguousTimeError,
+    microseconds,
+    read_time,
+    zone_named,
+)
+from fastgame_beam.transforms.inputs.values import columns
+from fastgame_beam.transforms.inputs.values.number_columns import PLAIN_NUMBER
+from fastgame_beam.transforms.inputs.values.spec import Input
+
+_NO_TIME = np.iinfo(np.int64).min
+_ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?"
+_YEAR_LAST = r"\d\d?[-/.] ?\d\d?[-/.].*"
+_NO_UNIT = (
+    "is a plain number. Set `time_unit` to s, ms, us or ns for a time since 1970, "
+    "or `time_format` for one like 20130131."
+)
+
+
+def column_times(column: columns.Column, input: Input) -> tuple[Ints, Mask, columns.Doubt | None]:
+    """Each row's time (0 where it has none), which rows have one, and the ambiguous rows."""
+    times, doubt = _read(column, input)
+    valid = (times >= columns.FIRST_TIME) & (times <= columns.LAST_TIME)
+    return np.where(valid, times, 0), valid, doubt
+
+
+def _read(column: columns.Column, input: Input) -> tuple[Ints, columns.Doubt | None]:
+    if isinstance(column, list):
+        return _read_values(column, input)
+    if columns.is_text(column):
+        return _read_texts(columns.as_texts(column), input)
+    zone = zone_named(input.timezone)
+    valid = columns.present(column)
+    if pa.types.is_timestamp(column.type):
+        times = columns.filled(column.view(pa.int64()))
+        times = times if column.type.tz else _from_local(times, zone)
+    elif column.type == pa.date32():
+        times = _from_local(
+            columns.filled(column.view(pa.int32())).astype(np.int64) * columns.DAY, zone
+        )
+    elif pa.types.is_signed_integer(column.type) and input.time_unit:
+        times, possible = columns.scaled(
+            columns.filled(column).astype(np.int64), columns.NANOSECONDS[input.time_unit]
+        )
+        valid &= possible
+    elif column.type == pa.float64() and input.time_unit in ("s", "ms"):
+        times, possible = _from_floats(
+            columns.filled(column), columns.NANOSECONDS[input.time_unit] // 1000
+        )
+        valid &= possible
+    else:
+        return _read_values(columns.python_values(column), input)
+    return np.where(valid, times, _NO_TIME), None
+
+
+def _from_floats(counts: Floats, factor: int) -> tuple[Ints, Mask]:
+    """Rounds down as the written number would: 0.3 s is 300,000 microseconds, not 299,999."""
+    possible = np.abs(counts) <= columns.LAST_TIME / factor
+    counts = np.where(possible, counts, 0)
+    times = np.round(counts * factor)
+    return times.astype(np.int64) - (times / factor > counts), possible
+
+
+def _read_values(values: list[object], input: Input) -> tuple[Ints, columns.Doubt | None]:
+    if input.time_unit and set(map(type, values)) == {int}:
+        with contextlib.suppress(OverflowError):
+            return _read(pa.array(values, pa.int64()), input)
+    if input.time_unit and input.time_format:  # Debezium's clocks have a unit of their own.
+        written = [value if isinstance(value, str | bytes) else None for value in values]
+        rest = [None if isinstance(value, str | bytes) else value for value in values]
+        by_format, _ = _read_values([*written], replace(input, time_unit=None))
+        by_unit, _ = _read_values(rest, replace(input, time_format=None))
+        return np.maximum(by_format, by_unit), None
+    zone = zone_named(input.timezone)
+    texts: list[object] = [None] * len(values)
+    typed = {}
+    for row, value in enumerate(values):
+        if isinstance(value, str | bytes):
+            texts[row] = value
+        elif isinstance(value, datetime):
+            typed[row] = microseconds(value, zone)
+        elif isinstance(value, date):
+            typed[row] = microseconds(datetime(value.year, value.month, value.day), zone)
+        else:
+            texts[row] = key_text(value)
+    times, doubt = _read_texts(columns.as_texts(texts), input, len(typed))
+    times[list(typed)] = list(typed.values())
+    return times, doubt
+
+
+def _read_texts(
+    texts: pa.Array, input: Input, others: int = 0
+) -> tuple[Ints, columns.Doubt | None]:
+    """`others` counts the rows of the column that hold a time in another form than text."""
+    times = np.full(len(texts), _NO_TIME)
+    if not input.time_format:
+        _read_usual_texts(texts, input, times)
+    rest = np.flatnonzero((times == _NO_TIME) & columns.matches(texts, r"(?s).{1,100}"))
+    coded = texts.take(rest).dictionary_encode()
+    found = np.full(len(coded.dictionary), _NO_TIME)
+    problems = {}
+    for code, text in enumerate(coded.dictionary.to_pylist()):
+        try:
+            found[code] = _read_text(text, input)
+        except AmbiguousTimeError as error:
+            problems[code] = str(error)
+    codes = coded.indices.to_numpy()
+    times[rest] = found[codes]
+    if not problems:
+        return times, None
+    doubtful = np.isin(codes, list(problems))
+    rows, reasons = rest[doubtful], [problems[code] for code in codes[doubtful].tolist()]
+    unrelated = others + ((times != _NO_TIME) & ~columns.matches(texts, _YEAR_LAST)).sum()
+    related = others + (times != _NO_TIME).sum() - unrelated + len(rows)
+    return times, columns.Doubt(rows, reasons, bool(related > unrelated))
+
+
+def _read_usual_texts(texts: pa.Array, input: Input, times: Ints) -> None:
+    """Fills in what Arrow can parse at once: full ISO 8601 times and whole numbers."""
+    with contextlib.suppress(pa.ArrowInvalid):
+        rows = columns.matches(texts, _ISO + r"(?:Z|[-+]\d\d:\d\d)")
+        times[rows] = columns.filled(
+            texts.filter(rows).cast(pa.timestamp("us", "UTC")).view(pa.int64())
+        )
+    with contextlib.suppress(pa.ArrowInvalid):
+        rows = columns.matches(texts, _ISO)
+        local = columns.filled(texts.filter(rows).cast(pa.timestamp("us")).view(pa.int64()))
+        times[rows] = _from_local(local, zone_named(input.timezone))
+    if input.time_unit:
+        rows = columns.matches(texts, r"-?[1-8]?\d{1,18}")
+        times[rows] = _read(texts.filter(rows).cast(pa.int64()), input)[0]
+
+
+def _read_text(text: str, input: Input) -> int:
+    if input.time_format or not re.fullmatch(PLAIN_NUMBER, text):
+        moment = read_time(text, input.time_format)
+        return _NO_TIME if moment is None else microseconds(moment, zone_named(input.timezone))
+    if not input.time_unit:
+        raise AmbiguousTimeError(_NO_UNIT)
+    count = decimal.Decimal(text)
+    if abs(count) >= 2**63 - 2:
+        return _NO_TIME
+    time = math.floor(count * columns.NANOSECONDS[input.time_unit] / 1000)
+    return time if columns.FIRST_TIME <= time <= columns.LAST_TIME else _NO_TIME
+
+
+def _from_local(local: Ints, zone: tzinfo) -> Ints:
+    """`microseconds` for an array of zoneless times."""
+    if zone is UTC:
+        return local
+
+    def offsets(times: Ints) -> Ints:
+        distinct, rows = np.unique(
+            times.clip(columns.FIRST_TIME, columns.LAST_TIME), return_inverse=True
+        )
+        found = [
+            (zone.utcoffset(EPOCH + time * MICROSECOND) or timedelta()) // MICROSECOND
+            for time in distinct.tolist()
+        ]
+        return np.array(found, np.int64)[rows]
+
+    midnight = local // columns.DAY * columns.DAY
+    offset = offsets(midnight)
+    changing = offset != offsets(midnight + columns.DAY)
+    offset[changing] = offsets(local[changing] // 10**6 * 10**6)
+    return local - offset

@@ -1,0 +1,166 @@
+"""The rows of a release, and their bytes in each output format."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Floats
+from fastgame_beam.core.packing import Format
+from fastgame_beam.core.sketches.intervals import with_intervals
+from fastgame_beam.core.steps import as_datetime, format_instant
+from fastgame_beam.transforms.answers import Answer
+
+FORMATS = ("jsonl", "avro", "csv")
+STEP = Format(b"step")
+
+
+class Answers(NamedTuple):
+    """Some answers of one release at one step."""
+
+    release: str
+    queries: Sequence[str]
+    estimates: Floats
+    stddevs: Floats
+
+    def columns(self) -> Iterator[tuple[str, float, float, float, float]]:
+        return zip(self.queries, *with_intervals(self.estimates, self.stddevs), strict=True)
+
+
+@dataclass(frozen=True)
+class ReleasedStep:
+    """All that one step publishes. `end` is in microseconds; `snapshots` is by release.
+
+    `taken_over` is as in its `AnswerRequest`.
+    """
+
+    step: int
+    end: int
+    answers: list[Answers]
+    snapshots: dict[str, bytes]
+    taken_over: int = 0
+
+    def pack(self) -> bytes:
+        names = json.dumps([[each[:2] for each in self.answers], [*self.snapshots]]).encode()
+        numbers = [np.array(each[2:], "<f8").tobytes() for each in self.answers]
+        head = [self.step, self.taken_over, self.end]
+        return STEP.pack(head, names, *numbers, *self.snapshots.values())
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "ReleasedStep":
+        head, names, *arrays = STEP.view(data)
+        (step, taken_over, end), (asked, releases) = head.tolist(), json.loads(names.tobytes())
+        parts = (array.tobytes() for array in arrays)
+        answers = [
+            Answers(release, queries, *np.frombuffer(next(parts), "<f8").reshape(2, -1))
+            for release, queries in asked
+        ]
+        return cls(step, end, answers, dict(zip(releases, parts, strict=True)), taken_over)
+
+    @staticmethod
+    def numbers(data: bytes) -> list[int]:
+        """The `step` and `taken_over` of a packed one."""
+        return list(STEP.view(data)[0][:2].tolist())
+
+    def rows(self) -> Iterator[Answer]:
+        time = as_datetime(self.end)
+        for answers in self.answers:
+            for query, *numbers in answers.columns():
+                yield Answer(answers.release, query, self.step, time, *numbers)
+
+    def render(self, format: str) -> bytes:
+        """The same step always gives the same bytes."""
+        return {"jsonl": _jsonl, "csv": _csv, "avro": _avro}[format](self)
+
+
+def _jsonl(released: ReleasedStep) -> bytes:
+    quote = json.encoder.encode_basestring_ascii
+    when = f'"step": {released.step}, "time": "{format_instant(released.end)}"'
+    lines = []
+    for answers in released.answers:
+        head = f'{{"release": {quote(answers.release)}, "query": '
+        lines += [
+            f'{head}{quote(query)}, {when}, "estimate": {estimate!r}, "stddev": {stddev!r}, '
+            f'"low": {low!r}, "high": {high!r}}}\n'
+            for query, estimate, stddev, low, high in answers.columns()
+        ]
+    return "".join(lines).encode()
+
+
+# What a spreadsheet would run as a formula, or turn into another number.
+_ALTERED = re.compile(r"(?!-[1-9]\d{0,14}$)(\s*[=+\-@]|['\t\r]|(0\d+|\d{16,}|\d+[eE][-+]?\d+)$)")
+
+
+def as_cell(text: str) -> str:
+    """Text for a CSV file, behind an apostrophe where a spreadsheet would not keep it."""
+    return f"'{text}" if _ALTERED.match(text) else text
+
+
+def encodable(text: str) -> str:
+    return text.encode("utf-8", "backslashreplace").decode()
+
+
+def _csv(released: ReleasedStep) -> bytes:
+    out, time = io.StringIO(), format_instant(released.end)
+    writer = csv.writer(out)
+    writer.writerow(Answer._fields)
+    writer.writerows(
+        (as_cell(row.release), as_cell(row.query), row.step, time, *row[4:])
+        for row in released.rows()
+    )
+    return encodable(out.getvalue()).encode()
+
+
+_SCHEMA = {
+    "type": "record",
+    "name": "fastgame_beam.Answer",
+    "fields": [
+        {"name": name, "type": kind}
+        for name, kind in zip(
+            Answer._fields, ("string", "string", "long", "string", *["double"] * 4), strict=True
+        )
+    ],
+}
+
+
+def _avro(released: ReleasedStep) -> bytes:
+    import fastavro
+
+    out, time = io.BytesIO(), format_instant(released.end)
+    records = (
+        row._asdict() | {"query": encodable(row.query), "time": time} for row in released.rows()
+    )
+    fastavro.writer(out, _SCHEMA, records, sync_marker=b"fastgame-beam/v1")
+    return out.getvalue()
+
+
+def parse_rows(data: bytes, format: str) -> list[dict[str, Any]]:
+    """The rows of a release file, the same from every format."""
+    if format == "jsonl":
+        return [json.loads(line) for line in data.splitlines()]
+    if format == "avro":
+        import fastavro
+
+        return list(fastavro.reader(io.BytesIO(data)))  # type: ignore[arg-type]
+    _, *rows = csv.reader(io.StringIO(data.decode(), newline=""))
+    return [
+        dict(
+            zip(
+                Answer._fields,
+                (
+                    release.removeprefix("'"),
+                    query.removeprefix("'"),
+                    int(step),
+                    time,
+                    *map(float, numbers),
+                ),
+                strict=True,
+            )
+        )
+        for release, query, step, time, *numbers in rows
+    ]

@@ -1,0 +1,35 @@
+"""Chooses the rho of a composite that was given `epsilon` and `delta`.
+
+Finite precision takes a little off rho. But another rho is other noise, so a pipeline that may be
+going on from earlier Beam state, or repeating an earlier run under its key, must not change it.
+"""
+
+import logging
+
+from fastgame_beam.transforms.outputs.output_folder import read_manifest
+from fastgame_beam.transforms.planning.job_plan import Plan
+
+_LOG = logging.getLogger(__name__)
+
+
+def settled(plan: Plan, *, bounded: bool, keyed: bool) -> Plan:
+    """The plan to run. Only an output folder can tell a new stream from a restored one."""
+    if not plan.privacy.from_epsilon:
+        return plan
+    stored = _manifest(plan.output.path) if plan.output and not bounded else None
+    if stored is not None:
+        plan = plan.at_rho(stored["rho"]) if stored and plan.has_budget_of(stored) else plan
+    elif (plan.output or bounded) and not keyed:
+        plan = plan.fitted()
+    if note := plan.precision_note():
+        _LOG.warning(note)
+    return plan
+
+
+def _manifest(path: str) -> dict[str, float] | None:
+    """Empty if only the workers can read the folder, and so the job may have begun."""
+    try:
+        return read_manifest(path)
+    except Exception as error:  # each store's client has errors of its own
+        _LOG.warning("Cannot tell whether the job in %s has begun: %s", path, error)
+        return {}

@@ -1,0 +1,81 @@
+"""Joins the blocks' noisy summaries into answers. All of this is post-processing."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+
+from fastgame_beam.core.packing import Format
+from fastgame_beam.core.sketches.snapshot import pack_snapshot
+from fastgame_beam.transforms.metrics import counter
+from fastgame_beam.transforms.outputs.release_files import Answers, ReleasedStep
+from fastgame_beam.transforms.planning.job_plan import Plan, standing_estimator
+from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
+from fastgame_beam.transforms.stages.messages import (
+    ANSWER_REQUEST,
+    AnswerRequest,
+    NoisyPart,
+    expected_parts,
+)
+
+COUNT = Format(b"cont")
+
+
+class Assemble(beam.DoFn):
+    """Keyed by a span of steps. It counts messages, so it needs neither a timer nor a window."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+
+    def process(
+        self, element: Message, inbox: Any = INBOX, head: Any = HEAD
+    ) -> Iterator[ReleasedStep]:
+        _, message = element
+        count = int(COUNT.view(stored)[0][0]) + 1 if (stored := head.read()) else 1
+        if count < expected_parts(message):
+            inbox.add(message)
+            head.write(COUNT.pack([count]))
+            return
+        messages = [*inbox.read(), message]
+        inbox.clear()
+        head.clear()
+        (request,) = map(AnswerRequest.unpack, filter(ANSWER_REQUEST.matches, messages))
+        parts = [NoisyPart.unpack(each) for each in messages if not ANSWER_REQUEST.matches(each)]
+        yield from assemble(self._plan, request, parts)
+        counter("steps_released").inc(request.last - request.first + 1)
+        lag = time.time_ns() // 10**6 - self._plan.steps.end(request.last) // 1000
+        beam.metrics.Metrics.distribution("fastgame", "release_lag_ms").update(lag)
+
+
+def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list[ReleasedStep]:
+    """Each step's standing answers in the plan's order, then its ad hoc ones."""
+    steps = np.arange(request.first, request.last + 1)
+    released = [
+        ReleasedStep(step, plan.steps.end(step), [], {}, request.taken_over)
+        for step in steps.tolist()
+    ]
+    parts = sorted(parts, key=lambda part: part[:2])
+    for index, (each, queries) in enumerate(zip(plan.releases, request.standing, strict=True)):
+        release, own = each.release, [part for part in parts if part.release == index]
+        if queries:
+            summaries = release.sketch.merge([part.standing for part in own])
+            estimator = standing_estimator(release.sketch, queries)
+            names = [name for name, _ in queries]
+            numbers = estimator.estimate(summaries, release.variance(steps))
+            for step, estimates, stddevs in zip(released, *numbers, strict=True):
+                step.answers.append(Answers(release.name, names, estimates, stddevs))
+        if request.snapshot:
+            noisy = np.concatenate([part.snapshot for part in own])
+            snapshot = pack_snapshot(request.last, noisy, release.dropped_bits)
+            released[-1].snapshots[release.name] = snapshot
+    for number, batch in request.asked:
+        at, release = batch[0].step, plan.releases[batch[0].release].release
+        merged = release.sketch.merge([p.asked[number][None] for p in parts if number in p.asked])
+        estimator = release.sketch.estimator([query.query for query in batch])
+        (estimates,), (stddevs,) = estimator.estimate(merged, release.variance([at]))
+        names = [query.name for query in batch]
+        answers = Answers(release.name, names, estimates, stddevs)
+        released[at - request.first].answers.append(answers)
+    return released

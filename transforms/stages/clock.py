@@ -1,0 +1,191 @@
+"""The public clock: one key that decides, from the watermark and the wall clock, what is due."""
+
+import logging
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.coders import BytesCoder
+from apache_beam.transforms import userstate
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.utils.timestamp import Timestamp
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.events import EVENTS
+from fastgame_beam.core.packing import Format
+from fastgame_beam.core.steps import Steps, format_instant
+from fastgame_beam.transforms.inputs import usability
+from fastgame_beam.transforms.metrics import counter
+from fastgame_beam.transforms.planning.ad_hoc_query import QUERY, AdHocQuery
+from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.stages.key_state import KeyState, Message
+from fastgame_beam.transforms.stages.messages import SHARDS, StepsDue
+from fastgame_beam.transforms.stages.requests import requests_for
+
+KEY = "clock"
+SEED = Format(b"seed")
+ARRIVALS = Format(b"arrv")
+CLOCK = Format(b"clck", 2)
+LAST_REQUESTED = Format(b"tckd")
+TO_ASSEMBLE, TO_UNITS = "orders", "admits"
+
+_LOG = logging.getLogger(__name__)
+_RUNG = 4
+_LAST_TIMER = 2**57  # microseconds; about the year 6500, and within every runner's range
+_LONGEST_LEAD = 366 * 86_400 * 10**6
+
+
+def due_at(steps: Steps, step: int) -> Timestamp:
+    """The timer that fires when the watermark reaches a step's end plus the allowed lateness."""
+    return Timestamp(micros=min(steps.end(step) + steps.lateness_micros, _LAST_TIMER) - 1)
+
+
+def arrivals(events: bytes, steps: Steps) -> Message:
+    """How many events each step got. Sending it ties the clock to the events' watermark."""
+    of_step = steps.counted_from(EVENTS.view(events)[1].astype(np.int64))
+    return KEY, ARRIVALS.pack(*np.unique(of_step, return_counts=True))
+
+
+def horizon_notice(steps: Steps, before: int, released: int) -> str | None:
+    """What to tell the operator after steps `before + 1` to `released`, if anything."""
+    left = steps.count - released
+    if not left:
+        return f"All {steps.count:,} steps are released, and the budget is spent."
+    # Once in the last tenth of the horizon, and again whenever what is left has halved.
+    if left <= steps.count // 10 and (
+        steps.count - before > steps.count // 10
+        or left.bit_length() < (steps.count - before).bit_length()
+    ):
+        return (
+            f"Only {left:,} of {steps.count:,} steps are left: the last one ends at "
+            f"{format_instant(steps.end(steps.count))}. Going on after that takes a new job and "
+            "a new budget."
+        )
+    return None
+
+
+class Clock(beam.DoFn):
+    """Sends the other stages their requests for each run of steps that falls due.
+
+    A timer cannot see how far the watermark has gone, and on some runners one that re-arms itself
+    fires only once a bundle. So a live clock keeps a ladder of timers: rung j waits for the next
+    multiple of 4^j steps. However far behind it is, it catches up in a few rounds.
+    """
+
+    INBOX = userstate.BagStateSpec(
+        "inbox", BytesCoder()
+    )  # waiting queries, and accounts of the input
+    JOURNAL = userstate.BagStateSpec("journal", BytesCoder())  # each block's last request
+    HEAD = userstate.ReadModifyWriteStateSpec("head", BytesCoder())  # the last step released
+    TIMER = userstate.TimerSpec("due", TimeDomain.WATERMARK)  # a ladder of steps' ends
+
+    def __init__(self, plan: Plan, run: Run, bounded: bool) -> None:
+        self._plan, self._run, self._bounded = plan, run, bounded
+        self._last = run.last or plan.steps.count
+        self._digest = plan.digest()
+
+    def process(
+        self,
+        element: Message,
+        at: Any = beam.DoFn.TimestampParam,
+        inbox: Any = beam.DoFn.StateParam(INBOX),
+        journal: Any = beam.DoFn.StateParam(JOURNAL),
+        head: Any = beam.DoFn.StateParam(HEAD),
+        timer: Any = beam.DoFn.TimerParam(TIMER),
+    ) -> None:
+        message, state = element[1], KeyState(element[0], inbox, journal, head, timer)
+        if ARRIVALS.matches(message):
+            steps, counts = ARRIVALS.unpack(message)
+            counter("late_events").inc(int(counts[steps <= self._head(state)[0]].sum()))
+        elif not SEED.matches(message):
+            state.inbox.add(message)
+        elif not state.head.read():  # a seed can come again after a restore
+            if self._run.on_start:
+                self._run.on_start()
+            state.head.write(CLOCK.pack([self._run.released, 0], self._digest))
+            for rung in range((self._last.bit_length() + 1) // 2 + 1):
+                self._arm(rung, self._run.released, state)
+
+    @userstate.on_timer(TIMER)
+    def wake(
+        self,
+        key: Any = beam.DoFn.KeyParam,
+        tag: Any = beam.DoFn.DynamicTimerTagParam,
+        at: Any = beam.DoFn.TimestampParam,
+        inbox: Any = beam.DoFn.StateParam(INBOX),
+        journal: Any = beam.DoFn.StateParam(JOURNAL),
+        head: Any = beam.DoFn.StateParam(HEAD),
+        timer: Any = beam.DoFn.TimerParam(TIMER),
+    ) -> Iterator[Any]:
+        state = KeyState(key, inbox, journal, head, timer)
+        steps, (released, taken_over) = self._plan.steps, self._head(state)
+        # Runners keep timers to the millisecond, and steps end on one.
+        watermark = (at.micros // 1000 + 1) * 1000 - steps.lateness_micros
+        now = time.time_ns() // 1000
+        passed = min(steps.ended_by(watermark), self._last)
+        due = min(passed, steps.ended_by(now))
+        if due > released:
+            state.head.write(CLOCK.pack([due, taken_over], self._digest))
+            yield from self._release(released + 1, due, taken_over, at, state)
+        if self._bounded or max(due, released) == self._last:
+            return
+        if due == passed:
+            self._arm(int(tag), max(due, released), state)
+        elif (lead := watermark - now) < _LONGEST_LEAD:
+            # The watermark is ahead of the wall clock. Doubling the lead rides out a skewed
+            # clock, and soon gives up on a drain.
+            state.wake_at(Timestamp(micros=at.micros + max(lead, 10**6)), tag)
+        elif tag == "0":
+            _LOG.warning("The watermark is over a year ahead of the clock: releases stop here.")
+
+    def _release(
+        self, first: int, last: int, taken_over: int, at: Timestamp, state: KeyState
+    ) -> Iterator[Any]:
+        messages, queries = state.drain(at), []
+        if accounts := usability.summed(filter(usability.ACCOUNTS.matches, messages)):
+            usability.check_accounts(accounts, whole=self._bounded or last == self._last)
+            state.inbox.add(usability.pack_accounts(accounts))
+        for message in filter(QUERY.matches, messages):
+            if (query := AdHocQuery.unpack(message)).step <= last:
+                queries.append(query)
+            else:
+                state.inbox.add(message)
+        requests, answer_requests = requests_for(
+            self._plan, first, last, queries, not self._bounded, taken_over
+        )
+        requested: dict[str, int] = {}  # each block's last step so far
+        for keys, steps in map(LAST_REQUESTED.view, state.journal.read()):
+            requested = dict(zip(keys.tobytes().decode().split(), steps.tolist(), strict=True))
+        for key, request in requests.items():
+            yield key, replace(request, after=requested.get(key, 0)).pack()
+        requested |= dict.fromkeys(requests, last)
+        state.journal.clear()
+        state.journal.add(LAST_REQUESTED.pack(" ".join(requested).encode(), [*requested.values()]))
+        if self._plan.unit is not None:
+            steps_due = StepsDue(first, last, frozenset(() if self._bounded else requests)).pack()
+            for shard in range(SHARDS):
+                yield beam.pvalue.TaggedOutput(TO_UNITS, (str(shard), steps_due))
+        yield from (beam.pvalue.TaggedOutput(TO_ASSEMBLE, request) for request in answer_requests)
+        if not self._bounded and (notice := horizon_notice(self._plan.steps, first - 1, last)):
+            _LOG.warning(notice)
+
+    def _arm(self, rung: int, released: int, state: KeyState) -> None:
+        if released < self._last:
+            step = min((released // _RUNG**rung + 1) * _RUNG**rung, self._last)
+            state.wake_at(due_at(self._plan.steps, step), str(rung))
+
+    def _head(self, state: KeyState) -> tuple[int, int]:
+        """The last step released, and `taken_over` as in `AnswerRequest`."""
+        if not (head := state.head.read()):
+            return self._run.released, 0
+        numbers, digest = CLOCK.view(head)
+        if digest.tobytes() != self._digest:
+            raise FastGameError(
+                "This job's privacy, steps or sketch settings differ from those that made its "
+                "Beam state. Put them back; only queries may change."
+            )
+        released, *since_format_2 = numbers.tolist()
+        return released, since_format_2[0] if since_format_2 else released + 1

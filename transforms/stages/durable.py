@@ -1,0 +1,140 @@
+"""Holds messages in Beam state until a Flink checkpoint has them, so that no restore undoes them.
+
+Flink finalises bundles when a checkpoint completes, but also those that came after its barrier. So
+a message waits for two checkpoints in a row: the second began after the first had ended. Java's
+`@RequiresStableInput` would need only one, but in a portable pipeline it never lets a drain end.
+"""
+
+import itertools
+import secrets
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.userstate import TimerSpec, on_timer
+from apache_beam.transforms.window import GlobalWindow
+from apache_beam.utils.timestamp import Timestamp
+
+from fastgame_beam.core.packing import Format
+from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
+
+WAITING = Format(b"wait")  # a ticket, and a message
+TICKETS = Format(b"tckt")
+_PROBE = "probe"
+_POLL_MICROS = 50_000
+_PATIENCE_SECONDS = 30  # Beam may lose a finalisation
+
+_POLL = TimerSpec("poll", TimeDomain.REAL_TIME)
+_END = TimerSpec("end", TimeDomain.WATERMARK)
+_KEY = beam.DoFn.KeyParam
+_POLL_TIMER, _END_TIMER = beam.DoFn.TimerParam(_POLL), beam.DoFn.TimerParam(_END)
+
+
+@dataclass
+class _Wait:
+    """What this process has seen of a ticket. If that is lost, the wait only starts again."""
+
+    checkpoints: int = 0
+    asked_at: float = -float("inf")
+
+
+_waits: dict[bytes, _Wait] = {}
+
+
+class _Hold(beam.DoFn):
+    """A bundle's messages share a ticket. A timer cannot ask for finalisation, so it probes."""
+
+    def start_bundle(self) -> None:
+        self._ticket = secrets.token_bytes(16)
+
+    def process(
+        self,
+        element: Message,
+        inbox: Any = INBOX,
+        head: Any = HEAD,
+        poll: Any = _POLL_TIMER,
+        end: Any = _END_TIMER,
+    ) -> Iterator[Message]:
+        inbox.add(WAITING.pack(self._ticket, element[1]))
+        if self._ticket not in (tickets := _tickets(head)):
+            head.write(TICKETS.pack(*tickets, self._ticket))
+            end.set(GlobalWindow().max_timestamp() - 1)
+            poll.set(_soon())
+            yield _PROBE, self._ticket
+
+    @on_timer(_POLL)
+    def poll(
+        self, key: Any = _KEY, inbox: Any = INBOX, head: Any = HEAD, poll: Any = _POLL_TIMER
+    ) -> Iterator[Message]:
+        tickets = _tickets(head)
+        ripe = [*itertools.takewhile(lambda t: _waits.get(t, _Wait()).checkpoints > 1, tickets)]
+        if ripe:
+            yield from _let_go(key, ripe, inbox, head)
+        if len(ripe) < len(tickets):
+            poll.set(_soon())
+            yield from ((_PROBE, ticket) for ticket in tickets[len(ripe) :])
+
+    @on_timer(_END)
+    def end(
+        self, key: Any = _KEY, inbox: Any = INBOX, head: Any = HEAD, poll: Any = _POLL_TIMER
+    ) -> Iterator[Message]:
+        """The input has ended, as in a drain, and no checkpoint comes before the job does."""
+        poll.clear()
+        yield from _let_go(key, _tickets(head), inbox, head)
+
+
+def _soon() -> Timestamp:
+    """On a grid, so that setting the timer again never puts it off."""
+    return Timestamp(micros=(time.time_ns() // 1000 // _POLL_MICROS + 1) * _POLL_MICROS)
+
+
+def _tickets(head: Any) -> list[bytes]:
+    return [ticket.tobytes() for ticket in TICKETS.view(head.read() or TICKETS.pack())]
+
+
+def _let_go(key: str, ripe: list[bytes], inbox: Any, head: Any) -> Iterator[Message]:
+    held = list(inbox.read())
+    inbox.clear()
+    head.write(TICKETS.pack(*_tickets(head)[len(ripe) :]))
+    for waiting in held:
+        ticket, message = (part.tobytes() for part in WAITING.view(waiting))
+        if ticket in ripe:
+            yield key, message
+        else:
+            inbox.add(waiting)
+    for ticket in ripe:
+        _waits.pop(ticket, None)
+
+
+class _CountCheckpoints(beam.DoFn):
+    """Runners fuse it with `_Hold`, so the two share a bundle and a process."""
+
+    def process(
+        self, element: Message, bundle: Any = beam.DoFn.BundleFinalizerParam
+    ) -> Iterator[Message]:
+        if element[0] != _PROBE:
+            yield element
+            return
+        wait = _waits.setdefault(element[1], _Wait())
+        if time.monotonic() - wait.asked_at > _PATIENCE_SECONDS:
+            wait.asked_at, seen = time.monotonic(), wait.checkpoints
+
+            def finalised() -> None:
+                wait.checkpoints = max(wait.checkpoints, seen + 1)
+                wait.asked_at = _Wait.asked_at
+
+            bundle.register(finalised)
+
+
+class Durable(beam.PTransform):
+    """Messages under one key in; the same messages out, once they are in a checkpoint."""
+
+    def expand(self, messages: Any) -> Any:
+        return (
+            messages
+            | "Hold" >> beam.ParDo(_Hold())
+            | "CountCheckpoints" >> beam.ParDo(_CountCheckpoints()).with_output_types(Message)
+        )

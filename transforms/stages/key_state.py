@@ -1,0 +1,56 @@
+"""What the stateful DoFns share: messages as keyed bytes, and a handle on one key's state.
+
+Keys, messages and state are plain bytes in versioned formats, under Beam's standard coders.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.coders import BytesCoder
+from apache_beam.transforms import userstate
+from apache_beam.utils.timestamp import Timestamp
+
+from fastgame_beam.core.packing import Format
+
+Message = tuple[str, bytes]
+SAVED = "saved"  # the output on which a stage hands over its state
+HELD = Format(b"held")
+
+# For the later stages: what waits, and a small record of where the stage stands.
+INBOX = beam.DoFn.StateParam(userstate.BagStateSpec("inbox", BytesCoder()))
+HEAD = beam.DoFn.StateParam(userstate.ReadModifyWriteStateSpec("head", BytesCoder()))
+
+
+@dataclass(frozen=True)
+class KeyState:
+    """One key's Beam state. Messages wait in `inbox`; `journal` and `head` outlast them."""
+
+    key: str
+    inbox: Any
+    journal: Any
+    head: Any
+    timer: Any
+
+    def wake_at(self, at: Timestamp, tag: str | None = None) -> None:
+        """Sets a timer. Unless a tag is given, each instant has its own."""
+        self.timer.set(at, dynamic_timer_tag=tag or str(at.micros // 1000))
+
+    def hold(self, message: bytes, until: Timestamp) -> None:
+        """Keeps a message from `drain` until the watermark passes an instant, and wakes then."""
+        self.wake_at(until)
+        self.inbox.add(HELD.pack([until.micros // 1000], message))
+
+    def drain(self, at: Timestamp) -> list[bytes]:
+        """Takes the messages out of the inbox, but for those held past `at`."""
+        messages, due = list(self.inbox.read()), []
+        if messages:
+            self.inbox.clear()
+        for message in messages:
+            if not HELD.matches(message):
+                due.append(message)
+            elif int((held := HELD.view(message))[0][0]) <= at.micros // 1000:
+                due.append(held[1].tobytes())
+            else:
+                self.inbox.add(message)
+        return due

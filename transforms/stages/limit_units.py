@@ -1,0 +1,103 @@
+"""The stage that bounds each privacy unit's events, keyed by a shard of the units."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.coders import BytesCoder
+from apache_beam.transforms import userstate
+from apache_beam.transforms.timeutil import TimeDomain
+
+from fastgame_beam.core.events import EVENTS, Events
+from fastgame_beam.core.privacy.unit_limit import UNITS, UnitLimit
+from fastgame_beam.transforms.metrics import counter
+from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.stages.journal import Journal
+from fastgame_beam.transforms.stages.key_state import SAVED, KeyState, Message
+from fastgame_beam.transforms.stages.messages import SHARDS, ShardDeltas, StepsDue
+from fastgame_beam.transforms.stages.route_deltas import Spreader
+
+
+def by_shard(packed: bytes) -> Iterator[Message]:
+    events = Events.unpack(packed)
+    shards = (events.unit[:, 1] >> 32) % SHARDS
+    for shard in np.flatnonzero(np.bincount(shards)):
+        yield str(shard), events.take(np.flatnonzero(shards == shard)).pack()
+
+
+class LimitUnits(beam.DoFn):
+    """Holds events until their step is due, so that a unit's earliest are the ones kept."""
+
+    INBOX = userstate.BagStateSpec("inbox", BytesCoder())  # events, and notices that steps are due
+    JOURNAL = userstate.BagStateSpec("journal", BytesCoder())  # what units have spent; later events
+    HEAD = userstate.ReadModifyWriteStateSpec("head", BytesCoder())  # where the journal stands
+    TIMER = userstate.TimerSpec("due", TimeDomain.WATERMARK)  # the end of the steps that are due
+
+    def __init__(self, plan: Plan, run: Run, bounded: bool, spreader: Spreader) -> None:
+        self._plan, self._spreader = plan, spreader
+        self._saves, self._bounded = run.saves, bounded
+
+    def process(
+        self,
+        element: Message,
+        at: Any = beam.DoFn.TimestampParam,
+        inbox: Any = beam.DoFn.StateParam(INBOX),
+        journal: Any = beam.DoFn.StateParam(JOURNAL),
+        head: Any = beam.DoFn.StateParam(HEAD),
+        timer: Any = beam.DoFn.TimerParam(TIMER),
+    ) -> None:
+        message, state = element[1], KeyState(element[0], inbox, journal, head, timer)
+        if EVENTS.matches(message) or UNITS.matches(message):
+            state.inbox.add(message)
+        else:
+            state.hold(message, at)
+
+    @userstate.on_timer(TIMER)
+    def wake(
+        self,
+        key: Any = beam.DoFn.KeyParam,
+        tag: Any = beam.DoFn.DynamicTimerTagParam,
+        at: Any = beam.DoFn.TimestampParam,
+        inbox: Any = beam.DoFn.StateParam(INBOX),
+        journal: Any = beam.DoFn.StateParam(JOURNAL),
+        head: Any = beam.DoFn.StateParam(HEAD),
+        timer: Any = beam.DoFn.TimerParam(TIMER),
+    ) -> Iterator[Any]:
+        state = KeyState(key, inbox, journal, head, timer)
+        saved = Journal(state, lambda _: UnitLimit(self._plan.max_events, self._plan.signed))
+        limit, notices, dropped = saved.value, [], 0
+        for message in sorted(state.drain(at), key=EVENTS.matches):
+            if UNITS.matches(message):
+                limit.load(message)
+            elif EVENTS.matches(message):
+                limit.add(Events.unpack(message))
+            else:
+                notices.append(StepsDue.unpack(message))
+        for steps_due in sorted(notices):
+            if steps_due.first > limit.step + 1:
+                state.inbox.add(steps_due.pack())  # it overtook the one before it
+                continue
+            limit.step = steps_due.last
+            shares: defaultdict[str, list[bytes]] = defaultdict(list)
+            for kept, count in limit.admit(self._plan.steps.end(steps_due.last)):
+                dropped += count
+                for key, deltas in self._spreader.spread(kept):
+                    if key in steps_due.waiting:
+                        shares[key].append(deltas)
+                    else:
+                        yield key, deltas
+            for key in sorted(steps_due.waiting):
+                own = shares[key] or [b""]
+                yield from (
+                    (key, ShardDeltas(steps_due.last, state.key, len(own), d).pack()) for d in own
+                )
+        counter("events_over_unit_limit").inc(dropped)
+        if not self._bounded:
+            saved.save()
+        elif self._saves:
+            tally = json.dumps({"over the unit's limit": dropped}).encode()
+            yield beam.pvalue.TaggedOutput(SAVED, (f"units/{state.key}", limit.dump(True)))
+            yield beam.pvalue.TaggedOutput(SAVED, ("tally/", tally))

@@ -1,0 +1,211 @@
+"""Lets released steps out, so that all that is published comes from one history.
+
+A streaming runner replays from its last checkpoint, and a replay can see other lateness and other
+queries. If two histories were published under one noise, the noise could be cancelled. So
+
+    steps -> InOrder -> Durable -> Publish
+
+`Durable` lets a step pass once a checkpoint holds it, and so no later restore can undo it.
+`InOrder` refuses a state that is older than the output, however that came about.
+`Publish` has state of its own, so that no runner writes a file before `InOrder` has committed.
+"""
+
+import secrets
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.packing import Format
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.outputs.output_folder import (
+    Output,
+    StepWriter,
+    as_json,
+    files_of,
+    latest_step,
+    publish,
+    publish_manifest,
+    read_manifest,
+    release_name,
+    snapshot_name,
+)
+from fastgame_beam.transforms.outputs.release_files import ReleasedStep
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.stages.durable import Durable
+from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
+from fastgame_beam.transforms.stages.runner_options import takes_checkpoints
+
+PASSED = Format(b"pass")
+WRITTEN = Format(b"wrtn")
+
+# For each launch, the last step that this process passed on. Listing the output at every step
+# would be slow, and it is needed only if the state is not as this process left it.
+_passed: dict[bytes, int] = {}
+_writers: dict[bytes, StepWriter] = {}
+
+
+def _older_than(output: Output, step: int) -> FastGameError:
+    return FastGameError(
+        f"{output.path} has step {step}, but this job's Beam state is from before it. Going on "
+        "would use the same noise on other data, which reveals the difference. Restore the job "
+        "from its latest checkpoint or savepoint."
+    )
+
+
+def _missing(output: Output) -> FastGameError:
+    return FastGameError(
+        f"This job's Beam state has released steps that are not in {output.path}. Give it the "
+        "`output` that it had, or none if it had none, or restore that folder."
+    )
+
+
+def _due(message: bytes, after: int, inbox: Any) -> list[bytes]:
+    """The steps that follow on from `after`, now that one more has come. Others wait."""
+    if ReleasedStep.numbers(message)[0] != after + 1:
+        inbox.add(message)
+        return []
+    waiting = {ReleasedStep.numbers(each)[0]: each for each in inbox.read()}
+    due = [message]
+    while next_one := waiting.pop(after + len(due) + 1, None):
+        due.append(next_one)
+    if len(due) > 1:
+        inbox.clear()
+        for each in waiting.values():
+            inbox.add(each)
+    return due
+
+
+class InOrder(beam.DoFn):
+    """Passes steps on in order, if the output has none that this state has not passed on.
+
+    Beam state of format 1 is from a library that published without waiting for a checkpoint, so
+    it can be a little behind its output. It may go on if it repeats what is out, byte for byte.
+    """
+
+    def __init__(self, plan: Plan, output: Output, manifest: dict[str, Any] | None) -> None:
+        self._plan, self._output, self._manifest = plan, output, manifest
+        self._launch = secrets.token_bytes(16)
+
+    def process(self, element: Message, inbox: Any = INBOX, head: Any = HEAD) -> Iterator[Message]:
+        key, message = element
+        step, taken_over = ReleasedStep.numbers(message)
+        if taken_over < 0:  # it was under way in a state of format 1
+            if read_manifest(self._output.path) is None:
+                raise _missing(self._output)
+            self._check_repeats(message, whole=False)
+            yield element
+            return
+        passed, behind = PASSED.view(head.read() or self._begin(taken_over))[0].tolist()
+        if _passed.get(self._launch) != passed:
+            if (latest := latest_step(self._output.path)) > max(passed, behind):
+                raise _older_than(self._output, latest)
+            if step > 1 and read_manifest(self._output.path) is None:
+                raise _missing(self._output)
+        for each in _due(message, passed, inbox):
+            if (passed := passed + 1) <= behind:
+                self._check_repeats(each, whole=passed < behind)
+            yield key, each
+        head.write(PASSED.pack([passed, behind]))
+        _passed[self._launch] = passed
+
+    def _begin(self, taken_over: int) -> bytes:
+        """The last step passed on, and the last that a state of format 1 has to repeat."""
+        if not taken_over:
+            return PASSED.pack([0, 0])
+        latest = latest_step(self._output.path)
+        if self._manifest and read_manifest(self._output.path):
+            stated = as_json(self._manifest | {"from_step": taken_over})
+            publish(self._output, f"manifest-{taken_over:06d}.json", stated)
+        return PASSED.pack([taken_over - 1, latest])
+
+    def _check_repeats(self, message: bytes, *, whole: bool) -> None:
+        """Each file of the step that is out must be ours, and with `whole` ours must all be out."""
+        output, released = self._output, ReleasedStep.unpack(message)
+        names = [snapshot_name(released.step, each.release.name) for each in self._plan.releases]
+        names.append(release_name(released.step, output.format))
+        paths = {name: f"{output.path}/{name}" for name in names}
+        out = {name: storage.read(path) for name, path in paths.items() if storage.exists(path)}
+        ours = dict(files_of(released, output))
+        if not out.items() <= ours.items() or (whole and len(out) < len(ours)):
+            raise _older_than(output, released.step)
+
+
+def _keyed(released: ReleasedStep) -> Message:
+    return "steps", released.pack()
+
+
+class Publish(beam.DoFn):
+    """Writes steps in order, and passes each on once its files exist."""
+
+    def __init__(self, output: Output) -> None:
+        self._output, self._launch = output, secrets.token_bytes(16)
+
+    def process(
+        self, element: Message, inbox: Any = INBOX, head: Any = HEAD
+    ) -> Iterator[ReleasedStep]:
+        due, (_, taken_over) = [element[1]], ReleasedStep.numbers(element[1])
+        if taken_over >= 0:
+            (written,) = WRITTEN.view(head.read() or WRITTEN.pack([max(taken_over - 1, 0)]))[0]
+            if (
+                self._launch not in _writers
+                and head.read()
+                and latest_step(self._output.path) < written
+            ):
+                raise _missing(self._output)
+            if due := _due(element[1], int(written), inbox):
+                head.write(WRITTEN.pack([int(written) + len(due)]))
+        writer = _writers.setdefault(self._launch, StepWriter(self._output))
+        for released in map(ReleasedStep.unpack, due):
+            if writer.write(released.step, files_of(released, self._output)):
+                yield released
+
+
+def _unpacked(element: Message) -> ReleasedStep:
+    return ReleasedStep.unpack(element[1])
+
+
+def live_sink(steps: Any, plan: Plan, manifest: dict[str, Any] | None = None) -> Any:
+    """The `ReleasedStep`s of a stream, each once it is durable and its files exist.
+
+    Dataflow commits each stage's output before the next sees it, and the local engines restore
+    nothing, so only a runner that takes checkpoints needs `Durable`. The `manifest` is published
+    if the job goes on from a state of format 1, whose manifest left out finite precision.
+    """
+    waits = takes_checkpoints(steps.pipeline)
+    if not (plan.output or waits):
+        return steps
+    packed = steps | "Pack" >> beam.Map(_keyed).with_output_types(Message)
+    if plan.output:
+        in_order = beam.ParDo(InOrder(plan, plan.output, manifest))
+        packed = packed | "InOrder" >> in_order.with_output_types(Message)
+    if waits:
+        packed = packed | "Durable" >> Durable()
+    if not plan.output:
+        return packed | "Unpack" >> beam.Map(_unpacked)
+    return packed | "Write" >> beam.ParDo(Publish(plan.output))
+
+
+def _publish_all(_: bytes, steps: Iterable[Message], plan: Plan) -> Iterator[ReleasedStep]:
+    output = plan.output
+    if output:
+        publish_manifest(output, plan.manifest())
+        writer = StepWriter(output)
+    for released in map(_unpacked, sorted(steps, key=lambda each: ReleasedStep.numbers(each[1]))):
+        if not output or writer.write(released.step, files_of(released, output)):
+            yield released
+
+
+def bounded_sink(steps: Any, plan: Plan) -> Any:
+    """The `ReleasedStep`s of a bounded pipeline, in order, once all of them are made.
+
+    They are a side input, so the impulse holds the watermark and answers can take their steps'
+    times without being late. A retry with other noise stops at the first file that is out.
+    """
+    packed = steps | "Pack" >> beam.Map(_keyed).with_output_types(Message)
+    return (
+        steps.pipeline
+        | "Finish" >> beam.Impulse()
+        | "Publish" >> beam.FlatMap(_publish_all, beam.pvalue.AsIter(packed), plan)
+    )

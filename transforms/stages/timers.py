@@ -1,0 +1,69 @@
+"""Two ways to run a DoFn that has `process` and the timer callback `wake`."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from types import FunctionType
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.userstate import (
+    TimerSpec,
+    on_timer,
+)
+from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
+
+
+def with_own_timer(dofn: Any, name: str) -> Any:
+    """The same DoFn with its timer renamed, since the embedded runner mixes up two of one name.
+
+    Beam finds timers in the defaults of a class's methods, so that takes a class of its own.
+    """
+    spec = TimerSpec(name, TimeDomain.WATERMARK)
+
+    def renamed(method: Any) -> Any:
+        defaults = (*method.__defaults__[:-1], beam.DoFn.TimerParam(spec))
+        twin = FunctionType(method.__code__, method.__globals__, method.__name__, defaults)
+        twin.__annotations__ = method.__annotations__
+        return twin
+
+    own, given = copy.copy(dofn), type(dofn)
+    methods = {"process": renamed(given.process), "wake": on_timer(spec)(renamed(given.wake))}
+    own.__class__ = type("StatefulDoFn", (given,), methods)  # the name is in saved state's labels
+    return own
+
+
+class _Cell(list[Any]):
+    """Stands in for a bag, and for a timer."""
+
+    def add(self, value: Any) -> None:
+        self.append(value)
+
+    def set(self, at: Timestamp, dynamic_timer_tag: str) -> None:
+        self.append(at)
+
+    def read(self) -> list[Any]:
+        return self
+
+
+class _Value:
+    value = None
+
+    def write(self, value: Any) -> None:
+        self.value = value
+
+    def read(self) -> Any:
+        return self.value
+
+
+def all_at_once(grouped: tuple[str, Iterable[bytes]], dofn: Any) -> Iterator[Any]:
+    """Runs a stateful DoFn on all of a key's messages, in a bounded pipeline.
+
+    There a timer would not do. Records may be stamped behind the watermark, and Prism fires a timer
+    while messages of the same instant are on their way. A grouping waits for everything.
+    """
+    key, messages = grouped
+    state = _Cell(), _Cell(), _Value(), (timer := _Cell())
+    for message in messages:
+        dofn.process((key, message), MAX_TIMESTAMP, *state)
+    return dofn.wake(key, "", MAX_TIMESTAMP, *state) if timer else iter(())
