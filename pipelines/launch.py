@@ -20,7 +20,7 @@ from fastgame_beam.pipelines.runs.resume import resume
 from fastgame_beam.pipelines.runs.runner import beam_options, check_reachable
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.extraction import fields_of
-from fastgame_beam.transforms.inputs.formats.files import IncompleteFileError
+from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
 
 _LOG = logging.getLogger(__name__)
 _LONGEST_PAUSE_SECONDS = 30

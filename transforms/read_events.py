@@ -12,13 +12,9 @@ from apache_beam.utils.timestamp import Timestamp
 from fastgame_beam.core.errors import FastGameError, one_of
 from fastgame_beam.core.written_times import zone_named
 from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
-from fastgame_beam.transforms.inputs.formats.files import (
-    Split,
-    field_names,
-    list_files,
-    read_split,
-    split_file,
-)
+from fastgame_beam.transforms.inputs.formats.files import field_names, read_split, split_file
+from fastgame_beam.transforms.inputs.formats.listing import list_files
+from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.values.spec import QUOTINGS, TIME_UNITS, Input
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.storage import folder_path

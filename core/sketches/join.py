@@ -58,8 +58,10 @@ class Join(LinearSketch):
     """
 
     layout = "join"
+    kind = "join"
     title = "The size of a join"
     query_field = None
+    columns = 3
     noise_bits = 32  # its products have to fit their limbs
     summed = True
     forecast_note = (
@@ -84,10 +86,6 @@ class Join(LinearSketch):
         return CellMap([0], self.rows, self.width, self.seed)
 
     @property
-    def kind(self) -> str:
-        return "join"
-
-    @property
     def cells(self) -> int:
         return self.rows * self.width * self.sides
 
@@ -97,10 +95,6 @@ class Join(LinearSketch):
 
     def most_touched(self, events: int) -> int:
         return min(events * self.squared_sensitivity, self.cells)
-
-    @property
-    def columns(self) -> int:
-        return 3
 
     @property
     def adjacent(self) -> int:

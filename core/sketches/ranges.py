@@ -63,6 +63,7 @@ class Ranges(LinearSketch):
     """Components of up to `plain_up_to` entries are plain arrays, and the rest CountSketches."""
 
     layout = "ranges"
+    kind = "ranges"
     title = "Counts in ranges"
     query_field = "range"
     left_out = "out of range"
@@ -97,10 +98,6 @@ class Ranges(LinearSketch):
     def cell_map(self) -> CellMap:
         sizes = [size if size <= self.plain_up_to else 0 for size in self.entries]
         return CellMap(sizes, self.rows, self.width, self.seed, self.weights)
-
-    @property
-    def kind(self) -> str:
-        return "ranges"
 
     @property
     def mixes_signs(self) -> bool:

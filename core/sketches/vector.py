@@ -21,6 +21,7 @@ from fastgame_beam.core.sketches.linear import LinearSketch, Records
 @dataclass(frozen=True)
 class Vector(LinearSketch):
     layout = "vector"
+    kind = "vector"
     value_noun = "finite vector of the right size"
     title = "Sums of a vector's entries"
     size: int
@@ -39,10 +40,6 @@ class Vector(LinearSketch):
     @functools.cached_property
     def cell_map(self) -> CellMap:
         return CellMap([self.size])
-
-    @property
-    def kind(self) -> str:
-        return "vector"
 
     @property
     def reach(self) -> int:

@@ -16,7 +16,8 @@ from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.extraction import Extraction, Feed, as_lines
-from fastgame_beam.transforms.inputs.formats.files import Split, read_split
+from fastgame_beam.transforms.inputs.formats.files import read_split
+from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.user_records import count_events
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.outputs.output_folder import Output, files_of

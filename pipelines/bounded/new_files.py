@@ -10,15 +10,14 @@ from typing import Any, NoReturn
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.same_file import Seen, look_at, moved_with, same_bytes
-from fastgame_beam.transforms.inputs.formats.files import (
+from fastgame_beam.transforms.inputs.formats.files import read_split, split_file
+from fastgame_beam.transforms.inputs.formats.listing import (
     IncompleteFileError,
     InputFile,
     NoFilesError,
-    Split,
     list_files,
-    read_split,
-    split_file,
 )
+from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import is_url
 

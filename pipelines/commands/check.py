@@ -11,13 +11,9 @@ from fastgame_beam.pipelines.console import table
 from fastgame_beam.pipelines.job_file.job import Job, Source, read_job
 from fastgame_beam.pipelines.runs import input_summary
 from fastgame_beam.transforms.inputs.extraction import fields_of
-from fastgame_beam.transforms.inputs.formats.files import (
-    InputFile,
-    Split,
-    describe_file,
-    list_files,
-    split_file,
-)
+from fastgame_beam.transforms.inputs.formats.files import describe_file, split_file
+from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
+from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.values.batch import Batch
 
 _SHOWN = 5

@@ -15,7 +15,8 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.settings import PLACEHOLDER
 from fastgame_beam.pipelines.prose import visible
 from fastgame_beam.transforms.inputs.formats.debezium import column_name
-from fastgame_beam.transforms.inputs.formats.files import describe_file, list_files
+from fastgame_beam.transforms.inputs.formats.files import describe_file
+from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import is_url
 

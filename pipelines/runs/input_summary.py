@@ -7,7 +7,8 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.transforms.inputs.extraction import Extraction
-from fastgame_beam.transforms.inputs.formats.files import Split, read_split
+from fastgame_beam.transforms.inputs.formats.files import read_split
+from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.usability import ENOUGH_TO_JUDGE, under
 from fastgame_beam.transforms.inputs.values.batch import Batch
 

@@ -148,19 +148,9 @@ def parse_rows(data: bytes, format: str) -> list[dict[str, Any]]:
 
         return list(fastavro.reader(io.BytesIO(data)))  # type: ignore[arg-type]
     _, *rows = csv.reader(io.StringIO(data.decode(), newline=""))
-    return [
-        dict(
-            zip(
-                Answer._fields,
-                (
-                    release.removeprefix("'"),
-                    query.removeprefix("'"),
-                    int(step),
-                    time,
-                    *map(float, numbers),
-                ),
-                strict=True,
-            )
-        )
-        for release, query, step, time, *numbers in rows
-    ]
+    parsed = []
+    for release, query, step, time, *numbers in rows:
+        names = release.removeprefix("'"), query.removeprefix("'")
+        values = *names, int(step), time, *map(float, numbers)
+        parsed.append(dict(zip(Answer._fields, values, strict=True)))
+    return parsed

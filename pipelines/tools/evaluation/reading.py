@@ -13,7 +13,8 @@ from fastgame_beam.core.sketches.exact import Rows
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.runs.input_summary import check_usable, read_source
 from fastgame_beam.transforms.inputs.extraction import Feed, fields_of
-from fastgame_beam.transforms.inputs.formats.files import list_files, split_file
+from fastgame_beam.transforms.inputs.formats.files import split_file
+from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.planning.job_plan import Plan
 

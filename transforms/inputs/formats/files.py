@@ -14,12 +14,7 @@ from fastgame_beam.transforms.inputs.formats import (
     json_files,
     parquet_files,
 )
-from fastgame_beam.transforms.inputs.formats.listing import (
-    IncompleteFileError,
-    InputFile,
-    NoFilesError,
-    list_files,
-)
+from fastgame_beam.transforms.inputs.formats.listing import InputFile
 from fastgame_beam.transforms.inputs.formats.selection import Selection
 from fastgame_beam.transforms.inputs.formats.splits import Description, Split
 from fastgame_beam.transforms.inputs.formats.text_files import open_lines
@@ -27,20 +22,6 @@ from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import Table
 from fastgame_beam.transforms.inputs.values.spec import FORMATS, Input
 from fastgame_beam.transforms.storage import open_file
-
-__all__ = [
-    "Description",
-    "IncompleteFileError",
-    "InputFile",
-    "NoFilesError",
-    "Split",
-    "describe_file",
-    "field_names",
-    "list_files",
-    "read_split",
-    "reading_of",
-    "split_file",
-]
 
 _FORMATS = {
     "avro": avro_files,

@@ -7,7 +7,8 @@ import fastavro
 import numpy as np
 
 from fastgame_beam.core.keys import fingerprints
-from fastgame_beam.transforms.inputs.formats.files import list_files, read_split, split_file
+from fastgame_beam.transforms.inputs.formats.files import read_split, split_file
+from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.values.spec import Input
 
 SYNC = bytes(range(16))

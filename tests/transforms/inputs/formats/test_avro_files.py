@@ -10,7 +10,8 @@ import pytest
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats import avro_files, avro_records
-from fastgame_beam.transforms.inputs.formats.files import describe_file, list_files
+from fastgame_beam.transforms.inputs.formats.files import describe_file
+from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.support import ROOT
 from tests.transforms.inputs.formats.event_files import (

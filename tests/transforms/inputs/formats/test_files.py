@@ -16,13 +16,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.formats.files import (
-    IncompleteFileError,
-    describe_file,
-    list_files,
-    read_split,
-    split_file,
-)
+from fastgame_beam.transforms.inputs.formats.files import describe_file, read_split, split_file
+from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError, list_files
 from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.transforms.inputs.formats.event_files import (
     faults,

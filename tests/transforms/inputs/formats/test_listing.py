@@ -7,7 +7,7 @@ import pytest
 from apache_beam.io.filesystem import FileMetadata
 from apache_beam.io.localfilesystem import LocalFileSystem
 
-from fastgame_beam.transforms.inputs.formats.files import NoFilesError, list_files
+from fastgame_beam.transforms.inputs.formats.listing import NoFilesError, list_files
 from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.transforms.inputs.formats.event_files import read, record, values, write_avro
 

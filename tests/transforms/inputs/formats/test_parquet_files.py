@@ -10,7 +10,8 @@ import pytest
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats import parquet_files
-from fastgame_beam.transforms.inputs.formats.files import list_files, read_split, split_file
+from fastgame_beam.transforms.inputs.formats.files import read_split, split_file
+from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.transforms.inputs.formats.event_files import keys, keys_of, numbers, read, times, values
 
