@@ -12,10 +12,10 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from fastgame_beam.core.settings import Setting
-from fastgame_beam.core.written_times import check_time_format, zone_named
+from fastgame_beam.core.written_times import check_time_format, parse_instant, zone_named
+from fastgame_beam.pipelines.job_file.broker_settings import BROKER_READERS
 from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
 from fastgame_beam.transforms.inputs.formats.broker_messages import check_framing
-from fastgame_beam.transforms.inputs.formats.registry import check_registry
 from fastgame_beam.transforms.inputs.values import spec
 from fastgame_beam.transforms.inputs.values.where import Between, OneOf, Where
 from fastgame_beam.transforms.storage import is_url
@@ -32,8 +32,7 @@ def read_input(setting: Setting, folder: Path, base: spec.Input | None = None) -
     given = setting.value if isinstance(setting.value, dict) else {"path": setting}
     readers: dict[str, Callable[[Setting], Any]] = {
         "path": lambda paths: _paths(paths, folder),
-        "kafka": _kafka,
-        "pubsub": _pubsub,
+        **BROKER_READERS,
         "format": lambda value: value.choice(spec.FORMATS),
         "time": Setting.text,
         "time_unit": lambda value: value.choice(spec.TIME_UNITS),
@@ -41,6 +40,7 @@ def read_input(setting: Setting, folder: Path, base: spec.Input | None = None) -
         "timezone": lambda value: _checked(value, zone_named),
         "sign": Setting.text,
         "envelope": lambda value: value.choice(spec.ENVELOPES),
+        "initial_load_ends": lambda value: value.checked(parse_instant),
         "expected_events": _expected_events,
         "delimiter": _delimiter,
         "quoting": lambda value: value.choice(spec.QUOTINGS),
@@ -48,9 +48,7 @@ def read_input(setting: Setting, folder: Path, base: spec.Input | None = None) -
         "encoding": _encoding,
         "decimal": lambda value: value.choice((".", ",")),
         "missing": lambda texts: tuple(text.text() for text in texts.items()),
-        "framing": lambda value: value.choice(spec.FRAMINGS),
         "schemas": lambda files: _schemas(files, folder),
-        "registry": lambda value: _checked(value, check_registry),
     }
     if given is setting.value:
         setting.allow(*readers)
@@ -75,6 +73,8 @@ def read_input(setting: Setting, folder: Path, base: spec.Input | None = None) -
     for key in _FOR_FILES if input.live else _FOR_MESSAGES:
         if key in given:
             given[key].refuse(f"does not apply to {'messages' if input.live else 'files'}.")
+    if "initial_load_ends" in given and not input.envelope:
+        given["initial_load_ends"].refuse("applies only with `envelope: debezium`.")
     if input.live:
         with setting.blamed():
             check_framing(input)
@@ -136,28 +136,6 @@ def _encoding(setting: Setting) -> str:
     except (LookupError, ValueError):
         setting.refuse(f"`{setting.text()}` is not an encoding. Try utf-8, cp1252 or shift_jis.")
     return codecs.lookup(setting.text()).name
-
-
-def _kafka(setting: Setting) -> spec.Kafka:
-    setting.allow("servers", "topic", "watermark", "expansion_service", "config")
-    config = setting.get("config", Setting.entries) or {}
-    return spec.Kafka(
-        servers=",".join(server.text() for server in setting["servers"].items()),
-        topic=setting["topic"].text(),
-        watermark=setting.get("watermark", lambda name: name.choice(spec.WATERMARKS))
-        or spec.WATERMARKS[0],
-        expansion_service=setting.get("expansion_service", Setting.text),
-        config=tuple(sorted((key, value.text()) for key, value in config.items())),
-    )
-
-
-def _pubsub(setting: Setting) -> spec.PubSub:
-    if len(setting.allow("topic", "subscription").entries()) != 1:
-        setting.refuse("needs either `topic` or `subscription`.")
-    ((kind, path),) = setting.entries().items()
-    if not re.fullmatch(rf"projects/[^/]+/{kind}s/[^/]+", path.text()):
-        path.refuse(f"must be written as projects/PROJECT/{kind}s/NAME.")
-    return spec.PubSub(**{kind: path.text()})
 
 
 def _schemas(setting: Setting, folder: Path) -> tuple[tuple[int | None, str], ...]:

@@ -19,7 +19,8 @@ from fastgame_beam.transforms.inputs.extraction import Extraction, Feed, as_line
 from fastgame_beam.transforms.inputs.formats.broker_messages import MessageDecoder
 from fastgame_beam.transforms.inputs.user_records import count_events
 from fastgame_beam.transforms.inputs.values.batch import Batch
-from fastgame_beam.transforms.inputs.values.spec import Input, Kafka
+from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
+from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan

@@ -19,8 +19,9 @@ from fastgame_beam.transforms.inputs.formats.limits import MAX_RECORD_BYTES
 from fastgame_beam.transforms.inputs.formats.registry import check_registry, fetch_schema
 from fastgame_beam.transforms.inputs.formats.selection import Selection
 from fastgame_beam.transforms.inputs.values.batch import Batch, given_times
+from fastgame_beam.transforms.inputs.values.broker_spec import FRAMINGS
 from fastgame_beam.transforms.inputs.values.columns import Table, from_epoch, take
-from fastgame_beam.transforms.inputs.values.spec import FRAMINGS, Input
+from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.time_columns import column_times
 
 # Each framing's first bytes, and the length of its whole prefix.

@@ -1,33 +1,14 @@
 """Where events come from, and how to read them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+
+from fastgame_beam.transforms.inputs.values.broker_spec import Kafka, PubSub
 
 FORMATS = ("avro", "parquet", "csv", "tsv", "jsonl")
-FRAMINGS = ("plain", "single-object", "confluent", "json")
 TIME_UNITS = ("s", "ms", "us", "ns")
 ENVELOPES = ("debezium",)
 QUOTINGS = ("csv", "none")
 SAME_BYTES = ("moved", "new")
-WATERMARKS = ("append_time", "create_time")
-
-
-@dataclass(frozen=True)
-class Kafka:
-    """A Kafka topic. `config` holds further consumer properties."""
-
-    servers: str
-    topic: str
-    watermark: str = "append_time"
-    expansion_service: str | None = None
-    config: tuple[tuple[str, str], ...] = field(default=(), repr=False)
-
-
-@dataclass(frozen=True)
-class PubSub:
-    """A Pub/Sub topic or subscription, by its full path."""
-
-    topic: str | None = None
-    subscription: str | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +39,7 @@ class Input:
     registry: str | None = None
     quoting: str | None = None
     same_bytes: str | None = None
+    initial_load_ends: int | None = None
 
     @property
     def live(self) -> bool:
