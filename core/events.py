@@ -1,11 +1,11 @@
 """Events as columns, reduced to what the releases of a job need of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Ints
+from fastgame_beam.core.compiled import Ints, Mask
 from fastgame_beam.core.packing import Format
 
 EVENTS = Format(b"evts")
@@ -41,6 +41,14 @@ class Events:
             updates.append(rows.take(places, axis=0))
         unit = self.unit.take(chosen, axis=0)
         return Events(self.time[chosen], self.sign[chosen], unit, (*counts,), (*updates,))
+
+    def only(self, kept: Sequence[Mask]) -> "Events":
+        """With each release's updates of the events that it keeps, and no others."""
+        counts, updates = [], []
+        for count, rows, own in zip(self.counts, self.updates, kept, strict=True):
+            counts.append(count * own)
+            updates.append(rows if own.all() else rows.compress(np.repeat(own, count), axis=0))
+        return replace(self, counts=(*counts,), updates=(*updates,))
 
     def signed_updates(self, release: int, steps: Ints) -> tuple[Ints, Ints]:
         """A release's updates with their signs applied, and the step of each but for step 0."""

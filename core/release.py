@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,14 @@ from numpy.typing import ArrayLike
 
 from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.noise.fastgame import FastGaMe
+from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism
+from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.randomness import derive
-from fastgame_beam.core.privacy.budget import MECHANISMS, Budget
+from fastgame_beam.core.noise.stretches import Stretches
+from fastgame_beam.core.privacy.budget import Allowance, Budget
 from fastgame_beam.core.privacy.precision import Exposure
+from fastgame_beam.core.sketches.cell_map import MAX_CELLS
 from fastgame_beam.core.sketches.linear import LAYOUTS, LinearSketch
 
 
@@ -29,7 +34,7 @@ class Release:
         if self.budget.deviation(self.sketch.squared_sensitivity) > 2.0**self.sketch.noise_bits:
             raise FastGameError(
                 "The noise would overflow the counters. Raise `rho` or this release's `share`, "
-                "or lower `max_events`."
+                "or lower the unit's limit."
             )
         if self.window and self.refresh_every > 1:
             raise FastGameError(
@@ -61,19 +66,21 @@ class Release:
         they spread to leaves some rho unused. Queries may change, so any cell may be read.
         """
         sketch, budget = self.sketch, self.budget
-        further = unspent / budget.rho * budget.max_events / sketch.lightest
-        cells = min(sketch.most_touched(1) + further, sketch.most_touched(budget.max_events))
-        return Exposure(
-            math.ceil(cells), budget.mechanism.rounding, self.scale, 2**self.dropped_bits
-        )
+        if allowance := budget.allowance:
+            # An event costs at least 1, unless it is charged by its amount.
+            events = MAX_CELLS if sketch.charged_by_amount else int(allowance.norm**2 * ROUND_UP)
+            cells = sketch.most_touched(max(min(events, MAX_CELLS), 1))
+        else:
+            further = unspent / budget.rho * budget.max_events / sketch.lightest
+            most = sketch.most_touched(budget.max_events)
+            cells = math.ceil(min(sketch.most_touched(1) + further, most))
+        return Exposure(cells, budget.mechanism.rounding, self.scale, 2**self.dropped_bits)
 
     def noise_key(self, job_key: bytes) -> bytes:
         """This release's own key. No two releases, or two scales of one, share their noise."""
-        budget, mechanism = self.budget, self.budget.mechanism
+        budget = self.budget
         shape = f"{self.sketch.cells} {self.sketch.squared_sensitivity}"
-        spending = f"{mechanism.name} {mechanism.horizon} {budget.rho.hex()} {budget.max_events}"
-        if mechanism.describe().get("calibration") == "paper":
-            spending = f"paper {spending}"
+        spending = f"{budget.mechanism.identity} {budget.rho.hex()} {budget.weight}"
         return derive(job_key, f"noise {shape} {spending} {self.name}")
 
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
@@ -96,10 +103,18 @@ class Release:
 
     @property
     def worst_variance(self) -> float:
-        """A window's is largest where it straddles the tree's halves, and a total's at the end."""
+        """A total's is largest at the end, and a window's early, or across a tree's halves."""
         horizon = self.budget.mechanism.horizon
-        half = (1 << (horizon - 1).bit_length()) // 2
-        return float(self.variance([max(half, self.window) + 1, horizon]).max())
+        early = [*range(2048), self.window, *(2**level for level in range(40))] * bool(self.window)
+        return float(self.variance(np.minimum([*early, horizon - 1], horizon - 1) + 1).max())
+
+    def with_fresh_noise(self) -> "Release":
+        """If it publishes one step at a time, independent noise has the least error."""
+        horizon = self.budget.mechanism.horizon
+        if self.window != 1:
+            return self
+        noise = Stretches.repeating(FastGaMe(1), Periods.even(1, horizon), horizon)
+        return replace(self, budget=replace(self.budget, mechanism=noise))
 
     def describe(self) -> dict[str, Any]:
         """Every public parameter, as JSON."""
@@ -109,20 +124,23 @@ class Release:
             "rho": self.budget.rho,
             "max_events": self.budget.max_events,
             "window_steps": self.window,
-            "mechanism": {"name": mechanism.name, **mechanism.describe()},
+            "mechanism": mechanism.description,
             "sketch": {"layout": self.sketch.layout, **asdict(self.sketch)},
             "cells": self.sketch.cells,
             "grid": self.sketch.grid,
             "time_sensitivity": mechanism.sensitivity,
             "squared_sensitivity": self.sketch.squared_sensitivity,
             "noise_scale": self.scale,
-        }
+        } | ({"allowance": self.budget.allowance.describe()} if self.budget.allowance else {})
 
     @classmethod
     def from_description(cls, name: str, description: dict[str, Any]) -> "Release":
         """Rebuilds a release. Its sensitivity and scale are computed afresh, never read."""
-        mechanism, fields = dict(description["mechanism"]), dict(description["sketch"])
+        fields, allowance = dict(description["sketch"]), description.get("allowance")
         sketch = LAYOUTS[fields.pop("layout")].from_fields(fields)
-        noise = MECHANISMS[mechanism.pop("name")](**mechanism)
-        budget = Budget(noise, description["rho"], description["max_events"])
+        allowance = allowance and Allowance(
+            **allowance | {"periods": Periods(allowance["periods"])}
+        )
+        noise = Mechanism.from_description(description["mechanism"])
+        budget = Budget(noise, description["rho"], description["max_events"], allowance)
         return cls(name, sketch, budget, description["window_steps"])

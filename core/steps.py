@@ -94,6 +94,14 @@ class Steps:
         """The first instant after a step, in microseconds."""
         return self.start_micros + step * self.every_micros
 
+    def length_of(self, name: str, length: str | timedelta) -> int:
+        """A length of time in steps, refused unless it is one or more whole ones."""
+        steps, rest = divmod(duration(length), self.every_micros)
+        if rest or not steps:
+            every = format_duration(self.every_micros)
+            raise FastGameError(f"`{name}` must be one or more whole steps of {every}.")
+        return steps
+
     def ended_by(self, micros: int) -> int:
         """How many steps have ended at an instant."""
         return min(max((micros - self.start_micros) // self.every_micros, 0), self.count)

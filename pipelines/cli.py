@@ -21,7 +21,7 @@ COMMANDS = {
     "evaluate": "Compare private with exact answers, on public or test data only.",
     "audit": "Attack a job's own sketches and noise, on made-up data.",
 }
-_RUN_FLAGS = ("--input", "--output", "--state", "--until", "--follow")
+_RUN_FLAGS = ("--input", "--output", "--state", "--until", "--follow", "--accept-gap")
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:

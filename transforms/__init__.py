@@ -17,7 +17,7 @@ if TYPE_CHECKING:
         PrivateVectorSum,
     )
     from fastgame_beam.transforms.outputs.output_folder import Output
-    from fastgame_beam.transforms.planning.job_plan import Unit
+    from fastgame_beam.transforms.planning.unit import Unit
     from fastgame_beam.transforms.read_events import ReadEvents
 
 __all__ = [
@@ -38,7 +38,7 @@ _HOMES = {
     "Output": "transforms.outputs.output_folder",
     "ReadEvents": "transforms.read_events",
     "Steps": "core.steps",
-    "Unit": "transforms.planning.job_plan",
+    "Unit": "transforms.planning.unit",
 }
 
 

@@ -29,13 +29,8 @@ from fastgame_beam.transforms.inputs.extraction import Feed
 from fastgame_beam.transforms.outputs.output_folder import Output, check_no_releases, claim
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
 from fastgame_beam.transforms.planning.begun import settled
-from fastgame_beam.transforms.planning.job_plan import (
-    Plan,
-    Planned,
-    Run,
-    Unit,
-    window_steps,
-)
+from fastgame_beam.transforms.planning.job_plan import Plan, Planned, Run, window_steps
+from fastgame_beam.transforms.planning.unit import Unit, budget_for, with_own_allowance
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 from fastgame_beam.transforms.stages.sink import bounded_sink, live_sink
 from fastgame_beam.transforms.storage import folder_path
@@ -52,6 +47,7 @@ class Options(TypedDict):
         name: the `release` of its answers; by default its kind.
         sign: a field that holds +1 to insert or -1 to delete.
         unit: protects a person in place of one event.
+        allowance: in place of the unit's; for a sum, in its value's units.
         window: publishes totals over this long, in place of running ones.
         output: also writes each step to a folder, once.
         key_file: a file with the noise key, which makes the noise repeatable. Never use one for
@@ -64,6 +60,7 @@ class Options(TypedDict):
     name: NotRequired[str]
     sign: NotRequired[user_records.Field | None]
     unit: NotRequired[Unit | None]
+    allowance: NotRequired[float | None]
     window: NotRequired[str | timedelta | None]
     output: NotRequired[Output | None]
     key_file: NotRequired[str | os.PathLike[str] | None]
@@ -105,17 +102,18 @@ class _Private(beam.PTransform):
         for name, kind in (("steps", Steps), ("privacy", Privacy)):
             if not isinstance(options.get(name), kind):
                 raise FastGameError(f"Give `{name}={kind.__name__}(...)`.")
-        self._options, unit = options, options.get("unit")
-        self._budget = options["privacy"].budget(
-            options["steps"].count, max_events=unit.max_events if unit else 1
-        )
+        self._options = options
+        self._budget = budget_for(options["privacy"], options["steps"], 1.0, options.get("unit"))
 
     def _prepare(self, design: Design, fields: dict[str, user_records.Field]) -> None:
         """`fields` says what each name in the design stands for."""
         options, name = self._options, self._options.get("name", design.sketch.kind)
         steps, unit, sign = options["steps"], options.get("unit"), options.get("sign")
         window = None if options.get("window") is None else window_steps(options["window"], steps)
-        planned = Planned.of(name, design, self._budget, window, options.get("cells_per_key"))
+        budget, allowance = self._budget, options.get("allowance")
+        if allowance is not None:
+            budget = with_own_allowance(budget, design.sketch, allowance)
+        planned = Planned.of(name, design, budget, window, options.get("cells_per_key"))
         unit_name = None
         if unit:
             unit_name = unit.field if isinstance(unit.field, str) else "unit"
@@ -130,7 +128,7 @@ class _Private(beam.PTransform):
             steps,
             options["privacy"],
             (planned,),
-            unit_name,
+            unit and replace(unit, field=str(unit_name)),
             sign is not None,
             options.get("output"),
         )

@@ -50,6 +50,26 @@ class Mechanism(ABC):
     name: ClassVar[str]
     horizon: int
 
+    @staticmethod
+    def from_description(description: dict[str, Any]) -> "Mechanism":
+        fields = dict(description)
+        named = {each.name: each for each in Mechanism.__subclasses__()}
+        return named[fields.pop("name")].from_fields(fields)
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "Mechanism":
+        return cls(**fields)
+
+    @property
+    def description(self) -> dict[str, Any]:
+        return {"name": self.name, **self.describe()}
+
+    @property
+    def identity(self) -> str:
+        """Goes into the noise key, so that two mechanisms never share their random words."""
+        paper = self.describe().get("calibration") == "paper"
+        return f"{'paper ' * paper}{self.name} {self.horizon}"
+
     @property
     @abstractmethod
     def sensitivity(self) -> float:

@@ -3,25 +3,65 @@
 import copy
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from fastgame_beam.core.errors import FastGameError, finite_number, one_of
 from fastgame_beam.core.noise.blt import BufferedToeplitz
 from fastgame_beam.core.noise.fastgame import CALIBRATIONS, FastGaMe
 from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism
+from fastgame_beam.core.noise.periods import Periods
+from fastgame_beam.core.noise.stretches import Stretches
 from fastgame_beam.core.privacy.curve import epsilon_for, rho_for
 
-MECHANISMS: dict[str, type[Mechanism]] = {"fastgame": FastGaMe, "blt": BufferedToeplitz}
+MECHANISMS = ("fastgame", "blt")
 MIN_RHO = 1e-18
+# Under `protect: period`, an account outlives its period by this many, for events that come late.
+LATE_PERIODS = 32
 MAX_EVENTS = 10**6
 
 
 @dataclass(frozen=True)
+class Allowance:
+    """So many `events` on one key in each of the `periods` are kept whole.
+
+    With `each_period`, what a unit does in one period is protected, and nothing is carried over.
+    """
+
+    events: float
+    periods: Periods
+    each_period: bool = False
+
+    @property
+    def norm(self) -> float:
+        """The root of the most that what is protected can spend."""
+        return self.events * math.sqrt(1 if self.each_period else self.periods.count)
+
+    def limit(self, period: int) -> float:
+        """The most that may be spent by the end of a period: a tenth at once, the rest in turn."""
+        tenths = 10 if self.each_period else self.periods.count + 9 * (period + 1)
+        return self.events**2 * tenths / 10
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "events": self.events,
+            "periods": self.periods.runs,
+            "each_period": self.each_period,
+        }
+
+
+@dataclass(frozen=True)
 class Budget:
-    """What one release may spend, and on how many events of one unit."""
+    """What one release may spend, and on how many events of one unit, or on what allowance."""
 
     mechanism: Mechanism
     rho: float
     max_events: int = 1
+    allowance: Allowance | None = None
+
+    @property
+    def weight(self) -> float:
+        """How many times as far as one event the protected unit can move the cells."""
+        return self.allowance.norm if self.allowance else self.max_events
 
     def scale(self, squared_sensitivity: float) -> float:
         """The factor on unit noise, given the squared L2 norm of one event's update.
@@ -29,7 +69,7 @@ class Budget:
         A unit's events may all fall on the same cells, so their norms add.
         """
         one_event = math.sqrt(self.mechanism.sensitivity * squared_sensitivity / (2 * self.rho))
-        return self.max_events * one_event * ROUND_UP
+        return self.weight * one_event * ROUND_UP
 
     def deviation(self, squared_sensitivity: float) -> float:
         """A cell's standard deviation at the last step, where it is largest."""
@@ -91,8 +131,20 @@ class Privacy:
         object.__setattr__(other, "rho", rho)
         return other
 
-    def budget(self, horizon: int, share: float = 1.0, max_events: int = 1) -> Budget:
-        """The budget of a release that gets the fraction `share` of the whole."""
+    def noise(self, horizon: int) -> Mechanism:
         if self.mechanism == "blt":
-            return Budget(BufferedToeplitz.fitted(horizon), self.rho * share, max_events)
-        return Budget(FastGaMe(horizon, self.calibration), self.rho * share, max_events)
+            return BufferedToeplitz.fitted(horizon)
+        return FastGaMe(horizon, self.calibration)
+
+    def budget(
+        self,
+        horizon: int,
+        share: float = 1.0,
+        max_events: int = 1,
+        allowance: Allowance | None = None,
+    ) -> Budget:
+        """The budget of a release that gets the fraction `share` of the whole."""
+        noise = self.noise(allowance.periods.longest if allowance else horizon)
+        if allowance:
+            noise = Stretches.repeating(noise, allowance.periods, horizon)
+        return Budget(noise, self.rho * share, max_events, allowance)

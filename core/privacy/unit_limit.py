@@ -5,59 +5,38 @@ room for two, and the second place is held for the event that undoes it: the sam
 other sign. So a kept insertion never loses its deletion.
 """
 
+from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Ints, Mask, inline, kernel, mix
+from fastgame_beam.core.compiled import Ints, Mask, kernel, mix
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.packing import Format
-from fastgame_beam.core.tracked_arrays import Touched
+from fastgame_beam.core.privacy.unit_table import UnitTable, row_of
 
-UNITS = Format(b"unit")
+UNITS = Format(b"unit", 2)
 _BATCH = 2**19
-
-
-@inline
-def _row(table: Ints, first: int, second: int) -> Any:
-    """The row of a 128-bit key, taken if need be. A row is free while its second word is 0."""
-    mask = np.uint64(len(table) - 1)
-    row = np.uint64(first) & mask
-    while table[row, 1] != 0 and (table[row, 0] != first or table[row, 1] != second | 1):
-        row = (row + np.uint64(1)) & mask
-    table[row, 0], table[row, 1] = first, second | 1
-    return row
-
-
-@kernel
-def _insert(table: Ints, entries: Ints) -> Ints:
-    rows = np.empty(len(entries), np.int64)
-    for i in range(len(entries)):
-        rows[i] = _row(table, entries[i, 0], entries[i, 1])
-        table[rows[i], 2] = entries[i, 2]
-    return rows
+_PLACES = (-1, 0, 0, 0)  # a table's name is four numbers, of which the first is a release
 
 
 @kernel
 def _admit(
     table: Ints, order: Ints, units: Ints, signs: Ints, tags: Ints, limit: int, signed: bool
-) -> tuple[Mask, Ints, int]:
-    """Which events are kept, the rows that changed, and how many rows were newly taken.
+) -> tuple[Mask, Ints]:
+    """Which events are kept, and the rows that changed.
 
     A unit's row holds the places that it has spent. The row of a unit and a tag holds the sum of
     the signs of such events that have not been undone.
     """
     kept, changed = np.zeros(len(order), np.bool_), np.empty(2 * len(order), np.int64)
-    count = taken = 0
+    count = 0
     for i in order:
-        unit = _row(table, units[i, 0], units[i, 1])
+        unit = row_of(table, units[i, 0], units[i, 1])
         room = table[unit, 2] + 1 + signed <= limit
-        taken += table[unit, 2] == 0
         if signed:
-            pair = _row(table, units[i, 0] ^ np.int64(mix(tags[i])), units[i, 1] + 2)
+            pair = row_of(table, units[i, 0] ^ np.int64(mix(tags[i])), units[i, 1] + 2)
             undoes = table[pair, 2] * signs[i] < 0
-            taken += table[pair, 2] == 0
             if undoes or room:
                 table[pair, 2] += signs[i]
                 kept[i], changed[count] = True, pair
@@ -67,7 +46,7 @@ def _admit(
             table[unit, 2] += 1 + signed
             kept[i], changed[count] = True, unit
             count += 1
-    return kept, changed[:count], taken
+    return kept, changed[:count]
 
 
 @kernel
@@ -103,23 +82,27 @@ class UnitLimit:
     def __init__(self, max_events: int, signed: bool) -> None:
         self.step = 0  # the caller's note of the last step admitted, kept in dumps
         self._limit, self._signed = max_events, signed
-        self._table = np.zeros((16, 3), np.int64)
-        self._taken = 0  # at least the number of rows in use
-        self._touched = Touched(len(self._table))
+        self.offered: Counter[int] = Counter()  # events by release, since this was built
+        self.dropped: Counter[int] = Counter()
+        self._tables: dict[tuple[int, ...], UnitTable] = {}
         self._waiting: list[tuple[int, Events]] = []  # each with its earliest time
         self._saved = 0  # how many of those the last dump knew of
         self._before = -(2**63)  # the instant up to which saved events have been taken
 
     @property
     def nbytes(self) -> int:
-        return self._table.nbytes + 64 * sum(len(events) for _, events in self._waiting)
+        tables = sum(table.rows.nbytes for table in self._tables.values())
+        return tables + 64 * sum(len(events) for _, events in self._waiting)
 
     def add(self, events: Events) -> None:
         if len(events):
             self._waiting.append((int(events.time.min()), events))
 
-    def admit(self, before: int) -> Iterator[tuple[Events, int]]:
-        """The kept events among those before an instant, with the number dropped, in batches."""
+    def admit(self, before: int, first: int = 1) -> Iterator[tuple[Events, int]]:
+        """The kept events among those before an instant, with the number dropped, in batches.
+
+        Late ones count from step `first`.
+        """
         due = self._take_due(before)
         if not due:
             return
@@ -130,34 +113,55 @@ class UnitLimit:
             _fold(tags, counts, updates)
         order = np.argsort(events.time)
         _break_ties(order, events.time, (tags & ~1) + (events.sign < 0))
-        self._reserve(len(events) * (1 + self._signed))
-        kept, changed, taken = _admit(
-            self._table, order, events.unit, events.sign, tags, self._limit, self._signed
-        )
-        self._taken += taken
-        self._touched.add(changed)
+        events, kept = self._keep(events, order, tags, first)
+        short = np.zeros(len(events), bool)
+        for release, (counts, own) in enumerate(zip(events.counts, kept, strict=True)):
+            self.offered[release] += int(np.count_nonzero(counts))
+            self.dropped[release] += int(np.count_nonzero(lost := (counts > 0) & ~own))
+            short |= lost
+        events = events.only(kept)
+        counted = np.any(events.counts, axis=0)
         for start in range(0, len(order), _BATCH):
             batch = order[start : start + _BATCH]
-            chosen = batch[kept[batch]]
-            yield events.take(chosen), len(batch) - len(chosen)
+            yield events.take(batch[counted[batch]]), int(np.count_nonzero(short[batch]))
+
+    def _keep(
+        self, events: Events, order: Ints, tags: Ints, first: int
+    ) -> tuple[Events, list[Mask]]:
+        """The events, perhaps with smaller amounts, and for each release which are kept."""
+        table = self._table(_PLACES, len(events) * (1 + self._signed))
+        kept, changed = _admit(
+            table.rows, order, events.unit, events.sign, tags, self._limit, self._signed
+        )
+        table.used(changed)
+        return events, [kept] * len(events.counts)
+
+    def _table(self, name: tuple[int, ...], room: int) -> UnitTable:
+        if name not in self._tables:
+            self._tables[name] = UnitTable()
+        self._tables[name].reserve(room)
+        return self._tables[name]
 
     def dump(self, whole: bool) -> bytes:
-        """What changed since the last dump, or everything."""
-        rows = self._table[self._touched.take(whole, self._table[:, 1])]
-        if whole:
-            rows = rows[rows[:, 2] != 0]
+        """What changed since the last dump, or everything. It names every table that is left."""
+        parts = {name: table.dump(whole) for name, table in self._tables.items()}
+        rows = np.concatenate([np.empty((0, 3), np.int64), *parts.values()])
+        names = [number for name, part in parts.items() for number in (*name, len(part))]
         waiting = [events.pack() for _, events in self._waiting[0 if whole else self._saved :]]
         before, self._saved, self._before = self._before, len(self._waiting), -(2**63)
-        return UNITS.pack([before, self.step], rows[:, :2], rows[:, 2], *waiting)
+        return UNITS.pack([before, self.step, *names], rows[:, :2], rows[:, 2], *waiting)
 
     def load(self, data: bytes) -> None:
-        """Applies a dump."""
+        """Applies a dump. One of format 1 has a single table, and no names."""
         numbers, keys, values, *waiting = UNITS.view(data)
-        before, self.step = numbers.tolist()
+        before, self.step, *names = numbers.tolist()
         self._take_due(before)
-        self._reserve(len(values))
-        _insert(self._table, np.column_stack([keys.reshape(-1, 2), values]).astype(np.int64))
-        self._taken += len(values)
+        rows, tables = np.column_stack([keys.reshape(-1, 2), values]).astype(np.int64), {}
+        for *name, length in np.reshape(names or [*_PLACES, len(rows)], (-1, 5)).tolist():
+            table = tables[*name,] = self._table((*name,), 0)
+            table.load(rows[:length])
+            rows = rows[length:]
+        self._tables = tables
         for packed in waiting:
             self.add(Events.unpack(packed.tobytes()))
         self._saved, self._before = len(self._waiting), -(2**63)
@@ -177,15 +181,3 @@ class UnitLimit:
             if index < saved:
                 self._saved = len(self._waiting)
         return due
-
-    def _reserve(self, more: int) -> None:
-        """Keeps the table under two thirds full, dropping rows that hold nothing as it grows."""
-        if 3 * (self._taken + more) <= 2 * len(self._table):
-            return
-        unsaved = self._table[self._touched.take(False, self._table[:, 1])]
-        entries = self._table[self._table[:, 2] != 0]
-        self._taken = len(entries) + int(np.count_nonzero(unsaved[:, 2] == 0))
-        self._table = np.zeros((1 << (2 * self._taken + 3 * more // 2).bit_length(), 3), np.int64)
-        _insert(self._table, entries)
-        self._touched = Touched(len(self._table))
-        self._touched.add(_insert(self._table, unsaved))

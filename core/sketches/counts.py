@@ -71,6 +71,10 @@ class KeyedTotals(LinearSketch):
         return self.value.reach if self.value else 1
 
     @property
+    def charged_by_amount(self) -> bool:
+        return self.value is not None
+
+    @property
     def grid(self) -> float:
         return self.value.grid if self.value else 1.0
 
@@ -117,6 +121,7 @@ class KeyedTotals(LinearSketch):
 @dataclass(frozen=True)
 class ListedKeys(KeyedTotals):
     layout = "listed"
+    keys_apart = True
     keys: tuple[str, ...]
 
     @functools.cached_property

@@ -48,6 +48,7 @@ class LinearSketch(ABC):
     left_out: ClassVar[str] = "with a key that is not listed"  # records that have no update
     noise_bits: ClassVar[int] = 56  # the noise has to fit a counter
     summed: ClassVar[bool] = False  # whether blocks' summaries add up, or else lie side by side
+    keys_apart: ClassVar[bool] = False  # whether an update's first column is a cell of its own
     forecast_note: ClassVar[str | None] = None
 
     disjoint = False  # a promise that no record feeds two sides
@@ -85,6 +86,16 @@ class LinearSketch(ABC):
     def reach(self) -> int:
         """The largest size of an event's amount."""
         return 1
+
+    @property
+    def charged_by_amount(self) -> bool:
+        """Whether a smaller amount moves the cells less, so that an allowance may cut it to fit."""
+        return False
+
+    @property
+    def whole_event(self) -> float:
+        """What one event counts for, in the units of a release's own allowance."""
+        return self.reach * self.grid if self.charged_by_amount else 1
 
     @property
     def squared_sensitivity(self) -> int:

@@ -9,7 +9,7 @@ from fastgame_beam.transforms.outputs.output_folder import MANIFEST, read_manife
 from fastgame_beam.transforms.storage import is_url
 
 # What the library picks where the job file is silent, and a later version may pick differently.
-_CHOSEN = {"rows", "width", "seed", "plain_up_to", "weights", "decays"}
+_CHOSEN = {"rows", "width", "seed", "plain_up_to", "weights", "decays", "mechanisms"}
 
 
 def in_force(job: Job) -> Job:
@@ -54,6 +54,8 @@ def _stated(manifest: dict[str, Any], job: Job) -> list[Any]:
                 for key, value in release[part].items()
                 if key not in chosen
             }
-            for part in ("mechanism", "sketch")
+            # An earlier version gave a window of one step the job's own mechanism.
+            for part in ("mechanism", "sketch")[release["window_steps"] == 1 :]
         ]
+        parts.append(release.get("allowance"))
     return parts

@@ -1,5 +1,6 @@
 """A job file, read and checked."""
 
+import functools
 import json
 import math
 import os
@@ -24,11 +25,18 @@ from fastgame_beam.transforms.inputs.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.outputs.output_folder import Output
 from fastgame_beam.transforms.outputs.release_files import FORMATS
-from fastgame_beam.transforms.planning.job_plan import Plan, Unit
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.unit import PROTECT, Unit, budget_for, periods_of
 from fastgame_beam.transforms.storage import folder_path, is_url
 
 MAX_RELEASES = 100
 MAX_JOB_CELLS = 2**27
+_UNIT: dict[str, Any] = {
+    "allowance": Setting.number,
+    "per": Setting.text,
+    "protect": lambda setting: setting.choice(PROTECT),
+    "max_events": Setting.integer,
+}
 
 
 @dataclass(frozen=True)
@@ -56,10 +64,12 @@ class Job:
     fixed: dict[str, Any]
     notes: tuple[str, ...]
     expected_events: dict[str, int]
+    in_runs: bool = False
 
     @property
     def live(self) -> bool:
-        return self.sources[0].input.live
+        """Whether it is a streaming job. With `in_runs`, Kafka is read in bounded runs instead."""
+        return self.sources[0].input.live and not self.in_runs
 
     def seeded(self, noise_key: bytes) -> "Job":
         """With hash seeds of its own. They are public, and tell nothing of the key."""
@@ -107,7 +117,7 @@ def read_job(
     folder = Path(path).absolute().parent
     base = _base_input(root, folder, input)
     steps = _steps(root["steps"], base)
-    privacy, unit, fixed = _privacy(root["privacy"])
+    privacy, unit, fixed = _privacy(root["privacy"], steps)
     fixed |= {f"steps.{key}": value for key, value in steps.describe().items()}
 
     def input_of(setting: Setting, inherited: Input | None) -> Input:
@@ -118,8 +128,8 @@ def read_job(
     shares = _shares(root["releases"])
     planned, notes, expected, feeds = [], [], {}, defaultdict(list)
     for name, setting in root["releases"].entries().items():
-        budget = privacy.budget(steps.count, shares[name], unit.max_events if unit else 1)
-        release = read_release(name, setting, steps, budget, input_of, base)
+        spend = functools.partial(budget_for, privacy, steps, shares[name], unit)
+        release = read_release(name, setting, steps, spend, input_of, base)
         planned.append(release.planned)
         notes += release.notes
         expected[name] = release.expected_events
@@ -136,9 +146,7 @@ def read_job(
     target = _output(root, folder, output)
     signed = any(source.input.signed for source in sources)
     with root["privacy"].blamed():
-        plan = Plan(
-            steps, privacy, tuple(planned), str(unit.field) if unit else None, signed, target
-        ).fitted()
+        plan = Plan(steps, privacy, tuple(planned), unit, signed, target).fitted()
     queries = root.get("queries", lambda setting: _queries(setting, folder))
     if queries and queries.live != sources[0].input.live:
         root["queries"].refuse("must be files if the events are, and messages if they are.")
@@ -195,7 +203,7 @@ def _steps(setting: Setting, input: Input | None) -> Steps:
         return Steps(as_datetime(micros), every, count, lateness, before or BEFORE_START[0])
 
 
-def _privacy(setting: Setting) -> tuple[Privacy, Unit | None, dict[str, Any]]:
+def _privacy(setting: Setting, steps: Steps) -> tuple[Privacy, Unit | None, dict[str, Any]]:
     setting.allow("rho", "epsilon", "delta", "mechanism", "calibration", "unit")
     stated: dict[str, Any] = {
         key: setting.get(key, Setting.number) for key in ("rho", "epsilon", "delta")
@@ -205,9 +213,12 @@ def _privacy(setting: Setting) -> tuple[Privacy, Unit | None, dict[str, Any]]:
     with setting.blamed():
         privacy, unit = Privacy(**stated), None
     if "unit" in setting:
-        with (given := setting["unit"].allow("field", "max_events")).blamed():
-            unit = Unit(given["field"].text(), given["max_events"].integer())
-        stated |= {"unit.field": unit.field, "unit.max_events": unit.max_events}
+        given = setting["unit"].allow("field", *_UNIT)
+        with given.blamed():
+            own: Any = {key: given.get(key, read) for key, read in _UNIT.items() if key in given}
+            unit = Unit(given["field"].text(), **own)
+            periods_of(unit.per, steps)
+        stated |= {f"unit.{key}": value for key, value in unit.describe().items()}
     return privacy, unit, {f"privacy.{key}": value for key, value in stated.items()}
 
 

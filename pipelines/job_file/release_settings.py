@@ -10,14 +10,25 @@ from fastgame_beam.core.privacy.budget import Budget
 from fastgame_beam.core.settings import Setting
 from fastgame_beam.core.sketches.kinds import KINDS, Terms
 from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS, Sketch
-from fastgame_beam.core.steps import Steps
+from fastgame_beam.core.steps import Steps, duration
 from fastgame_beam.pipelines.job_file.input_settings import read_where
 from fastgame_beam.transforms.inputs.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.where import Where
 from fastgame_beam.transforms.planning.job_plan import Planned, window_steps
+from fastgame_beam.transforms.planning.unit import with_own_allowance
 
-_COMMON = ("kind", "share", "where", "input", "sketch", "window", "cells_per_key")
+_COMMON = (
+    "kind",
+    "share",
+    "where",
+    "input",
+    "sketch",
+    "window",
+    "cells_per_key",
+    "allowance",
+    "per",
+)
 
 # Gives the input that a release or a side names, or else the one that it inherits.
 InputOf = Callable[[Setting, Input | None], Input]
@@ -35,7 +46,12 @@ class ReleaseSettings:
 
 
 def read_release(
-    name: str, setting: Setting, steps: Steps, budget: Budget, input_of: InputOf, base: Input | None
+    name: str,
+    setting: Setting,
+    steps: Steps,
+    spend: Callable[..., Budget],
+    input_of: InputOf,
+    base: Input | None,
 ) -> ReleaseSettings:
     known = {name: (*kind.sides, *kind.readers) for name, kind in KINDS.items()}
     setting.allow(*_COMMON, *dict.fromkeys(key for keys in known.values() for key in keys))
@@ -58,15 +74,21 @@ def read_release(
     sketch = setting.get("sketch", lambda _: Sketch(**shape or {}, expected_events=events))
     window = setting.get("window", lambda value: window_steps(value.text(), steps))
     per_key, notes = setting.get("cells_per_key", Setting.integer), []
+    budget = setting.get("per", lambda per: spend(per.text())) or spend()
+    if "per" in setting and not budget.allowance:
+        setting["per"].refuse("needs `privacy.unit` to have an `allowance`.")
     with setting.blamed():
         design = kind.design(Terms(budget, sketch, events, _disjoint(sources)), **own)
         for label, asked in design.queries if "queries" in setting else ():
             with (query := setting["queries"][label]).blamed():
                 notes += [f"{query.name}: {note}" for note in design.sketch.query_notes(asked)]
+        if (allowance := setting.get("allowance", Setting.number)) is not None:
+            budget = with_own_allowance(budget, design.sketch, allowance)
         planned = Planned.of(name, design, budget, window, per_key)
 
     fixed = {"kind": kind_name, "window": window or 0, "cells_per_key": per_key, **design.fixed}
     fixed["sketch"] = shape or ({} if hasattr(design.sketch, "seed") else None)
+    fixed |= {"allowance": allowance, "per": setting.get("per", lambda per: per.checked(duration))}
     if window:  # a window remembers the past of its standing queries only
         fixed["queries of a window"] = dict(planned.queries)
     feeds = []

@@ -25,7 +25,7 @@ from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.extraction import Extraction
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.outputs.release_files import Answers
-from fastgame_beam.transforms.stages import clock
+from fastgame_beam.transforms.stages import assemble, clock
 from fastgame_beam.transforms.stages.read_cells import ReadCells
 
 
@@ -57,7 +57,9 @@ def max_events_left_out(patch):
 
 
 def budget_not_split(patch):
-    wrap(patch, Privacy, "budget", lambda budget, own, steps, _, most: budget(own, steps, 1, most))
+    wrap(
+        patch, Privacy, "budget", lambda budget, own, steps, _, *more: budget(own, steps, 1, *more)
+    )
 
 
 def values_not_clipped(patch):
@@ -78,7 +80,7 @@ def one_event_too_many(patch):
 def units_forgotten_when_saved(patch):
     def load(original, limit, data):
         original(limit, data)
-        limit._table[:] = 0
+        limit._tables.clear()
 
     wrap(patch, UnitLimit, "load", load)
 
@@ -218,11 +220,11 @@ def error_bars_from_exact_counts(patch):
         sizes.append(np.abs(own._counters.values).sum())
         return noisy
 
-    def assemble(original, *args):
+    def assembled(original, *args):
         steps = original(*args)
         for answers in (answers for step in steps for answers in step.answers):
             answers.stddevs[:] += max(sizes) / 1000
         return steps
 
     wrap(patch, cell_store.CellStore, "read", read)
-    wrap(patch, assemble, "assemble", assemble)
+    wrap(patch, assemble, "assemble", assembled)

@@ -39,8 +39,13 @@ def options(tmp_path):
     return {"steps": Steps("1970-01-01", "10s", 4), "privacy": Privacy(0.5), "key_file": key_file}
 
 
+class Record(dict):
+    """Beam now and then encodes an element to measure it, and pickles a class of ours."""
+
+
 def answers(transform, records):
     """The records bypass Beam's coders, which refuse some odd ones before we could see them."""
+    records = [Record(each) if isinstance(each, dict) else each for each in records]
     stamped = [beam.window.TimestampedValue(record, i % 40) for i, record in enumerate(records)]
     source = beam.Impulse() | beam.FlatMap(lambda _: stamped)
     return sorted(run_pipeline(lambda pipeline: pipeline | "Records" >> source | transform))

@@ -1,7 +1,8 @@
-"""Chooses the rho of a composite that was given `epsilon` and `delta`.
+"""Chooses the noise of a composite that may have begun under an earlier version.
 
-Finite precision takes a little off rho. But another rho is other noise, so a pipeline that may be
-going on from earlier Beam state, or repeating an earlier run under its key, must not change it.
+A new job's rho allows for finite precision, and a window of one step gets fresh noise. But that is
+other noise, so a pipeline that may be going on from earlier Beam state, or repeating an earlier run
+under its key, must keep what it had.
 """
 
 import logging
@@ -14,10 +15,15 @@ _LOG = logging.getLogger(__name__)
 
 def settled(plan: Plan, *, bounded: bool, keyed: bool) -> Plan:
     """The plan to run. Only an output folder can tell a new stream from a restored one."""
-    if not plan.privacy.from_epsilon:
+    fresh = plan.with_fresh_noise()
+    if fresh == plan and not plan.privacy.from_epsilon:
         return plan
-    stored = _manifest(plan.output.path) if plan.output and not bounded else None
-    if stored is not None:
+    if plan.manifest()["format_version"] > 1:  # no earlier version could have run it
+        plan = plan.fitted()
+    elif (
+        stored := _manifest(plan.output.path) if plan.output and not bounded else None
+    ) is not None:
+        plan = fresh if stored.get("format_version", 1) > 1 else plan
         plan = plan.at_rho(stored["rho"]) if stored and plan.has_budget_of(stored) else plan
     elif (plan.output or bounded) and not keyed:
         plan = plan.fitted()

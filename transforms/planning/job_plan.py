@@ -10,35 +10,24 @@ from typing import Any
 
 from fastgame_beam.core.errors import FastGameError, whole_number
 from fastgame_beam.core.guarantee import (
-    adaptive_keys_guarantee,
     at_rho,
     fitted,
-    guarantee,
     precision_note,
 )
-from fastgame_beam.core.privacy.budget import MAX_EVENTS, Budget, Privacy
+from fastgame_beam.core.noise.stretches import Stretches
+from fastgame_beam.core.privacy.budget import Budget, Privacy
 from fastgame_beam.core.privacy.curve import rho_for
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.cell_map import MAX_CELLS
 from fastgame_beam.core.sketches.kinds import Design
 from fastgame_beam.core.sketches.linear import Estimator, LinearSketch, Queries
-from fastgame_beam.core.steps import Steps, duration
+from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms.outputs.output_folder import FORMAT_VERSION, Output
+from fastgame_beam.transforms.planning.statement import statement
+from fastgame_beam.transforms.planning.unit import Unit
 
 _DEFAULT_KEYS = 8
 _SMALLEST_DEFAULT_BLOCK = 1024
-
-
-@dataclass(frozen=True)
-class Unit:
-    """Protects all events that share a `field`, by keeping at most `max_events` of them."""
-
-    field: str | Callable[[Any], Any]
-    max_events: int
-
-    def __post_init__(self) -> None:
-        limit = whole_number("max_events", self.max_events, 1, MAX_EVENTS)
-        object.__setattr__(self, "max_events", limit)
 
 
 def block_size(sketch: LinearSketch, cells_per_key: int | None) -> int:
@@ -51,10 +40,7 @@ def block_size(sketch: LinearSketch, cells_per_key: int | None) -> int:
 
 def window_steps(window: Any, steps: Steps) -> int:
     """A window's length in steps; 0 for one as long as the horizon."""
-    length, rest = divmod(duration(window), steps.every_micros)
-    if rest or not length:
-        every = steps.describe()["every"]
-        raise FastGameError(f"A `window` must be one or more whole steps of {every}.")
+    length = steps.length_of("window", window)
     return length if length < steps.count else 0
 
 
@@ -126,21 +112,37 @@ class Planned:
 
 @dataclass(frozen=True)
 class Plan:
-    """`unit` names the field of the privacy unit; `signed` says that events can be deletions."""
+    """`limit` is the privacy unit, with a name for its field. `signed` events can be deletions."""
 
     steps: Steps
     privacy: Privacy
     releases: tuple[Planned, ...]
-    unit: str | None = None
+    limit: Unit | None = None
     signed: bool = False
     output: Output | None = None
 
     def __post_init__(self) -> None:
-        if self.unit is not None and self.signed and self.max_events < 2:
+        if self.limit and self.signed and self.limit.allowance:
+            raise FastGameError(
+                "An `allowance` cannot be used with deletions: it could keep an insertion and drop "
+                "its deletion, which would leave a total wrong for good. Use `max_events`."
+            )
+        for release in self._releases:
+            allowance = release.budget.allowance
+            if allowance and not release.sketch.charged_by_amount and allowance.norm < 1:
+                raise FastGameError(
+                    f"The allowance of `{release.name}` is too small for even one event. Raise it."
+                )
+        if self.limit and self.signed and self.max_events < 2:
             raise FastGameError(
                 "With deletions, `max_events` must be at least 2: an insertion is kept only if "
                 "there is room for its deletion too."
             )
+
+    @property
+    def unit(self) -> str | None:
+        """The name of the field that tells units apart."""
+        return str(self.limit.field) if self.limit else None
 
     @property
     def max_events(self) -> int:
@@ -154,9 +156,12 @@ class Plan:
     def _releases(self) -> list[Release]:
         return [each.release for each in self.releases]
 
+    def with_fresh_noise(self) -> "Plan":
+        return self._spending(self.privacy, [each.with_fresh_noise() for each in self._releases])
+
     def fitted(self) -> "Plan":
-        """For a new job: with rho lowered, if the `epsilon` and `delta` asked for need it."""
-        return self._spending(*fitted(self.privacy, self._releases))
+        """For a new job: noise that suits what is published, and a rho that meets `epsilon`."""
+        return self._spending(*fitted(self.privacy, self.with_fresh_noise()._releases))
 
     def at_rho(self, rho: float) -> "Plan":
         """With the same shapes and shares, and another rho."""
@@ -181,35 +186,22 @@ class Plan:
         return precision_note(self.privacy, self._releases)
 
     def guarantee(self) -> str:
-        """The guarantee in one plain sentence. It counts finite precision."""
-        (epsilon, delta), rho = guarantee(self.privacy, self._releases), self.privacy.rho
-        if delta == 1:
-            return (
-                f"No privacy is promised: with rho = {rho:.5g} and {self.steps.count:,} steps, "
-                "finite precision leaves no epsilon with a delta below 1."
-            )
-        subject = "any one event" if self.unit is None else f"all events of any one `{self.unit}`"
-        return (
-            "Everything published, over all steps together, is differentially private with "
-            f"epsilon = {epsilon:.15g} and delta = {delta:.15g} (rho = {rho:.5g}): adding or "
-            f"removing {subject} makes no outcome more than e^epsilon times as likely, plus delta."
-        )
+        """The guarantee in plain words. It counts finite precision."""
+        return str(self.statement()["guarantee"])
 
     def statement(self) -> dict[str, Any]:
         """The part of the manifest that states the guarantee."""
-        return {
-            "guarantee": self.guarantee(),
-            "rho": self.privacy.rho,
-            **guarantee(self.privacy, self._releases)._asdict(),
-            "adaptive_keys": adaptive_keys_guarantee(self.privacy, self._releases)._asdict(),
-        }
+        return statement(self.privacy, self._releases, self.unit)
 
     def manifest(self) -> dict[str, Any]:
-        unit = None if self.unit is None else {"field": self.unit, "max_events": self.max_events}
+        restarts = any(isinstance(each.budget.mechanism, Stretches) for each in self._releases)
+        allowance = self.limit and self.limit.allowance
         manifest = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION
+            if restarts or allowance
+            else 1,  # the least that will do
             **self.statement(),
-            "unit": unit or "event",
+            "unit": self.limit.describe() if self.limit else "event",
             "signed": self.signed,
             "steps": self.steps.describe(),
             "format": self.output and self.output.format,
@@ -227,6 +219,7 @@ class Plan:
         releases = [
             [release.name, release.budget.rho, release.budget.max_events, release.window, size]
             + [release.describe()[part] for part in ("mechanism", "sketch")]
+            + [allowance.describe() for allowance in [release.budget.allowance] if allowance]
             for release, size in ((each.release, each.block_size) for each in self.releases)
         ]
         fixed = [self.steps.describe(), self.unit is None, self.signed, releases]

@@ -12,7 +12,8 @@ from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 
 from fastgame_beam.core.events import EVENTS, Events
-from fastgame_beam.core.privacy.unit_limit import UNITS, UnitLimit
+from fastgame_beam.core.privacy.unit_limit import UNITS
+from fastgame_beam.transforms.inputs.unit_accounts import tally_of, unit_limit
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.planning.job_plan import Plan, Run
 from fastgame_beam.transforms.stages.journal import Journal
@@ -67,7 +68,7 @@ class LimitUnits(beam.DoFn):
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> Iterator[Any]:
         state = KeyState(key, inbox, journal, head, timer)
-        saved = Journal(state, lambda _: UnitLimit(self._plan.max_events, self._plan.signed))
+        saved = Journal(state, lambda _: unit_limit(self._plan))
         limit, notices, dropped = saved.value, [], 0
         for message in sorted(state.drain(at), key=EVENTS.matches):
             if UNITS.matches(message):
@@ -82,9 +83,9 @@ class LimitUnits(beam.DoFn):
                 continue
             limit.step = steps_due.last
             shares: defaultdict[str, list[bytes]] = defaultdict(list)
-            for kept, count in limit.admit(self._plan.steps.end(steps_due.last)):
+            for kept, count in limit.admit(self._plan.steps.end(steps_due.last), steps_due.first):
                 dropped += count
-                for key, deltas in self._spreader.spread(kept):
+                for key, deltas in self._spreader.spread(kept, steps_due.first):
                     if key in steps_due.waiting:
                         shares[key].append(deltas)
                     else:
@@ -98,6 +99,6 @@ class LimitUnits(beam.DoFn):
         if not self._bounded:
             saved.save()
         elif self._saves:
-            tally = json.dumps({"over the unit's limit": dropped}).encode()
+            tally = {"over the unit's limit": dropped, **tally_of(self._plan, limit)}
             yield beam.pvalue.TaggedOutput(SAVED, (f"units/{state.key}", limit.dump(True)))
-            yield beam.pvalue.TaggedOutput(SAVED, ("tally/", tally))
+            yield beam.pvalue.TaggedOutput(SAVED, ("tally/", json.dumps(tally).encode()))

@@ -30,10 +30,12 @@ class Spreader:
             schedules.append(schedule)
         return schedules
 
-    def spread(self, events: Events) -> Iterator[Message]:
+    def spread(self, events: Events, first: int = 1) -> Iterator[Message]:
+        """Late events go to step `first`, where a unit was charged for them."""
         for index, each in enumerate(self._plan.releases):
             of_event = self._plan.steps.counted_from(events.time, each.windowed)
             steps, updates = events.signed_updates(index, of_event)
+            steps = np.maximum(steps, first)
             sketch, schedule = each.release.sketch, self._schedules[index]
             for block, deltas in spread(sketch, steps, updates, each.block_size, schedule):
                 yield block_key(index, block), deltas.pack()

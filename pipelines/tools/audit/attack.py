@@ -16,12 +16,12 @@ from fastgame_beam.core.cells.deltas import Deltas, spread
 from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.noise.randomness import new_noise_key
-from fastgame_beam.core.privacy.unit_limit import UnitLimit
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.tools.audit.worst_record import Record, events_of, worst_record
 from fastgame_beam.pipelines.tools.audit.worst_steps import Reads, choose_reads
+from fastgame_beam.transforms.inputs.unit_accounts import unit_limit
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 FALSE_ALARM = 1e-6  # the most that a correct job's chance of failing can be
@@ -150,12 +150,12 @@ def _limited(plan: Plan, parts: list[Events]) -> list[Events]:
     """The events that count, admitted a step at a time by a limit that is saved in between."""
     if plan.unit is None:
         return parts
-    limit, kept = UnitLimit(plan.max_events, plan.signed), []
+    limit, kept = unit_limit(plan), []
     for events in parts:
         limit.add(events)
     for step in np.unique(plan.steps.containing(np.concatenate([part.time for part in parts]))):
         kept += [events for events, _ in limit.admit(plan.steps.end(int(step)))]
-        saved, limit = limit.dump(True), UnitLimit(plan.max_events, plan.signed)
+        saved, limit = limit.dump(True), unit_limit(plan)
         limit.load(saved)
     return kept
 

@@ -8,13 +8,13 @@ import numpy as np
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.keys import key_text
-from fastgame_beam.core.privacy.unit_limit import UnitLimit
 from fastgame_beam.core.sketches.exact import Rows
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.runs.input_summary import check_usable, read_source
 from fastgame_beam.transforms.inputs.extraction import Feed, fields_of
 from fastgame_beam.transforms.inputs.formats.files import split_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
+from fastgame_beam.transforms.inputs.unit_accounts import tally_of, unit_limit
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.planning.job_plan import Plan
 
@@ -101,8 +101,9 @@ def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> Rows:
 def _within_limit(plan: Plan, events: Events, tally: Counter[str]) -> Events:
     if plan.unit is None:
         return events
-    limit = UnitLimit(plan.max_events, plan.signed)
+    limit = unit_limit(plan)
     limit.add(events)
     kept, dropped = zip(*limit.admit(int(events.time.max()) + 1), strict=True)
     tally["over the unit's limit"] = sum(dropped)
+    tally.update(tally_of(plan, limit))
     return Events.concatenate(kept)

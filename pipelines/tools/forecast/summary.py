@@ -40,7 +40,7 @@ def _release(job: Job, planned: Planned, target: float | None) -> dict[str, Any]
         "rho": budget.rho,
         "window_steps": release.window,
         "refresh_every": release.refresh_every,
-        "sensitivity": math.sqrt(sketch.squared_sensitivity) * sketch.grid * budget.max_events,
+        "sensitivity": math.sqrt(sketch.squared_sensitivity) * sketch.grid * budget.weight,
         "time_sensitivity": budget.mechanism.sensitivity,
         "expected_events": events,
         "note": sketch.forecast_note,

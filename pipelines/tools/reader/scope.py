@@ -10,8 +10,7 @@ def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None
     """How much a limit or a clip took away is private, so no interval can allow for it."""
     bounds = []
     if (unit := manifest["unit"]) != "event":
-        most = counted(unit["max_events"], "event")
-        bounds.append(f"the kept events (at most {most} of each `{visible(unit['field'])}`)")
+        bounds.append(f"the kept events ({limit_in_words(unit)})")
     bounds += filter(None, [sketch.clipping])
     if not bounds:
         return None
@@ -19,3 +18,11 @@ def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None
         f"Estimates and intervals are for {', with '.join(bounds)}. The true value of the whole "
         "input can lie outside them."
     )
+
+
+def limit_in_words(unit: dict[str, Any]) -> str:
+    """Of a manifest's unit."""
+    field = visible(unit["field"])
+    if "max_events" in unit:
+        return f"at most {counted(unit['max_events'], 'event')} of each `{field}`"
+    return f"those within each `{field}`'s allowance"

@@ -2,14 +2,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.linalg import solve_triangular, toeplitz
+from scipy.linalg import block_diag, solve_triangular, toeplitz
 from scipy.special import ndtr
 
 from benchmarks.eager_tree import reconstruction_matrix
 from fastgame_beam.core import FastGameError
 from fastgame_beam.core.noise.blt import BufferedToeplitz
 from fastgame_beam.core.noise.fastgame import FastGaMe
+from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.sampler import Noise
+from fastgame_beam.core.noise.stretches import Stretches
 
 KEY = bytes(32)
 SCHEDULES = {
@@ -25,6 +27,18 @@ def toeplitz_of(blt):
 
 
 def dense_covariance(mechanism):
+    if isinstance(mechanism, Stretches):
+        lengths = [length for length, repeats in mechanism.periods.runs for _ in range(repeats)]
+        kinds = np.repeat(mechanism.kinds, [repeats for _, repeats in mechanism.periods.runs])
+        own = [mechanism.mechanisms[kind] for kind in kinds]
+        gains = [max(each.sensitivity / own[0].sensitivity, 1) for each in own]
+        blocks = [
+            g * dense_covariance(m)[:n, :n] for g, m, n in zip(gains, own, lengths, strict=True)
+        ]
+        total = np.eye(sum(lengths))  # adds each earlier stretch's last value
+        for end in np.cumsum(lengths):
+            total[end:, end - 1] = 1
+        return total @ block_diag(*blocks) @ total.T
     if isinstance(mechanism, FastGaMe):
         factor = reconstruction_matrix(mechanism.height)
     else:
@@ -47,6 +61,22 @@ def implied_covariance(mechanism, steps):
 
 MECHANISMS = pytest.mark.parametrize(
     "mechanism", [FastGaMe(200), BufferedToeplitz.fitted(200)], ids=["fastgame", "blt"]
+)
+STRETCHES = pytest.mark.parametrize(
+    "mechanism",
+    [
+        Stretches.repeating(FastGaMe(1), Periods.even(1, 200), 200),
+        Stretches.repeating(FastGaMe(7), Periods.even(7, 200), 200),
+        Stretches.repeating(BufferedToeplitz.fitted(16), Periods.even(16, 200), 200),
+        Stretches.repeating(FastGaMe(31), Periods.of_lengths([31, 28, 31, 30, 31, 30, 31]), 200),
+        Stretches(
+            200,
+            Periods.of_lengths([4, 60, 136]),
+            (0, 1, 2),
+            tuple(map(BufferedToeplitz.fitted, (4, 60, 136))),
+        ),
+    ],
+    ids=["each step", "weeks", "blt", "months", "longer and longer"],
 )
 
 
@@ -125,3 +155,38 @@ def test_impossible_reads_are_refused(step, cells, message):
     noise.read(5, [1])
     with pytest.raises(FastGameError, match=message):
         noise.read(step, cells)
+
+
+@STRETCHES
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_noise_across_stretches_has_the_dense_covariance(mechanism, schedule):
+    steps = np.array(SCHEDULES[schedule])
+    wanted = dense_covariance(mechanism)[np.ix_(steps - 1, steps - 1)]
+    assert np.allclose(implied_covariance(mechanism, steps), wanted, rtol=1e-9)
+    stated = mechanism.covariance(np.minimum.outer(steps, steps), np.maximum.outer(steps, steps))
+    assert np.allclose(stated, wanted, rtol=1e-9)
+
+
+@STRETCHES
+def test_cells_read_at_gaps_of_their_own_and_saved_in_between_have_it_too(mechanism):
+    cells, wanted = np.arange(40_000), dense_covariance(mechanism)
+    schedules, samples = [SCHEDULES["uneven"], SCHEDULES["sparse"]], [[], []]
+    noise = Noise(mechanism, KEY, len(cells))
+    for step in sorted({*schedules[0], *schedules[1]}):
+        read = cells[np.isin(cells % 2, [i for i in (0, 1) if step in schedules[i]])]
+        values = noise.read(step, read)
+        assert np.array_equal(noise.read(step, read), values)
+        for i in {*(read[:2] % 2)}:
+            samples[i].append(values[read % 2 == i])
+        saved, noise = noise.dump(True), Noise(mechanism, KEY, len(cells))
+        noise.load(*saved)
+    for steps, own in zip(map(np.array, schedules), samples, strict=True):
+        whitened = np.linalg.solve(np.linalg.cholesky(wanted[np.ix_(steps - 1, steps - 1)]), own)
+        assert np.allclose(np.cov(whitened), np.eye(len(steps)), atol=0.04)
+
+
+@STRETCHES
+def test_no_event_in_any_stretch_exceeds_the_sensitivity(mechanism):
+    updates = np.tril(np.ones((200, 200)))
+    costs = np.diag(updates.T @ np.linalg.solve(dense_covariance(mechanism)[:200, :200], updates))
+    assert 0.9 * mechanism.sensitivity < costs.max() <= mechanism.sensitivity * (1 + 1e-9)

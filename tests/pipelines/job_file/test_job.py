@@ -39,7 +39,7 @@ def one(release, **more):
         (one(COUNTS, kind="sums"), "`value` is missing"),
         (one(RANGES, dimensions=dict.fromkeys("wxyz", AXIS)), "one to three"),
         (one(RANGES, dimensions={"x": AXIS | {"max": 0}}), "dimensions.x.*below `max`"),
-        (one(RANGES, queries={"q": {"xx": [1, 2]}}), "queries.q.xx.*Did you mean `x`"),
+        (one(RANGES, queries={"q": {"xx": [1, 2]}}), "queries.q: `xx`.*Did you mean `x`"),
         (one(RANGES, queries={"q": {"x": [9, 12]}}), "queries.q.*covers no bin"),
         (one(RANGES, dimensions=dict.fromkeys("xyz", HUGE), sketch={"width": 2**20}), "cells"),
         (one({"kind": "join", "left": {"key": "k"}}, refresh_every=0), "refresh_every"),

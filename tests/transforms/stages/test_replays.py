@@ -140,7 +140,7 @@ class AnyStep:
 
 
 def first_write_wins(output, name, data):
-    sink.storage.create_once(f"{output_folder.path}/{name}", data)
+    sink.storage.create_once(f"{output.path}/{name}", data)
 
 
 def launched(folder, saved=()):

@@ -11,6 +11,7 @@ from fastgame_beam.core.sketches.counts import keyed_totals
 from fastgame_beam.core.sketches.ranges import ranges
 from fastgame_beam.core.sketches.snapshot import pack_snapshot
 from fastgame_beam.core.steps import Steps
+from fastgame_beam.transforms import Unit
 from fastgame_beam.transforms.outputs.output_folder import MANIFEST, Output, as_json, files_of
 from fastgame_beam.transforms.outputs.release_files import Answers, ReleasedStep
 from fastgame_beam.transforms.planning.job_plan import Plan, Planned
@@ -36,7 +37,9 @@ def write_output(
     release = Release("r", sketch, privacy.budget(count), window)
     planned = Planned(release, tuple(queries.items()), sketch.cells)
     output = Output(path, more.get("format", "jsonl"), every)
-    plan = Plan(calendar, privacy, (planned,), more.get("unit"), output=output)
+    plan = Plan(
+        calendar, privacy, (planned,), more.get("unit") and Unit(more["unit"], 1), output=output
+    )
     files = {MANIFEST: as_json(plan.manifest())}
     block, estimator = noisy_block(release, steps, updates, seed), planned.estimator
     for step in range(1, more.get("until", count) + 1):

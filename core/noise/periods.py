@@ -1,0 +1,63 @@
+"""Steps cut into consecutive periods."""
+
+import functools
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgame_beam.core.compiled import Ints
+
+
+@dataclass(frozen=True)
+class Periods:
+    """`runs` holds pairs of a length in steps and how many periods in a row have it.
+
+    Periods count from 0, and steps from 1. The last period may reach past a job's horizon.
+    """
+
+    runs: tuple[tuple[int, int], ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "runs", tuple((int(a), int(b)) for a, b in self.runs))
+
+    @classmethod
+    def even(cls, length: int, horizon: int) -> "Periods":
+        return cls(((length, -(-horizon // length)),))
+
+    @classmethod
+    def of_lengths(cls, lengths: Iterable[int]) -> "Periods":
+        return cls(tuple((length, len([*same])) for length, same in itertools.groupby(lengths)))
+
+    @functools.cached_property
+    def _table(self) -> tuple[Ints, Ints, Ints]:
+        """For each run: its periods' length, and the steps and the periods before it."""
+        lengths, repeats = np.array(self.runs).T
+        return lengths, np.cumsum(lengths * repeats) - lengths * repeats, repeats.cumsum() - repeats
+
+    @property
+    def count(self) -> int:
+        return sum(repeats for _, repeats in self.runs)
+
+    @property
+    def longest(self) -> int:
+        return max(length for length, _ in self.runs)
+
+    def locate(self, steps: ArrayLike) -> tuple[Ints, Ints, Ints]:
+        """Each step's run, its period within that run, and its place in that period, from 1."""
+        lengths, before, _ = self._table
+        past = np.maximum(np.asarray(steps, np.int64) - 1, 0)
+        run = before.searchsorted(past, "right") - 1
+        period, place = np.divmod(past - before[run], lengths[run])
+        return run, period, place + 1
+
+    def number(self, steps: ArrayLike) -> Ints:
+        """The period of each step."""
+        run, period, _ = self.locate(steps)
+        return self._table[2][run] + period
+
+    def start(self, steps: ArrayLike) -> Ints:
+        """The step before each step's period."""
+        return np.asarray(steps) - self.locate(steps)[2]

@@ -1,0 +1,94 @@
+"""The privacy unit: whom a job protects, and how much of what they do counts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any
+
+from fastgame_beam.core.errors import FastGameError, finite_number, one_of, whole_number
+from fastgame_beam.core.noise.periods import Periods
+from fastgame_beam.core.privacy.budget import MAX_EVENTS, Allowance, Budget, Privacy
+from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.core.steps import Steps, duration, format_duration
+
+PROTECT = ("all", "period")
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Protects all events that share a `field`, by an `allowance` or by `max_events`.
+
+    Attributes:
+        max_events: keeps a unit's earliest events, up to this many.
+        allowance: keeps whole a unit that adds this many events to one key in each period, and
+            more that are spread over keys or saved up.
+        per: the period, in whole steps; by default the whole horizon.
+        protect: `"all"` that a unit ever does, or what it does in one `"period"`.
+    """
+
+    field: str | Callable[[Any], Any]
+    max_events: int | None = None
+    allowance: float | None = None
+    per: str | timedelta | None = None
+    protect: str = "all"
+
+    def __post_init__(self) -> None:
+        if (self.max_events is None) == (self.allowance is None):
+            raise FastGameError("Give a unit either an `allowance` or `max_events`.")
+        one_of("protect", self.protect, PROTECT)
+        if self.allowance is not None:
+            object.__setattr__(self, "allowance", checked_allowance(self.allowance))
+            if self.protect == "period" and self.per is None:
+                raise FastGameError("`protect: period` needs a period, such as `per: 1d`.")
+            return
+        limit = whole_number("max_events", self.max_events, 1, MAX_EVENTS)
+        object.__setattr__(self, "max_events", limit)
+        if self.per is not None or self.protect != "all":
+            raise FastGameError(
+                "`max_events` is for the whole horizon. For `per` or `protect`, use `allowance`."
+            )
+
+    def describe(self) -> dict[str, Any]:
+        if self.allowance is None:
+            return {"field": self.field, "max_events": self.max_events}
+        per = self.per and format_duration(duration(self.per))
+        return {
+            "field": self.field,
+            "allowance": self.allowance,
+            "per": per,
+            "protect": self.protect,
+        }
+
+
+def checked_allowance(allowance: object) -> float:
+    if not 1e-100 <= (number := finite_number("allowance", allowance, positive=True)) <= 1e100:
+        raise FastGameError("`allowance` must be from 1e-100 to 1e100.")
+    return number
+
+
+def periods_of(per: str | timedelta | None, steps: Steps) -> Periods:
+    length = steps.count if per is None else min(steps.length_of("per", per), steps.count)
+    return Periods.even(length, steps.count)
+
+
+def budget_for(
+    privacy: Privacy, steps: Steps, share: float, unit: Unit | None, per: str | None = None
+) -> Budget:
+    """A release's budget. It may have a `per` of its own."""
+    if unit is None or unit.allowance is None:
+        return privacy.budget(steps.count, share, (unit and unit.max_events) or 1)
+    periods = periods_of(per or unit.per, steps)
+    if unit.protect == "period" and periods != periods_of(unit.per, steps):
+        raise FastGameError(
+            "With `protect: period`, every release has the unit's `per`. Remove this."
+        )
+    allowance = Allowance(unit.allowance, periods, unit.protect == "period")
+    return privacy.budget(steps.count, share, 1, allowance)
+
+
+def with_own_allowance(budget: Budget, sketch: LinearSketch, amount: float) -> Budget:
+    """A release's own allowance is in events, or for a sum in its value's units."""
+    if budget.allowance is None:
+        raise FastGameError("A release's `allowance` needs `privacy.unit` to have one too.")
+    events = checked_allowance(amount) / sketch.whole_event
+    return replace(budget, allowance=replace(budget.allowance, events=events))
