@@ -5,7 +5,8 @@ FOLDERS := core transforms pipelines
 # The version of the Flink runner in deploy/, which the Python side must match.
 BEAM := 2.77.0
 
-.PHONY: demo test test-prism test-flink lint bench bench-accuracy bench-flink
+.PHONY: demo test test-prism test-kafka test-flink test-lowest lint bench bench-accuracy bench-kafka \
+	bench-flink
 
 demo: .venv/has-demo
 	$(BIN)/python -m benchmarks.demo
@@ -15,6 +16,9 @@ test: .venv/has-dev
 
 test-prism: .venv/has-dev
 	deploy/prism $(BEAM) $(BIN)/pytest -q -n 2 -m prism tests/prism tests/test_docs.py
+
+test-kafka: .venv/has-dev
+	deploy/stack broker $(BIN)/pytest -q -m kafka tests/kafka
 
 test-flink: .venv/has-dev
 	deploy/stack run $(BIN)/pytest -q -m flink tests/flink
@@ -34,6 +38,9 @@ bench: .venv-bench/has-bench
 
 bench-accuracy: .venv-bench/has-bench
 	$(BENCH)/python -m benchmarks.accuracy
+
+bench-kafka: .venv/has-dev
+	deploy/stack broker $(BIN)/python -m benchmarks.kafka
 
 bench-flink: .venv/has-dev
 	deploy/stack run $(BIN)/python -m benchmarks.flink

@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from fastgame_beam.pipelines.console import table
-from tests.flink.support import FLINK, Launch, Topic, assert_exact, rest, steps_from
+from tests.flink.support import FLINK, Launch, rest
+from tests.kafka.support import Topic, assert_exact, steps_from
 from tests.support import Project
 
 BEHIND, BACKLOG = 10_000, 100_000

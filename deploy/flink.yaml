@@ -1,11 +1,12 @@
-# The Flink cluster of deploy/stack: one job manager and one task manager.
+# The Flink cluster of deploy/stack: one job manager and two task managers.
 jobmanager.rpc.address: localhost
 jobmanager.rpc.port: 6123
 rest.address: localhost
 rest.port: 8081
 taskmanager.host: localhost
-taskmanager.rpc.port: 6122
-taskmanager.numberOfTaskSlots: 4
+taskmanager.numberOfTaskSlots: 2
+taskmanager.load-balance.mode: SLOTS
+heartbeat.interval: 2 s
 parallelism.default: 1
 cluster.registration.error-delay: 500 ms
 # The cluster has Beam on its own classpath.

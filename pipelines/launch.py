@@ -1,4 +1,4 @@
-"""`fastgame run`: one bounded run, a run at every step of a followed folder, or a live stream."""
+"""`fastgame run`: one bounded run, a run at every step, or a live stream."""
 
 import contextlib
 import logging
@@ -10,17 +10,19 @@ from collections.abc import Iterator, Sequence
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.bounded.bounded_run import run_bounded
-from fastgame_beam.pipelines.bounded.new_files import new_files
+from fastgame_beam.pipelines.bounded.new_input import count_unread
 from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.live.commit_size import with_small_blocks
 from fastgame_beam.pipelines.runs.failures import explained_failures
+from fastgame_beam.pipelines.runs.mode import in_its_mode
 from fastgame_beam.pipelines.runs.resume import resume
-from fastgame_beam.pipelines.runs.runner import beam_options, check_reachable
+from fastgame_beam.pipelines.runs.runner import beam_options, check_reachable, is_dataflow
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
-from fastgame_beam.transforms.inputs.extraction import fields_of
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
+from fastgame_beam.transforms.inputs.formats.registry import RegistryError
+from fastgame_beam.transforms.inputs.kafka.topic import BrokerError
 
 _LOG = logging.getLogger(__name__)
 _LONGEST_PAUSE_SECONDS = 30
@@ -32,19 +34,18 @@ def run_job(
     *,
     until: int | None = None,
     follow: bool = False,
+    accept_gap: bool = False,
     noise_key: bytes | None = None,
 ) -> None:
     """Releases the steps that end by `until`, in microseconds. `noise_key` is for a first run."""
-    if job.live and (follow or until is not None):
-        raise FastGameError(
-            "`--follow` and `--until` are for files. A job on messages stays up until its last "
-            "step, or until you stop it."
-        )
     options, steps = beam_options(beam_arguments), job.plan.steps
     check_reachable(job, options)
     FileSystems.set_options(options)  # Beam would do so only after the state had been opened
     last = steps.count if until is None else steps.ended_by(until)
     with StateFolder(job.state).locked(), explained_failures():
+        job = in_its_mode(job, options, bounded=follow or until is not None)
+        if job.live and is_dataflow(options):
+            job = with_small_blocks(job)
         job, commit = resume(job, noise_key)
         for note in job.notes:
             _LOG.warning(note)
@@ -52,11 +53,11 @@ def run_job(
             from fastgame_beam.pipelines.live.live_run import run_live
 
             with stop_requests() as stop:
-                run_live(job, commit, beam_arguments, stop)
+                run_live(job, commit, beam_arguments, stop, accept_gap=accept_gap)
         elif follow:
-            _follow(job, commit, last, options)
+            _follow(job, commit, last, options, accept_gap)
         elif (last := min(last, steps.ended_by(_now()))) > commit.released:
-            run_bounded(job, commit, last, options)
+            run_bounded(job, commit, last, options, accept_gap=accept_gap)
         else:
             _report_nothing_due(job, commit)
         _LOG.info(job.plan.guarantee())
@@ -67,26 +68,19 @@ def _now() -> int:
 
 
 def _report_nothing_due(job: Job, commit: Commit) -> None:
-    steps, unread = job.plan.steps, 0
-    for source in job.sources:
-        consumed, fields = commit.consumed.get(source.label, {}), fields_of(job.plan, source.feeds)
-        moved = StateFolder(job.state).moved_since(commit)
-        found = new_files(
-            source.input, consumed, fields, may_be_empty=bool(consumed), moved_to=moved
-        )
-        unread += len(found.files)
+    steps, unread = job.plan.steps, count_unread(job, commit)
     if commit.released == steps.count:
         _LOG.info("Nothing to do: all %s steps are already released.", f"{steps.count:,}")
         if unread:
-            _LOG.warning(
-                "%d new input files came after the last step, and are not counted.", unread
-            )
+            _LOG.warning("%s came after the last step, and are not counted.", unread)
     else:
         step = commit.released + 1
         _LOG.info("Nothing is due: step %d ends at %s.", step, format_instant(steps.end(step)))
 
 
-def _follow(job: Job, commit: Commit, last: int, options: PipelineOptions) -> None:
+def _follow(
+    job: Job, commit: Commit, last: int, options: PipelineOptions, accept_gap: bool
+) -> None:
     steps, pause = job.plan.steps, 1
     _LOG.info("Following the input. Press Ctrl-C to stop.")
     with stop_requests() as stop:
@@ -97,12 +91,19 @@ def _follow(job: Job, commit: Commit, last: int, options: PipelineOptions) -> No
                 stop.wait(min(wait / 1e6, 1))
                 continue
             try:
-                commit, pause = run_bounded(job, commit, due, options, following=True), 1
+                commit = run_bounded(
+                    job, commit, due, options, following=True, accept_gap=accept_gap
+                )
+                pause, accept_gap = 1, False
+                continue
             except IncompleteFileError as error:
                 held = "%s Step %d is held until that file is finished, mended or removed."
                 _LOG.warning(held, error, commit.released + 1)
-                stop.wait(pause)
-                pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+            except (BrokerError, RegistryError) as error:
+                cause = str(error).partition(" [while running")[0].rstrip(".")
+                _LOG.warning("%s. Step %d is held, and tried again.", cause, commit.released + 1)
+            stop.wait(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
     _LOG.info("Stopped after step %d.", commit.released)
 
 

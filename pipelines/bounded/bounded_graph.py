@@ -1,4 +1,4 @@
-"""The pipeline of a bounded run: new files and saved packs in, the next packs out."""
+"""The pipeline of a bounded run: new input and saved packs in, the next packs out."""
 
 import json
 from collections import Counter, defaultdict
@@ -16,8 +16,10 @@ from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.extraction import Extraction, Feed, as_lines
+from fastgame_beam.transforms.inputs.formats.debezium import Load
 from fastgame_beam.transforms.inputs.formats.files import read_split
 from fastgame_beam.transforms.inputs.formats.splits import Split
+from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders, TopicSplit
 from fastgame_beam.transforms.inputs.user_records import count_events
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.outputs.output_folder import Output, files_of
@@ -30,7 +32,7 @@ _PACK_BYTES = 2**25
 _PIECES, _CELLS, _UNITS = "pieces", "cells", "units"
 
 # A split with its source's label and feeds, or a saved pack with its folder.
-Work = tuple[Split, str, tuple[Feed, ...]] | tuple[run_files.Pack, str]
+Work = tuple[Split | TopicSplit, str, tuple[Feed, ...]] | tuple[run_files.Pack, str]
 
 
 def _piece(name: str, data: bytes) -> Any:
@@ -44,6 +46,13 @@ class Read(beam.DoFn):
         self._plan, self._released = plan, run.released
         self._cutoff = plan.steps.end(run.last or plan.steps.count)
         self._records = 0
+        self._topics = TopicReaders()
+
+    def finish_bundle(self) -> None:
+        self._topics.close()
+
+    def teardown(self) -> None:
+        self._topics.close()
 
     def process(self, numbered: tuple[int, Any]) -> Iterator[Any]:
         number, work = numbered
@@ -60,10 +69,16 @@ class Read(beam.DoFn):
                 yield beam.pvalue.TaggedOutput(work[0]["kind"], (name, data))
 
     def _read_split(
-        self, number: int, split: Split, label: str, feeds: tuple[Feed, ...]
+        self, number: int, split: Split | TopicSplit, label: str, feeds: tuple[Feed, ...]
     ) -> Iterator[Any]:
         tally: Counter[str] = Counter()
-        for index, batch in enumerate(read_split(split)):
+        if isinstance(split, TopicSplit):
+            input, batches = split.input, self._topics.read(split)
+        else:
+            input, batches = split.selection.input, read_split(split)
+        for index, batch in enumerate(batches):
+            if input.envelope:
+                yield _piece(f"load/{label}", json.dumps(Load.of(batch)).encode())
             extraction = Extraction(self._plan, feeds, batch)
             count_events(extraction)
             tally.update(extraction.tally)

@@ -1,4 +1,4 @@
-"""One bounded run: reads the new files, releases the steps that are due, and saves its state."""
+"""One bounded run: reads the new input, releases the steps that are due, and saves its state."""
 
 import json
 import logging
@@ -9,8 +9,7 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.bounded_graph import Work, build
-from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
-from fastgame_beam.pipelines.bounded.new_files import NewFiles, new_files
+from fastgame_beam.pipelines.bounded.new_input import QUERIES, Found, batches_of, find_input, noted
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
@@ -20,46 +19,33 @@ from fastgame_beam.pipelines.runs.runner import new_pipeline
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs import ad_hoc_queries
-from fastgame_beam.transforms.inputs.extraction import as_lines, fields_of
-from fastgame_beam.transforms.inputs.formats.files import read_split
+from fastgame_beam.transforms.inputs.extraction import as_lines
+from fastgame_beam.transforms.inputs.formats.debezium import Load
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Run
 from fastgame_beam.transforms.stages.clock import horizon_notice
 
 _LOG = logging.getLogger(__name__)
-_QUERIES = "(queries)"  # no release can have this name
 
 
 def run_bounded(
-    job: Job, before: Commit, last: int, options: PipelineOptions, *, following: bool = False
+    job: Job,
+    before: Commit,
+    last: int,
+    options: PipelineOptions,
+    *,
+    following: bool = False,
+    accept_gap: bool = False,
 ) -> Commit:
     """Releases the steps after `before` up to `last`. Nothing is published unless all is well."""
     state = StateFolder(job.state)
-    found = {
-        source.label: new_files(
-            source.input,
-            before.consumed.get(source.label, {}),
-            fields_of(job.plan, source.feeds),
-            following=following,
-            moved_to=state.moved_since(before),
-        )
-        for source in job.sources
-    }
-    files = [file for each in found.values() for file in each.files]
-    check_disjoint_sides(
-        job,
-        {label: each.splits for label, each in found.items()},
-        files,
-        {label: each.consumed for label, each in found.items()},
-    )
-    size = sum(file.size for file in files) / 1e6
-    PROGRESS.info("Reading %d new file%s, %.1f MB", len(files), "s" * (len(files) != 1), size)
+    found = find_input(job, before, following=following, accept_gap=accept_gap)
     splits: list[Work] = [
         (split, source.label, source.feeds)
         for source in job.sources
         for split in found[source.label].splits
     ]
-    queries, pieces = _read_queries(job, before, found, following)
+    queries, pieces = _read_queries(job, before, found)
 
     name = state.new_run(before)
     folder = f"{state.path}/{name}"
@@ -75,19 +61,19 @@ def run_bounded(
         return before
     result.wait_until_finish()
 
-    packs, tally = _accept(job, folder, last - before.released, first=not before.number)
+    packs, tally, loads = _accept(job, folder, before, last)
     for each in found.values():
         each.check_unchanged()
     manifest, files_of_manifest = manifest_pieces(job, before)
     packs += [run_files.write_pack(folder, own) for own in (files_of_manifest, pieces) if own]
     commit = replace(
-        before,
+        noted(before, found),
         number=before.number + 1,
         manifest=manifest,
         released=last,
         run=name,
         packs=packs,
-        consumed=before.consumed | {label: each.consumed for label, each in found.items()},
+        loads=loads,
         queries=[list(query) for query in queries if query.step > last],
         folder=state.place,
     )
@@ -99,36 +85,26 @@ def run_bounded(
 
 
 def _read_queries(
-    job: Job, before: Commit, found: dict[str, NewFiles], following: bool
+    job: Job, before: Commit, found: Found
 ) -> tuple[list[AdHocQuery], list[run_files.Piece]]:
-    """The waiting queries and the new ones, and the rejects among those. Adds to `found`."""
+    """The waiting queries and the new ones, and the rejects among those."""
     queries, rejects = [AdHocQuery(*query) for query in before.queries], []
-    if job.queries:
-        found[_QUERIES] = new_files(
-            job.queries,
-            before.consumed.get(_QUERIES, {}),
-            ad_hoc_queries.REQUIRED_FIELDS,
-            ad_hoc_queries.OPTIONAL_FIELDS,
-            following=following,
-            may_be_empty=True,
-            moved_to=StateFolder(job.state).moved_since(before),
-        )
-        for split in found[_QUERIES].splits:
-            for batch in read_split(split):
-                for query in ad_hoc_queries.queries_in(job.plan, batch):
-                    if isinstance(query, AdHocQuery):
-                        queries.append(query)
-                    else:
-                        rejects.append(query)
+    for batch in batches_of(found[QUERIES]) if job.queries else ():
+        for query in ad_hoc_queries.queries_in(job.plan, batch):
+            if isinstance(query, AdHocQuery):
+                queries.append(query)
+            else:
+                rejects.append(query)
     for reject in rejects[:5]:
         _LOG.warning("%(file)s, %(position)s: %(reason)s", reject)
     return queries, [("rejects/queries", as_lines(rejects))] if rejects else []
 
 
 def _accept(
-    job: Job, folder: str, steps: int, *, first: bool
-) -> tuple[list[run_files.Pack], Counter[str]]:
-    """The packs and the tally of a finished pipeline, unless its input was bad."""
+    job: Job, folder: str, before: Commit, last: int
+) -> tuple[list[run_files.Pack], Counter[str], dict[str, list[int]]]:
+    """The packs, the tally and the `loads` of a finished pipeline, unless its input was bad."""
+    steps, first, loads = last - before.released, not before.number, dict(before.loads)
     if not storage.exists(f"{folder}/{run_files.INDEX}"):
         raise FastGameError(
             f"The pipeline left no result in {folder}, and nothing was published. Its workers "
@@ -140,7 +116,10 @@ def _accept(
     tallies: defaultdict[str, Counter[str]] = defaultdict(Counter)
     for label, counts in run_files.pieces_of(packs, folder, "tally"):
         tallies[label].update(json.loads(counts))
+    for label, load in run_files.pieces_of(packs, folder, "load"):
+        loads[label] = [*Load(*loads.get(label, ())).joined(Load(*json.loads(load)))]
     for source in job.sources:
+        Load(*loads.get(source.label, ())).check(source.input)
         for notice in check_usable(job, source, tallies[source.label], first=first):
             _LOG.warning(notice)
     tally = sum(tallies.values(), Counter())
@@ -149,7 +128,7 @@ def _accept(
             f"The workers answered {tally['steps']} of {steps} steps, so nothing was published. "
             "Their clock may be behind this machine's: run again."
         )
-    return run_files.of_kind(packs, "cells", "units", "held", "outbox", "rejects"), tally
+    return run_files.of_kind(packs, "cells", "units", "held", "outbox", "rejects"), tally, loads
 
 
 def _report(job: Job, before: Commit, commit: Commit, tally: Counter[str]) -> None:

@@ -11,6 +11,9 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--state", metavar="DIR", help="in place of state")
     parser.add_argument("--until", metavar="TIME", help="release the steps that end by then (now)")
     parser.add_argument("--follow", action="store_true", help="stay up, and release as steps end")
+    parser.add_argument(
+        "--accept-gap", action="store_true", help="go on although Kafka has lost unread records"
+    )
     parser.epilog = "Other options go to Beam."
 
 
@@ -25,4 +28,6 @@ def main(arguments: Namespace) -> None:
 
     from fastgame_beam.pipelines.launch import run_job
 
-    run_job(job, arguments.beam, until=until, follow=arguments.follow)
+    run_job(
+        job, arguments.beam, until=until, follow=arguments.follow, accept_gap=arguments.accept_gap
+    )

@@ -6,12 +6,14 @@ running when it is told to cancel.
 
 import json
 import time
+import urllib.error
 import urllib.request
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
 
-_ENDED = ("FINISHED", "CANCELED", "FAILED")
+FORGOTTEN = "FORGOTTEN"  # as by a job manager that restarted without high availability
+_ENDED = ("FINISHED", "CANCELED", "FAILED", FORGOTTEN)
 _POLL_SECONDS = 0.2
 
 
@@ -37,7 +39,12 @@ class FlinkJob:
         """None until the job reaches the cluster."""
         if self.id is None:
             self.id = next(iter(self._namesakes().keys() - self._earlier), None)
-        return self.id and str(self._call(f"jobs/{self.id}/status")["status"])
+        try:
+            return self.id and str(self._call(f"jobs/{self.id}/status")["status"])
+        except urllib.error.HTTPError as error:
+            if error.code != 404 or self.id in self._namesakes():
+                raise
+            return FORGOTTEN
 
     def has_ended(self) -> bool:
         return self.state() in _ENDED
@@ -51,10 +58,22 @@ class FlinkJob:
         """The newest savepoint or checkpoint of an ended job that another can start from."""
         # Two caches lie before this answer, and could name a checkpoint that is already deleted.
         time.sleep(2 * self._call("config")["refresh-interval"] / 1000 + _POLL_SECONDS)
-        latest = self._call(f"jobs/{self.id}/checkpoints")["latest"]
+        return self._newest("savepoint", "completed")
+
+    def checkpoint(self) -> str | None:
+        """A recent one, which the next may already have replaced."""
+        return self._newest("completed")
+
+    def _newest(self, *kinds: str) -> str | None:
+        try:
+            latest = self._call(f"jobs/{self.id}/checkpoints")["latest"]
+        except urllib.error.HTTPError as error:
+            if error.code != 404:  # which a job that takes none gives
+                raise
+            return None
         kept = [
             point
-            for point in (latest["savepoint"], latest["completed"])
+            for point in map(latest.get, kinds)
             if point and not point["discarded"] and "/" in (point["external_path"] or "")
         ]
         return max(kept, key=lambda point: point["id"])["external_path"] if kept else None

@@ -6,9 +6,7 @@ import logging
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-import apache_beam as beam
 from apache_beam.options.pipeline_options import (
     FlinkRunnerOptions,
     GoogleCloudOptions,
@@ -18,15 +16,22 @@ from apache_beam.options.pipeline_options import (
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.live.commit_size import too_large
 from fastgame_beam.pipelines.live.flink import FlinkJob
-from fastgame_beam.pipelines.live.supervision import FlinkSupervisor, Supervisor
-from fastgame_beam.pipelines.live.watch import Watch, rejects_folder
+from fastgame_beam.pipelines.live.restore_points import RestorePoints
+from fastgame_beam.pipelines.live.sources import Sources
+from fastgame_beam.pipelines.live.supervision import DataflowSupervisor, FlinkSupervisor, Supervisor
+from fastgame_beam.pipelines.live.watch import Watch
 from fastgame_beam.pipelines.runs.resume import finish, manifest_pieces
 from fastgame_beam.pipelines.runs.run_files import write_pack
-from fastgame_beam.pipelines.runs.runner import beam_options, is_embedded, is_portable, new_pipeline
+from fastgame_beam.pipelines.runs.runner import (
+    beam_options,
+    is_dataflow,
+    is_embedded,
+    is_portable,
+    new_pipeline,
+)
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
-from fastgame_beam.transforms import storage
-from fastgame_beam.transforms.inputs.brokers import DecodeEvents, DecodeQueries, ReadMessages
 from fastgame_beam.transforms.outputs.output_folder import check_no_releases
 from fastgame_beam.transforms.planning.job_plan import Run
 from fastgame_beam.transforms.stages.graph import ReleaseSteps
@@ -35,67 +40,55 @@ from fastgame_beam.transforms.stages.sink import live_sink
 _LOG = logging.getLogger(__name__)
 
 
-def build(pipeline: Any, job: Job, run: Run) -> None:
-    rejects = rejects_folder(job)
-    events = [
-        pipeline
-        | f"Read {source.label}" >> ReadMessages(source.input)
-        | f"Decode {source.label}"
-        >> beam.ParDo(
-            DecodeEvents(source.input, source.feeds, job.plan, rejects)
-        ).with_output_types(bytes)
-        for source in job.sources
-    ]
-    inputs = {"events": events | "Events" >> beam.Flatten()}
-    if job.queries:
-        inputs["queries"] = (
-            pipeline
-            | "Read (queries)" >> ReadMessages(job.queries)
-            | "Decode (queries)"
-            >> beam.ParDo(DecodeQueries(job.queries, job.plan, rejects)).with_output_types(bytes)
-        )
-    released = inputs | "Release" >> ReleaseSteps(job.plan, run)
-    live_sink(released["steps"], job.plan)
-
-
-def run_live(job: Job, before: Commit, arguments: Sequence[str], stop: threading.Event) -> None:
+def run_live(
+    job: Job, before: Commit, arguments: Sequence[str], stop: threading.Event, *, accept_gap: bool
+) -> None:
     """Publishes the manifest, then runs until the last step is out or `stop` is set."""
     given, watch = beam_options(arguments), Watch(job)
     _check_runner(job, given)
     if watch.complete:
         _LOG.info("Nothing to do: all %s steps are already released.", f"{watch.released:,}")
         return
-    cloud, bookmark = given.view_as(GoogleCloudOptions), f"{job.state}/live/savepoint"
+    cloud, points = given.view_as(GoogleCloudOptions), RestorePoints(job.state)
     # Neither Flink, through `FlinkJob`, nor Dataflow will run two jobs of one name.
     name = cloud.job_name or f"fastgame-{before.manifest['job_id']}"
     defaults, flink, savepoint = ["--streaming", f"--job_name={name}"], None, None
     if is_portable(given):
         master = given.view_as(FlinkRunnerOptions).flink_master
         flink = None if master.startswith("[") else FlinkJob(master, name)
-        savepoint = _savepoint(arguments, bookmark if flink else None)
+        savepoint = _named_savepoint(arguments) or (points.latest() if flink else None)
         defaults += _flink_defaults(given, savepoint, watched=flink is not None)
-    if not (savepoint or cloud.update or cloud.create_from_snapshot):
+    if not (restoring := bool(savepoint or cloud.update or cloud.create_from_snapshot)):
         check_no_releases(job.output.path)
+    if is_dataflow(given) and (problem := too_large(job)):
+        if not restoring:
+            raise FastGameError(problem)
+        _LOG.warning(problem)
 
     pipeline = new_pipeline(beam_options([*defaults, *arguments]))
+    dry_run = bool(given.view_as(TestOptions).dry_run)
+    sources = Sources(job, before, watch.released, restoring, accept_gap, offline=dry_run)
     on_start = functools.partial(check_no_releases, job.output.path)
-    build(pipeline, job, Run(StateFolder(job.state).key_file(before), on_start=on_start))
-    if not (dry_run := given.view_as(TestOptions).dry_run):
-        _publish_manifest(job, before)
+    run = Run(StateFolder(job.state).key_file(before), on_start=on_start)
+    released = sources.read(pipeline) | "Release" >> ReleaseSteps(job.plan, run)
+    live_sink(released["steps"], job.plan)
+    if not dry_run:
+        _commit(job, before, sources.lanes)
     result = pipeline.run()
     if dry_run or cloud.template_location:
         return
     _LOG.info("Running as %s%s.", name, f", from {savepoint}" if savepoint else "")
-    supervisor = (
-        FlinkSupervisor(result, flink, bookmark, savepoint) if flink else Supervisor(result)
-    )
-    supervisor.run(watch, stop)
+    if flink:
+        supervisor: Supervisor = FlinkSupervisor(result, flink, points, savepoint)
+    else:
+        supervisor = DataflowSupervisor(result) if is_dataflow(given) else Supervisor(result)
+    supervisor.run(watch, sources.guards, stop)
 
 
 def _check_runner(job: Job, options: PipelineOptions) -> None:
     inputs = [source.input for source in job.sources] + ([job.queries] if job.queries else [])
     if is_embedded(options):
-        raise FastGameError("Kafka and Pub/Sub need Flink or Dataflow. See docs/deploy.md.")
+        raise FastGameError("Pub/Sub needs Dataflow. See docs/deploy.md.")
     if is_portable(options) and any(input.pubsub for input in inputs):
         raise FastGameError("Beam cannot read Pub/Sub on Flink. Use `--runner=DataflowRunner`.")
 
@@ -122,21 +115,21 @@ def _flink_defaults(given: PipelineOptions, savepoint: str | None, *, watched: b
     return defaults
 
 
-def _savepoint(arguments: Sequence[str], bookmark: str | None) -> str | None:
-    """The one that the user names, or else the one that the last run left."""
+def _named_savepoint(arguments: Sequence[str]) -> str | None:
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--savepoint_path")
-    if named := parser.parse_known_args(arguments)[0].savepoint_path:
-        return str(named)
-    return storage.read(bookmark).decode() if bookmark and storage.exists(bookmark) else None
+    return parser.parse_known_args(arguments)[0].savepoint_path
 
 
-def _publish_manifest(job: Job, before: Commit) -> None:
+def _commit(job: Job, before: Commit, lanes: dict[str, int]) -> None:
+    """Notes how topics are read, and publishes the manifest if it is new."""
     state = StateFolder(job.state)
     manifest, pieces = manifest_pieces(job, before)
-    if pieces:
+    if pieces or lanes != before.lanes:
         name = state.new_run(before)
-        packs = [write_pack(f"{state.path}/{name}", pieces)]
-        commit = replace(before, number=before.number + 1, manifest=manifest, run=name, packs=packs)
+        packs = [write_pack(f"{state.path}/{name}", pieces)] if pieces else []
+        commit = replace(
+            before, number=before.number + 1, manifest=manifest, run=name, packs=packs, lanes=lanes
+        )
         state.commit(commit)
         finish(job, commit)

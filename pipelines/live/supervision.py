@@ -1,19 +1,26 @@
 """Stays with a live job until its horizon, a request to stop, or a failure that would recur."""
 
+import contextlib
 import logging
 import threading
 import time
+from collections.abc import Sequence
+from datetime import UTC, datetime
 from typing import Any
 
 from apache_beam.runners.runner import PipelineState
 
-from fastgame_beam.pipelines.live.flink import FlinkJob
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.live.connector_guard import ConnectorGuard
+from fastgame_beam.pipelines.live.flink import FORGOTTEN, FlinkJob
+from fastgame_beam.pipelines.live.restore_points import RestorePoints
 from fastgame_beam.pipelines.live.watch import Watch
 from fastgame_beam.pipelines.runs.failures import cause_in, failure, refusal_in
-from fastgame_beam.transforms import storage
 
 _LOG = logging.getLogger(__name__)
 _POLL_SECONDS = 1
+_TOPIC_SECONDS = 5
+_MESSAGES_SECONDS = 20
 
 
 class Supervisor:
@@ -22,13 +29,16 @@ class Supervisor:
     def __init__(self, result: Any) -> None:
         self._result = result
 
-    def run(self, watch: Watch, stop: threading.Event) -> None:
-        ended = False
+    def run(self, watch: Watch, guards: Sequence[ConnectorGuard], stop: threading.Event) -> None:
+        ended, guarded_at = False, time.monotonic()
         while not ended:
             stop.wait(_POLL_SECONDS)
             try:
                 ended = self._has_ended()
                 watch.update()
+                if time.monotonic() - guarded_at > _TOPIC_SECONDS:
+                    guarded_at = time.monotonic()
+                    self._guard(guards, watch)
                 if watch.complete and not ended:
                     self._cancel()
                     ended = True
@@ -37,9 +47,20 @@ class Supervisor:
             if stop.is_set() and not ended:
                 self._stop()
                 watch.update()
+                for guard in guards:
+                    with contextlib.suppress(OSError, FastGameError):  # the next start says it
+                        guard.update(watch.released)
                 return
         if not watch.complete:
             _LOG.info("The job was ended on its runner, after step %d.", watch.released)
+
+    def _guard(self, guards: Sequence[ConnectorGuard], watch: Watch) -> None:
+        try:
+            for guard in guards:
+                guard.update(watch.released)
+        except FastGameError:
+            self._stop()
+            raise
 
     def _has_ended(self) -> bool:
         if (state := self._result.state) == PipelineState.FAILED:
@@ -56,53 +77,103 @@ class Supervisor:
         )
 
 
-class FlinkSupervisor(Supervisor):
-    """Keeps in the secret `bookmark` where the next run should restore from.
+class DataflowSupervisor(Supervisor):
+    """Dataflow retries a stream's failed work for ever, and says why only in the job's messages."""
 
-    There is none while a job runs. An old one could lie further back than the topic's retention.
-    """
-
-    def __init__(self, result: Any, job: FlinkJob, bookmark: str, restored: str | None) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__(result)
-        self._job, self._bookmark, self._restored = job, bookmark, restored
+        self._since, self._asked_at = datetime.now(UTC), -float("inf")
+
+    def _has_ended(self) -> bool:
+        if time.monotonic() - self._asked_at > _MESSAGES_SECONDS:
+            self._asked_at = time.monotonic()
+            for trace in self._errors():
+                if refusal := refusal_in(trace):
+                    raise FastGameError(
+                        f"{refusal} The job keeps its state on Dataflow, and tries again without "
+                        "end. Mend the cause and run with `--update`, or cancel it there."
+                    )
+                _LOG.warning("Dataflow is retrying after a failure: %s.", cause_in(trace))
+        return super()._has_ended()
+
+    def _errors(self) -> list[str]:
+        from google.api_core.exceptions import GoogleAPIError
+
+        client, found, page = self._result._runner.dataflow_client, [], None
+        try:
+            while True:
+                messages, page = client.list_messages(
+                    self._result.job_id(),
+                    start_time=self._since,
+                    page_token=page,
+                    minimum_importance="JOB_MESSAGE_ERROR",
+                )
+                found += messages
+                if not page:
+                    break
+        except GoogleAPIError as error:
+            _LOG.warning("Cannot read the job's messages on Dataflow: %s.", error)
+        self._since = max([self._since, *(message.time for message in found)])
+        return [message.message_text for message in found]
+
+
+class FlinkSupervisor(Supervisor):
+    """Sees restarts and refusals through Flink's REST API, and notes where the job's state is."""
+
+    def __init__(
+        self, result: Any, job: FlinkJob, points: RestorePoints, restored: str | None
+    ) -> None:
+        super().__init__(result)
+        self._job, self._points, self._restored = job, points, restored
         self._last_failure: str | None = None
-        self._unmarked = False
+        self._has_checkpoint = False
 
     def _has_ended(self) -> bool:
         if (state := self._job.state()) is None:
             return super()._has_ended()
-        if not self._unmarked:
-            storage.remove(self._bookmark)
-            self._unmarked = True
+        if state == FORGOTTEN:
+            raise self._forgotten()
+        if not self._has_checkpoint and (checkpoint := self._job.checkpoint()):
+            self._points.running(checkpoint)
+            self._has_checkpoint = True
         trace = self._job.last_failure()
         if trace and (state == "FAILED" or refusal_in(trace)):
             self._job.cancel()
-            self._mark(self._job.restore_point() or self._restored)
+            self._points.ended(self._job.restore_point() or self._restored)
             raise failure(trace)
         if trace and trace != self._last_failure:
             self._last_failure = trace
             _LOG.warning("Flink is restarting the job after a failure: %s.", cause_in(trace))
         if state == "CANCELED":
-            self._mark(self._job.restore_point() or self._restored)
+            self._points.ended(self._job.restore_point() or self._restored)
         return state in ("CANCELED", "FINISHED")
+
+    def _forgotten(self) -> FastGameError:
+        if latest := self._points.latest():
+            advice = f"Run again to go on from {latest}."
+        elif folder := self._points.folder():
+            advice = f"Run again with the newest checkpoint in {folder} as `--savepoint_path`."
+        else:
+            advice = "No checkpoint of it was seen. Run again."
+        return FastGameError(
+            f"Flink no longer knows the job {self._job.id}, as after a restart of its job manager. "
+            + advice
+        )
 
     def _cancel(self) -> None:
         self._job.cancel()
 
     def _stop(self) -> None:
         _LOG.info("Taking a savepoint.")
-        while not self._has_ended():
+        while True:
             try:
+                if self._has_ended():
+                    return
                 if self._job.state() == "RUNNING":
-                    self._mark(self._job.save_and_cancel())
+                    self._points.ended(self._job.save_and_cancel())
                     return
             except OSError as error:
                 _LOG.warning(
                     "No savepoint yet: %s. Trying again; a second Ctrl-C leaves without one.", error
                 )
             time.sleep(_POLL_SECONDS)
-
-    def _mark(self, path: str | None) -> None:
-        if path:
-            storage.create_once(self._bookmark, path.encode(), secret=True)
-            _LOG.info("The job's state is in %s. The next run goes on from there.", path)

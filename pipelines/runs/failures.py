@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import grpc
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms.inputs.kafka.topic import PRODUCERS_TIMES
 
 
 def refusal_in(trace: str) -> str | None:
@@ -14,10 +15,7 @@ def refusal_in(trace: str) -> str | None:
     if ours := re.findall(r"FastGameError: (.*)", trace):
         return str(ours[-1]).partition(" [while running")[0]
     if "LogAppendTimePolicy policy is enabled" in trace:
-        return (
-            "The Kafka topic has producers' times, not the broker's. Set its "
-            "`message.timestamp.type` to LogAppendTime, or use `watermark: create_time`."
-        )
+        return PRODUCERS_TIMES
     if "timestamp is not 'CREATE_TIME'" in trace:
         return "The Kafka topic has the broker's times. Use `watermark: append_time`."
     return None

@@ -1,7 +1,7 @@
 """Packs: the checksummed files in which a run's workers leave named pieces for its launcher.
 
-A piece's name starts with its kind: `cells`, `units`, `held`, `outbox`, `rejects`, `tally` or
-`problem`. A pack holds one kind.
+A piece's name starts with its kind: `cells`, `units`, `held`, `outbox`, `rejects`, `tally`,
+`load` or `problem`. A pack holds one kind.
 """
 
 import secrets

@@ -42,6 +42,10 @@ def is_portable(options: PipelineOptions) -> bool:
     return _runner_name(options) in _PORTABLE
 
 
+def is_dataflow(options: PipelineOptions) -> bool:
+    return _runner_name(options) == "dataflow"
+
+
 def beam_options(arguments: Sequence[str]) -> PipelineOptions:
     """Refuses what Beam would ignore, and what would fail only once workers had started."""
     options = PipelineOptions(list(arguments))
@@ -62,7 +66,7 @@ def beam_options(arguments: Sequence[str]) -> PipelineOptions:
                 "Say where Python workers run: `--environment_type=LOOPBACK` for this machine, or "
                 "`--environment_config=IMAGE` for an image built from deploy/Dockerfile."
             )
-    elif _runner_name(options) == "dataflow" and not _brings_package(options):
+    elif is_dataflow(options) and not _brings_package(options):
         raise FastGameError(
             "Dataflow's workers need fastgame-beam. Add `--sdk_container_image=IMAGE`, built from "
             "deploy/Dockerfile, or `--extra_package=WHEEL`."
@@ -97,7 +101,7 @@ def _brings_package(options: PipelineOptions) -> bool:
 
 def check_reachable(job: Job, options: PipelineOptions) -> None:
     """Dataflow's workers share no disk with this machine."""
-    if _runner_name(options) != "dataflow" or options.view_as(TestOptions).dry_run:
+    if not is_dataflow(options) or options.view_as(TestOptions).dry_run:
         return
     inputs = [path for source in job.sources for path in source.input.paths]
     for path in (job.state, *([job.output.path] if job.live else inputs)):

@@ -44,6 +44,9 @@ class Commit:
         consumed: for each source, the size, time, checksum and inode of each file read.
         queries: ad hoc queries whose step has not come.
         folder: where the state folder was; version 1 does not say.
+        bookmarks: for each source on Kafka, its topic and the next offset of each partition.
+        lanes: for each topic that a stream reads without Java, how many readers share it.
+        loads: for each source of Debezium's changes, when its first snapshot came.
     """
 
     number: int
@@ -56,6 +59,9 @@ class Commit:
     consumed: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
     queries: list[list[Any]] = field(default_factory=list)
     folder: str = ""
+    bookmarks: dict[str, dict[str, Any]] = field(default_factory=dict)
+    lanes: dict[str, int] = field(default_factory=dict)
+    loads: dict[str, list[int]] = field(default_factory=dict)
 
 
 def _checksum(content: Any) -> str:
@@ -119,8 +125,12 @@ class StateFolder:
     def commit(self, commit: Commit) -> None:
         content, path = asdict(commit), self._commit_path(commit.number)
         stored = {"format_version": FORMAT_VERSION, "sha256": _checksum(content), "commit": content}
-        created = storage.create_once(path, json.dumps(stored).encode(), secret=True)
-        if not created or self._latest_number() != commit.number:
+        data = json.dumps(stored).encode()
+        # A store's client that got no reply tries again, and meets its own upload.
+        ours = storage.create_once(path, data, secret=True) or (
+            storage.exists(path) and storage.read(path) == data
+        )
+        if not ours or self._latest_number() != commit.number:
             raise FastGameError(
                 f"Another run finished on {self.path} first, so this one published nothing."
             )

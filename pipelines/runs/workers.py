@@ -19,22 +19,25 @@ from apache_beam.portability.api import beam_fn_api_pb2, beam_fn_api_pb2_grpc
 class _Pool:
     def __init__(self, options_json: str) -> None:
         self._options_json = options_json
-        self._workers: dict[str, subprocess.Popen[bytes]] = {}
+        # Each task manager numbers its workers from 1, so an id needs its caller to be unique.
+        self._workers: dict[tuple[str, str], subprocess.Popen[bytes]] = {}
         self._server = grpc.server(ThreadPoolExecutor(1))
         self.address = f"127.0.0.1:{self._server.add_insecure_port('127.0.0.1:0')}"
         beam_fn_api_pb2_grpc.add_BeamFnExternalWorkerPoolServicer_to_server(self, self._server)
         self._server.start()
         atexit.register(self._close)
 
-    def StartWorker(self, request: Any, _: Any) -> Any:
+    def StartWorker(self, request: Any, context: Any) -> Any:
         environment = {
             "WORKER_ID": request.worker_id,
             "CONTROL_API_SERVICE_DESCRIPTOR": str(request.control_endpoint),
             "LOGGING_API_SERVICE_DESCRIPTOR": str(request.logging_endpoint),
             "PIPELINE_OPTIONS": self._options_json,
         }
-        self._stop(request.worker_id)  # the runner's ids start again after a failure
-        self._workers[request.worker_id] = subprocess.Popen(
+        self._stop(name := (context.peer(), request.worker_id))
+        for ended in [name for name, worker in self._workers.items() if worker.poll() is not None]:
+            self._stop(ended)  # a worker whose task manager is gone ends by itself
+        self._workers[name] = subprocess.Popen(
             [sys.executable, "-P", "-m", "apache_beam.runners.worker.sdk_worker_main"],
             env=os.environ | environment,
             stdin=subprocess.DEVNULL,
@@ -44,19 +47,19 @@ class _Pool:
         )
         return beam_fn_api_pb2.StartWorkerResponse()
 
-    def StopWorker(self, request: Any, _: Any) -> Any:
-        self._stop(request.worker_id)
+    def StopWorker(self, request: Any, context: Any) -> Any:
+        self._stop((context.peer(), request.worker_id))
         return beam_fn_api_pb2.StopWorkerResponse()
 
-    def _stop(self, worker_id: str) -> None:
-        if worker := self._workers.pop(worker_id, None):
+    def _stop(self, name: tuple[str, str]) -> None:
+        if worker := self._workers.pop(name, None):
             worker.kill()
             worker.wait()
 
     def _close(self) -> None:
         self._server.stop(None).wait()
-        for worker_id in [*self._workers]:
-            self._stop(worker_id)
+        for name in [*self._workers]:
+            self._stop(name)
 
 
 @functools.cache

@@ -10,17 +10,8 @@ import pytest
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.live.flink import FlinkJob
-from tests.flink.support import (
-    FLINK,
-    JOB_SERVER,
-    QUERY,
-    Launch,
-    Topic,
-    assert_exact,
-    rest,
-    running_jobs,
-    steps_from,
-)
+from tests.flink.support import FLINK, JOB_SERVER, Launch, rest, running_jobs, through_java
+from tests.kafka.support import QUERY, Topic, assert_exact, kill_service, steps_from
 from tests.support import Project
 
 pytestmark = pytest.mark.flink
@@ -46,9 +37,9 @@ def steps_waiting():
 
 
 def test_totals_stay_exact_through_idleness_a_killed_worker_and_a_savepoint(tmp_path):
-    topic = Topic(tmp_path, "append_time", partitions=3)  # the third never gets a message
+    topic = through_java(Topic(tmp_path, "append_time", partitions=3))  # the third stays empty
     project, start = live_project(tmp_path, topic)
-    project.change(queries=(asked := Topic(tmp_path, "append_time", QUERY)).input)
+    project.change(queries=(asked := through_java(Topic(tmp_path, "append_time", QUERY))).input)
     project.change(releases={"hits": HITS})
     topic.send([{"key": "a"}] * 300)
     with Launch(project, *FLINK, "--checkpointing_interval=3000") as run:
@@ -81,7 +72,7 @@ def test_totals_stay_exact_through_idleness_a_killed_worker_and_a_savepoint(tmp_
     with Launch(project, *FLINK, "--parallelism=1") as run:
         asked.send([{"release": "hits", "key": "ad hoc"}])
         run.until_now_is_out()
-        assert not bookmark.exists()
+        run.until(lambda: not bookmark.exists())
         run.process.terminate()
         assert run.exit_code() == 0, run.said
     assert published.items() <= project.published().items()
@@ -91,8 +82,56 @@ def test_totals_stay_exact_through_idleness_a_killed_worker_and_a_savepoint(tmp_
     assert answer["step"] == asked.times[0] // 1000 - start + 1
 
 
+def test_totals_stay_exact_when_one_of_two_task_managers_is_killed(tmp_path):
+    topic = Topic(tmp_path, "append_time", partitions=3)
+    project, start = live_project(tmp_path, topic)
+    topic.send([{"key": "a"}] * 300)
+    with Launch(project, *FLINK) as run:
+        run.until(lambda: run.released)
+        (job,) = running_jobs()
+        managers = rest("taskmanagers")["taskmanagers"]
+        assert [each["freeSlots"] for each in managers] == [1, 1]
+        kill_service("task-manager-1")  # at once after the first release
+        topic.send([{"key": "a"}] * 50)
+        topic.send_aborted([{"key": "a"}] * 40)
+        topic.add_partitions(4)
+        topic.transaction([{"key": "a"}] * 20, (0, 3)).commit_transaction(60)
+        run.until(lambda: checkpoints()["restored"])
+        run.until_now_is_out()
+        topic.send([{"key": "a"}] * 9, (3,))
+        run.until_now_is_out()
+        assert running_jobs() == [job]
+        run.process.terminate()
+        assert run.exit_code() == 0, run.said
+    assert_exact(project, start, topic.times)
+
+    topic.send([{"key": "a"}] * 5, (2,))
+    topic.expire(2, 2)
+    with Launch(project, *FLINK) as run:
+        assert run.exit_code() == 1
+    assert "has lost offsets 0 to 1" in run.said
+    with Launch(project, *FLINK, "--accept-gap", "--parallelism=1") as run:
+        run.until_now_is_out()
+    assert_exact(project, start, topic.times[:-5] + topic.times[-3:])
+
+
+def test_a_job_that_flink_has_forgotten_goes_on_from_its_last_checkpoint(tmp_path):
+    topic = Topic(tmp_path, "append_time")
+    project, start = live_project(tmp_path, topic)
+    topic.send([{"key": "a"}] * 30)
+    with Launch(project, *FLINK) as run:
+        run.until(lambda: run.released and (project.state / "live/checkpoints").exists())
+        kill_service("job-manager")
+        assert run.exit_code() == 1
+    assert "no longer knows the job" in run.said and "Traceback" not in run.said
+    topic.send([{"key": "a"}] * 7)
+    with Launch(project, *FLINK) as run:
+        run.until_now_is_out()
+    assert_exact(project, start, topic.times)
+
+
 def test_a_backlog_lands_in_its_own_steps_and_a_drain_publishes_no_future_one(tmp_path):
-    topic = Topic(tmp_path, "create_time")
+    topic = through_java(Topic(tmp_path, "create_time"))
     project, start = live_project(tmp_path, topic, behind=10_000)
     times = np.sort(np.random.default_rng(1).integers(0, 10_000_000, 50_000)) + start * 1000
     topic.send([{"key": "a", "time": time * 1000} for time in times.tolist()])
@@ -169,7 +208,7 @@ def test_a_savepoint_that_is_older_than_the_output_is_refused(tmp_path):
 
 
 def test_a_refusal_ends_a_job_that_only_a_job_server_can_see(tmp_path):
-    topic = Topic(tmp_path, "append_time")
+    topic = through_java(Topic(tmp_path, "append_time"))
     topic.send([{"key": "a"}] * 2)
     topic.input["kafka"]["watermark"] = "create_time"
     project, _ = live_project(tmp_path, topic)

@@ -17,9 +17,9 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
 from fastgame_beam.pipelines.runs.failures import failure, refusal_in
+from fastgame_beam.pipelines.runs.mode import in_its_mode
 from fastgame_beam.pipelines.runs.runner import beam_options, is_portable
-from fastgame_beam.transforms.inputs.brokers import consumer_config
-from fastgame_beam.transforms.inputs.values.spec import Kafka
+from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from tests.support import FASTGAME, Project
 
 KAFKA = {"kafka": {"servers": "localhost:1", "topic": "events"}, "framing": "json"}
@@ -79,9 +79,8 @@ def test_avro_from_pubsub_is_released_with_its_queries_up_to_the_horizon(tmp_pat
 @pytest.mark.parametrize(
     ("input", "options", "reason"),
     [
-        (KAFKA, [], "need Flink or Dataflow"),
-        (KAFKA, ["--runner=DirectRunner"], "need Flink or Dataflow"),
-        (KAFKA, JOB_SERVER, "expansion_service"),
+        (PUBSUB, [], "needs Dataflow"),
+        (PUBSUB, ["--runner=DirectRunner"], "needs Dataflow"),
         (PUBSUB, JOB_SERVER, "cannot read Pub/Sub on Flink"),
     ],
 )
@@ -108,8 +107,32 @@ def test_a_service_that_is_down_is_named(tmp_path):
 
 
 def test_until_is_refused_since_the_job_could_not_go_on_after_it(tmp_path):
-    with pytest.raises(FastGameError, match="are for files"):
-        Project(tmp_path, input=KAFKA).run(until_step=2)
+    with pytest.raises(FastGameError, match="are for files and Kafka"):
+        Project(tmp_path, input=PUBSUB).run(until_step=2)
+
+
+@pytest.mark.parametrize(
+    ("began", "options", "bounded", "live"),
+    [
+        (None, [], False, False),
+        (None, JOB_SERVER, False, True),
+        (None, JOB_SERVER, True, False),
+        ("in runs", JOB_SERVER, False, False),
+        ("as a stream", JOB_SERVER, False, True),
+        ("as a stream", JOB_SERVER, True, None),
+        ("as a stream", [], False, None),
+    ],
+)
+def test_a_job_on_kafka_stays_what_it_began_as(tmp_path, began, options, bounded, live):
+    job = read_job(Project(tmp_path, input=KAFKA).file)
+    if began:
+        bookmarks = {"hits": {}} if began == "in runs" else {}
+        StateFolder(job.state).commit(Commit(1, {}, {}, not bookmarks, bookmarks=bookmarks))
+    if live is None:
+        with pytest.raises(FastGameError, match="began as a stream"):
+            in_its_mode(job, beam_options(options), bounded=bounded)
+    else:
+        assert in_its_mode(job, beam_options(options), bounded=bounded).live == live
 
 
 @pytest.mark.parametrize(
@@ -129,15 +152,6 @@ def test_options_that_would_download_or_be_ignored_are_refused(options, reason):
 
 def test_a_job_endpoint_is_enough_to_leave_the_embedded_runner():
     assert is_portable(beam_options(JOB_SERVER))
-
-
-def test_no_consumer_setting_makes_a_job_skip_or_commit_offsets():
-    given = {"group.id": "g", "enable.auto.commit": "true", "auto.offset.reset": "latest"}
-    given["security.protocol"] = "SSL"
-    config = consumer_config(Kafka("host:1", "events", config=(*given.items(),)))
-    assert "group.id" not in config
-    assert (config["enable.auto.commit"], config["auto.offset.reset"]) == ("false", "earliest")
-    assert config["security.protocol"] == "SSL"
 
 
 def test_a_refusal_is_told_from_a_failure_that_a_restart_may_mend():

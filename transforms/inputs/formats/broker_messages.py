@@ -2,7 +2,8 @@
 
 import io
 import json
-from collections.abc import Sequence
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC
 from typing import Any
@@ -10,7 +11,9 @@ from typing import Any
 import numpy as np
 from fastavro.schema import SchemaParseException, fingerprint, to_parsing_canonical_form
 
+from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms.inputs.formats.avro_bounds import Bytes, layout, whole_records
 from fastgame_beam.transforms.inputs.formats.avro_records import AvroDecoder, missing_fields
 from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
 from fastgame_beam.transforms.inputs.formats.avro_versions import inherit
@@ -18,14 +21,28 @@ from fastgame_beam.transforms.inputs.formats.json_records import parse_record, v
 from fastgame_beam.transforms.inputs.formats.limits import MAX_RECORD_BYTES
 from fastgame_beam.transforms.inputs.formats.registry import check_registry, fetch_schema
 from fastgame_beam.transforms.inputs.formats.selection import Selection
-from fastgame_beam.transforms.inputs.values.batch import Batch, given_times
+from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.broker_spec import FRAMINGS
-from fastgame_beam.transforms.inputs.values.columns import Table, from_epoch, take
+from fastgame_beam.transforms.inputs.values.columns import (
+    FIRST_TIME,
+    LAST_TIME,
+    Column,
+    Table,
+    concatenate,
+    from_epoch,
+    take,
+)
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.time_columns import column_times
 
-# Each framing's first bytes, and the length of its whole prefix.
-_PREFIXES = {"plain": (b"", 0), "single-object": (b"\xc3\x01", 10), "confluent": (b"\x00", 5)}
+# How each framing's messages start, and the length of the whole prefix. Confluent's second
+# form names a schema by its GUID.
+_PREFIXES = {
+    "plain": {b"": 0},
+    "single-object": {b"\xc3\x01": 10},
+    "confluent": {b"\x00": 5, b"\x01": 17},
+}
+_UNFRAMED = b"\xff"
 
 
 class MessageDecoder:
@@ -40,6 +57,7 @@ class MessageDecoder:
             input = replace(input, kafka=replace(input.kafka, config=()))
         self._selection = Selection(input, tuple(fields), tuple(optional))
         self._decoders: dict[bytes, AvroDecoder | str] = {}
+        self._layouts: dict[bytes, Ints | None] = {}
         self._versions = [] if input.framing == "json" else _local_schemas(input)
         for prefix, schema in self._versions:
             if prefix is not None:
@@ -58,38 +76,91 @@ class MessageDecoder:
         name = kafka.topic if kafka else pubsub and (pubsub.subscription or pubsub.topic)
         return name or "messages"
 
-    def decode(self, payloads: Sequence[bytes | None], broker_times: Sequence[int]) -> Batch:
-        """The events in some messages. `broker_times`, in microseconds, serve without `time`."""
-        input, paths = self._selection.input, self._selection.paths
-        rows, places, faults = [], [], []
-        unknown: dict[bytes, str] = {}
-        for payload, time in zip(payloads, broker_times, strict=True):
-            try:
-                row = self._row(payload, paths, unknown) if payload else None
-            except FastGameError as error:
-                faults.append((_position(time), str(error)))
-                continue
-            if row is not None:
-                rows.append(row)
-                places.append(max(-(2**63), min(time, 2**63 - 1)))
-            elif not input.envelope:  # A tombstone follows a deletion that was already counted.
-                faults.append((_position(time), "is empty"))
-        events = self._selection.events(Table.from_rows(paths, rows, places, _position, faults))
+    def decode(
+        self,
+        payloads: Sequence[bytes | None],
+        broker_times: Sequence[int] | Ints,
+        schema_ids: Sequence[bytes | None] | None = None,
+        position: Callable[[int], str] | None = None,
+    ) -> Batch:
+        """The events in some messages. `broker_times`, in microseconds, serve without `time`.
+
+        `schema_ids` holds those that came in headers, and `position` names a message by its index.
+        """
+        label = position or (lambda index: _position(broker_times[index]))
+        if schema_ids:
+            payloads = list(map(_framed, schema_ids, payloads))
+        events = self._selection.events(self._table(payloads, label))
 
         input = self._selection.event_input
         if input.time is None:
-            times, valid = given_times(events.places.tolist())
+            times = np.asarray(broker_times, np.int64)[events.places]
+            valid = (times >= FIRST_TIME) & (times <= LAST_TIME)
+            times = np.where(valid, times, 0)
         else:
             times, valid, doubt = column_times(events.columns[input.time], input)
             if doubt:
                 reasons = doubt.reasons(input.time, events.columns[input.time])
-                positions = map(_position, events.places[doubt.rows])
+                positions = map(label, events.places[doubt.rows])
                 events.faults += zip(positions, reasons, strict=True)
                 kept = np.delete(np.arange(len(times)), doubt.rows)
                 columns = {name: take(column, kept) for name, column in events.columns.items()}
                 events = replace(events, columns=columns, places=events.places[kept])
                 times, valid = times[kept], valid[kept]
         return Batch(events, input, self._source, times=(times, valid), lenient=True)
+
+    def _table(self, payloads: Sequence[bytes | None], label: Callable[[int], str]) -> Table:
+        """Ordinary Avro records are decoded together, and all other messages one by one."""
+        input, paths = self._selection.input, self._selection.paths
+        unknown: dict[bytes, str] = {}
+        parts = [] if input.framing == "json" else list(self._by_columns(payloads, unknown))
+        left = np.ones(len(payloads), bool)
+        for indices, _ in parts:
+            left[indices] = False
+        rows, places, faults = [], [], []
+        for index in np.flatnonzero(left).tolist():
+            try:
+                row = self._row(payload, paths, unknown) if (payload := payloads[index]) else None
+            except FastGameError as error:
+                faults.append((label(index), str(error)))
+                continue
+            if row is not None:
+                rows.append(row)
+                places.append(index)
+            elif not input.envelope:  # A tombstone follows a deletion that was already counted.
+                faults.append((label(index), "is empty"))
+        if rows or not parts:
+            rest = Table.from_rows(paths, rows, places, label)
+            parts.append((rest.places, rest.columns))
+        if len(parts) == 1:
+            return Table(parts[0][1], parts[0][0], label, faults)
+        order = np.argsort(indices := np.concatenate([own for own, _ in parts]))
+        columns = {p: take(concatenate([own[p] for _, own in parts]), order) for p in paths}
+        return Table(columns, indices[order], label, faults)
+
+    def _by_columns(
+        self, payloads: Sequence[bytes | None], unknown: dict[bytes, str]
+    ) -> Iterator[tuple[Ints, dict[str, Column]]]:
+        """For each schema, the indices of some of its messages, and their columns."""
+        values: Any = payloads if all(payloads) else [payload or b"" for payload in payloads]
+        sizes = np.fromiter(map(len, values), np.int64, len(values))
+        data, ends = np.frombuffer(b"".join(values), np.uint8), np.cumsum(sizes)
+        starts = ends - sizes
+        for magic, size in _PREFIXES[str(self._selection.input.framing)].items():
+            long_enough = np.flatnonzero((sizes > size) & (sizes <= MAX_RECORD_BYTES))
+            for prefix, rows in _by_prefix(data, starts, long_enough, magic, size):
+                if isinstance(decoder := self._decoder_of(prefix, unknown), str):
+                    continue
+                if prefix not in self._layouts:
+                    self._layouts[prefix] = layout(decoder.schema)
+                if (code := self._layouts[prefix]) is None:
+                    continue
+                rows = rows[sizes[rows] <= decoder.schema.record_limit]
+                whole, joined = whole_records(code, data, starts[rows] + size, ends[rows])
+                if whole.any() and (
+                    columns := decoder.columns([joined.tobytes()], int(whole.sum()))
+                ):
+                    yield rows[whole], columns
 
     def _row(
         self, payload: bytes, paths: Sequence[str], unknown: dict[bytes, str]
@@ -101,12 +172,11 @@ class MessageDecoder:
             record = parse_record(payload)
             return None if record is None else [value_at(record, path) for path in paths]
 
-        magic, size = _PREFIXES[str(input.framing)]
-        prefix = bytes(payload[:size])
-        if len(prefix) < size or not prefix.startswith(magic):
+        forms = _PREFIXES[str(input.framing)].items()
+        size = next((size for magic, size in forms if payload.startswith(magic)), None)
+        if size is None or len(payload) < size:
             raise FastGameError(f"does not start as `framing: {input.framing}` requires")
-        decoder = self._decoders.get(prefix) or unknown.get(prefix) or self._fetch(prefix, unknown)
-        if isinstance(decoder, str):
+        if isinstance(decoder := self._decoder_of(bytes(payload[:size]), unknown), str):
             raise FastGameError(decoder)
         if len(payload) > (limit := decoder.schema.record_limit):
             raise FastGameError(f"is over its schema's limit of {limit:,} bytes")
@@ -117,11 +187,14 @@ class MessageDecoder:
             raise FastGameError("has bytes after its record: check `framing` and the schema")
         return row
 
+    def _decoder_of(self, prefix: bytes, unknown: dict[bytes, str]) -> AvroDecoder | str:
+        return self._decoders.get(prefix) or unknown.get(prefix) or self._fetch(prefix, unknown)
+
     def _fetch(self, prefix: bytes, unknown: dict[bytes, str]) -> AvroDecoder | str:
         input = self._selection.input
         if input.framing != "confluent":
             return f"has the schema fingerprint {prefix[2:].hex()}, which `schemas` lacks"
-        schema_id = int.from_bytes(prefix[1:])
+        schema_id = uuid.UUID(bytes=prefix[1:]) if prefix[0] else int.from_bytes(prefix[1:])
         if not input.registry:
             return f"has the schema id {schema_id}, which `schemas` lacks"
         try:
@@ -145,6 +218,34 @@ class MessageDecoder:
         return AvroDecoder(schema, self._selection.paths, inherited)
 
 
+def _framed(schema_id: bytes | None, payload: bytes | None) -> bytes | None:
+    """A header holds what would otherwise stand before the record."""
+    if schema_id is None or not payload:
+        return payload
+    sound = _PREFIXES["confluent"].get(schema_id[:1]) == len(schema_id)
+    return schema_id + payload if sound else _UNFRAMED
+
+
+def _by_prefix(
+    data: Bytes, starts: Ints, rows: Ints, magic: bytes, size: int
+) -> Iterator[tuple[bytes, Ints]]:
+    """Groups the messages among `rows` that start with `magic` by their first `size` bytes."""
+    for at, byte in enumerate(magic):
+        rows = rows[data[starts[rows] + at] == byte]
+    if not len(rows):
+        return
+    if not size:
+        yield magic, rows
+        return
+    heads = np.ndarray(len(data) - size + 1, f"V{size}", data, strides=1)[starts[rows]]
+    if heads.tobytes() == heads[0].tobytes() * len(rows):
+        yield heads[0].tobytes(), rows
+        return
+    prefixes, groups, counts = np.unique(heads, return_inverse=True, return_counts=True)
+    grouped = np.split(rows[np.argsort(groups, kind="stable")], np.cumsum(counts)[:-1])
+    yield from zip((prefix.tobytes() for prefix in prefixes), grouped, strict=True)
+
+
 def check_framing(input: Input) -> None:
     """Refuses an input that does not say enough to decode its messages."""
     ids = [schema_id for schema_id, _ in input.schemas]
@@ -165,7 +266,7 @@ def check_framing(input: Input) -> None:
 
 def _local_schemas(input: Input) -> list[tuple[bytes | None, AvroSchema]]:
     """The job's own schemas, each with the prefix of its messages if that is known."""
-    magic = _PREFIXES[str(input.framing)][0]
+    magic = next(iter(_PREFIXES[str(input.framing)]))
     schemas: list[tuple[bytes | None, AvroSchema]] = []
     for schema_id, text in input.schemas:
         schema, prefix = AvroSchema(text), None

@@ -6,6 +6,7 @@ import json
 import os
 import urllib.error
 import urllib.request
+import uuid
 from typing import Any
 from urllib.parse import quote
 
@@ -15,7 +16,7 @@ from fastgame_beam.transforms.inputs.formats.limits import MAX_HEADER_BYTES, MAX
 
 AUTH_VARIABLE = "FASTGAME_REGISTRY_AUTH"
 _TIMEOUT_SECONDS = 20
-_NO_SUCH_SCHEMA = 40403
+_NO_SUCH_THING = (40401, 40402, 40403)  # subject, version, schema
 
 
 class RegistryError(ConnectionError):
@@ -33,9 +34,13 @@ def check_registry(url: str) -> None:
         raise FastGameError("A registry needs a URL such as https://registry.example.com:8081.")
 
 
-def fetch_schema(url: str, schema_id: int) -> AvroSchema:
+def fetch_schema(url: str, schema_id: int | uuid.UUID) -> AvroSchema:
     """The schema with an id. `FastGameError` means that the registry has no such Avro schema."""
-    answer = _get(url, f"schemas/ids/{schema_id}")
+    unknown = "has a schema id that the registry does not know"
+    if isinstance(schema_id, int) and schema_id >= 2**31:  # ids are signed
+        raise FastGameError(unknown)
+    kind = "ids" if isinstance(schema_id, int) else "guids"
+    answer = _get(url, f"schemas/{kind}/{schema_id}", unknown)
     if answer.get("schemaType", "AVRO") != "AVRO":
         raise FastGameError(f"has a {answer['schemaType']} schema, not an Avro one")
     referenced: dict[str, str] = {}
@@ -43,18 +48,49 @@ def fetch_schema(url: str, schema_id: int) -> AvroSchema:
     def follow(answer: dict[str, Any], depth: int) -> None:
         if depth > MAX_NESTING:
             raise FastGameError(f"has schema references over the limit of {MAX_NESTING} levels")
-        for reference in answer.get("references") or ():
-            subject = quote(reference["subject"], safe="")
-            path = f"subjects/{subject}/versions/{int(reference['version'])}?deleted=true"
+        for subject, version in _references(answer):
+            path = f"subjects/{quote(subject, safe='')}/versions/{version}?deleted=true"
             if path not in referenced:
-                follow(inner := _get(url, path), depth + 1)
+                gone = f"has a schema that refers to {subject}, version {version}, which is gone"
+                follow(inner := _get(url, path, gone), depth + 1)
                 referenced[path] = inner["schema"]
 
     follow(answer, 0)
     return AvroSchema(answer["schema"], list(referenced.values()))
 
 
-def _get(url: str, path: str) -> dict[str, Any]:
+def _references(answer: dict[str, Any]) -> list[tuple[str, int | str]]:
+    try:
+        pairs = [(str(r["subject"]), int(r["version"])) for r in answer.get("references") or ()]
+    except (KeyError, TypeError, ValueError):
+        raise FastGameError("has a schema with a reference that names no version") from None
+    return [(subject, "latest" if version == -1 else version) for subject, version in pairs]
+
+
+def _get(url: str, path: str, missing: str) -> dict[str, Any]:
+    status, answer = _request(url, path)
+    answer = answer if isinstance(answer, dict) else {}
+    if status == 200 and "schema" in answer:
+        return answer
+    # A wrong URL gives 404 too, and must not turn every message into a reject. Bytes that only look
+    # like a GUID must not stop a job whose registry is older than GUIDs.
+    if status == 404 and (
+        answer.get("error_code") in _NO_SUCH_THING
+        or (path.startswith("schemas/guids/") and _is_a_registry(url))
+    ):
+        raise FastGameError(missing)
+    raise RegistryError(
+        f"The schema registry {url} gave no schema for {path} (HTTP {status}). "
+        f"Check `registry`, and the `user:password` in {AUTH_VARIABLE}."
+    )
+
+
+def _is_a_registry(url: str) -> bool:
+    status, answer = _request(url, f"schemas/ids/{2**31 - 1}")
+    return status == 404 and isinstance(answer, dict) and answer.get("error_code") in _NO_SUCH_THING
+
+
+def _request(url: str, path: str) -> tuple[int, Any]:
     request = urllib.request.Request(f"{url.rstrip('/')}/{path}")
     if credential := os.environ.get(AUTH_VARIABLE):
         encoded = base64.b64encode(credential.encode()).decode()
@@ -69,15 +105,6 @@ def _get(url: str, path: str) -> dict[str, Any]:
     except (OSError, http.client.HTTPException) as error:
         raise RegistryError(f"Cannot reach the schema registry {url}: {error}") from None
     try:
-        answer = dict(json.loads(body))
-    except (ValueError, TypeError):
-        answer = {}
-    if status == 200 and "schema" in answer:
-        return answer
-    # Any other 404 comes from a wrong URL, which must not turn every message into a reject.
-    if status == 404 and answer.get("error_code") == _NO_SUCH_SCHEMA:
-        raise FastGameError("has a schema id that the registry does not know")
-    raise RegistryError(
-        f"The schema registry {url} gave no schema for {path} (HTTP {status}). "
-        f"Check `registry`, and the `user:password` in {AUTH_VARIABLE}."
-    )
+        return status, json.loads(body)
+    except ValueError:
+        return status, None

@@ -6,6 +6,7 @@ import pytest
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats.broker_messages import MessageDecoder
 from fastgame_beam.transforms.inputs.values.spec import Input, Kafka
+from tests.support import Project, during
 from tests.transforms.inputs.formats.event_files import (
     encode,
     faults,
@@ -113,3 +114,21 @@ def test_the_envelopes_clock_keeps_its_unit_whatever_its_neighbours_hold(tmp_pat
     (tmp_path / "a.jsonl").write_text("\n".join(map(json.dumps, changes)))
     found = times(read(tmp_path, envelope="debezium", time_format="%Y%m%d"))
     assert found == [1000, None, 3000, 86_400_000_000]
+
+
+@pytest.mark.parametrize("ending", [{"op": "c"}, {"source": {"snapshot": "last"}}])
+def test_a_second_snapshot_is_refused_until_the_job_says_when_the_first_ended(tmp_path, ending):
+    def add(step, *changes):
+        sent = {"op": "r", "before": None, "after": {"key": "a"}, "ts_ms": during(step) // 1000}
+        (tmp_path / f"{step}.jsonl").write_text("\n".join(json.dumps(sent | c) for c in changes))
+
+    input = {"path": "*.jsonl", "envelope": "debezium", "time": "ts_ms"}
+    project = Project(tmp_path, input=input)
+    add(1, {}, {}, ending)
+    project.run(1)
+    add(2, {}, {}, {}, {"op": "c"})
+    with pytest.raises(FastGameError, match=r"initial_load_ends: 2020-01-01T12:00:00\.001Z"):
+        project.run(2)
+    project.change(input=input | {"initial_load_ends": "2020-01-01T12:00:00.001Z"})
+    project.run(2)
+    assert project.series("a") == [3, 4]

@@ -3,12 +3,15 @@ import json
 import pickle
 import random
 import threading
+import uuid
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import fastavro
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms.inputs.formats import broker_messages
+from fastgame_beam.transforms.inputs.formats.avro_records import AvroDecoder
 from fastgame_beam.transforms.inputs.formats.broker_messages import MessageDecoder
 from fastgame_beam.transforms.inputs.formats.registry import RegistryError
 from fastgame_beam.transforms.inputs.values.spec import Input, Kafka
@@ -25,6 +28,7 @@ OLD = record(key="string", at=logical("long", "timestamp-millis"))
 NEW = record(
     key="string", at=logical("long", "timestamp-micros"), tier=("string", {"default": "free"})
 )
+GUID = uuid.UUID(int=77)
 EVENT = encode(OLD, {"key": "a", "at": 5})
 
 
@@ -73,6 +77,50 @@ def test_no_message_raises_or_goes_missing(framing):
     assert len(times([batch])) == len(keys([batch], "key")) == 2000 - len(batch.faults)
 
 
+RICH = record(
+    key=["null", "string"],
+    n="int",
+    flag="boolean",
+    suit={"type": "enum", "name": "Suit", "symbols": ["x", "y"]},
+    tags={"type": "array", "items": {"type": "map", "values": ["null", "long"]}},
+    hash={"type": "fixed", "name": "Hash", "size": 2},
+    inner=record("Inner", x="double", y="float"),
+    at=logical("long", "timestamp-millis"),
+)
+
+
+def test_a_message_is_read_alike_by_columns_and_alone_whatever_lies_beside_it(monkeypatch):
+    rng, fields = random.Random(1), ["key", "n", "flag", "suit", "inner.y"]
+
+    def message():
+        value = {"key": rng.choice([None, "a", "bc"]), "n": rng.randrange(-(2**31), 2**31)}
+        value |= {"flag": True, "suit": "y", "tags": [{"t": None, "u": 2**62}] * rng.randrange(3)}
+        value |= {"hash": b"ab", "inner": {"x": 1.5, "y": 0.7}, "at": rng.randrange(2**40)}
+        body = confluent(rng.choice([1, 2]), encode(RICH, value))
+        at = rng.randrange(len(body))
+        odd = body[:at] + rng.randbytes(rng.randrange(3)) + body[at + 1 :]
+        return rng.choice([body, body, body[:at], odd])
+
+    def read(payloads):
+        batch = reader.decode(payloads, range(len(payloads)))
+        return repr([batch.faults, times([batch]), *(keys([batch], field) for field in fields)])
+
+    reader = decoder("confluent", [(1, RICH), (2, RICH)], fields)
+    batches = [[message() for _ in range(40)] for _ in range(150)]
+    together = list(map(read, batches))
+    monkeypatch.setattr(broker_messages, "layout", lambda _: None)
+    reader = decoder("confluent", [(1, RICH), (2, RICH)], fields)
+    assert together == list(map(read, batches))
+
+
+def test_only_odd_messages_are_decoded_one_by_one(monkeypatch):
+    alone, row = [], AvroDecoder.row
+    monkeypatch.setattr(AvroDecoder, "row", lambda *given: alone.append(1) or row(*given))
+    payloads = [EVENT] * 50 + [EVENT[:-1], EVENT[-1:], EVENT * 2] + [EVENT] * 50
+    batch = decoder("plain", [(None, OLD)]).decode(payloads, [0] * 103)
+    assert (len(batch), len(batch.faults), len(alone)) == (100, 3, 3)
+
+
 def test_the_brokers_time_serves_without_a_time_field():
     batch = decoder("plain", [(None, OLD)], time=None).decode([EVENT] * 2, [42, 2**63 - 1])
     assert times([batch]) == [42, None]
@@ -107,6 +155,11 @@ def registry(monkeypatch):
         "/schemas/ids/1": {"schema": json.dumps(OLD)},
         "/schemas/ids/2": {"schema": "message A {}", "schemaType": "PROTOBUF"},
         "/schemas/ids/3": {"schema": '"Event"', "references": [reference]},
+        "/schemas/ids/4": {"schema": '"Event"', "references": [reference | {"version": 2}]},
+        "/schemas/ids/5": {"schema": '"Event"', "references": [{"name": "Event"}]},
+        "/schemas/ids/6": {"schema": '"Event"', "references": [reference | {"version": -1}]},
+        f"/schemas/guids/{GUID}": {"schema": json.dumps(OLD)},
+        "/subjects/a%2Fb/versions/latest?deleted=true": {"schema": json.dumps(OLD)},
         "/subjects/a%2Fb/versions/1?deleted=true": {"schema": json.dumps(OLD)},
     }
 
@@ -117,10 +170,11 @@ def registry(monkeypatch):
             if self.headers["Authorization"] != "Basic " + base64.b64encode(b"me:hunter2").decode():
                 status, answer = 401, {"error_code": 401}
             elif answer is None:
-                status, answer = (
-                    404,
-                    {"error_code": 40403 if self.path.startswith("/schemas") else 404},
-                )
+                kind, _, last = self.path.rpartition("/")
+                code = 40402 if kind.startswith("/subjects") else 404
+                if kind == "/schemas/ids" and int(last) < 2**31:  # it parses a Java int
+                    code = 40403
+                status, answer = 404, {"error_code": code}
             self.send_response(status)
             self.end_headers()
             self.wfile.write(json.dumps(answer).encode())
@@ -144,6 +198,21 @@ def test_the_registry_is_asked_once_for_each_id(registry):
     reader.decode([confluent(1)], [0])
     assert len(registry.asked) == len(set(registry.asked)) == 5
     assert b"hunter2" not in pickle.dumps(reader)
+
+
+@pytest.mark.parametrize(
+    "odd", [bytes.fromhex("00c80106616263"), b"\1" + bytes(20), confluent(4), confluent(5)]
+)
+def test_one_message_with_an_impossible_id_or_reference_fails_no_batch(registry, odd):
+    batch = decoder("confluent", registry=registry.url).decode([odd, confluent(6)], [0, 0])
+    assert (batch.values("key"), len(batch.faults)) == (["a"], 1)
+
+
+def test_a_header_names_a_schema_by_id_or_by_guid(registry):
+    ids = [b"\1" + GUID.bytes, confluent(1, b""), None, b"\0\0\0"]
+    payloads = [EVENT, EVENT, confluent(1), b"\0\1" + EVENT]
+    batch = decoder("confluent", registry=registry.url).decode(payloads, [0] * 4, ids, str)
+    assert (batch.values("key"), [place for place, _ in batch.faults]) == (["a"] * 3, ["3"])
 
 
 def test_a_registry_that_gives_no_answer_raises_so_that_nothing_is_lost(registry, monkeypatch):

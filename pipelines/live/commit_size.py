@@ -1,0 +1,52 @@
+"""Keeps a block's state within what Dataflow commits for one key at once, about 180 MB.
+
+Cutting the journal into pieces does not help, since a firing commits all of its pieces together.
+"""
+
+from dataclasses import replace
+
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.transforms.planning.job_plan import Planned, block_size
+
+_LIMIT = 170_000_000
+_AIM = 64_000_000  # waiting deltas and a firing's output are part of the commit too
+_ENTRY = 12  # an index and a value
+
+
+def largest_dump(each: Planned, size: int) -> int:
+    """In bytes, once every cell of a block of this size has been changed and read."""
+    release = each.release
+    size = min(size, release.sketch.cells)
+    past = size if release.refresh_every > 1 else 0
+    if release.window:
+        past = (release.window + 1) * min(size, len(each.estimator.cells))
+    return size * (_ENTRY + 4 + 8 * release.budget.mechanism.words) + _ENTRY * past
+
+
+def _fitting(each: Planned) -> int:
+    size, least = each.block_size, block_size(each.release.sketch, 1)
+    while size > least and largest_dump(each, size) > _AIM:
+        size = block_size(each.release.sketch, size // 2)
+    return size
+
+
+def with_small_blocks(job: Job) -> Job:
+    """For a new job, where it leaves `cells_per_key` to the library."""
+    releases = tuple(
+        each
+        if job.fixed.get(f"releases.{each.release.name}.cells_per_key")
+        else replace(each, block_size=_fitting(each))
+        for each in job.plan.releases
+    )
+    return replace(job, plan=replace(job.plan, releases=releases))
+
+
+def too_large(job: Job) -> str | None:
+    for each in job.plan.releases:
+        if (most := largest_dump(each, each.block_size)) > _LIMIT:
+            return (
+                f"A block of `{each.release.name}` can grow to {most // 10**6:,} MB of state, and "
+                "Dataflow stalls on a commit of over about 180 MB. A new job needs "
+                f"`cells_per_key: {_fitting(each)}` or less."
+            )
+    return None

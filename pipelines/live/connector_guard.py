@@ -1,0 +1,85 @@
+"""Watches a topic for what Beam's Java connector would pass over in silence.
+
+The connector's offsets cannot be seen from here. But once a step is out, a checkpoint has every
+record from before its end.
+"""
+
+import hashlib
+import json
+import logging
+from dataclasses import replace
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.inputs.kafka.offsets import ACCEPT, Bookmark, Listing
+from fastgame_beam.transforms.inputs.kafka.properties import PATIENCE
+from fastgame_beam.transforms.inputs.kafka.topic import BrokerError, Topic
+from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
+
+_LOG = logging.getLogger(__name__)
+
+
+class ConnectorGuard:
+    """Keeps in the state folder the topic's id, its partitions, and offsets known to be read."""
+
+    def __init__(self, job: Job, label: str, kafka: Kafka) -> None:
+        self._steps = job.plan.steps
+        self._kafka = replace(kafka, config=(*kafka.config, (PATIENCE, "10000")))
+        self._folder = f"{job.state}/live/topic-{hashlib.sha256(label.encode()).hexdigest()[:12]}"
+
+    def start(self, released: int, *, fresh: bool) -> bool:
+        """Says whether the topic can be watched. With `fresh`, it is taken as it is now."""
+        try:
+            self._topic = Topic(self._kafka)
+            listing = self._topic.listing()
+        except (FastGameError, BrokerError) as error:
+            _LOG.warning(
+                "A new partition of %s, or records that expire unread, would go unnoticed: %s",
+                self._kafka.topic,
+                error,
+            )
+            return False
+        self._topic.check_times()
+        notes = storage.names_in(self._folder)
+        self._read = Bookmark(listing.topic, listing.id).past_gaps(listing)
+        if notes and not fresh:
+            stored = json.loads(storage.read(f"{self._folder}/{notes[-1]}"))
+            self._read = Bookmark.from_stored(stored)
+            if doubt := self._check(listing):
+                raise FastGameError(f"{doubt} {ACCEPT}")
+        self._note(listing, released)
+        return True
+
+    def update(self, released: int) -> None:
+        """Refuses a certain loss. Expiry only warns: a running job has most likely read those."""
+        if doubt := self._check(listing := self._topic.listing()):
+            _LOG.warning("%s Keep the topic's retention longer than a step and any lag.", doubt)
+        self._note(listing, released)
+
+    def _check(self, listing: Listing) -> str | None:
+        name, offsets = listing.topic, self._read.offsets
+        if self._read.id != listing.id:
+            raise FastGameError(
+                f"{name} is not the topic that this job began on, or was deleted and made again. "
+                f"Beam's Java connector skips its records below the old offsets. {ACCEPT}"
+            )
+        if added := listing.extents.keys() - offsets.keys():
+            raise FastGameError(
+                f"{name} has a new partition, {min(added)}, whose records Beam's Java connector "
+                f"never reads. A new job without `expansion_service` would. {ACCEPT}"
+            )
+        if any(extent.first > offsets[number] for number, extent in listing.extents.items()):
+            return f"Records of {name} expired before their step was out, and may never be read."
+        return None
+
+    def _note(self, listing: Listing, released: int) -> None:
+        end = self._steps.end(released) if released else 0
+        offsets = self._topic.offsets_at(listing, end)
+        self._read = replace(self._read, offsets=offsets)
+        older = storage.names_in(self._folder)
+        name = f"{int(older[-1]) + 1 if older else 1:012d}"
+        data = json.dumps(self._read.stored()).encode()
+        storage.create_once(f"{self._folder}/{name}", data, secret=True)
+        for name in older:
+            storage.remove(f"{self._folder}/{name}")

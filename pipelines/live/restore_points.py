@@ -1,0 +1,48 @@
+"""Notes in the state folder where the next run on Flink should restore from."""
+
+import logging
+import re
+
+from fastgame_beam.transforms import storage
+
+_LOG = logging.getLogger(__name__)
+
+
+class RestorePoints:
+    """A job that was seen to end has a savepoint. Of any other, the checkpoints' folder is kept."""
+
+    def __init__(self, state: str) -> None:
+        self._savepoint, self._checkpoints = f"{state}/live/savepoint", f"{state}/live/checkpoints"
+
+    def latest(self) -> str | None:
+        if storage.exists(self._savepoint):
+            return storage.read(self._savepoint).decode()
+        return _newest_in(folder) if (folder := self.folder()) else None
+
+    def folder(self) -> str | None:
+        noted = storage.exists(self._checkpoints)
+        return storage.read(self._checkpoints).decode() if noted else None
+
+    def running(self, checkpoint: str) -> None:
+        """The job has a checkpoint of its own, so its output will overtake the savepoint."""
+        storage.remove(self._checkpoints)
+        storage.create_once(self._checkpoints, checkpoint.rpartition("/")[0].encode(), secret=True)
+        storage.remove(self._savepoint)
+
+    def ended(self, path: str | None) -> None:
+        if path:
+            storage.remove(self._savepoint)
+            storage.create_once(self._savepoint, path.encode(), secret=True)
+            storage.remove(self._checkpoints)
+            _LOG.info("The job's state is in %s. The next run goes on from there.", path)
+
+
+def _newest_in(folder: str) -> str | None:
+    """A checkpoint is complete once it has `_metadata`."""
+    seen = re.sub(r"^file:/+", "/", folder)
+    try:
+        numbers = [int(name[4:]) for name in storage.names_in(seen) if name.startswith("chk-")]
+        complete = [n for n in numbers if storage.exists(f"{seen}/chk-{n}/_metadata")]
+    except (OSError, ValueError):  # Flink may have file systems that this machine lacks
+        return None
+    return f"{folder}/chk-{max(complete)}" if complete else None

@@ -1,0 +1,38 @@
+"""Decides whether a job on Kafka is a series of bounded runs or a stream. It stays as it began."""
+
+from dataclasses import replace
+
+from apache_beam.options.pipeline_options import PipelineOptions
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs.runner import is_embedded
+from fastgame_beam.pipelines.runs.state_folder import StateFolder
+
+
+def in_its_mode(job: Job, options: PipelineOptions, *, bounded: bool) -> Job:
+    """`bounded` says that the command line asks for bounded runs, whatever the runner."""
+    commit = StateFolder(job.state).latest()
+    inputs = [source.input for source in job.sources] + ([job.queries] if job.queries else [])
+    on_kafka = all(input.kafka for input in inputs)
+    if commit and not commit.live and bool(commit.bookmarks) != on_kafka:
+        raise FastGameError(
+            f"This job began on {'Kafka' if commit.bookmarks else 'files'}, and cannot tell which "
+            "events of another input it has counted. Put the input back."
+        )
+    if not job.live:
+        return job
+    if not on_kafka:
+        if bounded:
+            raise FastGameError(
+                "`--follow` and `--until` are for files and Kafka. A job on Pub/Sub stays up until "
+                "its last step, or until you stop it."
+            )
+        return job
+    bounded = bounded or is_embedded(options)
+    if commit and commit.live and bounded:
+        raise FastGameError(
+            "This job began as a stream, so its counters and offsets are in Flink or Dataflow. "
+            "Run it there as before, without `--until` or `--follow`."
+        )
+    return replace(job, in_runs=not commit.live if commit else bounded)

@@ -1,0 +1,1 @@
+"""Reads Kafka through `confluent-kafka`, with no Java."""

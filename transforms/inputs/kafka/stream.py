@@ -1,0 +1,183 @@
+"""A topic as an unbounded source. Offsets are a splittable DoFn's restrictions, so that a runner
+checkpoints them together with the counters.
+"""
+
+import logging
+import secrets
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.coders import BytesCoder, TimestampCoder
+from apache_beam.io.iobase import RestrictionProgress, RestrictionTracker
+from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
+from apache_beam.transforms.core import WatermarkEstimatorProvider
+from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
+from apache_beam.utils.timestamp import Duration, Timestamp
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.packing import Format
+from fastgame_beam.transforms.inputs.conversion import Conversion
+from fastgame_beam.transforms.inputs.kafka.batches import TopicReader, broker_times
+from fastgame_beam.transforms.inputs.kafka.lanes import Lane
+from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark, Listing, Range
+from fastgame_beam.transforms.inputs.kafka.topic import PRODUCERS_TIMES, BrokerError, client
+
+FETCHED = Format(b"ftch")  # a lane's `start`, and packed events or a query
+_LOG = logging.getLogger(__name__)
+_TURN_OFFSETS = 2**18  # a checkpoint waits for the turn under way
+_IDLE = Duration(0.2)
+_DONE = b""
+
+
+class _Tracker(RestrictionTracker):
+    """A restriction is a packed `Lane`, and claiming moves it on. It splits only to checkpoint."""
+
+    def __init__(self, lane: bytes) -> None:
+        self._lane = lane
+
+    def current_restriction(self) -> bytes:
+        return self._lane
+
+    def try_claim(self, lane: bytes) -> bool:
+        self._lane = self._lane and lane
+        return self._lane != _DONE
+
+    def try_split(self, fraction_of_remainder: float) -> tuple[bytes, bytes] | None:
+        if fraction_of_remainder or self._lane == _DONE:
+            return None
+        rest, self._lane = self._lane, _DONE
+        return _DONE, rest
+
+    def current_progress(self) -> Any:
+        return RestrictionProgress(completed=0, remaining=1)
+
+    def check_done(self) -> bool:
+        if self._lane != _DONE:
+            raise ValueError("A lane never ends: its remainder must be deferred.")
+        return True
+
+    def is_bounded(self) -> bool:
+        return False
+
+
+class _Lanes(beam.RestrictionProvider):
+    def initial_restriction(self, element: bytes) -> bytes:
+        return element
+
+    def create_tracker(self, restriction: bytes) -> _Tracker:
+        return _Tracker(restriction)
+
+    def restriction_size(self, element: bytes, restriction: bytes) -> int:
+        return 1
+
+    def restriction_coder(self) -> Any:
+        return BytesCoder()
+
+
+class _Watermarks(WatermarkEstimatorProvider):
+    def initial_estimator_state(self, element: bytes, restriction: bytes) -> Any:
+        return Timestamp(0)
+
+    def create_watermark_estimator(self, estimator_state: Any) -> Any:
+        return ManualWatermarkEstimator(estimator_state)
+
+    def estimator_state_coder(self) -> Any:
+        return TimestampCoder()
+
+
+_TRACKER = beam.DoFn.RestrictionParam(_Lanes())
+_WATERMARK = beam.DoFn.WatermarkEstimatorParam(_Watermarks())
+_FIRST_START = beam.DoFn.StateParam(ReadModifyWriteStateSpec("start", BytesCoder()))
+
+
+class _Fetch(beam.DoFn):
+    def __init__(self, conversion: Conversion, excused: Listing | None) -> None:
+        self._conversion, self._excused = conversion, excused
+        self._reader: Any = None
+
+    def teardown(self) -> None:
+        if self._reader is not None:
+            self._reader.close()
+
+    @beam.DoFn.unbounded_per_element()
+    def process(
+        self, _: bytes, tracker: Any = _TRACKER, watermark: Any = _WATERMARK
+    ) -> Iterator[Any]:
+        if (packed := tracker.current_restriction()) == _DONE:
+            return
+        lane, held = Lane.unpack(packed), watermark.current_watermark()
+        try:
+            lane, fetched, behind = self._turn(lane.past_gaps(self._excused))
+        except BrokerError as error:
+            _LOG.warning("%s. Trying again.", error)
+            fetched, behind = [], False
+        if not tracker.try_claim(lane.pack()):
+            return
+        for each in fetched:
+            message = str(lane.number), FETCHED.pack(lane.start.encode(), each)
+            yield beam.window.TimestampedValue(message, held)
+        watermark.set_watermark(max(held, Timestamp(micros=lane.watermark // 1000 * 1000)))
+        tracker.defer_remainder(None if behind else _IDLE)
+
+    def _turn(self, lane: Lane) -> tuple[Lane, list[bytes], bool]:
+        """Reads some of what is new. Returns the lane after that, and whether more waits."""
+        if self._reader is None:
+            conversion = self._conversion
+            self._reader = TopicReader(conversion.input, conversion.fields, conversion.optional)
+        share = lane.share(self._reader.topic.listing())
+        ranges, behind = lane.bookmark.unread(share, self._excused), False
+        fetched: list[bytes] = []
+        for whole in ranges:
+            part = replace(whole, end=min(whole.end, whole.start + _TURN_OFFSETS // len(ranges)))
+            lane, behind = lane.after(part, self._read(part, fetched)), behind or part != whole
+        return lane.caught_up(share), fetched, behind
+
+    def _read(self, part: Range, fetched: list[bytes]) -> int:
+        """Adds to `fetched`, and returns the latest of the records' times."""
+        latest, kafka = 0, self._conversion.input.kafka
+        assert kafka is not None
+        for messages, values in self._reader.topic.fetch(part):
+            kinds = {message.timestamp()[0] for message in (messages[0], messages[-1])}
+            if kafka.watermark == "append_time" and kinds != {client().TIMESTAMP_LOG_APPEND_TIME}:
+                raise FastGameError(PRODUCERS_TIMES)
+            times = broker_times(messages)
+            latest = int(times[times < 2**62].max(initial=latest))
+            fetched += self._conversion.convert(self._reader.decode(messages, values, times))
+        return latest
+
+
+class _FirstStartOnly(beam.DoFn):
+    """An impulse can fire again after a restore, and its lanes would read the topic twice."""
+
+    def process(self, element: tuple[str, bytes], first: Any = _FIRST_START) -> Iterator[bytes]:
+        start, data = (part.tobytes() for part in FETCHED.view(element[1]))
+        if not (known := first.read()):
+            first.write(known := start)
+        if start == known:
+            yield data
+
+
+def _lanes(_: bytes, lanes: int, bookmark: Bookmark) -> list[bytes]:
+    start = secrets.token_hex(8)
+    return [Lane(start, number, lanes, bookmark).pack() for number in range(lanes)]
+
+
+class StreamTopic(beam.PTransform):
+    """What a `Conversion` makes of a topic's records. What `excused` lacks is passed over."""
+
+    def __init__(
+        self, conversion: Conversion, lanes: int, start: Bookmark, excused: Listing | None
+    ) -> None:
+        self._fetch, self._lanes, self._start = _Fetch(conversion, excused), lanes, start
+
+    def expand(self, begin: Any) -> Any:
+        fetched = (
+            begin
+            | "Start" >> beam.Impulse()
+            | "Lanes" >> beam.FlatMap(_lanes, self._lanes, self._start).with_output_types(bytes)
+            | "Fetch" >> beam.ParDo(self._fetch).with_output_types(tuple[str, bytes])
+        )
+        fetched.is_bounded = False
+        return fetched | "Once" >> beam.ParDo(_FirstStartOnly()).with_output_types(bytes)
