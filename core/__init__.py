@@ -4,7 +4,7 @@ The names below are the public interface. The modules behind them may change.
 """
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.in_memory import Counts, JoinSize, RangeCounts, Sums, VectorSum
+from fastgame_beam.core.in_memory import Counts, JoinSize, Means, RangeCounts, Sums, VectorSum
 from fastgame_beam.core.noise.randomness import new_noise_key
 from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.privacy.curve import epsilon_for, rho_for
@@ -18,6 +18,7 @@ __all__ = [
     "Estimate",
     "FastGameError",
     "JoinSize",
+    "Means",
     "Privacy",
     "RangeCounts",
     "Sketch",

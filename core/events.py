@@ -11,6 +11,14 @@ from fastgame_beam.core.packing import Format
 EVENTS = Format(b"evts")
 
 
+def stacked(parts: Sequence[Ints]) -> Ints:
+    """Updates end to end. Those that spell keys differ in width, and get zeros before the last."""
+    rows = np.zeros((sum(map(len, parts)), max(part.shape[1] for part in parts)), np.int64)
+    for part, own in zip(parts, np.split(rows, np.cumsum([*map(len, parts)])), strict=False):
+        own[:, : part.shape[1] - 1], own[:, -1] = part[:, :-1], part[:, -1]
+    return rows
+
+
 @dataclass(frozen=True)
 class Events:
     """`unit` is each event's fingerprint, as two words, or zeros where events stand alone.
@@ -68,7 +76,7 @@ class Events:
             np.concatenate([part.sign for part in parts]),
             np.concatenate([part.unit for part in parts]),
             tuple(map(np.concatenate, zip(*(part.counts for part in parts), strict=True))),
-            tuple(map(np.concatenate, zip(*(part.updates for part in parts), strict=True))),
+            tuple(map(stacked, zip(*(part.updates for part in parts), strict=True))),
         )
 
     def pack(self) -> bytes:

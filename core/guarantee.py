@@ -33,6 +33,7 @@ class Case(NamedTuple):
 
     exposures: tuple[Exposure, ...]
     spent: float = 1.0
+    keys_delta: float = 0.0  # for keys of count zero that discovery might publish
 
 
 class _Cost(NamedTuple):
@@ -42,6 +43,7 @@ class _Cost(NamedTuple):
     kept: float
     near: float
     far: float
+    keys: float  # the part of `near` that discovering keys takes
 
     def least(self, rho: float, delta: float) -> float:
         """The least epsilon that holds with `delta`, or infinity."""
@@ -60,7 +62,7 @@ class _Cost(NamedTuple):
         return rho_for(exact, left) if exact > 0 and left >= MIN_DELTA else 0.0
 
     def _top(self, delta: float) -> float:
-        return math.log(_MOST_OF_DELTA * delta / self.far)
+        return math.log(_MOST_OF_DELTA * max(delta - self.keys, MIN_DELTA) / self.far)
 
     def _left(self, epsilon: float, delta: float) -> float:
         """What is left of `delta` for the exact mechanism."""
@@ -77,16 +79,33 @@ def guarantee(privacy: Privacy, releases: Sequence[Release]) -> Guarantee:
 
 def adaptive_keys_guarantee(privacy: Privacy, releases: Sequence[Release]) -> Guarantee:
     """For a unit that picks its cells by their published noise, and so may pick any."""
-    exposures = tuple(replace(each.exposure(), cells=each.sketch.cells) for each in releases)
-    return guarantee_at(privacy.rho, privacy.delta, (Case(exposures),))
+    exposures = tuple(
+        replace(each.exposure(), cells=each.sketch.most_touched(2**40)) for each in releases
+    )
+    return guarantee_at(privacy.rho, privacy.delta, (Case(exposures, 1, _keys_delta(releases)),))
 
 
 def fitted(privacy: Privacy, releases: Sequence[Release]) -> tuple[Privacy, list[Release]]:
     """Lowers rho until the `epsilon` and `delta` that were asked for hold, if any rho can do it.
 
     Only for a job that has published nothing: another rho is other noise. Beam state records the
-    result, so it has four digits, which do not depend on a machine's last bits.
+    result, so it has four digits, which do not depend on a machine's last bits. Releases that
+    discover keys share half of delta, and get their thresholds.
     """
+    finders = sum(each.sketch.discovers for each in releases)
+    shared = [
+        replace(each, keys_delta=privacy.delta / 2 / finders) if each.sketch.discovers else each
+        for each in releases
+    ]
+    privacy, lowered = _lowered(privacy, shared)
+    # A larger epsilon makes a threshold higher, and the stated one is at least the exact one.
+    epsilon = finders and max(
+        guarantee(privacy, lowered).epsilon, epsilon_for(privacy.rho, privacy.delta / 2)
+    )
+    return privacy, [each.with_threshold(epsilon) if each.keys_delta else each for each in lowered]
+
+
+def _lowered(privacy: Privacy, releases: Sequence[Release]) -> tuple[Privacy, list[Release]]:
     rho, lowered = privacy.rho, list(releases)
     while privacy.from_epsilon:
         most = rho_within(privacy.epsilon, privacy.delta, _cases(rho, lowered))
@@ -135,7 +154,7 @@ def precision_note(privacy: Privacy, releases: Sequence[Release]) -> str | None:
 def guarantee_at(rho: float, delta: float, cases: tuple[Case, ...]) -> Guarantee:
     """The least epsilon that covers every case at `delta`, which is raised if none is enough."""
     exact = epsilon_for(rho, delta)
-    costs = [(rho * case.spent, _costs(case.exposures, exact)) for case in cases]
+    costs = [(rho * case.spent, _costs(case, exact)) for case in cases]
     for stated in _from(delta):
         epsilon = max(min(cost.least(spent, stated) for cost in own) for spent, own in costs)
         if epsilon < math.inf:
@@ -147,7 +166,7 @@ def guarantee_at(rho: float, delta: float, cases: tuple[Case, ...]) -> Guarantee
 def rho_within(epsilon: float, delta: float, cases: tuple[Case, ...]) -> float:
     """The largest rho at which (epsilon, delta) holds in every case, or 0 if there is none."""
     return min(
-        max(cost.most(epsilon, delta) for cost in _costs(case.exposures, epsilon)) / case.spent
+        max(cost.most(epsilon, delta) for cost in _costs(case, epsilon)) / case.spent
         for case in cases
     )
 
@@ -157,16 +176,21 @@ def _cases(rho: float, releases: Sequence[Release]) -> tuple[Case, ...]:
     spent: dict[tuple[Exposure, ...], float] = {}
     for least, most in itertools.pairwise(_UNSPENT):
         spent.setdefault(tuple(each.exposure(most * rho) for each in releases), 1 - least)
-    return tuple(itertools.starmap(Case, spent.items()))
+    return tuple(Case(*each, _keys_delta(releases)) for each in spent.items())
 
 
-def _costs(exposures: Sequence[Exposure], epsilon: float) -> list[_Cost]:
+def _keys_delta(releases: Sequence[Release]) -> float:
+    return math.fsum(each.keys_delta for each in releases)
+
+
+def _costs(case: Case, epsilon: float) -> list[_Cost]:
     """Ways to split the cost between epsilon and delta. Each is true, whatever `epsilon` is."""
     # One neighbour's excess is multiplied by e^epsilon, so the other needs less of a factor.
     others = _THETAS * math.exp(-min(epsilon, 20) / 2)
     added = -np.log1p(-_THETAS) - np.log1p(-others)
-    columns = added, 1 - others, excess(exposures, others), excess(exposures, _THETAS)
-    return [_Cost(*row) for row in np.transpose(columns).tolist()]
+    near = excess(case.exposures, others) + case.keys_delta
+    columns = added, 1 - others, near, excess(case.exposures, _THETAS)
+    return [_Cost._make([*row, case.keys_delta]) for row in np.transpose(columns).tolist()]
 
 
 def _from(delta: float) -> Iterator[float]:

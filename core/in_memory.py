@@ -5,28 +5,31 @@ Events may be added in any order of steps until their step is read, and steps ar
 Nothing is changed by a call that raises.
 """
 
+import functools
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgame_beam.core.cells.block import Block
-from fastgame_beam.core.cells.deltas import spread
-from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
-from fastgame_beam.core.errors import FastGameError, whole_number
+from fastgame_beam.core.cells.local_release import LocalDiscovery, LocalRelease, checked_signs
+from fastgame_beam.core.compiled import Floats, Words
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.guarantee import Guarantee, fitted, guarantee, precision_note
 from fastgame_beam.core.keys import fingerprints
-from fastgame_beam.core.noise.randomness import new_noise_key
 from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.bounds import Bounds
-from fastgame_beam.core.sketches.counts import distinct_keys, keyed_totals
+from fastgame_beam.core.sketches.counts import sums, totals
 from fastgame_beam.core.sketches.dimension import Dimension
-from fastgame_beam.core.sketches.intervals import Estimate, with_intervals
+from fastgame_beam.core.sketches.discovered import MAX_KEY_BYTES, Discovered, one_spelling, spelt
+from fastgame_beam.core.sketches.intervals import Estimate
 from fastgame_beam.core.sketches.join import join
-from fastgame_beam.core.sketches.linear import Estimator, LinearSketch
+from fastgame_beam.core.sketches.key_lists import discovers, distinct_keys, spelling
+from fastgame_beam.core.sketches.kinds import Design, Terms
+from fastgame_beam.core.sketches.linear import FIRST_LAYOUTS, LinearSketch
+from fastgame_beam.core.sketches.means import means
 from fastgame_beam.core.sketches.ranges import ranges
 from fastgame_beam.core.sketches.sizing import Sketch
 from fastgame_beam.core.sketches.vector import Vector
@@ -34,62 +37,22 @@ from fastgame_beam.core.sketches.vector import Vector
 _LOG = logging.getLogger(__name__)
 
 
-class LocalRelease:
-    """A whole release in one block."""
-
-    def __init__(self, release: Release, noise_key: bytes | None) -> None:
-        self._release = release
-        key = new_noise_key() if noise_key is None else noise_key
-        self._block = Block(release, key, 0, release.sketch.cells)
-
-    def add(self, steps: Ints, updates: Ints) -> None:
-        for _, deltas in spread(self._release.sketch, steps, updates, self._block.size):
-            self._block.store.add(deltas)
-
-    def add_at(
-        self, step: int, updates: Ints, signs: ArrayLike = 1, counted: Mask | None = None
-    ) -> None:
-        """Checks a user's step and signs, then adds."""
-        step = whole_number("step", step, 1, self._release.budget.mechanism.horizon)
-        if step <= self._block.store.step:
-            raise FastGameError(
-                f"Step {step} cannot be updated, since step {self._block.store.step} has been "
-                f"read. Add late events to step {self._block.store.step + 1}."
-            )
-        signs = np.asarray(signs)
-        if signs.shape not in ((), (len(updates),)) or not np.all((signs == 1) | (signs == -1)):
-            raise FastGameError("`signs` must be +1 or -1: one for all events, or one for each.")
-        updates[:, -1] *= signs.astype(np.int64)
-        if counted is not None and not counted.all():
-            updates = updates[counted]
-        self.add(np.full(len(updates), step), updates)
-
-    def estimate(self, step: int, estimator: Estimator) -> tuple[Floats, Floats]:
-        step = whole_number("step", step, 1, self._release.budget.mechanism.horizon)
-        # A lagging join shows what its schedule read at the steps that were skipped.
-        lagging = max(self._block.store.step, step - self._release.refresh_every) + 1
-        for each in (*range(lagging, step), step):
-            summary = self._block.read(each, estimator.cells)
-        estimates, stddevs = estimator.estimate(summary[None], self._release.variance([step]))
-        return estimates[0], stddevs[0]
-
-    def read(self, step: int, asked: Iterable[Any]) -> list[Estimate]:
-        sketch = self._release.sketch
-        estimates, stddevs = self.estimate(step, sketch.estimator([*map(sketch.query, asked)]))
-        return [*map(Estimate, *with_intervals(estimates, stddevs))]
-
-
 class _Private:
     def _start(
         self, sketch: LinearSketch, privacy: Privacy, horizon: int, key: bytes | None
     ) -> None:
         releases = [Release(sketch.kind, sketch, privacy.budget(horizon))]
-        if key is None:  # a key may be repeating an earlier run, and another rho is other noise
+        # A key may be repeating a run of an earlier version, and another rho is other noise.
+        if key is None or sketch.layout not in FIRST_LAYOUTS:
             privacy, releases = fitted(privacy, releases)
         if note := precision_note(privacy, releases):
             _LOG.warning(note)
         self._privacy, self._releases = privacy, releases
-        self._local = LocalRelease(releases[0], key)
+        self._local = (
+            LocalDiscovery(releases[0], sketch, key)
+            if isinstance(sketch, Discovered)
+            else LocalRelease(releases[0], key)
+        )
 
     @property
     def guarantee(self) -> Guarantee:
@@ -126,24 +89,49 @@ def _numbers(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
 
 
 class _ByKey(_Private):
-    def __init__(
+    """A key of several fields is a tuple."""
+
+    def _design(
         self,
+        design: Callable[..., Design],
         keys: Iterable[object],
-        value: Bounds | None,
+        sketch: Sketch | None,
         privacy: Privacy,
         horizon: int,
-        sketch: Sketch | None,
         noise_key: bytes | None,
     ) -> None:
-        self._keys = distinct_keys(keys := list(keys) if isinstance(keys, np.ndarray) else keys)
-        self._given = list(keys) if isinstance(keys, Sequence) else self._keys
-        self._sketch = keyed_totals(privacy.budget(horizon), self._keys, sketch, value)
+        keys = list(keys) if isinstance(keys, np.ndarray) else keys
+        listed: Any = keys if discovers(keys) else distinct_keys(keys)
+        self._given = list(keys) if isinstance(keys, Sequence) else listed
+        self._sketch = design(Terms(privacy.budget(horizon), sketch), key="key", keys=listed).sketch
         self._start(self._sketch, privacy, horizon, noise_key)
 
+    def _add(
+        self, step: int, keys: Iterable[object], values: ArrayLike | None, signs: ArrayLike
+    ) -> None:
+        if not isinstance(keys, str | bytes | np.ndarray):
+            keys = list(keys)
+            keys = [*map(spelling, keys)] if keys and isinstance(keys[0], tuple) else keys
+        prints = _fingerprints(keys)
+        if self._sketch.discovers:
+            prints, short = spelt([*map(one_spelling, keys)])
+            if not short.all():
+                raise FastGameError(f"Key number {short.argmin()} has over {MAX_KEY_BYTES} bytes.")
+        numbers = [] if values is None else [_numbers("values", values, (len(prints),))]
+        owners, updates = self._sketch.extract(prints, numbers, 0)
+        self._local.add_at(step, updates, checked_signs(signs, len(prints))[owners])
+
     def read(self, step: int, keys: Iterable[object] | None = None) -> dict[Any, Estimate]:
-        """The running totals of `keys`; by default, of the listed ones."""
+        """The answers for `keys`; by default for the listed ones, or those discovered so far."""
         if isinstance(keys, str | bytes):
             raise FastGameError(f"Give a list of keys, such as [{keys!r}].")
+        if isinstance(self._local, LocalDiscovery):
+            found = self._local.published(step)
+            return (
+                found
+                if keys is None
+                else {k: found[spelling(k)] for k in keys if spelling(k) in found}
+            )
         asked = self._given if keys is None else list(keys)
         return dict(zip(asked, self._local.read(step, asked), strict=True))
 
@@ -151,7 +139,8 @@ class _ByKey(_Private):
 class Counts(_ByKey):
     """Private running counts of the listed `keys`, or with a `sketch` of any key.
 
-    A `noise_key` makes the noise repeatable. Never use one for two different streams.
+    With `keys="discover"`, a key is answered once its count is clear of the noise. A `noise_key`
+    makes the noise repeatable. Never use one for two different streams.
     """
 
     def __init__(
@@ -163,15 +152,21 @@ class Counts(_ByKey):
         sketch: Sketch | None = None,
         noise_key: bytes | None = None,
     ) -> None:
-        super().__init__(keys, None, privacy, horizon, sketch, noise_key)
+        self._design(totals, keys, sketch, privacy, horizon, noise_key)
 
     def add(self, step: int, keys: Iterable[object], signs: ArrayLike = 1) -> None:
         """Adds one event for each key; a sign of -1 deletes."""
-        updates, counted = self._sketch.updates(_fingerprints(keys))
-        self._local.add_at(step, updates, signs, counted)
+        self._add(step, keys, None, signs)
 
 
-class Sums(_ByKey):
+class _OfValues(_ByKey):
+    def add(
+        self, step: int, keys: Iterable[object], values: ArrayLike, signs: ArrayLike = 1
+    ) -> None:
+        self._add(step, keys, np.nan if values is None else values, signs)
+
+
+class Sums(_OfValues):
     """Like `Counts`, adding each event's value clipped to `bounds`."""
 
     def __init__(
@@ -184,14 +179,24 @@ class Sums(_ByKey):
         sketch: Sketch | None = None,
         noise_key: bytes | None = None,
     ) -> None:
-        super().__init__(keys, Bounds(*bounds), privacy, horizon, sketch, noise_key)
+        design = functools.partial(sums, value=("value", Bounds(*bounds)))
+        self._design(design, keys, sketch, privacy, horizon, noise_key)
 
-    def add(
-        self, step: int, keys: Iterable[object], values: ArrayLike, signs: ArrayLike = 1
+
+class Means(_OfValues):
+    """Like `Sums`, giving the mean. Its interval widens to the bounds for a small count."""
+
+    def __init__(
+        self,
+        keys: Iterable[object],
+        *,
+        bounds: tuple[float, float],
+        privacy: Privacy,
+        horizon: int,
+        noise_key: bytes | None = None,
     ) -> None:
-        prints = _fingerprints(keys)
-        updates, counted = self._sketch.updates(prints, _numbers("values", values, (len(prints),)))
-        self._local.add_at(step, updates, signs, counted)
+        design = functools.partial(means, value=("value", Bounds(*bounds)))
+        self._design(design, keys, None, privacy, horizon, noise_key)
 
 
 class VectorSum(_Private):

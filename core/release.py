@@ -2,13 +2,14 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgame_beam.core.compiled import Floats
+from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.noise.fastgame import FastGaMe
 from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism
@@ -17,18 +18,26 @@ from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.noise.stretches import Stretches
 from fastgame_beam.core.privacy.budget import Allowance, Budget
 from fastgame_beam.core.privacy.precision import Exposure
+from fastgame_beam.core.privacy.threshold import deviations_for
 from fastgame_beam.core.sketches.cell_map import MAX_CELLS
 from fastgame_beam.core.sketches.linear import LAYOUTS, LinearSketch
 
 
 @dataclass(frozen=True)
 class Release:
-    """With a `window` of w steps, answers are the change over the last w steps."""
+    """With a `window` of w steps, answers are the change over the last w steps.
+
+    With `resets`, they are the change since the period began. A release that discovers keys may
+    publish one of count zero with probability `keys_delta`, if it waits for `deviations` of noise.
+    """
 
     name: str
     sketch: LinearSketch
     budget: Budget
     window: int = 0
+    resets: Periods | None = None
+    keys_delta: float = 0.0
+    deviations: float = 0.0
 
     def __post_init__(self) -> None:
         if self.budget.deviation(self.sketch.squared_sensitivity) > 2.0**self.sketch.noise_bits:
@@ -83,6 +92,39 @@ class Release:
         spending = f"{budget.mechanism.identity} {budget.rho.hex()} {budget.weight}"
         return derive(job_key, f"noise {shape} {spending} {self.name}")
 
+    @property
+    def subtracts(self) -> bool:
+        """Whether an answer needs its cells' earlier values, so that queries must be standing."""
+        return bool(self.window or self.resets)
+
+    def since(self, steps: ArrayLike) -> Ints:
+        """The step after which each step's answer starts to count."""
+        if self.resets:
+            return self.resets.start(steps)
+        return np.maximum(np.asarray(steps) - self.window, 0) * bool(self.window)
+
+    def remembered(self, step: int) -> Sequence[int]:
+        """The earlier steps whose totals the answers from this step on will subtract."""
+        first = int(self.since(step))
+        return range(max(first, 1), step if self.window else first + 1)
+
+    def threshold(self, step: int) -> float:
+        """The least noisy running count, in a counter's units, at which a key is published."""
+        least = self.deviations * math.sqrt(float(self.covariance(step, step)))
+        if (allowance := self.budget.allowance) and allowance.each_period:
+            # The noise hides one period of a unit, but all its periods must not publish a key.
+            least += allowance.events * self.sketch.reach * int(allowance.periods.number(step))
+        return least + (1 + 2**self.dropped_bits * bool(self.dropped_bits)) / 2
+
+    def with_threshold(self, epsilon: float) -> "Release":
+        """docs/privacy.md has the argument. Each of the unit's keys is checked at every step."""
+        budget = self.budget
+        keys = int(budget.weight**2 * ROUND_UP) if budget.allowance else budget.max_events
+        checks = budget.mechanism.horizon
+        return replace(
+            self, deviations=deviations_for(self.keys_delta, epsilon, max(keys, 1), checks)
+        )
+
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
         """Of a cell's noise at two steps; averaged over cells, where some of them lag."""
         lags = np.arange(self.refresh_every)
@@ -95,9 +137,9 @@ class Release:
 
     def variance(self, steps: ArrayLike, since: ArrayLike | None = None) -> Floats:
         """Of a cell's change between steps: by default, of what the release publishes."""
-        if since is None and not self.window:
+        if since is None and not self.subtracts:
             return self.covariance(steps, steps)
-        since = np.maximum(np.asarray(steps) - self.window, 0) if since is None else since
+        since = self.since(steps) if since is None else since
         apart = self.covariance(steps, steps) + self.covariance(since, since)
         return np.maximum(apart - 2 * self.covariance(since, steps), 0)
 
@@ -105,7 +147,9 @@ class Release:
     def worst_variance(self) -> float:
         """A total's is largest at the end, and a window's early, or across a tree's halves."""
         horizon = self.budget.mechanism.horizon
-        early = [*range(2048), self.window, *(2**level for level in range(40))] * bool(self.window)
+        early = [*range(2048), self.window, *(2**level for level in range(40))] * self.subtracts
+        if early and isinstance(noise := self.budget.mechanism, Stretches):
+            early += [noise.periods.longest + step for step in (*early, self.window - 1)]
         return float(self.variance(np.minimum([*early, horizon - 1], horizon - 1) + 1).max())
 
     def with_fresh_noise(self) -> "Release":
@@ -118,7 +162,13 @@ class Release:
 
     def describe(self) -> dict[str, Any]:
         """Every public parameter, as JSON."""
-        mechanism = self.budget.mechanism
+        mechanism, allowance = self.budget.mechanism, self.budget.allowance
+        unusual = {
+            "allowance": allowance and allowance.describe(),
+            "resets": self.resets and self.resets.runs,
+            "keys_delta": self.keys_delta,
+            "threshold_deviations": self.deviations,
+        }
         return {
             "kind": self.sketch.kind,
             "rho": self.budget.rho,
@@ -131,7 +181,7 @@ class Release:
             "time_sensitivity": mechanism.sensitivity,
             "squared_sensitivity": self.sketch.squared_sensitivity,
             "noise_scale": self.scale,
-        } | ({"allowance": self.budget.allowance.describe()} if self.budget.allowance else {})
+        } | {key: value for key, value in unusual.items() if value}
 
     @classmethod
     def from_description(cls, name: str, description: dict[str, Any]) -> "Release":
@@ -143,4 +193,6 @@ class Release:
         )
         noise = Mechanism.from_description(description["mechanism"])
         budget = Budget(noise, description["rho"], description["max_events"], allowance)
-        return cls(name, sketch, budget, description["window_steps"])
+        resets = Periods(description["resets"]) if "resets" in description else None
+        threshold = description.get("keys_delta", 0.0), description.get("threshold_deviations", 0.0)
+        return cls(name, sketch, budget, description["window_steps"], resets, *threshold)

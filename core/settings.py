@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from fastgame_beam.core.errors import FastGameError, suggest
@@ -24,9 +25,10 @@ class Setting:
     Nothing is typed by its looks, so that `NO`, `ON` and `007` reach a list of keys unchanged.
     """
 
-    def __init__(self, value: Any, name: str, place: str) -> None:
+    def __init__(self, value: Any, name: str, place: str, folder: Path = Path()) -> None:
         self.value: str | list[Setting] | dict[str, Setting] | None = value
-        self.name = name
+        self.name, self.folder = name, folder  # paths are relative to the folder
+        self.quoted = False
         self._place = place
 
     def refuse(self, problem: str) -> NoReturn:

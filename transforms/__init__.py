@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from fastgame_beam.transforms.answers import Answer
     from fastgame_beam.transforms.composites import (
         PrivateCounts,
+        PrivateDistinctCounts,
         PrivateJoinSize,
+        PrivateMeans,
         PrivateRangeCounts,
         PrivateSums,
         PrivateVectorSum,
@@ -24,7 +26,9 @@ __all__ = [
     "Answer",
     "Output",
     "PrivateCounts",
+    "PrivateDistinctCounts",
     "PrivateJoinSize",
+    "PrivateMeans",
     "PrivateRangeCounts",
     "PrivateSums",
     "PrivateVectorSum",

@@ -3,7 +3,7 @@
 import functools
 import os
 import weakref
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any, ClassVar, NotRequired, TypedDict, Unpack
@@ -17,8 +17,11 @@ from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.sketches.bounds import Bounds
 from fastgame_beam.core.sketches.counts import sums, totals
 from fastgame_beam.core.sketches.dimension import Dimension
+from fastgame_beam.core.sketches.distinct import distinct
 from fastgame_beam.core.sketches.join import join_size
+from fastgame_beam.core.sketches.key_lists import Key
 from fastgame_beam.core.sketches.kinds import Design, Terms
+from fastgame_beam.core.sketches.means import means
 from fastgame_beam.core.sketches.ranges import range_counts
 from fastgame_beam.core.sketches.sizing import Sketch
 from fastgame_beam.core.sketches.vector import vector_sum
@@ -26,14 +29,17 @@ from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.inputs import user_records
 from fastgame_beam.transforms.inputs.extraction import Feed
+from fastgame_beam.transforms.inputs.user_records import Field
 from fastgame_beam.transforms.outputs.output_folder import Output, check_no_releases, claim
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
 from fastgame_beam.transforms.planning.begun import settled
 from fastgame_beam.transforms.planning.job_plan import Plan, Planned, Run, window_steps
-from fastgame_beam.transforms.planning.unit import Unit, budget_for, with_own_allowance
+from fastgame_beam.transforms.planning.unit import Unit, budget_for, resets_for, with_own_allowance
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 from fastgame_beam.transforms.stages.sink import bounded_sink, live_sink
 from fastgame_beam.transforms.storage import folder_path
+
+KeyFields = Field | list[Field] | list[str] | tuple[Field, ...] | None
 
 _KEYS_IN_USE: weakref.WeakKeyDictionary[Any, set[tuple[str, str]]] = weakref.WeakKeyDictionary()
 
@@ -58,7 +64,7 @@ class Options(TypedDict):
     steps: Steps
     privacy: Privacy
     name: NotRequired[str]
-    sign: NotRequired[user_records.Field | None]
+    sign: NotRequired[Field | None]
     unit: NotRequired[Unit | None]
     allowance: NotRequired[float | None]
     window: NotRequired[str | timedelta | None]
@@ -95,7 +101,7 @@ class _Private(beam.PTransform):
 
     _sides: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, per: str | timedelta | None = None) -> None:
         super().__init__()
         for name in options:
             one_of("argument", name, Options.__annotations__)
@@ -103,9 +109,12 @@ class _Private(beam.PTransform):
             if not isinstance(options.get(name), kind):
                 raise FastGameError(f"Give `{name}={kind.__name__}(...)`.")
         self._options = options
-        self._budget = budget_for(options["privacy"], options["steps"], 1.0, options.get("unit"))
+        self._budget = budget_for(
+            options["privacy"], options["steps"], 1.0, options.get("unit"), per
+        )
+        self._resets = resets_for(options["steps"], options.get("unit"), per)
 
-    def _prepare(self, design: Design, fields: dict[str, user_records.Field]) -> None:
+    def _prepare(self, design: Design, fields: dict[str, Field]) -> None:
         """`fields` says what each name in the design stands for."""
         options, name = self._options, self._options.get("name", design.sketch.kind)
         steps, unit, sign = options["steps"], options.get("unit"), options.get("sign")
@@ -113,7 +122,9 @@ class _Private(beam.PTransform):
         budget, allowance = self._budget, options.get("allowance")
         if allowance is not None:
             budget = with_own_allowance(budget, design.sketch, allowance)
-        planned = Planned.of(name, design, budget, window, options.get("cells_per_key"))
+        planned = Planned.of(
+            name, design, budget, window, options.get("cells_per_key"), self._resets
+        )
         unit_name = None
         if unit:
             unit_name = unit.field if isinstance(unit.field, str) else "unit"
@@ -162,13 +173,15 @@ class _Private(beam.PTransform):
             own = [typed(part[name], bytes) for part in parts]
             inputs[name] = (own | name.title() >> beam.Flatten()) if len(own) > 1 else own[0]
         if "queries" in given:
-            if plan.releases[0].release.window:
-                raise FastGameError("With a `window`, only standing queries can be answered.")
+            if (release := plan.releases[0].release).subtracts or release.sketch.discovers:
+                raise FastGameError(
+                    "A `window`, a `per` or discovered keys allow only standing queries."
+                )
             asked = _in_one_window(given["queries"], "Unwindow queries")
             inputs["queries"] = asked | "Check queries" >> beam.FlatMap(
                 user_records.pack_query, plan
             )
-        elif not plan.releases[0].queries and not plan.snapshot_every:
+        elif not plan.releases[0].publishes and not plan.snapshot_every:
             raise FastGameError("Nothing is asked. Give standing or ad hoc queries, or snapshots.")
 
         bounded = all(collection.is_bounded for collection in given.values())
@@ -196,41 +209,96 @@ class _Private(beam.PTransform):
         return Run(key_file, on_start=on_start)
 
 
-class PrivateCounts(_Private):
+class _ByKey(_Private):
+    def _by_key(
+        self, key: KeyFields, keys: Any, design: Callable[..., Design], **more: Field
+    ) -> None:
+        """Names the key's fields for `design`, which takes a key and the keys."""
+        named: Key = None if key is None else "key"
+        fields: dict[str, Any] = {} if key is None else {"key": key}
+        if isinstance(key, list | tuple):
+            own = [each if isinstance(each, str) else str(n) for n, each in enumerate(key)]
+            fields = {f"key {name}": each for name, each in zip(own, key, strict=True)}
+            if len(fields) < max(len(key), 2):
+                raise FastGameError("A list for `key` must have two or more different fields.")
+            named = (*fields,)
+            if isinstance(keys, Mapping):
+                keys = {f"key {name}": listed for name, listed in keys.items()}
+        self._prepare(design(key=named, keys=keys), fields | more)
+
+
+class PrivateCounts(_ByKey):
     """Running counts by `key`: of the listed `keys`, and with a `sketch` of any key asked.
 
-    A field is a dotted name, or a function of the record. See `Options` for the other arguments.
-    An ad hoc query is a key, or a pair of a name and a key.
+    A field is a dotted name, or a function of the record. `key` is a field, a list of them, or None
+    for one `total`. With `keys="discover"`, the keys that enough events share are published. See
+    `Options` for the other arguments. An ad hoc query is a key, or a pair of a name and a key.
     """
 
     def __init__(
         self,
-        key: user_records.Field,
+        key: KeyFields = None,
         keys: Iterable[object] = (),
         *,
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        self._prepare(totals(Terms(self._budget, sketch), "key", keys), {"key": key})
+        self._by_key(key, keys, functools.partial(totals, Terms(self._budget, sketch)))
 
 
-class PrivateSums(_Private):
+class PrivateSums(_ByKey):
     """Like `PrivateCounts`, adding each record's `value` clipped to `bounds`."""
 
     def __init__(
         self,
-        key: user_records.Field,
+        key: KeyFields = None,
         keys: Iterable[object] = (),
         *,
-        value: user_records.Field,
+        value: Field,
         bounds: tuple[float, float],
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        design = sums(Terms(self._budget, sketch), "key", ("value", Bounds(*bounds)), keys)
-        self._prepare(design, {"key": key, "value": value})
+        design = functools.partial(sums, Terms(self._budget, sketch), ("value", Bounds(*bounds)))
+        self._by_key(key, keys, design, value=value)
+
+
+class PrivateMeans(_ByKey):
+    """Like `PrivateSums`, giving the mean. Its interval widens to the bounds for a small count."""
+
+    def __init__(
+        self,
+        key: KeyFields = None,
+        keys: Iterable[object] = (),
+        *,
+        value: Field,
+        bounds: tuple[float, float],
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(options)
+        design = functools.partial(means, Terms(self._budget), ("value", Bounds(*bounds)))
+        self._by_key(key, keys, design, value=value)
+
+
+class PrivateDistinctCounts(_ByKey):
+    """Like `PrivateCounts`, counting each `unit` once on a key.
+
+    With `per`, or else the unit's, it is the number seen so far in the current period.
+    """
+
+    def __init__(
+        self,
+        key: KeyFields = None,
+        keys: Iterable[object] = (),
+        *,
+        per: str | timedelta | None = None,
+        sketch: Sketch | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(options, per)
+        self._by_key(key, keys, functools.partial(distinct, Terms(self._budget, sketch)))
 
 
 class PrivateVectorSum(_Private):
@@ -242,7 +310,7 @@ class PrivateVectorSum(_Private):
 
     def __init__(
         self,
-        vector: user_records.Field,
+        vector: Field,
         *,
         size: int,
         max_norm: float,
@@ -272,7 +340,7 @@ class PrivateRangeCounts(_Private):
     ) -> None:
         super().__init__(options)
         design = range_counts(Terms(self._budget, sketch), dimensions, queries, basis)
-        fields: dict[str, user_records.Field] = {f"dimension {name}": name for name in dimensions}
+        fields: dict[str, Field] = {f"dimension {name}": name for name in dimensions}
         self._prepare(replace(design, fields=[(None, (*fields,))]), fields)
 
 
@@ -288,8 +356,8 @@ class PrivateJoinSize(_Private):
 
     def __init__(
         self,
-        left: user_records.Field,
-        right: user_records.Field | None = None,
+        left: Field,
+        right: Field | None = None,
         *,
         disjoint: bool = False,
         refresh_every: int = 1,

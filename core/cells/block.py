@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastgame_beam.core.cells.cell_store import CellStore
+from fastgame_beam.core.cells.deltas import Deltas
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.packing import Format
@@ -27,14 +28,25 @@ class Block:
     def nbytes(self) -> int:
         return self.store.nbytes + self._past.values.nbytes
 
+    @property
+    def step(self) -> int:
+        return self.store.step
+
+    def take(self, message: bytes) -> None:
+        """Applies a dump, or holds deltas until their step."""
+        self.load(message) if BLOCK.matches(message) else self.store.add(Deltas.unpack(message))
+
+    def advance(self, step: int) -> None:
+        self.store.advance(step)
+
     def read(self, step: int, cells: Ints) -> Ints:
         """The summary of the given cells at a step."""
         sketch = self._release.sketch
         if sketch.refresh_every > 1:
             return self._refresh(sketch, step)
-        noisy = self.store.read(step, cells)
-        if self._release.window:
-            noisy = noisy - self._exchange(step, cells, noisy)
+        noisy = (
+            self._changes(step, cells) if self._release.subtracts else self.store.read(step, cells)
+        )
         return sketch.summarise(cells + self._first, noisy)
 
     def snapshot(self, step: int) -> Ints:
@@ -43,19 +55,32 @@ class Block:
             return self._past.values[: self.size].copy()
         return self.store.read(step, np.arange(self.size))
 
-    def _exchange(self, step: int, cells: Ints, noisy: Ints) -> Ints:
-        """Keeps these values in a ring after the list of cells, and returns a window ago's."""
-        window, places = self._release.window, np.arange(len(cells))
-        if step == 1:
-            self._past = TrackedArray((window + 1) * len(cells))
-            self._past.swap(places, cells)
-        past = self._past.values
-        if len(past) != (window + 1) * len(cells) or np.any(past[: len(cells)] != cells):
+    def _changes(self, step: int, cells: Ints) -> Ints:
+        """Subtracts earlier values, which are kept in a ring after the list of their cells."""
+        release, places = self._release, np.arange(len(cells))
+        size = release.window or 1
+        self._make_ring(step, cells, size)
+        noisy, since = self.store.read(step, cells), int(release.since(step))
+        before = self._past.values[places + (1 + since % size) * len(cells)] * (since > 0)
+        if step in release.remembered(step + 1):
+            self._past.swap(places + (1 + step % size) * len(cells), noisy)
+        return noisy - before
+
+    def _make_ring(self, step: int, cells: Ints, size: int) -> None:
+        """Cells that were added to the job get the past that they would have had."""
+        ring = self._past.values.reshape(size + 1, -1)
+        if not np.array_equal(ring[0], cells[: ring.shape[1]]):
             raise FastGameError(
                 f"The queries of `{self._release.name}` changed, but its window needs the earlier "
                 "answers of each. Put the queries back."
             )
-        return self._past.swap(places + (1 + step % window) * len(cells), noisy)
+        if len(new := cells[ring.shape[1] :]):
+            more, steps = np.zeros((size + 1, len(new)), np.int64), self._release.remembered(step)
+            more[0] = new
+            for earlier, noisy in zip(steps, self.store.read_unseen(steps, new), strict=True):
+                more[1 + earlier % size] = noisy
+            self._past = TrackedArray((size + 1) * len(cells))
+            self._past.swap(np.arange(len(self._past.values)), np.hstack([ring, more]).ravel())
 
     def _refresh(self, sketch: LinearSketch, step: int) -> Ints:
         """Reads the buckets whose turn it is, and corrects the summary kept after the cells."""
@@ -69,8 +94,8 @@ class Block:
         return self._past.values[self.size :].copy()
 
     def _refreshed(self, sketch: LinearSketch, step: int) -> Ints:
-        """The public schedule: all buckets at step 1, and then in rotation."""
-        every, width = sketch.refresh_every if step > 1 else 1, sketch.adjacent
+        """The public schedule: all buckets at the first read, and then in rotation."""
+        every, width = sketch.refresh_every if len(self._past.values) else 1, sketch.adjacent
         first, stop = self._first // width, (self._first + self.size) // width
         buckets = np.arange(first + (step - 1 - first) % every, stop, every)
         return (buckets[:, None] * width + np.arange(width)).ravel()

@@ -1,6 +1,7 @@
 """The cell store: the one place where exact counts meet noise."""
 
 import heapq
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ _Changes = tuple[NDArray[Any], NDArray[Any]]
 
 
 @kernel
-def _add_noise(counters: Ints, cells: Ints, noise: Floats, scale: float, dropped: int) -> Ints:
+def add_noise(counters: Ints, cells: Ints, noise: Floats, scale: float, dropped: int) -> Ints:
     """count + round(noise), in integers: no floating-point bit ever depends on a count."""
     noisy, half = np.empty(len(cells), np.int64), (1 << dropped) >> 1
     for i in range(len(cells)):
@@ -62,7 +63,13 @@ class CellStore:
         noise = self._noise.read(step, cells)
         self.reads += len(cells)
         self.advance(step)
-        return _add_noise(self._counters.values, cells, noise, self._scale, self._dropped_bits)
+        return add_noise(self._counters.values, cells, noise, self._scale, self._dropped_bits)
+
+    def read_unseen(self, steps: Sequence[int], cells: Ints) -> Iterator[Ints]:
+        """What cells that were never read, and held nothing, would have shown at earlier steps."""
+        nothing = np.zeros(len(self._counters.values), np.int64)
+        for noise in self._noise.read_unseen(steps, cells):
+            yield add_noise(nothing, cells, noise, self._scale, self._dropped_bits)
 
     def dump(self, whole: bool) -> list[Any]:
         """What changed since the last dump, or everything."""

@@ -1,5 +1,7 @@
 """Noise for an array of cells, drawn only where it is read."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -81,6 +83,15 @@ class Noise:
             )
         self._touched.add(cells)
         return out
+
+    def read_unseen(self, steps: Sequence[int], cells: Ints) -> list[Floats]:
+        """Cells that were never read can still be read at steps that others have passed."""
+        if self._slot_of[cells].any():
+            raise FastGameError("A cell that has been read cannot be read at an earlier step.")
+        latest, self._step = self._step, 0
+        values = [self.read(step, cells) for step in steps]
+        self._step = max(self._step, latest)
+        return values
 
     def dump(self, whole: bool) -> list[Ints]:
         """The state of the cells read since the last dump, or of all cells ever read."""

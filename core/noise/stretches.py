@@ -153,11 +153,12 @@ class Stretches(Mechanism):
         error = max(each.error for each in terms) + 8 * ROUNDOFF * largest
         carried = float(self._runs[2].max()) * (2 * (error + GRID_ERROR)) ** 2
         restarts = 4 * self.sensitivity * carried * self.periods.count / self.horizon
+        growth = ((error + GRID_ERROR) / (min(each.error for each in terms) + GRID_ERROR)) ** 2
         return Rounding(
             reads=self.horizon,
             draws=2 * max(each.draws for each in terms) + 1,
             mean_variance=variance,
             most_variance=variance,
             error=error,
-            drift=2 * (2 * max(each.drift for each in terms) + restarts),
+            drift=2 * (2 * growth * max(each.drift for each in terms) + restarts),
         )

@@ -4,7 +4,7 @@ With n its kept events on one key in one period, a unit has spent the sum of n^2
 periods. docs/privacy.md has the proof.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from fastgame_beam.core.compiled import Ints, Mask, kernel, mix
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.privacy.budget import LATE_PERIODS, Allowance
-from fastgame_beam.core.privacy.unit_limit import UnitLimit
+from fastgame_beam.core.privacy.unit_limit import Firsts, UnitLimit
 from fastgame_beam.core.privacy.unit_table import row_of
 from fastgame_beam.core.steps import Steps
 
@@ -26,13 +26,13 @@ class Account:
     Attributes:
         keys_apart: whether each key has an exact cell. Otherwise all count as one key.
         reach: if an event is charged by its amount, the amount of one whole event; else 0.
-        windowed: as for `Steps.counted_from`.
+        counted_from: the step of each instant, or 0, if not as the steps have it.
     """
 
     allowance: Allowance
     keys_apart: bool
     reach: int = 0
-    windowed: bool = False
+    counted_from: Callable[[Ints], Ints] | None = None
 
 
 @kernel
@@ -67,14 +67,16 @@ class Allowances(UnitLimit):
     A late event is charged in the period that it counts from, since that is whose noise hides it.
     """
 
-    def __init__(self, steps: Steps, accounts: Sequence[Account]) -> None:
-        super().__init__(0, False)
+    def __init__(
+        self, steps: Steps, accounts: Sequence[Account], firsts: Sequence[Firsts] = ()
+    ) -> None:
+        super().__init__(0, False, firsts)
         self._steps, self._accounts = steps, accounts
 
     def admit(self, before: int, first: int = 1) -> Iterator[tuple[Events, int]]:
         yield from super().admit(before, first)
         for release, account in enumerate(self._accounts):
-            self._forget(
+            self._close(
                 release, int(account.allowance.periods.number(self._steps.ended_by(before) + 1))
             )
 
@@ -84,7 +86,7 @@ class Allowances(UnitLimit):
         kept: list[Mask] = []
         updates = list(events.updates)
         for release, account in enumerate(self._accounts):
-            own_steps = self._steps.counted_from(events.time, account.windowed)
+            own_steps = (account.counted_from or self._steps.counted_from)(events.time)
             counts = events.counts[release]
             chosen = order[(counts[order] > 0) & (own_steps[order] > 0)]
             rows = (np.cumsum(counts) - counts)[chosen]
@@ -122,12 +124,10 @@ class Allowances(UnitLimit):
             )
             spent.used(accounts)
             held.used(counts)
-            self._forget(release, period)
+            self._close(release, period)
         return fits
 
-    def _forget(self, release: int, period: int) -> None:
+    def _close(self, release: int, period: int) -> None:
         """Drops what only the periods before this one needed."""
-        oldest = {_HELD: period, _SPENT: period - LATE_PERIODS}
-        for name in [name for name in self._tables if name[0] == release and name[1] in oldest]:
-            if 0 <= name[2] < oldest[name[1]]:
-                del self._tables[name]
+        self._forget(release, _HELD, period)
+        self._forget(release, _SPENT, period - LATE_PERIODS)

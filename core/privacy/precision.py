@@ -25,8 +25,7 @@ class Exposure:
     """What one protected unit can reach in one release.
 
     Attributes:
-        cells: the most cells that it can change. Where noise starts afresh in each period, a cell
-            counts once a period, and `rounding` is that of one period.
+        cells: the most cells that it can change.
         rounding: the mechanism's error terms, with the most reads of a cell.
         scale: the factor on unit noise, in a counter's units.
         bin_width: the distance between the values that a noisy cell can take, in the same units.

@@ -6,17 +6,20 @@ other sign. So a kept insertion never loses its deletion.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fastgame_beam.core.compiled import Ints, Mask, kernel, mix
 from fastgame_beam.core.events import Events
+from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.packing import Format
 from fastgame_beam.core.privacy.unit_table import UnitTable, row_of
 
 UNITS = Format(b"unit", 2)
 _BATCH = 2**19
+_SEEN = 2
 _PLACES = (-1, 0, 0, 0)  # a table's name is four numbers, of which the first is a release
 
 
@@ -29,7 +32,7 @@ def _admit(
     A unit's row holds the places that it has spent. The row of a unit and a tag holds the sum of
     the signs of such events that have not been undone.
     """
-    kept, changed = np.zeros(len(order), np.bool_), np.empty(2 * len(order), np.int64)
+    kept, changed = np.zeros(len(signs), np.bool_), np.empty(2 * len(order), np.int64)
     count = 0
     for i in order:
         unit = row_of(table, units[i, 0], units[i, 1])
@@ -72,6 +75,28 @@ def _break_ties(order: Ints, times: Ints, ranks: Ints) -> None:
             start = end
 
 
+@kernel
+def _first_seen(table: Ints, units: Ints, keys: Ints) -> tuple[Mask, Ints]:
+    new, rows = np.empty(len(keys), np.bool_), np.empty(len(keys), np.int64)
+    for i in range(len(keys)):
+        rows[i] = row_of(table, units[i, 0] ^ np.int64(mix(keys[i])), units[i, 1])
+        new[i], table[rows[i], 2] = table[rows[i], 2] == 0, 1
+    return new, rows[new]
+
+
+def _starts(values: Ints) -> list[int]:
+    return list(np.flatnonzero(np.diff(values, prepend=-1)).tolist())
+
+
+class Firsts(NamedTuple):
+    """A release that counts a unit once on each key in each period."""
+
+    release: int
+    periods: Periods
+    each_period: bool
+    counted_from: Callable[[Ints], Ints]
+
+
 class UnitLimit:
     """Holds events until they are due, then lets through those within their unit's limit.
 
@@ -79,9 +104,9 @@ class UnitLimit:
     depends neither on other units nor on the order in which due events arrived.
     """
 
-    def __init__(self, max_events: int, signed: bool) -> None:
+    def __init__(self, max_events: int, signed: bool, firsts: Sequence[Firsts] = ()) -> None:
         self.step = 0  # the caller's note of the last step admitted, kept in dumps
-        self._limit, self._signed = max_events, signed
+        self._limit, self._signed, self._firsts = max_events, signed, firsts
         self.offered: Counter[int] = Counter()  # events by release, since this was built
         self.dropped: Counter[int] = Counter()
         self._tables: dict[tuple[int, ...], UnitTable] = {}
@@ -110,9 +135,15 @@ class UnitLimit:
         due.clear()
         tags = np.zeros(len(events), np.int64)
         for counts, updates in zip(events.counts, events.updates, strict=True):
-            _fold(tags, counts, updates)
+            # Any further columns spell a key, and how many there are depends on others' keys.
+            _fold(
+                tags, counts, updates if updates.shape[1] < 5 else updates[:, [0, 1, 2, -1]].copy()
+            )
         order = np.argsort(events.time)
         _break_ties(order, events.time, (tags & ~1) + (events.sign < 0))
+        for firsts in self._firsts:
+            events = self._only_firsts(firsts, events, order, first)
+        order = order[np.any(events.counts, axis=0)[order]] if self._firsts else order
         events, kept = self._keep(events, order, tags, first)
         short = np.zeros(len(events), bool)
         for release, (counts, own) in enumerate(zip(events.counts, kept, strict=True)):
@@ -124,6 +155,31 @@ class UnitLimit:
         for start in range(0, len(order), _BATCH):
             batch = order[start : start + _BATCH]
             yield events.take(batch[counted[batch]]), int(np.count_nonzero(short[batch]))
+
+    def _only_firsts(self, firsts: Firsts, events: Events, order: Ints, first: int) -> Events:
+        """Takes from one release each event whose unit was already seen on its key."""
+        release, periods = firsts.release, firsts.periods
+        steps, counts = firsts.counted_from(events.time), events.counts[release]
+        landing = periods.number(np.maximum(steps, first))
+        counted = (counts > 0) & (steps > 0)
+        if firsts.each_period:  # one period's events must not decide whether another's count
+            counted &= periods.number(steps) == landing
+        chosen = order[counted[order]]
+        keys = events.updates[release][(np.cumsum(counts) - counts)[chosen], 0]
+        kept, starts = [np.ones(len(events), bool) for _ in events.counts], _starts(landing[chosen])
+        kept[release][:] = False
+        for own in map(slice, starts, [*starts[1:], len(chosen)]):
+            period, rows = int(landing[chosen[own.start]]), chosen[own]
+            self._forget(release, _SEEN, period)
+            table = self._table((release, _SEEN, period, 0), len(rows))
+            kept[release][rows], changed = _first_seen(table.rows, events.unit[rows], keys[own])
+            table.used(changed)
+        return events.only(kept)
+
+    def _forget(self, release: int, what: int, period: int) -> None:
+        """Drops a release's tables of one sort, for the periods before one."""
+        for name in [n for n in self._tables if n[:2] == (release, what) and 0 <= n[2] < period]:
+            del self._tables[name]
 
     def _keep(
         self, events: Events, order: Ints, tags: Ints, first: int

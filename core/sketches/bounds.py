@@ -41,6 +41,15 @@ class Bounds:
         """The largest size of a value on the grid."""
         return int(self.magnitude / self.grid)
 
+    @property
+    def clipping(self) -> str:
+        return f"values clipped to between {self.min:.10g} and {self.max:.10g}"
+
+    @property
+    def extremes(self) -> list[float]:
+        """The bounds, and a value to clip."""
+        return [self.max, self.min, self.max + 10 * self.magnitude]
+
     def to_grid(self, values: Floats) -> Ints:
         """Clips finite values, each alone."""
         return (np.clip(values, self.min, self.max) / self.grid).astype(np.int64)

@@ -2,7 +2,7 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
@@ -11,35 +11,30 @@ from numpy.typing import NDArray
 
 from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.keys import fingerprints, key_text
+from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.privacy.budget import Budget
 from fastgame_beam.core.settings import Setting
 from fastgame_beam.core.sketches.bounds import Bounds
 from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
+from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.core.sketches.exact import Rows, Spans, key_totals
+from fastgame_beam.core.sketches.key_lists import (
+    DISCOVER,
+    Key,
+    discovers,
+    listed_for,
+    read_key,
+    read_keys,
+    spelling,
+)
 from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
 from fastgame_beam.core.sketches.linear import LinearSketch, where_counted
 from fastgame_beam.core.sketches.sizing import Sketch
 
-
-def _spelling(key: object) -> str:
-    if (text := key_text(key)) is None:
-        raise FastGameError(f"{key!r} cannot be a key. Use text, a number, bytes or an enum.")
-    return text
-
-
-def distinct_keys(keys: Iterable[object]) -> tuple[str, ...]:
-    """The spellings of a list of keys, refusing one that is there twice."""
-    if isinstance(keys, str | bytes):
-        raise FastGameError(f"`keys` must be a list of keys, such as [{keys!r}].")
-    # A set's order differs between processes, and the order of keys decides their cells.
-    ordered = sorted(keys, key=_spelling) if isinstance(keys, set | frozenset) else keys
-    seen: dict[str, object] = {}
-    for key in ordered:
-        if (text := _spelling(key)) in seen:
-            raise FastGameError(f"{seen[text]!r} and {key!r} are the same key. Remove one.")
-        seen[text] = key
-    return tuple(seen)
+_NO_KEYS = (
+    "List the `keys` to count, let `keys` be `discover`, or give a `sketch` to count any key. A "
+    "list is public, so never take it from the data."
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +87,7 @@ class KeyedTotals(LinearSketch):
     def query(self, asked: Any) -> str:
         if isinstance(asked, Mapping):
             raise FastGameError("This release has keys, not ranges. Ask for a key.")
-        return _spelling(asked)
+        return spelling(asked)
 
     def estimator(self, queries: Sequence[str]) -> EntrySums:
         entries, _ = self._entries(fingerprints(queries)[0])
@@ -105,13 +100,11 @@ class KeyedTotals(LinearSketch):
         return key_totals(rows, prints[:, 0].astype(np.int64), spans)
 
     def extremes(self) -> tuple[Sequence[str], list[list[float]]]:
-        return (), [[v.max, v.min, v.max + 10 * v.magnitude]] if (v := self.value) else []
+        return (), [self.value.extremes] if self.value else []
 
     @property
     def clipping(self) -> str | None:
-        if not (value := self.value):
-            return None
-        return f"values clipped to between {value.min:.10g} and {value.max:.10g}"
+        return self.value.clipping if self.value else None
 
     @property
     def mixes_signs(self) -> bool:
@@ -174,37 +167,53 @@ def keyed_totals(
     """Exact cells for `keys`, unless a `sketch` is asked for."""
     if sketch is None:
         if not keys:
-            raise FastGameError(
-                "List the `keys` to count, or give a `sketch` to count any key. Keys are public, "
-                "so they are never taken from the data."
-            )
+            raise FastGameError(_NO_KEYS)
         return ListedKeys(value, keys)
     rows = sketch.rows or 5
     width = sketch.width or sketch.balanced_width(rows, budget.deviation(rows))
     return SketchedKeys(value, rows, width, sketch.seed)
 
 
-def totals(
-    terms: Terms, key: str, keys: Iterable[object] = (), value: tuple[str, Bounds] | None = None
-) -> Design:
-    listed, bounds = distinct_keys(keys), value[1] if value else None
-    fixed = {"keys": None if terms.sketch else sorted(listed), "value": bounds and asdict(bounds)}
-    sketch = keyed_totals(terms.budget, listed, terms.sketch, bounds)
-    return Design(sketch, [(k, k) for k in listed], [(key, value[:1] if value else ())], fixed)
-
-
-def sums(terms: Terms, key: str, value: tuple[str, Bounds], keys: Iterable[object] = ()) -> Design:
-    return totals(terms, key, keys, value)
-
-
-def _read_keys(setting: Setting) -> tuple[str, ...]:
-    return distinct_keys([key.text() for key in setting.items()])
-
-
-def _read_value(setting: Setting) -> tuple[str, Bounds]:
+def read_value(setting: Setting) -> tuple[str, Bounds]:
     bounds = Bounds(setting.allow("field", "min", "max")["min"].number(), setting["max"].number())
     return setting["field"].text(), bounds
 
 
-KINDS["counts"] = Kind(totals, {"key": Setting.text, "keys": _read_keys})
-KINDS["sums"] = Kind(sums, KINDS["counts"].readers | {"value": _read_value})
+def by_key(
+    terms: Terms,
+    kind: str,
+    key: Key,
+    keys: Any,
+    value: tuple[str, Bounds] | None,
+    sketch_of: Callable[[tuple[str, ...]], LinearSketch],
+) -> Design:
+    """The design of any kind that has keys: none, listed ones, or those that are discovered."""
+    fields, bounds = [(key, value[:1] if value else ())], value[1] if value else None
+    fixed = {"value": bounds and asdict(bounds)}
+    if terms.sketch and (key is None or discovers(keys)):
+        raise FastGameError("A `sketch` is for listed or ad hoc keys. Remove it.")
+    if key is not None and discovers(keys):
+        return Design(Discovered(kind, bounds), [], fields, fixed | {"keys": DISCOVER})
+    listed = listed_for(key, keys)
+    if not listed and not terms.sketch:
+        raise FastGameError(_NO_KEYS)
+    stated = {"keys": None if terms.sketch else sorted(listed)}
+    return Design(sketch_of(listed), [(k, k) for k in listed], fields, fixed | stated)
+
+
+def totals(
+    terms: Terms, key: Key = None, keys: Any = (), value: tuple[str, Bounds] | None = None
+) -> Design:
+    def sketch(listed: tuple[str, ...]) -> LinearSketch:
+        return keyed_totals(terms.budget, listed, terms.sketch, value[1] if value else None)
+
+    return by_key(terms, "sums" if value else "counts", key, keys, value, sketch)
+
+
+def sums(terms: Terms, value: tuple[str, Bounds], key: Key = None, keys: Any = ()) -> Design:
+    return totals(terms, key, keys, value)
+
+
+KEY_READERS: dict[str, Callable[[Setting], Any]] = {"key": read_key, "keys": read_keys}
+KINDS["counts"] = Kind(totals, KEY_READERS)
+KINDS["sums"] = Kind(sums, KEY_READERS | {"value": read_value})

@@ -29,7 +29,10 @@ class Estimate(NamedTuple):
     high: float
 
 
-def with_intervals(estimates: Floats, stddevs: Floats) -> list[list[float]]:
-    """The fields of `Estimate`, as columns."""
+def with_intervals(estimates: Floats, stddevs: Floats, *ends: Floats) -> list[list[float]]:
+    """The fields of `Estimate`, as columns. Intervals are normal, unless `ends` are given."""
     estimates, reach = estimates + 0.0, half_width(estimates, stddevs)  # -0.0 + 0.0 is 0.0
-    return [part.tolist() for part in (estimates, stddevs, estimates - reach, estimates + reach)]
+    return [
+        part.tolist()
+        for part in (estimates, stddevs, *(ends or (estimates - reach, estimates + reach)))
+    ]

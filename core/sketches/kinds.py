@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from fastgame_beam.core.privacy.budget import Budget
 from fastgame_beam.core.settings import Setting
+from fastgame_beam.core.sketches.key_lists import Key
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS, Sketch
 
@@ -33,7 +34,7 @@ class Design:
 
     sketch: LinearSketch
     queries: Sequence[tuple[str, Any]]
-    fields: Sequence[tuple[str | None, tuple[str, ...]]]
+    fields: Sequence[tuple[Key, tuple[str, ...]]]
     fixed: dict[str, Any]
 
 

@@ -22,8 +22,11 @@ class Estimator(Protocol):
 
     cells: Ints  # the cells to read, sorted
 
-    def estimate(self, summaries: Ints, variances: Floats) -> tuple[Floats, Floats]:
-        """Estimates and deviations, a row a step, given each step's summary and cell variance."""
+    def estimate(self, summaries: Ints, variances: Floats) -> tuple[Floats, ...]:
+        """Estimates and deviations, a row a step, given each step's summary and cell variance.
+
+        Lows and highs follow, if the intervals are not normal ones.
+        """
 
 
 class Records(Protocol):
@@ -48,6 +51,7 @@ class LinearSketch(ABC):
     left_out: ClassVar[str] = "with a key that is not listed"  # records that have no update
     noise_bits: ClassVar[int] = 56  # the noise has to fit a counter
     summed: ClassVar[bool] = False  # whether blocks' summaries add up, or else lie side by side
+    discovers: ClassVar[bool] = False  # whether its cells are made as keys occur
     keys_apart: ClassVar[bool] = False  # whether an update's first column is a cell of its own
     forecast_note: ClassVar[str | None] = None
 
@@ -91,6 +95,11 @@ class LinearSketch(ABC):
     def charged_by_amount(self) -> bool:
         """Whether a smaller amount moves the cells less, so that an allowance may cut it to fit."""
         return False
+
+    @property
+    def once_per_unit(self) -> bool:
+        """Whether only a unit's first event on a key counts."""
+        return self.kind == "distinct"
 
     @property
     def whole_event(self) -> float:
@@ -221,3 +230,4 @@ def where_counted(updates: Ints, counted: Mask) -> tuple[Ints, Ints]:
 
 
 LAYOUTS: dict[str, type[LinearSketch]] = {}
+FIRST_LAYOUTS = ("listed", "countsketch", "vector", "ranges", "join")  # of format 1

@@ -129,7 +129,7 @@ def read_job(
     planned, notes, expected, feeds = [], [], {}, defaultdict(list)
     for name, setting in root["releases"].entries().items():
         spend = functools.partial(budget_for, privacy, steps, shares[name], unit)
-        release = read_release(name, setting, steps, spend, input_of, base)
+        release = read_release(name, setting, steps, spend, unit, input_of, base)
         planned.append(release.planned)
         notes += release.notes
         expected[name] = release.expected_events
@@ -151,7 +151,7 @@ def read_job(
     if queries and queries.live != sources[0].input.live:
         root["queries"].refuse("must be files if the events are, and messages if they are.")
     for each in planned:
-        if not (each.queries or queries or plan.snapshot_every):
+        if not (each.publishes or queries or plan.snapshot_every):
             root["releases"][each.release.name].refuse(
                 "would spend budget and publish nothing. Give it `keys` or `queries`, or set "
                 "`output.snapshot_every`."

@@ -16,7 +16,7 @@ from fastgame_beam.transforms.inputs.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.where import Where
 from fastgame_beam.transforms.planning.job_plan import Planned, window_steps
-from fastgame_beam.transforms.planning.unit import with_own_allowance
+from fastgame_beam.transforms.planning.unit import Unit, resets_for, with_own_allowance
 
 _COMMON = (
     "kind",
@@ -50,6 +50,7 @@ def read_release(
     setting: Setting,
     steps: Steps,
     spend: Callable[..., Budget],
+    unit: Unit | None,
     input_of: InputOf,
     base: Input | None,
 ) -> ReleaseSettings:
@@ -75,8 +76,6 @@ def read_release(
     window = setting.get("window", lambda value: window_steps(value.text(), steps))
     per_key, notes = setting.get("cells_per_key", Setting.integer), []
     budget = setting.get("per", lambda per: spend(per.text())) or spend()
-    if "per" in setting and not budget.allowance:
-        setting["per"].refuse("needs `privacy.unit` to have an `allowance`.")
     with setting.blamed():
         design = kind.design(Terms(budget, sketch, events, _disjoint(sources)), **own)
         for label, asked in design.queries if "queries" in setting else ():
@@ -84,12 +83,15 @@ def read_release(
                 notes += [f"{query.name}: {note}" for note in design.sketch.query_notes(asked)]
         if (allowance := setting.get("allowance", Setting.number)) is not None:
             budget = with_own_allowance(budget, design.sketch, allowance)
-        planned = Planned.of(name, design, budget, window, per_key)
+        if "per" in setting and not (budget.allowance or design.sketch.once_per_unit):
+            setting["per"].refuse("needs `privacy.unit` to have an `allowance`.")
+        resets = resets_for(steps, unit, setting.get("per", Setting.text))
+        planned = Planned.of(name, design, budget, window, per_key, resets)
 
     fixed = {"kind": kind_name, "window": window or 0, "cells_per_key": per_key, **design.fixed}
     fixed["sketch"] = shape or ({} if hasattr(design.sketch, "seed") else None)
     fixed |= {"allowance": allowance, "per": setting.get("per", lambda per: per.checked(duration))}
-    if window:  # a window remembers the past of its standing queries only
+    if planned.release.subtracts:  # a window remembers the past of its standing queries only
         fixed["queries of a window"] = dict(planned.queries)
     feeds = []
     for side, ((input, where), fields) in enumerate(zip(sources, design.fields, strict=True)):

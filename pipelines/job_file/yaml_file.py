@@ -38,11 +38,12 @@ def load_settings(path: Path) -> Setting:
     budget = iter(range(_MAX_VALUES))
 
     def convert(node: yaml.Node, name: str, line: int, depth: int) -> Setting:
-        setting = Setting(None, name, f"{path}, line {line + 1}")
+        setting = Setting(None, name, f"{path}, line {line + 1}", path.absolute().parent)
         if depth > _MAX_DEPTH or next(budget, None) is None:
             setting.refuse("is nested too deeply or too large. Look for an alias of itself.")
         if isinstance(node, yaml.ScalarNode):
             setting.value = node.value if node.value or node.style else None
+            setting.quoted = bool(node.style)
             if not node.style and (pasted := _PASTED.search(node.value)):
                 setting.refuse(
                     f"holds the character U+{ord(pasted[0]):04X}, which a word processor puts for "

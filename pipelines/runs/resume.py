@@ -28,6 +28,26 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
     Call it with the state locked. A job that has not run gets a key, by default a fresh one, and
     a commit numbered 0 that is not stored.
     """
+    state = StateFolder(job.state)
+    if (commit := last_commit(job)) is None:
+        noise_key = noise_key or new_noise_key()
+        job = job.seeded(noise_key)
+        commit = Commit(0, job.fixed, job.manifest(job_id(noise_key)), job.live)
+        state.tidy(commit)
+        storage.create_once(state.key_file(commit), noise_key, secret=True)
+        return _noted(job), commit
+
+    if _is_pending(job, commit):
+        finish(job, commit)
+        _check_output(job, commit)
+    state.tidy(commit)
+    job = job.as_begun(commit.manifest)
+    _restate(job)
+    return _noted(job), commit
+
+
+def last_commit(job: Job) -> Commit | None:
+    """Refuses a job that does not fit its state or its output. It writes nothing."""
     state, output = StateFolder(job.state), job.output.path
     commit, published = state.latest(), read_manifest(output)
     if commit is None:
@@ -37,32 +57,28 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
                 "fresh noise would spend the budget twice. Point `--state` at the job's state "
                 "folder, or restore that folder."
             )
-        noise_key = noise_key or new_noise_key()
-        job = job.seeded(noise_key)
-        commit = Commit(0, job.fixed, job.manifest(job_id(noise_key)), job.live)
-        state.tidy(commit)
-        storage.create_once(state.key_file(commit), noise_key, secret=True)
-        return _noted(job), commit
-
+        return None
     state.check_key(commit)
     _check_settings(job, commit)
     if published is not None and published.get("job_id") != commit.manifest["job_id"]:
         raise FastGameError(f"{output} and the state in {state.path} belong to different jobs.")
     _check_not_older(job, commit)
-    folder = f"{state.path}/{commit.run}"
-    pending = not storage.exists(f"{folder}/published")
+    folder, pending = f"{state.path}/{commit.run}", _is_pending(job, commit)
     try:
         for pack in commit.packs if pending else of_kind(commit.packs, "cells", "units", "held"):
             next(read_pack(pack, folder))
     except FastGameError as error:
         raise state.damaged(str(error)) from None
-    if pending and (published is not None or commit.number == 1):
-        finish(job, commit)
-    _check_output(job, commit)
-    state.tidy(commit)
-    job = job.as_begun(commit.manifest)
-    _restate(job)
-    return _noted(job), commit
+    if not pending:
+        _check_output(job, commit)
+    return commit
+
+
+def _is_pending(job: Job, commit: Commit) -> bool:
+    """Whether a crash cut a commit's publishing short, and its output is there to finish."""
+    return not storage.exists(f"{job.state}/{commit.run}/published") and (
+        commit.number == 1 or read_manifest(job.output.path) is not None
+    )
 
 
 def manifest_pieces(job: Job, before: Commit) -> tuple[dict[str, object], list[Piece]]:

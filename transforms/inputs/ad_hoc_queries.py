@@ -15,8 +15,9 @@ OPTIONAL_FIELDS = ("name", "key", "range")
 def checked_query(plan: Plan, index: int, micros: int, name: object, asked: Any) -> AdHocQuery:
     """A query of release number `index`, to be answered at the end of the step of an instant."""
     release = plan.releases[index].release
-    if release.window:
-        raise FastGameError(f"`{release.name}` has a window, so it answers standing queries only.")
+    if release.subtracts or release.sketch.discovers:
+        what = "discovers its keys" if release.sketch.discovers else "has a window or a period"
+        raise FastGameError(f"`{release.name}` {what}, so it answers standing queries only.")
     if micros >= plan.steps.end(plan.steps.count):
         raise FastGameError("Its time is past the last step.")
     query = release.sketch.query(asked)

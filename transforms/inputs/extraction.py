@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from fastgame_beam.core.compiled import Ints, Mask
-from fastgame_beam.core.events import Events
+from fastgame_beam.core.events import Events, stacked
 from fastgame_beam.core.keys import fingerprints
+from fastgame_beam.core.sketches.discovered import MAX_KEY_BYTES
+from fastgame_beam.core.sketches.key_lists import Key
 from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.transforms.inputs.feed_keys import feed_keys, key_fields, spelt_keys
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.where import Where
 from fastgame_beam.transforms.planning.job_plan import Plan
@@ -25,7 +28,7 @@ class Feed:
     """Which fields of an input go into a release, or into one side of a join."""
 
     release: str
-    key: str | None = None
+    key: Key = None
     values: tuple[str, ...] = ()
     where: Where = field(default_factory=Where)
     side: int = 0
@@ -35,12 +38,18 @@ class Feed:
         return f"{self.release} (right)" if self.side else self.release
 
     def describe(self) -> dict[str, Any]:
-        return {"key": self.key, "values": [*self.values], "where": self.where.describe()}
+        return {
+            "key": [*self.key] if isinstance(self.key, tuple) else self.key,
+            "values": [*self.values],
+            "where": self.where.describe(),
+        }
 
 
 def fields_of(plan: Plan, feeds: Sequence[Feed]) -> tuple[str, ...]:
     """The fields that an input must have, besides its time and sign."""
-    named = [name for feed in feeds for name in (feed.key, *feed.values, *feed.where.fields)]
+    named = [
+        name for feed in feeds for name in (*key_fields(feed.key), *feed.values, *feed.where.fields)
+    ]
     return tuple(dict.fromkeys(name for name in (*named, plan.unit) if name is not None))
 
 
@@ -86,15 +95,13 @@ class Extraction:
             if sketch.disjoint and len(parts) > 1:
                 parts = self._on_one_side(parts)
             owners = np.concatenate([np.empty(0, np.int64), *(owners for owners, _ in parts)])
-            rows = np.concatenate(
-                [np.empty((0, sketch.columns), np.int64), *(rows for _, rows in parts)]
-            )
+            rows = stacked([np.empty((0, sketch.columns), np.int64), *(rows for _, rows in parts)])
             counts.append(np.bincount(owners, minlength=len(batch)))
             updates.append(rows[np.argsort(owners, kind="stable")] if len(parts) > 1 else rows)
         self.events = Events(times, signs, units, (*counts,), (*updates,))
         counted = np.any(counts, axis=0)
         if self.tally["before the start"]:  # one that no release counts must not use up a limit
-            first = [plan.steps.counted_from(times, each.windowed) for each in plan.releases]
+            first = [each.counted_from(plan.steps, times) for each in plan.releases]
             counted = np.any(np.logical_and(counts, first), axis=0)
         if not counted.all():
             self.events = self.events.take(np.flatnonzero(counted))
@@ -124,10 +131,11 @@ class Extraction:
         batch, where = self._batch, f", so left out of {feed.label}"
         chosen = valid & feed.where.mask(batch)
         self.tally[f"selected by {feed.label}"] = int(chosen.sum())
-        keys, columns = np.zeros((len(batch), 2), np.uint64), []
-        if feed.key is not None:
-            keys, known = batch.keys(feed.key)
-            chosen = self._require(chosen, known, f"no key in `{feed.key}`{where}")
+        named, columns = "`, `".join(key_fields(feed.key)), []
+        keys, known, *short = (spelt_keys if sketch.discovers else feed_keys)(batch, feed.key)
+        chosen = self._require(chosen, known, f"no key in `{named}`{where}")
+        for fits in short:
+            chosen = self._require(chosen, fits, f"a key of over {MAX_KEY_BYTES} bytes{where}")
         for name in feed.values:
             column, usable = sketch.read_value(batch, name)
             chosen = self._require(chosen, usable, f"no {sketch.value_noun} in `{name}`{where}")

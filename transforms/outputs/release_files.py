@@ -27,9 +27,15 @@ class Answers(NamedTuple):
     queries: Sequence[str]
     estimates: Floats
     stddevs: Floats
+    low: Floats | None = None  # with `high`, where the intervals are not normal ones
+    high: Floats | None = None
+
+    @property
+    def numbers(self) -> list[Floats]:
+        return [column for column in self[2:] if column is not None]
 
     def columns(self) -> Iterator[tuple[str, float, float, float, float]]:
-        return zip(self.queries, *with_intervals(self.estimates, self.stddevs), strict=True)
+        return zip(self.queries, *with_intervals(*self.numbers), strict=True)
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class ReleasedStep:
 
     def pack(self) -> bytes:
         names = json.dumps([[each[:2] for each in self.answers], [*self.snapshots]]).encode()
-        numbers = [np.array(each[2:], "<f8").tobytes() for each in self.answers]
+        numbers = [np.array(each.numbers, "<f8").tobytes() for each in self.answers]
         head = [self.step, self.taken_over, self.end]
         return STEP.pack(head, names, *numbers, *self.snapshots.values())
 
@@ -57,7 +63,7 @@ class ReleasedStep:
         (step, taken_over, end), (asked, releases) = head.tolist(), json.loads(names.tobytes())
         parts = (array.tobytes() for array in arrays)
         answers = [
-            Answers(release, queries, *np.frombuffer(next(parts), "<f8").reshape(2, -1))
+            Answers(release, queries, *np.frombuffer(next(parts), "<f8").reshape(-1, len(queries)))
             for release, queries in asked
         ]
         return cls(step, end, answers, dict(zip(releases, parts, strict=True)), taken_over)

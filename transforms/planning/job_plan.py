@@ -8,30 +8,35 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError, whole_number
 from fastgame_beam.core.guarantee import (
     at_rho,
     fitted,
     precision_note,
 )
+from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.stretches import Stretches
 from fastgame_beam.core.privacy.budget import Budget, Privacy
 from fastgame_beam.core.privacy.curve import rho_for
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.cell_map import MAX_CELLS
 from fastgame_beam.core.sketches.kinds import Design
-from fastgame_beam.core.sketches.linear import Estimator, LinearSketch, Queries
+from fastgame_beam.core.sketches.linear import FIRST_LAYOUTS, Estimator, LinearSketch, Queries
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms.outputs.output_folder import FORMAT_VERSION, Output
 from fastgame_beam.transforms.planning.statement import statement
 from fastgame_beam.transforms.planning.unit import Unit
 
+_MAX_DISCOVERED_WINDOW = 400
 _DEFAULT_KEYS = 8
 _SMALLEST_DEFAULT_BLOCK = 1024
 
 
 def block_size(sketch: LinearSketch, cells_per_key: int | None) -> int:
     """By default a release has a few keys whatever its size, since each costs time every step."""
+    if sketch.discovers:
+        return 1
     if cells_per_key is None:
         cells_per_key = max(-(-sketch.cells // _DEFAULT_KEYS), _SMALLEST_DEFAULT_BLOCK)
     size = whole_number("cells_per_key", cells_per_key, 1, MAX_CELLS)
@@ -75,12 +80,18 @@ class Planned:
         budget: Budget,
         window: int | None,
         cells_per_key: int | None,
+        resets: Periods | None = None,
     ) -> "Planned":
         """How job files and composites alike come by a release. `window` is in steps."""
         sketch = design.sketch
         queries = tuple((label, sketch.query(asked)) for label, asked in design.queries)
-        release = Release(name, sketch, budget, window or 0)
-        return cls(release, queries, block_size(sketch, cells_per_key), window is not None)
+        if sketch.once_per_unit and window is not None:
+            raise FastGameError("Distinct units take no `window`. Use `per`, such as `per: 1d`.")
+        release = Release(
+            name, sketch, budget, window or 0, resets if sketch.once_per_unit else None
+        )
+        windowed = window is not None or release.resets is not None
+        return cls(release, queries, block_size(sketch, cells_per_key), windowed)
 
     def __post_init__(self) -> None:
         release = self.release
@@ -94,12 +105,26 @@ class Planned:
                 f"{len(self.queries):,} queries are too many: this release can answer "
                 f"{release.sketch.max_queries:,} at every step. Ask the rest of its snapshots."
             )
+        if release.sketch.discovers and release.window > _MAX_DISCOVERED_WINDOW:
+            raise FastGameError(
+                f"A `window` over discovered keys may have {_MAX_DISCOVERED_WINDOW} steps, since "
+                "each key that occurs keeps a value for each. Shorten it, or use longer steps."
+            )
         if release.window and release.window * len(self.estimator.cells) > MAX_CELLS:
             raise FastGameError(
                 f"The `window` would keep {release.window:,} past values of each of "
                 f"{len(self.estimator.cells):,} cells, and the limit is {MAX_CELLS:,} in all. "
                 "Shorten it, or use longer steps."
             )
+
+    def counted_from(self, steps: Steps, micros: Ints) -> Ints:
+        """The first step whose answer holds each instant; 0 if none does."""
+        return steps.counted_from(micros, self.windowed)
+
+    @property
+    def publishes(self) -> bool:
+        """Whether it has rows with no ad hoc query."""
+        return bool(self.queries) or self.release.sketch.discovers
 
     @property
     def blocks(self) -> int:
@@ -128,6 +153,10 @@ class Plan:
                 "its deletion, which would leave a total wrong for good. Use `max_events`."
             )
         for release in self._releases:
+            if release.sketch.once_per_unit and (self.signed or not self.limit):
+                raise FastGameError(
+                    f"`{release.name}` counts distinct units, so it needs a `unit`, and no `sign`."
+                )
             allowance = release.budget.allowance
             if allowance and not release.sketch.charged_by_amount and allowance.norm < 1:
                 raise FastGameError(
@@ -193,13 +222,17 @@ class Plan:
         """The part of the manifest that states the guarantee."""
         return statement(self.privacy, self._releases, self.unit)
 
+    @property
+    def _is_new(self) -> bool:
+        """Whether it uses anything that a manifest of format 1 cannot say."""
+        return bool(self.limit and self.limit.allowance) or any(
+            isinstance(each.budget.mechanism, Stretches) or each.sketch.layout not in FIRST_LAYOUTS
+            for each in self._releases
+        )
+
     def manifest(self) -> dict[str, Any]:
-        restarts = any(isinstance(each.budget.mechanism, Stretches) for each in self._releases)
-        allowance = self.limit and self.limit.allowance
         manifest = {
-            "format_version": FORMAT_VERSION
-            if restarts or allowance
-            else 1,  # the least that will do
+            "format_version": FORMAT_VERSION if self._is_new else 1,  # the least that will do
             **self.statement(),
             "unit": self.limit.describe() if self.limit else "event",
             "signed": self.signed,
@@ -219,7 +252,7 @@ class Plan:
         releases = [
             [release.name, release.budget.rho, release.budget.max_events, release.window, size]
             + [release.describe()[part] for part in ("mechanism", "sketch")]
-            + [allowance.describe() for allowance in [release.budget.allowance] if allowance]
+            + [*filter(None, map(release.describe().get, ("allowance", "resets", "keys_delta")))]
             for release, size in ((each.release, each.block_size) for each in self.releases)
         ]
         fixed = [self.steps.describe(), self.unit is None, self.signed, releases]

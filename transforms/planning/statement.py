@@ -24,6 +24,9 @@ def statement(privacy: Privacy, releases: Sequence[Release], unit: str | None) -
             f"{whole['epsilon']:.5g}, delta = {whole['delta']:.5g}), and at worst rho = "
             f"{whole['rho_if_late']:.5g} if its events arrive after their periods."
         )
+    if any(each.sketch.discovers for each in releases):
+        figures["zcdp"] = False
+        more += " Keys are discovered, so it is not plain rho-zCDP: half of delta pays for that."
     words = (
         "Everything published, over all steps together, is differentially private with "
         f"epsilon = {epsilon:.15g} and delta = {delta:.15g} (rho = {rho:.5g}): adding or "
@@ -45,8 +48,10 @@ def _whole_horizon(
     for each in releases:
         own = replace(each.budget.allowance or allowance, each_period=False)
         budget = replace(each.budget, rho=each.budget.rho * periods, allowance=own)
-        widened.append(replace(each, budget=budget))
+        widened.append(replace(each, budget=budget, keys_delta=0.0))
     rho = privacy.rho * periods
     stated = guarantee(Privacy(min(rho, 1e18), delta=privacy.delta), widened)._asdict()
+    if any(each.sketch.discovers for each in releases):
+        stated["delta"] = 1.0  # the thresholds are for one period's keys and epsilon
     late = rho * min(periods, LATE_PERIODS + 1)
     return {"periods": periods, "rho": rho, **stated, "rho_if_late": late}

@@ -7,6 +7,7 @@ from typing import Any
 
 from fastgame_beam.core.errors import FastGameError, finite_number, one_of, whole_number
 from fastgame_beam.core.noise.periods import Periods
+from fastgame_beam.core.noise.stretches import Stretches
 from fastgame_beam.core.privacy.budget import MAX_EVENTS, Allowance, Budget, Privacy
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.steps import Steps, duration, format_duration
@@ -72,11 +73,22 @@ def periods_of(per: str | timedelta | None, steps: Steps) -> Periods:
 
 
 def budget_for(
-    privacy: Privacy, steps: Steps, share: float, unit: Unit | None, per: str | None = None
+    privacy: Privacy,
+    steps: Steps,
+    share: float,
+    unit: Unit | None,
+    per: str | timedelta | None = None,
 ) -> Budget:
     """A release's budget. It may have a `per` of its own."""
     if unit is None or unit.allowance is None:
-        return privacy.budget(steps.count, share, (unit and unit.max_events) or 1)
+        budget = privacy.budget(steps.count, share, (unit and unit.max_events) or 1)
+        if per is None:
+            return budget
+        periods = periods_of(per, steps)
+        return replace(
+            budget,
+            mechanism=Stretches.repeating(privacy.noise(periods.longest), periods, steps.count),
+        )
     periods = periods_of(per or unit.per, steps)
     if unit.protect == "period" and periods != periods_of(unit.per, steps):
         raise FastGameError(
@@ -92,3 +104,9 @@ def with_own_allowance(budget: Budget, sketch: LinearSketch, amount: float) -> B
         raise FastGameError("A release's `allowance` needs `privacy.unit` to have one too.")
     events = checked_allowance(amount) / sketch.whole_event
     return replace(budget, allowance=replace(budget.allowance, events=events))
+
+
+def resets_for(steps: Steps, unit: Unit | None, per: str | timedelta | None) -> Periods | None:
+    """The periods in which distinct units are counted afresh."""
+    per = per or (unit.per if unit else None)
+    return periods_of(per, steps) if per else None

@@ -7,7 +7,10 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 
+from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.packing import Format
+from fastgame_beam.core.release import Release
+from fastgame_beam.core.sketches.discovered import Discovered, texts_of
 from fastgame_beam.core.sketches.snapshot import pack_snapshot
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.outputs.release_files import Answers, ReleasedStep
@@ -59,13 +62,19 @@ def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list
     parts = sorted(parts, key=lambda part: part[:2])
     for index, (each, queries) in enumerate(zip(plan.releases, request.standing, strict=True)):
         release, own = each.release, [part for part in parts if part.release == index]
+        if isinstance(release.sketch, Discovered):
+            for step, answers in zip(
+                released, _discovered(release, release.sketch, steps, own), strict=True
+            ):
+                step.answers.extend([answers] * bool(answers.queries))
+            continue
         if queries:
             summaries = release.sketch.merge([part.standing for part in own])
             estimator = standing_estimator(release.sketch, queries)
             names = [name for name, _ in queries]
             numbers = estimator.estimate(summaries, release.variance(steps))
-            for step, estimates, stddevs in zip(released, *numbers, strict=True):
-                step.answers.append(Answers(release.name, names, estimates, stddevs))
+            for step, *columns in zip(released, *numbers, strict=True):
+                step.answers.append(Answers(release.name, names, *columns))
         if request.snapshot:
             noisy = np.concatenate([part.snapshot for part in own])
             snapshot = pack_snapshot(request.last, noisy, release.dropped_bits)
@@ -74,8 +83,27 @@ def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list
         at, release = batch[0].step, plan.releases[batch[0].release].release
         merged = release.sketch.merge([p.asked[number][None] for p in parts if number in p.asked])
         estimator = release.sketch.estimator([query.query for query in batch])
-        (estimates,), (stddevs,) = estimator.estimate(merged, release.variance([at]))
-        names = [query.name for query in batch]
-        answers = Answers(release.name, names, estimates, stddevs)
+        columns = [own[0] for own in estimator.estimate(merged, release.variance([at]))]
+        answers = Answers(release.name, [query.name for query in batch], *columns)
         released[at - request.first].answers.append(answers)
     return released
+
+
+def _discovered(
+    release: Release, sketch: Discovered, steps: Ints, parts: list[NoisyPart]
+) -> Iterator[Answers]:
+    """In the order of their text, which says nothing of other keys or of which came first."""
+    texts = [text for part in parts for text in texts_of(part.found[:, 1:])]
+    order = np.array(sorted(range(len(texts)), key=texts.__getitem__), np.int64)
+    firsts, names = (
+        np.concatenate([part.found[:, 0] for part in parts])[order],
+        np.array(texts, object)[order],
+    )
+    noisy = np.hstack([part.standing for part in parts]).reshape(
+        len(steps), len(texts), sketch.width
+    )
+    for step, *columns in zip(
+        steps, *sketch.answers(noisy[:, order], release.variance(steps)), strict=True
+    ):
+        out = firsts <= step
+        yield Answers(release.name, names[out].tolist(), *(column[out] for column in columns))

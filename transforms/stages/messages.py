@@ -11,13 +11,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.packing import Format
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 
 READ_REQUEST = Format(b"tick")
 ANSWER_REQUEST = Format(b"ordr", 2)
-NOISY_PART = Format(b"part")
+NOISY_PART = Format(b"part", 2)
 STEPS_DUE = Format(b"admt")
 SHARD_DELTAS = Format(b"shar")
 
@@ -118,26 +120,30 @@ def all_shares(shares: Sequence[ShardDeltas]) -> bool:
 
 
 class NoisyPart(NamedTuple):
-    """One block's summaries for a span: standing ones a row a step, and ad hoc ones by batch."""
+    """One block's summaries for a span: standing ones a row a step, and ad hoc ones by batch.
+
+    A block that discovers keys lists those that are published in `found`: a first step, and text.
+    """
 
     release: int
     block: int
     standing: Ints
     snapshot: Ints
     asked: dict[int, Ints]
+    found: Ints = np.empty((0, 2), np.int64)
 
     def pack(self, parts: int) -> bytes:
-        numbers = [parts, self.release, self.block, len(self.standing)]
-        return NOISY_PART.pack(
-            numbers, self.standing, self.snapshot, [*self.asked], *self.asked.values()
-        )
+        numbers = [parts, self.release, self.block, len(self.standing), self.found.shape[1]]
+        asked: list[Any] = [[*self.asked], *self.asked.values()]
+        return NOISY_PART.pack(numbers, self.standing, self.snapshot, *asked, self.found)
 
     @classmethod
     def unpack(cls, data: bytes) -> "NoisyPart":
-        numbers, standing, snapshot, batches, *summaries = NOISY_PART.unpack(data)
-        _, release, block, steps = numbers.tolist()
-        asked = dict(zip(batches.tolist(), summaries, strict=True))
-        return cls(release, block, standing.reshape(steps, -1), snapshot, asked)
+        numbers, standing, snapshot, batches, *rest = NOISY_PART.unpack(data)
+        _, release, block, steps, *width = numbers.tolist()  # format 1 has no `found`
+        found = [rest.pop().reshape(-1, columns) for columns in width]
+        asked = dict(zip(batches.tolist(), rest, strict=True))
+        return cls(release, block, standing.reshape(steps, -1), snapshot, asked, *found)
 
 
 class AnswerRequest(NamedTuple):

@@ -11,12 +11,14 @@ from apache_beam.coders import BytesCoder
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 
-from fastgame_beam.core.cells.block import BLOCK, Block
-from fastgame_beam.core.cells.deltas import DELTAS, Deltas
+from fastgame_beam.core.cells.block import Block
+from fastgame_beam.core.cells.candidates import SIGHTINGS, Candidates
+from fastgame_beam.core.cells.deltas import DELTAS
 from fastgame_beam.core.compiled import Ints
+from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.metrics import counter
-from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.planning.job_plan import Plan, Planned, Run
 from fastgame_beam.transforms.stages import messages
 from fastgame_beam.transforms.stages.clock import due_at
 from fastgame_beam.transforms.stages.journal import Journal
@@ -74,40 +76,40 @@ class ReadCells(beam.DoFn):
         state = KeyState(key, inbox, journal, head, timer)
         release, index = map(int, state.key.split("/"))
         each = self._plan.releases[release]
-        saved = Journal(
-            state, lambda own: Block(each.release, self._key(own), index, each.block_size)
-        )
+        saved = Journal(state, lambda own: _block(each, self._key(own), index))
         block, requests = saved.value, []
         shares: defaultdict[int, list[messages.ShardDeltas]] = defaultdict(list)
-        for message in sorted(state.drain(at), key=DELTAS.matches):
-            if BLOCK.matches(message):
-                block.load(message)
-            elif DELTAS.matches(message):
-                block.store.add(Deltas.unpack(message))
-            elif messages.READ_REQUEST.matches(message):
+        for message in sorted(
+            state.drain(at), key=lambda m: DELTAS.matches(m) or SIGHTINGS.matches(m)
+        ):
+            if messages.READ_REQUEST.matches(message):
                 requests.append(messages.ReadRequest.unpack(message))
-            else:
+            elif messages.SHARD_DELTAS.matches(message):
                 share = messages.ShardDeltas.unpack(message)
                 shares[share.last].append(share)
+            else:
+                block.take(message)
         shared = self._plan.unit is not None and not self._bounded
         for request in sorted(requests, key=lambda request: request.first):
-            if request.after > block.store.step or (
+            if request.after > block.step or (
                 shared and not messages.all_shares(shares[request.last])
             ):
                 state.inbox.add(request.pack())
                 continue
             for share in shares.pop(request.last, ()):
                 if share.deltas:
-                    block.store.add(Deltas.unpack(share.deltas))
-            if request.parts:
+                    block.take(share.deltas)
+            if request.parts and isinstance(block, Candidates):
+                yield from _discover(block, request, release, index)
+            elif request.parts and isinstance(block, Block):
                 yield from _read(block, request, release, index)
-            block.store.advance(request.last)
+            block.advance(request.last)
         for share in itertools.chain(*shares.values()):
             state.inbox.add(share.pack())
         if not self._bounded:
             saved.save()
         elif self._run.saves:
-            block.store.advance(self._run.last or 0)
+            block.advance(self._run.last or 0)
             yield beam.pvalue.TaggedOutput(SAVED, (f"cells/{state.key}", block.dump(True)))
 
     def _key(self, own: bytes) -> bytes:
@@ -116,6 +118,22 @@ class ReadCells(beam.DoFn):
         if self._job_key is None:
             self._job_key = storage.read(self._run.key_file)
         return self._job_key
+
+
+def _block(each: Planned, key: bytes, index: int) -> Block | Candidates:
+    if isinstance(sketch := each.release.sketch, Discovered):
+        return Candidates(each.release, sketch, key)
+    return Block(each.release, key, index, each.block_size)
+
+
+def _discover(
+    block: Candidates, request: messages.ReadRequest, release: int, index: int
+) -> Iterator[Message]:
+    for steps in request.spans():
+        before, (found, cells) = block.reads, block.read(steps)
+        counter("cells_read").inc(block.reads - before)
+        part = messages.NoisyPart(release, index, cells, np.empty(0, np.int64), {}, found)
+        yield messages.span_key(steps[0]), part.pack(request.parts)
 
 
 def _read(

@@ -15,6 +15,7 @@ from fastgame_beam.transforms.stages.messages import AnswerRequest, ReadRequest,
 _SPAN_STEPS = 256
 _SPAN_VALUES = 2**17
 _SWEPT_BLOCKS = 64
+_DISCOVERED_VALUES = 2**14  # a guess, since the true number is secret
 
 
 def requests_for(
@@ -36,7 +37,10 @@ def requests_for(
 
     values = sum(len(each.queries) for each in plan.releases)
     for index, each in enumerate(plan.releases):
-        if each.queries:
+        if each.release.sketch.discovers:
+            values += _DISCOVERED_VALUES
+            standing |= {block_key(index, block): None for block in range(each.blocks)}
+        elif each.queries:
             cells = each.estimator.cells
             values += each.blocks if each.release.sketch.summed else len(cells)
             for block, own in _by_block(each, cells):

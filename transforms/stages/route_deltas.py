@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastgame_beam.core.cells.candidates import sightings
 from fastgame_beam.core.cells.deltas import ReadSchedule, spread
 from fastgame_beam.core.events import Events
 from fastgame_beam.transforms.planning.job_plan import Plan, Run
@@ -33,10 +34,13 @@ class Spreader:
     def spread(self, events: Events, first: int = 1) -> Iterator[Message]:
         """Late events go to step `first`, where a unit was charged for them."""
         for index, each in enumerate(self._plan.releases):
-            of_event = self._plan.steps.counted_from(events.time, each.windowed)
+            of_event = each.counted_from(self._plan.steps, events.time)
             steps, updates = events.signed_updates(index, of_event)
             steps = np.maximum(steps, first)
             sketch, schedule = each.release.sketch, self._schedules[index]
+            if sketch.discovers:
+                yield from ((block_key(index, b), data) for b, data in sightings(steps, updates))
+                continue
             for block, deltas in spread(sketch, steps, updates, each.block_size, schedule):
                 yield block_key(index, block), deltas.pack()
 

@@ -1,0 +1,97 @@
+"""A whole release in memory, in one block."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgame_beam.core.cells.block import Block
+from fastgame_beam.core.cells.candidates import Candidates, sightings
+from fastgame_beam.core.cells.deltas import spread
+from fastgame_beam.core.compiled import Floats, Ints, Mask
+from fastgame_beam.core.errors import FastGameError, whole_number
+from fastgame_beam.core.noise.randomness import new_noise_key
+from fastgame_beam.core.release import Release
+from fastgame_beam.core.sketches.discovered import Discovered, texts_of
+from fastgame_beam.core.sketches.intervals import Estimate, with_intervals
+from fastgame_beam.core.sketches.linear import Estimator
+
+
+def checked_signs(signs: ArrayLike, events: int) -> Ints:
+    signs = np.asarray(signs)
+    if signs.shape not in ((), (events,)) or not np.all((signs == 1) | (signs == -1)):
+        raise FastGameError("`signs` must be +1 or -1: one for all events, or one for each.")
+    return np.broadcast_to(signs.astype(np.int64), events)
+
+
+class LocalRelease:
+    """A whole release in one block."""
+
+    def __init__(self, release: Release, noise_key: bytes | None) -> None:
+        self._release = release
+        key = new_noise_key() if noise_key is None else noise_key
+        self._block: Any = Block(release, key, 0, release.sketch.cells)
+
+    def add(self, steps: Ints, updates: Ints) -> None:
+        for _, deltas in spread(self._release.sketch, steps, updates, self._block.size):
+            self._block.store.add(deltas)
+
+    def add_at(
+        self, step: int, updates: Ints, signs: ArrayLike = 1, counted: Mask | None = None
+    ) -> None:
+        """Checks a user's step and signs, then adds."""
+        step = whole_number("step", step, 1, self._release.budget.mechanism.horizon)
+        if step <= self._block.step:
+            raise FastGameError(
+                f"Step {step} cannot be updated, since step {self._block.step} has been "
+                f"read. Add late events to step {self._block.step + 1}."
+            )
+        updates[:, -1] *= checked_signs(signs, len(updates))
+        if counted is not None and not counted.all():
+            updates = updates[counted]
+        self.add(np.full(len(updates), step), updates)
+
+    def estimate(self, step: int, estimator: Estimator) -> tuple[Floats, ...]:
+        step = whole_number("step", step, 1, self._release.budget.mechanism.horizon)
+        # A lagging join shows what its schedule read at the steps that were skipped.
+        lagging = max(self._block.step, step - self._release.refresh_every) + 1
+        for each in (*range(lagging, step), step):
+            summary = self._block.read(each, estimator.cells)
+        return tuple(
+            own[0] for own in estimator.estimate(summary[None], self._release.variance([step]))
+        )
+
+    def read(self, step: int, asked: Iterable[Any]) -> list[Estimate]:
+        sketch = self._release.sketch
+        numbers = self.estimate(step, sketch.estimator([*map(sketch.query, asked)]))
+        return [*map(Estimate, *with_intervals(*numbers))]
+
+
+class LocalDiscovery(LocalRelease):
+    """Every step up to the one asked for is checked, as a pipeline would."""
+
+    def __init__(self, release: Release, sketch: Discovered, noise_key: bytes | None) -> None:
+        self._release, self._sketch = release, sketch
+        self._block = Candidates(
+            release, sketch, new_noise_key() if noise_key is None else noise_key
+        )
+        self._latest: dict[str, Estimate] = {}
+
+    def add(self, steps: Ints, updates: Ints) -> None:
+        for _, message in sightings(steps, updates):
+            self._block.take(message)
+
+    def published(self, step: int) -> dict[str, Estimate]:
+        first = max(self._block.step, 1)
+        step = whole_number("step", step, first, self._release.budget.mechanism.horizon)
+        if step > self._block.step:
+            for each in range(self._block.step + 1, step + 1):
+                found, cells = self._block.read(range(each, each + 1))
+            noisy = cells.reshape(1, len(found), self._sketch.width)
+            numbers = (
+                own[0] for own in self._sketch.answers(noisy, self._release.variance([step]))
+            )
+            estimates = map(Estimate, *with_intervals(*numbers))
+            self._latest = dict(sorted(zip(texts_of(found[:, 1:]), estimates, strict=True)))
+        return dict(self._latest)

@@ -1,0 +1,88 @@
+"""Means by key: a count and a sum of the same events, in two neighbouring cells."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastgame_beam.core.compiled import Floats, Ints, Words
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.keys import fingerprints
+from fastgame_beam.core.sketches.bounds import Bounds
+from fastgame_beam.core.sketches.cell_map import CellMap
+from fastgame_beam.core.sketches.counts import KEY_READERS, ListedKeys, by_key, read_value
+from fastgame_beam.core.sketches.key_lists import Key
+from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
+from fastgame_beam.core.sketches.linear import where_counted
+from fastgame_beam.core.sketches.ratios import Centred
+
+
+@dataclass(frozen=True)
+class ListedMeans(ListedKeys):
+    """An update is an entry, a centred value and a sign."""
+
+    layout = "means"
+    columns = 3
+    adjacent = 2
+    value: Bounds
+
+    @functools.cached_property
+    def centred(self) -> Centred:
+        return Centred(self.value)
+
+    @functools.cached_property
+    def cell_map(self) -> CellMap:
+        return CellMap([2 * len(self.keys)])
+
+    kind = "means"
+    charged_by_amount = False
+
+    @property
+    def reach(self) -> int:
+        return self.centred.bounds.reach
+
+    @property
+    def grid(self) -> float:
+        return self.centred.bounds.grid
+
+    @property
+    def squared_sensitivity(self) -> int:
+        return 2 * self.reach**2
+
+    def most_touched(self, events: int) -> int:
+        return 2 * min(events, len(self.keys))
+
+    def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
+        entries, counted = self._entries(keys)
+        columns = entries, self.centred.to_grid(values[0]), np.ones_like(entries)
+        return where_counted(np.column_stack(columns), counted)
+
+    def touch(self, updates: Ints) -> tuple[Ints, Ints]:
+        amounts = np.column_stack([np.full(len(updates), self.reach), updates[:, 1]])
+        return 2 * updates[:, :1] + np.arange(2), amounts * updates[:, 2:]
+
+    def estimator(self, queries: Sequence[str]) -> "MeansOfEntries":  # type: ignore[override]
+        return MeansOfEntries(self.centred, self._entries(fingerprints(queries)[0])[0])
+
+
+class MeansOfEntries:
+    def __init__(self, centred: Centred, entries: Ints) -> None:
+        distinct, self._places = np.unique(entries, return_inverse=True)
+        self._centred, self.cells = centred, (2 * distinct[:, None] + np.arange(2)).ravel()
+
+    def estimate(self, summaries: Ints, variances: Floats) -> tuple[Floats, ...]:
+        pairs = summaries.reshape(len(summaries), -1, 2)[:, self._places]
+        return self._centred.means(pairs, variances)
+
+
+def means(terms: Terms, value: tuple[str, Bounds], key: Key = None, keys: Any = ()) -> Design:
+    if terms.sketch:
+        raise FastGameError("A mean needs exact cells. Drop `sketch`, and list or discover `keys`.")
+    Centred(value[1])
+    return by_key(terms, "means", key, keys, value, lambda listed: ListedMeans(value[1], listed))
+
+
+KINDS["means"] = Kind(means, KEY_READERS | {"value": read_value})
