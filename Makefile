@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BENCH := .venv-bench/bin
+LOWEST := build/lowest/bin
 FOLDERS := core transforms pipelines
 # The version of the Flink runner in deploy/, which the Python side must match.
 BEAM := 2.77.0
@@ -23,6 +24,11 @@ test-kafka: .venv/has-dev
 test-flink: .venv/has-dev
 	deploy/stack run $(BIN)/pytest -q -m flink tests/flink
 
+test-lowest: build/lowest/has-all
+	$(LOWEST)/pytest -q -n 2 tests/core tests/transforms/inputs tests/formats \
+		tests/pipelines/bounded/test_formats.py
+	deploy/stack broker $(LOWEST)/pytest -q -m kafka tests/kafka -k 'not restart'
+
 # mypy and import-linter do not follow setup.py's mapping of folders, so they get a tree of links.
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -43,11 +49,18 @@ bench-kafka: .venv/has-dev
 	deploy/stack broker $(BIN)/python -m benchmarks.kafka
 
 bench-flink: .venv/has-dev
-	deploy/stack run $(BIN)/python -m benchmarks.flink
+	deploy/stack run $(BIN)/python -m benchmarks.flink $(if $(AGAINST),--against $(AGAINST))
 
 .venv/has-%: pyproject.toml setup.py
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -e '.[$*]' 'apache-beam==$(BEAM)'
+	touch $@
+
+build/lowest/has-all: pyproject.toml setup.py
+	$(PYTHON) -m venv --clear build/lowest
+	$(PYTHON) tests/lowest.py >build/lowest/constraints.txt
+	$(LOWEST)/pip install --quiet --constraint build/lowest/constraints.txt -e '.[demo,kafka]' \
+		hypothesis mpmath pytest pytest-xdist scipy
 	touch $@
 
 # The default install and the peers. Beam's cloud extras would slow every import.

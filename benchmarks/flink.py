@@ -4,6 +4,9 @@ A release's time is that of its file. Rates count from the job's arrival on the 
 include starting the Python workers. The runs on a backlog also check one key's exact totals.
 """
 
+import argparse
+import copy
+import functools
 import os
 import tempfile
 import time
@@ -12,13 +15,13 @@ from pathlib import Path
 import numpy as np
 
 from fastgame_beam.pipelines.console import table
-from tests.flink.support import FLINK, Launch, rest
+from tests.flink.support import FLINK, Launch, rest, through_java
 from tests.kafka.support import Topic, assert_exact, steps_from
 from tests.support import Project
 
 BEHIND, BACKLOG = 10_000, 100_000
 LIVE_SECONDS, LIVE_RATE = 60, 100
-EVENTS = 2_000_000
+EVENTS = 4_000_000
 KEYS = ["a", *(f"k{number}" for number in range(1, 100))]
 RELEASES = {"hits": {"kind": "counts", "key": "key", "keys": KEYS}}
 
@@ -77,31 +80,46 @@ def idle(folder: Path) -> list[Row]:
         return [lag(run, topic, start, "idle topic", 0)]
 
 
-def throughput(folder: Path) -> list[Row]:
+def throughput(folder: Path, against: Path | None) -> list[Row]:
     topic, start, rows = Topic(folder, "create_time"), int(time.time()) - 1000, []
     times = fill(topic, start, 100, EVENTS)
-    for parallelism in (1, 2):
+    own = copy.deepcopy(topic.input)
+    java = through_java(topic).input
+    readers = [("confluent-kafka", own, {}), ("Java", java, {})]
+    if against:
+        (package := folder / "against/fastgame_beam").mkdir(parents=True)
+        for name in ("core", "transforms", "pipelines"):
+            (package / name).symlink_to(against.resolve() / name)
+        readers.append((f"Java, in {against}", java, {"PYTHONPATH": str(package.parent)}))
+    for number, (name, input, environment) in enumerate(readers):
         project = Project(
-            folder / str(parallelism),
-            input=topic.input | {"time": "time"},
+            folder / str(number),
+            input=input | {"time": "time"},
             steps=steps_from(start, 100),
             releases=RELEASES,
         )
-        with Launch(project, *FLINK, f"--parallelism={parallelism}") as run:
+        with Launch(project, *FLINK, environment=environment) as run:
             assert run.exit_code(900) == 0, run.said
         assert_exact(project, start, times)
         rate = EVENTS / seconds_to(project, 100)
-        rows.append([f"throughput at parallelism {parallelism}", f"{rate:,.0f} events a second"])
+        rows.append([f"throughput through {name}", f"{rate:,.0f} events a second"])
+        print(*rows[-1], f"(load {os.getloadavg()[0]:.1f})", flush=True)
     return rows
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", type=Path, help="another checkout, to compare throughput with")
+    parser.add_argument("--only", choices=("catch_up", "idle", "throughput"))
+    arguments = parser.parse_args()
+    measures = {"catch_up": catch_up, "idle": idle}
+    measures["throughput"] = functools.partial(throughput, against=arguments.against)
     print(f"{os.cpu_count()} cores, with a load of {os.getloadavg()[0]:.1f} before the runs.")
     rows = []
-    for measure in (catch_up, idle, throughput):
-        print(f"Measuring {measure.__name__}...", flush=True)
+    for name in [arguments.only] if arguments.only else measures:
+        print(f"Measuring {name}...", flush=True)
         with tempfile.TemporaryDirectory() as folder:
-            rows += measure(Path(folder))
+            rows += measures[name](Path(folder))
     print(table(["measure", "result"], rows))
 
 

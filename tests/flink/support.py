@@ -47,7 +47,7 @@ def running_jobs():
 class Launch:
     """`fastgame run` in a process of its own, as a context that leaves nothing running."""
 
-    def __init__(self, project: Project, *options, known_key=False):
+    def __init__(self, project: Project, *options, known_key=False, environment=None):
         self.project, self._log = project, project.folder / f"run-{time.time_ns()}.log"
         command = [sys.executable, "-c", _WITH_KNOWN_KEY] if known_key else FASTGAME
         with self._log.open("w") as log:
@@ -56,6 +56,7 @@ class Launch:
                 stdout=log,
                 stderr=log,
                 cwd=ROOT,
+                env=os.environ | (environment or {}),
                 start_new_session=True,
             )
 

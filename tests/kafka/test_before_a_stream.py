@@ -39,7 +39,8 @@ def test_what_the_java_connector_would_skip_stops_the_job_until_accepted(tmp_pat
     def guard():
         return ConnectorGuard(job, "hits", job.sources[0].input.kafka)
 
-    assert (running := guard()).start(0, fresh=True)
+    running = guard()
+    assert running.start(0, fresh=True)
     running.update(2)
     topic.expire(0, 2)  # these are in steps that are out
     assert guard().start(2, fresh=False)
