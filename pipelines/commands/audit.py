@@ -35,11 +35,24 @@ def main(arguments: Namespace) -> int:
 
 
 def _attack(plan: "Plan", result: "Audit") -> str:
-    who = "one record" if plan.unit is None else f"one `{plan.unit}` with {result.sent:,} events"
-    when = ", deleted at step ".join(f"{step:,}" for step in result.steps)
+    unit = result.worst.unit
+    who = "one record" if plan.unit is None else f"one `{plan.unit}` with {unit.sent:,} events"
+    if plan.limit and plan.limit.protect == "period":
+        who += " in one period"
+    when = f"inserted at step {unit.bursts[0].arrives:,}" + "".join(
+        f", deleted at step {burst.arrives:,}" for burst in unit.bursts if burst.sign < 0
+    )
+    tried = ""
+    if len(result.attempts) > 1:
+        when = f"which {unit.habit}"
+        rows: list[list[object]] = [
+            [each.unit.habit, each.unit.sent, each.rho, "" if each.within(result.claim) else "over"]
+            for each in result.attempts
+        ]
+        tried = table([f"a greedy `{plan.unit}` that", "events", "rho", ""], rows) + "\n\n"
     return (
-        f"Two made-up streams differ by {who}, inserted at step {when}:\n"
-        f"  {json.dumps(result.record)}\n"
+        f"{tried}Two made-up streams differ by {who}, {when}:\n"
+        f"  {json.dumps(unit.bursts[0].records[0])}\n"
         f"The attacker reads every cell that differs, at {result.reads:,} of "
         f"{plan.steps.count:,} steps."
     )
@@ -47,9 +60,11 @@ def _attack(plan: "Plan", result: "Audit") -> str:
 
 def _changes(plan: "Plan", result: "Audit") -> str:
     rows: list[list[object]] = []
-    for change in result.changes:
+    for change in result.worst.changes:
         sketch, budget = change.release.sketch, change.release.budget
-        allowed = plan.max_events * math.sqrt(sketch.squared_sensitivity)
+        allowed = budget.weight * math.sqrt(sketch.squared_sensitivity)
+        if budget.allowance and not budget.allowance.each_period:  # totals add up over periods
+            allowed *= math.sqrt(budget.allowance.periods.count)
         norms = change.norm * sketch.grid, allowed * sketch.grid
         rows.append([change.release.name, change.cells, *norms, change.rho, budget.rho])
     return table(["release", "cells", "L2 change", "allowed", "rho", "share"], rows)
@@ -74,6 +89,8 @@ def _verdict(plan: "Plan", result: "Audit") -> str:
         f"{paragraphs([plan.guarantee()], '  ')}\n\n"
         f"The best test named the wrong stream in {result.errors:,} of {result.trials:,} games. "
         f"The bound holds with {1 - FALSE_ALARM:.4%} confidence.\n"
+        f"The drawn noise is {result.noise_gap:.3g} standard errors from its stated covariance at "
+        f"worst, and chance explains up to {result.noise_limit:.3g}.\n"
     ) + (
         "Passed: the attack stays within the claim."
         if result.passed

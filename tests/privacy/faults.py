@@ -13,7 +13,7 @@ from fastgame_beam.core.cells.block import Block
 from fastgame_beam.core.cells.deltas import Deltas
 from fastgame_beam.core.noise.randomness import RandomWords, derive
 from fastgame_beam.core.noise.sampler import Noise
-from fastgame_beam.core.privacy.budget import Budget, Privacy
+from fastgame_beam.core.privacy.budget import Allowance, Budget, Privacy
 from fastgame_beam.core.privacy.unit_limit import UnitLimit
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.bounds import Bounds
@@ -74,7 +74,7 @@ def lower_bound_left_out(patch):
 
 
 def one_event_too_many(patch):
-    wrap(patch, UnitLimit, "__init__", lambda init, own, most, signed: init(own, most + 1, signed))
+    wrap(patch, UnitLimit, "__init__", lambda init, own, most, *more: init(own, most + 1, *more))
 
 
 def units_forgotten_when_saved(patch):
@@ -83,6 +83,33 @@ def units_forgotten_when_saved(patch):
         limit._tables.clear()
 
     wrap(patch, UnitLimit, "load", load)
+
+
+def keys_apart_in_a_sketch(patch):
+    patch.setattr(SketchedKeys, "keys_apart", True)
+
+
+def periods_left_out(patch):
+    patch.setattr(Budget, "weight", property(lambda budget: budget.allowance.events))
+
+
+def periods_share_noise(patch):
+    """Random words are addressed by a step's place in its period, of 2 steps."""
+
+    def at(original, words, addresses):
+        addresses = addresses.copy()
+        addresses[1::2] &= ~np.uint64(2**56 - 2)
+        return original(words, addresses)
+
+    wrap(patch, RandomWords, "at", at)
+
+
+def late_events_charged_when_dated(patch):
+    wrap(patch, UnitLimit, "admit", lambda admit, own, before, first: admit(own, before, 1))
+
+
+def allowance_carried_over(patch):
+    patch.setattr(Allowance, "limit", lambda own, period: own.events**2 * (period + 1))
 
 
 def any_sign_accepted(patch):
@@ -160,7 +187,7 @@ def noise_added_in_floats(patch):
     def add_noise(counters, cells, noise, scale, _):
         return (counters[cells] + noise * scale).astype(np.int64)
 
-    patch.setattr(cell_store, "_add_noise", add_noise)
+    patch.setattr(cell_store, "add_noise", add_noise)
 
 
 def vectors_rounded_to_nearest(patch):
@@ -181,7 +208,7 @@ def missing_output_ignored(patch):
 
 
 def changed_settings_ignored(patch):
-    patch.setattr(resume, "_check_settings", lambda *_: None)
+    patch.setattr(resume, "check_settings", lambda *_: None)
 
 
 def noise_forgotten_between_runs(patch):

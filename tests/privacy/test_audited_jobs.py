@@ -12,6 +12,9 @@ COUNTS = {"kind": "counts", "key": "key", "keys": ["a"]}
 SUMS = COUNTS | {"kind": "sums", "value": {"field": "x", "min": -3, "max": 2}}
 JOIN = {"kind": "join", "left": {"key": "key"}, "right": {"key": "key"}}
 UNIT = {"privacy": {"rho": 0.5, "unit": {"field": "user", "max_events": 5}}}
+ALLOWANCE = {"field": "user", "allowance": 4, "per": "2d"}
+ALL = {"privacy": {"rho": 0.5, "unit": ALLOWANCE}}
+PERIOD = {"privacy": {"rho": 0.5, "unit": ALLOWANCE | {"protect": "period"}}}
 
 
 @pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
@@ -48,6 +51,14 @@ def test_the_bound_for_plain_counts_is_over_half_the_claim(mechanism, count, tri
         (faults.max_events_left_out, UNIT),
         (faults.one_event_too_many, UNIT),
         (faults.units_forgotten_when_saved, UNIT),
+        (faults.units_forgotten_when_saved, ALL),
+        (faults.units_forgotten_when_saved, PERIOD),
+        (faults.keys_apart_in_a_sketch, ALL | {"releases": {"hits": COUNTS | {"sketch": {}}}}),
+        (faults.periods_left_out, ALL),
+        (faults.periods_share_noise, ALL),
+        (faults.periods_share_noise, PERIOD),
+        (faults.late_events_charged_when_dated, ALL),
+        (faults.allowance_carried_over, PERIOD),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )

@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial, chebyshev
 from scipy import special, stats
 
 from fastgame_beam.core import Dimension, Privacy, Sketch
-from fastgame_beam.core.cells.cell_store import _add_noise
+from fastgame_beam.core.cells.cell_store import add_noise
 from fastgame_beam.core.guarantee import guarantee
 from fastgame_beam.core.noise.blt import BufferedToeplitz
 from fastgame_beam.core.noise.fastgame import FastGaMe
@@ -92,7 +92,7 @@ def true_delta(release, epsilon):
     edges = np.arange(-10 * release.scale // width, (10 * release.scale + reach) // width) * width
     cells, scale, dropped = np.zeros(len(edges), np.int64), release.scale, release.dropped_bits
     p, q = (
-        words_by_bin(lambda r, n=n: _add_noise(n, cells, first_noise(r), scale, dropped), edges)
+        words_by_bin(lambda r, n=n: add_noise(n, cells, first_noise(r), scale, dropped), edges)
         for n in (np.array([0]), np.array([reach]))
     )
     return max(np.maximum(a - math.exp(epsilon) * b, 0).sum() for a, b in ((p, q), (q, p))) / WORDS

@@ -12,19 +12,22 @@ from statistics import NormalDist
 import numpy as np
 
 from fastgame_beam.core.cells.cell_store import CellStore
-from fastgame_beam.core.cells.deltas import Deltas, spread
+from fastgame_beam.core.cells.deltas import Deltas
 from fastgame_beam.core.compiled import Floats, Ints
-from fastgame_beam.core.events import Events
+from fastgame_beam.core.noise.mechanism import ROUNDOFF
 from fastgame_beam.core.noise.randomness import new_noise_key
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.pipelines.job_file.job import Job, Source
+from fastgame_beam.pipelines.tools.audit.drawn_noise import noise_gap
+from fastgame_beam.pipelines.tools.audit.greedy_units import Burst, Greedy, greedy_units
+from fastgame_beam.pipelines.tools.audit.streams import counted_changes
 from fastgame_beam.pipelines.tools.audit.worst_record import Record, events_of, worst_record
-from fastgame_beam.pipelines.tools.audit.worst_steps import Reads, choose_reads
-from fastgame_beam.transforms.inputs.unit_accounts import unit_limit
+from fastgame_beam.pipelines.tools.audit.worst_steps import Reads, common_reads
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 FALSE_ALARM = 1e-6  # the most that a correct job's chance of failing can be
+_EACH_ALARM = FALSE_ALARM / 2  # for the games, and for the test of the noise
 
 _WORK = 2**28  # noisy values drawn by default: a few seconds
 _FEWEST_TRIALS, _USUAL_TRIALS, _CLOSE_TRIALS, _MOST_TRIALS = 200, 2500, 40_000, 10**7
@@ -43,27 +46,53 @@ class Change:
     norm: float
     rho: float
 
+    @property
+    def least(self) -> float:
+        """`rho`, less what rounding may have added. A long sum of noise has fewer digits left."""
+        noise = self.release.budget.mechanism
+        largest = float(noise.covariance(noise.horizon, noise.horizon))
+        return self.rho / (1 + _ROUNDING + 64 * ROUNDOFF * largest)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A greedy unit, and what it does to each release."""
+
+    unit: Greedy
+    changes: list[Change]
+
+    @property
+    def rho(self) -> float:
+        return math.fsum(change.rho for change in self.changes)
+
+    def within(self, claim: float) -> bool:
+        """Whether it keeps to the job's claim, and to each release's share."""
+        shares = all(change.least <= change.release.budget.rho for change in self.changes)
+        return shares and math.fsum(change.least for change in self.changes) <= claim
+
 
 @dataclass(frozen=True)
 class Audit:
-    """The unit sent `record` as `sent` events, inserting at `steps[0]` and deleting at any other.
+    """Each of the `attempts` began from `record`, and the games were played with the `worst`.
 
     The attacker read `reads` steps, and guessed the wrong stream in `errors` of `trials` games.
+    The drawn noise was `noise_gap` standard errors from what is stated, and may be `noise_limit`.
     """
 
     claim: float
     record: Record
-    steps: list[int]
-    sent: int
+    attempts: list[Attempt]
+    worst: Attempt
     reads: int
-    changes: list[Change]
     trials: int
     errors: int
+    noise_gap: float
+    noise_limit: float
 
     @property
     def measured(self) -> float:
-        """The rho that the exact change costs, if the noise is as the releases describe it."""
-        return math.fsum(change.rho for change in self.changes)
+        """The most rho that an exact change costs, if the noise is as the releases describe it."""
+        return max(attempt.rho for attempt in self.attempts)
 
     @property
     def bound(self) -> float:
@@ -72,11 +101,15 @@ class Audit:
 
     @property
     def passed(self) -> bool:
-        return self.measured <= self.claim * (1 + _ROUNDING) and self.bound <= self.claim
+        return (
+            all(attempt.within(self.claim) for attempt in self.attempts)
+            and self.bound <= self.claim
+            and self.noise_gap <= self.noise_limit
+        )
 
 
 def rho_at_least(errors: int, trials: int) -> float:
-    """A bound that is wrong with probability `FALSE_ALARM` at most, given half the games a stream.
+    """A bound that is wrong with half of `FALSE_ALARM` at most, given half the games a stream.
 
     Against the Gaussian mechanism with mu = sqrt(2 rho), no test errs in less than Phi(-mu / 2) of
     the games on average. Chernoff's bound gives the highest rate that the errors leave plausible.
@@ -86,7 +119,7 @@ def rho_at_least(errors: int, trials: int) -> float:
     for _ in range(60 * (low < high)):
         rate = (low + high) / 2
         divergence = sum(p * math.log(p / q) for p, q in ((seen, rate), (1 - seen, 1 - rate)) if p)
-        low, high = (rate, high) if trials * divergence < -math.log(FALSE_ALARM) else (low, rate)
+        low, high = (rate, high) if trials * divergence < -math.log(_EACH_ALARM) else (low, rate)
     return 2 * NormalDist().inv_cdf(high) ** 2
 
 
@@ -103,25 +136,28 @@ def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -
         for each, own in zip(plan.releases, updates, strict=True)
     )
     most = min(max(_WORK // (_USUAL_TRIALS * max(cells, 1)), _FEWEST_READS), _MOST_READS)
-    reads = choose_reads(plan.releases[0].release.budget.mechanism, most)
-    _, steps = reads.worst(undone=plan.signed and plan.unit is not None)
+    releases = [each.release for each in plan.releases]
+    reads = common_reads([release.budget.mechanism for release in releases], most)
+    steps, claim = reads[0].steps, plan.privacy.rho
 
-    others, own = _streams(plan, sources, record, steps)
-    without, with_unit = _limited(plan, others), _limited(plan, others + own)
-    targets = [_Target(plan, i, without, with_unit, reads) for i in range(len(plan.releases))]
-    games = -(-(trials or _default_trials(plan.privacy.rho, cells * len(reads.steps))) // 2)
-    changes = [target.change for target in targets]
-    threshold = sum(change.rho for change in changes)  # where both streams are equally likely
+    units = greedy_units(plan, sources, record, reads)
+    attempts = [
+        Attempt(unit, [target.change for target in _targets(plan, sources, record, unit, reads)])
+        for unit in units
+    ]
+    # Of units that cost about the same, the first has the fewest cells, and so the most games.
+    worst = max(attempts, key=lambda each: (not each.within(claim), round(each.rho / claim, 2)))
+    targets = _targets(plan, sources, record, worst.unit, reads)
+    values = sum(change.cells for change in worst.changes) * len(steps)
+    games = -(-(trials or _default_trials(claim, values)) // 2)
     errors = 0
     for present in (False, True):
         scores = np.zeros(games)
         for target in targets:
             scores += target.scores(key, present, games)
-        errors += int(np.sum((scores > threshold) != present))
-    sent = 1 if plan.unit is None else sum(map(len, own))
-    return Audit(
-        plan.privacy.rho, record, steps, sent, len(reads.steps), changes, 2 * games, errors
-    )
+        errors += int(np.sum((scores > worst.rho) != present))  # there, both are equally likely
+    gap = noise_gap(releases, steps, key, _EACH_ALARM)
+    return Audit(claim, record, attempts, worst, len(steps), 2 * games, errors, *gap)
 
 
 def _default_trials(rho: float, values_a_game: int) -> int:
@@ -130,44 +166,24 @@ def _default_trials(rho: float, values_a_game: int) -> int:
     return int(max(min(wanted, _WORK / max(values_a_game, 1)), _FEWEST_TRIALS))
 
 
-def _streams(
-    plan: Plan, sources: Sequence[Source], record: Record, steps: list[int]
-) -> tuple[list[Events], list[Events]]:
-    """Other units' events on the same cells, and the unit's own."""
-    first, *later = (plan.steps.end(step - 1) for step in steps)
+def _targets(
+    plan: Plan, sources: Sequence[Source], record: Record, unit: Greedy, reads: Sequence[Reads]
+) -> list["_Target"]:
+    """Both streams also have other units' events on the same cells."""
     alike = [record | ({plan.unit: f"other {i}"} if plan.unit else {}) for i in range(_BYSTANDERS)]
-    others = [events_of(plan, sources, alike, [time] * len(alike)) for time in (0, first)]
-    own = [events_of(plan, sources, [record], [first])]
-    if plan.unit is not None:
-        own += [events_of(plan, sources, [record], [time], sign=-1) for time in later]
-        own.append(events_of(plan, sources, [record], [plan.steps.end(plan.steps.count) - 1]))
-        copies = max(10_000, 2 * plan.max_events)
-        own = [events.take(np.arange(len(events)).repeat(copies)) for events in own]
-    return others, own
-
-
-def _limited(plan: Plan, parts: list[Events]) -> list[Events]:
-    """The events that count, admitted a step at a time by a limit that is saved in between."""
-    if plan.unit is None:
-        return parts
-    limit, kept = unit_limit(plan), []
-    for events in parts:
-        limit.add(events)
-    for step in np.unique(plan.steps.containing(np.concatenate([part.time for part in parts]))):
-        kept += [events for events, _ in limit.admit(plan.steps.end(int(step)))]
-        saved, limit = limit.dump(True), unit_limit(plan)
-        limit.load(saved)
-    return kept
+    others = [Burst(alike, 1, step, step) for step in (1, unit.bursts[0].arrives)] + unit.shared
+    streams = [counted_changes(plan, sources, own) for own in (others, others + unit.bursts)]
+    return [
+        _Target(each.release, changes, own)
+        for each, own, *changes in zip(plan.releases, reads, *streams, strict=True)
+    ]
 
 
 class _Target:
     """One release under attack: the exact totals of both streams where they differ."""
 
-    def __init__(
-        self, plan: Plan, index: int, without: list[Events], with_unit: list[Events], reads: Reads
-    ) -> None:
-        self._release, self._steps = plan.releases[index].release, reads.steps
-        changes = [_changes(plan, index, stream) for stream in (without, with_unit)]
+    def __init__(self, release: Release, changes: Sequence[Ints], reads: Reads) -> None:
+        self._release, self._steps = release, reads.steps
         cells = np.unique(np.concatenate([own[1] for own in changes]))
         totals = np.zeros((2, len(reads.steps), len(cells)), np.int64)
         for total, (steps, touched, amounts) in zip(totals, changes, strict=True):
@@ -177,12 +193,13 @@ class _Target:
         totals = totals.cumsum(axis=1)
         self._totals = totals[:, :, np.any(totals[0] != totals[1], axis=0)]
         moved = (self._totals[1] - self._totals[0]).astype(float)
-        self._weights = reads.precision @ moved / self._release.scale**2
+        white = reads.whitener @ moved / release.scale
+        self._weights = reads.whitener.T @ white / release.scale
         self.change = Change(
             self._release,
             moved.shape[1],
             float(np.linalg.norm(moved, axis=1).max()),
-            float(np.sum(self._weights * moved)) / 2,
+            float(np.sum(white**2)) / 2,
         )
 
     def scores(self, key: bytes, present: bool, games: int) -> Floats:
@@ -207,14 +224,3 @@ class _Target:
             ):
                 own += np.einsum("ij,j", store.read(step, cells).reshape(-1, width) - base, weights)
         return scores
-
-
-def _changes(plan: Plan, index: int, stream: list[Events]) -> Ints:
-    """The steps, cells and amounts of a release's changes, as three rows."""
-    sketch, found = plan.releases[index].release.sketch, [np.empty((3, 0), np.int64)]
-    for events in stream:
-        steps, updates = events.signed_updates(index, plan.steps.containing(events.time))
-        for _, deltas in spread(sketch, steps, updates, sketch.cells):
-            of_change = np.repeat(deltas.steps, np.diff(deltas.ends, prepend=0))
-            found.append(np.stack([of_change, deltas.cells, deltas.amounts]))
-    return np.hstack(found)

@@ -40,16 +40,18 @@ def events_of(
 def worst_record(plan: Plan, sources: Sequence[Source]) -> tuple[Record, Sequence[Source]]:
     """The record, and the sources to put it in.
 
-    Two inputs can be the same files, so a lone record goes in all of them. A unit pays for every
-    copy, and does most with all its events in one source.
+    Two inputs can be the same files, so a lone record goes in all of them. Under `max_events`
+    a unit pays for every copy, and does most with all its events in one source.
     """
-    candidates = _candidates(plan, sources)
-    choices = [sources] if plan.unit is None else [[source] for source in sources]
-    found = [(*_search(plan, chosen, candidates), chosen) for chosen in choices]
+    options = candidates(plan, sources)
+    choices = (
+        [[source] for source in sources] if plan.limit and plan.limit.max_events else [sources]
+    )
+    found = [(*_search(plan, chosen, options), chosen) for chosen in choices]
     return max(found, key=lambda each: each[0])[1:]
 
 
-def _candidates(plan: Plan, sources: Sequence[Source]) -> dict[str, list[Any]]:
+def candidates(plan: Plan, sources: Sequence[Source]) -> dict[str, list[Any]]:
     """For each field, the keys that the job names, the ends of intervals, and a value to clip."""
     sketches = {each.release.name: each.release.sketch for each in plan.releases}
     feeds = [feed for source in sources for feed in source.feeds]

@@ -1,28 +1,63 @@
 """Chooses the steps to read and the steps at which an event shows the most."""
 
+import functools
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.noise.mechanism import Mechanism
+from fastgame_beam.core.noise.stretches import Stretches
 
 _TRIAL_READS = 256
+_FEWEST_STRETCHES = 4
 
 
 @dataclass(frozen=True)
 class Reads:
-    """Some steps in order, and the inverse of the covariance of unit noise at them."""
+    """Some steps in order, and the matrix that makes unit noise at them independent."""
 
     steps: Ints
-    precision: Floats
+    whitener: Floats
 
     @classmethod
     def at(cls, mechanism: Mechanism, steps: Ints) -> "Reads":
-        covariance = np.empty((len(steps), len(steps)))
-        for i, step in enumerate(steps):
-            covariance[i, i:] = covariance[i:, i] = mechanism.covariance(step, steps[i:])
-        return cls(steps, np.linalg.inv(covariance).astype(np.float64))
+        """What follows a stretch's end is taken apart, since a long sum's inverse is imprecise."""
+        cuts = []
+        if isinstance(mechanism, Stretches):
+            cuts = np.flatnonzero(mechanism.periods.start(steps + 1) == steps).tolist()
+        whitener = np.zeros((len(steps), len(steps)))
+        for start, stop in itertools.pairwise(sorted({0, *(i + 1 for i in cuts), len(steps)})):
+            own, before = steps[start:stop], steps[start - 1] if start else 0
+            later, earlier = np.tril_indices(len(own))
+            covariance = np.zeros((len(own), len(own)))
+            covariance[later, earlier] = mechanism.covariance(own[earlier], own[later])
+            covariance -= mechanism.covariance(before, before)  # only the lower half is read
+            whitener[start:stop, start:stop] = block = np.linalg.inv(np.linalg.cholesky(covariance))
+            if start:
+                whitener[start:stop, start - 1] = -block.sum(axis=1)
+        return cls(steps, whitener)
+
+    @classmethod
+    def together(cls, reads: Sequence["Reads"], weights: Sequence[float]) -> "Reads":
+        """Of independent releases at the same steps, whose squared norms add with `weights`."""
+        totals = dict.fromkeys(map(id, reads), 0.0)
+        for each, weight in zip(reads, weights, strict=True):
+            totals[id(each)] += weight
+        parts = {id(each): each.whitener * totals[id(each)] ** 0.5 for each in reads}
+        return cls(reads[0].steps, np.vstack([*parts.values()]))
+
+    @functools.cached_property
+    def _insertions(self) -> Floats:
+        """A column for an insertion at each step, as it shows once the noise is white."""
+        return self.whitener[:, ::-1].cumsum(1)[:, ::-1].copy()
+
+    @property
+    def norms(self) -> Floats:
+        """The squared norm of an insertion at each step."""
+        return np.asarray(np.sum(self._insertions**2, axis=0))
 
     def worst(self, undone: bool) -> tuple[float, list[int]]:
         """The largest squared norm of an insertion, and its step.
@@ -30,13 +65,39 @@ class Reads:
         With `undone`, a second step follows if a deletion there makes the norm larger.
         """
         # products[i, j] is u_i' C^-1 u_j, and u_n = 0 stands for no event.
-        products = np.pad(self.precision[::-1, ::-1].cumsum(0).cumsum(1)[::-1, ::-1], (0, 1))
+        products = np.pad(self._insertions.T @ self._insertions, (0, 1))
         alone = products.diagonal()
         if not undone:
             return float(alone.max()), [int(self.steps[alone.argmax()])]
         pairs = alone + alone[:, None] - 2 * products
         places = sorted(divmod(int(pairs.argmax()), len(alone)))
         return float(pairs.max()), [int(self.steps[i]) for i in places if i < len(self.steps)]
+
+
+def common_reads(mechanisms: Sequence[Mechanism], most: int) -> list[Reads]:
+    """For each mechanism, at about `most` steps that serve them all."""
+    distinct = dict.fromkeys(mechanisms)
+    if mechanisms[0].horizon > most:
+        most = max(most // len(distinct), 2 * _FEWEST_STRETCHES)
+    steps = np.unique(np.concatenate([choose_reads(each, most).steps for each in distinct]))
+    reads = {each: Reads.at(each, steps) for each in distinct}
+    return [reads[each] for each in mechanisms]
+
+
+def _in_stretches(noise: Stretches, most: int) -> Ints:
+    """The first stretch and the last few, each with the step before it and its own last."""
+    periods, horizon = noise.periods, noise.horizon
+    count = min(max(most // periods.longest, _FEWEST_STRETCHES), periods.count)
+    starts = [int(periods.start(horizon))]
+    while len(starts) < count - 1:
+        starts.append(int(periods.start(starts[-1])))
+    steps = []
+    for start in {0, *starts}:
+        run = int(periods.locate(start + 1)[0])
+        places = choose_reads(noise.mechanisms[noise.kinds[run]], max(most // count, 2)).steps
+        steps.append(start + np.append(places, [0, periods.runs[run][0]]))
+    found = np.unique(np.minimum(np.concatenate(steps), horizon))
+    return found[found > 0]
 
 
 def choose_reads(mechanism: Mechanism, most: int) -> Reads:
@@ -47,6 +108,8 @@ def choose_reads(mechanism: Mechanism, most: int) -> Reads:
     horizon = mechanism.horizon
     if horizon <= most:
         return Reads.at(mechanism, np.arange(1, horizon + 1))
+    if isinstance(mechanism, Stretches):
+        return Reads.at(mechanism, _in_stretches(mechanism, most))
     leaves = 1 << (horizon - 1).bit_length()
 
     def around(centre: int, count: int) -> Reads:

@@ -11,7 +11,7 @@ from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.tools.audit.attack import FALSE_ALARM, audit, rho_at_least
 from fastgame_beam.pipelines.tools.audit.worst_steps import choose_reads
 from tests.privacy.faults import scale_one_percent_low
-from tests.support import KEY, Project
+from tests.support import KEY, START, Project
 
 COUNTS = {"kind": "counts", "key": "key", "keys": ["a", "b"]}
 
@@ -45,7 +45,7 @@ def test_too_few_trials_are_refused(tmp_path, capsys):
 def test_the_bound_is_rarely_above_the_truth(trials, rho):
     wrong = [errors for errors in range(trials + 1) if rho_at_least(errors, trials) > rho]
     rate = stats.norm.sf(math.sqrt(rho / 2))
-    assert stats.binom.pmf(wrong, trials, rate).sum() <= FALSE_ALARM
+    assert stats.binom.pmf(wrong, trials, rate).sum() <= FALSE_ALARM / 2
 
 
 def test_the_record_meets_every_filter_and_takes_the_largest_value(tmp_path):
@@ -70,20 +70,24 @@ def test_of_releases_that_exclude_each_other_the_costliest_is_fed(tmp_path):
         "small": COUNTS | {"where": {"side": "left"}},
         "large": COUNTS | {"where": {"side": "right"}, "share": 3},
     }
-    changes = audited(tmp_path, releases=releases).changes
+    changes = audited(tmp_path, releases=releases).worst.changes
     assert [change.rho for change in changes] == pytest.approx([0, 0.375])
 
 
 def test_a_unit_spends_its_events_on_the_costliest_input(tmp_path):
     releases = {"small": COUNTS, "large": COUNTS | {"input": "other/*.avro", "share": 3}}
     result = audited(tmp_path, {"unit": {"field": "user", "max_events": 5}}, releases=releases)
-    assert [change.norm for change in result.changes] == [0, 5] and result.sent >= 10_000
+    assert [change.norm for change in result.worst.changes] == [
+        0,
+        5,
+    ] and result.worst.unit.sent >= 10_000
 
 
 def test_a_unit_that_may_delete_does_so(tmp_path):
     signed = {"path": "in/*.avro", "time": "time", "sign": "sign"}
     result = audited(tmp_path, {"unit": {"field": "user", "max_events": 6}}, input=signed)
-    assert len(result.steps) == 2 and result.changes[0].norm == 3
+    assert [burst.sign for burst in result.worst.unit.bursts] == [1, -1, 1]
+    assert result.worst.changes[0].norm == 3
     assert 0.5 / 4 < result.measured < 0.5
 
 
@@ -104,3 +108,44 @@ def test_a_few_reads_find_most_of_a_long_horizons_sensitivity(make, horizon):
 def test_the_worst_record_is_found_where_only_windows_are_published(tmp_path):
     sums = COUNTS | {"kind": "sums", "value": {"field": "x", "min": -8, "max": 2}, "window": "2d"}
     assert audited(tmp_path, releases={"sums": sums}).record["x"] == -8
+
+
+ALLOWANCE = {"field": "user", "allowance": 6, "per": "7d"}
+
+
+@pytest.mark.parametrize("protect", ["all", "period"])
+@pytest.mark.parametrize(
+    ("mechanism", "count"), [("fastgame", 30), ("blt", 28), ("blt", 7 * 2**30)]
+)
+def test_the_greediest_unit_costs_nearly_all_of_rho(tmp_path, mechanism, count, protect):
+    privacy = {"mechanism": mechanism, "unit": ALLOWANCE | {"protect": protect}}
+    steps = {"start": START, "every": "1d", "count": count}
+    result = audited(tmp_path, privacy, steps=steps)
+    assert result.passed and 0.45 <= result.measured <= 0.5001
+
+
+def test_releases_with_different_noise_are_each_attacked_in_full(tmp_path):
+    value = {"field": "x", "min": -8, "max": 2}
+    releases = {
+        "total": COUNTS | {"sketch": {}},
+        "daily": COUNTS | {"window": "1d", "per": "1d"},
+        "sums": COUNTS | {"kind": "sums", "value": value, "allowance": 20, "per": "4d"},
+    }
+    result = audited(tmp_path, {"unit": ALLOWANCE | {"per": "2d"}}, releases=releases)
+    costs = np.max([[change.rho for change in each.changes] for each in result.attempts], axis=0)
+    assert result.passed and costs == pytest.approx([0.5 / 3] * 3, rel=0.1)
+    assert len({each.unit.habit for each in result.attempts}) == 6
+
+
+def test_a_window_of_one_step_beside_a_total_passes_without_a_unit(tmp_path):
+    steps = {"start": START, "every": "1s", "count": 2**20}
+    releases = {"daily": COUNTS | {"window": "1s"}, "total": COUNTS}
+    result = audited(tmp_path, steps=steps, releases=releases)
+    assert result.passed and result.measured > 0.4
+
+
+def test_the_command_lists_the_greedy_units(tmp_path, capsys):
+    project = Project(tmp_path, privacy={"rho": 0.5, "unit": ALLOWANCE})
+    assert main(["audit", str(project.file), "--trials", "10"]) == 0
+    printed = capsys.readouterr().out
+    assert "comes late" in printed and "stated covariance" in printed

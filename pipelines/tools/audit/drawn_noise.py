@@ -1,0 +1,54 @@
+"""Tests the noise that a release draws against the covariance that it states.
+
+The games cannot do this: their test is tuned to the stated covariance, so it gains nothing from
+noise that two periods share.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Ints
+from fastgame_beam.core.noise.mechanism import Mechanism
+from fastgame_beam.core.noise.sampler import Noise
+from fastgame_beam.core.noise.stretches import Stretches
+from fastgame_beam.core.release import Release
+from fastgame_beam.pipelines.tools.audit.worst_steps import Reads
+
+CELLS = 16_384
+_STEPS = 40
+
+
+def noise_gap(
+    releases: Sequence[Release], steps: Ints, key: bytes, false_alarm: float
+) -> tuple[float, float]:
+    """The largest gap of any variance or covariance, in standard errors, and the most allowed.
+
+    Sound noise exceeds that with probability `false_alarm` at most.
+    """
+    gaps = []
+    for mechanism, release in {each.budget.mechanism: each for each in releases}.items():
+        for own in _patterns(mechanism, steps):
+            noise = Noise(mechanism, release.noise_key(key), CELLS)
+            drawn = [noise.read(step, np.arange(CELLS)) for step in own.tolist()]
+            white = Reads.at(mechanism, own).whitener @ drawn
+            products = white @ white.T
+            # Given one row, its product with another is Gaussian. Its own is chi-squared, and is
+            # put on the scale at which Chernoff's bound is a Gaussian's.
+            squares = np.maximum(products.diagonal(), 1e-300)
+            gaps.append(np.abs(products / np.sqrt(squares))[np.tril_indices(len(own), -1)])
+            gaps.append(np.sqrt(np.abs(squares - CELLS - CELLS * np.log(squares / CELLS))))
+    found = np.concatenate(gaps)
+    return float(found.max()), math.sqrt(2 * math.log(2 * len(found) / false_alarm))
+
+
+def _patterns(mechanism: Mechanism, steps: Ints) -> list[Ints]:
+    """Steps at uneven gaps, and the same few places in each of several periods."""
+    generator = np.random.default_rng(0)
+    uneven = np.sort(generator.choice(steps, min(_STEPS, -(-len(steps) // 2)), replace=False))
+    alike = steps[:_STEPS]
+    if isinstance(mechanism, Stretches):
+        starts = np.unique(mechanism.periods.start(steps))
+        alike = np.unique(np.append(starts[:4], starts[-2:])[:, None] + np.arange(5))
+    return [uneven, alike[(alike > 0) & (alike <= mechanism.horizon)]]

@@ -1,0 +1,58 @@
+"""Varies a record, so that a unit can spread over keys or pick ones that share a cell."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Ints
+from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.core.steps import Steps
+from fastgame_beam.pipelines.job_file.job import Source
+from fastgame_beam.pipelines.tools.audit.worst_record import Record, candidates, events_of
+from fastgame_beam.transforms.planning.job_plan import Plan
+
+_MADE_UP = 4096  # enough for some pairs to collide in the widest sketch
+_KEYS = 8
+
+
+def variants(plan: Plan, sources: Sequence[Source], record: Record) -> list[Record]:
+    """The record, then others of the same unit that differ from it in one field."""
+    values = candidates(plan, sources)
+    keys = {feed.key for source in sources for feed in source.feeds}
+    for key in filter(keys.__contains__, values):
+        values[key] += [f"made up {number}" for number in range(_MADE_UP)]
+    values.pop(str(plan.unit))
+    return [record, *(record | {field: value} for field, own in values.items() for value in own)]
+
+
+def spread_out(plan: Plan, sources: Sequence[Source], pool: list[Record]) -> list[Record]:
+    """A few records for each release, that are different keys to it."""
+    chosen = [owners[:_KEYS] for _, owners, _ in _items(plan, sources, pool)]
+    return [pool[i] for i in sorted({i for owners in chosen for i in owners.tolist()})]
+
+
+def colliding(plan: Plan, sources: Sequence[Source], pool: list[Record]) -> list[list[Record]]:
+    """For each release where there are any, different keys that push one cell the same way."""
+    found = []
+    for sketch, owners, updates in _items(plan, sources, pool):
+        cells, changes = sketch.touch(updates)
+        pushes = 2 * cells + (changes > 0)
+        values, counts = np.unique(pushes[changes != 0], return_counts=True)
+        if counts.max(initial=0) > 1:
+            together = owners[np.any(pushes == values[counts.argmax()], axis=1)]
+            found.append([pool[i] for i in together[:_KEYS]])
+    return found
+
+
+def _items(
+    plan: Plan, sources: Sequence[Source], pool: list[Record]
+) -> Iterator[tuple[LinearSketch, Ints, Ints]]:
+    """For each release that the pool reaches: the first record of each item, and its update."""
+    # Microseconds number the records, and the steps of a short horizon would not hold them all.
+    plan = replace(plan, steps=Steps("1970-01-01", "1s", 1))
+    events = events_of(plan, sources, pool, range(len(pool)))
+    for each, counts, updates in zip(plan.releases, events.counts, events.updates, strict=True):
+        if len(updates):
+            rows = np.sort(np.unique(updates[:, :-1], axis=0, return_index=True)[1])
+            yield each.release.sketch, np.repeat(events.time, counts)[rows], updates[rows]

@@ -1,0 +1,55 @@
+"""Takes a made-up stream through a job's own filters, unit limit and sketches."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fastgame_beam.core.cells.deltas import spread
+from fastgame_beam.core.compiled import Ints
+from fastgame_beam.core.events import Events
+from fastgame_beam.pipelines.job_file.job import Source
+from fastgame_beam.pipelines.tools.audit.greedy_units import Burst
+from fastgame_beam.pipelines.tools.audit.worst_record import events_of
+from fastgame_beam.transforms.inputs.unit_accounts import unit_limit
+from fastgame_beam.transforms.planning.job_plan import Plan
+
+
+def counted_changes(plan: Plan, sources: Sequence[Source], bursts: Sequence[Burst]) -> list[Ints]:
+    """For each release, the steps, cells and amounts of its changes, as three rows."""
+    found = [[np.empty((3, 0), np.int64)] for _ in plan.releases]
+    for first, events in _kept(plan, sources, bursts):
+        landing = np.maximum(plan.steps.containing(events.time), first)
+        for index, each in enumerate(plan.releases):
+            sketch = each.release.sketch
+            for _, deltas in spread(sketch, *events.signed_updates(index, landing), sketch.cells):
+                of_change = np.repeat(deltas.steps, np.diff(deltas.ends, prepend=0))
+                found[index].append(np.stack([of_change, deltas.cells, deltas.amounts]))
+    return [np.hstack(own) for own in found]
+
+
+def _kept(
+    plan: Plan, sources: Sequence[Source], bursts: Sequence[Burst]
+) -> Iterator[tuple[int, Events]]:
+    """The events that count, admitted a step at a time by a limit that is saved in between."""
+    arrivals = defaultdict(list)
+    for burst in bursts:
+        arrivals[burst.arrives].append(burst)
+    limit = unit_limit(plan)
+    for step in sorted(arrivals):
+        parts = [_events(plan, sources, burst) for burst in arrivals[step]]
+        if plan.unit is not None:
+            limit.add(Events.concatenate(parts))
+            parts = [events for events, _ in limit.admit(plan.steps.end(step), step)]
+            saved, limit = limit.dump(True), unit_limit(plan)
+            limit.load(saved)
+        yield from ((step, events) for events in parts)
+
+
+def _events(plan: Plan, sources: Sequence[Source], burst: Burst) -> Events:
+    """Rounds of copies follow each other in time, so that the records take turns."""
+    times = [plan.steps.end(burst.dated - 1)] * len(burst.records)
+    once = events_of(plan, sources, burst.records, times, burst.sign)
+    events = once.take(np.tile(np.arange(len(once)), burst.copies))
+    events.time[:] += np.arange(burst.copies).repeat(len(once)).clip(0, plan.steps.every_micros - 1)
+    return events
