@@ -11,23 +11,32 @@ from fastgame_beam.pipelines.commands import add_job_arguments
 from fastgame_beam.pipelines.job_file.in_force import in_force
 from fastgame_beam.pipelines.job_file.job import Job, read_job
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
-from fastgame_beam.pipelines.runs.input_summary import describe_tally
 from fastgame_beam.pipelines.tools.evaluation.comparison import compare
 from fastgame_beam.pipelines.tools.evaluation.findings import describe, summarise
 from fastgame_beam.pipelines.tools.evaluation.reading import read_all
+from fastgame_beam.pipelines.tools.evaluation.tuning import check_tunable, describe_tuning, tune
 
 
 def configure(parser: ArgumentParser) -> None:
     add_job_arguments(parser)
     parser.add_argument("--output", metavar="DIR", help="in place of output.path; only read")
     parser.add_argument("--runs", type=int, default=20, metavar="N", help="how many runs (20)")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .svg or .pdf to draw")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument(
+        "--tune", action="store_true", help="propose allowances; never on the private data"
+    )
+    either.add_argument("--plot", type=Path, metavar="FILE", help="a .png, .svg or .pdf to draw")
     parser.add_argument("--json", action="store_true", help="print JSON in place of words")
 
 
 def main(arguments: Namespace) -> None:
     runs = whole_number("--runs", arguments.runs, 2, 100_000)
     job = in_force(read_job(arguments.job, input=arguments.input, output=arguments.output))
+    if arguments.tune:
+        check_tunable(job)
+        tuned = tune(job, read_all(job), new_noise_key())
+        print(json.dumps(tuned, indent=1) if arguments.json else describe_tuning(tuned))
+        return
     if arguments.plot:
         _check_plot(arguments.plot, job)
         if arguments.output and "output" in load_settings(Path(arguments.job)):
@@ -35,7 +44,7 @@ def main(arguments: Namespace) -> None:
     reading = read_all(job)
     comparisons = list(compare(job, reading, [new_noise_key() for _ in range(runs)]))
     notes = [*job.notes, *reading.notes]
-    summary = summarise(comparisons, describe_tally(reading.tally), job.plan.unit, notes)
+    summary = summarise(comparisons, reading.tally, job.plan.unit, notes)
     print(json.dumps(summary, indent=1) if arguments.json else describe(summary))
     if arguments.plot:
         from fastgame_beam.pipelines.tools.evaluation.plot import save_plot

@@ -1,11 +1,14 @@
 """The findings of an evaluation, as JSON and in words."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 from fastgame_beam.pipelines.console import number, table
 from fastgame_beam.pipelines.prose import paragraphs
+from fastgame_beam.pipelines.runs.input_summary import describe_tally
 from fastgame_beam.pipelines.tools.evaluation.comparison import Comparison
+from fastgame_beam.pipelines.tools.evaluation.reading import dropped_share
 from fastgame_beam.pipelines.tools.evaluation.scores import Score, root_mean_square
 
 WARNING = "NOT PRIVATE: this holds exact answers. Share it only if the input is public or made up."
@@ -17,7 +20,7 @@ _SHOWN = 12
 
 
 def summarise(
-    comparisons: Sequence[Comparison], input: str, unit: str | None, notes: list[str]
+    comparisons: Sequence[Comparison], tally: Counter[str], unit: str | None, notes: list[str]
 ) -> dict[str, Any]:
     lagging = [each.release.name for each in comparisons if each.release.refresh_every > 1]
     return {
@@ -25,11 +28,13 @@ def summarise(
         "warning": WARNING,
         "runs": len(comparisons[0].estimates),
         "steps": comparisons[0].steps.tolist(),
-        "input": input,
+        "input": describe_tally(tally),
         "unit": unit,
         "releases": {
             each.release.name: {
                 "kind": each.release.sketch.kind,
+                "limit": "allowance" if each.release.budget.allowance else "max_events",
+                "dropped": dropped_share(tally, each.release.name),
                 **_figures(each, slice(None)),
                 "queries": {
                     query: {"exact": float(each.exact[-1, i]), **_figures(each, slice(i, i + 1))}
@@ -95,9 +100,14 @@ def _release(name: str, release: dict[str, Any], limited: bool) -> str:
     header = ["query", "exact", "error", "bounding", "noise", "stated", "bias", "", "covered"]
     lines = table(header, rows).splitlines()
     lossy = release["bounding"]["rmse"] > release["noise"]["rmse"] / 3
+    if limited:
+        lines.append(f"The unit's limit dropped {release['dropped']:.1%} of the events.")
     if limited or lossy:
         held = release["total"]["coverage"]
         lines.append(f"With bounding, the intervals held the truth {held:.1%} of the time.")
     if lossy:
-        lines.append("A larger `max_events` or wider bounds would lose less, for more noise.")
+        lines.append(
+            f"A larger `{release['limit']}` or wider bounds would lose less, for more noise."
+        )
+        lines += ["`--tune` looks for the best allowance."] * (release["limit"] == "allowance")
     return "\n".join([f"{name}: {release['kind']}", *(f"  {line}" for line in lines)])

@@ -28,11 +28,13 @@ class Reading:
     Attributes:
         raw: the keys and numbers of the input, before any clipping, binning or unit's limit.
         kept: the updates that reach the sketch.
+        events: those of all releases, before any unit's limit.
         seen_keys: a sample of the keys, for a release that lists none.
     """
 
     raw: dict[str, Rows] = field(default_factory=dict)
     kept: dict[str, Rows] = field(default_factory=dict)
+    events: Events | None = None
     seen_keys: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     tally: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
@@ -51,16 +53,28 @@ def read_all(job: Job) -> Reading:
             "No event of the input counts in any release, so there is nothing to compare. "
             "`fastgame check` shows how it is read."
         )
-    events = _within_limit(job.plan, Events.concatenate(parts), reading.tally)
-    for index, each in enumerate(job.plan.releases):
+    for each in job.plan.releases:
         name = each.release.name
         if not raw[name]:
             raise FastGameError(f"The input of `{name}` is empty. Give it a file with events.")
-        steps = job.plan.steps.counted_from(events.time, each.windowed)
-        own, updates = events.signed_updates(index, steps)
-        reading.kept[name] = Rows.gather([Rows(own, updates[:, :-1], updates[:, -1])])
         reading.raw[name] = Rows.gather(raw[name])
+    reading.events = Events.concatenate(parts)
+    reading.kept = kept_rows(job.plan, reading.events, reading.tally)
     return reading
+
+
+def kept_rows(plan: Plan, events: Events, tally: Counter[str]) -> dict[str, Rows]:
+    """The updates that reach each release's sketch. What is dropped goes into `tally`."""
+    events, kept = _within_limit(plan, events, tally), {}
+    for index, each in enumerate(plan.releases):
+        steps = plan.steps.counted_from(events.time, each.windowed)
+        own, updates = events.signed_updates(index, steps)
+        kept[each.release.name] = Rows.gather([Rows(own, updates[:, :-1], updates[:, -1])])
+    return kept
+
+
+def dropped_share(tally: Counter[str], release: str) -> float:
+    return tally[f"dropped from {release}"] / max(tally[f"offered to {release}"], 1)
 
 
 def _read(job: Job, source: Source, reading: Reading, raw: dict[str, list[Rows]]) -> list[Events]:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fastgame_beam.core.cells.local_release import LocalRelease
 from fastgame_beam.core.compiled import Floats, Ints
-from fastgame_beam.core.in_memory import LocalRelease
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.exact import Rows
 

@@ -1,9 +1,10 @@
 """A job's summary in plain words."""
 
+import math
 from typing import Any
 
 from fastgame_beam.pipelines.console import number, table
-from fastgame_beam.pipelines.prose import paragraphs
+from fastgame_beam.pipelines.prose import counted, paragraphs
 
 _SHOWN = 20
 
@@ -16,7 +17,12 @@ def describe(summary: dict[str, Any]) -> str:
         f"{summary['mechanism']}. State: at most {_size(summary['state_bytes'])}, besides events "
         "that wait for their step.",
     ]
-    if unit != "event":
+    if "allowance" in unit:
+        opening.append(
+            f"Each `{unit['field']}` has an allowance in each release, and the state keeps a small "
+            "account of each. What does not fit is left out."
+        )
+    elif unit != "event":
         opening.append(
             f"At most {unit['max_events']:,} events of each `{unit['field']}` count, and the "
             "state keeps a small record of each."
@@ -40,19 +46,23 @@ def describe(summary: dict[str, Any]) -> str:
             "less. A wider sketch lowers them, and a larger rho does not."
         )
     closing += [f"Note: {note}" for note in summary["notes"]]
-    parts = [_release(name, release) for name, release in releases.items()]
+    parts = [_release(name, release, unit) for name, release in releases.items()]
     return "\n\n".join([paragraphs(opening), *parts, paragraphs(closing)])
 
 
-def _release(name: str, release: dict[str, Any]) -> str:
+def _release(name: str, release: dict[str, Any], unit: Any) -> str:
     target, errors = release["target"], release["errors"]
-    window = f" over the last {release['window_steps']:,} steps" * bool(release["window_steps"])
+    window = f" over the last {counted(release['window_steps'], 'step')}" * bool(
+        release["window_steps"]
+    )
     facts = [
         f"Budget: {100 * release['share']:.3g}% of the job's, rho = {release['rho']:.4g}.",
         f"Sensitivity: {number(release['sensitivity'])}, the most that what is protected can "
         "move the cells, in L2 norm.",
         f"Shape: {_shape(release['shape'])}. State: at most {_size(release['state_bytes'])}.",
     ]
+    if allowance := release["allowance"]:
+        facts += [_kept_whole(allowance, unit["field"]), _period_and_total(allowance)]
     if release["refresh_every"] > 1:
         facts.append(f"Answers lag by up to {release['refresh_every'] - 1:,} steps.")
     facts += filter(None, [release["note"]])
@@ -71,6 +81,30 @@ def _release(name: str, release: dict[str, Any]) -> str:
     )
     body = [paragraphs(facts, "  "), *(f"    {line}" for line in lines), paragraphs([needed], "  ")]
     return "\n".join([f"{name}: {release['kind']}{window}", *body])
+
+
+def _kept_whole(allowance: dict[str, Any], field: str) -> str:
+    amount, saves = allowance["amount"], allowance["carried_over"]
+    when = f"in every period of {allowance['per']}" if allowance["periods"] > 1 else "in all"
+    what, whole = f"values whose sizes add up to {amount:,.10g}", math.floor(amount)
+    if not allowance["by_amount"]:
+        what = counted(whole, "event")
+        if not whole:
+            what, when = "1 event", f"after every {math.ceil(amount**-2):,} periods"
+    if not allowance["keys_apart"]:
+        more = " One that skips periods may add more." * saves
+        return f"Kept whole: a `{field}` that adds {what} {when}, over all keys together.{more}"
+    return (
+        f"Kept whole: a `{field}` that adds {what} to one key {when}. One that spreads over "
+        f"keys{', or skips periods,' * saves} may add more."
+    )
+
+
+def _period_and_total(allowance: dict[str, Any]) -> str:
+    total = f"{number(allowance['total_stddev'])} for the running total at the last step."
+    if allowance["periods"] == 1 or allowance["period_stddev"] is None:
+        return f"Error: up to {total}"
+    return f"Error: up to {number(allowance['period_stddev'])} for one period, and {total}"
 
 
 def _figures(stated: dict[str, float]) -> str:

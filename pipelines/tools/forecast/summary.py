@@ -9,6 +9,7 @@ from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.privacy.curve import epsilon_for
 from fastgame_beam.core.sketches.intervals import Z_95
 from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.core.steps import format_duration
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms.planning.job_plan import Plan, Planned
 
@@ -41,6 +42,7 @@ def _release(job: Job, planned: Planned, target: float | None) -> dict[str, Any]
         "window_steps": release.window,
         "refresh_every": release.refresh_every,
         "sensitivity": math.sqrt(sketch.squared_sensitivity) * sketch.grid * budget.weight,
+        "allowance": _allowance(job, planned),
         "time_sensitivity": budget.mechanism.sensitivity,
         "expected_events": events,
         "note": sketch.forecast_note,
@@ -58,6 +60,34 @@ def _release(job: Job, planned: Planned, target: float | None) -> dict[str, Any]
             for error in errors
         ],
         "target": {"error": target, "rho": rho, **_guarantee_at(job.plan, rho)},
+    }
+
+
+def _allowance(job: Job, planned: Planned) -> dict[str, Any] | None:
+    """Its terms, and the largest error of any query over one period and over all of them."""
+    release, steps = planned.release, job.plan.steps
+    if not (allowance := release.budget.allowance):
+        return None
+    sketch, events, length = (
+        release.sketch,
+        job.expected_events[release.name],
+        allowance.periods.longest,
+    )
+
+    def stddev(step: int) -> float:
+        variance = float(release.covariance(step, step))
+        return max(each.noise for each in sketch.expected_errors(planned.queries, variance, events))
+
+    return {
+        "amount": allowance.events * sketch.whole_event,
+        "by_amount": sketch.charged_by_amount,
+        "keys_apart": sketch.keys_apart,
+        "per": format_duration(steps.end(length) - steps.end(0)),
+        "periods": allowance.periods.count,
+        "carried_over": not allowance.each_period and allowance.periods.count > 1,
+        # A join's change over a period depends on all that came before it.
+        "period_stddev": None if sketch.summed else stddev(length),
+        "total_stddev": stddev(steps.count),
     }
 
 

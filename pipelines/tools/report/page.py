@@ -14,7 +14,7 @@ from fastgame_beam.core.steps import format_duration
 from fastgame_beam.pipelines.prose import counted, rounded
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 from fastgame_beam.pipelines.tools.reader.published import Published
-from fastgame_beam.pipelines.tools.reader.scope import interval_scope
+from fastgame_beam.pipelines.tools.reader.scope import interval_scope, limit_in_words
 from fastgame_beam.pipelines.tools.reader.spans import When
 from fastgame_beam.pipelines.tools.report.charts import moment, series_chart, with_error
 from fastgame_beam.pipelines.tools.report.distribution import distribution
@@ -63,22 +63,14 @@ def report_page(path: str) -> str:
 
 def _header(folder: OutputFolder, steps_read: int) -> Element:
     manifest, released = folder.manifests[-1], len(folder.released)
-    unit, steps = manifest["unit"], manifest["steps"]
-    protected, dropped = "one event", None
-    if unit != "event":
-        protected = f"one {unit['field']}, up to {counted(unit['max_events'], 'event')}"
-        dropped = tag(
-            "p.warning",
-            "Every figure and band is for the kept events: at most "
-            f"{unit['max_events']:,} of each {unit['field']}. Later ones are left out, so the true "
-            "value can lie outside the band, and a line can level off or fall while the truth "
-            "does not.",
-        )
+    steps = manifest["steps"]
+    protected, warnings = _protection(manifest)
     facts = {
         "Protects": protected,
         "Epsilon": f"{manifest['epsilon']:.5g}",
         "Delta": f"{manifest['delta']:g}",
         "Rho": f"{manifest['rho']:.5g}",
+        **_whole_horizon(manifest),
         "Steps released": f"{released:,} of {steps['count']:,}",
         "Step": f"{steps['every']} from {steps['start'].removesuffix('T00:00:00Z')}",
     }
@@ -99,9 +91,36 @@ def _header(folder: OutputFolder, steps_read: int) -> Element:
             tag("dl", *(tag("div", tag("dt", k), tag("dd", v)) for k, v in facts.items())),
         ),
         tag("p.note", reading if released else "No step has been released yet."),
-        dropped,
+        *(tag("p.warning", warning) for warning in warnings),
         tag("nav", *(tag("a", name, href=f"#release-{name}") for name in folder.snapshots)),
     )
+
+
+def _protection(manifest: dict[str, Any]) -> tuple[str, list[str]]:
+    """What is protected, and what a reader has to know because of it."""
+    if (unit := manifest["unit"]) == "event":
+        return "one event", []
+    field = unit["field"]
+    kept = f"Every figure and band is for the kept events: {limit_in_words(unit).replace('`', '')}."
+    if "max_events" in unit:
+        return f"one {field}, up to {counted(unit['max_events'], 'event')}", [
+            f"{kept} Later ones are left out, so the true value can lie outside the band, and a "
+            "line can level off or fall while the truth does not."
+        ]
+    kept += " The rest are left out, so the true value can lie outside the band."
+    if unit["protect"] == "all":
+        return f"all that one {field} does", [kept]
+    return f"what one {field} does in one period of {unit['per']}", [
+        kept,
+        f"Only one period is protected at this epsilon. A {field} that is active in many is "
+        "protected far less: each adds its rho.",
+    ]
+
+
+def _whole_horizon(manifest: dict[str, Any]) -> dict[str, str]:
+    if not (whole := manifest.get("whole_horizon")):
+        return {}
+    return {f"Rho over {counted(whole['periods'], 'period')}": f"{whole['rho']:.5g}"}
 
 
 def _section(

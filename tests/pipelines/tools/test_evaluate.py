@@ -208,3 +208,33 @@ def test_an_input_with_nothing_to_count_is_refused(project, capsys):
     project.add("a", [])
     assert main(["evaluate", str(project.file)]) == 1
     assert "nothing to compare" in capsys.readouterr().err
+
+
+def four_a_day(folder, allowance, rho=0.5):
+    """Each user adds four events to one key every day, so the best allowance is four."""
+    unit = {"field": "user", "allowance": allowance, "per": "1d", "protect": "period"}
+    releases = {name: EVERY_KIND[name] | {"window": "1d"} for name in ("hits", "spent")}
+    project = Project(folder, privacy={"rho": rho, "unit": unit}, releases=releases)
+    days = [{"step": s, "key": "a", "user": f"u{u}", "y": 5.0} for s in (1, 2) for u in range(200)]
+    project.add("a", days * 4)
+    return str(project.file)
+
+
+def test_it_gives_the_share_that_an_allowance_dropped(tmp_path, capsys):
+    assert main(["evaluate", four_a_day(tmp_path, 3), "--runs", "2"]) == 0
+    printed = capsys.readouterr().out
+    assert "dropped 25.0% of the events" in printed and "A larger `allowance`" in printed
+
+
+@pytest.mark.parametrize("start", [1, 70])
+def test_tuning_finds_the_best_allowance_from_either_side(tmp_path, capsys, start):
+    assert main(["evaluate", four_a_day(tmp_path, start), "--tune"]) == 0
+    printed = capsys.readouterr().out
+    assert "hits: the best is `allowance: 4`" in printed
+    assert "spent: the best is `allowance: 20`" in printed
+    assert "never run `--tune` on the private data" in printed
+
+
+def test_tuning_needs_an_allowance_to_start_from(project, capsys):
+    assert main(["evaluate", str(project.file), "--tune"]) == 1
+    assert "this job has none" in capsys.readouterr().err

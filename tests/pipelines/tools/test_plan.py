@@ -144,3 +144,24 @@ def test_a_damaged_manifest_is_refused(project, capsys):
 def test_an_impossible_target_is_refused(project, capsys, target):
     assert main(["plan", str(project.file), f"--target-error={target}"]) == 1
     assert "`--target-error` must be" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("protect", "period"), [("all", 6), ("period", 3)])
+def test_it_says_who_an_allowance_keeps_whole_and_at_what_error(tmp_path, capsys, protect, period):
+    """Four periods of one step, each with noise of its own, and rho = 0.5 for each release."""
+    unit = {"field": "user", "allowance": 3, "per": "1d", "protect": protect}
+    releases = {"spent": EVERY_KIND["spent"] | {"allowance": 30}, "places": RANGES}
+    project = Project(
+        tmp_path,
+        privacy={"rho": 1.5, "unit": unit},
+        steps={"start": START, "every": "1d", "count": 4},
+        releases=releases | {"hits": EVERY_KIND["hits"] | {"share": 1}},
+    )
+    assert main(["plan", str(project.file)]) == 0
+    words = " ".join(capsys.readouterr().out.split())
+    assert "a `user` that adds 3 events to one key in every period of 1d" in words
+    assert "3 events in every period of 1d, over all keys together" in words
+    assert "sizes add up to 30 to one key" in words
+    for error in (period, 10 * period):
+        assert f"up to {error} for one period, and {2 * error} for the running total" in words
+    assert ("weaker promise" in words) == ("skips periods" not in words) == (protect == "period")

@@ -13,6 +13,7 @@ from fastgame_beam.pipelines.commands import report
 from fastgame_beam.pipelines.tools.report import history
 from fastgame_beam.pipelines.tools.report.page import report_page
 from tests.pipelines.tools.reader.outputs import write_counts, write_output, write_points
+from tests.support import Project
 
 OFFLINE = [
     "--disable-gpu",
@@ -160,3 +161,16 @@ def test_the_command_writes_where_it_is_told_and_prints_the_path(tmp_path, capsy
     with pytest.raises(FastGameError, match="has no manifest"):
         report.main(Namespace(output=str(tmp_path / "absent"), to=None))
     assert not (tmp_path / "absent").exists()
+
+
+@pytest.mark.parametrize("protect", ["all", "period"])
+def test_the_header_says_what_an_allowance_protects(tmp_path, protect):
+    unit = {"field": "user", "allowance": 2, "per": "2d", "protect": protect}
+    project = Project(tmp_path, privacy={"rho": 0.5, "unit": unit})
+    project.add("events", [{"step": 1, "key": "a", "user": "u"}])
+    project.run()
+    header = report_page(project.out).split("</header>")[0].split("<header>")[1]
+    assert "within each user's allowance" in header and "level off" not in header
+    assert ("all that one user does" in header) == (protect == "all")
+    for words in ("one period of 2d", "Only one period", "Rho over 4 periods</dt><dd>2<"):
+        assert (words in header) == (protect == "period")
