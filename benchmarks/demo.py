@@ -1,4 +1,4 @@
-"""`make demo`: runs configs/flights.yaml on the flights, and sets its answers beside the truth."""
+"""`make demo`: runs two jobs on the flights, and sets their answers beside the truth."""
 
 import json
 import shutil
@@ -11,12 +11,13 @@ import yaml
 from benchmarks.flights import flights, write_avro
 from fastgame_beam.pipelines.console import table
 
-JOB, FOLDER = Path("configs/flights.yaml"), Path("demo")
+PLANES, ONE_EVENT = Path("configs/flights.yaml"), Path("configs/one_event.yaml")
+FOLDER = Path("demo")
 
 
 def true_answers() -> dict[tuple[str, str], int]:
     """Counted with pandas, and none of the library's code."""
-    data, releases = flights().to_pandas(), yaml.safe_load(JOB.read_text())["releases"]
+    data, releases = flights().to_pandas(), yaml.safe_load(ONE_EVENT.read_text())["releases"]
     truth = {("by_dest", key): int(count) for key, count in data.dest.value_counts().items()}
     for name, rectangle in releases["delays"]["queries"].items():
         inside = data
@@ -25,6 +26,9 @@ def true_answers() -> dict[tuple[str, str], int]:
             inside = inside[inside[field].between(low, high, inclusive="left")]
         truth["delays", name] = len(inside)
     jfk, lga = (data.tailnum[data.origin == origin].value_counts() for origin in ("JFK", "LGA"))
+    last_week = data[data.time_hour.between("2013-12-24", "2013-12-31", inclusive="left")]
+    for field in ("carrier", "origin"):
+        truth |= {(f"by_{field}", k): int(n) for k, n in last_week[field].value_counts().items()}
     return truth | {("shared_planes", "size"): int((jfk * lga).sum())}
 
 
@@ -34,29 +38,29 @@ def fastgame(*arguments: object) -> None:
     subprocess.run(command, check=True)
 
 
+def show(job: Path, output: Path, promise: str, truth: dict[tuple[str, str], int]) -> None:
+    # The flights are public. With private data, starting again would spend the budget again.
+    for folder in (output, f"{output}-state"):
+        shutil.rmtree(folder, ignore_errors=True)
+    fastgame("run", job)
+    last = max((output / "releases").iterdir())
+    rows = [
+        [*key, round(r["estimate"]), r["stddev"], truth[key]]
+        for r in map(json.loads, last.read_text().splitlines())
+        for key in [(r["release"], r["query"])]
+    ]
+    print(f"\nThe answers in {last}, {promise}, beside the true ones:\n")
+    print(table(["release", "query", "private", "stddev", "true"], rows))
+    fastgame("report", output)
+
+
 def main() -> None:
     if not (FOLDER / "flights.avro").exists():
         print(f"Writing {flights().num_rows:,} flights to {FOLDER}/flights.avro...", flush=True)
         write_avro(flights(), FOLDER / "flights.avro")
-    # The flights are public. With private data, starting again would spend the budget again.
-    for name in ("out", "out-state"):
-        shutil.rmtree(FOLDER / name, ignore_errors=True)
-    fastgame("run", JOB)
-
-    last, truth = max((FOLDER / "out/releases").iterdir()), true_answers()
-    rows = [
-        [
-            r["release"],
-            r["query"],
-            round(r["estimate"]),
-            r["stddev"],
-            truth[r["release"], r["query"]],
-        ]
-        for r in map(json.loads, last.read_text().splitlines())
-    ]
-    print(f"\nThe last private answers, from {last}, beside the true ones:\n")
-    print(table(["release", "query", "private", "stddev", "true"], rows))
-    fastgame("report", FOLDER / "out")
+    truth = true_answers()
+    show(PLANES, FOLDER / "planes", "which protect a plane all year", truth)
+    show(ONE_EVENT, FOLDER / "out", "which protect one flight", truth)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from fastgame_beam.pipelines import Published
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
 
-JOB = Path(__file__).parent.parent / "configs" / "flights.yaml"
+JOB = Path(__file__).parent.parent / "configs" / "one_event.yaml"
 RECTANGLES, RUNS, JOBS = 1000, 5, 10
 SHARES = (0.5, 0.9)
 
@@ -39,7 +39,7 @@ print(time.perf_counter() - start)
 
 
 def flights_output(folder: Path, noise_key: bytes) -> Published:
-    """Runs the demo job's `delays` release, with the third of rho = 0.5 that it has there."""
+    """Runs that job's `delays` release, with the third of rho = 0.5 that it has there."""
     job = yaml.safe_load(JOB.read_text())
     job["privacy"]["rho"] /= len(job["releases"])
     job["releases"] = {"delays": job["releases"]["delays"]}

@@ -1,33 +1,29 @@
-# The demo: three kinds of release on the New York flights of 2013, under one budget.
+# The demo: each week's New York flights of 2013, protecting all that one plane does in the year.
 # `make demo` writes the input and runs this job.
 input:
   path: ../demo/flights.avro
   time: time_hour
-  expected_events: 400000
 steps:
   start: 2013-01-01T00:00:00Z
-  every: 1d
-  count: 366
+  every: 7d
+  count: 52
 privacy:
   rho: 0.5
+  unit:
+    field: tailnum              # a plane stands in for a person
+    allowance: 6                # six flights on one key in every week are kept whole,
+    per: 7d                     # and more after a quiet week
 releases:
-  by_dest:
+  by_carrier:
     kind: counts
-    key: dest
-    keys: [ORD, ATL, LAX, BOS, MCO, CLT, SFO, FLL, MIA, DCA, HNL, ANC]
-  delays:
-    kind: ranges
-    dimensions:
-      dep_delay: {min: -64, max: 960, bins: 1024}
-      distance: {min: 0, max: 5120, bins: 1024}
-    queries:
-      on_time: {dep_delay: [-64, 15]}
-      late_short_haul: {dep_delay: [60, 960], distance: [0, 500]}
-      late_long_haul: {dep_delay: [60, 960], distance: [2000, 5120]}
-  shared_planes:
-    kind: join
-    left: {key: tailnum, where: {origin: JFK}}
-    right: {key: tailnum, where: {origin: LGA}}
+    key: carrier
+    keys: [UA, B6, EV, DL, AA, MQ, US, 9E, WN]
+    window: 7d
+    share: 3
+  by_origin:
+    kind: counts
+    key: origin
+    keys: [EWR, JFK, LGA]
+    window: 7d
 output:
-  path: ../demo/out
-  snapshot_every: 30
+  path: ../demo/planes

@@ -33,9 +33,10 @@ def after_the_demo(tmp_path_factory, some_flights):
     return folder, subprocess.check_output(command, cwd=folder, env=environment, text=True)
 
 
-def test_the_demo_shows_the_true_join_size_and_names_its_report(after_the_demo):
+def test_the_demo_protects_a_plane_shows_the_true_join_size_and_names_its_report(after_the_demo):
     _, printed = after_the_demo
     assert re.search(r"shared_planes +size .* 2,818,906\n", printed)
+    assert "all events of any one `tailnum`" in " ".join(printed.split())
     assert printed.rstrip().endswith("report.html")
 
 

@@ -1,11 +1,15 @@
-"""`python -m benchmarks.accuracy`. It fails if a target is missed."""
+"""`python -m benchmarks.accuracy [SECTION...]`. It fails if a target is missed."""
 
 import sys
 
-from benchmarks.accuracy import claims, counters, on_flights, shapes
+from benchmarks.accuracy import claims, counters, on_flights, people, periods, shapes
 from benchmarks.accuracy.section import rewrite_page
 
 SECTIONS = {
+    "people": people.protected,
+    "periods": periods.covariance,
+    "greedy": periods.greedy,
+    "unit-time": periods.time,
     "flight-ranges": on_flights.ranges,
     "flight-keys": on_flights.keys,
     "shapes": shapes.made_up,
@@ -16,10 +20,12 @@ SECTIONS = {
 }
 
 
-def main() -> int:
+def main(names: list[str]) -> int:
+    if unknown := set(names) - set(SECTIONS):
+        sys.exit(f"There is no section {min(unknown)}. Choose from: {', '.join(SECTIONS)}.")
     missed = []
-    for name, measure in SECTIONS.items():
-        section = measure()
+    for name in names or SECTIONS:
+        section = SECTIONS[name]()
         print(f"{name}\n\n{section.markdown()}\n", flush=True)
         rewrite_page(name, section)
         missed += [target for target, met in section.targets.items() if not met]
@@ -28,4 +34,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

@@ -23,7 +23,8 @@ _MEASURE = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 done = subprocess.run(sys.argv[1:], capture_output=True, text=True)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
 print(done.stdout)
 sys.exit(done.stderr if done.returncode else 0)
 """
@@ -31,6 +32,7 @@ sys.exit(done.stderr if done.returncode else 0)
 
 class Cost(NamedTuple):
     seconds: float
+    cpu_seconds: float
     megabytes: float
     printed: str
 
@@ -42,8 +44,8 @@ def process(*command: object, repeats: int = 3) -> Cost:
         for name in ("out", "out-state"):
             shutil.rmtree(FOLDER / name, ignore_errors=True)
         arguments = [sys.executable, "-c", _MEASURE, *map(str, command)]
-        seconds, megabytes, *printed = subprocess.check_output(arguments, text=True).split(None, 2)
-        costs.append(Cost(float(seconds), float(megabytes), "".join(printed)))
+        figures, printed = subprocess.check_output(arguments, text=True).split("\n", 1)
+        costs.append(Cost(*map(float, figures.split()), printed))
     return min(costs)
 
 
@@ -67,12 +69,13 @@ def events(count: int) -> Path:
     return path
 
 
-def counts(count: int, *, by_user: bool = False, steps: int = 365, repeats: int = 3) -> Cost:
-    unit = {"unit": {"field": "user", "max_events": MAX_EVENTS}} if by_user else {}
+def counts(
+    count: int, *, unit: dict[str, object] | None = None, steps: int = 365, repeats: int = 3
+) -> Cost:
     job = {
         "input": {"path": str(events(count)), "time": "time"},
         "steps": {"start": "2020-01-01", "every": f"{365 * 86_400 // steps}s", "count": steps},
-        "privacy": {"rho": 0.5, **unit},
+        "privacy": {"rho": 0.5} | ({"unit": unit} if unit else {}),
         "releases": {"hits": {"kind": "counts", "key": "key", "keys": KEYS}},
         "output": {"path": "out"},
     }
@@ -82,7 +85,7 @@ def counts(count: int, *, by_user: bool = False, steps: int = 365, repeats: int 
 
 def ratios() -> Iterator[Ratio]:
     n, rate = 5_000_000, "events/s"
-    plain, bounded = counts(n), counts(n, by_user=True)
+    plain, bounded = counts(n), counts(n, unit={"field": "user", "max_events": MAX_EVENTS})
     work = "Counts of 1,000 keys, 5 million events, 365 releases"
     theirs = n / 10 / peer("pipeline_dp", events(n // 10)).seconds
     yield Ratio(work, "PipelineDP, one release", n / plain.seconds, theirs, rate, 10, True)
@@ -103,8 +106,10 @@ def ratios() -> Iterator[Ratio]:
     if not (file := FOLDER / "flights.avro").exists():
         write_avro(flights(), file)
     flags = ["--input", file, "--output", FOLDER / "out"]
-    demo = process(FASTGAME, "run", "configs/flights.yaml", *flags)
+    demo = process(FASTGAME, "run", "configs/one_event.yaml", *flags)
     decoding = float(peer("fastavro_decode", file, repeats=3).printed)
-    yield Ratio("The demo job", "fastavro decoding its file", demo.seconds, decoding, "s", 6)
+    yield Ratio(
+        "`configs/one_event.yaml`", "fastavro decoding its file", demo.seconds, decoding, "s", 6
+    )
     yield Ratio("Its peak memory", "the limit", demo.megabytes, 1500, "MB", 1)
     yield Ratio("`fastgame --help`", "the limit", process(FASTGAME, "--help").seconds, 0.5, "s", 1)

@@ -32,7 +32,7 @@ def at_its_rho(plan, delta):
 @pytest.mark.parametrize("unit", [{}, {"unit": {"field": "tailnum", "max_events": 20}}])
 @pytest.mark.parametrize(("every", "count"), [("1d", 366), ("1h", 8784)])
 def test_the_demo_pays_under_one_percent(tmp_path, mechanism, unit, every, count):
-    demo = yaml.safe_load((ROOT / "configs/flights.yaml").read_text())
+    demo = yaml.safe_load((ROOT / "configs/one_event.yaml").read_text())
     demo["steps"] |= {"every": every, "count": count}
     demo["privacy"] |= unit | {"mechanism": mechanism}
     manifest = read_job(Project(tmp_path, **demo).file).plan.manifest()
@@ -96,7 +96,11 @@ def test_a_job_begun_at_the_exact_rho_keeps_it(tmp_path, monkeypatch, capsys, ca
     begun, whole = (Project(tmp_path / name, privacy=ASKED) for name in ("begun", "whole"))
     with monkeypatch.context() as earlier:
         earlier.setattr(Plan, "fitted", lambda plan: plan)
-        earlier.setattr(Plan, "statement", lambda plan: {"rho": plan.privacy.rho, **ASKED})
+        earlier.setattr(
+            Plan,
+            "statement",
+            lambda plan: {"guarantee": "As asked.", "rho": plan.privacy.rho, **ASKED},
+        )
         for project, until in ((begun, 3), (whole, 8)):
             project.add("a", [{"step": 1, "key": "a"}])
             project.run(until)
