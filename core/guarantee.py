@@ -98,9 +98,11 @@ def fitted(privacy: Privacy, releases: Sequence[Release]) -> tuple[Privacy, list
         for each in releases
     ]
     privacy, lowered = _lowered(privacy, shared)
-    # A larger epsilon makes a threshold higher, and the stated one is at least the exact one.
+    # A larger epsilon makes a threshold higher, and each stated one is at least the exact one.
     epsilon = finders and max(
-        guarantee(privacy, lowered).epsilon, epsilon_for(privacy.rho, privacy.delta / 2)
+        guarantee(privacy, lowered).epsilon,
+        adaptive_keys_guarantee(privacy, lowered).epsilon,
+        epsilon_for(privacy.rho, privacy.delta / 2),
     )
     return privacy, [each.with_threshold(epsilon) if each.keys_delta else each for each in lowered]
 

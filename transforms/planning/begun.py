@@ -16,7 +16,8 @@ _LOG = logging.getLogger(__name__)
 def settled(plan: Plan, *, bounded: bool, keyed: bool) -> Plan:
     """The plan to run. Only an output folder can tell a new stream from a restored one."""
     fresh = plan.with_fresh_noise()
-    if fresh == plan and not plan.privacy.from_epsilon:
+    discovers = any(each.release.sketch.discovers for each in plan.releases)  # needs a threshold
+    if fresh == plan and not plan.privacy.from_epsilon and not discovers:
         return plan
     if plan.manifest()["format_version"] > 1:  # no earlier version could have run it
         plan = plan.fitted()
