@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.bounded.bounded_run import run_bounded
 from fastgame_beam.pipelines.bounded.new_input import count_unread
@@ -26,6 +27,7 @@ from fastgame_beam.transforms.inputs.kafka.topic import BrokerError
 
 _LOG = logging.getLogger(__name__)
 _LONGEST_PAUSE_SECONDS = 30
+MAX_STEPS_A_RUN = 1_000_000
 
 
 def run_job(
@@ -49,6 +51,7 @@ def run_job(
         job, commit = resume(job, noise_key)
         for note in job.notes:
             _LOG.warning(note)
+        _check_work(job, commit, min(last, steps.ended_by(_now())))
         if job.live:
             from fastgame_beam.pipelines.live.live_run import run_live
 
@@ -67,12 +70,23 @@ def _now() -> int:
     return time.time_ns() // 1000
 
 
+def _check_work(job: Job, commit: Commit, due: int) -> None:
+    steps, released = job.plan.steps, commit.released
+    if due - released > MAX_STEPS_A_RUN and not (job.live and commit.number):
+        until = format_instant(steps.end(released + MAX_STEPS_A_RUN))
+        raise FastGameError(
+            f"{due - released:,} steps are due, and one run releases at most {MAX_STEPS_A_RUN:,}. "
+            "Check `steps.start` and `steps.every`. If they are right, catch up in several runs, "
+            f"the first with `--until {until}`."
+        )
+
+
 def _report_nothing_due(job: Job, commit: Commit) -> None:
     steps, unread = job.plan.steps, count_unread(job, commit)
     if commit.released == steps.count:
         _LOG.info("Nothing to do: all %s steps are already released.", f"{steps.count:,}")
         if unread:
-            _LOG.warning("%s came after the last step, and are not counted.", unread)
+            _LOG.warning("%s came after the last step. Raise `steps.count` to go on.", unread)
     else:
         step = commit.released + 1
         _LOG.info("Nothing is due: step %d ends at %s.", step, format_instant(steps.end(step)))

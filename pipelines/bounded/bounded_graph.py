@@ -3,7 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -31,8 +31,14 @@ from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 _PACK_BYTES = 2**25
 _PIECES, _CELLS, _UNITS = "pieces", "cells", "units"
 
-# A split with its source's label and feeds, or a saved pack with its folder.
-Work = tuple[Split | TopicSplit, str, tuple[Feed, ...]] | tuple[run_files.Pack, str]
+
+class Reading(NamedTuple):
+    """A split of a source. One that is read `again` gives only the events of unreleased steps."""
+
+    split: Split | TopicSplit
+    label: str
+    feeds: tuple[Feed, ...]
+    again: bool = False
 
 
 def _piece(name: str, data: bytes) -> Any:
@@ -56,9 +62,9 @@ class Read(beam.DoFn):
 
     def process(self, numbered: tuple[int, Any]) -> Iterator[Any]:
         number, work = numbered
-        if len(work) == 3:
+        if isinstance(work, Reading):
             try:
-                yield from self._read_split(number, *work)
+                yield from self._read_split(number, work)
             except FastGameError as error:
                 yield _piece(f"problem/{number:09d}", str(error).encode("utf-8", "replace"))
             return
@@ -68,15 +74,19 @@ class Read(beam.DoFn):
             else:
                 yield beam.pvalue.TaggedOutput(work[0]["kind"], (name, data))
 
-    def _read_split(
-        self, number: int, split: Split | TopicSplit, label: str, feeds: tuple[Feed, ...]
-    ) -> Iterator[Any]:
+    def _read_split(self, number: int, reading: Reading) -> Iterator[Any]:
+        split, label, feeds, again = reading
         tally: Counter[str] = Counter()
         if isinstance(split, TopicSplit):
             input, batches = split.input, self._topics.read(split)
         else:
             input, batches = split.selection.input, read_split(split)
         for index, batch in enumerate(batches):
+            if again:
+                events = Extraction(self._plan, feeds, batch).events
+                unreleased = events.time >= self._plan.steps.end(self._released)
+                yield from self._divide(events.take(np.flatnonzero(unreleased)))
+                continue
             if input.envelope:
                 yield _piece(f"load/{label}", json.dumps(Load.of(batch)).encode())
             extraction = Extraction(self._plan, feeds, batch)
@@ -143,7 +153,7 @@ def build(
     pipeline: Any,
     job: Job,
     run: Run,
-    splits: Sequence[Work],
+    splits: Sequence[Reading],
     queries: Sequence[AdHocQuery],
     saved: tuple[list[run_files.Pack], str],
     folder: str,

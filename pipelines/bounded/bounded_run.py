@@ -8,13 +8,15 @@ from dataclasses import replace
 from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions, TestOptions
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.bounded_graph import Work, build
+from fastgame_beam.pipelines.bounded.bounded_graph import Reading, build
 from fastgame_beam.pipelines.bounded.new_input import QUERIES, Found, batches_of, find_input, noted
+from fastgame_beam.pipelines.bounded.read_again import readings_again
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.pipelines.runs.input_summary import check_usable, describe_tally
-from fastgame_beam.pipelines.runs.resume import finish, manifest_pieces, rejects_file
+from fastgame_beam.pipelines.runs.job_changes import looks_back
+from fastgame_beam.pipelines.runs.resume import finish, next_commit, rejects_file
 from fastgame_beam.pipelines.runs.runner import new_pipeline
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms import storage
@@ -40,11 +42,15 @@ def run_bounded(
     """Releases the steps after `before` up to `last`. Nothing is published unless all is well."""
     state = StateFolder(job.state)
     found = find_input(job, before, following=following, accept_gap=accept_gap)
-    splits: list[Work] = [
-        (split, source.label, source.feeds)
+    splits = [
+        Reading(split, source.label, source.feeds)
         for source in job.sources
         for split in found[source.label].splits
     ]
+    saved = before.packs
+    if job.reads_again and looks_back(job, before):
+        splits += readings_again(job, before)
+        saved = [pack for pack in saved if pack["kind"] != "held"]
     queries, pieces = _read_queries(job, before, found)
 
     name = state.new_run(before)
@@ -52,7 +58,7 @@ def run_bounded(
     run = Run(state.key_file(before), before.released, last, saves=True)
     due = [query for query in queries if query.step <= last]
     pipeline = new_pipeline(options)
-    build(pipeline, job, run, splits, due, (before.packs, f"{state.path}/{before.run}"), folder)
+    build(pipeline, job, run, splits, due, (saved, f"{state.path}/{before.run}"), folder)
     result = pipeline.run()
     if (
         options.view_as(TestOptions).dry_run
@@ -64,12 +70,10 @@ def run_bounded(
     packs, tally, loads = _accept(job, folder, before, last)
     for each in found.values():
         each.check_unchanged()
-    manifest, files_of_manifest = manifest_pieces(job, before)
+    commit, files_of_manifest = next_commit(job, before)
     packs += [run_files.write_pack(folder, own) for own in (files_of_manifest, pieces) if own]
     commit = replace(
-        noted(before, found),
-        number=before.number + 1,
-        manifest=manifest,
+        noted(commit, found),
         released=last,
         run=name,
         packs=packs,
@@ -134,7 +138,8 @@ def _accept(
 def _report(job: Job, before: Commit, commit: Commit, tally: Counter[str]) -> None:
     first, last, steps = before.released + 1, commit.released, job.plan.steps
     span = f"step {last:,}" if first == last else f"steps {first:,} to {last:,}"
-    _LOG.info("Released %s of %s in %s.", span, f"{steps.count:,}", job.output.path)
+    span += "" if steps.endless else f" of {steps.count:,}"
+    _LOG.info("Released %s in %s.", span, job.output.path)
     _LOG.info("Input (keep this secret): %s", describe_tally(tally))
     if run_files.of_kind(commit.packs, "rejects"):
         _LOG.info("The rejects are listed in %s.", rejects_file(job, commit))

@@ -22,7 +22,7 @@ from fastgame_beam.pipelines.live.restore_points import RestorePoints
 from fastgame_beam.pipelines.live.sources import Sources
 from fastgame_beam.pipelines.live.supervision import DataflowSupervisor, FlinkSupervisor, Supervisor
 from fastgame_beam.pipelines.live.watch import Watch
-from fastgame_beam.pipelines.runs.resume import finish, manifest_pieces
+from fastgame_beam.pipelines.runs.resume import finish, next_commit
 from fastgame_beam.pipelines.runs.run_files import write_pack
 from fastgame_beam.pipelines.runs.runner import (
     beam_options,
@@ -124,12 +124,10 @@ def _named_savepoint(arguments: Sequence[str]) -> str | None:
 def _commit(job: Job, before: Commit, lanes: dict[str, int]) -> None:
     """Notes how topics are read, and publishes the manifest if it is new."""
     state = StateFolder(job.state)
-    manifest, pieces = manifest_pieces(job, before)
+    commit, pieces = next_commit(job, before)
     if pieces or lanes != before.lanes:
         name = state.new_run(before)
         packs = [write_pack(f"{state.path}/{name}", pieces)] if pieces else []
-        commit = replace(
-            before, number=before.number + 1, manifest=manifest, run=name, packs=packs, lanes=lanes
-        )
+        commit = replace(commit, run=name, packs=packs, lanes=lanes)
         state.commit(commit)
         finish(job, commit)

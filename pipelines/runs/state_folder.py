@@ -47,6 +47,7 @@ class Commit:
         bookmarks: for each source on Kafka, its topic and the next offset of each partition.
         lanes: for each topic that a stream reads without Java, how many readers share it.
         loads: for each source of Debezium's changes, when its first snapshot came.
+        holds: whether events past the horizon were kept; version 1 dropped them.
     """
 
     number: int
@@ -62,6 +63,7 @@ class Commit:
     bookmarks: dict[str, dict[str, Any]] = field(default_factory=dict)
     lanes: dict[str, int] = field(default_factory=dict)
     loads: dict[str, list[int]] = field(default_factory=dict)
+    holds: bool = False
 
 
 def _checksum(content: Any) -> str:

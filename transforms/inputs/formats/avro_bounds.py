@@ -62,6 +62,18 @@ def layout(schema: AvroSchema) -> Ints | None:
 
 
 @kernel
+def starting_with(data: Bytes, starts: Ints, prefix: Bytes) -> Mask:
+    """Which of the spans of `data` do. None may be shorter than the prefix."""
+    found = np.ones(len(starts), np.bool_)
+    for row in range(len(starts)):
+        for at in range(len(prefix)):
+            if data[np.uint64(starts[row] + at)] != prefix[at]:
+                found[row] = False
+                break
+    return found
+
+
+@kernel
 def whole_records(code: Ints, data: Bytes, starts: Ints, ends: Ints) -> tuple[Mask, Bytes]:
     """Which of the spans of `data` are one record each, and those spans end to end."""
     whole, left = np.zeros(len(starts), np.bool_), np.empty(MAX_NESTING + 1, np.int64)
@@ -69,13 +81,13 @@ def whole_records(code: Ints, data: Bytes, starts: Ints, ends: Ints) -> tuple[Ma
     for row in range(len(starts)):
         at, end, step, depth = starts[row], ends[row], 0, 0
         while at <= end:
-            operation, argument = code[step, 0], code[step, 1]
+            operation, argument = code[np.uint64(step), 0], code[np.uint64(step), 1]
             step += 1
             number = 0
             if operation <= _BLOCK:
                 word, shift, byte = 0, 0, 128
                 while byte >= 128 and at < end and shift < 70:
-                    byte = np.int64(data[at])  # type: ignore[assignment]
+                    byte = np.int64(data[np.uint64(at)])  # type: ignore[assignment]
                     word |= (byte & 127) << shift
                     at, shift = at + 1, shift + 7
                 # Decoders differ on numbers that are too long for their type.
@@ -93,7 +105,7 @@ def whole_records(code: Ints, data: Bytes, starts: Ints, ends: Ints) -> tuple[Ma
                 if number >= argument:
                     break
                 if operation == _UNION:
-                    step = code[step + number, 1]
+                    step = code[np.uint64(step + number), 1]
             elif operation == _BLOCK:
                 if number:
                     left[depth] = number
@@ -117,7 +129,8 @@ def whole_records(code: Ints, data: Bytes, starts: Ints, ends: Ints) -> tuple[Ma
                 whole[row] = at == end
                 break
         if whole[row]:
-            for at in range(starts[row], end):
-                joined[size] = data[at]
-                size += 1
+            start = starts[row]
+            for at in range(end - start):
+                joined[np.uint64(size + at)] = data[np.uint64(start + at)]
+            size += end - start
     return whole, joined[:size]

@@ -9,11 +9,17 @@ from datetime import UTC
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from fastavro.schema import SchemaParseException, fingerprint, to_parsing_canonical_form
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.formats.avro_bounds import Bytes, layout, whole_records
+from fastgame_beam.transforms.inputs.formats.avro_bounds import (
+    Bytes,
+    layout,
+    starting_with,
+    whole_records,
+)
 from fastgame_beam.transforms.inputs.formats.avro_records import AvroDecoder, missing_fields
 from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
 from fastgame_beam.transforms.inputs.formats.avro_versions import inherit
@@ -78,7 +84,7 @@ class MessageDecoder:
 
     def decode(
         self,
-        payloads: Sequence[bytes | None],
+        payloads: Sequence[bytes | None] | pa.Array,
         broker_times: Sequence[int] | Ints,
         schema_ids: Sequence[bytes | None] | None = None,
         position: Callable[[int], str] | None = None,
@@ -89,7 +95,10 @@ class MessageDecoder:
         """
         label = position or (lambda index: _position(broker_times[index]))
         if schema_ids:
-            payloads = list(map(_framed, schema_ids, payloads))
+            given = payloads.to_pylist() if isinstance(payloads, pa.Array) else payloads
+            payloads = list(map(_framed, schema_ids, given))
+        if not isinstance(payloads, pa.Array):
+            payloads = pa.array(payloads, pa.large_binary())
         events = self._selection.events(self._table(payloads, label))
 
         input = self._selection.event_input
@@ -109,7 +118,7 @@ class MessageDecoder:
                 times, valid = times[kept], valid[kept]
         return Batch(events, input, self._source, times=(times, valid), lenient=True)
 
-    def _table(self, payloads: Sequence[bytes | None], label: Callable[[int], str]) -> Table:
+    def _table(self, payloads: pa.Array, label: Callable[[int], str]) -> Table:
         """Ordinary Avro records are decoded together, and all other messages one by one."""
         input, paths = self._selection.input, self._selection.paths
         unknown: dict[bytes, str] = {}
@@ -118,9 +127,10 @@ class MessageDecoder:
         for indices, _ in parts:
             left[indices] = False
         rows, places, faults = [], [], []
-        for index in np.flatnonzero(left).tolist():
+        alone = np.flatnonzero(left)
+        for index, payload in zip(alone.tolist(), payloads.take(alone).to_pylist(), strict=True):
             try:
-                row = self._row(payload, paths, unknown) if (payload := payloads[index]) else None
+                row = self._row(payload, paths, unknown) if payload else None
             except FastGameError as error:
                 faults.append((label(index), str(error)))
                 continue
@@ -139,13 +149,13 @@ class MessageDecoder:
         return Table(columns, indices[order], label, faults)
 
     def _by_columns(
-        self, payloads: Sequence[bytes | None], unknown: dict[bytes, str]
+        self, payloads: pa.Array, unknown: dict[bytes, str]
     ) -> Iterator[tuple[Ints, dict[str, Column]]]:
         """For each schema, the indices of some of its messages, and their columns."""
-        values: Any = payloads if all(payloads) else [payload or b"" for payload in payloads]
-        sizes = np.fromiter(map(len, values), np.int64, len(values))
-        data, ends = np.frombuffer(b"".join(values), np.uint8), np.cumsum(sizes)
-        starts = ends - sizes
+        _, offsets, values = payloads.buffers()
+        bounds = np.frombuffer(offsets, np.int64, len(payloads) + 1, 8 * payloads.offset)
+        data = np.frombuffer(memoryview(values or b"").toreadonly(), np.uint8)
+        starts, ends, sizes = bounds[:-1], bounds[1:], np.diff(bounds)
         for magic, size in _PREFIXES[str(self._selection.input.framing)].items():
             long_enough = np.flatnonzero((sizes > size) & (sizes <= MAX_RECORD_BYTES))
             for prefix, rows in _by_prefix(data, starts, long_enough, magic, size):
@@ -230,17 +240,14 @@ def _by_prefix(
     data: Bytes, starts: Ints, rows: Ints, magic: bytes, size: int
 ) -> Iterator[tuple[bytes, Ints]]:
     """Groups the messages among `rows` that start with `magic` by their first `size` bytes."""
-    for at, byte in enumerate(magic):
-        rows = rows[data[starts[rows] + at] == byte]
+    rows = rows[starting_with(data, starts[rows], np.frombuffer(magic, np.uint8))]
     if not len(rows):
         return
-    if not size:
-        yield magic, rows
+    first = data[starts[rows[0]] :][:size]
+    if starting_with(data, starts[rows], first).all():
+        yield first.tobytes(), rows
         return
     heads = np.ndarray(len(data) - size + 1, f"V{size}", data, strides=1)[starts[rows]]
-    if heads.tobytes() == heads[0].tobytes() * len(rows):
-        yield heads[0].tobytes(), rows
-        return
     prefixes, groups, counts = np.unique(heads, return_inverse=True, return_counts=True)
     grouped = np.split(rows[np.argsort(groups, kind="stable")], np.cumsum(counts)[:-1])
     yield from zip((prefix.tobytes() for prefix in prefixes), grouped, strict=True)

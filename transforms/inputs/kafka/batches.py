@@ -6,14 +6,18 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from fastgame_beam.core.compiled import Ints
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats.broker_messages import MessageDecoder
+from fastgame_beam.transforms.inputs.formats.limits import BATCH_BYTES, BATCH_ROWS
 from fastgame_beam.transforms.inputs.kafka.offsets import Range
-from fastgame_beam.transforms.inputs.kafka.topic import Topic, client
+from fastgame_beam.transforms.inputs.kafka.topic import PRODUCERS_TIMES, Topic, client
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.spec import Input
 
+_NO_TIME = 2**62
 _SCHEMA_HEADER = "__value_schema_id"
 
 
@@ -27,27 +31,76 @@ class TopicSplit:
     range: Range
 
 
-class TopicReader:
-    """Keeps a connection and the schemas that it has met. Close it."""
+@dataclass(frozen=True)
+class _Records:
+    """Some of a partition's records as columns. `times` is empty unless it was asked for."""
 
-    def __init__(self, input: Input, fields: Sequence[str], optional: Sequence[str] = ()) -> None:
+    values: pa.Array
+    offsets: Ints
+    times: Ints
+    schema_ids: list[bytes | None] | None
+
+
+class TopicReader:
+    """Keeps a connection and the schemas that it has met. Close it.
+
+    A reader for a `stream` also keeps the `latest` of the broker's times in the range last read.
+    """
+
+    def __init__(
+        self,
+        input: Input,
+        fields: Sequence[str],
+        optional: Sequence[str] = (),
+        *,
+        stream: bool = False,
+    ) -> None:
         assert input.kafka is not None
         self._input, self._decoder = input, MessageDecoder(input, fields, optional)
-        self.topic = Topic(input.kafka)
+        self._timed = stream or input.time is None
+        self._appended = stream and input.kafka.watermark == "append_time"
+        self.topic, self.latest = Topic(input.kafka), 0
 
     def close(self) -> None:
         self.topic.close()
 
-    def decode(
-        self, messages: list[Any], values: list[bytes | None], times: Ints | None = None
-    ) -> Batch:
-        def position(index: int) -> str:
-            return f"partition {messages[index].partition()}, offset {messages[index].offset()}"
+    def read(self, part: Range) -> Iterator[Batch]:
+        self.latest = rows = size = 0
+        waiting = []
+        for records in map(self._columns, self.topic.fetch(part)):
+            waiting.append(records)
+            rows, size = rows + len(records.values), size + records.values.nbytes
+            if rows >= BATCH_ROWS // 2 or size >= BATCH_BYTES:
+                yield self._decode(part.partition, waiting)
+                waiting, rows, size = [], 0, 0
+        if waiting:
+            yield self._decode(part.partition, waiting)
 
-        if times is None:
-            times = broker_times(messages if self._input.time is None else [])
-        ids = _schema_ids(messages) if self._input.framing == "confluent" else None
-        return self._decoder.decode(values, times, ids, position)
+    def _columns(self, messages: list[Any]) -> _Records:
+        api, ends = client(), (messages[0], messages[-1])
+        if self._appended and any(m.timestamp()[0] != api.TIMESTAMP_LOG_APPEND_TIME for m in ends):
+            raise FastGameError(PRODUCERS_TIMES)
+        offsets = np.arange(ends[0].offset(), ends[0].offset() + len(messages))
+        if offsets[-1] != ends[1].offset():
+            offsets = np.fromiter(map(api.Message.offset, messages), np.int64, len(messages))
+        return _Records(
+            pa.array(list(map(api.Message.value, messages)), pa.large_binary()),
+            offsets,
+            _broker_times(messages if self._timed else []),
+            _schema_ids(messages) if self._input.framing == "confluent" else None,
+        )
+
+    def _decode(self, partition: int, parts: list[_Records]) -> Batch:
+        offsets = np.concatenate([part.offsets for part in parts])
+        times = np.concatenate([part.times for part in parts])
+        self.latest = int(times[times < _NO_TIME].max(initial=self.latest))
+        ids = None
+        if any(part.schema_ids for part in parts):
+            ids = [id for part in parts for id in part.schema_ids or [None] * len(part.values)]
+        values = pa.concat_arrays([part.values for part in parts])
+        return self._decoder.decode(
+            values, times, ids, lambda index: f"partition {partition}, offset {offsets[index]}"
+        )
 
 
 class TopicReaders:
@@ -59,19 +112,18 @@ class TopicReaders:
     def read(self, split: TopicSplit) -> Iterator[Batch]:
         if (key := (split.input, split.fields, split.optional)) not in self._readers:
             self._readers[key] = TopicReader(*key)
-        reader = self._readers[key]
-        return (reader.decode(*fetched) for fetched in reader.topic.fetch(split.range))
+        return self._readers[key].read(split.range)
 
     def close(self) -> None:
         while self._readers:
             self._readers.popitem()[1].close()
 
 
-def broker_times(messages: list[Any]) -> Ints:
+def _broker_times(messages: list[Any]) -> Ints:
     """In microseconds. A record with no time gets an impossible one."""
     stamps = map(itemgetter(1), map(client().Message.timestamp, messages))
     millis = np.fromiter(stamps, np.int64, len(messages))
-    return np.where(millis == -1, 2**62, np.clip(millis, -(2**52), 2**52) * 1000)
+    return np.where(millis == -1, _NO_TIME, np.clip(millis, -(2**52), 2**52) * 1000)
 
 
 def _schema_ids(messages: list[Any]) -> list[bytes | None] | None:

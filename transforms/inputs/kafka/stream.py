@@ -16,13 +16,12 @@ from apache_beam.transforms.core import WatermarkEstimatorProvider
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.packing import Format
 from fastgame_beam.transforms.inputs.conversion import Conversion
-from fastgame_beam.transforms.inputs.kafka.batches import TopicReader, broker_times
+from fastgame_beam.transforms.inputs.kafka.batches import TopicReader
 from fastgame_beam.transforms.inputs.kafka.lanes import Lane
-from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark, Listing, Range
-from fastgame_beam.transforms.inputs.kafka.topic import PRODUCERS_TIMES, BrokerError, client
+from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark, Listing
+from fastgame_beam.transforms.inputs.kafka.topic import BrokerError
 
 FETCHED = Format(b"ftch")  # a lane's `start`, and packed events or a query
 _LOG = logging.getLogger(__name__)
@@ -125,27 +124,18 @@ class _Fetch(beam.DoFn):
         """Reads some of what is new. Returns the lane after that, and whether more waits."""
         if self._reader is None:
             conversion = self._conversion
-            self._reader = TopicReader(conversion.input, conversion.fields, conversion.optional)
+            self._reader = TopicReader(
+                conversion.input, conversion.fields, conversion.optional, stream=True
+            )
         share = lane.share(self._reader.topic.listing())
         ranges, behind = lane.bookmark.unread(share, self._excused), False
         fetched: list[bytes] = []
         for whole in ranges:
             part = replace(whole, end=min(whole.end, whole.start + _TURN_OFFSETS // len(ranges)))
-            lane, behind = lane.after(part, self._read(part, fetched)), behind or part != whole
+            for batch in self._reader.read(part):
+                fetched += self._conversion.convert(batch)
+            lane, behind = lane.after(part, self._reader.latest), behind or part != whole
         return lane.caught_up(share), fetched, behind
-
-    def _read(self, part: Range, fetched: list[bytes]) -> int:
-        """Adds to `fetched`, and returns the latest of the records' times."""
-        latest, kafka = 0, self._conversion.input.kafka
-        assert kafka is not None
-        for messages, values in self._reader.topic.fetch(part):
-            kinds = {message.timestamp()[0] for message in (messages[0], messages[-1])}
-            if kafka.watermark == "append_time" and kinds != {client().TIMESTAMP_LOG_APPEND_TIME}:
-                raise FastGameError(PRODUCERS_TIMES)
-            times = broker_times(messages)
-            latest = int(times[times < 2**62].max(initial=latest))
-            fetched += self._conversion.convert(self._reader.decode(messages, values, times))
-        return latest
 
 
 class _FirstStartOnly(beam.DoFn):

@@ -8,7 +8,6 @@ from concurrent.futures import Future
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.formats.limits import BATCH_BYTES, BATCH_ROWS
 from fastgame_beam.transforms.inputs.kafka.offsets import ACCEPT, Extent, Listing, Range
 from fastgame_beam.transforms.inputs.kafka.properties import PATIENCE, native_properties
 from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
@@ -20,7 +19,7 @@ PRODUCERS_TIMES = (
 _CLIENT_LOG = logging.getLogger("librdkafka")
 _POLL_SECONDS = 0.02
 _SETTINGS_SECONDS = 30
-_AT_ONCE = 2**13
+_AT_ONCE = 2**11  # these stay in the processor's cache while they are turned into columns
 # By default the client sleeps for a second whenever its queue is full.
 TUNING = {"fetch.queue.backoff.ms": 5, "fetch.wait.max.ms": 10, "reconnect.backoff.max.ms": 1000}
 _REQUIRED = {
@@ -100,29 +99,19 @@ class Topic:
         found = self._offsets([*listing.extents], spec)
         return {n: at if at >= 0 else listing.extents[n].stable for n, at in found.items()}
 
-    def fetch(self, part: Range) -> Iterator[tuple[list[Any], list[bytes | None]]]:
-        """All the committed records of a range, in batches, each with the records' values."""
-        value = self._api.Message.value
-        messages: list[Any] = []
-        values: list[bytes | None] = []
-        size = checked = 0
+    def fetch(self, part: Range) -> Iterator[list[Any]]:
+        """All the committed records of a range, a few at a time."""
+        checked = 0
         for some in self._records(part):
-            messages += some
-            values += (own := list(map(value, some)))
-            size += sum(map(len, filter(None, own)))
             if some[-1].offset() >= part.whole_from:
                 checked += sum(message.offset() >= part.whole_from for message in some)
-            if len(messages) >= BATCH_ROWS // 2 or size >= BATCH_BYTES:
-                yield messages, values
-                messages, values, size = [], [], 0
+            yield some
         if checked < part.end - max(part.start, part.whole_from):
             raise FastGameError(
                 f"{self._kafka.topic} is compacted, and partition {part.partition} lacks records "
                 "that this job has not read. Give the topic a `min.compaction.lag.ms` that is "
                 f"longer than any pause between runs. {ACCEPT}"
             )
-        if messages:
-            yield messages, values
 
     def _records(self, part: Range) -> Iterator[list[Any]]:
         """The range may end in a transaction's marker or in aborted records, which never come."""
