@@ -47,6 +47,8 @@ class Candidates:
     """Its arrays have spare room. Key k has the cells from `k * width` on."""
 
     def __init__(self, release: Release, sketch: Discovered, job_key: bytes) -> None:
+        if not release.deviations > 0:
+            raise RuntimeError(f"`{release.name}` has no threshold, and would publish every key.")
         self.step = self.reads = 0
         self._release, self._sketch, self._mechanism = release, sketch, release.budget.mechanism
         key = release.noise_key(job_key)

@@ -11,6 +11,7 @@ from fastgame_beam import core
 from fastgame_beam.core import Privacy, release
 from fastgame_beam.core.cells.candidates import Candidates
 from fastgame_beam.core.privacy.threshold import deviations_for
+from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.transforms import PrivateCounts, PrivateMeans, PrivateSums
 from fastgame_beam.transforms.stages import assemble
@@ -116,6 +117,19 @@ def test_no_key_of_one_unit_is_published_however_often_it_is_sent(tmp_path, rho,
     events = [event for step in range(1, 9) for event in crowd("own", 1, step) * 50]
     events += crowd("saved up", 1, 8) * 400
     assert not ran(tmp_path, events, rho=rho, unit=unit).rows()
+
+
+@pytest.mark.parametrize("privacy", [Privacy(0.5), Privacy(epsilon=2, delta=1e-6)])
+def test_a_composite_publishes_no_key_of_one_event(privacy):
+    records = [(5, {"key": key}) for key in [*range(100), *["common"] * 200]]
+    counts = PrivateCounts("key", "discover", steps=STEPS, privacy=privacy)
+    assert {a.query for a in run_pipeline(lambda p: stamped(p, records) | counts)} == {"common"}
+
+
+def test_a_release_with_no_threshold_cannot_run():
+    unfitted = release.Release("a", sketch := Discovered("counts", None), Privacy(0.5).budget(8))
+    with pytest.raises(RuntimeError, match="no threshold"):
+        Candidates(unfitted, sketch, KEY)
 
 
 @pytest.mark.parametrize("epsilon", [0.1, 6, 500, 1e12])
