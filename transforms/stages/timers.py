@@ -13,6 +13,8 @@ from apache_beam.transforms.userstate import (
 )
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
+from fastgame_beam.transforms.stages.spill import restored
+
 
 def with_own_timer(dofn: Any, name: str) -> Any:
     """The same DoFn with its timer renamed, since the embedded runner mixes up two of one name.
@@ -65,5 +67,5 @@ def all_at_once(grouped: tuple[str, Iterable[bytes]], dofn: Any) -> Iterator[Any
     key, messages = grouped
     state = _Cell(), _Cell(), _Value(), (timer := _Cell())
     for message in messages:
-        dofn.process((key, message), MAX_TIMESTAMP, *state)
+        dofn.process((key, restored(message)), MAX_TIMESTAMP, *state)
     return dofn.wake(key, "", MAX_TIMESTAMP, *state) if timer else iter(())
