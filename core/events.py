@@ -50,6 +50,13 @@ class Events:
         unit = self.unit.take(chosen, axis=0)
         return Events(self.time[chosen], self.sign[chosen], unit, (*counts,), (*updates,))
 
+    def with_releases(self, count: int) -> "Events":
+        """Events that were saved before a release was added have no updates for it."""
+        if (more := count - len(self.counts)) <= 0:
+            return self
+        counts, updates = (np.zeros_like(self.time),) * more, (np.empty((0, 2), np.int64),) * more
+        return replace(self, counts=self.counts + counts, updates=self.updates + updates)
+
     def only(self, kept: Sequence[Mask]) -> "Events":
         """With each release's updates of the events that it keeps, and no others."""
         counts, updates = [], []

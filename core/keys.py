@@ -32,6 +32,11 @@ def key_text(value: object) -> str | None:
     `603`, `603.0`, `"603"`, `"603.0"` and `b"603"` are all `"603"`; `"007"` stays as it is. Text
     is put in Unicode's composed form.
     """
+    # The commonest keys first, since discovery spells each key of each batch.
+    if type(value) is int and value.bit_length() <= 64:
+        return str(value)
+    if type(value) is str and value.isascii() and "." not in value:
+        return _BOOLEANS.get(value, value)
     if not isinstance(value, bool | str):
         with contextlib.suppress(TypeError):
             value = operator.index(value)  # type: ignore[arg-type]

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.local_calendar import CalendarLength
 from fastgame_beam.core.noise.fastgame import FastGaMe
 from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism
 from fastgame_beam.core.noise.periods import Periods
@@ -21,6 +23,7 @@ from fastgame_beam.core.privacy.precision import Exposure
 from fastgame_beam.core.privacy.threshold import deviations_for
 from fastgame_beam.core.sketches.cell_map import MAX_CELLS
 from fastgame_beam.core.sketches.linear import LAYOUTS, LinearSketch
+from fastgame_beam.core.steps import Steps
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Release:
 
     With `resets`, they are the change since the period began. A release that discovers keys may
     publish one of count zero with probability `keys_delta`, if it waits for `deviations` of noise.
+    With `calendar`, a window's steps vary, up to `window`. A release that has changed keeps the
+    `purpose` that its noise key was derived for.
     """
 
     name: str
@@ -38,6 +43,8 @@ class Release:
     resets: Periods | None = None
     keys_delta: float = 0.0
     deviations: float = 0.0
+    calendar: tuple[Steps, CalendarLength] | None = None
+    purpose: str | None = None
 
     def __post_init__(self) -> None:
         if self.budget.deviation(self.sketch.squared_sensitivity) > 2.0**self.sketch.noise_bits:
@@ -85,12 +92,16 @@ class Release:
             cells = math.ceil(min(sketch.most_touched(1) + further, most))
         return Exposure(cells, budget.mechanism.rounding, self.scale, 2**self.dropped_bits)
 
-    def noise_key(self, job_key: bytes) -> bytes:
-        """This release's own key. No two releases, or two scales of one, share their noise."""
+    @property
+    def noise_purpose(self) -> str:
         budget = self.budget
         shape = f"{self.sketch.cells} {self.sketch.squared_sensitivity}"
         spending = f"{budget.mechanism.identity} {budget.rho.hex()} {budget.weight}"
-        return derive(job_key, f"noise {shape} {spending} {self.name}")
+        return self.purpose or f"noise {shape} {spending} {self.name}"
+
+    def noise_key(self, job_key: bytes) -> bytes:
+        """This release's own key. No two releases, or two scales of one, share their noise."""
+        return derive(job_key, self.noise_purpose)
 
     @property
     def subtracts(self) -> bool:
@@ -101,11 +112,13 @@ class Release:
         """The step after which each step's answer starts to count."""
         if self.resets:
             return self.resets.start(steps)
+        if self.calendar:
+            return self.calendar[0].before(np.asarray(steps), self.calendar[1])
         return np.maximum(np.asarray(steps) - self.window, 0) * bool(self.window)
 
     def remembered(self, step: int) -> Sequence[int]:
         """The earlier steps whose totals the answers from this step on will subtract."""
-        first = int(self.since(step))
+        first = step - self.window if self.window else int(self.since(step))
         return range(max(first, 1), step if self.window else first + 1)
 
     def threshold(self, step: int) -> float:
@@ -152,6 +165,15 @@ class Release:
             early += [noise.periods.longest + step for step in (*early, self.window - 1)]
         return float(self.variance(np.minimum([*early, horizon - 1], horizon - 1) + 1).max())
 
+    def windowed(self, steps: Steps, length: str | timedelta) -> "Release":
+        """With a window. One as long as the horizon is the running total."""
+        if (fixed := steps.length_of("window", length)) is not None:
+            return replace(self, window=fixed if fixed < steps.count else 0)
+        own = CalendarLength.parse(length, steps.timezone)
+        assert own is not None
+        calendar = Steps(**steps.describe()), own
+        return replace(self, window=own.longest // steps.every_micros + 1, calendar=calendar)
+
     def with_fresh_noise(self) -> "Release":
         """If it publishes one step at a time, independent noise has the least error."""
         horizon = self.budget.mechanism.horizon
@@ -168,6 +190,8 @@ class Release:
             "resets": self.resets and self.resets.runs,
             "keys_delta": self.keys_delta,
             "threshold_deviations": self.deviations,
+            "window": self.calendar and [self.calendar[0].describe(), str(self.calendar[1])],
+            "noise_purpose": self.purpose,
         }
         return {
             "kind": self.sketch.kind,
@@ -195,4 +219,7 @@ class Release:
         budget = Budget(noise, description["rho"], description["max_events"], allowance)
         resets = Periods(description["resets"]) if "resets" in description else None
         threshold = description.get("keys_delta", 0.0), description.get("threshold_deviations", 0.0)
-        return cls(name, sketch, budget, description["window_steps"], resets, *threshold)
+        release = cls(name, sketch, budget, description["window_steps"], resets, *threshold)
+        if window := description.get("window"):
+            release = release.windowed(Steps(**window[0]), window[1])
+        return replace(release, purpose=description.get("noise_purpose"))

@@ -33,7 +33,7 @@ from fastgame_beam.transforms.inputs.user_records import Field
 from fastgame_beam.transforms.outputs.output_folder import Output, check_no_releases, claim
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
 from fastgame_beam.transforms.planning.begun import settled
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned, Run, window_steps
+from fastgame_beam.transforms.planning.job_plan import Plan, Planned, Run
 from fastgame_beam.transforms.planning.unit import Unit, budget_for, resets_for, with_own_allowance
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 from fastgame_beam.transforms.stages.sink import bounded_sink, live_sink
@@ -118,12 +118,12 @@ class _Private(beam.PTransform):
         """`fields` says what each name in the design stands for."""
         options, name = self._options, self._options.get("name", design.sketch.kind)
         steps, unit, sign = options["steps"], options.get("unit"), options.get("sign")
-        window = None if options.get("window") is None else window_steps(options["window"], steps)
+        window = options.get("window")
         budget, allowance = self._budget, options.get("allowance")
         if allowance is not None:
             budget = with_own_allowance(budget, design.sketch, allowance)
         planned = Planned.of(
-            name, design, budget, window, options.get("cells_per_key"), self._resets
+            name, design, budget, steps, window, options.get("cells_per_key"), self._resets
         )
         unit_name = None
         if unit:

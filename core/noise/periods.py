@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 
 from fastgame_beam.core.compiled import Ints
 
+# With no end, a total's error stays under twice that of a horizon that was known in advance.
+_GROWING = (2**10, 2**16, 2**24, 2**40)
+
 
 @dataclass(frozen=True)
 class Periods:
@@ -28,6 +31,10 @@ class Periods:
         return cls(((length, -(-horizon // length)),))
 
     @classmethod
+    def growing(cls, horizon: int) -> "Periods":
+        return cls(((min(_GROWING[0], horizon), 1),)).covering(horizon, endless=True)
+
+    @classmethod
     def of_lengths(cls, lengths: Iterable[int]) -> "Periods":
         return cls(tuple((length, len([*same])) for length, same in itertools.groupby(lengths)))
 
@@ -44,6 +51,18 @@ class Periods:
     @property
     def longest(self) -> int:
         return max(length for length, _ in self.runs)
+
+    def covering(self, horizon: int, endless: bool) -> "Periods":
+        """With longer periods added, so that few are needed however often a horizon is raised."""
+        runs = [*self.runs]
+        while (covered := sum(length * repeats for length, repeats in runs)) < horizon:
+            wanted = (
+                next(n for n in _GROWING if n > covered or n == _GROWING[-1])
+                if endless
+                else horizon
+            )
+            runs.append((min(max(min(wanted, horizon - covered), covered), _GROWING[-1]), 1))
+        return Periods((*runs,))
 
     def locate(self, steps: ArrayLike) -> tuple[Ints, Ints, Ints]:
         """Each step's run, its period within that run, and its place in that period, from 1."""

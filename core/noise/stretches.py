@@ -5,6 +5,7 @@ A total's noise is the sum of each earlier stretch's last value, and the current
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +46,22 @@ class Stretches(Mechanism):
         if periods.count == 1 and mechanism.horizon == horizon:
             return mechanism
         return cls(horizon, periods, (0,) * len(periods.runs), (mechanism,))
+
+    @classmethod
+    def of(cls, mechanism: Mechanism) -> "Stretches":
+        """The same noise, as one stretch if it has no more."""
+        if isinstance(mechanism, Stretches):
+            return mechanism
+        return cls(mechanism.horizon, Periods(((mechanism.horizon, 1),)), (0,), (mechanism,))
+
+    def over(self, periods: Periods, horizon: int, make: Callable[[int], Mechanism]) -> "Stretches":
+        """Over periods that begin with its own. Each takes the first mechanism that fits it."""
+        mechanisms, kinds = [*self.mechanisms], []
+        for length, _ in periods.runs:
+            if length > mechanisms[-1].horizon:
+                mechanisms.append(make(length))
+            kinds.append(next(n for n, each in enumerate(mechanisms) if each.horizon >= length))
+        return Stretches(horizon, periods, (*kinds,), (*mechanisms,))
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Stretches":

@@ -70,7 +70,7 @@ class Allowances(UnitLimit):
     def __init__(
         self, steps: Steps, accounts: Sequence[Account], firsts: Sequence[Firsts] = ()
     ) -> None:
-        super().__init__(0, False, firsts)
+        super().__init__(0, False, firsts, len(accounts))
         self._steps, self._accounts = steps, accounts
 
     def admit(self, before: int, first: int = 1) -> Iterator[tuple[Events, int]]:

@@ -104,7 +104,10 @@ class UnitLimit:
     depends neither on other units nor on the order in which due events arrived.
     """
 
-    def __init__(self, max_events: int, signed: bool, firsts: Sequence[Firsts] = ()) -> None:
+    def __init__(
+        self, max_events: int, signed: bool, firsts: Sequence[Firsts] = (), releases: int = 1
+    ) -> None:
+        self._releases = releases
         self.step = 0  # the caller's note of the last step admitted, kept in dumps
         self._limit, self._signed, self._firsts = max_events, signed, firsts
         self.offered: Counter[int] = Counter()  # events by release, since this was built
@@ -121,7 +124,7 @@ class UnitLimit:
 
     def add(self, events: Events) -> None:
         if len(events):
-            self._waiting.append((int(events.time.min()), events))
+            self._waiting.append((int(events.time.min()), events.with_releases(self._releases)))
 
     def admit(self, before: int, first: int = 1) -> Iterator[tuple[Events, int]]:
         """The kept events among those before an instant, with the number dropped, in batches.

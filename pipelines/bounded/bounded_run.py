@@ -17,7 +17,7 @@ from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.pipelines.runs.input_summary import check_usable, describe_tally
 from fastgame_beam.pipelines.runs.job_changes import looks_back
 from fastgame_beam.pipelines.runs.resume import finish, next_commit, rejects_file
-from fastgame_beam.pipelines.runs.runner import new_pipeline
+from fastgame_beam.pipelines.runs.runner import is_embedded, new_pipeline
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs import ad_hoc_queries
@@ -55,11 +55,16 @@ def run_bounded(
 
     name = state.new_run(before)
     folder = f"{state.path}/{name}"
-    run = Run(state.key_file(before), before.released, last, saves=True)
+    spill = f"{folder}/spill" if is_embedded(options) and not storage.is_url(folder) else None
+    run = Run(state.key_file(before), before.released, last, saves=True, spill=spill)
     due = [query for query in queries if query.step <= last]
     pipeline = new_pipeline(options)
     build(pipeline, job, run, splits, due, (saved, f"{state.path}/{before.run}"), folder)
-    result = pipeline.run()
+    try:
+        result = pipeline.run()  # the embedded engine returns when it is done
+    finally:
+        if spill:
+            storage.remove(spill)
     if (
         options.view_as(TestOptions).dry_run
         or options.view_as(GoogleCloudOptions).template_location

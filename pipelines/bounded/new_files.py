@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.same_file import Seen, look_at, moved_with, same_bytes
+from fastgame_beam.pipelines.runs.same_file import Seen, look_at, moved_with, same_bytes
 from fastgame_beam.transforms.inputs.formats.files import read_split, split_file
 from fastgame_beam.transforms.inputs.formats.listing import (
     IncompleteFileError,

@@ -8,16 +8,16 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastgame_beam.core.errors import FastGameError, finite_number
+from fastgame_beam.core.local_calendar import CalendarLength
 from fastgame_beam.core.noise.fastgame import CALIBRATIONS
 from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.privacy.budget import MECHANISMS, Privacy
-from fastgame_beam.core.release import Release
 from fastgame_beam.core.settings import Setting
 from fastgame_beam.core.steps import BEFORE_START, Steps, as_datetime, duration
-from fastgame_beam.core.written_times import parse_instant
+from fastgame_beam.core.written_times import parse_instant, zone_named
 from fastgame_beam.pipelines.job_file.input_settings import read_input, read_path
 from fastgame_beam.pipelines.job_file.release_settings import read_release
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
@@ -25,10 +25,12 @@ from fastgame_beam.transforms.inputs.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.outputs.output_folder import Output
 from fastgame_beam.transforms.outputs.release_files import FORMATS
+from fastgame_beam.transforms.planning.changes import continued
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.unit import PROTECT, Unit, budget_for, periods_of
 from fastgame_beam.transforms.storage import folder_path, is_url
 
+SHARED_INPUTS = "the releases that share an input"
 MAX_RELEASES = 100
 MAX_JOB_CELLS = 2**27
 _UNIT: dict[str, Any] = {
@@ -45,11 +47,19 @@ class Source:
 
     input: Input
     feeds: tuple[Feed, ...]
+    name: str | None = None
 
     @property
     def label(self) -> str:
         """Names the source in saved state, whatever its path and the order of releases."""
-        return min(feed.label for feed in self.feeds)
+        return self.name or min(feed.label for feed in self.feeds)
+
+
+class Ledger(NamedTuple):
+    """The jobs that name one folder share a total of rho."""
+
+    path: str
+    rho: float
 
 
 @dataclass(frozen=True)
@@ -65,6 +75,8 @@ class Job:
     notes: tuple[str, ...]
     expected_events: dict[str, int]
     in_runs: bool = False
+    ledger: Ledger | None = None
+    reads_again: bool = False
 
     @property
     def live(self) -> bool:
@@ -82,19 +94,9 @@ class Job:
             releases.append(replace(each, release=release))
         return replace(self, plan=replace(self.plan, releases=tuple(releases)))
 
-    def as_begun(self, manifest: dict[str, Any]) -> "Job":
-        """Stored shapes, coefficients and rho stand, whatever this version would choose."""
-        stated = {each.release.name: each for each in self.plan.releases}
-        releases = tuple(
-            replace(
-                stated[name],
-                release=Release.from_description(name, stored),
-                block_size=stored["cells_per_key"],
-            )
-            for name, stored in manifest["releases"].items()
-        )
-        privacy = self.plan.privacy.spending(manifest["rho"])
-        return replace(self, plan=replace(self.plan, privacy=privacy, releases=releases))
+    def as_begun(self, manifest: dict[str, Any], first: int = 1) -> "Job":
+        """On the noise and shapes of a manifest. What the file adds counts from step `first`."""
+        return replace(self, plan=continued(self.plan, manifest, first))
 
     def manifest(self, job_id: str) -> dict[str, Any]:
         manifest: dict[str, Any] = self.plan.manifest() | {"job_id": job_id}
@@ -125,7 +127,7 @@ def read_job(
             return read_input(setting["input"], folder, inherited)
         return inherited or read_input(root["input"], folder)
 
-    shares = _shares(root["releases"])
+    shares = _shares(root["releases"], fixed["privacy.reserve"] or 0)
     planned, notes, expected, feeds = [], [], {}, defaultdict(list)
     for name, setting in root["releases"].entries().items():
         spend = functools.partial(budget_for, privacy, steps, shares[name], unit)
@@ -133,7 +135,9 @@ def read_job(
         planned.append(release.planned)
         notes += release.notes
         expected[name] = release.expected_events
-        own = release.fixed | {"share": float(f"{shares[name]:.12g}")}
+        reserved = setting.get("from_reserve", Setting.number)
+        share = None if reserved else float(f"{shares[name]:.12g}")
+        own = release.fixed | {"share": share, "from_reserve": reserved}
         fixed |= {f"releases.{name}.{key}": value for key, value in own.items()}
         for source, feed in release.feeds:
             feeds[replace(source, expected_events=None)].append(feed)
@@ -157,9 +161,7 @@ def read_job(
                 "`output.snapshot_every`."
             )
     fixed |= {"output.format": target.format, "input.sign": signed}
-    fixed["the releases that share an input"] = sorted(
-        sorted(feed.label for feed in source.feeds) for source in sources
-    )
+    fixed[SHARED_INPUTS] = sorted(sorted(feed.label for feed in source.feeds) for source in sources)
     return Job(
         plan,
         target,
@@ -169,6 +171,7 @@ def read_job(
         json.loads(json.dumps(fixed)),
         tuple(notes),
         expected,
+        ledger=root["privacy"].get("ledger", lambda setting: _ledger(setting, folder)),
     )
 
 
@@ -185,26 +188,31 @@ def _base_input(root: Setting, folder: Path, paths: list[str] | None) -> Input |
 
 
 def _steps(setting: Setting, input: Input | None) -> Steps:
-    setting.allow("start", "every", "count", "allowed_lateness", "before_start")
+    setting.allow("start", "every", "count", "allowed_lateness", "before_start", "timezone")
+    zone = setting.get("timezone", Setting.text)
+    setting.get("timezone", lambda value: value.checked(zone_named))
     with (start := setting["start"]).blamed():
-        micros = parse_instant(start.text())
-        if input and micros != parse_instant(start.text(), input.timezone):
+        micros = parse_instant(start.text(), zone or "UTC")
+        if input and not zone and micros != parse_instant(start.text(), input.timezone):
             raise FastGameError(
                 f"could be in UTC or in {input.timezone}. End it with Z or an offset, as in "
                 "2013-01-01T00:00:00-05:00."
             )
-    every = timedelta(microseconds=setting["every"].checked(duration))
-    lateness = timedelta(
-        microseconds=setting.get("allowed_lateness", lambda s: s.checked(duration)) or 0
-    )
-    before = setting.get("before_start", lambda value: value.choice(BEFORE_START))
+    every = setting["every"].text()
+    setting["every"].checked(lambda text: CalendarLength.parse(text, zone) or duration(text))
+    lateness = setting.get("allowed_lateness", lambda value: value.checked(duration)) or 0
+    before = setting.get("before_start", lambda value: value.choice(BEFORE_START)) or "count"
     with setting.blamed():
-        count = setting["count"].integer()
-        return Steps(as_datetime(micros), every, count, lateness, before or BEFORE_START[0])
+        count = setting.get("count", Setting.integer)
+        return Steps(
+            as_datetime(micros), every, count, timedelta(microseconds=lateness), before, zone
+        )
 
 
 def _privacy(setting: Setting, steps: Steps) -> tuple[Privacy, Unit | None, dict[str, Any]]:
-    setting.allow("rho", "epsilon", "delta", "mechanism", "calibration", "unit")
+    setting.allow(
+        "rho", "epsilon", "delta", "mechanism", "calibration", "unit", "reserve", "ledger"
+    )
     stated: dict[str, Any] = {
         key: setting.get(key, Setting.number) for key in ("rho", "epsilon", "delta")
     }
@@ -212,28 +220,49 @@ def _privacy(setting: Setting, steps: Steps) -> tuple[Privacy, Unit | None, dict
         stated[key] = setting[key].choice(options) if key in setting else options[0]
     with setting.blamed():
         privacy, unit = Privacy(**stated), None
+    stated["reserve"] = setting.get("reserve", Setting.number) or None
+    if not 0 <= (stated["reserve"] or 0) < 1:
+        setting["reserve"].refuse("must be a part of rho below 1, such as 0.25.")
     if "unit" in setting:
         given = setting["unit"].allow("field", *_UNIT)
         with given.blamed():
             own: Any = {key: given.get(key, read) for key, read in _UNIT.items() if key in given}
             unit = Unit(given["field"].text(), **own)
             periods_of(unit.per, steps)
-        stated |= {f"unit.{key}": value for key, value in unit.describe().items()}
+        stated |= {f"unit.{key}": value for key, value in unit.describe(steps).items()}
     return privacy, unit, {f"privacy.{key}": value for key, value in stated.items()}
 
 
-def _shares(releases: Setting) -> dict[str, float]:
+def _ledger(setting: Setting, folder: Path) -> Ledger:
+    total = finite_number("rho", setting.allow("path", "rho")["rho"].number(), positive=True)
+    return Ledger(folder_path(read_path(setting["path"], folder)), total)
+
+
+def _shares(releases: Setting, reserve: float) -> dict[str, float]:
     if not 1 <= len(releases.entries()) <= MAX_RELEASES:
         releases.refuse(f"must name from 1 to {MAX_RELEASES} releases.")
     if len({name.casefold() for name in releases.entries()}) < len(releases.entries()):
         releases.refuse("has names that differ only in case. Rename one.")
-    weights = {}
+    weights, reserved = {}, {}
     for name, release in releases.entries().items():
+        if "from_reserve" in release:
+            reserved[name] = release["from_reserve"].number()
+            if "share" in release or not 1e-9 <= reserved[name] <= 1:
+                release["from_reserve"].refuse(
+                    "must be a part of rho, such as 0.1, with no `share`."
+                )
+            if math.fsum(reserved.values()) > reserve * (1 + 1e-12):
+                release["from_reserve"].refuse(
+                    f"takes more than is left of a `privacy.reserve` of {reserve:g}. A reserve is "
+                    "set when a job begins."
+                )
+            continue
         weights[name] = release["share"].number() if "share" in release else 1.0
         with release.blamed():
             if not 1e-9 <= finite_number("share", weights[name], positive=True) <= 1e9:
                 raise FastGameError("`share` must be from 1e-9 to 1e9.")
-    return {name: weight / math.fsum(weights.values()) for name, weight in weights.items()}
+    total = math.fsum(weights.values())
+    return {name: weight / total * (1 - reserve) for name, weight in weights.items()} | reserved
 
 
 def _output(root: Setting, folder: Path, path: str | None) -> Output:

@@ -10,17 +10,18 @@ from fastgame_beam.core.privacy.budget import Budget
 from fastgame_beam.core.settings import Setting
 from fastgame_beam.core.sketches.kinds import KINDS, Terms
 from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS, Sketch
-from fastgame_beam.core.steps import Steps, duration
+from fastgame_beam.core.steps import Steps
 from fastgame_beam.pipelines.job_file.input_settings import read_where
 from fastgame_beam.transforms.inputs.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.where import Where
-from fastgame_beam.transforms.planning.job_plan import Planned, window_steps
+from fastgame_beam.transforms.planning.job_plan import Planned
 from fastgame_beam.transforms.planning.unit import Unit, resets_for, with_own_allowance
 
 _COMMON = (
     "kind",
     "share",
+    "from_reserve",
     "where",
     "input",
     "sketch",
@@ -73,7 +74,8 @@ def read_release(
     events = min(max(input.expected_events or DEFAULT_EVENTS for input, _ in sources), 10**15)
     shape = setting.get("sketch", lambda s: s.allow("rows", "width").each(Setting.integer))
     sketch = setting.get("sketch", lambda _: Sketch(**shape or {}, expected_events=events))
-    window = setting.get("window", lambda value: window_steps(value.text(), steps))
+    window = setting.get("window", Setting.text)
+    setting.get("window", lambda _: steps.length_of("window", str(window)))
     per_key, notes = setting.get("cells_per_key", Setting.integer), []
     budget = setting.get("per", lambda per: spend(per.text())) or spend()
     with setting.blamed():
@@ -86,12 +88,21 @@ def read_release(
         if "per" in setting and not (budget.allowance or design.sketch.once_per_unit):
             setting["per"].refuse("needs `privacy.unit` to have an `allowance`.")
         resets = resets_for(steps, unit, setting.get("per", Setting.text))
-        planned = Planned.of(name, design, budget, window, per_key, resets)
+        planned = Planned.of(name, design, budget, steps, window, per_key, resets)
 
-    fixed = {"kind": kind_name, "window": window or 0, "cells_per_key": per_key, **design.fixed}
+    fixed = {
+        "kind": kind_name,
+        "window": planned.release.window,
+        "cells_per_key": per_key,
+        **design.fixed,
+    }
     fixed["sketch"] = shape or ({} if hasattr(design.sketch, "seed") else None)
-    fixed |= {"allowance": allowance, "per": setting.get("per", lambda per: per.checked(duration))}
-    if planned.release.subtracts:  # a window remembers the past of its standing queries only
+    fixed |= {
+        "allowance": allowance,
+        "per": setting.get("per", lambda per: per.checked(steps.name_of)),
+    }
+    # A window remembers the past of its standing queries only. Listed keys are compared above.
+    if planned.release.subtracts and not design.sketch.keys_apart:
         fixed["queries of a window"] = dict(planned.queries)
     feeds = []
     for side, ((input, where), fields) in enumerate(zip(sources, design.fields, strict=True)):

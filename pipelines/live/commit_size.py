@@ -6,7 +6,7 @@ Cutting the journal into pieces does not help, since a firing commits all of its
 from dataclasses import replace
 
 from fastgame_beam.pipelines.job_file.job import Job
-from fastgame_beam.transforms.planning.job_plan import Planned, block_size
+from fastgame_beam.transforms.planning.planned_release import Planned, block_size
 
 _LIMIT = 170_000_000
 _AIM = 64_000_000  # waiting deltas and a firing's output are part of the commit too

@@ -3,10 +3,14 @@
 import json
 import re
 from dataclasses import replace
+from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.noise.randomness import new_noise_key
 from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs import ledger
+from fastgame_beam.pipelines.runs.fixed_settings import check_settings, now_fixed
+from fastgame_beam.pipelines.runs.job_changes import changed, holds_now
 from fastgame_beam.pipelines.runs.run_files import Piece, of_kind, pieces_of, read_pack
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder, job_id
 from fastgame_beam.transforms import storage
@@ -20,6 +24,7 @@ from fastgame_beam.transforms.outputs.output_folder import (
     release_name,
     step_of,
 )
+from fastgame_beam.transforms.planning.changes import as_stored
 
 
 def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
@@ -29,10 +34,12 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
     a commit numbered 0 that is not stored.
     """
     state = StateFolder(job.state)
+    job = replace(job, plan=replace(job.plan, holds=True))
     if (commit := last_commit(job)) is None:
-        noise_key = noise_key or new_noise_key()
+        noise_key = noise_key or _claimed_key(job) or new_noise_key()
+        ledger.claim(job, job_id(noise_key), only_check=True)
         job = job.seeded(noise_key)
-        commit = Commit(0, job.fixed, job.manifest(job_id(noise_key)), job.live)
+        commit = Commit(0, job.fixed, job.manifest(job_id(noise_key)), job.live, holds=True)
         state.tidy(commit)
         storage.create_once(state.key_file(commit), noise_key, secret=True)
         return _noted(job), commit
@@ -41,9 +48,17 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
         finish(job, commit)
         _check_output(job, commit)
     state.tidy(commit)
-    job = job.as_begun(commit.manifest)
-    _restate(job)
+    job = changed(job.seeded(storage.read(state.key_file(commit))), commit)
+    ledger.claim(job, commit.manifest["job_id"], only_check=True)
+    _restate(replace(job, plan=as_stored(job.plan, commit.manifest)))
     return _noted(job), commit
+
+
+def _claimed_key(job: Job) -> bytes | None:
+    """A run that died between its claim and its commit published nothing, so both serve again."""
+    claimed = ledger.read_claims(job.ledger.path) if job.ledger else ()
+    paths = (f"{job.state}/noise-{claim['job_id']}.key" for claim in claimed)
+    return next((storage.read(path) for path in paths if storage.exists(path)), None)
 
 
 def last_commit(job: Job) -> Commit | None:
@@ -59,7 +74,7 @@ def last_commit(job: Job) -> Commit | None:
             )
         return None
     state.check_key(commit)
-    _check_settings(job, commit)
+    check_settings(job, commit)
     if published is not None and published.get("job_id") != commit.manifest["job_id"]:
         raise FastGameError(f"{output} and the state in {state.path} belong to different jobs.")
     _check_not_older(job, commit)
@@ -71,6 +86,7 @@ def last_commit(job: Job) -> Commit | None:
         raise state.damaged(str(error)) from None
     if not pending:
         _check_output(job, commit)
+    job.as_begun(commit.manifest, commit.released + 1)
     return commit
 
 
@@ -81,20 +97,32 @@ def _is_pending(job: Job, commit: Commit) -> bool:
     )
 
 
-def manifest_pieces(job: Job, before: Commit) -> tuple[dict[str, object], list[Piece]]:
-    """The manifest now in force, and its file if it is new. An earlier one is never rewritten."""
+def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
+    """`before` with the job as it is now, and the manifest's file if that is new.
+
+    It is the last thing before a commit, so the job's claim on its ledger is made here.
+    """
+    ledger.claim(job, before.manifest["job_id"])
     manifest = job.manifest(before.manifest["job_id"])
-    if not before.number:
-        return manifest, [(f"outbox/0/{MANIFEST}", as_json(manifest))]
-    changed = manifest["snapshot_every"] != before.manifest["snapshot_every"] or any(
-        release["queries"] != before.manifest["releases"][name]["queries"]
-        for name, release in manifest["releases"].items()
+    commit = replace(
+        before,
+        number=before.number + 1,
+        manifest=manifest,
+        fixed=now_fixed(job, before),
+        holds=holds_now(job, before),
     )
-    if not changed:
-        return manifest, []
+    if not before.number:
+        return commit, [(f"outbox/0/{MANIFEST}", as_json(manifest))]
+    if _changeable(manifest) == _changeable(before.manifest):
+        return commit, []
     name = _manifest_name(max(before.number, _last_manifest(job.output.path)) + 1)
     first = {} if job.live else {"from_step": before.released + 1}
-    return manifest, [(f"outbox/0/{name}", as_json(manifest | first))]
+    return commit, [(f"outbox/0/{name}", as_json(manifest | first))]
+
+
+def _changeable(manifest: dict[str, Any]) -> list[Any]:
+    releases = [(own["queries"], own.get("last_step")) for own in manifest["releases"].values()]
+    return [manifest["steps"], manifest["snapshot_every"], releases]
 
 
 def finish(job: Job, commit: Commit) -> None:
@@ -142,28 +170,6 @@ def _restate(job: Job) -> None:
         raise FastGameError(f"{file} is damaged. Restore it from a copy.") from None
     if (corrected := stated | statement) != stated:
         publish(job.output, _manifest_name(number + 1), as_json(corrected))
-
-
-def _check_settings(job: Job, commit: Commit) -> None:
-    if job.live != commit.live:
-        raise FastGameError(
-            f"This job began on {'messages' if commit.live else 'files'}, and its counters cannot "
-            "move between a state folder and a streaming runner. Put the input back."
-        )
-    names = {each.release.name for each in job.plan.releases}
-    changes = [
-        f"`releases.{name}` was added or removed" for name in names ^ {*commit.manifest["releases"]}
-    ]
-    for key in () if changes else commit.fixed | job.fixed:
-        if (was := commit.fixed.get(key)) != (now := job.fixed.get(key)):
-            was, now = (f"{json.dumps(v):.80}" if v is not None else "unset" for v in (was, now))
-            changes.append(f"`{key}` changed from {was} to {now}")
-    if changes:
-        raise FastGameError(
-            f"The job differs from the one that made {job.state}: {'; '.join(changes[:3])}. Its "
-            "noise and budget were set for the first. Put that back (only queries may change), or "
-            "start a new job in new folders, which spends a new budget."
-        )
 
 
 def _check_output(job: Job, commit: Commit) -> None:

@@ -18,6 +18,8 @@ def checked_query(plan: Plan, index: int, micros: int, name: object, asked: Any)
     if release.subtracts or release.sketch.discovers:
         what = "discovers its keys" if release.sketch.discovers else "has a window or a period"
         raise FastGameError(f"`{release.name}` {what}, so it answers standing queries only.")
+    if plan.releases[index].last is not None:
+        raise FastGameError(f"`{release.name}` was retired.")
     if micros >= plan.steps.end(plan.steps.count):
         raise FastGameError("Its time is past the last step.")
     query = release.sketch.query(asked)

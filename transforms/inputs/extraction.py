@@ -12,6 +12,7 @@ import numpy as np
 from fastgame_beam.core.compiled import Ints, Mask
 from fastgame_beam.core.events import Events, stacked
 from fastgame_beam.core.keys import fingerprints
+from fastgame_beam.core.noise.mechanism import MAX_HORIZON
 from fastgame_beam.core.sketches.discovered import MAX_KEY_BYTES
 from fastgame_beam.core.sketches.key_lists import Key
 from fastgame_beam.core.sketches.linear import LinearSketch
@@ -84,8 +85,8 @@ class Extraction:
         long_ago = plan.steps.start_micros - _YEAR
         self.tally["long before the start"] = int(np.sum(valid & (times < long_ago)))
         self.tally["past the horizon"] = int(np.sum(valid & (steps > plan.steps.count)))
-        valid &= steps <= plan.steps.count
-        self.times = times[valid]
+        self.times, self.all_times = times[valid & (steps <= plan.steps.count)], times[valid]
+        valid &= steps <= (MAX_HORIZON if plan.holds else plan.steps.count)
 
         self._left_out: defaultdict[str, Mask] = defaultdict(lambda: np.zeros(len(batch), bool))
         counts, updates = [], []
@@ -100,7 +101,8 @@ class Extraction:
             updates.append(rows[np.argsort(owners, kind="stable")] if len(parts) > 1 else rows)
         self.events = Events(times, signs, units, (*counts,), (*updates,))
         counted = np.any(counts, axis=0)
-        if self.tally["before the start"]:  # one that no release counts must not use up a limit
+        # One that no release counts must not use up a limit.
+        if self.tally["before the start"] or any(each.first > 1 for each in plan.releases):
             first = [each.counted_from(plan.steps, times) for each in plan.releases]
             counted = np.any(np.logical_and(counts, first), axis=0)
         if not counted.all():

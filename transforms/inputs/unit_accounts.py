@@ -23,7 +23,7 @@ def unit_limit(plan: Plan) -> UnitLimit:
             firsts.append(Firsts(index, each.release.resets or whole, each_period, counted_from))
     if accounts:
         return Allowances(plan.steps, accounts, firsts)
-    return UnitLimit(plan.max_events, plan.signed, firsts)
+    return UnitLimit(plan.max_events, plan.signed, firsts, len(plan.releases))
 
 
 def tally_of(plan: Plan, limit: UnitLimit) -> dict[str, int]:

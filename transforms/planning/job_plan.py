@@ -1,143 +1,36 @@
 """Every public parameter of a job, settled before any data is read."""
 
-import functools
 import hashlib
 import json
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fastgame_beam.core.compiled import Ints
-from fastgame_beam.core.errors import FastGameError, whole_number
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.guarantee import (
     at_rho,
     fitted,
     precision_note,
 )
-from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.stretches import Stretches
-from fastgame_beam.core.privacy.budget import Budget, Privacy
+from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.privacy.curve import rho_for
 from fastgame_beam.core.release import Release
-from fastgame_beam.core.sketches.cell_map import MAX_CELLS
-from fastgame_beam.core.sketches.kinds import Design
-from fastgame_beam.core.sketches.linear import FIRST_LAYOUTS, Estimator, LinearSketch, Queries
+from fastgame_beam.core.sketches.linear import FIRST_LAYOUTS
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms.outputs.output_folder import FORMAT_VERSION, Output
+from fastgame_beam.transforms.planning.planned_release import Planned
 from fastgame_beam.transforms.planning.statement import statement
 from fastgame_beam.transforms.planning.unit import Unit
-
-_MAX_DISCOVERED_WINDOW = 400
-_DEFAULT_KEYS = 8
-_SMALLEST_DEFAULT_BLOCK = 1024
-
-
-def block_size(sketch: LinearSketch, cells_per_key: int | None) -> int:
-    """By default a release has a few keys whatever its size, since each costs time every step."""
-    if sketch.discovers:
-        return 1
-    if cells_per_key is None:
-        cells_per_key = max(-(-sketch.cells // _DEFAULT_KEYS), _SMALLEST_DEFAULT_BLOCK)
-    size = whole_number("cells_per_key", cells_per_key, 1, MAX_CELLS)
-    return -(-size // sketch.adjacent) * sketch.adjacent
-
-
-def window_steps(window: Any, steps: Steps) -> int:
-    """A window's length in steps; 0 for one as long as the horizon."""
-    length = steps.length_of("window", window)
-    return length if length < steps.count else 0
-
-
-@functools.lru_cache(maxsize=64)
-def _estimator(sketch: LinearSketch, queries: str) -> Estimator:
-    return sketch.estimator(json.loads(queries))
-
-
-def standing_estimator(sketch: LinearSketch, queries: Queries) -> Estimator:
-    """The estimator of queries that come back at every step, built once a process."""
-    return _estimator(sketch, json.dumps([query for _, query in queries]))
-
-
-@dataclass(frozen=True)
-class Planned:
-    """A release, its standing queries, and how many of its cells share a Beam key.
-
-    `windowed` says that a window was asked for. One as long as the horizon is a running total to
-    the release, but still leaves out events from before the start.
-    """
-
-    release: Release
-    queries: Queries
-    block_size: int
-    windowed: bool = False
-
-    @classmethod
-    def of(
-        cls,
-        name: str,
-        design: Design,
-        budget: Budget,
-        window: int | None,
-        cells_per_key: int | None,
-        resets: Periods | None = None,
-    ) -> "Planned":
-        """How job files and composites alike come by a release. `window` is in steps."""
-        sketch = design.sketch
-        queries = tuple((label, sketch.query(asked)) for label, asked in design.queries)
-        if sketch.once_per_unit and window is not None:
-            raise FastGameError("Distinct units take no `window`. Use `per`, such as `per: 1d`.")
-        release = Release(
-            name, sketch, budget, window or 0, resets if sketch.once_per_unit else None
-        )
-        windowed = window is not None or release.resets is not None
-        return cls(release, queries, block_size(sketch, cells_per_key), windowed)
-
-    def __post_init__(self) -> None:
-        release = self.release
-        if not re.fullmatch(r"\w[\w.-]{0,99}", release.name):
-            raise FastGameError(
-                f"`{release.name}` cannot name a release, since it also names a folder. Use up to "
-                "100 letters, digits, `_`, `-` and `.`."
-            )
-        if len(self.queries) > release.sketch.max_queries:
-            raise FastGameError(
-                f"{len(self.queries):,} queries are too many: this release can answer "
-                f"{release.sketch.max_queries:,} at every step. Ask the rest of its snapshots."
-            )
-        if release.sketch.discovers and release.window > _MAX_DISCOVERED_WINDOW:
-            raise FastGameError(
-                f"A `window` over discovered keys may have {_MAX_DISCOVERED_WINDOW} steps, since "
-                "each key that occurs keeps a value for each. Shorten it, or use longer steps."
-            )
-        if release.window and release.window * len(self.estimator.cells) > MAX_CELLS:
-            raise FastGameError(
-                f"The `window` would keep {release.window:,} past values of each of "
-                f"{len(self.estimator.cells):,} cells, and the limit is {MAX_CELLS:,} in all. "
-                "Shorten it, or use longer steps."
-            )
-
-    def counted_from(self, steps: Steps, micros: Ints) -> Ints:
-        """The first step whose answer holds each instant; 0 if none does."""
-        return steps.counted_from(micros, self.windowed)
-
-    @property
-    def publishes(self) -> bool:
-        """Whether it has rows with no ad hoc query."""
-        return bool(self.queries) or self.release.sketch.discovers
-
-    @property
-    def blocks(self) -> int:
-        return -(-self.release.sketch.cells // self.block_size)
-
-    @property
-    def estimator(self) -> Estimator:
-        return standing_estimator(self.release.sketch, self.queries)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`limit` is the privacy unit, with a name for its field. `signed` events can be deletions."""
+    """`limit` is the privacy unit, with a name for its field. `signed` events can be deletions.
+
+    With `holds`, events past the horizon are kept for when it is raised. `earlier` has the digests
+    of the plans that a changed job had before, whose Beam state it can go on from.
+    """
 
     steps: Steps
     privacy: Privacy
@@ -145,6 +38,8 @@ class Plan:
     limit: Unit | None = None
     signed: bool = False
     output: Output | None = None
+    holds: bool = False
+    earlier: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.limit and self.signed and self.limit.allowance:
@@ -225,26 +120,26 @@ class Plan:
     @property
     def _is_new(self) -> bool:
         """Whether it uses anything that a manifest of format 1 cannot say."""
-        return bool(self.limit and self.limit.allowance) or any(
-            isinstance(each.budget.mechanism, Stretches) or each.sketch.layout not in FIRST_LAYOUTS
-            for each in self._releases
+        steps, allowance = self.steps, self.limit and self.limit.allowance
+        return bool(allowance or self.earlier or steps.calendar or steps.timezone) or any(
+            isinstance(each.release.budget.mechanism, Stretches)
+            or each.release.sketch.layout not in FIRST_LAYOUTS
+            or each.release.calendar
+            or each.last is not None
+            for each in self.releases
         )
 
     def manifest(self) -> dict[str, Any]:
         manifest = {
             "format_version": FORMAT_VERSION if self._is_new else 1,  # the least that will do
             **self.statement(),
-            "unit": self.limit.describe() if self.limit else "event",
+            "unit": self.limit.describe(self.steps) if self.limit else "event",
             "signed": self.signed,
             "steps": self.steps.describe(),
             "format": self.output and self.output.format,
             "snapshot_every": self.snapshot_every,
-            "releases": {
-                each.release.name: each.release.describe()
-                | {"cells_per_key": each.block_size, "queries": dict(each.queries)}
-                for each in self.releases
-            },
-        }
+            "releases": {each.release.name: each.describe() for each in self.releases},
+        } | ({"earlier_plans": self.earlier} if self.earlier else {})
         return dict(json.loads(json.dumps(manifest)))
 
     def digest(self) -> bytes:
@@ -252,7 +147,12 @@ class Plan:
         releases = [
             [release.name, release.budget.rho, release.budget.max_events, release.window, size]
             + [release.describe()[part] for part in ("mechanism", "sketch")]
-            + [*filter(None, map(release.describe().get, ("allowance", "resets", "keys_delta")))]
+            + [
+                *filter(
+                    None,
+                    map(release.describe().get, ("allowance", "resets", "keys_delta", "window")),
+                )
+            ]
             for release, size in ((each.release, each.block_size) for each in self.releases)
         ]
         fixed = [self.steps.describe(), self.unit is None, self.signed, releases]
@@ -269,6 +169,7 @@ class Run:
         last: the last step to release, if not the horizon.
         saves: whether the stages hand over their state after step `last`.
         on_start: called on a worker when the pipeline starts with no Beam state; it may refuse.
+        spill: a secret local folder that all workers share, for a bounded run's large shuffles.
     """
 
     key_file: str | None = None
@@ -276,3 +177,4 @@ class Run:
     last: int | None = None
     saves: bool = False
     on_start: Callable[[], None] | None = None
+    spill: str | None = None

@@ -10,7 +10,7 @@ from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.stretches import Stretches
 from fastgame_beam.core.privacy.budget import MAX_EVENTS, Allowance, Budget, Privacy
 from fastgame_beam.core.sketches.linear import LinearSketch
-from fastgame_beam.core.steps import Steps, duration, format_duration
+from fastgame_beam.core.steps import Steps
 
 PROTECT = ("all", "period")
 
@@ -49,10 +49,10 @@ class Unit:
                 "`max_events` is for the whole horizon. For `per` or `protect`, use `allowance`."
             )
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self, steps: Steps) -> dict[str, Any]:
         if self.allowance is None:
             return {"field": self.field, "max_events": self.max_events}
-        per = self.per and format_duration(duration(self.per))
+        per = self.per and steps.name_of(self.per)
         return {
             "field": self.field,
             "allowance": self.allowance,
@@ -68,8 +68,7 @@ def checked_allowance(allowance: object) -> float:
 
 
 def periods_of(per: str | timedelta | None, steps: Steps) -> Periods:
-    length = steps.count if per is None else min(steps.length_of("per", per), steps.count)
-    return Periods.even(length, steps.count)
+    return Periods.even(steps.count, steps.count) if per is None else steps.periods("per", per)
 
 
 def budget_for(
@@ -82,12 +81,15 @@ def budget_for(
     """A release's budget. It may have a `per` of its own."""
     if unit is None or unit.allowance is None:
         budget = privacy.budget(steps.count, share, (unit and unit.max_events) or 1)
-        if per is None:
+        if per is None and not steps.endless:
             return budget
-        periods = periods_of(per, steps)
-        return replace(
-            budget,
-            mechanism=Stretches.repeating(privacy.noise(periods.longest), periods, steps.count),
+        periods = Periods.growing(steps.count) if per is None else periods_of(per, steps)
+        first = Stretches.of(privacy.noise(periods.runs[0][0] if per is None else periods.longest))
+        return replace(budget, mechanism=first.over(periods, steps.count, privacy.noise))
+    if steps.endless and unit.protect == "all":
+        raise FastGameError(
+            "With `protect: all`, an allowance is spread over a known number of periods. Give "
+            "`steps` a `count`, or use `protect: period` or `max_events`."
         )
     periods = periods_of(per or unit.per, steps)
     if unit.protect == "period" and periods != periods_of(unit.per, steps):

@@ -1,5 +1,6 @@
 """Joins the blocks' noisy summaries into answers. All of this is post-processing."""
 
+import itertools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +15,8 @@ from fastgame_beam.core.sketches.discovered import Discovered, texts_of
 from fastgame_beam.core.sketches.snapshot import pack_snapshot
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.outputs.release_files import Answers, ReleasedStep
-from fastgame_beam.transforms.planning.job_plan import Plan, standing_estimator
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.planned_release import Planned, standing_estimator
 from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
 from fastgame_beam.transforms.stages.messages import (
     ANSWER_REQUEST,
@@ -60,13 +62,15 @@ def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list
         for step in steps.tolist()
     ]
     parts = sorted(parts, key=lambda part: part[:2])
-    for index, (each, queries) in enumerate(zip(plan.releases, request.standing, strict=True)):
+    for index, (each, queries) in enumerate(zip(plan.releases, request.standing, strict=False)):
         release, own = each.release, [part for part in parts if part.release == index]
+        if not own:  # it has not started, or was retired
+            continue
         if isinstance(release.sketch, Discovered):
             for step, answers in zip(
                 released, _discovered(release, release.sketch, steps, own), strict=True
             ):
-                step.answers.extend([answers] * bool(answers.queries))
+                step.answers.extend(_counting(each, step.step, answers))
             continue
         if queries:
             summaries = release.sketch.merge([part.standing for part in own])
@@ -74,8 +78,10 @@ def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list
             names = [name for name, _ in queries]
             numbers = estimator.estimate(summaries, release.variance(steps))
             for step, *columns in zip(released, *numbers, strict=True):
-                step.answers.append(Answers(release.name, names, *columns))
-        if request.snapshot:
+                step.answers.extend(
+                    _counting(each, step.step, Answers(release.name, names, *columns))
+                )
+        if request.snapshot and each.is_live(request.last):
             noisy = np.concatenate([part.snapshot for part in own])
             snapshot = pack_snapshot(request.last, noisy, release.dropped_bits)
             released[-1].snapshots[release.name] = snapshot
@@ -87,6 +93,15 @@ def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list
         answers = Answers(release.name, [query.name for query in batch], *columns)
         released[at - request.first].answers.append(answers)
     return released
+
+
+def _counting(each: Planned, step: int, answers: Answers) -> list[Answers]:
+    """Without the rows of a release or a key that does not count at this step."""
+    if each.added and each.added[-1][1] > step:
+        out = np.array([each.query_starts.get(name, 0) <= step for name in answers.queries])
+        names = [*itertools.compress(answers.queries, out)]
+        answers = Answers(answers.release, names, *(column[out] for column in answers.numbers))
+    return [answers] if answers.queries and each.is_live(step) else []
 
 
 def _discovered(

@@ -53,7 +53,7 @@ def horizon_notice(steps: Steps, before: int, released: int) -> str | None:
     """What to tell the operator after steps `before + 1` to `released`, if anything."""
     left = steps.count - released
     if not left:
-        return f"All {steps.count:,} steps are released, and the budget is spent."
+        return f"All {steps.count:,} steps are released. To go on, raise `steps.count`."
     # Once in the last tenth of the horizon, and again whenever what is left has halved.
     if left <= steps.count // 10 and (
         steps.count - before > steps.count // 10
@@ -61,8 +61,8 @@ def horizon_notice(steps: Steps, before: int, released: int) -> str | None:
     ):
         return (
             f"Only {left:,} of {steps.count:,} steps are left: the last one ends at "
-            f"{format_instant(steps.end(steps.count))}. Going on after that takes a new job and "
-            "a new budget."
+            f"{format_instant(steps.end(steps.count))}. To go on after that, raise `steps.count` "
+            "in a job file."
         )
     return None
 
@@ -98,6 +98,7 @@ class Clock(beam.DoFn):
     ) -> None:
         message, state = element[1], KeyState(element[0], inbox, journal, head, timer)
         if ARRIVALS.matches(message):
+            self._take_up_changes(state)
             steps, counts = ARRIVALS.unpack(message)
             counter("late_events").inc(int(counts[steps <= self._head(state)[0]].sum()))
         elif not SEED.matches(message):
@@ -106,8 +107,7 @@ class Clock(beam.DoFn):
             if self._run.on_start:
                 self._run.on_start()
             state.head.write(CLOCK.pack([self._run.released, 0], self._digest))
-            for rung in range((self._last.bit_length() + 1) // 2 + 1):
-                self._arm(rung, self._run.released, state)
+            self._arm_all(self._run.released, state)
 
     @userstate.on_timer(TIMER)
     def wake(
@@ -121,6 +121,7 @@ class Clock(beam.DoFn):
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> Iterator[Any]:
         state = KeyState(key, inbox, journal, head, timer)
+        self._take_up_changes(state)
         steps, (released, taken_over) = self._plan.steps, self._head(state)
         # Runners keep timers to the millisecond, and steps end on one.
         watermark = (at.micros // 1000 + 1) * 1000 - steps.lateness_micros
@@ -130,7 +131,13 @@ class Clock(beam.DoFn):
         if due > released:
             state.head.write(CLOCK.pack([due, taken_over], self._digest))
             yield from self._release(released + 1, due, taken_over, at, state)
-        if self._bounded or max(due, released) == self._last:
+        if self._bounded:
+            return
+        if max(due, released) == self._last:
+            if self._plan.holds and tag == "0" and watermark - now < _LONGEST_LEAD:
+                # The horizon may be raised, and an idle stream would not wake the clock.
+                wait = max(watermark - steps.end(self._last), steps.every_micros)
+                state.wake_at(Timestamp(micros=at.micros + wait), tag)
             return
         if due == passed:
             self._arm(int(tag), max(due, released), state)
@@ -172,6 +179,18 @@ class Clock(beam.DoFn):
         if not self._bounded and (notice := horizon_notice(self._plan.steps, first - 1, last)):
             _LOG.warning(notice)
 
+    def _take_up_changes(self, state: KeyState) -> None:
+        """A job that was changed may have more steps than its timers know of."""
+        if self._plan.earlier and (head := state.head.read()):
+            released, taken_over = self._head(state)
+            if CLOCK.view(head)[1].tobytes() != self._digest:
+                state.head.write(CLOCK.pack([released, taken_over], self._digest))
+                self._arm_all(released, state)
+
+    def _arm_all(self, released: int, state: KeyState) -> None:
+        for rung in range((self._last.bit_length() + 1) // 2 + 1):
+            self._arm(rung, released, state)
+
     def _arm(self, rung: int, released: int, state: KeyState) -> None:
         if released < self._last:
             step = min((released // _RUNG**rung + 1) * _RUNG**rung, self._last)
@@ -182,7 +201,7 @@ class Clock(beam.DoFn):
         if not (head := state.head.read()):
             return self._run.released, 0
         numbers, digest = CLOCK.view(head)
-        if digest.tobytes() != self._digest:
+        if digest.tobytes().hex() not in (self._digest.hex(), *self._plan.earlier):
             raise FastGameError(
                 "This job's privacy, steps or sketch settings differ from those that made its "
                 "Beam state. Put them back; only queries may change."

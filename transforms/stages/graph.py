@@ -18,6 +18,7 @@ from fastgame_beam.transforms.stages.key_state import SAVED, Message
 from fastgame_beam.transforms.stages.limit_units import LimitUnits, by_shard
 from fastgame_beam.transforms.stages.read_cells import ReadCells
 from fastgame_beam.transforms.stages.route_deltas import Spreader, spread_packed
+from fastgame_beam.transforms.stages.spill import Spill
 from fastgame_beam.transforms.stages.timers import all_at_once, with_own_timer
 
 
@@ -55,6 +56,11 @@ class ReleaseSteps(beam.PTransform):
         runner_options.keep_order_at_checkpoints(pipeline.options)
 
         def stage(label: str, sources: list[Any], dofn: beam.DoFn, *tags: str) -> Any:
+            if bounded and run.spill:  # before the flattening, which the embedded engine stores
+                sources = [
+                    source | f"Spill{label}{number}" >> beam.ParDo(Spill(run.spill))
+                    for number, source in enumerate(sources)
+                ]
             merged = typed(sources | f"To{label}" >> beam.Flatten(), Message)
             if bounded:
                 merged = merged | f"Group{label}" >> beam.GroupByKey()

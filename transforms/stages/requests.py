@@ -26,6 +26,12 @@ def requests_for(
     With `sweep`, blocks that nothing reads get requests too, in rotation, or their inboxes would
     grow for ever.
     """
+    # A release that starts among these steps is read at all of them, and answers from its first.
+    live = [
+        (index, each)
+        for index, each in enumerate(plan.releases)
+        if each.first <= last and (each.last is None or each.last >= first)
+    ]
     batches = _batches(plan, first, queries)
     standing: dict[str, Ints | None] = {}
     asked: defaultdict[str, list[tuple[int, int, Ints]]] = defaultdict(list)
@@ -36,7 +42,7 @@ def requests_for(
             asked[block_key(batch[0].release, block)].append((number, batch[0].step, own))
 
     values = sum(len(each.queries) for each in plan.releases)
-    for index, each in enumerate(plan.releases):
+    for index, each in live:
         if each.release.sketch.discovers:
             values += _DISCOVERED_VALUES
             standing |= {block_key(index, block): None for block in range(each.blocks)}
@@ -51,7 +57,7 @@ def requests_for(
 
     read = {*standing, *asked}
     if every and (last // every > (first - 1) // every or last == horizon):
-        read = {block_key(i, b) for i, each in enumerate(plan.releases) for b in range(each.blocks)}
+        read = {block_key(i, b) for i, each in live for b in range(each.blocks)}
     parts, nothing = len(read) + 1, np.empty(0, np.int64)
     requests = {
         key: replace(
@@ -59,7 +65,7 @@ def requests_for(
         )
         for key in sorted(read)
     }
-    for index, each in enumerate(plan.releases if sweep else ()):
+    for index, each in live if sweep else ():
         turn = range((first - 1) * _SWEPT_BLOCKS, last * _SWEPT_BLOCKS)[: each.blocks]
         for block in turn:
             requests.setdefault(block_key(index, block % each.blocks), calendar)
@@ -81,6 +87,7 @@ def _batches(plan: Plan, first: int, queries: Sequence[AdHocQuery]) -> list[list
     """Queries by step and release, in an order that does not depend on how they arrived."""
     batches: list[list[AdHocQuery]] = []
     on_time = [query._replace(step=max(query.step, first)) for query in queries]
+    on_time = [query for query in on_time if plan.releases[query.release].is_live(query.step)]
     for query in sorted(on_time, key=lambda query: (query[:3], json.dumps(query.query))):
         most = plan.releases[query.release].release.sketch.max_queries
         if not batches or batches[-1][0][:2] != query[:2] or len(batches[-1]) == most:

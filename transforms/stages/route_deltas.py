@@ -33,9 +33,15 @@ class Spreader:
 
     def spread(self, events: Events, first: int = 1) -> Iterator[Message]:
         """Late events go to step `first`, where a unit was charged for them."""
+        events = events.with_releases(len(self._plan.releases))
         for index, each in enumerate(self._plan.releases):
             of_event = each.counted_from(self._plan.steps, events.time)
             steps, updates = events.signed_updates(index, of_event)
+            if each.added:
+                counted = steps >= each.key_starts(updates[:, 0])
+                steps, updates = steps[counted], updates[counted]
+            if not len(steps):
+                continue
             steps = np.maximum(steps, first)
             sketch, schedule = each.release.sketch, self._schedules[index]
             if sketch.discovers:

@@ -49,10 +49,10 @@ class OutputFolder:
                 for name in sorted(storage.names_in(path), key=lambda name: (len(name), name))
                 if re.fullmatch(r"manifest-\d+\.json", name)
             ]
-            self.steps = Steps(**first["steps"])
+            self.steps = Steps(**self.manifests[-1]["steps"])
             self._releases = {
                 name: Release.from_description(name, description)
-                for name, description in first["releases"].items()
+                for name, description in self.manifests[-1]["releases"].items()
             }
         except (ValueError, KeyError, TypeError) as error:
             raise FastGameError(
@@ -87,7 +87,7 @@ class OutputFolder:
         """Standing rows come first. An ad hoc row may have any name, so names alone do not tell."""
         lists: list[dict[str, Any]] = []
         for manifest in self.manifests:
-            queries = manifest["releases"][release]["queries"]
+            queries = manifest["releases"].get(release, {}).get("queries", {})
             if "from_step" not in manifest:  # a live job cannot say when a change takes effect
                 lists.append(queries)
             elif manifest["from_step"] <= step:

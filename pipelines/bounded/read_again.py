@@ -1,0 +1,23 @@
+"""Reads counted files once more, for a job that can now count what it had to leave out."""
+
+from collections.abc import Iterator
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.bounded.bounded_graph import Reading
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs.job_changes import counted_files
+from fastgame_beam.pipelines.runs.state_folder import Commit
+from fastgame_beam.transforms.inputs.extraction import fields_of
+from fastgame_beam.transforms.inputs.formats.files import split_file
+
+
+def readings_again(job: Job, before: Commit) -> Iterator[Reading]:
+    """They take the place of all held events. An old file may lack a new release's fields."""
+    if (files := counted_files(job, before)) is None:
+        raise FastGameError(
+            "A counted file has just left the input. Nothing was published: run again."
+        )
+    for source in job.sources:
+        for file in files[source.label]:
+            for split in split_file(file, source.input, (), fields_of(job.plan, source.feeds)):
+                yield Reading(split, source.label, source.feeds, again=True)

@@ -1,0 +1,82 @@
+"""Sets the step from which a change to a job counts. No event has a say in that."""
+
+import time
+from dataclasses import replace
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs.fixed_settings import labelled
+from fastgame_beam.pipelines.runs.same_file import moved_with
+from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
+from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
+from fastgame_beam.transforms.planning.changes import widens
+
+
+def changed(job: Job, commit: Commit) -> Job:
+    """The job on the noise that it began with.
+
+    Events of unreleased steps may have been read already, with no thought for what is new. If
+    they cannot be read again, what is new waits for the first step that has not begun.
+    """
+    job = labelled(job, commit)
+    steps, first = job.plan.steps, commit.released + 1
+    begun = job.as_begun(commit.manifest, first)
+    if not looks_back(begun, commit):
+        return begun
+    notes, again = [], counted_files(job, commit) is not None
+    if widens(begun.plan.manifest(), commit.manifest):
+        if not again:
+            first = max(first, steps.ended_by(time.time_ns() // 1000) + 2)
+        if first > steps.count:
+            raise FastGameError(
+                f"New keys and releases could count from step {first:,}, but the last is "
+                f"{steps.count:,}. Raise `steps.count`."
+                + " Or put back every file that was counted."
+                * (first > commit.released + 1)
+            )
+        notes.append(f"New keys and releases count from step {first:,}.")
+    if _lost_its_future(begun, commit) and not again:
+        notes.append(
+            f"An earlier version dropped any event that it read for a step after "
+            f"{commit.manifest['steps']['count']:,}, and its input cannot be read again. Such "
+            "events are not counted."
+        )
+    begun = job.as_begun(commit.manifest, first)
+    return replace(begun, notes=(*job.notes, *notes), reads_again=again)
+
+
+def looks_back(job: Job, commit: Commit) -> bool:
+    """Whether the job counts events that the commit's runs read and did not keep."""
+    return widens(job.plan.manifest(), commit.manifest) or _lost_its_future(job, commit)
+
+
+def holds_now(job: Job, commit: Commit) -> bool:
+    """The next commit's `holds`: once the horizon is raised, all has been done that can be."""
+    return commit.holds or job.reads_again or _raised(job, commit)
+
+
+def counted_files(job: Job, commit: Commit) -> dict[str, list[InputFile]] | None:
+    """Each source's counted files, if all are where and as they were."""
+    if job.sources[0].input.live:
+        return None
+    found, moved_to = {}, StateFolder(job.state).moved_since(commit)
+    for source in job.sources:
+        consumed = commit.consumed.get(source.label, {})
+        listed = list_files(source.input, optional=True)
+        paths = {file.path for file in listed}
+        gone, new = consumed.keys() - paths, sorted(paths - consumed.keys())
+        was = moved_with(moved_to, gone, new) if moved_to else {}
+        files = [f for f in listed if consumed.get(was.get(f.path, f.path), [None])[0] == f.size]
+        twins = len({entry[2] for entry in consumed.values()}) < len(consumed)
+        if len(files) < len(consumed) or (twins and source.input.same_bytes == "moved"):
+            return None  # one of two twins may be half of a move, and not have been counted
+        found[source.label] = files
+    return found
+
+
+def _raised(job: Job, commit: Commit) -> bool:
+    return bool(job.plan.steps.count > commit.manifest["steps"]["count"])
+
+
+def _lost_its_future(job: Job, commit: Commit) -> bool:
+    return not commit.holds and _raised(job, commit)

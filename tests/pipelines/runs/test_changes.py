@@ -1,0 +1,221 @@
+"""A job whose file changes while it lives: a longer horizon, new keys, new and retired releases."""
+
+import json
+import shutil
+import time
+
+import numpy as np
+import pytest
+
+from fastgame_beam.core import FastGameError
+from fastgame_beam.core.release import Release
+from fastgame_beam.core.steps import format_instant, instant
+from fastgame_beam.pipelines.job_file.job import read_job
+from fastgame_beam.pipelines.launch import run_job
+from tests.support import DAY, ROOT, START, Project, write_events
+
+HITS = {"kind": "counts", "key": "key", "keys": ["a", "b"]}
+MORE = HITS | {"keys": ["c", "a", "b"]}
+SIDES = {"kind": "counts", "key": "side", "keys": ["l"], "from_reserve": 0.25}
+RESERVE = {"rho": 1e12, "reserve": 0.25}
+
+
+def lasting(count, start=START):
+    return {"start": start, "every": "1d"} | ({"count": count} if count else {})
+
+
+def daily(days, keys="abc"):
+    return [
+        {"step": step, "key": key, "side": "l", "user": f"{key}{step}"}
+        for step in range(1, days + 1)
+        for key in keys
+    ]
+
+
+def last_manifest(project):
+    return json.loads(max(project.out.glob("manifest-*.json")).read_text())
+
+
+def grown(project, more):
+    """Four steps, then nine with more keys, then twenty with a second release."""
+    seen = {}
+    for count, releases in ((4, {}), (9, {"hits": more}), (20, {"sides": SIDES})):
+        project.change(steps=lasting(count), releases=project.settings["releases"] | releases)
+        project.run(None if count != 9 else 7)
+        assert seen.items() <= (seen := project.published()).items()
+
+
+@pytest.mark.parametrize("unit", [{}, {"unit": {"field": "user", "max_events": 1}}])
+def test_each_change_counts_from_the_first_unreleased_step_and_loses_nothing(tmp_path, unit):
+    project = Project(tmp_path, privacy=RESERVE | unit)
+    project.add("all at once", daily(20))
+    grown(project, MORE)
+    assert project.series("a") == [*range(1, 21)]
+    assert project.series("c") == [*range(1, 17)]
+    assert project.series("l") == [*range(3, 40, 3)]
+    releases = last_manifest(project)["releases"]
+    assert releases["hits"]["keys_added"] == [{"place": 2, "from_step": 5}]
+    assert releases["sides"]["from_step"] == 8
+
+
+@pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
+def test_it_costs_at_most_rho_by_the_covariance_that_its_noise_has(tmp_path, mechanism):
+    keys = [str(number) for number in range(2000)]
+    project = Project(
+        tmp_path,
+        privacy={"rho": 0.001, "reserve": 0.25, "mechanism": mechanism},
+        releases={"hits": HITS | {"keys": keys}},
+    )
+    project.add("one", daily(1, "x"))
+    grown(project, HITS | {"keys": [*keys, "new"]})
+    steps, costs, covariances = np.arange(1, 21), [], {}
+    for name, stored in last_manifest(project)["releases"].items():
+        own = steps[stored.get("from_step", 1) - 1 :]
+        release = Release.from_description(name, stored)
+        covariances[name] = release.covariance(
+            np.minimum.outer(own, own), np.maximum.outer(own, own)
+        )
+        events = np.tril(np.ones((len(own),) * 2))  # a column for each step that it can fall in
+        costs.append((events * np.linalg.solve(covariances[name], events)).sum(axis=0).max() / 2)
+    assert 0.0009 < sum(costs) <= 0.001
+
+    rows = [row for row in project.rows() if row["query"] not in ("new", "l")]
+    noise = np.array([row["estimate"] for row in rows]).reshape(20, 2000)
+    white = np.linalg.solve(np.linalg.cholesky(covariances["hits"]), noise)
+    assert np.abs(white @ white.T / 2000 - np.eye(20)).max() < 0.11
+    stated = [row["stddev"] for row in rows[::2000]]
+    assert stated == pytest.approx(np.sqrt(np.diag(covariances["hits"])), rel=1e-3)
+
+
+def test_a_job_with_no_count_has_no_last_step(tmp_path):
+    project = Project(tmp_path, steps=lasting(3))
+    project.add("events", daily(5))
+    project.run()
+    project.change(steps=lasting(None))
+    project.run(1100)
+    assert project.series("a") == [1, 2, 3, 4] + [5] * 1096
+    assert last_manifest(project)["steps"]["count"] is None
+
+
+def test_windows_and_periods_go_on_over_the_old_horizon(tmp_path):
+    releases = {
+        "recent": HITS | {"window": "3d"},
+        "today": HITS | {"window": "1d"},
+        "people": HITS | {"kind": "distinct"},
+    }
+    unit = {"field": "user", "allowance": 2, "per": "2d", "protect": "period"}
+    project = Project(tmp_path, privacy={"rho": 1e12, "unit": unit}, releases=releases)
+    project.add("events", daily(12))
+    for count in (5, 12):
+        project.change(steps=lasting(count))
+        project.run()
+    assert project.series("a", "recent") == [1, 2] + [3] * 10
+    assert project.series("a", "today") == [1] * 12
+    assert project.series("a", "people") == [1, 2] * 6
+
+
+def test_a_retired_release_stops_and_refunds_nothing(tmp_path):
+    first = {"hits": HITS, "also": HITS, "sides": SIDES}
+    project = Project(tmp_path, privacy=RESERVE, releases=first)
+    project.add("events", daily(8))
+    project.run(3)
+    project.change(releases={"hits": HITS})
+    project.run(6)
+    assert project.series("a", "hits") == [*range(1, 7)]
+    assert project.series("a", "also") == [1, 2, 3]
+    assert last_manifest(project)["releases"]["hits"]["rho"] == pytest.approx(0.375e12, rel=1e-3)
+    for releases, error in (({"again": SIDES}, "retired ones included"), (first, "was retired")):
+        project.change(releases={"hits": HITS} | releases)
+        with pytest.raises(FastGameError, match=error):
+            project.run()
+
+
+def test_a_new_release_may_bring_an_input_of_its_own(tmp_path):
+    project = Project(tmp_path, privacy=RESERVE)
+    project.add("events", daily(8))
+    project.run(3)
+    write_events(tmp_path / "other" / "events.avro", daily(8, "z"))
+    project.change(releases={"aa": SIDES | {"input": {"path": "other"}}, "hits": HITS})
+    project.run()
+    assert project.series("a") == [*range(1, 9)]
+    assert project.series("l") == [*range(1, 6)]
+
+
+@pytest.mark.parametrize("ahead", [0, 1], ids=["no event ahead", "one event ahead"])
+def test_without_its_old_files_a_new_key_waits_for_a_whole_step(tmp_path, ahead):
+    start = format_instant((time.time_ns() // 10**9 - 5 * 86_400 - 3600) * 10**6)
+    project = Project(tmp_path, steps=lasting(8, start))
+    project.add("old", [{"time": instant(start) + day * DAY, "key": "c"} for day in (0, 3 * ahead)])
+    project.run(2)
+    (tmp_path / "in" / "old.avro").unlink()
+    project.add("new", [{"time": instant(start) + 3 * DAY, "key": "a"}])
+    project.change(steps=lasting(6, start), releases={"hits": MORE})
+    with pytest.raises(FastGameError, match=r"`steps\.count` changed"):
+        project.run()
+    project.change(steps=lasting(8, start))
+    project.run()
+    assert last_manifest(project)["releases"]["hits"]["keys_added"][0]["from_step"] == 7
+    assert project.series("a") == [0, 0, 0, 1, 1]
+    assert project.series("c") == []
+
+
+def test_a_new_key_that_could_never_count_is_refused(tmp_path):
+    project = Project(tmp_path)
+    project.add("old", daily(8))
+    project.run(2)
+    project.add("new", daily(1))
+    (tmp_path / "in" / "old.avro").unlink()
+    project.change(releases={"hits": MORE})
+    with pytest.raises(FastGameError, match="put back every file"):
+        project.run()
+
+
+@pytest.mark.parametrize(
+    ("unit", "releases", "change", "error"),
+    [
+        ({"allowance": 2, "per": "2d"}, {}, {"steps": lasting(9)}, "protect: all"),
+        ({}, {"new": HITS | {"keys": "discover"}}, {"steps": lasting(9)}, "threshold"),
+        ({}, {}, {"releases": {"hits": HITS, "new": HITS}}, "no `from_reserve`"),
+        ({}, {}, {"releases": {"hits": HITS | {"keys": ["a"]}}}, r"keys` changed"),
+        ({}, {}, {"privacy": RESERVE | {"reserve": 0.5}}, r"`privacy\.reserve` changed"),
+        ({}, {}, {"releases": {"hits": HITS, "new": SIDES | {"keys": "discover"}}}, "List its"),
+    ],
+)
+def test_a_change_that_would_cost_more_is_refused(tmp_path, unit, releases, change, error):
+    privacy = RESERVE | ({"unit": {"field": "user"} | unit} if unit else {})
+    project = Project(tmp_path, privacy=privacy, releases={"hits": HITS} | releases)
+    project.add("events", daily(8))
+    project.run(2)
+    before = project.published()
+    project.change(**change)
+    with pytest.raises(FastGameError, match=error):
+        project.run()
+    assert project.published() == before
+
+
+@pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
+@pytest.mark.parametrize("kept", [True, False], ids=["input kept", "input gone"])
+def test_a_job_of_format_1_takes_a_longer_horizon(tmp_path, mechanism, kept, caplog):
+    shutil.unpack_archive(ROOT / "tests" / "formats" / f"folders-1-{mechanism}.zip", tmp_path)
+    file = tmp_path / "job.yaml"
+    file.write_text(file.read_text().replace("count: 8", "count: 12"))
+    if not kept:
+        (tmp_path / "in" / "first.avro").unlink()
+        write_events(tmp_path / "in" / "second.avro", [])
+    run_job(read_job(file))
+    assert ("An earlier version dropped" in caplog.text) != kept
+    assert len([*tmp_path.glob("out/releases/*")]) == 12
+    for wanted in tmp_path.glob("finished/releases/*"):
+        old, new = (
+            [json.loads(line)["estimate"] for line in path.read_text().splitlines()]
+            for path in (wanted, tmp_path / "out" / "releases" / wanted.name)
+        )
+        assert new == pytest.approx(old)
+
+
+def test_a_billion_due_steps_are_refused_at_once(tmp_path):
+    project = Project(tmp_path, steps={"start": START, "every": "1ms", "count": 10**9})
+    project.add("events", daily(1))
+    with pytest.raises(FastGameError, match=r"1,000,000,000 steps.*--until 2020-01-01T00:16:40Z"):
+        project.run()
+    assert not project.published()

@@ -1,0 +1,103 @@
+"""`privacy.ledger`: jobs over the same people share one total."""
+
+import contextlib
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from fastgame_beam.core import FastGameError
+from fastgame_beam.pipelines.job_file.job import read_job
+from fastgame_beam.pipelines.runs import ledger
+from fastgame_beam.pipelines.runs.state_folder import StateFolder
+from tests.support import Project
+
+
+def job_in(folder, name, rho, total=1, **more):
+    privacy = {"rho": rho, "ledger": {"path": "../ledger", "rho": total}} | more
+    project = Project(folder / name, privacy=privacy)
+    project.add("events", [{"step": 1, "key": "a", "user": "u"}])
+    return project
+
+
+def claimed(folder):
+    return [claim["rho"] for claim in ledger.read_claims(str(folder / "ledger"))]
+
+
+def test_each_job_claims_once_and_one_too_many_publishes_nothing(tmp_path):
+    first, second, third = (job_in(tmp_path, f"job{rho}", rho) for rho in (0.5, 0.6, 0.4))
+    first.run(2, None)
+    first.run(4, None)
+    with pytest.raises(FastGameError, match=r"needs rho = 0\.6.*0\.5 left of 1"):
+        second.run(2, None)
+    third.run(2, None)
+    first.run(6, None)
+    assert not second.published()
+    assert claimed(tmp_path) == [0.5, 0.4]
+
+
+def test_a_job_that_has_begun_can_join_a_ledger(tmp_path):
+    project = job_in(tmp_path, "job", 0.5)
+    with_ledger = project.settings["privacy"]
+    project.change(privacy={"rho": 0.5})
+    project.run(2)
+    project.change(privacy=with_ledger)
+    project.run(3)
+    assert claimed(tmp_path) == [0.5]
+
+
+def test_of_jobs_that_start_together_only_as_many_claim_as_fit(tmp_path, monkeypatch):
+    job = read_job(job_in(tmp_path, "job", 0.3).file)
+    together, waited, balance = threading.Barrier(8), set(), ledger.balance
+
+    def all_read_first(job, name, claims):
+        if name not in waited:
+            waited.add(name)
+            together.wait()
+        return balance(job, name, claims)
+
+    def claims(name):
+        with contextlib.suppress(FastGameError):
+            ledger.claim(job, name)
+            return True
+        return False
+
+    monkeypatch.setattr(ledger, "balance", all_read_first)
+    with ThreadPoolExecutor(8) as pool:
+        assert sum(pool.map(claims, "abcdefgh")) == 3
+    assert claimed(tmp_path) == [0.3] * 3
+
+
+def test_neither_bad_input_nor_a_crash_spends_twice(tmp_path, monkeypatch):
+    project = job_in(tmp_path, "job", 0.6)
+    project.add("events", [{"key": "a"}])
+    with pytest.raises(FastGameError, match="usable"):
+        project.run(2, None)
+    assert not claimed(tmp_path)
+    project.add("events", [{"step": 1, "key": "a"}])
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(StateFolder, "commit", lambda *_: 1 / 0)
+        project.run(2, None)
+    project.run(2, None)
+    assert claimed(tmp_path) == [0.6]
+
+
+@pytest.mark.parametrize(
+    ("settings", "error"),
+    [
+        ({"total": 2}, "began with a total of rho = 1"),
+        ({"unit": {"field": "user", "allowance": 1, "per": "2d", "protect": "period"}}, "add up"),
+    ],
+)
+def test_a_job_that_reads_the_ledger_otherwise_is_refused(tmp_path, settings, error):
+    job_in(tmp_path, "first", 0.1).run(1, None)
+    with pytest.raises(FastGameError, match=error):
+        job_in(tmp_path, "second", 0.1, **settings).run(1, None)
+
+
+def test_a_lost_claim_is_noticed(tmp_path):
+    for name in "ab":
+        job_in(tmp_path, name, 0.1).run(1, None)
+    (tmp_path / "ledger" / "claim-000001.json").unlink()
+    with pytest.raises(FastGameError, match="missing or damaged"):
+        job_in(tmp_path, "c", 0.1).run(1, None)
