@@ -45,8 +45,8 @@ bench: .venv-bench/has-bench
 bench-accuracy: .venv-bench/has-bench
 	$(BENCH)/python -m benchmarks.accuracy
 
-bench-kafka: .venv/has-dev
-	deploy/stack broker $(BIN)/python -m benchmarks.kafka
+bench-kafka: .venv-bench/has-bench
+	deploy/stack broker $(BENCH)/python -m benchmarks.kafka
 
 bench-flink: .venv/has-dev
 	deploy/stack run $(BIN)/python -m benchmarks.flink $(if $(AGAINST),--against $(AGAINST))

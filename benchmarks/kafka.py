@@ -25,9 +25,11 @@ left = {messages}
 while left:
     left -= {fetch}
 """
+CONSUME = "len(consumer.consume(min(left, 8192), 1))"
 LOOPS = {
-    "consume": "len(consumer.consume(min(left, 8192), 1))",
-    "poll": "consumer.poll() is not None",
+    "`consume` with the client's defaults": (CONSUME, {}),
+    "`poll` with our settings": ("consumer.poll() is not None", TUNING),
+    "`consume` with our settings": (CONSUME, TUNING),
 }
 
 
@@ -58,14 +60,15 @@ def main() -> None:
     print(f"{os.cpu_count()} cores, with a load of {os.getloadavg()[0]:.1f} before the runs.")
     with tempfile.TemporaryDirectory() as name:
         topic = Topic(folder := Path(name), "create_time")
-        first, config = fill(topic), BROKER | TUNING | {"group.id": "bare"}
+        first = fill(topic)
         framed = {"framing": "confluent", "schemas": {"7": topic.input["schemas"]}, "time": "time"}
         seconds: dict[str, list[tuple[float, float]]] = {}
         for number in range(ROUNDS):
-            for loop, fetch in LOOPS.items():
+            for loop, (fetch, tuning) in LOOPS.items():
+                config = BROKER | tuning | {"group.id": "bare"}
                 code = BARE.format(config=config, topic=topic.name, messages=MESSAGES, fetch=fetch)
                 took = timed([sys.executable, "-c", code])
-                seconds.setdefault(f"a bare `{loop}` loop", []).append(took)
+                seconds.setdefault(loop, []).append(took)
             project = Project(
                 folder / str(number),
                 input=topic.input | framed,

@@ -86,7 +86,7 @@ class TopicReader:
         return _Records(
             pa.array(list(map(api.Message.value, messages)), pa.large_binary()),
             offsets,
-            _broker_times(messages if self._timed else []),
+            _broker_times(messages) if self._timed else offsets[:0],
             _schema_ids(messages) if self._input.framing == "confluent" else None,
         )
 
