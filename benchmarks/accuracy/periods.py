@@ -95,11 +95,8 @@ def greedy() -> Section:
 def time() -> Section:
     unit = {"field": "user", "allowance": 1, "per": "7d"}
     plain, limited = (jobs.counts(5_000_000, unit=own, repeats=2) for own in (None, unit))
-    pairs = (plain.seconds, limited.seconds), (plain.cpu_seconds, limited.cpu_seconds)
-    rows: list[list[object]] = [
-        [name, without, with_unit, f"{with_unit / without:.2f}"]
-        for name, (without, with_unit) in zip(("seconds", "CPU seconds"), pairs, strict=True)
-    ]
-    target = "a million units take at most 2.5 times as long as none"
-    met = limited.seconds <= 2.5 * plain.seconds
-    return Section(["", "no unit", "an allowance", "ratio"], rows, {target: met})
+    ratio = limited.cpu_seconds / plain.cpu_seconds
+    target = "a million units take at most 2.5 times as long as none, by the clock and in CPU time"
+    met = max(ratio, limited.seconds / plain.seconds) <= 2.5
+    row: list[object] = ["CPU seconds", plain.cpu_seconds, limited.cpu_seconds, f"{ratio:.2f}"]
+    return Section(["", "no unit", "an allowance", "ratio"], [row], {target: met})

@@ -84,7 +84,7 @@ def _habits(
     copies: int,
 ) -> Iterator[Greedy]:
     """`visits` has the most revealing step of each period that is read."""
-    period, last = allowance.periods.number, visits[-1]
+    period = allowance.periods.number
 
     def unit(habit: str, sends: list[tuple[list[Record], int, int]], protected: int) -> Greedy:
         each = max(min(copies, _MOST_EVENTS // sum(len(own) for own, _, _ in sends)), 1)
@@ -101,16 +101,18 @@ def _habits(
 
     # A last period that the horizon cuts short reveals less than a whole one.
     short = horizon < sum(length * repeats for length, repeats in allowance.periods.runs)
-    saved, earlier = visits[-1 - short :], visits[-2:][0]
-    yield unit("saves up", on_time([record], saved), saved[0])
+    saved = visits[-1 - short :]
+    whole = visits[: visits.index(last := saved[0]) + 1]
+    earlier = whole[-2:][0]
+    yield unit("saves up", on_time([record], saved), last)
     yield unit("spends evenly", on_time([record], visits), earlier)
     if len(spread) > 1:
         yield unit("spreads over keys", on_time(spread, visits), earlier)
     for records in collisions:
-        yield unit("has keys that collide", on_time(records, saved), saved[0])
+        yield unit("has keys that collide", on_time(records, saved), last)
     # One period's events could crowd out another's, which shows only if their keys differ.
     turns = spread if allowance.each_period and spread else [record]
-    recent = enumerate(visits[-LATE_PERIODS - 2 :])
+    recent = enumerate(whole[-LATE_PERIODS - 2 :])
     late = [([turns[i % len(turns)]], step, last) for i, step in recent]
     yield unit("comes late", late, earlier)
     yield unit("comes on time, then late", [*on_time([record], [earlier]), *late], earlier)
