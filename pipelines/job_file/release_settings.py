@@ -70,7 +70,7 @@ def read_release(
     own = {key: setting.get(key, read) for key, read in kind.readers.items() if key in setting}
     own |= {key: side["key"].text() for key, side in sides.items()}
     levels = [[setting, side] for side in sides.values()] or [[setting]]
-    sources = [_source(each, input_of, base) for each in levels]
+    sources = [_source(each, input_of, base, steps) for each in levels]
     events = min(max(input.expected_events or DEFAULT_EVENTS for input, _ in sources), 10**15)
     shape = setting.get("sketch", lambda s: s.allow("rows", "width").each(Setting.integer))
     sketch = setting.get("sketch", lambda _: Sketch(**shape or {}, expected_events=events))
@@ -112,18 +112,21 @@ def read_release(
     return ReleaseSettings(planned, feeds, fixed, notes, events)
 
 
-def _source(levels: list[Setting], input_of: InputOf, input: Input | None) -> tuple[Input, Where]:
+def _source(
+    levels: list[Setting], input_of: InputOf, input: Input | None, steps: Steps
+) -> tuple[Input, Where]:
     """A side takes the release's `input` and `where`, and adds its own."""
-    where = Where()
     for level in levels:
         if "input" in level or level is levels[-1]:
             input = input_of(level, input)
+    assert input is not None
+    where, zones = Where(), {input.timezone, steps.timezone or input.timezone}
+    for level in levels:
         if "where" in level:
-            more = read_where(level["where"])
+            more = read_where(level["where"], zones)
             if both := set(more.fields) & set(where.fields):
                 level["where"].refuse(f"`{both.pop()}` is in the release's `where` too.")
             where = Where.of(dict(where.conditions + more.conditions))
-    assert input is not None
     return input, where
 
 

@@ -11,10 +11,11 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.events import Events
+from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.transforms.inputs.extraction import Extraction, fields_of
 from fastgame_beam.transforms.inputs.values.batch import Batch
-from fastgame_beam.transforms.inputs.values.where import OneOf
+from fastgame_beam.transforms.inputs.values.where import During, OneOf
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 Record = dict[str, Any]
@@ -71,6 +72,8 @@ def candidates(plan: Plan, sources: Sequence[Source]) -> dict[str, list[Any]]:
         for field, condition in feed.where.conditions:
             if isinstance(condition, OneOf):
                 listed(field, condition.keys)
+            elif isinstance(condition, During):
+                values[field] += map(as_datetime, (condition.min, condition.max - 1))
             else:
                 values[field] += [condition.min, math.nextafter(condition.max, condition.min)]
     for field, own in values.items():

@@ -79,3 +79,17 @@ def test_no_end_at_most_doubles_the_error_of_a_known_horizon(tmp_path, mechanism
     endless = release()
     for step in (2**10, 2**10 + 1, 3000, 2**13, 2**16, 2**17, 100_000, 2**20, 2**22, 2**24):
         assert endless.variance(step) <= 4 * release(count=step).variance(step), step
+
+
+@pytest.mark.parametrize("suffix", ["avro", "csv"])
+def test_where_takes_times(tmp_path, suffix):
+    summer = {"min": "2024-06-01", "max": "2024-09-01T04:00:00Z"}
+    releases = {"hits": HITS | {"where": {"time": summer}}}
+    project, events = project_of(tmp_path, "1mo", 12, releases=releases)
+    with pytest.raises(FastGameError, match="could be in America/New_York or in UTC"):
+        read_job(project.file)
+    pd.DataFrame({"time": events.index, "key": "a"}).to_csv(tmp_path / "in" / "events.csv")
+    project.change(input={"path": f"in/*.{suffix}", "time": "time", "timezone": ZONE})
+    project.run()
+    wanted = (events * events.index.month.isin([6, 7, 8])).resample("MS").sum()[:12]
+    assert project.series("a") == wanted.cumsum().tolist()

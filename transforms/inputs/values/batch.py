@@ -70,10 +70,14 @@ class Batch:
         if self._times is None:
             if (field := self._input.time) is None:
                 return np.zeros(len(self), np.int64), np.zeros(len(self), bool)
-            times, valid, doubt = column_times(self._table.columns[field], self._input)
-            self._refuse(field, doubt)
-            self._times = times, valid
+            self._times = self.times_in(field)
         return self._times
+
+    def times_in(self, field: str) -> tuple[Ints, Mask]:
+        """Any field, read as the input's time is."""
+        times, valid, doubt = column_times(self._table.columns[field], self._input)
+        self._refuse(field, doubt)
+        return times, valid
 
     def signs(self) -> NDArray[np.int8]:
         """+1 for an insertion, -1 for a deletion and 0 for an invalid sign."""

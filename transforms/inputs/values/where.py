@@ -9,6 +9,8 @@ import numpy as np
 from fastgame_beam.core.compiled import Mask
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.keys import fingerprints, key_text
+from fastgame_beam.core.steps import as_datetime
+from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME
 
 if TYPE_CHECKING:
     from fastgame_beam.transforms.inputs.values.batch import Batch
@@ -39,7 +41,7 @@ class OneOf:
         nearest = wanted[np.searchsorted(wanted[:-1, 0], found[:, 0])]
         return valid & (nearest[:, 0] == found[:, 0]) & (nearest[:, 1] == found[:, 1])
 
-    def excludes(self, other: "OneOf | Between") -> bool:
+    def excludes(self, other: "Condition") -> bool:
         # `mask` compares fingerprints, so the proof does too. A key does not fix a number
         # (`1.000` is the key 1, and a thousand under `decimal: ","`), so a range proves nothing.
         if not isinstance(other, OneOf):
@@ -68,7 +70,7 @@ class Between:
         numbers = batch.numbers(field)
         return (self.min <= numbers) & (numbers < self.max)
 
-    def excludes(self, other: "OneOf | Between") -> bool:
+    def excludes(self, other: "Condition") -> bool:
         return isinstance(other, Between) and (self.max <= other.min or other.max <= self.min)
 
     def describe(self) -> Any:
@@ -77,13 +79,40 @@ class Between:
 
 
 @dataclass(frozen=True)
+class During:
+    """Holds where a field is a time with `min <= time < max`, in microseconds."""
+
+    min: int = FIRST_TIME
+    max: int = LAST_TIME + 1
+
+    def __post_init__(self) -> None:
+        if not self.min < self.max:
+            raise FastGameError("`min` must be before `max`, which the range leaves out.")
+
+    def mask(self, batch: "Batch", field: str) -> Mask:
+        times, valid = batch.times_in(field)
+        return valid & (self.min <= times) & (times < self.max)
+
+    def excludes(self, other: "Condition") -> bool:
+        return isinstance(other, During) and (self.max <= other.min or other.max <= self.min)
+
+    def describe(self) -> Any:
+        ends = {"min": self.min, "max": self.max}
+        known = {name: end for name, end in ends.items() if FIRST_TIME < end <= LAST_TIME}
+        return {name: as_datetime(end).isoformat() for name, end in known.items()}
+
+
+Condition = OneOf | Between | During
+
+
+@dataclass(frozen=True)
 class Where:
     """Keeps the records that meet every condition. A missing value meets none."""
 
-    conditions: tuple[tuple[str, OneOf | Between], ...] = ()
+    conditions: tuple[tuple[str, Condition], ...] = ()
 
     @classmethod
-    def of(cls, conditions: Mapping[str, OneOf | Between]) -> "Where":
+    def of(cls, conditions: Mapping[str, Condition]) -> "Where":
         """The filter with one condition a field, in canonical order."""
         return cls(tuple(sorted(conditions.items())))
 
