@@ -35,6 +35,11 @@ _TIME_NAME = re.compile(
 _NUMBER_OR_TIME = re.compile(r"^[-+]?\d+$|\d[-/:.]\d|\d{8}|\d\W+[A-Za-z]{3,9}\W+\d|\d, \d{4}")
 _LISTED_FIELDS = 200
 
+_ALLOWANCE = """\
+    allowance: FILL_IN  # the events that a busy person adds to one key in a period, such as 5
+    per: 7d  # that period, in whole steps"""
+_MAX_EVENTS = "    max_events: FILL_IN  # the most changes of one person that count, over all steps"
+
 _JOB = """\
 # Replace each FILL_IN, then run `fastgame check` on this file.
 # This file becomes public with the output: take keys, bounds and dates from what you
@@ -50,8 +55,9 @@ steps:
 
 privacy:
   rho: FILL_IN  # the budget for all releases at all steps, such as 0.5; or epsilon and delta
-  # A field that tells people apart goes here, to protect a person and not just one event:
-  # unit: {{field: FILL_IN, max_events: FILL_IN}}
+  unit:  # protects all that one person does; without it, only one event is protected
+    field: FILL_IN  # the field that tells people apart
+{limit}
 
 releases:
   counts:
@@ -92,14 +98,15 @@ def starter_job(path: str) -> Starter:
     fields = description.fields
     if description.format in ("csv", "tsv") and any(map(_NUMBER_OR_TIME.search, fields)):
         fields = {}
-    settings = [f"path: {_scalar(path)}"]
+    settings, limit = [f"path: {_scalar(path)}"], _ALLOWANCE
     if "op" in fields and any(name.startswith("after.") for name in fields):
         settings.append("envelope: debezium  # a change counts at the time of its commit")
+        limit = _MAX_EVENTS  # an allowance refuses deletions
         fields = {column_name(n): kind for n, kind in fields.items() if n.startswith("after.")}
     else:
         settings += _time_settings(fields)
     settings.append("# expected_events: 1000000  # a public guess, used to size sketches")
-    job = _JOB.format(input="\n".join(f"  {setting}" for setting in settings))
+    job = _JOB.format(input="\n".join(f"  {setting}" for setting in settings), limit=limit)
     return Starter(job, _advice(description.format, fields))
 
 

@@ -34,7 +34,17 @@ def read_source(
 def describe_tally(tally: Mapping[str, int]) -> str:
     shown = [*_ALWAYS, *(name for name in _IF_ANY if tally.get(name))]
     counts = ", ".join(f"{tally.get(name, 0):,} {name}" for name in shown)
-    return f"{tally.get('records', 0):,} records: {counts}."
+    offered = under("offered to ", tally)
+    lost = {
+        name: count / offered[name]
+        for name, count in under("dropped from ", tally).items()
+        if count
+    }
+    shares = ", ".join(f"{100 * share:.3g}% of {name}" for name, share in lost.items())
+    return (
+        f"{tally.get('records', 0):,} records: {counts}."
+        + f" The limit dropped {shares}." * bool(lost)
+    )
 
 
 def reasons(tally: Mapping[str, int]) -> list[tuple[int, str]]:

@@ -50,6 +50,12 @@ def test_a_unit_that_keeps_to_its_allowance_is_kept_whole_in_every_kind(tmp_path
     assert (last(project, "map"), last(project, "pairs")) == ([8], [64])
 
 
+def test_the_operator_sees_the_share_that_was_dropped(tmp_path, caplog):
+    caplog.set_level("INFO", "fastgame_beam")
+    ran(tmp_path, [{"step": 8, "key": "a", "user": "u"}] * 10)  # four periods pay for 4 ** 2
+    assert "The limit dropped 60% of hits." in caplog.text
+
+
 def test_keys_count_apart_only_where_each_has_its_own_cell(tmp_path):
     project = ran(tmp_path, [event | {"step": 8} for event in BUSY], releases=RELEASES)
     assert sorted(last(project, "hits")) in ([2, 3], [0, 4])  # 13 or 16 of 4 periods times 2^2
