@@ -62,4 +62,6 @@ def new_messages(
         for part in [replace(whole, start=at, end=min(at + _SPLIT_OFFSETS, whole.end))]
     ]
     offsets = start.offsets | {part.partition: part.end for part in ranges}
-    return NewMessages(input.kafka, replace(start, read_at=listing.at, offsets=offsets), splits)
+    return NewMessages(
+        input.kafka, Bookmark(listing.topic, listing.id, listing.at, offsets), splits
+    )

@@ -59,7 +59,7 @@ class ConnectorGuard:
 
     def _check(self, listing: Listing) -> str | None:
         name, offsets = listing.topic, self._read.offsets
-        if self._read.id != listing.id:
+        if not self._read.is_of(listing):
             raise FastGameError(
                 f"{name} is not the topic that this job began on, or was deleted and made again. "
                 f"Beam's Java connector skips its records below the old offsets. {ACCEPT}"
@@ -76,7 +76,7 @@ class ConnectorGuard:
     def _note(self, listing: Listing, released: int) -> None:
         end = self._steps.end(released) if released else 0
         offsets = self._topic.offsets_at(listing, end)
-        self._read = replace(self._read, offsets=offsets)
+        self._read = Bookmark(listing.topic, listing.id, offsets=offsets)
         older = storage.names_in(self._folder)
         name = f"{int(older[-1]) + 1 if older else 1:012d}"
         data = json.dumps(self._read.stored()).encode()

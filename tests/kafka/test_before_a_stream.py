@@ -1,12 +1,16 @@
 """What the launcher of a stream learns from the broker."""
 
+import threading
 import time
+from types import SimpleNamespace
 
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.live.connector_guard import ConnectorGuard
+from fastgame_beam.pipelines.live.supervision import Supervisor
+from fastgame_beam.pipelines.live.watch import Watch
 from tests.kafka.support import Topic, steps_from
 from tests.support import Project, during
 
@@ -48,3 +52,15 @@ def test_what_the_java_connector_would_skip_stops_the_job_until_accepted(tmp_pat
     with pytest.raises(FastGameError, match=f"{said}.*--accept-gap"):
         guard().start(2, fresh=False)
     assert guard().start(2, fresh=True) and guard().start(2, fresh=False)
+
+
+def test_a_partition_that_is_added_under_a_running_connector_ends_the_command(tmp_path):
+    topic = Topic(tmp_path, "create_time")
+    job = read_job(Project(tmp_path, input=topic.input).file)
+    guard, stop = ConnectorGuard(job, "hits", job.sources[0].input.kafka), threading.Event()
+    guard.start(0, fresh=True)
+    topic.add_partitions(3)
+    (patience := threading.Timer(30, stop.set)).start()
+    with pytest.raises(FastGameError, match="a new partition"):
+        Supervisor(SimpleNamespace(state="RUNNING")).run(Watch(job), [guard], stop)
+    patience.cancel()

@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import time
+from datetime import date, timedelta
 from pathlib import Path
 
 import pytest
@@ -220,3 +222,14 @@ def test_a_job_on_kafka_cannot_move_to_files(tmp_path):
         project.run(2)
     project.change(input=topic.input)
     project.run(2)
+
+
+def test_the_manuals_first_job_releases_from_its_topic(tmp_path):
+    (job,) = re.findall(r"# orders.yaml\n(.*?)```", (ROOT / "docs/kafka.md").read_text(), re.DOTALL)
+    topic = Topic(tmp_path, "create_time")
+    topic.send([b'{"country": "NO"}'] * 3)
+    job = re.sub(r"start: \S+,", f"start: {date.today() - timedelta(2)}T00:00:00Z,", job)
+    (tmp_path / "orders.yaml").write_text(job.replace("topic: orders", f"topic: {topic.name}"))
+    run = subprocess.run([*FASTGAME, "run", "orders.yaml"], cwd=tmp_path, capture_output=True)
+    assert b"3 records: 0 rejected" in run.stdout, run.stderr
+    assert '"NO"' in (tmp_path / "out/releases/step-000001.jsonl").read_text()

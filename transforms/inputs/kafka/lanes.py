@@ -42,10 +42,15 @@ class Lane:
         own = {n: extent for n, extent in listing.extents.items() if n % self.lanes == self.number}
         return replace(listing, extents=own)
 
-    def past_gaps(self, excused: Listing | None) -> "Lane":
-        if excused is None or excused.at <= self.excused_at:
+    def past_gaps(self, share: Listing, excused: Listing | None) -> "Lane":
+        """Passes over what `excused` lacks. A lane may have read further than that listing goes."""
+        if excused is None or excused.at <= self.excused_at or excused.id != share.id:
             return self
-        bookmark = self.bookmark.past_gaps(self.share(excused))
+        extents = {
+            n: extent._replace(first=excused.extents[n].first if n in excused.extents else 0)
+            for n, extent in share.extents.items()
+        }
+        bookmark = self.bookmark.past_gaps(replace(share, extents=extents))
         return replace(self, bookmark=bookmark, excused_at=excused.at)
 
     def after(self, part: Range, latest: int) -> "Lane":
@@ -63,7 +68,7 @@ class Lane:
         }
         bookmark = self.bookmark
         if all(offsets.get(n, 0) >= extent.stable for n, extent in share.extents.items()):
-            bookmark = replace(bookmark, read_at=share.at)
+            bookmark = replace(bookmark, id=share.id, read_at=share.at)
         return replace(self, bookmark=bookmark, reached=reached or {self.number: now})
 
     @property

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from fastgame_beam.core.errors import FastGameError
 
+_NO_ID = "A" * 22  # zero in Base64
 ACCEPT = "To go on without them, run once with `--accept-gap`."
 
 
@@ -59,7 +60,7 @@ class Bookmark:
 
     def past_gaps(self, listing: Listing) -> "Bookmark":
         """Moved to what the topic still has."""
-        same = self._is_of(listing)
+        same = self.is_of(listing)
         offsets = {
             partition: min(max(self.offsets.get(partition, 0) if same else 0, first), end)
             for partition, (first, _, end) in listing.extents.items()
@@ -67,7 +68,7 @@ class Bookmark:
         return replace(self, topic=listing.topic, id=listing.id, offsets=offsets)
 
     def check_same_topic(self, listing: Listing) -> None:
-        if not self._is_of(listing):
+        if not self.is_of(listing):
             what = "was deleted and made again, or is on another cluster"
             if self.topic != listing.topic:
                 what = f"is not {self.topic}, which this job has been reading"
@@ -92,8 +93,9 @@ class Bookmark:
                 ranges.append(Range(partition, start, extent.stable, whole_from))
         return ranges
 
-    def _is_of(self, listing: Listing) -> bool:
-        return (self.topic, self.id) == (listing.topic, listing.id)
+    def is_of(self, listing: Listing) -> bool:
+        """A topic gets its first id when its broker is upgraded, and is still the same."""
+        return self.topic == listing.topic and self.id in (listing.id, _NO_ID)
 
 
 def excuse(listing: Listing, *, new: bool, signed: bool, accept_gap: bool) -> Listing | None:

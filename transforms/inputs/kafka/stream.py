@@ -108,7 +108,7 @@ class _Fetch(beam.DoFn):
             return
         lane, held = Lane.unpack(packed), watermark.current_watermark()
         try:
-            lane, fetched, behind = self._turn(lane.past_gaps(self._excused))
+            lane, fetched, behind = self._turn(lane)
         except BrokerError as error:
             _LOG.warning("%s. Trying again.", error)
             fetched, behind = [], False
@@ -128,6 +128,7 @@ class _Fetch(beam.DoFn):
                 conversion.input, conversion.fields, conversion.optional, stream=True
             )
         share = lane.share(self._reader.topic.listing())
+        lane = lane.past_gaps(share, self._excused)
         ranges, behind = lane.bookmark.unread(share, self._excused), False
         fetched: list[bytes] = []
         for whole in ranges:

@@ -1,4 +1,5 @@
 import apache_beam as beam
+from confluent_kafka import Uuid
 
 from fastgame_beam.transforms.inputs.kafka import stream
 from fastgame_beam.transforms.inputs.kafka.lanes import Lane
@@ -22,6 +23,18 @@ def test_the_watermark_waits_for_unread_and_uncommitted_records_only():
     assert lane.watermark == 40 * SECOND  # a transaction is open
     lane = Lane.unpack(lane.pack()).after(Range(1, 5, 8, 8), 41 * SECOND)
     assert lane.caught_up(listing(110, p1=(0, 8, 8), p3=(0, 0, 0))).watermark == 108 * SECOND
+
+
+def test_accepting_a_gap_never_moves_a_lane_back_over_what_it_has_since_read():
+    lane = Lane("start", 0, 1, Bookmark("topic", "id", offsets={0: 50, 1: 2, 2: 5}))
+    excused = listing(100, p0=(0, 40, 40), p1=(4, 9, 9))
+    now = listing(101, p0=(0, 60, 60), p1=(6, 9, 9), p2=(0, 5, 5))
+    assert lane.past_gaps(now, excused).bookmark.offsets == {0: 50, 1: 4, 2: 5}
+
+
+def test_a_topic_whose_broker_was_too_old_for_ids_stays_the_same_topic():
+    old = Bookmark("topic", str(Uuid(0, 0)), offsets={0: 3})
+    assert old.unread(listing(1, p0=(0, 5, 5))) == [Range(0, 3, 5, 5)]
 
 
 def test_a_stored_lane_of_format_1_is_read():
