@@ -92,7 +92,8 @@ class Candidates:
             noisy = self._noisy(step, 0)
             published = self._published[: self._count]
             published[(published == 0) & (noisy[::width] >= self._release.threshold(step))] = step
-            answers = noisy - self._past.get(int(self._release.since(step)), 0)
+            before = self._past.get(int(self._release.since(step)))
+            answers = noisy if before is None else noisy - before[: len(noisy)]
             if step in (needed := self._release.remembered(step + 1)):
                 self._past[step] = noisy
             self._past = {earlier: self._past[earlier] for earlier in needed}
@@ -127,7 +128,10 @@ class Candidates:
         # Had a key been a candidate all along, it would have had this noise on a count of zero.
         for earlier in self._release.remembered(step):
             known = self._past.get(earlier, np.empty(0, np.int64))
-            self._past[earlier] = np.append(known, self._noisy(earlier, old * width))
+            if len(known) < self._count * width:
+                known = np.pad(known, (0, len(self._counters) - len(known)))
+            known[old * width : self._count * width] = self._noisy(earlier, old * width)
+            self._past[earlier] = known
         cells = numbers[:, None] * width + np.arange(width)
         np.add.at(self._counters, cells.ravel(), self._sketch.amounts(updates).ravel())
 
@@ -170,7 +174,7 @@ class Candidates:
             self._published[:count],
             self._counters[:cells],
             self._state[:, :cells],
-            *self._past.values(),
+            *(totals[:cells] for totals in self._past.values()),
             *waiting,
         )
 
