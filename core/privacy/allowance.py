@@ -27,12 +27,20 @@ class Account:
         keys_apart: whether each key has an exact cell. Otherwise all count as one key.
         reach: if an event is charged by its amount, the amount of one whole event; else 0.
         counted_from: the step of each instant, or 0, if not as the steps have it.
+        discovers: whether a threshold relies on a period's events on one key being within the
+            allowance together, in however many periods they land.
     """
 
     allowance: Allowance
     keys_apart: bool
     reach: int = 0
     counted_from: Callable[[Ints], Ints] | None = None
+    discovers: bool = False
+
+    @property
+    def held_for(self) -> int:
+        """For how many more periods a unit's n on each key is kept."""
+        return LATE_PERIODS * (self.discovers and self.allowance.each_period)
 
 
 @kernel
@@ -117,7 +125,8 @@ class Allowances(UnitLimit):
             if allowance.each_period and period - paying > LATE_PERIODS:
                 continue
             spent = self._table((release, _SPENT, paying, 0), len(sizes[own]))
-            held = self._table((release, _HELD, period, paying), len(sizes[own]))
+            counted_in = paying if account.held_for else period
+            held = self._table((release, _HELD, counted_in, paying), len(sizes[own]))
             limit = allowance.limit(period) * float(account.reach or 1) ** 2
             fits[own], accounts, counts = _charge(
                 spent.rows, held.rows, units[own], keys[own], sizes[own], limit, account.reach > 0
@@ -129,5 +138,5 @@ class Allowances(UnitLimit):
 
     def _close(self, release: int, period: int) -> None:
         """Drops what only the periods before this one needed."""
-        self._forget(release, _HELD, period)
+        self._forget(release, _HELD, period - self._accounts[release].held_for)
         self._forget(release, _SPENT, period - LATE_PERIODS)

@@ -10,6 +10,7 @@ from scipy import stats
 from fastgame_beam import core
 from fastgame_beam.core import Privacy, release
 from fastgame_beam.core.cells.candidates import Candidates
+from fastgame_beam.core.noise.blt import BufferedToeplitz
 from fastgame_beam.core.privacy.threshold import deviations_for
 from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.pipelines.job_file.job import read_job
@@ -119,6 +120,17 @@ def test_no_key_of_one_unit_is_published_however_often_it_is_sent(tmp_path, rho,
     assert not ran(tmp_path, events, rho=rho, unit=unit).rows()
 
 
+def test_late_events_do_not_publish_the_key_of_one_unit(tmp_path):
+    """Each day it sends two events for every day so far, so a day's land in several periods."""
+    unit = {"field": "user", "allowance": 3, "per": "1d", "protect": "period"}
+    project = Project(tmp_path, privacy={"rho": 1e12, "unit": unit}, releases={"found": FOUND})
+    for today in range(1, 6):
+        own = [event for day in range(1, today + 1) for event in crowd("own", 1, day) * 2]
+        project.add(str(today), own + crowd("common", 9, today))
+        project.run(today)
+    assert {row["query"] for row in project.rows()} == {"common"}
+
+
 @pytest.mark.parametrize("privacy", [Privacy(0.5), Privacy(epsilon=2, delta=1e-6)])
 def test_a_composite_publishes_no_key_of_one_event(privacy):
     records = [(5, {"key": key}) for key in [*range(100), *["common"] * 200]]
@@ -137,6 +149,19 @@ def test_the_threshold_is_the_normal_quantile(epsilon):
     log_beta = math.log(5e-10 / (36 * 100)) - np.logaddexp(0, epsilon)
     tail = stats.norm.logsf(deviations_for(5e-10, epsilon, 36, 100))
     assert log_beta * 1.0001 <= tail <= log_beta
+
+
+@pytest.mark.parametrize("bits", [1, 3, 7, 10, 16, 24, 32, 40])
+def test_the_widening_of_a_blt_gap_is_lost_in_the_margin_for_precision(bits):
+    """A candidate's one gap depends on the data, so its further noise has to be paid for."""
+    noise = BufferedToeplitz.fitted(2**bits)
+    decays, weights = np.array(noise.decays), np.array(noise.weights)
+    angles = np.append(0, np.geomspace(1e-16, np.pi, 20_000))[:, None]
+    buffers = weights / (1 - decays - decays * np.expm1(-1j * angles))
+    whitened = buffers / (1 + np.exp(-1j * angles) * buffers.sum(axis=1, keepdims=True))
+    squares = np.sum(np.diff(angles, axis=0) * np.abs(whitened[:-1]) ** 2, axis=0) / np.pi
+    trace = 1e-13 * squares @ np.minimum(1 / (1 - decays**2), noise.horizon)
+    assert 0 < trace**2 / 4 < 1e-5 * noise.rounding.drift * noise.horizon / 2
 
 
 def unpublished_keys_leave_no_trace(folder):

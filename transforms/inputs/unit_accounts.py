@@ -17,7 +17,8 @@ def unit_limit(plan: Plan) -> UnitLimit:
         counted_from = functools.partial(each.counted_from, plan.steps)
         if allowance:
             reach = sketch.reach * sketch.charged_by_amount
-            accounts.append(Account(allowance, sketch.keys_apart, reach, counted_from))
+            account = Account(allowance, sketch.keys_apart, reach, counted_from, sketch.discovers)
+            accounts.append(account)
         if sketch.once_per_unit:
             each_period = bool(allowance and allowance.each_period)
             firsts.append(Firsts(index, each.release.resets or whole, each_period, counted_from))
