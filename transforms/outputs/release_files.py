@@ -84,16 +84,25 @@ class ReleasedStep:
         return {"jsonl": _jsonl, "csv": _csv, "avro": _avro}[format](self)
 
 
+def _reprs(numbers: Sequence[float]) -> list[str]:
+    """Spelling a float is most of a row's cost, and many keys share their count."""
+    if len(numbers) < 256:
+        return [*map(repr, numbers)]
+    bits, places = np.unique(np.array(numbers, float).view(np.int64), return_inverse=True)
+    return list(np.array([*map(repr, bits.view(float).tolist())], object)[places].tolist())
+
+
 def _jsonl(released: ReleasedStep) -> bytes:
     quote = json.encoder.encode_basestring_ascii
     when = f'"step": {released.step}, "time": "{format_instant(released.end)}"'
     lines = []
     for answers in released.answers:
         head = f'{{"release": {quote(answers.release)}, "query": '
+        columns = map(_reprs, with_intervals(*answers.numbers))
         lines += [
-            f'{head}{quote(query)}, {when}, "estimate": {estimate!r}, "stddev": {stddev!r}, '
-            f'"low": {low!r}, "high": {high!r}}}\n'
-            for query, estimate, stddev, low, high in answers.columns()
+            f'{head}{quote(query)}, {when}, "estimate": {estimate}, "stddev": {stddev}, '
+            f'"low": {low}, "high": {high}}}\n'
+            for query, estimate, stddev, low, high in zip(answers.queries, *columns, strict=True)
         ]
     return "".join(lines).encode()
 
