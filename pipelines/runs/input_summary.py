@@ -55,7 +55,8 @@ def reasons(tally: Mapping[str, int]) -> list[tuple[int, str]]:
 def check_usable(job: Job, source: Source, tally: Counter[str], *, first: bool) -> list[str]:
     """Refuses an input of which nothing is usable. Returns notices of releases left empty."""
     records, steps = tally["records"], job.plan.steps
-    where = ", ".join(source.input.paths)
+    kafka = source.input.kafka
+    where = f"the topic {kafka.topic}" if kafka else ", ".join(source.input.paths)
     if records >= (1 if first else ENOUGH_TO_JUDGE):
         if tally["rejected"] == records and not tally["usable"]:
             raise FastGameError(
