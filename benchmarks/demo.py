@@ -9,7 +9,7 @@ from pathlib import Path
 import yaml
 
 from benchmarks.flights import flights, write_avro
-from fastgame_beam.pipelines.console import table
+from fastgame_beam.core.prose import table
 
 PLANES, ONE_EVENT = Path("configs/flights.yaml"), Path("configs/one_event.yaml")
 FOLDER = Path("demo")

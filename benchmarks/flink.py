@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastgame_beam.pipelines.console import table
+from fastgame_beam.core.prose import table
 from tests.flink.support import FLINK, Launch, rest, through_java
 from tests.kafka.support import Topic, assert_exact, steps_from
 from tests.support import Project

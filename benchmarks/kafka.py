@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastgame_beam.pipelines.console import table
+from fastgame_beam.core.prose import table
 from fastgame_beam.transforms.inputs.kafka.topic import TUNING
 from tests.kafka.support import BROKER, Topic
 from tests.support import DAY, FASTGAME, START, Project, during

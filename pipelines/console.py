@@ -6,6 +6,8 @@ import sys
 import time
 import warnings
 
+from fastgame_beam.core.prose import number, table  # noqa: F401
+
 PROGRESS = logging.getLogger("fastgame_beam.progress")
 
 
@@ -52,24 +54,3 @@ def set_up_console(*, verbose: bool) -> None:
     else:
         logging.getLogger().addHandler(logging.NullHandler())
         warnings.simplefilter("ignore")
-
-
-def table(header: list[str], rows: list[list[object]]) -> str:
-    """Columns of text, with numbers rounded for the eye and set to the right."""
-    texts = [
-        header,
-        *([number(v) if isinstance(v, int | float) else str(v) for v in row] for row in rows),
-    ]
-    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
-    right = [any(isinstance(row[i], int | float) for row in rows) for i in range(len(header))]
-    return "\n".join(
-        "  ".join(
-            text.rjust(width) if numeric else text.ljust(width)
-            for text, width, numeric in zip(line, widths, right, strict=True)
-        ).rstrip()
-        for line in texts
-    )
-
-
-def number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -1,31 +1,5 @@
-"""Sentences, keys and numbers as a person should see them."""
+"""The earlier home of `core.prose`."""
 
-import math
-import textwrap
-from collections.abc import Iterable
+from fastgame_beam.core.prose import counted, paragraphs, rounded, visible
 
-
-def paragraphs(texts: Iterable[str], indent: str = "") -> str:
-    """Each text starts a line. Paths and numbers are never broken."""
-    wrapper = textwrap.TextWrapper(
-        100, indent, indent, break_long_words=False, break_on_hyphens=False
-    )
-    return "\n".join(map(wrapper.fill, texts))
-
-
-def visible(text: str) -> str:
-    """Spells out each character that would steer a terminal, reorder a line or not show at all."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-
-
-def rounded(value: float, stddev: float) -> str:
-    """A number with the decimals that give its deviation two digits, and no trailing zeros."""
-    decimals = max(1 - math.floor(math.log10(stddev)), 0) if stddev > 0 else 6
-    text = f"{round(value, decimals) + 0.0:,.{decimals}f}"
-    return text.rstrip("0").rstrip(".") if decimals else text
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+__all__ = ["counted", "paragraphs", "rounded", "visible"]

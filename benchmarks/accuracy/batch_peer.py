@@ -9,7 +9,7 @@ import pipeline_dp as dp
 from benchmarks.accuracy.measure import RHO
 from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.privacy.curve import epsilon_for
-from fastgame_beam.pipelines.prose import counted
+from fastgame_beam.core.prose import counted
 
 _DELTA = 1e-6
 _PARTITIONS = (*range(1, 10), *range(10, 60, 2), *range(60, 301, 10))

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from fastgame_beam.pipelines.console import number
+from fastgame_beam.core.prose import number
 
 DOCS = Path(__file__).parents[2] / "docs"
 

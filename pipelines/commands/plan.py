@@ -6,8 +6,8 @@ from argparse import ArgumentParser, Namespace
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.job_file.in_force import in_force
 from fastgame_beam.pipelines.job_file.job import read_job
-from fastgame_beam.pipelines.tools.forecast.explanation import describe
-from fastgame_beam.pipelines.tools.forecast.summary import summarise
+from fastgame_beam.transforms.forecast.explanation import describe
+from fastgame_beam.transforms.forecast.summary import Subject, summarise
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -27,5 +27,6 @@ def main(arguments: Namespace) -> None:
     if target is not None and not 1e-9 <= target <= 1e18:
         raise FastGameError(f"`--target-error` must be from 1e-9 to 1e18, not {target:g}.")
     job = in_force(read_job(arguments.job, output=arguments.output))
-    summary = summarise(job, target)
+    subject = Subject(job.plan, job.expected_events, job.notes, job.queries is not None)
+    summary = summarise(subject, target)
     print(json.dumps(summary, indent=1) if arguments.json else describe(summary))

@@ -1,10 +1,9 @@
-"""Reads the `input` and `where` settings of a job file."""
+"""Reads the `input` settings of a job file."""
 
 import codecs
-import functools
 import os
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,6 @@ from fastgame_beam.pipelines.job_file.broker_settings import BROKER_READERS
 from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
 from fastgame_beam.transforms.inputs.formats.broker_messages import check_framing
 from fastgame_beam.transforms.inputs.values import spec
-from fastgame_beam.transforms.inputs.values.where import Between, Condition, During, OneOf, Where
 from fastgame_beam.transforms.storage import is_url
 
 _SOURCES = ("path", "kafka", "pubsub")
@@ -81,35 +79,6 @@ def read_input(setting: Setting, folder: Path, base: spec.Input | None = None) -
     elif input.time is None and input.envelope is None:
         setting.refuse("`time` is missing. Name the field that holds each event's time.")
     return input
-
-
-def read_where(setting: Setting, zones: Collection[str] = ("UTC",)) -> Where:
-    """A `where`: for each field a value, a list of values, or a range `{min, max}`.
-
-    `zones` are those that a time with no offset could be meant in.
-    """
-    conditions: dict[str, Condition] = {}
-    for field, condition in setting.entries().items():
-        with condition.blamed():
-            if not isinstance(condition.value, dict):
-                conditions[field] = OneOf.of(value.text() for value in condition.items())
-            elif not (ends := condition.allow("min", "max").entries()):
-                condition.refuse("a range needs `min`, `max` or both.")
-            elif any(re.match(r"\d{4}-\d", end.text()) for end in ends.values()):
-                conditions[field] = During(**{k: _instant(end, zones) for k, end in ends.items()})
-            else:
-                conditions[field] = Between(**{k: end.number() for k, end in ends.items()})
-    return Where.of(conditions)
-
-
-def _instant(setting: Setting, zones: Collection[str]) -> int:
-    instants = {setting.checked(functools.partial(parse_instant, timezone=z)) for z in zones}
-    if len(instants) > 1:
-        setting.refuse(
-            f"could be in {' or in '.join(sorted(zones))}. End it with Z or an offset, as in "
-            "2013-01-01T00:00:00-05:00."
-        )
-    return instants.pop()
 
 
 def _checked(setting: Setting, check: Callable[[str], object]) -> str:

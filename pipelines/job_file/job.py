@@ -2,7 +2,6 @@
 
 import functools
 import json
-import math
 import os
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -13,13 +12,11 @@ from typing import Any, NamedTuple
 from fastgame_beam.core.errors import FastGameError, finite_number
 from fastgame_beam.core.local_calendar import CalendarLength
 from fastgame_beam.core.noise.fastgame import CALIBRATIONS
-from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.privacy.budget import MECHANISMS, Privacy
 from fastgame_beam.core.settings import Setting
 from fastgame_beam.core.steps import BEFORE_START, Steps, as_datetime, duration
 from fastgame_beam.core.written_times import parse_instant, zone_named
 from fastgame_beam.pipelines.job_file.input_settings import read_input, read_path
-from fastgame_beam.pipelines.job_file.release_settings import read_release
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
 from fastgame_beam.transforms.inputs.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
@@ -28,11 +25,10 @@ from fastgame_beam.transforms.outputs.release_files import FORMATS
 from fastgame_beam.transforms.planning.changes import continued
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.unit import PROTECT, Unit, budget_for, periods_of
+from fastgame_beam.transforms.settings.releases import check_size, read_release, read_shares
 from fastgame_beam.transforms.storage import folder_path, is_url
 
 SHARED_INPUTS = "the releases that share an input"
-MAX_RELEASES = 100
-MAX_JOB_CELLS = 2**27
 _UNIT: dict[str, Any] = {
     "allowance": Setting.number,
     "per": Setting.text,
@@ -84,15 +80,8 @@ class Job:
         return self.sources[0].input.live and not self.in_runs
 
     def seeded(self, noise_key: bytes) -> "Job":
-        """With hash seeds of its own. They are public, and tell nothing of the key."""
-        releases = []
-        for each in self.plan.releases:
-            release = each.release
-            if hasattr(release.sketch, "seed"):
-                seed = int.from_bytes(derive(noise_key, f"hash seed {release.name}")[:6], "little")
-                release = replace(release, sketch=replace(release.sketch, seed=seed))  # type: ignore[call-arg]
-            releases.append(replace(each, release=release))
-        return replace(self, plan=replace(self.plan, releases=tuple(releases)))
+        """With hash seeds of its own."""
+        return replace(self, plan=self.plan.seeded(noise_key))
 
     def as_begun(self, manifest: dict[str, Any], first: int = 1) -> "Job":
         """On the noise and shapes of a manifest. What the file adds counts from step `first`."""
@@ -118,8 +107,8 @@ def read_job(
     root.allow("input", "steps", "privacy", "releases", "queries", "output", "state")
     folder = Path(path).absolute().parent
     base = _base_input(root, folder, input)
-    steps = _steps(root["steps"], base)
-    privacy, unit, fixed = _privacy(root["privacy"], steps)
+    steps = read_steps(root["steps"], base)
+    privacy, unit, fixed = read_privacy(root["privacy"], steps)
     fixed |= {f"steps.{key}": value for key, value in steps.describe().items()}
 
     def input_of(setting: Setting, inherited: Input | None) -> Input:
@@ -127,7 +116,7 @@ def read_job(
             return read_input(setting["input"], folder, inherited)
         return inherited or read_input(root["input"], folder)
 
-    shares = _shares(root["releases"], fixed["privacy.reserve"] or 0)
+    shares = read_shares(root["releases"], fixed["privacy.reserve"] or 0)
     planned, notes, expected, feeds = [], [], {}, defaultdict(list)
     for name, setting in root["releases"].entries().items():
         spend = functools.partial(budget_for, privacy, steps, shares[name], unit)
@@ -144,10 +133,9 @@ def read_job(
     sources = tuple(Source(source, tuple(own)) for source, own in feeds.items())
     if len({source.input.live for source in sources}) > 1:
         root["releases"].refuse("mixes files with Kafka or Pub/Sub. Use one or the other.")
-    if (cells := sum(each.release.sketch.cells for each in planned)) > MAX_JOB_CELLS:
-        root["releases"].refuse(f"need {cells:,} cells; the limit is {MAX_JOB_CELLS:,}.")
+    check_size(root["releases"], planned)
 
-    target = _output(root, folder, output)
+    target = read_output(root, folder, output)
     signed = any(source.input.signed for source in sources)
     with root["privacy"].blamed():
         plan = Plan(steps, privacy, tuple(planned), unit, signed, target).fitted()
@@ -187,7 +175,7 @@ def _base_input(root: Setting, folder: Path, paths: list[str] | None) -> Input |
     return read_input(root["input"], folder)
 
 
-def _steps(setting: Setting, input: Input | None) -> Steps:
+def read_steps(setting: Setting, input: Input | None) -> Steps:
     setting.allow("start", "every", "count", "allowed_lateness", "before_start", "timezone")
     zone = setting.get("timezone", Setting.text)
     setting.get("timezone", lambda value: value.checked(zone_named))
@@ -209,7 +197,7 @@ def _steps(setting: Setting, input: Input | None) -> Steps:
         )
 
 
-def _privacy(setting: Setting, steps: Steps) -> tuple[Privacy, Unit | None, dict[str, Any]]:
+def read_privacy(setting: Setting, steps: Steps) -> tuple[Privacy, Unit | None, dict[str, Any]]:
     setting.allow(
         "rho", "epsilon", "delta", "mechanism", "calibration", "unit", "reserve", "ledger"
     )
@@ -238,34 +226,7 @@ def _ledger(setting: Setting, folder: Path) -> Ledger:
     return Ledger(folder_path(read_path(setting["path"], folder)), total)
 
 
-def _shares(releases: Setting, reserve: float) -> dict[str, float]:
-    if not 1 <= len(releases.entries()) <= MAX_RELEASES:
-        releases.refuse(f"must name from 1 to {MAX_RELEASES} releases.")
-    if len({name.casefold() for name in releases.entries()}) < len(releases.entries()):
-        releases.refuse("has names that differ only in case. Rename one.")
-    weights, reserved = {}, {}
-    for name, release in releases.entries().items():
-        if "from_reserve" in release:
-            reserved[name] = release["from_reserve"].number()
-            if "share" in release or not 1e-9 <= reserved[name] <= 1:
-                release["from_reserve"].refuse(
-                    "must be a part of rho, such as 0.1, with no `share`."
-                )
-            if math.fsum(reserved.values()) > reserve * (1 + 1e-12):
-                release["from_reserve"].refuse(
-                    f"takes more than is left of a `privacy.reserve` of {reserve:g}. A reserve is "
-                    "set when a job begins."
-                )
-            continue
-        weights[name] = release["share"].number() if "share" in release else 1.0
-        with release.blamed():
-            if not 1e-9 <= finite_number("share", weights[name], positive=True) <= 1e9:
-                raise FastGameError("`share` must be from 1e-9 to 1e9.")
-    total = math.fsum(weights.values())
-    return {name: weight / total * (1 - reserve) for name, weight in weights.items()} | reserved
-
-
-def _output(root: Setting, folder: Path, path: str | None) -> Output:
+def read_output(root: Setting, folder: Path, path: str | None) -> Output:
     if path is not None and "output" not in root:
         return Output(path)
     setting = root["output"]

@@ -12,8 +12,8 @@ import re
 from typing import NamedTuple
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.prose import visible
 from fastgame_beam.core.settings import PLACEHOLDER
-from fastgame_beam.pipelines.prose import visible
 from fastgame_beam.transforms.inputs.formats.debezium import column_name
 from fastgame_beam.transforms.inputs.formats.files import describe_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files

@@ -14,6 +14,7 @@ ACCOUNTS = Format(b"acct")
 # Fewer bad records than this may be bad records, and not a bad input.
 ENOUGH_TO_JUDGE = 100
 HINT = "hint: "
+HAVE = "have the field "  # tallied for a filter's fields, since a record without one is no reject
 
 Accounts = Mapping[str, Counter[str]]  # by input
 
@@ -48,6 +49,9 @@ def fault_in(tally: Counter[str], *, whole: bool) -> str | None:
     for feed, count in usable.items() if whole else ():
         if not count and tally[f"selected by {feed}"] >= ENOUGH_TO_JUDGE:
             return f"none counts in {feed}"
+    for field, count in under(HAVE, tally).items() if whole else ():
+        if not count and tally["records"] >= ENOUGH_TO_JUDGE:
+            return f"none has `{field}`, which a `where` needs"
     return None
 
 

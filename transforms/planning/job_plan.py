@@ -12,6 +12,7 @@ from fastgame_beam.core.guarantee import (
     fitted,
     precision_note,
 )
+from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.noise.stretches import Stretches
 from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.privacy.curve import rho_for
@@ -91,6 +92,16 @@ class Plan:
         """With the same shapes and shares, and another rho."""
         releases = at_rho(self._releases, self.privacy.rho, rho)
         return self._spending(self.privacy.spending(rho), releases)
+
+    def seeded(self, noise_key: bytes) -> "Plan":
+        """With hash seeds from a key. They are public, and tell nothing of it."""
+        releases = []
+        for release in self._releases:
+            if hasattr(release.sketch, "seed"):
+                seed = int.from_bytes(derive(noise_key, f"hash seed {release.name}")[:6], "little")
+                release = replace(release, sketch=replace(release.sketch, seed=seed))  # type: ignore[call-arg]
+            releases.append(release)
+        return self._spending(self.privacy, releases)
 
     def _spending(self, privacy: Privacy, releases: Sequence[Release]) -> "Plan":
         pairs = zip(self.releases, releases, strict=True)

@@ -49,11 +49,13 @@ def arrivals(events: bytes, steps: Steps) -> Message:
     return KEY, ARRIVALS.pack(*np.unique(of_step, return_counts=True))
 
 
-def horizon_notice(steps: Steps, before: int, released: int) -> str | None:
+def horizon_notice(steps: Steps, before: int, released: int, *, job: bool = True) -> str | None:
     """What to tell the operator after steps `before + 1` to `released`, if anything."""
-    left = steps.count - released
+    left, remedy = steps.count - released, "To go on, raise `steps.count`."
+    if not job:
+        remedy = "A composite's `count` cannot be raised, and a new pipeline spends a new budget."
     if not left:
-        return f"All {steps.count:,} steps are released. To go on, raise `steps.count`."
+        return f"All {steps.count:,} steps are released. {remedy}"
     # Once in the last tenth of the horizon, and again whenever what is left has halved.
     if left <= steps.count // 10 and (
         steps.count - before > steps.count // 10
@@ -61,8 +63,7 @@ def horizon_notice(steps: Steps, before: int, released: int) -> str | None:
     ):
         return (
             f"Only {left:,} of {steps.count:,} steps are left: the last one ends at "
-            f"{format_instant(steps.end(steps.count))}. To go on after that, raise `steps.count` "
-            "in a job file."
+            f"{format_instant(steps.end(steps.count))}. {remedy}"
         )
     return None
 
@@ -176,7 +177,8 @@ class Clock(beam.DoFn):
             for shard in range(SHARDS):
                 yield beam.pvalue.TaggedOutput(TO_UNITS, (str(shard), steps_due))
         yield from (beam.pvalue.TaggedOutput(TO_ASSEMBLE, request) for request in answer_requests)
-        if not self._bounded and (notice := horizon_notice(self._plan.steps, first - 1, last)):
+        notice = horizon_notice(self._plan.steps, first - 1, last, job=self._plan.holds)
+        if notice and not self._bounded:
             _LOG.warning(notice)
 
     def _take_up_changes(self, state: KeyState) -> None:
@@ -203,8 +205,8 @@ class Clock(beam.DoFn):
         numbers, digest = CLOCK.view(head)
         if digest.tobytes().hex() not in (self._digest.hex(), *self._plan.earlier):
             raise FastGameError(
-                "This job's privacy, steps or sketch settings differ from those that made its "
-                "Beam state. Put them back; only queries may change."
+                "This job's privacy, steps or releases differ from those that made its Beam state. "
+                "Put them back. Only a job file can raise `count`, or add exact keys or releases."
             )
         released, *since_format_2 = numbers.tolist()
         return released, since_format_2[0] if since_format_2 else released + 1

@@ -5,9 +5,10 @@ import sys
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.job_file.input_settings import read_input, read_where
+from fastgame_beam.pipelines.job_file.input_settings import read_input
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
 from fastgame_beam.transforms.inputs.values.spec import Input, Kafka
+from fastgame_beam.transforms.settings.filters import read_where
 
 
 @pytest.fixture

@@ -1,23 +1,26 @@
-"""Reads one entry of a job file's `releases`."""
+"""Reads `releases`, for a job file and for `PrivateReleases`."""
 
 import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fastgame_beam.core.errors import suggest
+from fastgame_beam.core.errors import FastGameError, finite_number, suggest
 from fastgame_beam.core.privacy.budget import Budget
 from fastgame_beam.core.settings import Setting
-from fastgame_beam.core.sketches.kinds import KINDS, Terms
+from fastgame_beam.core.sketches.kinds import KINDS, Kind, Terms
 from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS, Sketch
 from fastgame_beam.core.steps import Steps
-from fastgame_beam.pipelines.job_file.input_settings import read_where
 from fastgame_beam.transforms.inputs.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.where import Where
 from fastgame_beam.transforms.planning.job_plan import Planned
 from fastgame_beam.transforms.planning.unit import Unit, resets_for, with_own_allowance
+from fastgame_beam.transforms.settings.filters import read_where
 
+MAX_RELEASES = 100
+MAX_JOB_CELLS = 2**27
 _COMMON = (
     "kind",
     "share",
@@ -46,6 +49,38 @@ class ReleaseSettings:
     expected_events: int
 
 
+def read_shares(releases: Setting, reserve: float) -> dict[str, float]:
+    if not 1 <= len(releases.entries()) <= MAX_RELEASES:
+        releases.refuse(f"must name from 1 to {MAX_RELEASES} releases.")
+    if len({name.casefold() for name in releases.entries()}) < len(releases.entries()):
+        releases.refuse("has names that differ only in case. Rename one.")
+    weights, reserved = {}, {}
+    for name, release in releases.entries().items():
+        if "from_reserve" in release:
+            reserved[name] = release["from_reserve"].number()
+            if "share" in release or not 1e-9 <= reserved[name] <= 1:
+                release["from_reserve"].refuse(
+                    "must be a part of rho, such as 0.1, with no `share`."
+                )
+            if math.fsum(reserved.values()) > reserve * (1 + 1e-12):
+                release["from_reserve"].refuse(
+                    f"takes more than is left of a `privacy.reserve` of {reserve:g}. A reserve is "
+                    "set when a job begins."
+                )
+            continue
+        weights[name] = release["share"].number() if "share" in release else 1.0
+        with release.blamed():
+            if not 1e-9 <= finite_number("share", weights[name], positive=True) <= 1e9:
+                raise FastGameError("`share` must be from 1e-9 to 1e9.")
+    total = math.fsum(weights.values())
+    return {name: weight / total * (1 - reserve) for name, weight in weights.items()} | reserved
+
+
+def check_size(releases: Setting, planned: Sequence[Planned]) -> None:
+    if (cells := sum(each.release.sketch.cells for each in planned)) > MAX_JOB_CELLS:
+        releases.refuse(f"need {cells:,} cells; the limit is {MAX_JOB_CELLS:,}.")
+
+
 def read_release(
     name: str,
     setting: Setting,
@@ -54,10 +89,11 @@ def read_release(
     unit: Unit | None,
     input_of: InputOf,
     base: Input | None,
+    kinds: Mapping[str, Kind] = KINDS,
 ) -> ReleaseSettings:
-    known = {name: (*kind.sides, *kind.readers) for name, kind in KINDS.items()}
+    known = {name: (*kind.sides, *kind.readers) for name, kind in kinds.items()}
     setting.allow(*_COMMON, *dict.fromkeys(key for keys in known.values() for key in keys))
-    kind = KINDS[kind_name := setting["kind"].choice(tuple(KINDS))]
+    kind = kinds[kind_name := setting["kind"].choice(tuple(kinds))]
     for key, value in setting.entries().items():
         if key not in (*_COMMON, *known[kind_name]):
             value.refuse(f"does not apply to `kind: {kind_name}`. {suggest(key, known[kind_name])}")

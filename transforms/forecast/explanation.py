@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-from fastgame_beam.pipelines.console import number, table
-from fastgame_beam.pipelines.prose import counted, paragraphs
+from fastgame_beam.core.prose import counted, number, paragraphs, table
 
 _SHOWN = 20
 
 
-def describe(summary: dict[str, Any]) -> str:
+def describe(summary: dict[str, Any], *, command: bool = True) -> str:
+    """It names the keys and flags of the `command`, or else a composite's arguments."""
     steps, unit, releases = summary["steps"], summary["unit"], summary["releases"]
     opening = [
         summary["guarantee"],
@@ -42,15 +42,15 @@ def describe(summary: dict[str, Any]) -> str:
         events = " or ".join(f"{count:,}" for count in counts)
         closing.append(
             "Collisions are about the most that hashing adds to that error with "
-            f"{events} events (`input.expected_events`), and are often far "
+            f"{events} events (`{'input.' * command}expected_events`), and are often far "
             "less. A wider sketch lowers them, and a larger rho does not."
         )
     closing += [f"Note: {note}" for note in summary["notes"]]
-    parts = [_release(name, release, unit) for name, release in releases.items()]
+    parts = [_release(name, release, unit, command) for name, release in releases.items()]
     return "\n\n".join([paragraphs(opening), *parts, paragraphs(closing)])
 
 
-def _release(name: str, release: dict[str, Any], unit: Any) -> str:
+def _release(name: str, release: dict[str, Any], unit: Any, command: bool) -> str:
     target, errors = release["target"], release["errors"]
     window = f" over the last {counted(release['window_steps'], 'step')}" * bool(
         release["window_steps"]
@@ -74,7 +74,7 @@ def _release(name: str, release: dict[str, Any], unit: Any) -> str:
     rows = [[error[key] for key in shown] for error in errors[:_SHOWN]]
     lines = table([columns[key] for key in shown], rows).splitlines()
     if len(errors) > _SHOWN:
-        lines.append(f"and {len(errors) - _SHOWN:,} more, which `--json` lists")
+        lines.append(f"and {len(errors) - _SHOWN:,} more" + ", which `--json` lists" * command)
     needed = (
         f"For noise of at most {number(target['error'])}, the job needs rho = "
         f"{target['rho']:.4g} ({_figures(target)})."

@@ -1,7 +1,8 @@
 """A job's guarantee, costs and errors, as JSON."""
 
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.guarantee import at_rho, guarantee
@@ -10,11 +11,19 @@ from fastgame_beam.core.privacy.curve import epsilon_for
 from fastgame_beam.core.sketches.intervals import Z_95
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.steps import format_duration
-from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms.planning.job_plan import Plan, Planned
 
 
-def summarise(job: Job, target_error: float | None) -> dict[str, Any]:
+class Subject(NamedTuple):
+    """A job or a composite. `expected_events` is by release; `asked` is for ad hoc queries."""
+
+    plan: Plan
+    expected_events: Mapping[str, int]
+    notes: Sequence[str]
+    asked: bool
+
+
+def summarise(job: Subject, target_error: float | None) -> dict[str, Any]:
     """Without a `target_error`, each release's target is half of its largest error."""
     manifest = job.plan.manifest()
     releases = {each.release.name: _release(job, each, target_error) for each in job.plan.releases}
@@ -28,7 +37,7 @@ def summarise(job: Job, target_error: float | None) -> dict[str, Any]:
     }
 
 
-def _release(job: Job, planned: Planned, target: float | None) -> dict[str, Any]:
+def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, Any]:
     release, privacy = planned.release, job.plan.privacy
     sketch, budget = release.sketch, release.budget
     events = job.expected_events[release.name]
@@ -63,7 +72,7 @@ def _release(job: Job, planned: Planned, target: float | None) -> dict[str, Any]
     }
 
 
-def _allowance(job: Job, planned: Planned) -> dict[str, Any] | None:
+def _allowance(job: Subject, planned: Planned) -> dict[str, Any] | None:
     """Its terms, and the largest error of any query over one period and over all of them."""
     release, steps = planned.release, job.plan.steps
     if not (allowance := release.budget.allowance):
@@ -114,10 +123,10 @@ def _shape(sketch: LinearSketch) -> dict[str, Any]:
     return shape | {key: value for key, value in vars(sketch).items() if key == "basis"}
 
 
-def _state_bytes(job: Job, planned: Planned) -> int:
+def _state_bytes(job: Subject, planned: Planned) -> int:
     """At most: a counter and an index for each cell, and noise and past values for those read."""
     release, watched = planned.release, len(planned.estimator.cells)
     cells = release.sketch.cells
-    read = cells if job.plan.snapshot_every or job.queries else watched
+    read = cells if job.plan.snapshot_every or job.asked else watched
     past = (release.window + 1) * watched if release.window else cells * (release.refresh_every > 1)
     return 12 * cells + 8 * (release.budget.mechanism.words * read + past)

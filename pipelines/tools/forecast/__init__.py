@@ -1,1 +1,0 @@
-"""What `fastgame plan` can tell from public parameters alone. It imports no other tool."""

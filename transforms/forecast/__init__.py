@@ -1,0 +1,1 @@
+"""What `fastgame plan` and a composite's `explain` tell from public parameters alone."""

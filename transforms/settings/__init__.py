@@ -1,0 +1,1 @@
+"""The settings that a job file and `PrivateReleases` share."""
