@@ -169,7 +169,9 @@ class Steps:
             )
         ends = own.ends(self.start_micros, self.end(self.count))
         ended = self._ended(ends)
-        if not all(map(operator.eq, map(self.end, ended.tolist()), ends.tolist())):
+        # The last period may end past the horizon, and past the calendar that the steps have.
+        known = ends[ended < self.count].tolist() if self.endless else ends.tolist()
+        if not all(map(operator.eq, map(self.end, ended.tolist()), known)):
             raise self._not_whole(name)
         return Periods.of_lengths(np.diff(ended).tolist())
 
