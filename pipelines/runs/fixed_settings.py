@@ -1,15 +1,17 @@
 """Which changes to its file a job that has begun can take."""
 
+import hashlib
 import json
 import math
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.job_file.job import SHARED_INPUTS, Job
+from fastgame_beam.pipelines.job_file.job import SHARED_INPUTS, Job, Source
 from fastgame_beam.pipelines.runs.state_folder import Commit
 
 _LABELS = "the name of each input"
+_READINGS = "how each input was read"
 
 
 def check_settings(job: Job, commit: Commit) -> None:
@@ -30,6 +32,7 @@ def check_settings(job: Job, commit: Commit) -> None:
     skipped = {
         SHARED_INPUTS,
         _LABELS,
+        _READINGS,
         *(key for name in names ^ begun for key in _own(name, was | now)),
     }
     for key in () if changes else was | now:
@@ -73,7 +76,21 @@ def labelled(job: Job, commit: Commit) -> Job:
 def now_fixed(job: Job, commit: Commit) -> dict[str, Any]:
     """A retired release's settings stay, since its budget is not refunded."""
     labels = {source.label: sorted(feed.label for feed in source.feeds) for source in job.sources}
-    return commit.fixed | job.fixed | {_LABELS: labels}
+    readings = {s.label: _reading(s) if read_alike(s, commit) else None for s in job.sources}
+    return commit.fixed | job.fixed | {_LABELS: labels, _READINGS: readings}
+
+
+def read_alike(source: Source, commit: Commit) -> bool:
+    """Whether every run had the source's present settings. Format 1 did not note them."""
+    now = _reading(source)
+    return bool(commit.fixed.get(_READINGS, {}).get(source.label, now) == now)
+
+
+def _reading(source: Source) -> str:
+    """Defaults are left out, so that a later version may add a setting."""
+    input = replace(source.input, paths=(), kafka=None, pubsub=None, registry=None)
+    stated = {f.name: v for f in fields(input) if (v := getattr(input, f.name)) != f.default}
+    return hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()
 
 
 def _labels(fixed: dict[str, Any]) -> dict[str, list[str]]:

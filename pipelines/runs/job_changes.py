@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.job_file.job import Job
-from fastgame_beam.pipelines.runs.fixed_settings import labelled
+from fastgame_beam.pipelines.runs.fixed_settings import labelled, read_alike
 from fastgame_beam.pipelines.runs.same_file import moved_with
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
 from fastgame_beam.transforms.planning.changes import widens
+from fastgame_beam.transforms.storage import is_url
 
 
 def changed(job: Job, commit: Commit) -> Job:
@@ -31,7 +32,7 @@ def changed(job: Job, commit: Commit) -> Job:
             raise FastGameError(
                 f"New keys and releases could count from step {first:,}, but the last is "
                 f"{steps.count:,}. Raise `steps.count`."
-                + " Or put back every file that was counted."
+                + " Or put back every file that was counted, unless `input` has changed."
                 * (first > commit.released + 1)
             )
         notes.append(f"New keys and releases count from step {first:,}.")
@@ -56,8 +57,11 @@ def holds_now(job: Job, commit: Commit) -> bool:
 
 
 def counted_files(job: Job, commit: Commit) -> dict[str, list[InputFile]] | None:
-    """Each source's counted files, if all are where and as they were."""
-    if job.sources[0].input.live:
+    """Each source's counted files, if all are where and as they were, and read as they were.
+
+    Other settings could date a released event in a later step, where it would count again.
+    """
+    if job.sources[0].input.live or not all(read_alike(own, commit) for own in job.sources):
         return None
     found, moved_to = {}, StateFolder(job.state).moved_since(commit)
     for source in job.sources:
@@ -67,9 +71,10 @@ def counted_files(job: Job, commit: Commit) -> dict[str, list[InputFile]] | None
         gone, new = consumed.keys() - paths, sorted(paths - consumed.keys())
         was = moved_with(moved_to, gone, new) if moved_to else {}
         files = [f for f in listed if consumed.get(was.get(f.path, f.path), [None])[0] == f.size]
-        twins = len({entry[2] for entry in consumed.values()}) < len(consumed)
-        if len(files) < len(consumed) or (twins and source.input.same_bytes == "moved"):
-            return None  # one of two twins may be half of a move, and not have been counted
+        # Half of a move is noted, and not counted. Looking for twins would let an event decide.
+        halves = source.input.same_bytes == "moved" and any(map(is_url, source.input.paths))
+        if halves or len(files) < len(consumed):
+            return None
         found[source.label] = files
     return found
 

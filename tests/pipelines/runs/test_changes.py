@@ -159,6 +159,21 @@ def test_without_its_old_files_a_new_key_waits_for_a_whole_step(tmp_path, ahead)
     assert project.series("c") == []
 
 
+@pytest.mark.parametrize("apart", [False, True], ids=["in one change", "in two"])
+def test_files_are_not_read_again_under_other_settings(tmp_path, apart):
+    input = {"path": "*.csv", "time": "time"}
+    project = Project(tmp_path, input=input, steps=lasting(None))
+    (tmp_path / "events.csv").write_text("time,key\n2020-01-02 22:00:00,a\n")
+    project.run(2)
+    project.change(input=input | {"timezone": "America/New_York"})
+    if apart:
+        project.run(3)
+    project.change(releases={"hits": MORE})
+    project.run(4)
+    assert project.series("a") == [0, 1, 1, 1]
+    assert project.series("c") == []
+
+
 def test_a_new_key_that_could_never_count_is_refused(tmp_path):
     project = Project(tmp_path)
     project.add("old", daily(8))
