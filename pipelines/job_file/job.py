@@ -83,9 +83,9 @@ class Job:
         """With hash seeds of its own."""
         return replace(self, plan=self.plan.seeded(noise_key))
 
-    def as_begun(self, manifest: dict[str, Any], first: int = 1) -> "Job":
+    def as_begun(self, manifest: dict[str, Any], first: int = 1, released: int = 0) -> "Job":
         """On the noise and shapes of a manifest. What the file adds counts from step `first`."""
-        return replace(self, plan=continued(self.plan, manifest, first))
+        return replace(self, plan=continued(self.plan, manifest, first, released))
 
     def manifest(self, job_id: str) -> dict[str, Any]:
         manifest: dict[str, Any] = self.plan.manifest() | {"job_id": job_id}

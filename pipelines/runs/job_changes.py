@@ -9,6 +9,7 @@ from fastgame_beam.pipelines.runs.fixed_settings import labelled, read_alike
 from fastgame_beam.pipelines.runs.same_file import moved_with
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
+from fastgame_beam.transforms.outputs.output_folder import latest_step
 from fastgame_beam.transforms.planning.changes import widens
 from fastgame_beam.transforms.storage import is_url
 
@@ -20,8 +21,10 @@ def changed(job: Job, commit: Commit) -> Job:
     they cannot be read again, what is new waits for the first step that has not begun.
     """
     job = labelled(job, commit)
+    # A stream's commit does not follow its steps.
+    released = latest_step(job.output.path) if commit.live else commit.released
     steps, first = job.plan.steps, commit.released + 1
-    begun = job.as_begun(commit.manifest, first)
+    begun = job.as_begun(commit.manifest, first, released)
     if not looks_back(begun, commit):
         return begun
     notes, again = [], counted_files(job, commit) is not None
@@ -42,7 +45,7 @@ def changed(job: Job, commit: Commit) -> Job:
             f"{commit.manifest['steps']['count']:,}, and its input cannot be read again. Such "
             "events are not counted."
         )
-    begun = job.as_begun(commit.manifest, first)
+    begun = job.as_begun(commit.manifest, first, released)
     return replace(begun, notes=(*job.notes, *notes), reads_again=again)
 
 

@@ -24,13 +24,16 @@ def as_stored(plan: Plan, manifest: Mapping[str, Any]) -> Plan:
     return replace(plan, steps=steps, privacy=privacy, releases=releases, earlier=(*earlier,))
 
 
-def continued(plan: Plan, manifest: Mapping[str, Any], first: int) -> Plan:
-    """What `plan` states, on the noise of the manifest. What is new counts from step `first`."""
+def continued(plan: Plan, manifest: Mapping[str, Any], first: int, released: int) -> Plan:
+    """What `plan` states, on the noise of the manifest.
+
+    What is new counts from step `first`. What is gone reads no input, so it ends at `released`.
+    """
     old, stated = as_stored(plan, manifest), {each.release.name: each for each in plan.releases}
     releases = []
     for each in old.releases:
         if (name := each.release.name) not in stated:
-            releases.append(each if each.last is not None else replace(each, last=first - 1))
+            releases.append(each if each.last is not None else replace(each, last=released))
         else:
             releases.append(_carried(each, stated.pop(name), plan, first))
     for each in stated.values():

@@ -3,6 +3,7 @@
 import json
 import shutil
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import format_instant, instant
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
+from fastgame_beam.pipelines.runs.job_changes import changed
+from fastgame_beam.pipelines.runs.state_folder import StateFolder
 from tests.support import DAY, ROOT, START, Project, write_events
 
 HITS = {"kind": "counts", "key": "key", "keys": ["a", "b"]}
@@ -128,6 +131,27 @@ def test_a_retired_release_stops_and_refunds_nothing(tmp_path):
         project.change(releases={"hits": HITS} | releases)
         with pytest.raises(FastGameError, match=error):
             project.run()
+
+
+def test_a_retired_release_does_not_wait_for_a_new_one(tmp_path):
+    releases = {"hits": HITS, "also": HITS}
+    project = Project(tmp_path, steps=lasting(None), privacy=RESERVE, releases=releases)
+    project.add("old", daily(1))
+    project.run(2)
+    project.add("new", daily(4))
+    (tmp_path / "in" / "old.avro").unlink()
+    project.change(releases={"hits": HITS, "sides": SIDES})
+    project.run(4)
+    assert project.series("a", "also") == [1, 1]
+
+
+def test_a_stream_retires_a_release_after_its_last_published_step(tmp_path):
+    project = Project(tmp_path, releases={"hits": HITS, "also": HITS})
+    project.add("events", daily(1))
+    project.run(3)
+    project.change(releases={"hits": HITS})
+    of_a_stream = replace(StateFolder(str(project.state)).latest(), live=True, released=0)
+    assert changed(read_job(project.file), of_a_stream).plan.releases[1].last == 3
 
 
 def test_a_new_release_may_bring_an_input_of_its_own(tmp_path):
