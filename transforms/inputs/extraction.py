@@ -97,6 +97,9 @@ class Extraction:
                 parts = self._on_one_side(parts)
             owners = np.concatenate([np.empty(0, np.int64), *(owners for owners, _ in parts)])
             rows = stacked([np.empty((0, sketch.columns), np.int64), *(rows for _, rows in parts)])
+            if each.added:  # before a key counts, its events must cost their unit nothing
+                begun = each.counted_from(plan.steps, times[owners]) >= each.key_starts(rows[:, 0])
+                owners, rows = owners[begun], rows[begun]
             counts.append(np.bincount(owners, minlength=len(batch)))
             updates.append(rows[np.argsort(owners, kind="stable")] if len(parts) > 1 else rows)
         self.events = Events(times, signs, units, (*counts,), (*updates,))

@@ -37,9 +37,6 @@ class Spreader:
         for index, each in enumerate(self._plan.releases):
             of_event = each.counted_from(self._plan.steps, events.time)
             steps, updates = events.signed_updates(index, of_event)
-            if each.added:
-                counted = steps >= each.key_starts(updates[:, 0])
-                steps, updates = steps[counted], updates[counted]
             if not len(steps):
                 continue
             steps = np.maximum(steps, first)

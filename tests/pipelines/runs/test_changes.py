@@ -90,6 +90,18 @@ def test_it_costs_at_most_rho_by_the_covariance_that_its_noise_has(tmp_path, mec
     assert stated == pytest.approx(np.sqrt(np.diag(covariances["hits"])), rel=1e-3)
 
 
+@pytest.mark.parametrize(("kind", "most"), [("distinct", 5), ("counts", 1)])
+def test_an_event_from_before_its_key_counts_costs_its_unit_nothing(tmp_path, kind, most):
+    privacy = {"rho": 1e12, "unit": {"field": "user", "max_events": most}}
+    project = Project(tmp_path, privacy=privacy, releases={"hits": HITS | {"kind": kind}})
+    project.add("old", daily(1, "a"))
+    project.run(2)
+    project.add("new", [{"step": step, "key": "c", "user": "u"} for step in (2, 4)])
+    project.change(releases={"hits": MORE | {"kind": kind}})
+    project.run(4)
+    assert project.series("c") == [0, 1]
+
+
 def test_a_job_with_no_count_has_no_last_step(tmp_path):
     project = Project(tmp_path, steps=lasting(3))
     project.add("events", daily(5))
