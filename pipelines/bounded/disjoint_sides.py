@@ -28,7 +28,7 @@ def check_disjoint_sides(
             split = split_file(file, source.input, fields_of(job.plan, source.feeds))[0]
         return reading_of(split, fields)
 
-    for release in (each.release for each in job.plan.releases):
+    for release in (each.release for each in job.plan.releases if each.last is None):
         if not release.sketch.disjoint:
             continue
         (left, one), (right, other) = (

@@ -112,6 +112,17 @@ def test_a_job_with_no_count_has_no_last_step(tmp_path):
     assert last_manifest(project)["steps"]["count"] is None
 
 
+def test_a_join_with_disjoint_sides_can_be_retired(tmp_path):
+    sides = {name: {"key": "key", "where": {"side": name[0]}} for name in ("left", "right")}
+    join = {"kind": "join", "sketch": {"rows": 1, "width": 8}} | sides
+    project = Project(tmp_path, releases={"hits": HITS, "pairs": join})
+    project.add("events", daily(3))
+    project.run(2)
+    project.change(releases={"hits": HITS})
+    project.run(3)
+    assert project.series("a") == [1, 2, 3]
+
+
 def test_windows_and_periods_go_on_over_the_old_horizon(tmp_path):
     releases = {
         "recent": HITS | {"window": "3d"},
