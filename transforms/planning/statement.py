@@ -11,7 +11,9 @@ from fastgame_beam.core.release import Release
 
 def statement(privacy: Privacy, releases: Sequence[Release], unit: str | None) -> dict[str, Any]:
     """The part of the manifest that states the guarantee. It counts finite precision."""
-    (epsilon, delta), rho, budget = guarantee(privacy, releases), privacy.rho, releases[0].budget
+    (epsilon, delta), rho = guarantee(privacy, releases), privacy.rho
+    # A retired release keeps the horizon that it had.
+    budget = max((each.budget for each in releases), key=lambda own: own.mechanism.horizon)
     figures: dict[str, Any] = {"rho": rho, "epsilon": epsilon, "delta": delta}
     figures["adaptive_keys"] = adaptive_keys_guarantee(privacy, releases)._asdict()
     subject, more = "any one event" if unit is None else f"all events of any one `{unit}`", ""

@@ -140,6 +140,14 @@ def test_windows_and_periods_go_on_over_the_old_horizon(tmp_path):
     assert project.series("a", "people") == [1, 2] * 6
 
 
+def test_the_cost_of_all_periods_follows_the_horizon_past_a_retired_release(tmp_path):
+    unit = {"field": "user", "allowance": 2, "per": "1d", "protect": "period"}
+    project = Project(tmp_path, privacy={"rho": 1, "unit": unit}, releases={"x": HITS, "y": HITS})
+    first = read_job(project.file).manifest("")
+    project.change(steps=lasting(50), releases={"y": HITS})
+    assert read_job(project.file).as_begun(first, 3).manifest("")["whole_horizon"]["rho"] == 50
+
+
 def test_a_retired_release_stops_and_refunds_nothing(tmp_path):
     first = {"hits": HITS, "also": HITS, "sides": SIDES}
     project = Project(tmp_path, privacy=RESERVE, releases=first)
