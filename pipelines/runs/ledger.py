@@ -10,6 +10,9 @@ import re
 from typing import Any, NamedTuple
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.local_calendar import CalendarLength
+from fastgame_beam.core.steps import as_datetime, duration
+from fastgame_beam.core.written_times import zone_named
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.outputs.output_folder import as_json
@@ -63,6 +66,12 @@ def balance(job: Job, job_id: str | None, claims: list[dict[str, Any]] | None = 
             f"The budgets in {job.ledger.path} are for {protects}, and this job's is not, so they "
             "do not add up. Give it the same `protect` and `per`, or a ledger of its own."
         )
+    if claims and claims[0]["phase"] != _phase(job):
+        raise FastGameError(
+            f"This job's periods do not begin when those in {job.ledger.path} do, so one of theirs "
+            "would cost it twice. Give it the same `timezone` and a `start` on which one of theirs "
+            "begins, or a ledger of its own."
+        )
     own = math.fsum(claim["rho"] for claim in claims if claim["job_id"] == job_id)
     return Balance(job.ledger.rho, math.fsum(claim["rho"] for claim in claims), own)
 
@@ -88,6 +97,7 @@ def claim(job: Job, job_id: str, *, only_check: bool = False) -> None:
             "keys_delta": math.fsum(each.release.keys_delta for each in job.plan.releases),
             "total": found.total,
             "period": _period(job),
+            "phase": _phase(job),
         }
         if only_check:
             return
@@ -97,6 +107,17 @@ def claim(job: Job, job_id: str, *, only_check: bool = False) -> None:
 def _period(job: Job) -> str | None:
     unit = job.plan.limit
     return unit.describe(job.plan.steps)["per"] if unit and unit.protect == "period" else None
+
+
+def _phase(job: Job) -> str | None:
+    """The same for jobs whose periods, of one length, begin at the same instants."""
+    per, steps = _period(job), job.plan.steps
+    if not (own := CalendarLength.parse(per, steps.timezone)):
+        return per and str(steps.start_micros % duration(per))
+    start = as_datetime(steps.start_micros).astimezone(zone_named(own.zone))
+    if own.days:
+        return f"{own.zone} {start.time()} {start.toordinal() % own.days}"
+    return f"{own.zone} {start.time()} {start.day} {(12 * start.year + start.month) % own.months}"
 
 
 def _path(folder: str, number: int) -> str:

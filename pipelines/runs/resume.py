@@ -49,7 +49,7 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
         _check_output(job, commit)
     state.tidy(commit)
     job = changed(job.seeded(storage.read(state.key_file(commit))), commit)
-    ledger.claim(job, commit.manifest["job_id"], only_check=True)
+    ledger.claim(job, commit.manifest["job_id"])  # it has published, even if no step is left
     _restate(replace(job, plan=as_stored(job.plan, commit.manifest)))
     return _noted(job), commit
 

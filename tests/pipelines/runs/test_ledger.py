@@ -36,11 +36,12 @@ def test_each_job_claims_once_and_one_too_many_publishes_nothing(tmp_path):
     assert claimed(tmp_path) == [0.5, 0.4]
 
 
-def test_a_job_that_has_begun_can_join_a_ledger(tmp_path):
+@pytest.mark.parametrize("released", [2, 8])
+def test_a_job_that_has_begun_can_join_a_ledger(tmp_path, released):
     project = job_in(tmp_path, "job", 0.5)
     with_ledger = project.settings["privacy"]
     project.change(privacy={"rho": 0.5})
-    project.run(2)
+    project.run(released)
     project.change(privacy=with_ledger)
     project.run(3)
     assert claimed(tmp_path) == [0.5]
@@ -93,6 +94,21 @@ def test_a_job_that_reads_the_ledger_otherwise_is_refused(tmp_path, settings, er
     job_in(tmp_path, "first", 0.1).run(1, None)
     with pytest.raises(FastGameError, match=error):
         job_in(tmp_path, "second", 0.1, **settings).run(1, None)
+
+
+@pytest.mark.parametrize("zone", [{}, {"timezone": "America/New_York"}])
+def test_periods_add_up_only_if_they_begin_together(tmp_path, zone):
+    def claim(start):
+        unit = {"field": "user", "allowance": 1, "per": "7d", "protect": "period"}
+        project = job_in(tmp_path, start, 0.1, unit=unit)
+        project.change(steps={"start": start, "every": "1d", "count": 14} | zone)
+        ledger.claim(read_job(project.file), start)
+
+    claim("2020-01-01")
+    claim("2020-07-01")
+    with pytest.raises(FastGameError, match="do not begin when"):
+        claim("2020-01-03")
+    assert claimed(tmp_path) == [0.1, 0.1]
 
 
 def test_a_lost_claim_is_noticed(tmp_path):
