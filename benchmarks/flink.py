@@ -8,6 +8,7 @@ import argparse
 import copy
 import functools
 import os
+import resource
 import tempfile
 import time
 from pathlib import Path
@@ -80,12 +81,22 @@ def idle(folder: Path) -> list[Row]:
         return [lag(run, topic, start, "idle topic", 0)]
 
 
+def cpu_seconds() -> np.ndarray:
+    """So far: of the task managers, and of commands that have ended, with their workers."""
+    pids = (file.read_text().strip() for file in Path(os.environ["STACK_DIR"]).glob("task-*.pid"))
+    ticks = sum(
+        int(n) for pid in pids for n in Path(f"/proc/{pid}/stat").read_text().split()[13:15]
+    )
+    python = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    return np.array([ticks / os.sysconf("SC_CLK_TCK"), python])
+
+
 def throughput(folder: Path, against: Path | None) -> list[Row]:
     topic, start, rows = Topic(folder, "create_time"), int(time.time()) - 1000, []
     times = fill(topic, start, 100, EVENTS)
     own = copy.deepcopy(topic.input)
     java = through_java(topic).input
-    readers = [("confluent-kafka", own, {}), ("Java", java, {})]
+    readers = [("Java", java, {}), ("confluent-kafka", own, {})]  # the first also warms Flink up
     if against:
         (package := folder / "against/fastgame_beam").mkdir(parents=True)
         for name in ("core", "transforms", "pipelines"):
@@ -98,11 +109,13 @@ def throughput(folder: Path, against: Path | None) -> list[Row]:
             steps=steps_from(start, 100),
             releases=RELEASES,
         )
+        before = cpu_seconds()
         with Launch(project, *FLINK, environment=environment) as run:
             assert run.exit_code(900) == 0, run.said
         assert_exact(project, start, times)
         rate = EVENTS / seconds_to(project, 100)
-        rows.append([f"throughput through {name}", f"{rate:,.0f} events a second"])
+        cpu = "CPU seconds: {:.0f} in Java, {:.0f} in Python".format(*cpu_seconds() - before)
+        rows.append([f"throughput through {name}", f"{rate:,.0f} events a second; {cpu}"])
         print(*rows[-1], f"(load {os.getloadavg()[0]:.1f})", flush=True)
     return rows
 
