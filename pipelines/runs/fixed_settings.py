@@ -83,7 +83,8 @@ def now_fixed(job: Job, commit: Commit) -> dict[str, Any]:
 def read_alike(source: Source, commit: Commit) -> bool:
     """Whether every run had the source's present settings. Format 1 did not note them."""
     now = _reading(source)
-    return bool(commit.fixed.get(_READINGS, {}).get(source.label, now) == now)
+    unnoted = None if source.label in commit.consumed else now
+    return bool(commit.fixed.get(_READINGS, {}).get(source.label, unnoted) == now)
 
 
 def _reading(source: Source) -> str:

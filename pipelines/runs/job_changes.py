@@ -1,5 +1,6 @@
 """Sets the step from which a change to a job counts. No event has a say in that."""
 
+import math
 import time
 from dataclasses import replace
 
@@ -25,38 +26,38 @@ def changed(job: Job, commit: Commit) -> Job:
     released = latest_step(job.output.path) if commit.live else commit.released
     steps, first = job.plan.steps, commit.released + 1
     begun = job.as_begun(commit.manifest, first, released)
+    if not commit.holds and raises_horizon(job, commit):
+        note = (
+            "An earlier version dropped any event that it read for a step after "
+            f"{commit.manifest['steps']['count']:,}. Such events are not counted."
+        )
+        job, begun = (replace(each, notes=(*job.notes, note)) for each in (job, begun))
     if not looks_back(begun, commit):
         return begun
-    notes, again = [], counted_files(job, commit) is not None
-    if widens(begun.plan.manifest(), commit.manifest):
-        if not again:
-            first = max(first, steps.ended_by(time.time_ns() // 1000) + 2)
-        if first > steps.count:
-            raise FastGameError(
-                f"New keys and releases could count from step {first:,}, but the last is "
-                f"{steps.count:,}. Raise `steps.count`."
-                + " Or put back every file that was counted, unless `input` has changed."
-                * (first > commit.released + 1)
+    if not (again := counted_files(job, commit) is not None):
+        first = max(first, steps.ended_by(time.time_ns() // 1000) + 2)
+    if first > steps.count:
+        why = ""
+        if first > commit.released + 1:
+            why = (
+                " They wait for a step that has not begun, unless every counted file is in place, "
+                "and this version read it with today's `input` settings."
             )
-        notes.append(f"New keys and releases count from step {first:,}.")
-    if _lost_its_future(begun, commit) and not again:
-        notes.append(
-            f"An earlier version dropped any event that it read for a step after "
-            f"{commit.manifest['steps']['count']:,}, and its input cannot be read again. Such "
-            "events are not counted."
+        raise FastGameError(
+            f"New keys and releases could count from step {first:,}, but the last is "
+            f"{steps.count:,}. Raise `steps.count`.{why}"
         )
-    begun = job.as_begun(commit.manifest, first, released)
-    return replace(begun, notes=(*job.notes, *notes), reads_again=again)
+    notes = (*job.notes, f"New keys and releases count from step {first:,}.")
+    return replace(job.as_begun(commit.manifest, first, released), notes=notes, reads_again=again)
 
 
 def looks_back(job: Job, commit: Commit) -> bool:
     """Whether the job counts events that the commit's runs read and did not keep."""
-    return widens(job.plan.manifest(), commit.manifest) or _lost_its_future(job, commit)
+    return widens(job.plan.manifest(), commit.manifest)
 
 
-def holds_now(job: Job, commit: Commit) -> bool:
-    """The next commit's `holds`: once the horizon is raised, all has been done that can be."""
-    return commit.holds or job.reads_again or _raised(job, commit)
+def raises_horizon(job: Job, commit: Commit) -> bool:
+    return bool(job.plan.steps.count > (commit.manifest["steps"]["count"] or math.inf))
 
 
 def counted_files(job: Job, commit: Commit) -> dict[str, list[InputFile]] | None:
@@ -80,11 +81,3 @@ def counted_files(job: Job, commit: Commit) -> dict[str, list[InputFile]] | None
             return None
         found[source.label] = files
     return found
-
-
-def _raised(job: Job, commit: Commit) -> bool:
-    return bool(job.plan.steps.count > commit.manifest["steps"]["count"])
-
-
-def _lost_its_future(job: Job, commit: Commit) -> bool:
-    return not commit.holds and _raised(job, commit)

@@ -10,7 +10,7 @@ from fastgame_beam.core.noise.randomness import new_noise_key
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import ledger
 from fastgame_beam.pipelines.runs.fixed_settings import check_settings, now_fixed
-from fastgame_beam.pipelines.runs.job_changes import changed, holds_now
+from fastgame_beam.pipelines.runs.job_changes import changed, raises_horizon
 from fastgame_beam.pipelines.runs.run_files import Piece, of_kind, pieces_of, read_pack
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder, job_id
 from fastgame_beam.transforms import storage
@@ -109,7 +109,7 @@ def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
         number=before.number + 1,
         manifest=manifest,
         fixed=now_fixed(job, before),
-        holds=holds_now(job, before),
+        holds=before.holds or raises_horizon(job, before),
     )
     if not before.number:
         return commit, [(f"outbox/0/{MANIFEST}", as_json(manifest))]

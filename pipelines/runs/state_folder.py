@@ -47,7 +47,7 @@ class Commit:
         bookmarks: for each source on Kafka, its topic and the next offset of each partition.
         lanes: for each topic that a stream reads without Java, how many readers share it.
         loads: for each source of Debezium's changes, when its first snapshot came.
-        holds: whether events past the horizon were kept; version 1 dropped them.
+        holds: false while the horizon is one past which version 1 dropped events.
     """
 
     number: int

@@ -236,7 +236,7 @@ def test_a_new_key_that_could_never_count_is_refused(tmp_path):
     project.add("new", daily(1))
     (tmp_path / "in" / "old.avro").unlink()
     project.change(releases={"hits": MORE})
-    with pytest.raises(FastGameError, match="put back every file"):
+    with pytest.raises(FastGameError, match="unless every counted file"):
         project.run()
 
 
@@ -264,16 +264,12 @@ def test_a_change_that_would_cost_more_is_refused(tmp_path, unit, releases, chan
 
 
 @pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
-@pytest.mark.parametrize("kept", [True, False], ids=["input kept", "input gone"])
-def test_a_job_of_format_1_takes_a_longer_horizon(tmp_path, mechanism, kept, caplog):
+def test_a_job_of_format_1_takes_a_longer_horizon(tmp_path, mechanism, caplog):
     shutil.unpack_archive(ROOT / "tests" / "formats" / f"folders-1-{mechanism}.zip", tmp_path)
     file = tmp_path / "job.yaml"
     file.write_text(file.read_text().replace("count: 8", "count: 12"))
-    if not kept:
-        (tmp_path / "in" / "first.avro").unlink()
-        write_events(tmp_path / "in" / "second.avro", [])
     run_job(read_job(file))
-    assert ("An earlier version dropped" in caplog.text) != kept
+    assert "An earlier version dropped" in caplog.text
     assert len([*tmp_path.glob("out/releases/*")]) == 12
     for wanted in tmp_path.glob("finished/releases/*"):
         old, new = (
