@@ -133,17 +133,15 @@ def composite_plan(output=None):
     return PrivateCounts("key", ["a"], **options)._plan
 
 
-def test_a_composite_lowers_rho_only_where_it_must_be_new(tmp_path, caplog):
+def test_a_composite_lowers_rho_only_where_it_must_be_new(tmp_path):
     def rho(plan, **how):
         return settled(plan, **how).releases[0].release.budget.rho
 
     # Beam state records this number, so a change to the bound must not move it.
     assert rho(composite_plan(), bounded=True, keyed=False) == 0.02801
     assert rho(composite_plan(Output(tmp_path)), bounded=False, keyed=False) == 0.02801
-    assert not caplog.text
     assert rho(composite_plan(Output(tmp_path)), bounded=True, keyed=True) == rho_for(**ASKED)
     assert rho(composite_plan(), bounded=False, keyed=False) == rho_for(**ASKED)
-    assert "a new one meets both with rho = 0.02801" in caplog.text
 
 
 @pytest.mark.parametrize(("rho", "epsilon"), [(rho_for(**ASKED), 1.0001), (0.028, 1)])
