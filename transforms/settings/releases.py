@@ -126,9 +126,10 @@ def read_release(
         resets = resets_for(steps, unit, setting.get("per", Setting.text))
         planned = Planned.of(name, design, budget, steps, window, per_key, resets)
 
+    calendar = planned.release.calendar
     fixed = {
         "kind": kind_name,
-        "window": planned.release.window,
+        "window": str(calendar[1]) if calendar else planned.release.window,
         "cells_per_key": per_key,
         **design.fixed,
     }

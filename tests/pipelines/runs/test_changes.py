@@ -263,6 +263,16 @@ def test_a_change_that_would_cost_more_is_refused(tmp_path, unit, releases, chan
     assert project.published() == before
 
 
+def test_a_calendar_window_is_not_one_of_its_most_steps(tmp_path):
+    releases = {"hits": HITS | {"window": "1mo"}}
+    project = Project(tmp_path, steps=lasting(100), releases=releases)
+    project.add("events", daily(1))
+    project.run(1)
+    project.change(releases={"hits": HITS | {"window": "32d"}})
+    with pytest.raises(FastGameError, match=r"window` changed"):
+        project.run(2)
+
+
 @pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
 def test_a_job_of_format_1_takes_a_longer_horizon(tmp_path, mechanism, caplog):
     shutil.unpack_archive(ROOT / "tests" / "formats" / f"folders-1-{mechanism}.zip", tmp_path)
