@@ -24,6 +24,28 @@ from fastgame_beam.core.compiled import Ints, Mask, Words, inline, kernel, trail
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]*)\.0+")
 _BOOLEANS = {"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"}
+_TYPE_NAME = re.compile(
+    r"string|int|long|float|double|boolean|bytes|array|map|\$(oid|date|number(Int|Long|Double|Decimal))"
+    r"|([a-z_][-\w]*\.)+[A-Z]\w*"
+)
+
+
+def unwrapped(value: Any) -> Any:
+    """A value without the name of its type, which Avro's and MongoDB's JSON put around it."""
+    if type(value) is not dict or len(value) != 1:
+        return value
+    ((name, inner),) = value.items()
+    if not isinstance(name, str) or not _TYPE_NAME.fullmatch(name):
+        return value
+    if name != "$date" or isinstance(inner, str):
+        return inner
+    try:
+        millis = int(inner["$numberLong"] if type(inner) is dict else inner)
+        return datetime.datetime.fromtimestamp(0, datetime.UTC) + datetime.timedelta(
+            0, 0, 0, millis
+        )
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
 
 
 def key_text(value: object) -> str | None:
@@ -37,6 +59,8 @@ def key_text(value: object) -> str | None:
         return str(value)
     if type(value) is str and value.isascii() and "." not in value:
         return _BOOLEANS.get(value, value)
+    if type(value) is dict:
+        value = unwrapped(value)
     if not isinstance(value, bool | str):
         with contextlib.suppress(TypeError):
             value = operator.index(value)  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.bounded.new_table_files import TABLE, new_table_files
 from fastgame_beam.pipelines.runs.same_file import Seen, look_at, moved_with, same_bytes
 from fastgame_beam.transforms.inputs.formats.files import read_split, split_file
 from fastgame_beam.transforms.inputs.formats.listing import (
@@ -28,7 +29,10 @@ _SAY_MOVED = "set `same_bytes: moved`"
 
 @dataclass
 class NewFiles:
-    """`consumed` maps the path of every file read, these included, to a `Seen` as a list."""
+    """`consumed` maps the path of every file read, these included, to a `Seen` as a list.
+
+    A table has one entry there, for all its files.
+    """
 
     input: Input
     consumed: dict[str, list[Any]]
@@ -36,8 +40,9 @@ class NewFiles:
     splits: list[Split] = field(default_factory=list)
 
     def check_unchanged(self) -> None:
-        now = set(list_files(self.input, optional=True)) if self.files else set()
-        if moved := [file.path for file in self.files if file not in now]:
+        plain = [file for file in self.files if not file.table]  # a table's files never change
+        now = set(list_files(self.input, optional=True)) if plain else set()
+        if moved := [file.path for file in plain if file not in now]:
             raise IncompleteFileError(
                 f"{moved[0]} changed while it was being read. Nothing was published: run again."
             )
@@ -58,8 +63,14 @@ def new_files(
     When `following`, files that are being written wait for a later run. What a file holds never
     makes it wait, since one record could then keep all the others out of a step.
     """
-    listed = _listed(input, optional=following or may_be_empty)
+    everything = _listed(input, optional=following or may_be_empty)
+    listed = [file for file in everything if not file.table]
     found, paths = NewFiles(input, dict(consumed)), {file.path for file in listed}
+    for file in new_table_files([f for f in everything if f.table], found.consumed, paths):
+        found.files.append(file)
+        found.splits += split_file(file, input, fields, optional)
+    tables = {key: found.consumed.pop(key) for key in [*found.consumed] if key.startswith(TABLE)}
+    consumed = dict(found.consumed)
     if moved_to:
         arrived = (file.path for file in listed if file.path not in consumed)
         for path, old in moved_with(moved_to, consumed.keys() - paths, arrived).items():
@@ -88,17 +99,18 @@ def new_files(
             continue
         found.files.append(file)
         found.splits += splits
+    found.consumed |= tables
     return found
 
 
 def _listed(input: Input, *, optional: bool) -> list[InputFile]:
     try:
-        return list_files(input)
+        return list_files(input, superseded=True)
     except NoFilesError as error:
         if not optional:
             raise
         _LOG.warning(error)
-        return list_files(input, optional=True)
+        return list_files(input, optional=True, superseded=True)
 
 
 def _unchanged(file: InputFile, old: Seen) -> Seen:

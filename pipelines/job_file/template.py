@@ -14,6 +14,7 @@ from typing import NamedTuple
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import visible
 from fastgame_beam.core.settings import PLACEHOLDER
+from fastgame_beam.transforms.inputs.formats.csv_files import looks_like_a_record
 from fastgame_beam.transforms.inputs.formats.debezium import column_name
 from fastgame_beam.transforms.inputs.formats.files import describe_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
@@ -31,8 +32,6 @@ _TIME_NAME = re.compile(
     rf"[@_]?(({_OTHER_WORD})[-_ ]?)?({_TIME_WORD})([-_ ]?({_TIME_WORD}|{_OTHER_WORD})){{0,2}}",
     re.IGNORECASE | re.ASCII,
 )
-# Every record has a time, so a first row that is a record has a cell like this.
-_NUMBER_OR_TIME = re.compile(r"^[-+]?\d+$|\d[-/:.]\d|\d{8}|\d\W+[A-Za-z]{3,9}\W+\d|\d, \d{4}")
 _LISTED_FIELDS = 200
 
 _ALLOWANCE = """\
@@ -96,7 +95,7 @@ def starter_job(path: str) -> Starter:
     if (description := next((one for one in described if one.fields), None)) is None:
         raise FastGameError(f"{path} has no fields. Name a file with a schema or a header.")
     fields = description.fields
-    if description.format in ("csv", "tsv") and any(map(_NUMBER_OR_TIME.search, fields)):
+    if description.format in ("csv", "tsv") and looks_like_a_record(fields):
         fields = {}
     settings, limit = [f"path: {_scalar(path)}"], _ALLOWANCE
     if "op" in fields and any(name.startswith("after.") for name in fields):
@@ -114,7 +113,7 @@ def _advice(format: str, fields: dict[str, str]) -> str:
     if not fields:
         return (
             "The input seems to have no header: its first row holds a number or a time. If so, "
-            "add a line that names the columns."
+            "name its columns in order, as in `columns: [at, shop]` under `input`."
         )
     listed = [f"  {visible(name)}: {kind}" for name, kind in fields.items()]
     return "\n".join(

@@ -1,16 +1,23 @@
 """The operator's account of what a run read. It is secret, and never reaches the output."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.job_file.job import Job, Source
-from fastgame_beam.transforms.inputs.extraction import Extraction
+from fastgame_beam.transforms.inputs.extraction import Extraction, Feed
 from fastgame_beam.transforms.inputs.formats.files import read_split
 from fastgame_beam.transforms.inputs.formats.splits import Split
+from fastgame_beam.transforms.inputs.key_spellings import (
+    check_forms,
+    check_near_misses,
+    count_spellings,
+)
+from fastgame_beam.transforms.inputs.losses import SEEN, accept_loss, check_losses, count_losses
 from fastgame_beam.transforms.inputs.usability import ENOUGH_TO_JUDGE, under
 from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.planning.job_plan import Plan
 
 _ALWAYS = ("rejected", "late", "out of range")
 _IF_ANY = (
@@ -22,12 +29,23 @@ _IF_ANY = (
 )
 
 
+def account(
+    plan: Plan, feeds: Sequence[Feed], batch: Batch, extraction: Extraction
+) -> Counter[str]:
+    """All that the checks below need to know of one batch of a file."""
+    tally = count_losses(plan, feeds, batch, clean=not extraction.tally["rejected"])
+    tally.update(count_spellings(plan, feeds, batch))
+    tally.update(extraction.tally)
+    return tally
+
+
 def read_source(
     job: Job, source: Source, splits: Iterable[Split], tally: Counter[str]
 ) -> Iterator[tuple[Batch, Extraction]]:
     """Each batch and its events, as a run would read them. Adds to `tally`."""
     for batch in (batch for split in splits for batch in read_split(split)):
-        tally.update((extraction := Extraction(job.plan, source.feeds, batch)).tally)
+        extraction = Extraction(job.plan, source.feeds, batch)
+        tally.update(account(job.plan, source.feeds, batch, extraction))
         yield batch, extraction
 
 
@@ -52,31 +70,41 @@ def reasons(tally: Mapping[str, int]) -> list[tuple[int, str]]:
     return [(count, reason) for reason, count in under("because: ", tally).items()]
 
 
+def check_keys(job: Job, tally: Counter[str], earlier: Sequence[str] = ()) -> list[str]:
+    """`check_forms`, on the tally of all a job's sources."""
+    return check_forms(((source.input, source.feeds) for source in job.sources), tally, earlier)
+
+
 def check_usable(job: Job, source: Source, tally: Counter[str], *, first: bool) -> list[str]:
-    """Refuses an input of which nothing is usable. Returns notices of releases left empty."""
+    """Refuses an input of which too little is usable. Returns notices of smaller losses."""
     records, steps = tally["records"], job.plan.steps
     kafka = source.input.kafka
     where = f"the topic {kafka.topic}" if kafka else ", ".join(source.input.paths)
-    if records >= (1 if first else ENOUGH_TO_JUDGE):
-        if tally["rejected"] == records and not tally["usable"]:
-            raise FastGameError(
-                f"Nothing in {where} is usable: all {records:,} records were rejected, most for "
-                f"this reason: {max(reasons(tally))[1]}. Check `time`, `time_unit`, `sign` and "
-                "the unit."
-            )
-        if tally["usable"] == tally["long before the start"]:
-            when = "long before" if tally["usable"] else "after"
-            raise FastGameError(
-                f"Nothing in {where} is usable: every event is {when} the steps, which start at "
-                f"{format_instant(steps.start_micros)}. Check `input.time_unit` (seconds read as "
-                "milliseconds land in 1970), `steps.start` and `steps.count`."
-            )
-    for feed in source.feeds:
-        selected = tally[f"selected by {feed.label}"]
-        if selected >= ENOUGH_TO_JUDGE and not tally[f"usable for {feed.label}"]:
+    strict = source.input.max_rejected < 1
+    losses = check_losses(source.input, tally, first=first) + check_near_misses(tally)
+    timed = tally["usable"] + tally["past the horizon"]
+    judged = timed and records >= (1 if first else ENOUGH_TO_JUDGE)
+    if judged and tally["usable"] == tally["long before the start"]:
+        when = "long before" if tally["usable"] else "after"
+        raise FastGameError(
+            f"Nothing in {where} is usable: every event is {when} the steps, which start at "
+            f"{format_instant(steps.start_micros)}. Check `input.time_unit` (seconds read as "
+            "milliseconds land in 1970), `steps.start` and `steps.count`."
+        )
+    for feed in source.feeds if strict else ():
+        enough = tally[f"selected by {feed.label}"] >= (ENOUGH_TO_JUDGE if source.input.live else 1)
+        if enough and not tally[f"usable for {feed.label}"]:
             _, reason = max(p for p in reasons(tally) if p[1].endswith(f" of {feed.label}"))
-            raise FastGameError(f"Nothing in {where} is usable: every record has {reason}.")
-    notices = [
+            raise FastGameError(
+                f"Nothing in {where} is usable: every record has {reason}. {accept_loss()}"
+            )
+        for name in feed.where.fields if first and tally["usable"] else ():
+            if not tally.get(SEEN + name, 1):
+                raise FastGameError(
+                    f"Nothing in {where} is usable: no record has a value in `{name}`, so none "
+                    f"passes the `where` of {feed.label}. {accept_loss()}"
+                )
+    notices = losses + [
         f"{tally[key]:,} keys of {key[12:]} are the text NA. If that means missing, set "
         '`input.missing: ["", NA]`.'
         for key in tally

@@ -27,6 +27,7 @@ def read_times(tmp_path, written, **settings):
         "2024-01-25T16:04:05+01:00[Europe/Paris]", "2024/1/25 15:04:05,0", "25.01.2024 15:04:05",
         "1/25/2024 3:04:05 PM", "Thu, 25 Jan 2024 15:04:05 GMT", "25/Jan/2024:08:04:05 -0700",
         "January 25th, 2024 at 3:04:05 p.m.", "Thu Jan 25 15:04:05 UTC 2024",
+        "2024-01-25 10:04:05 EST", "Thu Jan 25 16:04:05 CET 2024", "1/25/2024 10:04:05 AM EST",
         "Thu Jan 25 2024 16:04:05 GMT+0100 (Central European Standard Time)",
     ],
 )  # fmt: skip
@@ -44,7 +45,7 @@ def test_common_spellings_give_one_instant(tmp_path, text):
         "2024-01-25T25:00:00Z",
         "2024-01",
         "15:04",
-        "2024-01-25 15:04 EST",
+        "2024-01-25 15:04 IST",
         "0000-00-00 00:00:00",
         "2024-01-25+01:00",
         "13/13/2024",
@@ -113,3 +114,45 @@ def test_an_ambiguous_file_is_refused_until_a_setting_decides(
 @pytest.mark.parametrize("odd", [12345, "01/02/2024"])
 def test_one_ambiguous_record_among_sound_ones_is_only_invalid(tmp_path, odd):
     assert read_times(tmp_path, ["1970-01-01", odd]) == [0, None]
+
+
+@pytest.mark.parametrize(
+    ("time_format", "written"),
+    [
+        ("%d|%m|%Y %H:%M:%S.%f", ["01|02|1970 00:00:00", "01|02|1970 00:00:00.000000999"]),
+        ("%d|%m|%Y %H:%M:%S", ["01|02|1970 00:00:00.0", "01|02|1970 01:00:00 CET"]),
+        ("%d/%m/%Y", ["1/2/1970 0:00", "1.2.70", "1970-02-01T00:00:00Z", "1 Feb 1970"]),
+        (("%m/%d/%Y", "%Y%m%d"), ["2/1/1970", "19700201"]),
+    ],
+)
+def test_a_pattern_gives_the_order_and_other_spellings_are_still_read(
+    tmp_path, time_format, written
+):
+    assert set(read_times(tmp_path, written, time_format=time_format)) == {31 * 24 * HOUR}
+
+
+def test_no_spelling_is_read_against_the_patterns(tmp_path):
+    assert read_times(tmp_path, ["25/01/2024"], time_format="%m/%d/%Y") == [None]
+    assert read_times(tmp_path, ["2024-01-02 03:04"], time_format="%Y-%d-%m") == [None]
+    with pytest.raises(FastGameError, match="fits two patterns"):
+        read_times(tmp_path, ["01/02/2024"], time_format=("%m/%d/%Y", "%d/%m/%Y"))
+
+
+@pytest.mark.parametrize("time_format", [None, "%Y-%m-%d %H:%M CST"])
+def test_a_zones_letters_tell_the_two_sides_of_a_clock_change_apart(tmp_path, time_format):
+    written = ["2024-11-03 01:30 CDT", "2024-11-03 01:30 CST", "2024-11-03 01:30 PST"]
+    found = read_times(tmp_path, written, timezone="America/Chicago", time_format=time_format)
+    assert found == [parse_instant(f"2024-11-03T0{hour}:30Z") for hour in (6, 7, 9)]
+
+
+def test_letters_with_several_meanings_need_the_zone(tmp_path):
+    with pytest.raises(FastGameError, match=r"zone CST.*`timezone`"):
+        read_times(tmp_path, ["2024-01-25 23:04:05 CST"])
+    assert read_times(tmp_path, ["2024-01-25 23:04:05 CST"], timezone="Asia/Shanghai") == [INSTANT]
+
+
+def test_a_spreadsheets_days_are_on_the_wall_clock(tmp_path):
+    found = read_times(
+        tmp_path, [25569, "45316.66950231481", 5], time_unit="excel", timezone="+01:00"
+    )
+    assert found == [-HOUR, INSTANT, None]

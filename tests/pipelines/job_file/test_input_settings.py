@@ -51,7 +51,9 @@ FILE, TOPIC = "path: a, time: at", "pubsub: {topic: projects/p/topics/t}"
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("path: a", "`time` is missing"),
+        ("path: a, time: []", "names no field"),
+        (f"{FILE}, max_rejected: 5", "share from 0 to 1"),
+        (f"{FILE}, types: {{a: money}}", "not a type"),
         ("time: at", "names no source"),
         ("path: [], time: at", "lists no path"),
         (f"{FILE}, time_zone: UTC", "Did you mean `timezone`"),

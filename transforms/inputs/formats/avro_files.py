@@ -21,6 +21,7 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats.avro_records import MAGIC, AvroDecoder, missing_fields
 from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
 from fastgame_beam.transforms.inputs.formats.avro_versions import Inherited, agreed, inherit
+from fastgame_beam.transforms.inputs.formats.compression import zstd
 from fastgame_beam.transforms.inputs.formats.limits import (
     BATCH_BYTES,
     BATCH_ROWS,
@@ -36,7 +37,6 @@ from fastgame_beam.transforms.inputs.formats.listing import (
 )
 from fastgame_beam.transforms.inputs.formats.selection import Selection
 from fastgame_beam.transforms.inputs.formats.splits import Description, Split
-from fastgame_beam.transforms.inputs.formats.text_files import zstd
 from fastgame_beam.transforms.inputs.values.columns import Column, Table
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import open_file

@@ -2,12 +2,14 @@
 
 import contextlib
 import csv
+import json
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from operator import itemgetter
+from typing import NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -17,8 +19,9 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats.csv_records import Header, records, row_reader
 from fastgame_beam.transforms.inputs.formats.limits import BATCH_BYTES, BATCH_ROWS, MAX_RECORD_BYTES
 from fastgame_beam.transforms.inputs.formats.listing import InputFile
-from fastgame_beam.transforms.inputs.formats.selection import Selection
+from fastgame_beam.transforms.inputs.formats.selection import MissingFieldError, Selection
 from fastgame_beam.transforms.inputs.formats.splits import Description, Split
+from fastgame_beam.transforms.inputs.formats.stand_ins import stand_in
 from fastgame_beam.transforms.inputs.formats.text_files import (
     NOT_TEXT,
     Lines,
@@ -31,6 +34,8 @@ from fastgame_beam.transforms.inputs.values.spec import Input
 
 _DELIMITERS = ",\t;|"
 _HEADER_LINES = 100
+_NUMBER_OR_TIME = re.compile(r"^[-+]?\d+$|\d[-/:.]\d|\d{8}|\d\W+[A-Za-z]{3,9}\W+\d|\d, \d{4}")
+_NAME_THEM = "name its columns in order, as in `columns: [at, shop]`"
 
 
 @dataclass(frozen=True)
@@ -40,16 +45,16 @@ class CsvSplit(Split):
     header: Header
 
 
-def describe(file: InputFile, input: Input) -> Description:
+def describe(file: InputFile, input: Input, wanted: Sequence[str] = ()) -> Description:
     with open_lines(file.path, input.encoding) as lines:
-        header, _ = _read_header(lines, input, [input.time] if input.time else [])
+        header, _ = _read_header(lines, input, wanted or input.time_fields, file.path)
     fields = dict.fromkeys(filter(None, header.names), "text")
     return Description("tsv" if header.delimiter == "\t" else "csv", lines.codec, fields)
 
 
 def split(file: InputFile, selection: Selection) -> Sequence[Split]:
     with open_lines(file.path, selection.input.encoding) as lines:
-        header, has_rows = _read_header(lines, selection.input, selection.required)
+        header, has_rows = _read_header(lines, selection.input, selection.named, file.path)
     if not header.names:
         return []
     for path in selection.paths:
@@ -58,17 +63,67 @@ def split(file: InputFile, selection: Selection) -> Sequence[Split]:
         if not found and path in selection.required:
             for name in filter(undecodable, header.names):
                 raise unknown_encoding(header.line, name)
-            selection.refuse(path, filter(None, header.names))
+            _refuse(file, header, selection, path)
     return [CsvSplit(file.path, selection.delimited(header.delimiter), header)] * has_rows
 
 
-def _read_header(lines: Lines, input: Input, wanted: Sequence[str]) -> tuple[Header, bool]:
-    """The header, under any title lines, and whether anything follows it."""
+def looks_like_a_record(names: Iterable[str]) -> bool:
+    """Nearly every record has a time or a number, and few headers do."""
+    return any(map(_NUMBER_OR_TIME.search, names))
+
+
+def _refuse(file: InputFile, header: Header, selection: Selection, path: str) -> NoReturn:
+    """Says why a file lacks a column, and offers no record's values as names."""
+    names = list(filter(None, header.names))
+    if selection.input.columns or any(map(header.find, selection.required)):
+        selection.refuse(path, names)
+    with open_lines(file.path, selection.input.encoding) as lines:
+        for line in islice(lines, _HEADER_LINES):
+            named = re.findall(r"[^\s,;|#]+", line.partition(":")[2] or line)
+            if line.startswith("#") and path in named:
+                delimiter = "tab" if header.delimiter == "\t" else f'"{header.delimiter}"'
+                raise MissingFieldError(
+                    f"has no header, but a comment at line {lines.number} that names its columns. "
+                    f"Set `columns: {json.dumps(named)}` and `delimiter: "
+                    f"""{delimiter if len(names) > 1 else '" "'}`.""",
+                    path,
+                )
+    if looks_like_a_record(names):
+        raise MissingFieldError(
+            f"has no field `{path}`, and seems to have no header: line {header.line} holds a "
+            f"number or a time. If so, {_NAME_THEM}.",
+            path,
+        )
+    selection.refuse(path, names, f"If the file has no header, {_NAME_THEM}.")
+
+
+def _stated_header(head: list[str], input: Input) -> Header:
+    """With no header to show the delimiter, the setting or a comma is it: no record may decide."""
+    delimiter = input.delimiter or ("\t" if input.format == "tsv" else ",")
+    header = Header(list(input.columns), delimiter, 0)
+    for row in islice(_leading_rows(head, delimiter, input.quoting), 1):
+        if not header.is_repeated_by(row.names) and all(map(row.find, filter(None, input.columns))):
+            raise FastGameError(
+                f"has a header at line {row.line} that differs from `columns`. Remove that "
+                "setting, or give all files the same columns."
+            )
+    return header
+
+
+def _read_header(
+    lines: Lines, input: Input, wanted: Sequence[str], path: str
+) -> tuple[Header, bool]:
+    """The header, under any title lines, and whether anything follows it.
+
+    It is the first row that gives all `wanted` fields in any way, so no later record can outbid it.
+    """
     head = []
     for line in lines:
         head.append(line)
         if len(head) == _HEADER_LINES or lines.size > MAX_RECORD_BYTES:
             break
+    if input.columns:
+        return _stated_header(head, input), any(line.strip() for line in chain(head, lines))
     delimiters = input.delimiter or ("\t" if input.format == "tsv" else _DELIMITERS)
     if head and not input.delimiter and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):
         delimiters, head[0] = declared[1], "\n"
@@ -78,8 +133,11 @@ def _read_header(lines: Lines, input: Input, wanted: Sequence[str]) -> tuple[Hea
         rows = list(_leading_rows(head, delimiter, input.quoting))
         widths = Counter(len(row.names) for row in rows)
         for row in rows:
+            if best_score[0] == len(wanted) > 0 and row.line > best.line:
+                break
             named = sum(map(bool, row.names))
-            found = sum(bool(row.find(name)) for name in wanted)
+            own = dict.fromkeys(row.names, "text")
+            found = sum(bool(row.find(name) or stand_in(name, own, path)) for name in wanted)
             # Failing the job's own names, the header is the first well-filled row of usual width.
             whole = bool(wanted) and found == len(wanted)
             usual = widths[len(row.names)] if named > 1 and not whole else 0
@@ -101,7 +159,7 @@ def _leading_rows(head: list[str], delimiter: str, quoting: str | None) -> Itera
 def read(part: CsvSplit) -> Iterator[Table]:
     header, input = part.header, part.selection.input
     indices = {path: found[0] for path in part.selection.paths if (found := header.find(path))}
-    pick = itemgetter(*indices.values(), 0)
+    pick = itemgetter(*indices.values(), 0) if indices else lambda row: row[:1]
     with open_lines(part.path, input.encoding) as lines:
         found_rows = records(lines, header, part.selection.event_input)
         while True:

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.keys import key_text, unwrapped
 from fastgame_beam.transforms.inputs.formats.limits import MAX_NESTING
 from fastgame_beam.transforms.inputs.formats.logical_types import meaning_of
 
+_KEYS = ("key", "Key", "name", "Name")
 _AVRO_KINDS = {"int32": "int", "int64": "long", "struct": "record"}
 _WORDS = {
     str: "text",
@@ -24,13 +26,24 @@ _WORDS = {
 def parse_record(text: str | bytes) -> dict[str, Any] | None:
     """A JSON object, or None for a tombstone."""
     try:
-        record = json.loads(text)
-        if type(record) is dict and len(record) == 2 and "schema" in record and "payload" in record:
-            record = _typed(record["payload"], record["schema"])
+        return as_record(json.loads(text))
+    except FastGameError:
+        raise
     except RecursionError:
         raise FastGameError("is nested too deeply") from None
-    except (ValueError, TypeError, KeyError, AttributeError, OverflowError):
+    except ValueError:
         raise FastGameError("is not valid JSON") from None
+
+
+def as_record(record: Any) -> dict[str, Any] | None:
+    """`parse_record` for a decoded value. Some writers put each record in a JSON string."""
+    if type(record) is str and type(inner := _opened(record)) is dict:
+        record = inner
+    if type(record) is dict and len(record) == 2 and "schema" in record and "payload" in record:
+        try:
+            record = _typed(record["payload"], record["schema"])
+        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
+            raise FastGameError("does not fit its own `schema`") from None
     if record is not None and type(record) is not dict:
         raise FastGameError("is not a JSON object")
     return record
@@ -55,17 +68,42 @@ def _typed(value: Any, schema: Any) -> Any:
 
 
 def value_at(record: Any, path: str, absent: Any = None) -> Any:
-    """The value under a dotted path. A key may itself hold dots."""
-    if type(record) is not dict:
+    """The value under a dotted path. A key may itself hold dots.
+
+    The path also leads into JSON that is held as text, and through lists of keys with values.
+    """
+    if type(record) is not dict and type(record := _opened(record)) is not dict:
         return absent
     if path in record:
         return record[path]
     dot = path.find(".")
     while dot >= 0:
-        if type(inner := record.get(path[:dot])) is dict:
+        if type(inner := _opened(record.get(path[:dot]))) is dict:
             return value_at(inner, path[dot + 1 :], absent)
         dot = path.find(".", dot + 1)
+    if (inner := unwrapped(record)) is not record and type(inner := _opened(inner)) is dict:
+        return (
+            value_at(inner, path, absent) if unwrapped(inner) is inner else inner.get(path, absent)
+        )
     return absent
+
+
+def _opened(value: Any) -> Any:
+    """A value as the mapping that it holds, if it holds one."""
+    if type(value) in (str, bytes):
+        try:
+            value = json.loads(value)
+        except (ValueError, RecursionError):
+            return None
+    if type(value) is not list:
+        return value
+    entries = {}
+    for entry in value:
+        if type(entry) is dict and (name := next((n for n in _KEYS if n in entry), None)):
+            rest = {own: part for own, part in entry.items() if own != name}
+            alone = len(rest) == 1 and str(*rest).lower() == "value"
+            entries[key_text(entry[name])] = rest.popitem()[1] if alone else rest
+    return entries
 
 
 def leaves(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

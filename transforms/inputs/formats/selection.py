@@ -1,32 +1,52 @@
 """Which fields to decode for a job, and how decoded records become its events."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
 from fastgame_beam.core.errors import FastGameError, suggest
 from fastgame_beam.transforms.inputs.formats import debezium
+from fastgame_beam.transforms.inputs.formats.stand_ins import StandIn
 from fastgame_beam.transforms.inputs.values.columns import Table
 from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.inputs.values.time_columns import joined_times
+
+
+class MissingFieldError(FastGameError):
+    """A source that lacks a field of the job."""
+
+    def __init__(self, message: str, path: str = "") -> None:
+        super().__init__(message)
+        self.path = path
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The fields that a job reads from an input, besides its time and sign."""
+    """The fields that a job reads from an input, besides its time and sign.
+
+    `stand_ins` give the paths that one file does not store under their own names.
+    """
 
     input: Input
     fields: tuple[str, ...]
     optional: tuple[str, ...] = ()
+    stand_ins: tuple[tuple[str, StandIn], ...] = ()
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The dotted paths that a source must give, itself or through stand-ins."""
+        return self.paths_of(self._needed)
 
     @property
     def required(self) -> tuple[str, ...]:
         """The dotted paths that a source must have."""
-        return self.paths_of(self._needed)
+        return self._stored(self.named)
 
     @property
     def paths(self) -> tuple[str, ...]:
         """The dotted paths to decode."""
-        return self.paths_of((*self._needed, *self.optional))
+        extra = debezium.OPTIONAL if self.input.envelope else ()
+        return self._stored((*self.paths_of((*self._needed, *self.optional)), *extra))
 
     @property
     def event_input(self) -> Input:
@@ -39,19 +59,31 @@ class Selection:
 
     def events(self, records: Table) -> Table:
         """The events that decoded records stand for."""
-        if not self.input.envelope:
-            return records
-        return debezium.expand(records, (*self._needed, *self.optional))
+        if self.stand_ins:
+            found = {path: one.column(records) for path, one in self.stand_ins}
+            records = replace(records, columns=records.columns | found)
+        if self.input.envelope:
+            fields = (*self._needed, *self.optional)
+            records = debezium.expand(records, fields, self.input.initial_load_ends)
+        if parts := self.input.time_parts:
+            time = joined_times([records.columns[part] for part in parts])
+            records = replace(records, columns=records.columns | {str(self.input.time): time})
+        return records
 
-    def refuse(self, path: str, known: Iterable[str]) -> NoReturn:
+    def with_stand_ins(self, found: Mapping[str, StandIn]) -> "Selection":
+        return replace(self, stand_ins=(*self.stand_ins, *found.items()))
+
+    def refuse(self, path: str, known: Iterable[str], hint: str = "") -> NoReturn:
         """Raises the error for a required path that a source lacks."""
+        name = path
         if self.input.envelope:
             if path in debezium.ENVELOPE:
                 raise FastGameError(
                     f"has no field `{path}`, so it holds no Debezium envelopes. Remove `envelope`."
                 )
-            path, known = debezium.column_name(path), set(map(debezium.column_name, known))
-        raise FastGameError(f"has no field `{path}`. {suggest(path, known)}")
+            name, known = debezium.column_name(path), set(map(debezium.column_name, known))
+        message = f"has no field `{name}`. {suggest(name, known)} {hint}"
+        raise MissingFieldError(message.strip(), path)
 
     def lacking(self, unseen: Sequence[str]) -> list[str]:
         """Which required paths a source without a schema lacks, if no record has shown `unseen`."""
@@ -61,7 +93,12 @@ class Selection:
         """The selection for a CSV file whose header has shown its delimiter."""
         return replace(self, input=replace(self.input, delimiter=delimiter))
 
+    def _stored(self, paths: tuple[str, ...]) -> tuple[str, ...]:
+        found = dict(self.stand_ins)
+        stored = (found[path].stored if path in found else path for path in paths)
+        return tuple(dict.fromkeys(path for path in stored if path is not None))
+
     @property
     def _needed(self) -> tuple[str, ...]:
-        named = (self.event_input.time, self.input.sign, *self.fields)
+        named = (*self.event_input.time_fields, self.input.sign, *self.fields)
         return tuple(field for field in named if field is not None)

@@ -1,37 +1,20 @@
-"""Opens CSV and JSON Lines files as lines, through their compression and encoding."""
+"""Opens CSV and JSON files as lines, through their compression and encoding."""
 
-import bz2
-import gzip
+import codecs
 import io
 import json
-import lzma
 import re
-import sys
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms.inputs.formats.compression import DAMAGE, decompressed
 from fastgame_beam.transforms.inputs.formats.limits import MAX_RECORD_BYTES
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
 from fastgame_beam.transforms.storage import open_file
 
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
-
-__all__ = ["NOT_TEXT", "Lines", "open_lines", "undecodable", "unknown_encoding", "zstd"]
-
 NOT_TEXT = "has bytes that are not text in the file's encoding"
-_CODECS: dict[bytes, tuple[str, Any]] = {
-    rb"\x1f\x8b": ("gzip", gzip),
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": ("bzip2", bz2),
-    rb"\xfd7zXZ\x00": ("xz", lzma),
-    rb"\x28\xb5\x2f\xfd": ("zstandard", zstd),
-}
 _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 
 
@@ -64,17 +47,16 @@ class Lines:
 def open_lines(path: str, encoding: str | None) -> Iterator[Lines]:
     """Opens a text file. A byte-order mark outranks `encoding`; bad bytes become surrogates."""
     with ExitStack() as stack:
-        stream: Any = stack.enter_context(open_file(path))
-        head, codec = stream.read(16), "none"
-        stream.seek(0)
+        stored = stack.enter_context(open_file(path))
         try:
-            for magic, (name, module) in _CODECS.items():
-                if re.match(magic, head):
-                    stream, codec = stack.enter_context(module.open(stream)), name
-                    head = stream.read(16)
-                    stream.seek(0)
-                    break
+            head = decompressed(stored, path)[1].read(16)
+            codec, stream = decompressed(stored, path)
             marked = json.detect_encoding(head)
+            if marked.endswith(("-le", "-be")) and not _is_text(head, marked):
+                raise FastGameError(
+                    "is neither text nor in a compression that can be read: gzip, bzip2, xz, "
+                    "zstandard, deflate, snappy or lz4. Hadoop's need the name .snappy or .lz4."
+                )
             encoding = marked if marked != "utf-8" else encoding or marked
             text = io.TextIOWrapper(stream, encoding, "surrogateescape", newline="")
             yield Lines(stack.enter_context(text), codec)
@@ -83,10 +65,28 @@ def open_lines(path: str, encoding: str | None) -> Iterator[Lines]:
                 "ends in the middle of its compressed data: "
                 "it was cut short, or is still being written."
             ) from None
-        except (zlib.error, lzma.LZMAError, zstd.ZstdError, gzip.BadGzipFile) as error:
+        except DAMAGE as error:
             raise FastGameError(f"is damaged: {error}.") from None
         except UnicodeError as error:
             raise FastGameError(f"is not {encoding} text ({error}). Set `encoding`.") from None
+
+
+def encoding_named(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise FastGameError(
+            f"`{name}` is not an encoding. Try utf-8, cp1252 or shift_jis."
+        ) from None
+    return codecs.lookup(name).name
+
+
+def _is_text(head: bytes, encoding: str) -> bool:
+    """Whether bytes bear out an encoding that was guessed from their zeros."""
+    try:
+        return "\0" not in codecs.getincrementaldecoder(encoding)().decode(head)
+    except UnicodeError:
+        return False
 
 
 def undecodable(value: object) -> bool:
@@ -96,7 +96,7 @@ def undecodable(value: object) -> bool:
 
 def unknown_encoding(line: int, text: str) -> FastGameError:
     """The refusal of a file that is not UTF-8 and does not say what it is."""
-    shown = text[:100].encode(errors="surrogateescape").decode(errors="backslashreplace")
+    shown = text[:100].strip().encode(errors="surrogateescape").decode(errors="backslashreplace")
     return FastGameError(
         f"is not UTF-8: line {line} has `{shown}`. Set `encoding`, as in `cp1252` or "
         "`shift_jis`, or to `utf-8` to reject such records."

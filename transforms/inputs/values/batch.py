@@ -11,11 +11,13 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.values.columns import (
     FIRST_TIME,
     LAST_TIME,
+    Column,
     Doubt,
     Table,
     column_keys,
     python_values,
 )
+from fastgame_beam.transforms.inputs.values.key_types import as_booleans, as_numbers
 from fastgame_beam.transforms.inputs.values.number_columns import column_numbers
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.time_columns import column_times
@@ -41,11 +43,12 @@ class Batch:
         self.source = source
         self.faults = table.faults
         self._table = table
-        self._input = input
+        self.input = input
         self._lenient = lenient
         self._times = times
         self._keys: dict[str, tuple[Words, Mask]] = {}
         self._numbers: dict[str, Floats] = {}
+        self._typed: dict[str, Column] = {}
 
     @classmethod
     def from_columns(
@@ -68,42 +71,59 @@ class Batch:
     def times(self) -> tuple[Ints, Mask]:
         """Microseconds since the epoch, and which rows have a time."""
         if self._times is None:
-            if (field := self._input.time) is None:
-                return np.zeros(len(self), np.int64), np.zeros(len(self), bool)
+            if (field := self.input.time) is None:
+                fixed = self.input.fixed_time
+                return np.full(len(self), fixed or 0), np.full(len(self), fixed is not None)
             self._times = self.times_in(field)
         return self._times
 
     def times_in(self, field: str) -> tuple[Ints, Mask]:
         """Any field, read as the input's time is."""
-        times, valid, doubt = column_times(self._table.columns[field], self._input)
+        times, valid, doubt = column_times(self._table.columns[field], self.input)
         self._refuse(field, doubt)
         return times, valid
 
     def signs(self) -> NDArray[np.int8]:
         """+1 for an insertion, -1 for a deletion and 0 for an invalid sign."""
-        if self._input.sign is None:
+        if self.input.sign is None:
             return np.ones(len(self), np.int8)
-        signs = self.numbers(self._input.sign)
+        signs = self.numbers(self.input.sign)
         return np.where(np.abs(signs) == 1, signs, 0).astype(np.int8)
 
     def keys(self, field: str) -> tuple[Words, Mask]:
         """The fingerprints of a field, and which rows have a key."""
         if field not in self._keys:
-            self._keys[field] = column_keys(self._table.columns[field])
+            self._keys[field] = column_keys(self.column(field))
         return self._keys[field]
 
     def numbers(self, field: str) -> Floats:
         """A field as finite numbers, with NaN for every other value."""
         if field not in self._numbers:
             column = self._table.columns[field]
-            numbers, doubt = column_numbers(column, self._input.decimal, self._input.delimiter)
+            numbers, doubt = column_numbers(column, self.input.decimal, self.input.delimiter)
             self._refuse(field, doubt)
             self._numbers[field] = numbers
         return self._numbers[field]
 
     def values(self, field: str) -> list[Any]:
         """A field as plain Python values."""
-        return python_values(self._table.columns[field])
+        return python_values(self.column(field))
+
+    def column(self, field: str) -> Column:
+        """A field as it is stored, or in the type that the input states for it."""
+        if (type := dict(self.input.types).get(field, "text")) == "text":
+            return self.stored(field)
+        if field not in self._typed:
+            values = python_values(self.stored(field))
+            self._typed[field] = (
+                as_booleans(values)
+                if type == "boolean"
+                else as_numbers(values, self.numbers(field), type)
+            )
+        return self._typed[field]
+
+    def stored(self, field: str) -> Column:
+        return self._table.columns[field]
 
     def _refuse(self, field: str, doubt: Doubt | None) -> None:
         if doubt and doubt.typical and not self._lenient:

@@ -147,6 +147,16 @@ def descend(array: pa.Array, steps: Sequence[str]) -> pa.Array:
     return array
 
 
+def each_distinct(column: Column, test: Callable[[Any], bool]) -> Mask:
+    """A test of each value, made once for equal ones where that is quick."""
+    if isinstance(column, list) or pa.types.is_nested(column.type) or not len(column):
+        return np.array([*map(test, python_values(column))], bool)
+    if column.null_count == len(column):
+        return np.full(len(column), test(None))
+    coded = column.dictionary_encode(null_encoding="encode")
+    return np.array([*map(test, python_values(coded.dictionary))], bool)[coded.indices.to_numpy()]
+
+
 def python_values(column: Column) -> list[Any]:
     """Plain Python values; None for one that Python cannot hold."""
     if isinstance(column, list):

@@ -7,11 +7,15 @@ import re
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fastgame_beam.core.compiled import Floats, Mask
+from fastgame_beam.core.keys import unwrapped
 from fastgame_beam.transforms.inputs.values import columns
 
 PLAIN_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,4})?"
+# Not the cent sign, which may stand beside dollars.
+CURRENCY = r"[A-Z]{0,2}\$|[£¥\x{20a0}-\x{20c0}\x{ffe5}]"
 _GROUP_OR_FRACTION = "[-+(\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}[-)]?"
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 _TYPOGRAPHY = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-.,"}
@@ -40,6 +44,9 @@ def column_numbers(
     if isinstance(column, list):
         found = np.array([_number(value) for value in column], np.float64)
         if np.isnan(found).any():
+            if dict in set(map(type, column)):
+                column = [*map(unwrapped, column)]
+                found = np.array([_number(value) for value in column], np.float64)
             written, doubt = _read_texts(columns.as_texts(column), mark, delimiter)
             found = np.where(np.isnan(found), written, found)
     elif columns.is_text(column):
@@ -67,7 +74,11 @@ def _number(value: object) -> float:
 def _read_texts(
     texts: pa.Array, mark: str | None, delimiter: str | None
 ) -> tuple[Floats, columns.Doubt | None]:
-    plain = columns.matches(texts, r"[-+]?[0-9]+" if mark == "," else PLAIN_NUMBER)
+    usual = r"[-+]?[0-9]+" if mark == "," else PLAIN_NUMBER
+    if not (plain := columns.matches(texts, usual))[columns.present(texts)].all():
+        signed = rf"^([-+(\x{{2212}}]?)(?:{CURRENCY})\pZ?|\pZ?(?:{CURRENCY})([-)]?)$"
+        texts = pc.replace_substring_regex(texts, signed, r"\1\2")
+        plain = columns.matches(texts, usual)
     found = np.full(len(texts), np.nan)
     found[plain] = texts.filter(plain).cast(pa.float64()).to_numpy()
     rest = np.flatnonzero(~plain & columns.matches(texts, r".{0,40}[0-9\x{ff10}-\x{ff19}].{0,40}"))

@@ -4,14 +4,16 @@ import contextlib
 import decimal
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta, tzinfo
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fastgame_beam.core.compiled import Floats, Ints, Mask
-from fastgame_beam.core.keys import key_text
+from fastgame_beam.core.keys import key_text, unwrapped
 from fastgame_beam.core.written_times import (
     EPOCH,
     MICROSECOND,
@@ -29,8 +31,9 @@ _ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?"
 _YEAR_LAST = r"\d\d?[-/.] ?\d\d?[-/.].*"
 _NO_UNIT = (
     "is a plain number. Set `time_unit` to s, ms, us or ns for a time since 1970, "
-    "or `time_format` for one like 20130131."
+    "or to excel for a spreadsheet's count of days; or `time_format` for one like 20130131."
 )
+_EXCEL_1970 = 25_569
 
 
 def column_times(column: columns.Column, input: Input) -> tuple[Ints, Mask, columns.Doubt | None]:
@@ -38,6 +41,18 @@ def column_times(column: columns.Column, input: Input) -> tuple[Ints, Mask, colu
     times, doubt = _read(column, input)
     valid = (times >= columns.FIRST_TIME) & (times <= columns.LAST_TIME)
     return np.where(valid, times, 0), valid, doubt
+
+
+def joined_times(parts: Sequence[columns.Column]) -> columns.Column:
+    """A time that is spread over several fields, as text with a space between them."""
+    first, *others = (
+        columns.as_texts([key_text(value) for value in columns.python_values(part)])
+        for part in parts
+    )
+    # Spreadsheets and databases give a date its midnight, and a time of day a date of no meaning.
+    first = pc.replace_substring_regex(first, r"[T ]00:00:00(\.0+)?(Z|\+00:00)?$", "")
+    others = [pc.replace_substring_regex(part, r"^1899-12-3[01][T ]", "") for part in others]
+    return pc.binary_join_element_wise(first, *others, " ")
 
 
 def _read(column: columns.Column, input: Input) -> tuple[Ints, columns.Doubt | None]:
@@ -54,7 +69,7 @@ def _read(column: columns.Column, input: Input) -> tuple[Ints, columns.Doubt | N
         times = _from_local(
             columns.filled(column.view(pa.int32())).astype(np.int64) * columns.DAY, zone
         )
-    elif pa.types.is_signed_integer(column.type) and input.time_unit:
+    elif pa.types.is_signed_integer(column.type) and input.time_unit in columns.NANOSECONDS:
         times, possible = columns.scaled(
             columns.filled(column).astype(np.int64), columns.NANOSECONDS[input.time_unit]
         )
@@ -78,7 +93,7 @@ def _from_floats(counts: Floats, factor: int) -> tuple[Ints, Mask]:
 
 
 def _read_values(values: list[object], input: Input) -> tuple[Ints, columns.Doubt | None]:
-    if input.time_unit and set(map(type, values)) == {int}:
+    if input.time_unit in columns.NANOSECONDS and set(map(type, values)) == {int}:
         with contextlib.suppress(OverflowError):
             return _read(pa.array(values, pa.int64()), input)
     if input.time_unit and input.time_format:  # Debezium's clocks have a unit of their own.
@@ -91,6 +106,8 @@ def _read_values(values: list[object], input: Input) -> tuple[Ints, columns.Doub
     texts: list[object] = [None] * len(values)
     typed = {}
     for row, value in enumerate(values):
+        if type(value) is dict:
+            value = unwrapped(value)
         if isinstance(value, str | bytes):
             texts[row] = value
         elif isinstance(value, datetime):
@@ -142,20 +159,26 @@ def _read_usual_texts(texts: pa.Array, input: Input, times: Ints) -> None:
         rows = columns.matches(texts, _ISO)
         local = columns.filled(texts.filter(rows).cast(pa.timestamp("us")).view(pa.int64()))
         times[rows] = _from_local(local, zone_named(input.timezone))
-    if input.time_unit:
+    if input.time_unit in columns.NANOSECONDS:
         rows = columns.matches(texts, r"-?[1-8]?\d{1,18}")
         times[rows] = _read(texts.filter(rows).cast(pa.int64()), input)[0]
 
 
 def _read_text(text: str, input: Input) -> int:
+    zone = zone_named(input.timezone)
     if input.time_format or not re.fullmatch(PLAIN_NUMBER, text):
-        moment = read_time(text, input.time_format)
-        return _NO_TIME if moment is None else microseconds(moment, zone_named(input.timezone))
+        moment = read_time(text, input.time_format, zone, input.first_year)
+        return _NO_TIME if moment is None else microseconds(moment, zone)
     if not input.time_unit:
         raise AmbiguousTimeError(_NO_UNIT)
     count = decimal.Decimal(text)
     if abs(count) >= 2**63 - 2:
         return _NO_TIME
+    if input.time_unit == "excel":  # A wall clock's time, to the millisecond.
+        if not 61 <= count < 2_958_465:  # Before March 1900, spreadsheets disagree.
+            return _NO_TIME
+        millis = round((count - _EXCEL_1970) * 86_400_000)
+        return microseconds(EPOCH + timedelta(milliseconds=millis), zone)
     time = math.floor(count * columns.NANOSECONDS[input.time_unit] / 1000)
     return time if columns.FIRST_TIME <= time <= columns.LAST_TIME else _NO_TIME
 

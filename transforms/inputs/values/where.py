@@ -10,7 +10,8 @@ from fastgame_beam.core.compiled import Mask
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.keys import fingerprints, key_text
 from fastgame_beam.core.steps import as_datetime
-from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME
+from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME, each_distinct
+from fastgame_beam.transforms.inputs.values.key_types import NO_TEXT, is_number, plainest
 
 if TYPE_CHECKING:
     from fastgame_beam.transforms.inputs.values.batch import Batch
@@ -18,12 +19,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class OneOf:
-    """Holds where a field, read as a key, is among `keys`."""
+    """Holds where a field, read as a key, is among `keys`.
+
+    Those in `loose` were given as fractions or booleans, and not as text. So `2.5` also holds for
+    the text `2.50`, `2.50` for the number 2.5, and `true` for `t`.
+    """
 
     keys: tuple[str, ...]
+    loose: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, values: Iterable[object]) -> "OneOf":
+    def of(cls, values: Iterable[object], unquoted: Iterable[str] = ()) -> "OneOf":
         """The condition for values of any type that a key can have."""
         keys = set()
         for value in values:
@@ -32,20 +38,32 @@ class OneOf:
             keys.add(key)
         if not keys:
             raise FastGameError("an empty list keeps no record. List a value, or remove it.")
-        return cls(tuple(sorted(keys)))
+        spelled = (key_text(text) or "" for text in unquoted)
+        return cls(tuple(sorted(keys)), frozenset(filter(NO_TEXT.fullmatch, spelled)))
 
     def mask(self, batch: "Batch", field: str) -> Mask:
         found, valid = batch.keys(field)
         wanted = fingerprints(self.keys)[0]
         wanted = wanted[np.argsort(wanted[:, 0])]
         nearest = wanted[np.searchsorted(wanted[:-1, 0], found[:, 0])]
-        return valid & (nearest[:, 0] == found[:, 0]) & (nearest[:, 1] == found[:, 1])
+        same = valid & (nearest[:, 0] == found[:, 0]) & (nearest[:, 1] == found[:, 1])
+        if not self.loose:
+            return same
+        numbers = set(map(plainest, self.loose))
+
+        def is_alike(value: object) -> bool:
+            return plainest(key_text(value) or "") in (numbers if is_number(value) else self.loose)
+
+        return same | each_distinct(batch.column(field), is_alike)
 
     def excludes(self, other: "Condition") -> bool:
         # `mask` compares fingerprints, so the proof does too. A key does not fix a number
         # (`1.000` is the key 1, and a thousand under `decimal: ","`), so a range proves nothing.
         if not isinstance(other, OneOf):
             return False
+        for one, two in ((self, other), (other, self)):
+            if set(map(plainest, one.loose)) & set(map(plainest, two.keys)):
+                return False
         own, others = (set(map(bytes, fingerprints(one.keys)[0])) for one in (self, other))
         return own.isdisjoint(others)
 

@@ -154,3 +154,62 @@ def test_read_events_takes_the_setting_too(tmp_path):
     (tmp_path / "a.tsv").write_text(lines_of(['"a', 'b"']))
     source = ReadEvents(tmp_path, time="at", fields=["key"], quoting="none")
     assert run_pipeline(lambda pipeline: pipeline | source) == [{"key": '"a'}, {"key": 'b"'}]
+
+
+def test_a_row_may_lack_its_last_cells(tmp_path):
+    text = "at,key,n,note\n1,a,5\n2,b\n3,c,6,x\n4,d,7"
+    batches = read_text(tmp_path, text, ["key", "n"])
+    assert (values(batches, "key"), numbers(batches, "n")) == ([*"abcd"], [5, None, 6, 7])
+
+
+def test_a_quote_cannot_swallow_a_short_row(tmp_path):
+    with pytest.raises(FastGameError, match="takes in line 3"):
+        read_text(tmp_path, 'at,key,note\n2024-01-02,a,"x\n2024-01-02,b\n2024-01-02,y"\n')
+
+
+def test_backslash_escapes_are_read_where_a_line_fits_in_no_other_way(tmp_path):
+    cells = {r'"5\" nail"': '5" nail', r'"\"a\", b"': '"a", b', r"a\,b": "a,b", r'"c:\"': "c:\\"}
+    assert values(read_text(tmp_path, lines_of(cells, ",")), "key") == list(cells.values())
+
+
+def test_a_backslash_that_could_be_text_needs_the_setting(tmp_path):
+    text = lines_of([r'"say \"', r"\N", r'"c:\\"'], ",").replace('say \\"', 'size 5\\""')
+    with pytest.raises(FastGameError, match="`quoting: backslash`"):
+        read_text(tmp_path, text)
+    assert values(read_text(tmp_path, text, quoting="backslash"), "key") == [
+        'size 5"',
+        None,
+        "c:\\",
+    ]
+
+
+def test_a_file_with_no_header_is_refused_without_its_values_until_columns_names_them(tmp_path):
+    with pytest.raises(FastGameError, match=r"seems to have no header.*`columns") as refusal:
+        read_text(tmp_path, "2024-01-02,secret\n")
+    assert "secret" not in str(refusal.value)
+    (tmp_path / "b.csv").write_text("At,Key\n2024-01-02,b\n")
+    (tmp_path / "c.tsv").write_text("#Fields: at key\n2024-01-02\tc\n")
+    batches = read(tmp_path, ["key"], time="at", columns=("at", "key"))
+    assert (values(batches, "key"), faults(batches)) == (["secret", "b", "c"], [])
+    with pytest.raises(FastGameError, match=r"b\.csv has a header.*differs from `columns`"):
+        read(tmp_path, ["key"], time="at", columns=("key", "at"))
+
+
+@pytest.mark.parametrize(("delimiter", "shown"), [("\t", "tab"), (" ", '" "')])
+def test_columns_that_a_comment_names_are_offered_as_the_setting(tmp_path, delimiter, shown):
+    text = f"#Version: 1\n#Fields: at key\n2024-01-02{delimiter}a\n"
+    with pytest.raises(FastGameError) as refusal:
+        read_text(tmp_path, text)
+    assert f'`columns: ["at", "key"]` and `delimiter: {shown}`' in str(refusal.value)
+    batches = read_text(tmp_path, text, columns=("at", "key"), delimiter=delimiter)
+    assert values(batches, "key") == ["a"]
+
+
+def test_an_amount_may_have_a_currency_sign(tmp_path):
+    cells = {
+        "$10.00": 10, "-$5": -5, "$-5": -5, "($1,234.50)": -1234.5, "12,5 €": 12.5, "R$ 3": 3,
+        "$": None, "5¢": None, "1$2": None,
+    }  # fmt: skip
+    assert read_numbers(tmp_path, cells, ",") == list(cells.values())
+    with pytest.raises(FastGameError, match=r"`\$1,234`.*`decimal"):
+        read_numbers(tmp_path, ["$1,234"], ",")

@@ -7,10 +7,13 @@ import json
 import lzma
 import pickle
 import random
+import zlib
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import cramjam
+import lz4.block
+import lz4.frame
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -41,6 +44,9 @@ PACKERS = {
     ".bz2": bz2.compress,
     ".xz": lzma.compress,
     ".zst": lambda data: bytes(cramjam.zstd.compress(data)),
+    ".deflate": zlib.compress,
+    ".lz4": lz4.frame.compress,
+    ".sz": lambda data: bytes(cramjam.snappy.compress(data)),
 }
 FORMS = [
     *(("avro", c) for c in ("null", "deflate", "snappy", "zstandard", "bzip2", "xz", "lz4")),
@@ -170,10 +176,31 @@ def test_empty_files_have_no_splits(tmp_path):
         (b"PK\x03\x04", "workbook"),
         (b"\x7fELF\x02\0\0", "none of"),
         (gzip.compress(b"Obj\x01"), "unpacked"),
+        (b"\0\0\0\xba\0\0\0\x55\xba\x01\xb0{", "neither text nor in a compression"),
+        (b"ORC\x0a\x06", "an ORC file"),
     ],
-    ids=["zip", "binary", "packed"],
+    ids=["zip", "binary", "packed", "unknown", "orc"],
 )
 def test_other_kinds_of_file_are_named(tmp_path, data, message):
     (tmp_path / "events").write_bytes(data)
     with pytest.raises(FastGameError, match=message):
         read(tmp_path, time="at")
+
+
+@pytest.mark.parametrize(
+    ("name", "pack"),
+    [
+        ("a.snappy", lambda data: bytes(cramjam.snappy.compress_raw(data))),
+        ("a.lz4", lambda data: lz4.block.compress(data, store_size=False)),
+    ],
+)
+def test_hadoops_blocks_are_read_and_a_cut_in_one_is_seen(tmp_path, name, pack):
+    def block(*chunks):
+        packed = (len(one).to_bytes(4) + one for one in map(pack, chunks))
+        return sum(map(len, chunks)).to_bytes(4) + b"".join(packed)
+
+    (tmp_path / name).write_bytes(data := block(b"n\n1", b"0\n2") + block(b"0\n"))
+    assert numbers(read(tmp_path, ["n"]), "n") == [10, 20]
+    (tmp_path / name).write_bytes(data[:-1])
+    with pytest.raises(IncompleteFileError):
+        read(tmp_path, ["n"])

@@ -1,7 +1,17 @@
+import json
+
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
-from tests.transforms.inputs.formats.event_files import keys, keys_of, read, values
+from tests.transforms.inputs.formats.event_files import (
+    faults,
+    keys,
+    keys_of,
+    numbers,
+    read,
+    times,
+    values,
+)
 
 
 def read_lines(tmp_path, lines, fields=("key",), **settings):
@@ -37,9 +47,12 @@ def test_a_field_may_be_nested_dotted_or_rare(tmp_path):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        (["[", '{"key": 1},', '{"key": 2}', "]"], "not JSON Lines"),
-        (['[{"key": 1}]'], "not JSON Lines"),
-        (["{", '"key": 1', "}"], "not JSON Lines"),
+        (["[", '{"key": 1},', '{"key" 2}', "]"], "not valid JSON at line 3"),
+        (["[", '{"key": 1},'], "cut short"),
+        (['{"key": 1}{"key": oops}{"key": 3}'], "several records on line 1"),
+        (["a,b", "1,2"], "holds no JSON records: line 1 is not valid JSON"),
+        (['{"page": {"items": [{"key": 1}]}}'], "set `records: page.items`"),
+        (['{"key": "\x97\\\x96"}', '{"key": 1}'], "Set `encoding`"),
         (['{"key": "K\xf6ln"}'] * 2, "Set `encoding`"),
     ],
 )
@@ -59,3 +72,75 @@ def test_a_whole_last_record_is_not_taken_for_a_cut_one(tmp_path, value):
     (tmp_path / "a.jsonl").write_text(text[:-1])
     with pytest.raises(FastGameError, match="middle of line 2"):
         read(tmp_path, ["key"])
+
+
+RECORDS = [{"key": "a"}, {"key": "}{", "more": [{"x": 1}, {"x": 2}]}, {"key": "c"}]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "".join(map(json.dumps, RECORDS)),
+        ",\n".join(map(json.dumps, RECORDS)),
+        json.dumps(RECORDS),
+        json.dumps(RECORDS, indent=2),
+        json.dumps(RECORDS[:2]) + json.dumps(RECORDS[2:]),
+        "\n".join(json.dumps(one, indent=1) for one in RECORDS),
+        "\n".join(json.dumps(json.dumps(one)) for one in RECORDS),
+    ],
+    ids=range(7),
+)
+def test_records_are_found_however_they_are_laid_out(tmp_path, text):
+    (tmp_path / "part-0").write_text(text)
+    batches = read(tmp_path, ["key"])
+    assert (values(batches, "key"), faults(batches)) == (["a", "}{", "c"], [])
+
+
+@pytest.mark.parametrize("records", [None, "page.items"])
+def test_a_line_may_hold_more_than_the_limit_of_one_record(tmp_path, records):
+    items = [{"key": number, "pad": "x" * 10**5} for number in range(200)]
+    nested = json.dumps({"n": [1], "page": {"items": items, "next": None}})
+    (tmp_path / "a").write_text(nested if records else "".join(map(json.dumps, items)))
+    batches = read(tmp_path, ["key"], records=records)
+    assert values(batches, "key") == list(range(200))
+    assert batches[0].position(2) == "line 1, record 3"
+    if records:
+        with pytest.raises(FastGameError, match=r"over the limit.*`records`"):
+            read(tmp_path, ["key"])
+
+
+@pytest.mark.parametrize("stump", ['{"key":', '{"key": [', '{"key": "x', "{"])
+def test_a_broken_first_line_swallows_no_record(tmp_path, stump):
+    batches = read_lines(tmp_path, [stump, '{"key": "a"}', "]}" if "[" in stump else "}"])
+    assert values(batches, "key") == ["a"]
+
+
+def test_a_value_is_read_without_the_name_of_its_type(tmp_path):
+    written = [
+        {"at": {"long": 5}, "key": {"string": "a"}, "in": {"com.shop.Sum": {"n": {"double": 1.5}}}},
+        {
+            "at": {"$date": {"$numberLong": "6"}},
+            "key": {"$oid": "b"},
+            "in": {"n": {"$numberInt": "2"}},
+        },
+        {"at": {"$date": "1970-01-01T00:00:00.007Z"}, "key": {"other": "c"}, "in": None},
+    ]
+    batches = read_lines(
+        tmp_path, map(json.dumps, written), ["key", "in.n"], time="at", time_unit="ms"
+    )
+    assert times(batches) == [5000, 6000, 7000]
+    assert keys(batches, "key") == keys_of(["a", "b", None])
+    assert numbers(batches, "in.n") == [1.5, 2, None]
+
+
+def test_a_shard_may_leave_out_a_field_that_another_has(tmp_path):
+    (tmp_path / "1.json").write_text('{"at": 1}')
+    with pytest.raises(FastGameError, match=r"no field `key`.*`max_rejected: 1`"):
+        read(tmp_path, ["key"], time="at")
+    assert values(read(tmp_path, ["key"], time="at", max_rejected=1), "key") == [None]
+    (tmp_path / "2.json").write_text('{"at": 1, "key": "a"}')
+    assert values(read(tmp_path, ["key"], time="at"), "key") == [None, "a"]
+    for text, lacking in (('{"key": "a"}', "at"), ('{"at": 1, "Key": "a"}', "key")):
+        (tmp_path / "3.json").write_text(text)
+        with pytest.raises(FastGameError, match=rf"3\.json has no field `{lacking}`"):
+            read(tmp_path, ["key"], time="at")

@@ -22,7 +22,7 @@ def write(tmp_path, columns, **options):
 
 
 def test_row_groups_become_splits_that_keep_their_positions(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet_files, "SPLIT_BYTES", 1000)
+    monkeypatch.setattr(parquet_files.limits, "SPLIT_BYTES", 1000)
     batches = read(write(tmp_path, {"n": range(1000)}, row_group_size=100), ["n"])
     assert len(batches) > 2
     assert values(batches, "n") == list(range(1000))

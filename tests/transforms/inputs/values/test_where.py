@@ -16,6 +16,9 @@ VALUES = [
     2,
     2.5,
     "2,5",
+    "2.50",
+    "2.500",
+    "t",
     True,
     "True",
     "é",
@@ -45,7 +48,8 @@ def test_filters_that_exclude_each_other_share_no_record():
 
     def condition():
         if rng.random() < 0.5:
-            return OneOf.of(rng.sample(VALUES, rng.randint(1, 3)))
+            values = rng.sample(VALUES, rng.randint(1, 3))
+            return OneOf.of(values, [str(value) for value in values if rng.random() < 0.5])
         return Between(*sorted(rng.sample([-math.inf, 0, 1, 2, 2.5, math.inf], 2)))
 
     proofs = 0
@@ -66,3 +70,18 @@ def test_equal_filters_have_one_description():
     other = Where.of({"a": Between(max=5.0), "b": OneOf.of(["1", "2"])})
     assert {one} == {other}
     assert json.dumps(one.describe()) == '{"a": {"max": 5.0}, "b": ["1", "2"]}'
+
+
+def test_a_value_without_quotes_also_matches_the_other_spellings_of_its_type():
+    values = [2.5, "2.5", "2.50", "2.500", "02.5", True, "t", "Y", 1, "f", None]
+    batch = Batch.from_columns({"x": values}, [0] * len(values))
+
+    def kept(text, *, quoted=False):
+        mask = OneOf.of([text], [] if quoted else [text]).mask(batch, "x")
+        return list(itertools.compress(values, mask))
+
+    assert kept("2.5") == [2.5, "2.5", "2.50", "2.500"]
+    assert kept("2.50") == [2.5, "2.50"]
+    assert kept("2.5", quoted=True) == [2.5, "2.5"]
+    assert kept("true") == [True, "t", "Y", 1]
+    assert kept("t") == ["t"]
