@@ -14,6 +14,7 @@ from fastgame_beam.core.events import Events
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
+from fastgame_beam.pipelines.runs.input_summary import account
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.extraction import Extraction, Feed, as_lines
 from fastgame_beam.transforms.inputs.formats.debezium import Load
@@ -91,7 +92,7 @@ class Read(beam.DoFn):
                 yield _piece(f"load/{label}", json.dumps(Load.of(batch)).encode())
             extraction = Extraction(self._plan, feeds, batch)
             count_events(extraction)
-            tally.update(extraction.tally)
+            tally.update(account(self._plan, feeds, batch, extraction))
             steps, times = self._plan.steps, extraction.times
             tally["held for a later step"] += int(np.sum(times >= self._cutoff))
             if self._released:

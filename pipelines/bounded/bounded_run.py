@@ -14,7 +14,7 @@ from fastgame_beam.pipelines.bounded.read_again import readings_again
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
-from fastgame_beam.pipelines.runs.input_summary import check_usable, describe_tally
+from fastgame_beam.pipelines.runs.input_summary import check_keys, check_usable, describe_tally
 from fastgame_beam.pipelines.runs.job_changes import looks_back
 from fastgame_beam.pipelines.runs.resume import finish, next_commit, rejects_file
 from fastgame_beam.pipelines.runs.runner import is_embedded, new_pipeline
@@ -85,6 +85,7 @@ def run_bounded(
         loads=loads,
         queries=[list(query) for query in queries if query.step > last],
         folder=state.place,
+        key_spellings=check_keys(job, tally, before.key_spellings),
     )
     state.commit(commit)
     PROGRESS.info("Publishing")

@@ -2,61 +2,92 @@
 
 from argparse import ArgumentParser, Namespace
 from collections import Counter
-from itertools import chain
+from dataclasses import replace
 
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant
-from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
+from fastgame_beam.pipelines.bounded.new_files import NewFiles
+from fastgame_beam.pipelines.bounded.new_input import QUERIES, batches_of, find_input
 from fastgame_beam.pipelines.commands import add_job_arguments
 from fastgame_beam.pipelines.console import table
 from fastgame_beam.pipelines.job_file.job import Job, Source, read_job
 from fastgame_beam.pipelines.runs import input_summary
+from fastgame_beam.pipelines.runs.resume import previewed
+from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
+from fastgame_beam.transforms.inputs.ad_hoc_queries import queries_in
 from fastgame_beam.transforms.inputs.extraction import fields_of
-from fastgame_beam.transforms.inputs.formats.files import describe_file, split_file
-from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
-from fastgame_beam.transforms.inputs.formats.splits import Split
+from fastgame_beam.transforms.inputs.formats.debezium import Load
+from fastgame_beam.transforms.inputs.formats.files import describe_file
 from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.storage import is_url
 
 _SHOWN = 5
 
 
 def configure(parser: ArgumentParser) -> None:
     add_job_arguments(parser)
+    parser.add_argument("--output", metavar="DIR", help="in place of output.path")
+    parser.add_argument("--state", metavar="DIR", help="in place of state")
 
 
 def main(arguments: Namespace) -> None:
-    job = read_job(arguments.job, input=arguments.input)
+    job = read_job(
+        arguments.job, input=arguments.input, output=arguments.output, state=arguments.state
+    )
     print("The job file is valid. What follows is exact and NOT private; nothing is released.")
+    job, before = _as_a_run_would(job)
     for note in job.notes:
         print(f"Note: {note}")
-    if job.live:
+    if job.sources[0].input.live:
         for source in job.sources:
             print(
                 f"\n{source.label} reads {source.input.framing} messages, which only a run opens."
             )
         return
-    found = {source.label: _check_files(job, source) for source in job.sources}
-    check_disjoint_sides(
-        job,
-        {label: [*chain(*own.values())] for label, own in found.items()},
-        [file for own in found.values() for file in own if own[file]],
-        {label: {file.path for file in own} for label, own in found.items()},
-    )
+    if before.number:
+        print(f"Step {before.released:,} is out, so only the input that came since is read.")
+    found = find_input(job, before, following=False, accept_gap=False)
+    tally: Counter[str] = Counter()
+    for source in job.sources:
+        new = found[source.label]
+        assert isinstance(new, NewFiles)
+        tally += _check_files(job, source, new, before)
+    input_summary.check_keys(job, tally, before.key_spellings)
+    for batch in batches_of(found[QUERIES]) if job.queries else ():
+        for reject in [one for one in queries_in(job.plan, batch) if isinstance(one, dict)][
+            :_SHOWN
+        ]:
+            print("Note: {file}, {position}: {reason}".format(**reject))
 
 
-def _check_files(job: Job, source: Source) -> dict[InputFile, list[Split]]:
-    fields, files = fields_of(job.plan, source.feeds), list_files(source.input)
-    splits = {file: split_file(file, source.input, fields) for file in files}
+def _as_a_run_would(job: Job) -> tuple[Job, Commit]:
+    """The job on its state. One whose input is local is checked without a network."""
+    state, remote = StateFolder(job.state), any(map(is_url, (job.state, job.output.path)))
+    if remote and not any(is_url(path) for source in job.sources for path in source.input.paths):
+        print("Note: the state and the output were not opened, so this checks a first run.")
+        return job, Commit(0, {}, {})
+    while latest := state.latest():
+        try:
+            return previewed(replace(job, in_runs=bool(latest.bookmarks)))
+        except FastGameError:
+            if state.latest() == latest:  # Otherwise a run was at work, and we look again.
+                raise
+    return previewed(job)
+
+
+def _check_files(job: Job, source: Source, new: NewFiles, before: Commit) -> Counter[str]:
+    fields, files = fields_of(job.plan, source.feeds), new.files
     print(f"\nInput of {', '.join(feed.label for feed in source.feeds)}:")
     for file in files[:_SHOWN]:
         found = describe_file(file, source.input)
-        kind = f"{found.format}, codec {found.codec}" if splits[file] else "empty"
-        print(f"  {file.path}: {kind}, {file.size:,} bytes")
+        print(f"  {file.path}: {found.format}, codec {found.codec}, {file.size:,} bytes")
     if len(files) > _SHOWN:
         print(f"  and {len(files) - _SHOWN:,} more files")
 
     tally: Counter[str] = Counter()
-    ends, shown = [], False
-    for batch, _ in input_summary.read_source(job, source, chain(*splits.values()), tally):
+    ends, shown, load = [], False, Load(*before.loads.get(source.label, ()))
+    for batch, _ in input_summary.read_source(job, source, new.splits, tally):
+        load = load.joined(Load.of(batch)) if source.input.envelope else load
         times, timed = batch.times()
         ends += [int(times[timed].min()), int(times[timed].max())] if timed.any() else []
         if len(batch) and not shown:
@@ -72,9 +103,10 @@ def _check_files(job: Job, source: Source) -> dict[InputFile, list[Split]]:
         counted = tally[f"counted in {feed.label}"]
         limit = "" if job.plan.unit is None else ", before each unit's limit"
         print(f"  {counted:,} count in {feed.label}{limit}")
-    for notice in input_summary.check_usable(job, source, tally, first=True):
+    load.check(source.input)
+    for notice in input_summary.check_usable(job, source, tally, first=not before.number):
         print(f"Note: {notice}")
-    return splits
+    return tally
 
 
 def _sample(job: Job, batch: Batch, fields: tuple[str, ...]) -> str:

@@ -16,7 +16,7 @@ from fastgame_beam.core.privacy.budget import MECHANISMS, Privacy
 from fastgame_beam.core.settings import Setting
 from fastgame_beam.core.steps import BEFORE_START, Steps, as_datetime, duration
 from fastgame_beam.core.written_times import parse_instant, zone_named
-from fastgame_beam.pipelines.job_file.input_settings import read_input, read_path
+from fastgame_beam.pipelines.job_file.input_settings import fitted_input, read_input, read_path
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
 from fastgame_beam.transforms.inputs.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
@@ -129,6 +129,8 @@ def read_job(
         own = release.fixed | {"share": share, "from_reserve": reserved}
         fixed |= {f"releases.{name}.{key}": value for key, value in own.items()}
         for source, feed in release.feeds:
+            with root.entries().get("input", setting).blamed():
+                source = fitted_input(source, steps, str(unit.field) if unit else None)
             feeds[replace(source, expected_events=None)].append(feed)
     sources = tuple(Source(source, tuple(own)) for source, own in feeds.items())
     if len({source.input.live for source in sources}) > 1:

@@ -54,6 +54,19 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
     return _noted(job), commit
 
 
+def previewed(job: Job) -> tuple[Job, Commit]:
+    """`resume` with all its refusals, but with no lock, no new key and no writing."""
+    state = StateFolder(job.state)
+    state.check_own()
+    job = replace(job, plan=replace(job.plan, holds=True))
+    if (commit := last_commit(job)) is None:
+        ledger.claim(job, job_id(_claimed_key(job) or new_noise_key()), only_check=True)
+        return job, Commit(0, job.fixed, {})
+    job = changed(job.seeded(storage.read(state.key_file(commit))), commit)
+    ledger.claim(job, commit.manifest["job_id"], only_check=True)
+    return job, commit
+
+
 def _claimed_key(job: Job) -> bytes | None:
     """A run that died between its claim and its commit published nothing, so both serve again."""
     claimed = ledger.read_claims(job.ledger.path) if job.ledger else ()

@@ -41,12 +41,14 @@ class Commit:
         manifest: the one in force, with the sketches and coefficients in use.
         live: whether the counters are in a streaming runner's state, and not here.
         run: the folder of the run that made this commit; `packs` lists its files.
-        consumed: for each source, the size, time, checksum and inode of each file read.
+        consumed: for each source, the size, time, checksum and inode of each file read, and how
+            far each table was read.
         queries: ad hoc queries whose step has not come.
         folder: where the state folder was; version 1 does not say.
         bookmarks: for each source on Kafka, its topic and the next offset of each partition.
         lanes: for each topic that a stream reads without Java, how many readers share it.
         loads: for each source of Debezium's changes, when its first snapshot came.
+        key_spellings: the forms in which keys that are numbers have come so far.
         holds: false while the horizon is one past which version 1 dropped events.
     """
 
@@ -63,6 +65,7 @@ class Commit:
     bookmarks: dict[str, dict[str, Any]] = field(default_factory=dict)
     lanes: dict[str, int] = field(default_factory=dict)
     loads: dict[str, list[int]] = field(default_factory=dict)
+    key_spellings: list[str] = field(default_factory=list)
     holds: bool = False
 
 
@@ -89,12 +92,15 @@ class StateFolder:
             "folder from a backup made after the last release."
         )
 
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Keeps a second run out. On an object store, the second to commit is refused instead."""
+    def check_own(self) -> None:
         names = storage.names_in(self.path)
         if not any(map(_COMMIT.fullmatch, names)) and not all(map(_OURS.fullmatch, names)):
             raise FastGameError(f"{self.path} holds other files. Give `state` a folder of its own.")
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps a second run out. On an object store, the second to commit is refused instead."""
+        self.check_own()
         if is_url(self.path):
             yield
             return

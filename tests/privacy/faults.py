@@ -114,7 +114,7 @@ def allowance_carried_over(patch):
 
 def any_sign_accepted(patch):
     def signs(original, batch):
-        return np.nan_to_num(batch.numbers("sign")) if batch._input.sign else original(batch)
+        return np.nan_to_num(batch.numbers("sign")) if batch.input.sign else original(batch)
 
     wrap(patch, Batch, "signs", signs)
 

@@ -18,7 +18,9 @@ def read_where(setting: Setting, zones: Collection[str] = ("UTC",)) -> Where:
     for field, condition in setting.entries().items():
         with condition.blamed():
             if not isinstance(condition.value, dict):
-                conditions[field] = OneOf.of(value.text() for value in condition.items())
+                values = condition.items()
+                unquoted = (value.text() for value in values if not value.quoted)
+                conditions[field] = OneOf.of(map(Setting.text, values), unquoted)
             elif not (ends := condition.allow("min", "max").entries()):
                 condition.refuse("a range needs `min`, `max` or both.")
             elif any(re.match(r"\d{4}-\d", end.text()) for end in ends.values()):
