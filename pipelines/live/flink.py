@@ -41,8 +41,8 @@ class FlinkJob:
             self.id = next(iter(self._namesakes().keys() - self._earlier), None)
         try:
             return self.id and str(self._call(f"jobs/{self.id}/status")["status"])
-        except urllib.error.HTTPError as error:
-            if error.code != 404 or self.id in self._namesakes():
+        except urllib.error.HTTPError:  # Flink 1.20 answers 500 for a job that it does not know
+            if self.id in self._namesakes():
                 raise
             return FORGOTTEN
 
