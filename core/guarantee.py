@@ -107,6 +107,16 @@ def fitted(privacy: Privacy, releases: Sequence[Release]) -> tuple[Privacy, list
     return privacy, [each.with_threshold(epsilon) if each.keys_delta else each for each in lowered]
 
 
+def thresholds_hold(privacy: Privacy, releases: Sequence[Release]) -> bool:
+    """Whether they cover the releases as they are now. Of 1 + e^epsilon, the 1 is spare."""
+    if not (finders := [each for each in releases if each.keys_delta]):
+        return True
+    least = guarantee_at(privacy.rho, privacy.delta, _cases(privacy.rho, releases)).epsilon
+    epsilon = max(least, adaptive_keys_guarantee(privacy, releases).epsilon, 1e-9)
+    epsilon += math.log1p(-math.exp(-epsilon))
+    return all(each.with_threshold(epsilon).deviations <= each.deviations for each in finders)
+
+
 def _lowered(privacy: Privacy, releases: Sequence[Release]) -> tuple[Privacy, list[Release]]:
     rho, lowered = privacy.rho, list(releases)
     while privacy.from_epsilon:

@@ -17,6 +17,7 @@ from fastgame_beam.pipelines.bounded.new_input import count_unread
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.live.commit_size import with_small_blocks
 from fastgame_beam.pipelines.runs.failures import explained_failures
+from fastgame_beam.pipelines.runs.job_changes import check_guarantee
 from fastgame_beam.pipelines.runs.mode import in_its_mode
 from fastgame_beam.pipelines.runs.resume import resume
 from fastgame_beam.pipelines.runs.runner import beam_options, check_reachable, is_dataflow
@@ -37,6 +38,7 @@ def run_job(
     until: int | None = None,
     follow: bool = False,
     accept_gap: bool = False,
+    accept_guarantee: bool = False,
     noise_key: bytes | None = None,
 ) -> None:
     """Releases the steps that end by `until`, in microseconds. `noise_key` is for a first run."""
@@ -49,6 +51,7 @@ def run_job(
         if job.live and is_dataflow(options):
             job = with_small_blocks(job)
         job, commit = resume(job, noise_key)
+        check_guarantee(job, commit, accepted=accept_guarantee)
         for note in job.notes:
             _LOG.warning(note)
         _check_work(job, commit, min(last, steps.ended_by(_now())))

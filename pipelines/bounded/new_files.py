@@ -38,6 +38,7 @@ class NewFiles:
     consumed: dict[str, list[Any]]
     files: list[InputFile] = field(default_factory=list)
     splits: list[Split] = field(default_factory=list)
+    empty: list[str] = field(default_factory=list)
 
     def check_unchanged(self) -> None:
         plain = [file for file in self.files if not file.table]  # a table's files never change
@@ -90,6 +91,7 @@ def new_files(
     for file, seen in fresh:
         if not (splits := split_file(file, input, fields, optional)):
             _LOG.warning("%s is empty: it has no records.", file.path)
+            found.empty.append(file.path)
             continue  # not noted as consumed, so it may still be filled
         for split in splits if following else ():  # text shows a cut only once it is read
             collections.deque(read_split(split), maxlen=0)

@@ -67,13 +67,14 @@ def batches_of(found: NewFiles | NewMessages) -> Iterator[Batch]:
 
 def noted(before: Commit, found: Found) -> Commit:
     """The commit with all that was found as read."""
-    consumed, bookmarks = dict(before.consumed), dict(before.bookmarks)
+    consumed, bookmarks, empty = dict(before.consumed), dict(before.bookmarks), dict(before.empty)
     for label, each in found.items():
         if isinstance(each, NewFiles):
             consumed[label] = each.consumed
+            empty[label] = sorted({*empty.get(label, ()), *each.empty} - each.consumed.keys())
         else:
             bookmarks[label] = each.bookmark.stored()
-    return replace(before, consumed=consumed, bookmarks=bookmarks)
+    return replace(before, consumed=consumed, bookmarks=bookmarks, empty=empty)
 
 
 def count_unread(job: Job, commit: Commit) -> str | None:

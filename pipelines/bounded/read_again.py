@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.bounded_graph import Reading
+from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs.job_changes import counted_files
 from fastgame_beam.pipelines.runs.state_folder import Commit
@@ -17,7 +18,15 @@ def readings_again(job: Job, before: Commit) -> Iterator[Reading]:
         raise FastGameError(
             "A counted file has just left the input. Nothing was published: run again."
         )
+    splits = {
+        source.label: [
+            split
+            for file in files[source.label]
+            for split in split_file(file, source.input, (), fields_of(job.plan, source.feeds))
+        ]
+        for source in job.sources
+    }
+    paths = {label: {file.path for file in own} for label, own in files.items()}
+    check_disjoint_sides(job, splits, [file for own in files.values() for file in own], paths)
     for source in job.sources:
-        for file in files[source.label]:
-            for split in split_file(file, source.input, (), fields_of(job.plan, source.feeds)):
-                yield Reading(split, source.label, source.feeds, again=True)
+        yield from (Reading(own, source.label, source.feeds, True) for own in splits[source.label])

@@ -14,6 +14,11 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--accept-gap", action="store_true", help="go on although Kafka has lost unread records"
     )
+    parser.add_argument(
+        "--accept-guarantee",
+        action="store_true",
+        help="make a change to the job although it raises epsilon or delta",
+    )
     parser.epilog = "Other options go to Beam."
 
 
@@ -29,5 +34,10 @@ def main(arguments: Namespace) -> None:
     from fastgame_beam.pipelines.launch import run_job
 
     run_job(
-        job, arguments.beam, until=until, follow=arguments.follow, accept_gap=arguments.accept_gap
+        job,
+        arguments.beam,
+        until=until,
+        follow=arguments.follow,
+        accept_gap=arguments.accept_gap,
+        accept_guarantee=arguments.accept_guarantee,
     )

@@ -29,11 +29,12 @@ def check_settings(job: Job, commit: Commit) -> None:
     for name in sorted(names - begun):
         if not now.get(f"releases.{name}.from_reserve"):
             changes.append(f"`releases.{name}` was added with no `from_reserve`")
+    come_or_gone = tuple(f"releases.{name}." for name in names ^ begun)
     skipped = {
         SHARED_INPUTS,
         _LABELS,
         _READINGS,
-        *(key for name in names ^ begun for key in _own(name, was | now)),
+        *(key for key in was.keys() ^ now.keys() if key.startswith(come_or_gone)),
     }
     for key in () if changes else was | now:
         if key not in skipped and not _allowed(key, was.get(key), now.get(key)):
@@ -96,14 +97,6 @@ def _reading(source: Source) -> str:
 
 def _labels(fixed: dict[str, Any]) -> dict[str, list[str]]:
     return dict(fixed.get(_LABELS) or {min(feeds): feeds for feeds in fixed[SHARED_INPUTS]})
-
-
-def _own(name: str, fixed: dict[str, Any]) -> list[str]:
-    """A release's keys. Another's name may begin with its name and a dot."""
-    prefix = f"releases.{name}."
-    longer = [key[:-4] for key in fixed if key.startswith(prefix) and key.endswith(".kind")]
-    others = tuple(other for other in longer if other != prefix)
-    return [key for key in fixed if key.startswith(prefix) and not key.startswith(others)]
 
 
 def _allowed(key: str, was: Any, now: Any) -> bool:

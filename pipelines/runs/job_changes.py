@@ -5,13 +5,14 @@ import time
 from dataclasses import replace
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.guarantee import thresholds_hold
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs.fixed_settings import labelled, read_alike
 from fastgame_beam.pipelines.runs.same_file import moved_with
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
 from fastgame_beam.transforms.outputs.output_folder import latest_step
-from fastgame_beam.transforms.planning.changes import widens
+from fastgame_beam.transforms.planning.changes import as_stored, widens
 from fastgame_beam.transforms.storage import is_url
 
 
@@ -51,6 +52,26 @@ def changed(job: Job, commit: Commit) -> Job:
     return replace(job.as_begun(commit.manifest, first, released), notes=notes, reads_again=again)
 
 
+def check_guarantee(job: Job, commit: Commit, *, accepted: bool) -> None:
+    """More steps or releases cost a little more in finite precision, and the noise is fixed."""
+    plan, old = job.plan, as_stored(job.plan, commit.manifest)
+    if plan.digest() == old.digest():
+        return
+    if not thresholds_hold(plan.privacy, [each.release for each in plan.releases]):
+        raise FastGameError(
+            "This change would raise epsilon past what the threshold for discovered keys allows "
+            "for. Put it back."
+        )
+    was, now, asked = old.statement(), plan.statement(), plan.privacy
+    worse = any(now[key] > max(was[key], getattr(asked, key)) for key in ("epsilon", "delta"))
+    if asked.from_epsilon and worse and not accepted:
+        raise FastGameError(
+            f"With finite precision counted, this change takes the guarantee from epsilon = "
+            f"{was['epsilon']:g} and delta = {was['delta']:g} to {now['epsilon']:g} and "
+            f"{now['delta']:g}. Fewer steps cost less. To go on, pass `--accept-guarantee` once."
+        )
+
+
 def looks_back(job: Job, commit: Commit) -> bool:
     """Whether the job counts events that the commit's runs read and did not keep."""
     return widens(job.plan.manifest(), commit.manifest)
@@ -72,12 +93,14 @@ def counted_files(job: Job, commit: Commit) -> dict[str, list[InputFile]] | None
         consumed = commit.consumed.get(source.label, {})
         listed = list_files(source.input, optional=True)
         paths = {file.path for file in listed}
-        gone, new = consumed.keys() - paths, sorted(paths - consumed.keys())
+        # An empty file's absence must tell as another's does, or one event would decide.
+        known = {*consumed, *commit.empty.get(source.label, ())}
+        gone, new = known - paths, sorted(paths - known)
         was = moved_with(moved_to, gone, new) if moved_to else {}
         files = [f for f in listed if consumed.get(was.get(f.path, f.path), [None])[0] == f.size]
         # Half of a move is noted, and not counted. Looking for twins would let an event decide.
         halves = source.input.same_bytes == "moved" and any(map(is_url, source.input.paths))
-        if halves or len(files) < len(consumed):
+        if halves or gone - {*was.values()} or len(files) < len(consumed):
             return None
         found[source.label] = files
     return found

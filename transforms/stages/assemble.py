@@ -97,7 +97,7 @@ def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list
 
 def _counting(each: Planned, step: int, answers: Answers) -> list[Answers]:
     """Without the rows of a release or a key that does not count at this step."""
-    if each.added and each.added[-1][1] > step:
+    if any(first > step for _, first in each.added):
         out = np.array([each.query_starts.get(name, 0) <= step for name in answers.queries])
         names = [*itertools.compress(answers.queries, out)]
         answers = Answers(answers.release, names, *(column[out] for column in answers.numbers))

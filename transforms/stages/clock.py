@@ -23,7 +23,7 @@ from fastgame_beam.transforms.planning.ad_hoc_query import QUERY, AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan, Run
 from fastgame_beam.transforms.stages.key_state import KeyState, Message
 from fastgame_beam.transforms.stages.messages import SHARDS, StepsDue
-from fastgame_beam.transforms.stages.requests import requests_for
+from fastgame_beam.transforms.stages.requests import SWEPT_BLOCKS, requests_for
 
 KEY = "clock"
 SEED = Format(b"seed")
@@ -83,7 +83,8 @@ class Clock(beam.DoFn):
     HEAD = userstate.ReadModifyWriteStateSpec("head", BytesCoder())  # the last step released
     TIMER = userstate.TimerSpec("due", TimeDomain.WATERMARK)  # a ladder of steps' ends
 
-    def __init__(self, plan: Plan, run: Run, bounded: bool) -> None:
+    def __init__(self, plan: Plan, run: Run, bounded: bool, swept: int = SWEPT_BLOCKS) -> None:
+        self._swept = 0 if bounded else swept
         self._plan, self._run, self._bounded = plan, run, bounded
         self._last = run.last or plan.steps.count
         self._digest = plan.digest()
@@ -162,7 +163,7 @@ class Clock(beam.DoFn):
             else:
                 state.inbox.add(message)
         requests, answer_requests = requests_for(
-            self._plan, first, last, queries, not self._bounded, taken_over
+            self._plan, first, last, queries, self._swept, taken_over
         )
         requested: dict[str, int] = {}  # each block's last step so far
         for keys, steps in map(LAST_REQUESTED.view, state.journal.read()):

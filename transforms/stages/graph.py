@@ -17,6 +17,7 @@ from fastgame_beam.transforms.stages.assemble import Assemble
 from fastgame_beam.transforms.stages.key_state import SAVED, Message
 from fastgame_beam.transforms.stages.limit_units import LimitUnits, by_shard
 from fastgame_beam.transforms.stages.read_cells import ReadCells
+from fastgame_beam.transforms.stages.requests import SWEPT_BLOCKS
 from fastgame_beam.transforms.stages.route_deltas import Spreader, spread_packed
 from fastgame_beam.transforms.stages.spill import Spill
 from fastgame_beam.transforms.stages.timers import all_at_once, with_own_timer
@@ -34,6 +35,17 @@ def typed(collection: Any, element_type: Any) -> Any:
     """Beam infers no type for a tagged output, and would fall back on pickle."""
     collection.element_type = beam.typehints.typehints.normalize(element_type)
     return collection
+
+
+def swept_blocks(plan: Plan, runner: object) -> int:
+    """Only a block that has a request waits for the units' deltas, whatever the watermark says.
+
+    The bundle-based runner lets a timer overtake the deltas of an earlier one. They would land in
+    a later period than an allowance was charged for, so there every block gets a request.
+    """
+    if plan.limit and plan.limit.allowance and "Direct" in type(runner).__name__:
+        return max(each.blocks for each in plan.releases)
+    return SWEPT_BLOCKS
 
 
 class ReleaseSteps(beam.PTransform):
@@ -78,9 +90,8 @@ class ReleaseSteps(beam.PTransform):
             to_clock.append(events | "Arrivals" >> beam.Map(clock.arrivals, plan.steps))
         for name in sorted({"accounts", "queries"} & {*inputs}):
             to_clock.append(inputs[name] | name.title() >> beam.Map(_to_clock))
-        timed = stage(
-            "Clock", to_clock, clock.Clock(plan, run, bounded), clock.TO_ASSEMBLE, clock.TO_UNITS
-        )
+        ticking = clock.Clock(plan, run, bounded, swept_blocks(plan, pipeline.runner))
+        timed = stage("Clock", to_clock, ticking, clock.TO_ASSEMBLE, clock.TO_UNITS)
 
         spreader = Spreader(plan, run, scheduled=bounded and "queries" not in inputs)
         if plan.unit is None:

@@ -14,17 +14,17 @@ from fastgame_beam.transforms.stages.messages import AnswerRequest, ReadRequest,
 
 _SPAN_STEPS = 256
 _SPAN_VALUES = 2**17
-_SWEPT_BLOCKS = 64
+SWEPT_BLOCKS = 64
 _DISCOVERED_VALUES = 2**14  # a guess, since the true number is secret
 
 
 def requests_for(
-    plan: Plan, first: int, last: int, queries: Sequence[AdHocQuery], sweep: bool, taken_over: int
+    plan: Plan, first: int, last: int, queries: Sequence[AdHocQuery], swept: int, taken_over: int
 ) -> tuple[dict[str, ReadRequest], Iterator[tuple[str, bytes]]]:
     """The requests to blocks and to the assembler that release steps `first` to `last`.
 
-    With `sweep`, blocks that nothing reads get requests too, in rotation, or their inboxes would
-    grow for ever.
+    At each step, `swept` blocks that nothing reads get requests too, in rotation, or their inboxes
+    would grow for ever.
     """
     # A release that starts among these steps is read at all of them, and answers from its first.
     live = [
@@ -65,8 +65,8 @@ def requests_for(
         )
         for key in sorted(read)
     }
-    for index, each in live if sweep else ():
-        turn = range((first - 1) * _SWEPT_BLOCKS, last * _SWEPT_BLOCKS)[: each.blocks]
+    for index, each in live:
+        turn = range((first - 1) * swept, last * swept)[: each.blocks]
         for block in turn:
             requests.setdefault(block_key(index, block % each.blocks), calendar)
 

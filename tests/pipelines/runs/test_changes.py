@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from fastgame_beam.core import FastGameError
+from fastgame_beam.core.guarantee import thresholds_hold
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import format_instant, instant
 from fastgame_beam.pipelines.job_file.job import read_job
@@ -227,6 +228,48 @@ def test_files_are_not_read_again_under_other_settings(tmp_path, apart):
     project.run(4)
     assert project.series("a") == [0, 1, 1, 1]
     assert project.series("c") == []
+
+
+def test_one_event_has_no_say_in_the_step_that_a_key_counts_from(tmp_path):
+    found = []
+    for events in (0, 1):
+        project = Project(tmp_path / str(events), steps=lasting(None))
+        project.add("kept", daily(1))
+        project.add("quiet", daily(events, "b"))
+        project.run(2)
+        (project.folder / "in" / "quiet.avro").unlink()
+        project.change(releases={"hits": MORE})
+        project.run(3)
+        found.append(last_manifest(project)["releases"]["hits"]["keys_added"])
+    assert found[0] == found[1]
+
+
+def test_a_change_that_passes_the_epsilon_asked_for_must_be_accepted(tmp_path):
+    steps = {"start": START, "every": "1m"}
+    project = Project(tmp_path, privacy={"epsilon": 1, "delta": 1e-9}, steps=steps | {"count": 100})
+    project.add("events", [{"time": instant(START), "key": "a"}])
+    project.run(1)
+    project.change(steps=steps)
+    with pytest.raises(FastGameError, match=r"from epsilon = 1 .* to 1\.0\d+ .*--accept-guarantee"):
+        project.run(2)
+    run_job(job := read_job(project.file), until=job.plan.steps.end(2), accept_guarantee=True)
+    project.run(3)
+    assert last_manifest(project)["epsilon"] > 1
+
+
+def test_a_job_that_discovers_keys_takes_a_release_that_its_threshold_covers(tmp_path):
+    found = {"found": HITS | {"keys": "discover"}}
+    project = Project(tmp_path, privacy={"rho": 0.5, "reserve": 0.25}, releases=found)
+    project.add("events", daily(3))
+    project.run(1)
+    project.change(releases=found | {"sides": SIDES})
+    project.run(2)
+    assert len(project.series("l")) == 1
+    plan = read_job(project.file).as_begun(last_manifest(project)).plan
+    lower = [
+        replace(own.release, deviations=own.release.deviations - 0.01) for own in plan.releases
+    ]
+    assert not thresholds_hold(plan.privacy, lower)
 
 
 def test_a_new_key_that_could_never_count_is_refused(tmp_path):
