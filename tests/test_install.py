@@ -16,8 +16,8 @@ def run(*command, **options):
     subprocess.run(command, check=True, **options)
 
 
-@pytest.mark.parametrize("how", ["wheel", "git"])
-def test_the_installed_command_runs_a_job(tmp_path, how):
+def install(tmp_path, how):
+    """A new environment with the package in it, and its site-packages."""
     source = tmp_path / "source"
     for name in ("core", "transforms", "pipelines"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -39,7 +39,12 @@ def test_the_installed_command_runs_a_job(tmp_path, how):
     flags = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
     run(home / "bin/python", "-m", "pip", "install", *flags, package)
     assert (site / "fastgame_beam/core/py.typed").exists()
+    return home, site
 
+
+@pytest.mark.parametrize("how", ["wheel", "git"])
+def test_the_installed_command_runs_a_job(tmp_path, how):
+    home, site = install(tmp_path, how)
     project = Project(tmp_path / "job", privacy={"rho": 1e12, "mechanism": "blt"})
     project.add("first", [{"step": 2, "key": "a"}])
     # Not even root can make a cache folder where a file stands, so this acts as read-only.
