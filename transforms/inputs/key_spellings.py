@@ -55,7 +55,7 @@ def _forms(batch: Batch, name: str, feed: Feed) -> Iterator[str]:
             return
         found = np.array([is_number(v) and "." in (key_text(v) or "") for v in values], bool)
     elif pa.types.is_floating(column.type):
-        found = columns.filled(column) % 1 > 0
+        found = np.floor(numbers := columns.filled(column)) < numbers
     elif batch.input.delimiter and column.type == pa.string():
         if pc.any(pc.match_substring(column, ".")).as_py():
             yield from ["padded"] * bool(

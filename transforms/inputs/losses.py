@@ -6,6 +6,7 @@ is read. Like the refusal, they are secret.
 
 import json
 import re
+import reprlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -27,7 +28,7 @@ from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.where import Between, OneOf, Where
 from fastgame_beam.transforms.planning.job_plan import Plan
 
-_LOSS, _CURRENCY = "loss: ", "currency: "
+_LOSS, _NULLS, _CURRENCY = "loss: ", "nulls: ", "currency: "
 _RECORDS = "records"
 SEEN = "values in: "
 _NO_VALUE = {"", "na", "n/a", "nan", "null", "none", "-"}
@@ -88,6 +89,7 @@ def count_losses(plan: Plan, feeds: Sequence[Feed], batch: Batch, *, clean: bool
             subject = f"values of `{name}` for {feed.label}"
             sieve.tally[SEEN + name] += int(np.count_nonzero(good))
             if (chosen & ~good).any():
+                sieve.tally[_NULLS + json.dumps([batch.source, subject])] += 1
                 chosen = chosen & (good | _has_value(batch.stored(name), ~good & chosen))
             sieve.add(subject, np.count_nonzero(sieve.sift(subject, chosen, good, name, noun)))
             if noun == "number" and name not in dict(input.types):
@@ -145,13 +147,13 @@ def _example(batch: Batch, name: str, row: int, noun: str) -> str:
     place = batch.position(row)
     if value is None:
         return f"At {place} it is missing."
-    shown = ascii(value)[:80] if isinstance(value, dict | list) else repr(key_text(value))[:80]
-    return f"At {place} it is {shown}. {_hint(batch.input, name, value, noun)}".strip()
+    shown = reprlib.repr(value) if isinstance(value, dict | list) else repr(key_text(value))
+    return f"At {place} it is {shown:.80}. {_hint(batch.input, name, value, noun)}".strip()
 
 
 def _hint(input: Input, name: str, value: Any, noun: str) -> str:
     if isinstance(value, dict) and value and noun in ("time", "key", "unit", "number", "sign"):
-        return f"Name one of its parts, as in `{name}.{str(next(iter(value)))[:40]}`."
+        return f"Name one of its parts, as in `{name}.{repr(str(next(iter(value))))[1:-1]:.40}`."
     if noun == "time":
         if re.fullmatch(r"\d\d?:\d\d.{0,12}", key_text(value) or ""):
             return f"If another field has the date, name both, as in `time: [date, {name}]`."
@@ -200,6 +202,10 @@ def check_losses(input: Input, tally: Counter[str], *, first: bool) -> list[str]
             if judged and lost / total > input.max_rejected:
                 raise FastGameError(f"{said} {accept_loss(lost / total)}")
             notices.setdefault((subject, problem), said)
+    for file, subject in sorted(map(json.loads, under(_NULLS, tally))):
+        if (file, subject) not in accounts:
+            said = f"{file} has no {subject}. Check that the field was not renamed."
+            notices.setdefault((subject, ""), said)
     _check_currencies(tally)
     return list(notices.values())
 

@@ -177,3 +177,15 @@ def test_read_events_stops_at_a_file_that_is_mostly_unreadable(tmp_path):
         run_pipeline(lambda pipeline: pipeline | ReadEvents(tmp_path, time="at"))
     source = ReadEvents(tmp_path, time="at", max_rejected=1)
     assert run_pipeline(lambda pipeline: pipeline | source) == [{"at": DAY}]
+
+
+def test_a_file_with_no_value_in_a_field_is_named(tmp_path, capsys):
+    files = {"1.json": '{"at":"DAY","key":"a","n":1}', "2.json": '{"at":"DAY","key":"a","new":1}'}
+    assert last(project_of(tmp_path, files, SUMS)) == 1
+    assert "2.json has no values of `n` for r" in capsys.readouterr().out
+
+
+def test_a_deeply_nested_value_is_only_rejected(tmp_path):
+    nested = (f'{{"at":{"[" * n}{"]" * n}}}\n' for n in range(800, 1000))
+    text = '{"at":"DAY","key":"a"}\n' + "".join(reversed([*nested]))
+    assert last(project_of(tmp_path, {"1.json": text}), max_rejected=1) == 1
