@@ -10,6 +10,10 @@ from fastgame_beam.pipelines.runs.job_changes import counted_files
 from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.inputs.extraction import fields_of
 from fastgame_beam.transforms.inputs.formats.files import split_file
+from fastgame_beam.transforms.inputs.formats.listing import InputFile
+from fastgame_beam.transforms.inputs.formats.selection import MissingFieldError
+from fastgame_beam.transforms.inputs.formats.splits import Split
+from fastgame_beam.transforms.inputs.values.spec import Input
 
 
 def readings_again(job: Job, before: Commit) -> Iterator[Reading]:
@@ -22,7 +26,7 @@ def readings_again(job: Job, before: Commit) -> Iterator[Reading]:
         source.label: [
             split
             for file in files[source.label]
-            for split in split_file(file, source.input, (), fields_of(job.plan, source.feeds))
+            for split in _splits(file, source.input, fields_of(job.plan, source.feeds))
         ]
         for source in job.sources
     }
@@ -30,3 +34,16 @@ def readings_again(job: Job, before: Commit) -> Iterator[Reading]:
     check_disjoint_sides(job, splits, [file for own in files.values() for file in own], paths)
     for source in job.sources:
         yield from (Reading(own, source.label, source.feeds, True) for own in splits[source.label])
+
+
+def _splits(file: InputFile, input: Input, fields: tuple[str, ...]) -> list[Split]:
+    """Only a required field takes its Avro default or alias, so each is one if it can be."""
+
+    def has(field: str) -> bool:
+        try:
+            split_file(file, input, (field,))
+        except MissingFieldError:
+            return False
+        return True
+
+    return split_file(file, input, tuple(filter(has, fields)), fields)
