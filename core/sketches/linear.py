@@ -52,8 +52,8 @@ class LinearSketch(ABC):
     noise_bits: ClassVar[int] = 56  # the noise has to fit a counter
     summed: ClassVar[bool] = False  # whether blocks' summaries add up, or else lie side by side
     discovers: ClassVar[bool] = False  # whether its cells are made as keys occur
+    keyed: ClassVar[bool] = False  # whether a record with no `key` still has one: `total`
     keys_apart: ClassVar[bool] = False  # whether an update's first column is a cell of its own
-    forecast_note: ClassVar[str | None] = None
 
     disjoint = False  # a promise that no record feeds two sides
     refresh_every = 1  # a step reads one in this many groups of `adjacent` cells
@@ -100,6 +100,11 @@ class LinearSketch(ABC):
     def once_per_unit(self) -> bool:
         """Whether only a unit's first event on a key counts."""
         return self.kind == "distinct"
+
+    @property
+    def additive(self) -> bool:
+        """Whether answers can be added and subtracted without their cells."""
+        return self.kind != "means"
 
     @property
     def whole_event(self) -> float:
@@ -193,13 +198,20 @@ class LinearSketch(ABC):
         ((noise, collisions),) = error_parts(one, self.cell_map, variance, events * self.reach)
         return [Expected("each key", noise, math.sqrt(collisions))]
 
+    @property
+    def forecast_note(self) -> str | None:
+        return None
+
     def typical_queries(self) -> list[Any]:
         """Stand-ins for standing queries, where the data need not suggest them."""
         return []
 
     @abstractmethod
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
-        """A row a step, from the input's own keys and numbers, or else from the `kept` updates."""
+        """A row a step, from the input's own keys and numbers, or else from the `kept` updates.
+
+        An answer that does not exist, such as the mean of no events, is NaN.
+        """
 
     def extremes(self) -> tuple[Sequence[str], list[list[float]]]:
         """The only keys that count, if any, and for each value those that move cells most."""

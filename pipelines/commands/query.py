@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.errors import FastGameError, whole_number
+from fastgame_beam.core.prose import rounded, visible
 from fastgame_beam.core.steps import format_instant, instant
 from fastgame_beam.pipelines.console import table
-from fastgame_beam.pipelines.prose import rounded, visible
 from fastgame_beam.pipelines.tools.reader.published import Published
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.outputs.release_files import as_cell, encodable
@@ -23,7 +23,7 @@ _START = ("since_step", "since_time")
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("output", metavar="OUT", help="a job's output folder")
     parser.add_argument("release", metavar="RELEASE")
-    what = parser.add_argument_group("what to ask (by default, the standing queries)")
+    what = parser.add_argument_group("what to ask (by default, the standing or discovered ones)")
     for flag, metavar, text in (
         ("--key", "K", "a key, a vector's entry, or a standing rectangle's name"),
         ("--range", "DIM=LO:HI", "one side of a rectangle; a DIM named again starts the next"),
@@ -33,6 +33,7 @@ def configure(parser: ArgumentParser) -> None:
         what.add_argument(
             flag, action="append", default=[], metavar=metavar, help=f"{text} (repeatable)"
         )
+    what.add_argument("--top", type=int, metavar="N", help="the N largest standing or found keys")
     what.add_argument(
         "--densest", type=int, metavar="N", help="the N fullest cells of --histogram, or bins"
     )
@@ -71,6 +72,10 @@ def _ask(published: Published, arguments: Namespace) -> Sequence[Any]:
     when = {"step": arguments.step, "at": arguments.at, "since": since}
     rectangles = _rectangles(arguments.range)
     wants_cells = bool(arguments.histogram) or arguments.densest is not None
+    if arguments.top is not None:
+        if wants_cells or arguments.quantiles or arguments.key or rectangles:
+            raise FastGameError("`--top` ranks all the standing queries, so ask for nothing else.")
+        return published.top(release, whole_number("--top", arguments.top, 1, 10**9), **when)
     if not (wants_cells or arguments.quantiles):
         return published.ask(release, arguments.key + rectangles or None, **when)
     if arguments.key or len(rectangles) > 1 or (wants_cells and arguments.quantiles):

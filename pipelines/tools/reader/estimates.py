@@ -10,7 +10,7 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 from fastgame_beam.pipelines.tools.reader.spans import Span
 
-# Gives a row of estimates and a row of deviations, with a column for each query.
+# Gives a row for each array that the kind's estimator does, with a column for each query.
 Estimates = Callable[[Sequence[Any]], Floats]
 
 # An estimator of `max_queries` may take gigabytes, and smaller ones are no slower.
@@ -26,13 +26,11 @@ def from_snapshots(folder: OutputFolder, release: Release, span: Span) -> Estima
     size = max(sketch.max_queries // _BATCHES, 1)
 
     def estimates(queries: Sequence[Any]) -> Floats:
-        numbers = np.empty((2, len(queries)))
+        parts = []
         for first in range(0, len(queries), size):
             estimator = sketch.estimator(queries[first : first + size])
             summary = sketch.summarise(estimator.cells, cells[estimator.cells])
-            numbers[:, first : first + size] = np.vstack(
-                estimator.estimate(summary[None], variance)
-            )
-        return numbers
+            parts.append(np.vstack(estimator.estimate(summary[None], variance)))
+        return np.hstack(parts) if parts else np.empty((2, 0))
 
     return estimates

@@ -1,9 +1,13 @@
 """The files of an output folder: its manifests, releases and snapshots."""
 
+import contextlib
 import functools
 import json
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError, one_of
@@ -12,13 +16,10 @@ from fastgame_beam.core.sketches.snapshot import unpack_snapshot
 from fastgame_beam.core.steps import Steps, as_datetime
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.answers import Answer
-from fastgame_beam.transforms.outputs.output_folder import (
-    MANIFEST,
-    read_manifest,
-    release_name,
-    snapshot_name,
-)
+from fastgame_beam.transforms.outputs.manifests import damaged_manifest, read_manifests
+from fastgame_beam.transforms.outputs.output_folder import MANIFEST, release_name, snapshot_name
 from fastgame_beam.transforms.outputs.release_files import parse_rows
+from fastgame_beam.transforms.planning.planned_release import Planned
 
 
 class Rows(NamedTuple):
@@ -37,34 +38,51 @@ class OutputFolder:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        if (first := read_manifest(path)) is None:
+        self.manifests = read_manifests(path)
+        if not self.manifests:
             raise FastGameError(
                 f"{path} has no {MANIFEST}. Name the folder that `fastgame run` publishes to."
             )
         try:
-            self._format = first["format"]
+            self._format = self.manifests[0]["format"]
             self.released = self._steps_in("releases", self._format)
-            self.manifests = [first] + [
-                json.loads(storage.read(f"{path}/{name}"))
-                for name in sorted(storage.names_in(path), key=lambda name: (len(name), name))
-                if re.fullmatch(r"manifest-\d+\.json", name)
-            ]
             self.steps = Steps(**self.manifests[-1]["steps"])
             self._releases = {
-                name: Release.from_description(name, description)
+                name: Planned.from_description(name, description)
                 for name, description in self.manifests[-1]["releases"].items()
             }
         except (ValueError, KeyError, TypeError) as error:
-            raise FastGameError(
-                f"A manifest in {path} is damaged. Restore it from a copy."
-            ) from error
+            raise damaged_manifest(path) from error
         self.snapshots = {
             name: self._steps_in(f"snapshots/{name}", "snap") for name in self._releases
         }
         self.cells = functools.lru_cache(maxsize=2)(self._read_snapshot)
 
-    def release(self, name: str) -> Release:
+    def planned(self, name: str) -> Planned:
         return self._releases[one_of("release", name, self._releases)]
+
+    def release(self, name: str) -> Release:
+        return self.planned(name).release
+
+    def starts(self, release: str, queries: Sequence[Any]) -> list[int]:
+        """The step from which each checked query counts."""
+        planned = self.planned(release)
+        if not planned.added:
+            return [planned.first] * len(queries)
+        return [planned.query_starts.get(query, planned.first) for query in queries]
+
+    def as_key(self, release: str, asked: Any) -> Any:
+        """A key of several fields may come as JSON, spaced and quoted in any way."""
+        reads = self.manifests[-1]["releases"][release].get("reads", [{}])
+        if isinstance(asked, str) and isinstance(fields := reads[0].get("key"), list):
+            with contextlib.suppress(ValueError):
+                asked = json.loads(asked)
+            if not isinstance(asked, list) or len(asked) != len(fields):
+                raise FastGameError(
+                    f"A key of `{release}` has {len(fields)} fields. Give it as a JSON array, "
+                    f"in the order {json.dumps(fields)}."
+                )
+        return asked
 
     def standing(self, release: str) -> dict[str, Any]:
         """The standing queries now in force, by name."""
@@ -85,13 +103,18 @@ class OutputFolder:
 
     def _sorted_out(self, release: str, step: int, rows: list[Answer]) -> Rows:
         """Standing rows come first. An ad hoc row may have any name, so names alone do not tell."""
-        lists: list[dict[str, Any]] = []
+        planned, lists = self._releases[release], list[dict[str, Any]]()
+        if planned.release.sketch.discovers:
+            return Rows(rows, [], {row.query: row.query for row in rows})
         for manifest in self.manifests:
             queries = manifest["releases"].get(release, {}).get("queries", {})
             if "from_step" not in manifest:  # a live job cannot say when a change takes effect
                 lists.append(queries)
             elif manifest["from_step"] <= step:
                 lists = [queries]
+        if planned.added and planned.added[-1][1] > step:  # a listed key may wait for its start
+            starts = planned.query_starts
+            lists = [{n: q for n, q in own.items() if starts.get(n, 0) <= step} for own in lists]
         if len(lists) > 1:
             names = [row.query for row in rows]
             lists = [each for each in lists if [*each] == names[: len(each)]] or [{}]
@@ -106,9 +129,11 @@ class OutputFolder:
             stored_step, cells = unpack_snapshot(storage.read(file))
         except FastGameError as error:
             raise FastGameError(f"{file}: {error}") from None
-        if (stored_step, len(cells)) != (step, self._releases[release].sketch.cells):
+        sizes = [each["releases"].get(release, {}).get("cells") for each in self.manifests]
+        if stored_step != step or len(cells) not in sizes:
             raise FastGameError(f"{file} is of another step or release. Restore it from a copy.")
-        return cells
+        # Keys that were added later have the last cells, and had counted nothing.
+        return np.pad(cells, (0, self.release(release).sketch.cells - len(cells)))
 
     def _steps_in(self, folder: str, suffix: str) -> list[int]:
         pattern = re.compile(rf"step-(\d+)\.{re.escape(suffix)}")

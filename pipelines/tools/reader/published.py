@@ -3,15 +3,16 @@
 import copy
 import itertools
 import logging
+import math
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import datetime
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Floats, Ints
+from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError, finite_number, one_of, whole_number
+from fastgame_beam.core.prose import counted, visible
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.intervals import Z_95
 from fastgame_beam.core.sketches.linear import LinearSketch
@@ -21,12 +22,13 @@ from fastgame_beam.pipelines.tools.reader import grids
 from fastgame_beam.pipelines.tools.reader.estimates import from_snapshots
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 from fastgame_beam.pipelines.tools.reader.quantiles import quantiles
-from fastgame_beam.pipelines.tools.reader.released import from_releases
-from fastgame_beam.pipelines.tools.reader.results import Cell, DatedAnswer
+from fastgame_beam.pipelines.tools.reader.results import Cell, DatedAnswer, ranked
 from fastgame_beam.pipelines.tools.reader.scope import interval_scope
+from fastgame_beam.pipelines.tools.reader.sources import answer
 from fastgame_beam.pipelines.tools.reader.spans import Span, Time, When
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.outputs.release_files import Answers
+from fastgame_beam.transforms.planning.timing import life
 from fastgame_beam.transforms.storage import folder_path
 
 Rectangle = Mapping[str, Sequence[float | None]]
@@ -34,10 +36,6 @@ Bins = Mapping[str, int | Sequence[float]]
 
 _LOG = logging.getLogger(__name__)
 _NOTED_EDGES = 8
-_BOUNDED = (
-    "This change comes from release files, so its stddev is an upper bound. Between two steps "
-    "that have snapshots, the interval is narrower."
-)
 
 
 class Published:
@@ -51,7 +49,8 @@ class Published:
         since: a step or a time, for the change from then. 0 is the start.
 
     An answer's `since_step` and `since_time` give the true start of its period, which is earlier
-    than `since` if no file of that step can answer. They are attributes, and not in the tuple.
+    than `since` if no file of that step can answer, and later if its key or release was added
+    after that. They are attributes, and not in the tuple.
 
     `low` to `high` is a 95% interval for what the job counted. With a unit that is the kept
     events, and for sums the clipped values: the true value of the whole input can lie outside it.
@@ -94,22 +93,50 @@ class Published:
         at: Time | None = None,
         since: int | Time | None = None,
     ) -> list[DatedAnswer]:
-        """Answers one query or a list of them; by default, the standing ones.
+        """Answers one query or a list of them; by default, the standing or discovered ones.
 
         A query is a key, a vector's entry, a standing rectangle's name, or a rectangle such as
         `{"delay": (60, None)}`: half-open, in the data's units, and whole in any other dimension.
         """
         folder, when = self._folder, When(step, at, since)
         own = folder.release(release)
-        if queries is None and since is None and folder.standing(release):
+        if queries is None and (
+            own.sketch.discovers or (since is None and folder.standing(release))
+        ):
             span = when.in_releases(folder, release)
-            if rows := folder.rows(span.step)[release].standing:
-                self._note(own, when, span)
-                return [DatedAnswer(*row).starting(*self._start(span)) for row in rows]
-        names, checked = self._checked(own, queries)
-        span, numbers = self._estimate(own, when, checked)
-        self._note(own, when, span)
-        return self._dated(release, span, Answers(release, names, *numbers).columns())
+            rows = folder.rows(span.step)[release].standing
+            names = checked = [row.query for row in rows]
+            if own.sketch.discovers and not rows:
+                _LOG.warning("No key had reached the threshold by step %d.", span.step)
+                return []
+            if rows and since is None:
+                self._note(own, when, span, names)
+                return self._dated(release, span, [(row.query, *row[4:]) for row in rows])
+        if queries is not None or not own.sketch.discovers:
+            names, checked = self._checked(own, queries)
+        span, numbers = answer(folder, own, when, checked)
+        found = [*zip(names, *numbers.tolist(), strict=True)]
+        if missing := [name for name, estimate, *_ in found if math.isnan(estimate)]:
+            self._explain(own, span, missing, asked=queries is not None)
+        self._note(own, when, span, names)
+        return self._dated(release, span, [row for row in found if not math.isnan(row[1])])
+
+    def top(
+        self,
+        release: str,
+        count: int = 10,
+        *,
+        step: int | None = None,
+        at: Time | None = None,
+        since: int | Time | None = None,
+    ) -> list[DatedAnswer]:
+        """The largest standing or discovered answers, the largest first. Means go by their `low`.
+
+        They are picked for their noisy values, so those near the noise are too high.
+        """
+        count = whole_number("count", count, 1, 10**9)
+        rows = self.ask(release, step=step, at=at, since=since)
+        return ranked(rows, self._folder.release(release).sketch)[:count]
 
     def quantiles(
         self,
@@ -192,42 +219,36 @@ class Published:
                 names.append(one_of("query", str(each), standing))
                 checked.append(standing[names[-1]])
             else:
+                each = self._folder.as_key(release.name, each)
                 checked.append(sketch.query(each))
                 names.append(sketch.query_name(each))
                 own.append(each)
         _note_moved_edges(sketch, own)
         return names, checked
 
-    def _estimate(self, release: Release, when: When, queries: list[Any]) -> tuple[Span, Floats]:
-        """Snapshots have the better error bars, so release files answer only if they come nearer.
-
-        Each end of a span only ever falls back, so the nearer span has the larger sum.
-        """
-        folder, name, change = self._folder, release.name, when.since is not None
-        ever_standing = {
-            repr(query)
-            for manifest in folder.manifests
-            for query in manifest["releases"][name]["queries"].values()
-        }
-        span = released = _attempt(when.in_snapshots, folder, name)
-        if all(repr(query) in ever_standing for query in queries):
-            released = _attempt(when.in_releases, folder, name)
-        if (
-            isinstance(released, Span)
-            and not (isinstance(span, Span) and sum(span) >= sum(released))
-            and (held := from_releases(folder, release, released, queries, change=change))
-        ):
-            if held.bounded:
-                _LOG.warning(_BOUNDED)
-            return released, held.numbers
-        if not isinstance(span, Span):
-            raise span if isinstance(released, Span) else released
-        if span.since and change:
-            before, after = (folder.cells(name, step) for step in span)
-            noise = release.covariance(np.minimum.outer(span, span), np.maximum.outer(span, span))
-            if numbers := release.sketch.change(before, after, noise):
-                return span, np.array(numbers)[:, None].repeat(len(queries), 1)
-        return span, from_snapshots(folder, release, span)(queries)
+    def _explain(self, release: Release, span: Span, keys: list[str], *, asked: bool) -> None:
+        """Says why some keys have no answer. That is an error if they were asked for by name."""
+        folder, key = self._folder, keys[0]
+        if not release.sketch.discovers:
+            if asked:
+                words = life(folder.planned(release.name), folder.steps, {key})
+                raise FastGameError(" ".join([f"Step {span.step} is too early.", *words]))
+        elif not asked:
+            _LOG.warning(
+                "Left out: %s, not yet published at an earlier step that this period needs.",
+                counted(len(keys), "key"),
+            )
+        elif key in folder.rows(span.step)[release.name].queries:
+            raise FastGameError(
+                f"`{visible(key)}` had not been published by step {span.since}, or by the earlier "
+                "windows that this needs, so its change is not known. Make `since` later."
+            )
+        else:
+            least = release.threshold(span.step) / release.sketch.reach
+            raise FastGameError(
+                f"`{visible(key)}` had not been published by step {span.step}, so its count is "
+                f"probably under the threshold of {math.ceil(least):,}."
+            )
 
     def _cells(
         self, name: str, bins: Bins | None, within: Rectangle | None, when: When, count: int | None
@@ -259,10 +280,13 @@ class Published:
             for edges in boxes.tolist()
         ]
         answers = Answers(name, [*map(sketch.query_name, rectangles)], *estimates([*boxes]))
-        rows, start = self._dated(name, span, answers.columns()), self._start(span)
+        rows = self._dated(name, span, answers.columns())
         if count and (weak := sum(r.estimate < grids.tallest_noise(axes) * r.stddev for r in rows)):
             _LOG.warning("Noise alone could explain %d of these %d cells.", weak, len(rows))
-        return [Cell(*row, own).starting(*start) for row, own in zip(rows, rectangles, strict=True)]
+        return [
+            Cell(*row, own).starting(row.since_step, row.since_time)
+            for row, own in zip(rows, rectangles, strict=True)
+        ]
 
     def _box(self, name: str, within: Rectangle | None) -> tuple[Release, Ranges, Ints]:
         release = self._folder.release(name)
@@ -280,8 +304,10 @@ class Published:
         self._note(release, when, span)
         return span
 
-    def _note(self, release: Release, when: When, span: Span) -> None:
+    def _note(self, release: Release, when: When, span: Span, names: Iterable[str] = ()) -> None:
         self._note_scope(release)
+        for words in life(self._folder.planned(release.name), self._folder.steps, set(names)):
+            _LOG.warning(words)
         if note := when.note(self._folder, release.name, span):
             _LOG.warning(note)
 
@@ -291,25 +317,18 @@ class Published:
             self._scopes_noted.add(scope)
             _LOG.warning(scope)
 
-    def _start(self, span: Span) -> tuple[int, datetime]:
-        return span.since, as_datetime(self._folder.steps.end(span.since))
-
     def _dated(self, release: str, span: Span, rows: Iterable[Sequence[Any]]) -> list[DatedAnswer]:
         """From each row's name and four numbers."""
-        time, start = as_datetime(self._folder.steps.end(span.step)), self._start(span)
+        rows = list(rows)
+        starts = self._folder.starts(release, [row[0] for row in rows])
+        sinces = [max(span.since, start - 1) for start in starts]
+        times = {step: as_datetime(self._folder.steps.end(step)) for step in {span.step, *sinces}}
         return [
-            DatedAnswer(release, query, span.step, time, *numbers).starting(*start)
-            for query, *numbers in rows
+            DatedAnswer(release, query, span.step, times[span.step], *numbers).starting(
+                since, times[since]
+            )
+            for (query, *numbers), since in zip(rows, sinces, strict=True)
         ]
-
-
-def _attempt(
-    find: Callable[[OutputFolder, str], Span], folder: OutputFolder, release: str
-) -> Span | FastGameError:
-    try:
-        return find(folder, release)
-    except FastGameError as error:
-        return error
 
 
 def _listed(given: Any) -> list[Any]:

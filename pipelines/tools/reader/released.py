@@ -16,42 +16,49 @@ MAX_FILES = 2000
 
 
 class Combined(NamedTuple):
-    """A row of estimates and a row of deviations. With `bounded`, those are upper bounds."""
+    """Rows as an estimator gives them. With `bounded`, the deviations are upper bounds."""
 
     numbers: Floats
     bounded: bool = False
 
 
 def from_releases(
-    folder: OutputFolder, release: Release, span: Span, queries: Sequence[Any], *, change: bool
+    folder: OutputFolder,
+    release: Release,
+    span: Span,
+    queries: Sequence[Any],
+    *,
+    start: int,
+    change: bool,
 ) -> Combined | None:
-    """None unless the release files hold every row that it takes.
+    """None unless the release files hold every row that it takes. The queries count from `start`.
 
     `change` asks for the change in the running total. For a join, that is not a window's answer.
+    A discovered key is NaN unless it is in all of those files.
     """
-    added, subtracted = _steps(span, release.window)
-    if len(added) + len(subtracted) > MAX_FILES:
-        return None
+    added, subtracted, reached = _steps(release, span, start)
     steps = np.array([*added, *subtracted])
+    if len(steps) > (MAX_FILES if release.sketch.additive else 1):
+        return None
     if not all(has(folder.released, step) for step in steps.tolist()):
         return None
-    signs = np.repeat([1, -1], [len(added), len(subtracted)])
-    starts = np.maximum(steps - (release.window or steps), 0)
+    signs, starts = np.repeat([1, -1], [len(added), len(subtracted)]), release.since(steps)
     estimator = release.sketch.estimator(queries)
     sums = estimator if isinstance(estimator, EntrySums) else None
-    if change and sums is None and starts.any():
+    if change and release.sketch.summed and starts.any():
         return None  # the joins of windows do not add up to the join of all
     linear = sums is not None and not sums.sketched_gain.any()
     if not linear and len(subtracted) > 1:
         return None  # every window back to the start would add the error of its own median
-    if (rows := _read(folder, release.name, steps, queries)) is None:
+    if (rows := _read(folder, release, steps, queries)) is None:
         return None
     if len(rows) == 1:
         return Combined(rows[0])
 
     variances, unexplained = np.zeros(len(queries)), rows[:, 1] ** 2
     if sums is not None:
-        variances += sums.plain_gain * release.variance(span.step, span.since)
+        ends = _noise_covariance(release, np.array(reached), np.array(span))
+        variances += sums.plain_gain * max(ends.trace() - 2 * ends[0, 1], 0)
         if not linear:
             noise = _noise_covariance(release, starts, steps)
             depth = release.sketch.cell_map.rows
@@ -63,27 +70,37 @@ def from_releases(
     return Combined(np.stack([signs @ rows[:, 0], np.sqrt(variances)]), not linear)
 
 
-def _steps(span: Span, window: int) -> tuple[range, range]:
-    """The steps whose rows are added and subtracted. Windows end to end make a running total."""
-    length = window or span.step
-    if (span.step - span.since) % length == 0:
-        return range(span.step, span.since, -length), range(0)
-    return range(span.step, 0, -length), range(span.since, 0, -length)
+def _steps(release: Release, span: Span, start: int) -> tuple[list[int], list[int], Span]:
+    """The steps whose rows are added and subtracted, and how far back each end then reaches.
+
+    Windows are laid end to end, until the two ends meet or nothing had yet been counted.
+    """
+    added, subtracted, (earlier, later) = list[int](), list[int](), span
+    while earlier != later and max(earlier, later) >= start and len(added) <= MAX_FILES:
+        if later > earlier:
+            added.append(later)
+            later = int(release.since(later))
+        else:
+            subtracted.append(earlier)
+            earlier = int(release.since(earlier))
+    return added, subtracted, Span(earlier, later)
 
 
-def _read(folder: OutputFolder, release: str, steps: Ints, queries: Sequence[Any]) -> Floats | None:
-    """By step: the queries' estimates, then their deviations."""
-    found, wanted = [], [*map(repr, queries)]
+def _read(
+    folder: OutputFolder, release: Release, steps: Ints, queries: Sequence[Any]
+) -> Floats | None:
+    """By step: the queries' estimates, deviations, lows and highs."""
+    found, wanted, absent = [], [*map(repr, queries)], (np.nan,) * 4
     for step in steps.tolist():
-        rows = folder.rows(step)[release]
+        rows = folder.rows(step)[release.name]
         held = {
-            repr(rows.queries[row.query]): (row.estimate, row.stddev)
+            repr(rows.queries[row.query]): row[4:]
             for row in rows.standing
             if row.query in rows.queries
         }
-        if not all(query in held for query in wanted):
+        if not (release.sketch.discovers or all(query in held for query in wanted)):
             return None
-        found.append(np.array([held[query] for query in wanted]).reshape(-1, 2).T)
+        found.append(np.array([held.get(query, absent) for query in wanted]).reshape(-1, 4).T)
     return np.array(found)
 
 

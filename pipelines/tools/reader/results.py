@@ -1,10 +1,14 @@
 """What the reader returns: a release's fields, and the start of the period that they cover."""
 
 from collections import namedtuple
+from collections.abc import Iterable
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.transforms.answers import Answer
+
+_Row = TypeVar("_Row", bound=Answer)
 
 
 class Dated:
@@ -47,3 +51,8 @@ else:  # a named tuple cannot be extended
 
 class Cell(Dated, _CellFields):
     """The fields of an `Answer`, and the edges of its cell in each dimension that was named."""
+
+
+def ranked(rows: Iterable[_Row], sketch: LinearSketch) -> list[_Row]:
+    """The largest first. A mean of few events can be anything, so means go by their `low`."""
+    return sorted(rows, key=lambda row: -(row.estimate if sketch.additive else row.low))

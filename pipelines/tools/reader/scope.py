@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from fastgame_beam.core.prose import counted, visible
 from fastgame_beam.core.sketches.linear import LinearSketch
-from fastgame_beam.pipelines.prose import counted, visible
 
 
 def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None:

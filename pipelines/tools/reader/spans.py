@@ -7,9 +7,10 @@ from datetime import date
 from typing import NamedTuple
 
 from fastgame_beam.core.errors import FastGameError, whole_number
-from fastgame_beam.core.steps import Steps, format_instant
+from fastgame_beam.core.steps import format_instant
 from fastgame_beam.core.written_times import parse_instant
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
+from fastgame_beam.transforms.planning.timing import life, window_length
 
 Time = str | date
 
@@ -36,50 +37,68 @@ class When:
     def in_releases(self, folder: OutputFolder, release: str) -> Span:
         if not folder.released:
             raise FastGameError(f"{folder.path} has no releases yet. Ask once a step has ended.")
-        span = self._among(folder.released, "release", folder.steps)
-        if self.since is None and (window := folder.release(release).window):
-            return Span(max(span.step - window, 0), span.step)
+        span = self._among(folder.released, "release", folder, release)
+        if self.since is None:
+            return Span(int(folder.release(release).since(span.step)), span.step)
         return span
 
     def in_snapshots(self, folder: OutputFolder, release: str) -> Span:
-        steps, window = folder.snapshots[release], folder.release(release).window
+        steps, planned = folder.snapshots[release], folder.planned(release)
         if not steps:
             every = folder.manifests[-1]["snapshot_every"]
             fix = f"One comes every {every} steps." if every else "Set `output.snapshot_every`."
             raise FastGameError(f"This needs a snapshot, and `{release}` has none yet. {fix}")
-        span = self._among(steps, "snapshot", folder.steps)
-        if self.since is not None or not 0 < window < span.step:
+        span, own = self._among(steps, "snapshot", folder, release), planned.release
+        if self.since is not None:
             return span
         ends = [span.step] if self.step is not None else steps[: bisect_right(steps, span.step)]
         for end in reversed(ends):
-            if has(steps, end - window):
-                return Span(end - window, end)
-        start = span.step - window
+            if (start := int(own.since(end))) < planned.first and end == span.step:
+                return Span(0, end)
+            if has(steps, start):
+                return Span(start, end)
+        start, noun = int(own.since(span.step)), "period" if own.resets else "window"
+        total = "" if own.resets else ", or to 0 for the running total"
         raise FastGameError(
-            f"The window of `{release}` at step {span.step} needs a snapshot of step {start} too. "
-            f"{_nearest(steps, start)} Set `since` to a step that has one, or to 0 for the running "
-            "total. A `snapshot_every` that divides the window gives every snapshot its window."
+            f"The {noun} of `{release}` at step {span.step} needs a snapshot of step {start} too. "
+            f"{_nearest(steps, start)} Set `since` to a step that has one{total}. A "
+            f"`snapshot_every` that divides the {noun} gives every snapshot its {noun}."
         )
 
     def note(self, folder: OutputFolder, release: str, span: Span) -> str | None:
         """What is shown, where that is not plain from what was asked."""
-        window = folder.release(release).window
+        own = folder.release(release)
 
         def named(step: int) -> str:
             return f"step {step} ({format_instant(folder.steps.end(step))})"
 
-        if window and self.since is None:
-            return f"Showing the window of {window} steps that ends with {named(span.step)}."
+        if own.window and self.since is None:
+            length = window_length(own, folder.steps) if own.calendar else f"{own.window} steps"
+            return f"Showing the window of {length} that ends with {named(span.step)}."
+        period = f"after {named(span.since)}, up to {named(span.step)}"
+        if own.sketch.once_per_unit and span.since > own.since(span.step):
+            return f"Showing the units that were first seen {period}."
+        if own.resets:
+            return f"Showing the units seen in the period that began {period}."
         stale = self.step is None and span.step < max(folder.released[-1:], default=0)
-        if not (window or stale or self.at is not None or isinstance(self.since, Time)):
+        if not (own.window or stale or self.at is not None or isinstance(self.since, Time)):
             return None
+        if not own.sketch.additive:
+            return f"Showing the {own.sketch.kind} of the events {period}."
         if span.since:
             return (
                 f"Showing the change in the total from {named(span.since)} to {named(span.step)}."
             )
         return f"Showing the running total from the start to {named(span.step)}."
 
-    def _among(self, available: Sequence[int], noun: str, calendar: Steps) -> Span:
+    def _among(self, files: Sequence[int], noun: str, folder: OutputFolder, release: str) -> Span:
+        calendar, planned = folder.steps, folder.planned(release)
+        last = calendar.count if planned.last is None else planned.last
+        available = files[bisect_left(files, planned.first) : bisect_right(files, last)]
+
+        def outside(steps: str) -> FastGameError:
+            return FastGameError(" ".join([f"It has no {noun} {steps}.", *life(planned, calendar)]))
+
         def find(name: str, asked: int | Time, lowest: int) -> int:
             if isinstance(asked, Time):
                 place = bisect_right(available, calendar.ended_by(parse_instant(str(asked))))
@@ -91,19 +110,32 @@ class When:
                     )
                 return available[place - 1] if place else 0
             step = whole_number(name, asked, lowest, calendar.count)
-            if step and not has(available, step):
+            if not lowest and step < planned.first:
+                return 0
+            if not planned.is_live(step):
+                raise outside(f"at step {step}")
+            if not has(available, step):
                 raise FastGameError(f"Step {step} has no {noun}. {_nearest(available, step)}")
             return step
 
+        if not available:
+            raise outside("in this folder")
         step = available[-1]
         if self.step is not None:
             step = find("step", whole_number("step", self.step, 1, calendar.count), 1)
         elif self.at is not None:
             step = find("at", str(self.at), 1)
-        since = 0 if self.since is None else find("since", self.since, 0)
-        if since >= step:
+        if self.since is None:
+            return Span(0, step)
+        if (since := find("since", self.since, 0)) >= step:
             raise FastGameError(
                 f"`since` comes to step {since}, which is not before step {step}. Make it earlier."
+            )
+        began = int(planned.release.since(step))
+        if planned.release.resets and max(since, planned.first - 1) < began:
+            raise FastGameError(
+                f"`{release}` counts units afresh after step {began}, and periods do not add up, "
+                f"since a unit can be in several. Set `since` to {began} or later."
             )
         return Span(since, step)
 

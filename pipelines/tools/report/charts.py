@@ -6,8 +6,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from fastgame_beam.core.prose import rounded
 from fastgame_beam.core.steps import format_instant, instant
-from fastgame_beam.pipelines.prose import rounded
 from fastgame_beam.pipelines.tools.reader.results import Cell
 from fastgame_beam.pipelines.tools.report.markup import tag
 from fastgame_beam.transforms.answers import Answer
@@ -25,6 +25,9 @@ def moment(row: Answer | Cell) -> str:
 
 
 def with_error(row: Answer | Cell) -> str:
+    if abs(row.high + row.low - 2 * row.estimate) > row.stddev / 10:  # lopsided
+        value, low, high = (rounded(x, row.stddev) for x in (row.estimate, row.low, row.high))
+        return f"{value} ({low} to {high})"
     return f"{rounded(row.estimate, row.stddev)} ± {rounded(row.high - row.estimate, row.stddev)}"
 
 

@@ -3,9 +3,9 @@
 import itertools
 from xml.etree.ElementTree import Element
 
+from fastgame_beam.core.prose import rounded
 from fastgame_beam.core.sketches.dimension import Dimension
 from fastgame_beam.core.sketches.ranges import Ranges
-from fastgame_beam.pipelines.prose import rounded
 from fastgame_beam.pipelines.tools.reader.published import Published
 from fastgame_beam.pipelines.tools.reader.spans import Span
 from fastgame_beam.pipelines.tools.report.charts import bar_chart, heat_map, moment

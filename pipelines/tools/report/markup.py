@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
-from fastgame_beam.pipelines.prose import visible
+from fastgame_beam.core.prose import visible
 
 
 def tag(name: str, /, *children: Element | str | None, **attributes: object) -> Element:

@@ -3,27 +3,34 @@
 import base64
 import hashlib
 import json
+import math
 from importlib import resources
 from typing import Any
 from xml.etree.ElementTree import Element, tostring
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.release import Release
+from fastgame_beam.core.prose import counted, rounded
 from fastgame_beam.core.sketches.ranges import Ranges
-from fastgame_beam.core.steps import format_duration
-from fastgame_beam.pipelines.prose import counted, rounded
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 from fastgame_beam.pipelines.tools.reader.published import Published
 from fastgame_beam.pipelines.tools.reader.scope import interval_scope, limit_in_words
 from fastgame_beam.pipelines.tools.reader.spans import When
 from fastgame_beam.pipelines.tools.report.charts import moment, series_chart, with_error
 from fastgame_beam.pipelines.tools.report.distribution import distribution
-from fastgame_beam.pipelines.tools.report.history import MAX_AD_HOC, History, evenly, read_histories
+from fastgame_beam.pipelines.tools.report.history import (
+    MAX_AD_HOC,
+    MAX_SERIES,
+    History,
+    by_size,
+    evenly,
+    read_histories,
+)
 from fastgame_beam.pipelines.tools.report.markup import tag
 from fastgame_beam.transforms.answers import Answer
+from fastgame_beam.transforms.planning.planned_release import Planned
+from fastgame_beam.transforms.planning.timing import life, window_length
 from fastgame_beam.transforms.storage import folder_path
 
-MAX_SERIES = 1000
 _SHOWN_AT_FIRST = 12
 _POINTS_A_RELEASE, _POINTS_A_SERIES = 40_000, 500
 _WEAK_EPSILON = 20
@@ -52,7 +59,7 @@ def report_page(path: str) -> str:
         "main",
         _header(folder, steps_read),
         *(
-            _section(folder, published, folder.release(name), history)
+            _section(folder, published, folder.planned(name), history)
             for name, history in histories.items()
         ),
         tag("footer.note", "Made by fastgame-beam from the public output alone."),
@@ -71,8 +78,10 @@ def _header(folder: OutputFolder, steps_read: int) -> Element:
         "Delta": f"{manifest['delta']:g}",
         "Rho": f"{manifest['rho']:.5g}",
         **_whole_horizon(manifest),
-        "Steps released": f"{released:,} of {steps['count']:,}",
+        "Steps released": f"{released:,}"
+        + (f" of {steps['count']:,}" if steps["count"] else ", with no end"),
         "Step": f"{steps['every']} from {steps['start'].removesuffix('T00:00:00Z')}",
+        **({"Calendar": steps["timezone"]} if "timezone" in steps else {}),
     }
     reading = (
         "Every number has noise added. A band, or a ± figure, is a 95% interval: about 19 times "
@@ -124,31 +133,49 @@ def _whole_horizon(manifest: dict[str, Any]) -> dict[str, str]:
 
 
 def _section(
-    folder: OutputFolder, published: Published, release: Release, history: History
+    folder: OutputFolder, published: Published, planned: Planned, history: History
 ) -> Element:
-    share = release.budget.rho / folder.manifests[-1]["rho"]
-    period = "as running totals"
-    if release.window:
-        length = format_duration(release.window * folder.steps.every_micros)
-        period = f"over a sliding window of {length}"
-    about = f"{release.sketch.title}, {period}. {100 * share:.3g}% of the budget."
-    if scope := interval_scope(folder.manifests[-1], release.sketch):
-        about += " " + scope.replace("`", "")
-    parts = [tag("h2", release.name), tag("p.note", about), *_series(release, history)]
-    if folder.released and not history.series:
-        parts.append(tag("p.note", "It has no standing queries."))
+    release = planned.release
+    parts = [tag("h2", release.name), tag("p.note", _about(folder, planned).replace("`", ""))]
+    parts += _series(planned, history)
+    if folder.released and not history.series and not planned.queries:
+        found = "No key has reached the threshold."
+        parts.append(tag("p.note", found if planned.publishes else "It has no standing queries."))
     if isinstance(release.sketch, Ranges):
         parts += _distribution(folder, published, release.name, release.sketch)
     return tag("section", *parts, *_ad_hoc(history), id=f"release-{release.name}")
 
 
-def _series(release: Release, history: History) -> list[Element]:
-    series, parts = list(history.series.items()), []
-    if len(series) > _SHOWN_AT_FIRST:
-        order = f"{len(series):,} series, the largest first."
-        if len(series) > MAX_SERIES:
-            order = f"The largest {MAX_SERIES:,} of {len(series):,} series."
-        series = sorted(series, key=lambda each: -abs(each[1][-1].estimate))[:MAX_SERIES]
+def _about(folder: OutputFolder, planned: Planned) -> str:
+    release, manifest = planned.release, folder.manifests[-1]
+    period = "as running totals" if release.sketch.additive else "of all events so far"
+    if release.window:
+        period = f"over a sliding window of {window_length(release, folder.steps)}"
+    elif release.resets:
+        period = "counted afresh in each period"
+    share = release.budget.rho / manifest["rho"]
+    words = [f"{release.sketch.title}, {period}. {100 * share:.3g}% of the budget."]
+    if release.sketch.discovers and folder.released:
+        least = release.threshold(planned.last or folder.released[-1]) / release.sketch.reach
+        words.append(
+            "A key is shown once its noisy count reaches a threshold, last "
+            f"{math.ceil(least):,}, so figures near that run high."
+        )
+    words += life(planned, folder.steps)
+    return " ".join(filter(None, [*words, interval_scope(manifest, release.sketch)]))
+
+
+def _series(planned: Planned, history: History) -> list[Element]:
+    release, series, parts = planned.release, list(history.series.items()), []
+    if len(series) > _SHOWN_AT_FIRST or release.sketch.discovers:
+        ending = {id(each[1][-1]): each for each in series}
+        lasts = by_size([rows[-1] for _, rows in series], release.sketch)
+        series = [ending[id(row)] for row in lasts[:MAX_SERIES]]
+    if (count := len(history.series) + len(history.minor)) > _SHOWN_AT_FIRST:
+        order = f"{count:,} series, the largest first."
+        if count > MAX_SERIES:
+            order = f"The largest {MAX_SERIES:,} of {count:,} series."
+        order += " They go by the low end of their intervals." * (not release.sketch.additive)
         search = tag("input", type="search", placeholder="Find a key", aria_label="Find a key")
         parts.append(tag("p.finder.note", search, order))
     points = min(_POINTS_A_RELEASE // max(len(series), 1), _POINTS_A_SERIES)
@@ -162,7 +189,7 @@ def _series(release: Release, history: History) -> list[Element]:
                 tag("bdi", name or "(empty)"),
                 tag("span.value", with_error(rows[-1]), title=f"At {moment(rows[-1])}"),
             ),
-            _caption(release, json.loads(query)),
+            _caption(planned, name, json.loads(query)),
             series_chart(evenly(rows, points)),
         )
         for (name, query), rows in series
@@ -170,8 +197,10 @@ def _series(release: Release, history: History) -> list[Element]:
     return [*parts, tag("div.cards", *cards, data_page=_SHOWN_AT_FIRST)] if cards else []
 
 
-def _caption(release: Release, query: Any) -> Element | None:
-    caption = None if query is None else release.sketch.caption(query)
+def _caption(planned: Planned, name: str, query: Any) -> Element | None:
+    caption = None if query is None else planned.release.sketch.caption(query)
+    if name in planned.query_starts:
+        caption = f"Counts from step {planned.query_starts[name]:,}."
     return tag("div.note", caption) if caption else None
 
 
