@@ -17,7 +17,7 @@ from fastgame_beam.core.settings import Setting
 from fastgame_beam.core.sketches.bounds import Bounds
 from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
 from fastgame_beam.core.sketches.discovered import Discovered
-from fastgame_beam.core.sketches.exact import Rows, Spans, key_totals
+from fastgame_beam.core.sketches.exact import Rows, Spans, key_totals, key_units
 from fastgame_beam.core.sketches.key_lists import (
     DISCOVER,
     Key,
@@ -41,6 +41,7 @@ _NO_KEYS = (
 class KeyedTotals(LinearSketch):
     """Adds 1 for each event, or with `value` its clipped value, to the total of its key."""
 
+    keyed = True
     value: Bounds | None
 
     @classmethod
@@ -97,7 +98,8 @@ class KeyedTotals(LinearSketch):
         prints = fingerprints(queries)[0]
         if kept:
             return self.grid * key_totals(rows, self._entries(prints)[0], spans)
-        return key_totals(rows, prints[:, 0].astype(np.int64), spans)
+        totals = key_units if self.once_per_unit else key_totals
+        return totals(rows, prints[:, 0].astype(np.int64), spans)
 
     def extremes(self) -> tuple[Sequence[str], list[list[float]]]:
         return (), [self.value.extremes] if self.value else []

@@ -15,9 +15,11 @@ from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
 from fastgame_beam.core.keys import fingerprints, key_text
 from fastgame_beam.core.sketches.bounds import Bounds
 from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
-from fastgame_beam.core.sketches.exact import Rows, Spans, key_totals
+from fastgame_beam.core.sketches.exact import Rows, Spans, key_totals, key_units
+from fastgame_beam.core.sketches.expected import Expected
 from fastgame_beam.core.sketches.key_lists import spelling
-from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.core.sketches.linear import LinearSketch, Queries
+from fastgame_beam.core.sketches.mean_errors import NOTE, exact_means, mean_errors
 from fastgame_beam.core.sketches.ratios import Centred
 
 MAX_KEY_BYTES = 200
@@ -61,7 +63,7 @@ class Discovered(LinearSketch):
     """
 
     layout = "discovered"
-    discovers = keys_apart = True
+    discovers = keyed = keys_apart = True
     columns = 5
     measure: str
     value: Bounds | None
@@ -146,10 +148,24 @@ class Discovered(LinearSketch):
         """It reads no cell of a block. It says how the error of a total follows from the noise."""
         return EntrySums.single(self.cell_map, np.zeros(len(queries), np.int64), self.grid)
 
+    def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
+        if self.kind == "means":
+            return mean_errors(variance, self.grid)
+        return super().expected_errors(queries, variance, events)
+
+    @property
+    def forecast_note(self) -> str | None:
+        return NOTE if self.kind == "means" else None
+
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        keys = fingerprints(queries)[0][:, 0].astype(np.int64)
+        if kept:
+            rows = rows._replace(items=rows.items[:, : TEXT.start])
+        if self.value and self.kind == "means":
+            return exact_means(self.value, rows, keys, spans, kept=kept)
         if kept and self.value:
-            rows = rows._replace(amounts=rows.amounts * rows.items[:, 2] * self.grid)
-        return key_totals(rows, fingerprints(queries)[0][:, 0].astype(np.int64), spans)
+            rows = rows._replace(amounts=rows.amounts * rows.items[:, -1] * self.grid)
+        return (key_units if self.once_per_unit and not kept else key_totals)(rows, keys, spans)
 
     def extremes(self) -> tuple[Sequence[str], list[list[float]]]:
         return (), [self.value.extremes] if self.value else []

@@ -9,10 +9,14 @@ from numpy.typing import NDArray
 from fastgame_beam.core.compiled import Floats, Ints
 
 Spans = tuple[Ints, Ints]
+SIGN, UNIT = 2, 3  # places in an item
 
 
 class Rows(NamedTuple):
-    """Events in order of step. An item is a key, a key and a side of a join, or a point."""
+    """Events in order of step. An item is an update's first columns, or is as the input has it.
+
+    That is a point, or else a key, a side of a join, a sign and a unit.
+    """
 
     steps: Ints
     items: NDArray[Any]
@@ -25,8 +29,10 @@ class Rows(NamedTuple):
         return cls(steps[order], items[order], amounts[order])
 
     def spans(self, steps: Ints, window: int) -> Spans:
-        """For each step, the first row that counts and the row after the last."""
-        since = steps - window if window else np.zeros_like(steps)
+        return self.between(steps - window if window else np.zeros_like(steps), steps)
+
+    def between(self, since: Ints, steps: Ints) -> Spans:
+        """For each step, the first row after step `since`, and the row after its own last."""
         return self.steps.searchsorted(since, "right"), self.steps.searchsorted(steps, "right")
 
 
@@ -39,3 +45,22 @@ def key_totals(rows: Rows, keys: Ints, spans: Spans) -> Floats:
         for start, stop in zip(*spans, strict=True)
     ]
     return np.array(totals, float)
+
+
+def key_means(rows: Rows, signs: Ints, keys: Ints, spans: Spans) -> Floats:
+    """As `key_totals`, with NaN where a key has no events."""
+    counts = key_totals(rows._replace(amounts=signs), keys, spans)
+    return key_totals(rows, keys, spans) / np.where(counts > 0, counts, np.nan)
+
+
+def key_units(rows: Rows, keys: Ints, spans: Spans) -> Floats:
+    """As `key_totals`, of the different units in the input's own rows."""
+    order = np.lexsort(rows.items[:, [0, UNIT]].T)
+    pairs, previous = rows.items[order][:, [0, UNIT]], np.full(len(order), -1)
+    again = np.flatnonzero(np.all(pairs[1:] == pairs[:-1], axis=1))
+    previous[order[again + 1]] = order[again]
+    firsts = (
+        key_totals(rows._replace(amounts=previous < start), keys, (start[None], stop[None]))
+        for start, stop in zip(*spans, strict=True)
+    )
+    return np.vstack([*firsts])

@@ -14,9 +14,12 @@ from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.sketches.bounds import Bounds
 from fastgame_beam.core.sketches.cell_map import CellMap
 from fastgame_beam.core.sketches.counts import KEY_READERS, ListedKeys, by_key, read_value
+from fastgame_beam.core.sketches.exact import Rows, Spans
+from fastgame_beam.core.sketches.expected import Expected
 from fastgame_beam.core.sketches.key_lists import Key
 from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
-from fastgame_beam.core.sketches.linear import where_counted
+from fastgame_beam.core.sketches.linear import Queries, where_counted
+from fastgame_beam.core.sketches.mean_errors import NOTE, exact_means, mean_errors
 from fastgame_beam.core.sketches.ratios import Centred
 
 
@@ -39,6 +42,7 @@ class ListedMeans(ListedKeys):
 
     kind = "means"
     charged_by_amount = False
+    forecast_note = NOTE
 
     @property
     def reach(self) -> int:
@@ -66,6 +70,14 @@ class ListedMeans(ListedKeys):
 
     def estimator(self, queries: Sequence[str]) -> "MeansOfEntries":  # type: ignore[override]
         return MeansOfEntries(self.centred, self._entries(fingerprints(queries)[0])[0])
+
+    def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
+        return mean_errors(variance, self.grid)
+
+    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        prints = fingerprints(queries)[0]
+        keys = self._entries(prints)[0] if kept else prints[:, 0].astype(np.int64)
+        return exact_means(self.value, rows, keys, spans, kept=kept)
 
 
 class MeansOfEntries:

@@ -13,7 +13,7 @@ from fastgame_beam.pipelines.job_file.job import Job, read_job
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
 from fastgame_beam.pipelines.tools.evaluation.comparison import compare
 from fastgame_beam.pipelines.tools.evaluation.findings import describe, summarise
-from fastgame_beam.pipelines.tools.evaluation.reading import read_all
+from fastgame_beam.pipelines.tools.evaluation.reading import from_the_start, read_all
 from fastgame_beam.pipelines.tools.evaluation.tuning import check_tunable, describe_tuning, tune
 
 
@@ -32,6 +32,7 @@ def configure(parser: ArgumentParser) -> None:
 def main(arguments: Namespace) -> None:
     runs = whole_number("--runs", arguments.runs, 2, 100_000)
     job = in_force(read_job(arguments.job, input=arguments.input, output=arguments.output))
+    job = from_the_start(job)
     if arguments.tune:
         check_tunable(job)
         tuned = tune(job, read_all(job), new_noise_key())

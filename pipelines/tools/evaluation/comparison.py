@@ -1,22 +1,25 @@
 """Each release's private answers over several runs, beside its exact ones."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Floats, Ints
+from fastgame_beam.core.compiled import Floats, Ints, Mask
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.release import Release
+from fastgame_beam.core.sketches.discovered import Discovered
+from fastgame_beam.core.sketches.intervals import half_width
 from fastgame_beam.core.sketches.linear import Queries
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.tools.evaluation.reading import Reading
-from fastgame_beam.pipelines.tools.evaluation.trials import run_trials
+from fastgame_beam.pipelines.tools.evaluation.trials import discovery_trials, run_trials
 from fastgame_beam.transforms.planning.job_plan import Planned
 
 _STEPS = 24
-_KEYS = 100
+_KEYS, _DISCOVERED_KEYS = 100, 1000
 _MAX_ANSWERS = 2**26
 
 
@@ -27,6 +30,9 @@ class Comparison:
     Attributes:
         exact: the answers on the input as it is.
         bounded: the exact answers once values are clipped and each unit is limited.
+        estimates: NaN for a key that was not published.
+        ends: lows and highs, where the intervals may not be normal ones.
+        keys: for a release that discovers them, how many there are and how many a run found.
     """
 
     release: Release
@@ -36,6 +42,29 @@ class Comparison:
     bounded: Floats
     estimates: Floats
     stddevs: Floats
+    ends: Sequence[Floats] = ()
+    keys: dict[str, float] | None = None
+
+    def filled(self, values: Floats) -> Floats:
+        """With what a reader has to assume of a key that is not published: it has no events."""
+        if not isinstance(sketch := self.release.sketch, Discovered):
+            return values
+        nothing = sketch.answers(np.zeros((1, 1, sketch.width), np.int64), np.ones(1))[0].item()
+        return np.where(np.isnan(self.estimates), nothing, values)
+
+    def part(self, queries: slice) -> "Comparison":
+        arrays = ("exact", "bounded", "estimates", "stddevs")
+        own = {name: getattr(self, name)[..., queries] for name in arrays}
+        ends = [end[..., queries] for end in self.ends]
+        return replace(self, queries=self.queries[queries], ends=ends, **own)
+
+    def intervals(self) -> Sequence[Floats]:
+        reach = half_width(self.estimates, self.stddevs)
+        return self.ends or (self.estimates - reach, self.estimates + reach)
+
+    def covers(self, truth: Floats) -> Mask:
+        low, high = self.intervals()
+        return (low <= truth) & (truth <= high)
 
 
 def compare(job: Job, reading: Reading, noise_keys: Sequence[bytes]) -> Iterator[Comparison]:
@@ -50,12 +79,29 @@ def compare(job: Job, reading: Reading, noise_keys: Sequence[bytes]) -> Iterator
                 f"The answers to the {len(queries):,} queries of `{name}` would not fit in memory. "
                 f"Give `--runs {most}`, or fewer queries."
             )
+        since = release.since(steps)
         exact, bounded = (
-            release.sketch.exact(rows, queries, rows.spans(steps, release.window), kept=kept)
+            release.sketch.exact(rows, queries, rows.between(since, steps), kept=kept)
             for rows, kept in ((reading.raw[name], False), (reading.kept[name], True))
         )
-        private = run_trials(_runs(job, index, noise_keys), reading.kept[name], queries, steps)
-        yield Comparison(release, [*names], steps, exact, bounded, *private)
+        given, keys = (_runs(job, index, noise_keys), reading.kept[name], queries, steps), None
+        if release.sketch.discovers:
+            private, found = discovery_trials(*given)
+            keys = _found(reading.seen_keys[name], found)
+        else:
+            private = run_trials(*given)
+        estimates, stddevs, *ends = private
+        yield Comparison(release, [*names], steps, exact, bounded, estimates, stddevs, ends, keys)
+
+
+def _found(records: Counter[str], found: list[list[str]]) -> dict[str, float]:
+    """Means over runs, at the last step."""
+    held = np.mean([sum(map(records.__getitem__, keys)) for keys in found])
+    return {
+        "in_input": len(records),
+        "found": float(np.mean([*map(len, found)])),
+        "share_of_events": float(held) / max(records.total(), 1),
+    }
 
 
 def _runs(job: Job, index: int, noise_keys: Sequence[bytes]) -> Iterator[tuple[Release, bytes]]:
@@ -66,8 +112,9 @@ def _runs(job: Job, index: int, noise_keys: Sequence[bytes]) -> Iterator[tuple[R
 
 
 def _stand_ins(planned: Planned, reading: Reading) -> Queries:
-    """Queries for a release that publishes only snapshots or ad hoc answers."""
+    """Queries for a release that discovers keys, or has only snapshots and ad hoc answers."""
     if typical := planned.release.sketch.typical_queries():
         return tuple((f"random {i}", query) for i, query in enumerate(typical, 1))
-    common = [key for key, _ in reading.seen_keys[planned.release.name].most_common(_KEYS)]
+    most = _DISCOVERED_KEYS if planned.release.sketch.discovers else _KEYS
+    common = [key for key, _ in reading.seen_keys[planned.release.name].most_common(most)]
     return tuple((key, key) for key in common or ["an absent key"])

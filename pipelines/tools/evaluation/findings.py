@@ -1,20 +1,25 @@
 """The findings of an evaluation, as JSON and in words."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 from fastgame_beam.pipelines.console import number, table
-from fastgame_beam.pipelines.prose import paragraphs
+from fastgame_beam.pipelines.prose import paragraphs, visible
 from fastgame_beam.pipelines.runs.input_summary import describe_tally
 from fastgame_beam.pipelines.tools.evaluation.comparison import Comparison
 from fastgame_beam.pipelines.tools.evaluation.reading import dropped_share
-from fastgame_beam.pipelines.tools.evaluation.scores import Score, root_mean_square
+from fastgame_beam.pipelines.tools.evaluation.scores import Score, mean, root_mean_square
 
 WARNING = "NOT PRIVATE: this holds exact answers. Share it only if the input is public or made up."
 _KEPT = (
     "Published estimates and intervals are for the kept events, those within each unit's limit. "
     "The truth can lie outside them, however well they cover the noise."
+)
+_DISCOVERED = (
+    "Discovered keys are compared on the commonest of the input. In the error, one that is not "
+    "published counts as 0, or for a mean as the middle of its bounds. Noise is for published ones."
 )
 _SHOWN = 12
 
@@ -23,7 +28,7 @@ def summarise(
     comparisons: Sequence[Comparison], tally: Counter[str], unit: str | None, notes: list[str]
 ) -> dict[str, Any]:
     lagging = [each.release.name for each in comparisons if each.release.refresh_every > 1]
-    return {
+    summary = {
         "private": False,
         "warning": WARNING,
         "runs": len(comparisons[0].estimates),
@@ -35,6 +40,7 @@ def summarise(
                 "kind": each.release.sketch.kind,
                 "limit": "allowance" if each.release.budget.allowance else "max_events",
                 "dropped": dropped_share(tally, each.release.name),
+                **({"keys": each.keys} if each.keys else {}),
                 **_figures(each, slice(None)),
                 "queries": {
                     query: {"exact": float(each.exact[-1, i]), **_figures(each, slice(i, i + 1))}
@@ -46,19 +52,29 @@ def summarise(
         "notes": [
             *notes,
             *[_KEPT] * (unit is not None),
+            *[_DISCOVERED] * any(each.keys for each in comparisons),
             *(f"`{name}` has `refresh_every`, and its lag shows as bias." for name in lagging),
         ],
     }
+    return dict(_without_nan(summary))
 
 
-def _figures(comparison: Comparison, queries: slice) -> dict[str, Any]:
-    estimates, stddevs = comparison.estimates[..., queries], comparison.stddevs[..., queries]
-    exact, bounded = comparison.exact[:, queries], comparison.bounded[:, queries]
-    lost = bounded - exact
+def _without_nan(value: Any) -> Any:
+    """A mean of no events, and the noise of a key that was never published, are null."""
+    if isinstance(value, dict):
+        return {key: _without_nan(each) for key, each in value.items()}
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def _figures(whole: Comparison, queries: slice) -> dict[str, Any]:
+    own = whole.part(queries)
+    lost, errors = own.bounded - own.exact, own.filled(own.estimates) - own.exact
     return {
-        "total": Score.of(estimates - exact, stddevs)._asdict(),
-        "bounding": {"rmse": root_mean_square(lost), "bias": float(lost.mean())},
-        "noise": Score.of(estimates - bounded, stddevs)._asdict(),
+        "total": Score.of(errors, own.stddevs, own.covers(own.exact))._asdict(),
+        "bounding": {"rmse": root_mean_square(lost), "bias": mean(lost)},
+        "noise": Score.of(
+            own.estimates - own.bounded, own.stddevs, own.covers(own.bounded)
+        )._asdict(),
     }
 
 
@@ -82,28 +98,34 @@ def describe(summary: dict[str, Any]) -> str:
     return "\n\n".join([paragraphs(opening), *parts, paragraphs(closing)])
 
 
+def _cells(figures: dict[str, Any]) -> list[object]:
+    noise = figures["noise"]
+    cells = [
+        figures.get("exact"),
+        *(figures[part]["rmse"] for part in ("total", "bounding", "noise")),
+        noise["stated"],
+        noise["bias"],
+        None if noise["bias_stderr"] is None else f"+/- {number(noise['bias_stderr'])}",
+        None if noise["coverage"] is None else f"{noise['coverage']:.1%}",
+    ]
+    return ["" if cell is None else cell for cell in cells]
+
+
 def _release(name: str, release: dict[str, Any], limited: bool) -> str:
     queries = list(release["queries"].items())
     overall = [(f"all {len(queries):,} queries", release)] if len(queries) > 1 else []
-    rows = [
-        [
-            query,
-            figures.get("exact", ""),
-            *(figures[part]["rmse"] for part in ("total", "bounding", "noise")),
-            figures["noise"]["stated"],
-            figures["noise"]["bias"],
-            f"+/- {number(figures['noise']['bias_stderr'])}",
-            f"{figures['noise']['coverage']:.1%}",
-        ]
-        for query, figures in (*queries[:_SHOWN], *overall)
-    ]
+    rows = [[visible(query), *_cells(figures)] for query, figures in (*queries[:_SHOWN], *overall)]
     header = ["query", "exact", "error", "bounding", "noise", "stated", "bias", "", "covered"]
     lines = table(header, rows).splitlines()
-    lossy = release["bounding"]["rmse"] > release["noise"]["rmse"] / 3
+    lossy = (release["bounding"]["rmse"] or 0) > (release["noise"]["rmse"] or 0) / 3
+    if keys := release.get("keys"):
+        lines.append(
+            f"On average a run found {number(keys['found'])} of the {keys['in_input']:,} keys, "
+            f"which have {keys['share_of_events']:.1%} of the events."
+        )
     if limited:
         lines.append(f"The unit's limit dropped {release['dropped']:.1%} of the events.")
-    if limited or lossy:
-        held = release["total"]["coverage"]
+    if (limited or lossy) and (held := release["total"]["coverage"]) is not None:
         lines.append(f"With bounding, the intervals held the truth {held:.1%} of the time.")
     if lossy:
         lines.append(

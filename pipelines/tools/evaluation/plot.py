@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastgame_beam.core.sketches.intervals import half_width
 from fastgame_beam.pipelines.tools.evaluation.comparison import Comparison
 from fastgame_beam.pipelines.tools.evaluation.findings import WARNING
+from fastgame_beam.pipelines.tools.evaluation.scores import root_mean_square
 
 
 def save_plot(comparisons: Sequence[Comparison], path: Path, *, limited: bool) -> None:
@@ -19,7 +19,7 @@ def save_plot(comparisons: Sequence[Comparison], path: Path, *, limited: bool) -
     for each, (answers, errors) in zip(comparisons, rows, strict=True):
         steps, name = each.steps, each.release.name
         estimate = each.estimates[0, :, 0]
-        reach = half_width(estimate, each.stddevs[0, :, 0])
+        reach = [np.abs(end[0, :, 0] - estimate) for end in each.intervals()]
         answers.plot(steps, each.exact[:, 0], color="black", label="exact")
         if limited:
             answers.plot(steps, each.bounded[:, 0], "--", color="grey", label="kept events")
@@ -32,7 +32,7 @@ def save_plot(comparisons: Sequence[Comparison], path: Path, *, limited: bool) -
             "bounding": (each.bounded - each.exact)[None],
         }
         for label, values in parts.items():
-            errors.plot(steps, np.sqrt(np.mean(values**2, axis=(0, 2))), ".-", label=label)
+            errors.plot(steps, [*map(root_mean_square, values.swapaxes(0, 1))], ".-", label=label)
         errors.set_title(f"{name}: RMS error of all queries")
         for axes in (answers, errors):
             axes.set_xlabel("step")

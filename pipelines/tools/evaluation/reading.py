@@ -1,24 +1,23 @@
 """Reads a job's input into memory twice over: as it is, and as the releases would count it."""
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fastgame_beam.core.compiled import Mask
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import Events
-from fastgame_beam.core.keys import key_text
 from fastgame_beam.core.sketches.exact import Rows
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.runs.input_summary import check_usable, read_source
 from fastgame_beam.transforms.inputs.extraction import Feed, fields_of
+from fastgame_beam.transforms.inputs.feed_keys import feed_keys, key_texts
 from fastgame_beam.transforms.inputs.formats.files import split_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.unit_accounts import tally_of, unit_limit
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.planning.job_plan import Plan
-
-_KEYS_SAMPLED = 2000  # of each batch
 
 
 @dataclass
@@ -29,7 +28,7 @@ class Reading:
         raw: the keys and numbers of the input, before any clipping, binning or unit's limit.
         kept: the updates that reach the sketch.
         events: those of all releases, before any unit's limit.
-        seen_keys: a sample of the keys, for a release that lists none.
+        seen_keys: each key's number of records, for a release that lists none.
     """
 
     raw: dict[str, Rows] = field(default_factory=dict)
@@ -38,6 +37,18 @@ class Reading:
     seen_keys: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
     tally: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
+
+
+def from_the_start(job: Job) -> Job:
+    """Test data need not lie in the steps for which a key or a release was added."""
+    live = [each for each in job.plan.releases if each.last is None]
+    notes = [
+        f"All of `{each.release.name}` is evaluated as if it counted from step 1."
+        for each in live
+        if each.first > 1 or each.added
+    ]
+    releases = tuple(replace(each, first=1, added=()) for each in live)
+    return replace(job, plan=replace(job.plan, releases=releases), notes=(*job.notes, *notes))
 
 
 def read_all(job: Job) -> Reading:
@@ -85,31 +96,36 @@ def _read(job: Job, source: Source, reading: Reading, raw: dict[str, list[Rows]]
     for batch, extraction in read_source(job, source, splits, tally):
         parts.append(extraction.events)
         for feed in source.feeds:
-            raw[feed.release].append(_raw_rows(plan, feed, batch))
+            rows, chosen = _raw_rows(plan, feed, batch)
+            raw[feed.release].append(rows)
             if feed.key is not None and feed.release in unlisted:
-                keys = map(key_text, batch.values(feed.key)[:_KEYS_SAMPLED])
-                reading.seen_keys[feed.release].update(key for key in keys if key is not None)
+                texts, places, _ = key_texts(batch, feed.key)
+                for text, count in zip(texts, np.bincount(places[chosen]).tolist(), strict=False):
+                    if count:
+                        reading.seen_keys[feed.release][text] += count
     reading.notes += check_usable(job, source, tally, first=True)
     reading.tally.update(tally)
     return parts
 
 
-def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> Rows:
+def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> tuple[Rows, Mask]:
+    """Also which records they come from."""
     (times, timed), signs = batch.times(), batch.signs().astype(float)
-    (windowed,) = (each.windowed for each in plan.releases if each.release.name == feed.release)
-    steps = plan.steps.counted_from(times, windowed)
+    (planned,) = (each for each in plan.releases if each.release.name == feed.release)
+    steps = plan.steps.counted_from(times, planned.windowed)
     chosen = timed & (signs != 0) & (steps > 0) & (steps <= plan.steps.count)
     chosen &= feed.where.mask(batch)
-    if plan.unit is not None:
-        chosen &= batch.keys(plan.unit)[1]
+    units, known = feed_keys(batch, plan.unit)
+    chosen &= known
     numbers = [batch.numbers(name) for name in feed.values]
     chosen &= np.isfinite(numbers).all(axis=0)
-    if feed.key is None:
-        return Rows(steps[chosen], np.column_stack(numbers)[chosen], signs[chosen])
-    prints, known = batch.keys(feed.key)
-    items = np.column_stack([prints[:, 0].astype(np.int64), np.full(len(batch), feed.side)])
+    if feed.key is None and not planned.release.sketch.keyed:
+        return Rows(steps[chosen], np.column_stack(numbers)[chosen], signs[chosen]), chosen
+    prints, known = feed_keys(batch, feed.key)
+    columns = prints[:, 0], np.full(len(batch), feed.side), signs, units[:, 0]
+    items = np.column_stack([column.astype(np.int64) for column in columns])
     chosen &= known
-    return Rows(steps[chosen], items[chosen], (signs * np.prod(numbers, axis=0))[chosen])
+    return Rows(steps[chosen], items[chosen], (signs * np.prod(numbers, axis=0))[chosen]), chosen
 
 
 def _within_limit(plan: Plan, events: Events, tally: Counter[str]) -> Events:

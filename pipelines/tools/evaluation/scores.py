@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Floats
+from fastgame_beam.core.compiled import Floats, Mask
 from fastgame_beam.core.sketches.intervals import half_width
 
 
@@ -21,17 +21,29 @@ class Score(NamedTuple):
     coverage: float
 
     @classmethod
-    def of(cls, errors: Floats, stddevs: Floats) -> "Score":
-        """The first axis of each array is the run."""
-        means = errors.reshape(len(errors), -1).mean(axis=1)
+    def of(cls, errors: Floats, stddevs: Floats, covered: Mask | None = None) -> "Score":
+        """The first axis of each array is the run. An error of NaN stands for no answer.
+
+        Intervals are normal ones, unless `covered` says which held the truth.
+        """
+        if covered is None:
+            covered = np.abs(errors) <= half_width(errors, stddevs)
+        known = ~np.isnan(errors)
+        means = np.array([mean(run) for run, own in zip(errors, known, strict=True) if own.any()])
         return cls(
             root_mean_square(errors),
-            root_mean_square(stddevs),
-            float(means.mean()),
-            float(means.std(ddof=1) / np.sqrt(len(means))),
-            float(np.mean(np.abs(errors) <= half_width(errors, stddevs))),
+            root_mean_square(stddevs[known]),
+            mean(means),
+            float(means.std(ddof=1) / np.sqrt(len(means))) if len(means) > 1 else np.nan,
+            mean(covered[known].astype(float)),
         )
 
 
+def mean(values: Floats) -> float:
+    """Of those that are not NaN, or NaN if all are."""
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if len(known) else np.nan
+
+
 def root_mean_square(values: Floats) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+    return float(np.sqrt(mean(values**2)))

@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from fastgame_beam.core.cells.local_release import LocalRelease
+from fastgame_beam.core.cells.local_release import LocalDiscovery, LocalRelease
 from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.release import Release
+from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.core.sketches.exact import Rows
 
 
 def run_trials(
     runs: Iterable[tuple[Release, bytes]], updates: Rows, queries: Sequence[Any], steps: Ints
-) -> tuple[Floats, Floats]:
-    """Estimates and stated deviations by run, step and query. Runs differ only in seed and key."""
+) -> tuple[Floats, ...]:
+    """Each array that the kind's estimator gives, by run, step and query.
+
+    Runs differ only in seed and key.
+    """
     answers, batches = [], None
     for release, noise_key in runs:
         batches = batches or _batches(release, updates, steps)
@@ -24,14 +28,30 @@ def run_trials(
             local.add(*batch)
             by_step[step] = local.estimate(step, estimator)
         answers.append([by_step[step] for step in steps.tolist()])
-    stacked = np.array(answers)
-    return stacked[:, :, 0], stacked[:, :, 1]
+    return (*np.moveaxis(np.array(answers), 2, 0),)
+
+
+def discovery_trials(
+    runs: Iterable[tuple[Release, bytes]], updates: Rows, keys: Sequence[str], steps: Ints
+) -> tuple[tuple[Floats, ...], list[list[str]]]:
+    """Estimates, deviations, lows and highs, NaN until a key is out; and each run's last keys."""
+    answers, found, absent = [], [], (np.nan,) * 4
+    for release, noise_key in runs:
+        assert isinstance(release.sketch, Discovered)
+        local, by_step = LocalDiscovery(release, release.sketch, noise_key), []
+        local.add(updates.steps, np.column_stack([updates.items, updates.amounts]))
+        for step in steps.tolist():
+            published = local.published(step)
+            by_step.append(np.array([published.get(key, absent) for key in keys]))
+        answers.append(by_step)
+        found.append([*published])
+    return (*np.moveaxis(np.array(answers), 3, 0),), found
 
 
 def _batches(release: Release, updates: Rows, steps: Ints) -> dict[int, tuple[Ints, Ints]]:
     """The steps to read, each with the updates since the last one and their steps."""
-    if release.window:  # a window begins at step 1, and subtracts what it read a window ago
-        steps = np.concatenate([[1], np.maximum(steps - release.window, 1), steps])
+    if release.subtracts:  # it begins at step 1, and subtracts what it read earlier
+        steps = np.concatenate([[1], np.maximum(release.since(steps), 1), steps])
     batches, start = {}, 0
     for step in np.unique(steps).tolist():
         own = slice(start, start := int(updates.steps.searchsorted(step, "right")))

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.console import table
 from fastgame_beam.pipelines.job_file.job import Job
@@ -103,7 +105,11 @@ def _trial(job: Job, reading: Reading, index: int, amount: float, noise_key: byt
     assert events is not None
     events = replace(events, counts=(events.counts[index],), updates=(events.updates[index],))
     (found,) = compare(job, replace(reading, kept=kept_rows(job.plan, events, tally)), [noise_key])
-    sizes = map(root_mean_square, (found.bounded - found.exact, found.stddevs, found.exact))
+    # A key that is not published has no noise: all of its error counts as bounding.
+    kept = found.filled(np.where(np.isnan(found.bounded), found.estimates, found.bounded))
+    noise = np.where(np.isnan(found.exact), np.nan, np.nan_to_num(found.stddevs))
+    sizes = (root_mean_square(own) for own in (kept - found.exact, noise, found.exact))
+    sizes = (0.0 if math.isnan(size) else size for size in sizes)
     return Trial(amount, dropped_share(tally, planned.release.name), *sizes)
 
 

@@ -1,0 +1,28 @@
+"""The true mean of a key, and the error to expect of its estimate."""
+
+from fastgame_beam.core.compiled import Floats, Ints
+from fastgame_beam.core.sketches.bounds import Bounds
+from fastgame_beam.core.sketches.exact import SIGN, Rows, Spans, key_means
+from fastgame_beam.core.sketches.expected import Expected
+from fastgame_beam.core.sketches.ratios import Centred
+
+NOTE = (
+    "A mean's error falls as its key's events grow. These are for a mean at one of its bounds; at "
+    "their middle it is 0.71 times that. An error near the bounds' size means no information."
+)
+
+
+def exact_means(value: Bounds, rows: Rows, keys: Ints, spans: Spans, *, kept: bool) -> Floats:
+    """A kept update has its centred value last among its items, and its sign as its amount."""
+    if not kept:
+        return key_means(rows, rows.items[:, SIGN], keys, spans)
+    sums = rows._replace(amounts=rows.amounts * rows.items[:, -1] * Centred(value).bounds.grid)
+    return key_means(sums, rows.amounts, keys, spans) + (value.min + value.max) / 2
+
+
+def mean_errors(variance: float, grid: float) -> list[Expected]:
+    """To first order. At a bound, the count's noise adds as much as the sum's."""
+    return [
+        Expected(f"a key with {events:,} events", 2 * variance * (grid / events) ** 2, 0.0)
+        for events in (1000, 10_000, 100_000)
+    ]
