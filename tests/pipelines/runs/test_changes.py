@@ -186,6 +186,17 @@ def test_a_stream_retires_a_release_after_its_last_published_step(tmp_path):
     assert changed(read_job(project.file), of_a_stream).plan.releases[1].last == 3
 
 
+def test_an_old_file_may_lack_a_new_releases_field(tmp_path):
+    project = Project(tmp_path, input={"path": "in/*.csv", "time": "time"}, privacy=RESERVE)
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in" / "old.csv").write_text("time,key\n2020-01-01,a\n2020-01-03,a\n")
+    project.run(2)
+    (tmp_path / "in" / "new.csv").write_text("time,key,side\n2020-01-04,a,l\n")
+    project.change(releases={"hits": HITS, "sides": SIDES})
+    project.run(4)
+    assert (project.series("a"), project.series("l")) == ([1, 1, 2, 3], [0, 1])
+
+
 def test_a_new_release_may_bring_an_input_of_its_own(tmp_path):
     project = Project(tmp_path, privacy=RESERVE)
     project.add("events", daily(8))
