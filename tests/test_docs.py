@@ -12,6 +12,7 @@ import pytest
 from benchmarks import demo
 from fastgame_beam.pipelines.job_file.job import read_job
 from tests.support import ROOT
+from tests.test_install import install
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -42,7 +43,7 @@ def test_the_demo_protects_a_plane_shows_the_true_join_size_and_names_its_report
 
 def marked(page):
     """A plain pipeline runs on Prism, which Beam downloads unless it has been put in place."""
-    plain = any("beam.Pipeline()" in text for _, text in examples(page))
+    plain = any(re.search(r"beam\.Pipeline\(\)|beam\.yaml", text) for _, text in examples(page))
     return pytest.param(page, id=page.stem, marks=[pytest.mark.prism] * plain)
 
 
@@ -57,10 +58,36 @@ def test_examples_run(page, after_the_demo, tmp_path):
                 text += "\nassert 'portable_runner' in type(pipeline.result).__module__"
             command = ["sh", "-ec", text] if language == "sh" else [sys.executable, "-c", text]
             subprocess.run(command, cwd=folder, env=environment, check=True)
-        elif re.search("^releases:", text, re.MULTILINE):
+        elif re.search("^(releases|pipeline):", text, re.MULTILINE):
             named = re.match(r"# (\w+\.yaml)", text)
             (file := folder / (named[1] if named else "example.yaml")).write_text(text)
-            assert read_job(file).plan.releases
+            if not re.search("^pipeline:", text, re.MULTILINE):  # a command runs Beam YAML
+                assert read_job(file).plan.releases
+
+
+MISUSE = """from fastgame_beam.core import Counts, Privacy
+from fastgame_beam.transforms import PrivateReleases
+Counts(["a"], privacy=Privacy(1), horizon="long")
+PrivateReleases({}, steps="1d", privacy=Privacy(1))
+"""
+
+
+def test_the_api_examples_type_check_against_the_installed_wheel(tmp_path):
+    home, _ = install(tmp_path, "wheel")
+    texts = [text for language, text in examples(ROOT / "docs/api.md") if language == "python"]
+    files = {f"example_{n}.py": text for n, text in enumerate(texts)} | {"misuse.py": MISUSE}
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    flags = [f"--python-executable={home}/bin/python", "--check-untyped-defs", "--config-file="]
+    said = subprocess.run(
+        [sys.executable, "-m", "mypy", *flags, *files],
+        cwd=tmp_path,
+        env={name: value for name, value in os.environ.items() if name != "PYTHONPATH"},
+        capture_output=True,
+        text=True,
+    ).stdout
+    assert texts
+    assert re.findall(r"(\S+): error", said) == ["misuse.py:3", "misuse.py:4"], said
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

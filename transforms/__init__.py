@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fastgame_beam.core.steps import Steps
+    from fastgame_beam.transforms.answer_rows import AnswersToRows
     from fastgame_beam.transforms.answers import Answer
     from fastgame_beam.transforms.composites import (
         PrivateCounts,
@@ -21,15 +22,18 @@ if TYPE_CHECKING:
     from fastgame_beam.transforms.outputs.output_folder import Output
     from fastgame_beam.transforms.planning.unit import Unit
     from fastgame_beam.transforms.read_events import ReadEvents
+    from fastgame_beam.transforms.several_releases import PrivateReleases
 
 __all__ = [
     "Answer",
+    "AnswersToRows",
     "Output",
     "PrivateCounts",
     "PrivateDistinctCounts",
     "PrivateJoinSize",
     "PrivateMeans",
     "PrivateRangeCounts",
+    "PrivateReleases",
     "PrivateSums",
     "PrivateVectorSum",
     "ReadEvents",
@@ -39,7 +43,9 @@ __all__ = [
 
 _HOMES = {
     "Answer": "transforms.answers",
+    "AnswersToRows": "transforms.answer_rows",
     "Output": "transforms.outputs.output_folder",
+    "PrivateReleases": "transforms.several_releases",
     "ReadEvents": "transforms.read_events",
     "Steps": "core.steps",
     "Unit": "transforms.planning.unit",

@@ -1,19 +1,12 @@
-"""The transforms that users put into their own pipelines."""
+"""The composites of one release each."""
 
 import functools
-import os
-import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, ClassVar, NotRequired, TypedDict, Unpack
+from typing import Any, ClassVar, NotRequired, Unpack
 
-import apache_beam as beam
-from apache_beam.transforms import window
-from apache_beam.utils.timestamp import Timestamp
-
-from fastgame_beam.core.errors import FastGameError, one_of
-from fastgame_beam.core.privacy.budget import Privacy
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.sketches.bounds import Bounds
 from fastgame_beam.core.sketches.counts import sums, totals
 from fastgame_beam.core.sketches.dimension import Dimension
@@ -25,188 +18,69 @@ from fastgame_beam.core.sketches.means import means
 from fastgame_beam.core.sketches.ranges import range_counts
 from fastgame_beam.core.sketches.sizing import Sketch
 from fastgame_beam.core.sketches.vector import vector_sum
-from fastgame_beam.core.steps import Steps
-from fastgame_beam.transforms.answers import Answer
-from fastgame_beam.transforms.inputs import user_records
+from fastgame_beam.transforms.composite_base import EVENTS, Composite, SharedOptions
 from fastgame_beam.transforms.inputs.extraction import Feed
 from fastgame_beam.transforms.inputs.user_records import Field
-from fastgame_beam.transforms.outputs.output_folder import Output, check_no_releases, claim
-from fastgame_beam.transforms.outputs.release_files import ReleasedStep
 from fastgame_beam.transforms.planning.begun import settled
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned, Run
-from fastgame_beam.transforms.planning.unit import Unit, budget_for, resets_for, with_own_allowance
-from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
-from fastgame_beam.transforms.stages.sink import bounded_sink, live_sink
-from fastgame_beam.transforms.storage import folder_path
+from fastgame_beam.transforms.planning.job_plan import Plan, Planned
+from fastgame_beam.transforms.planning.unit import budget_for, resets_for, with_own_allowance
 
 KeyFields = Field | list[Field] | list[str] | tuple[Field, ...] | None
 
-_KEYS_IN_USE: weakref.WeakKeyDictionary[Any, set[tuple[str, str]]] = weakref.WeakKeyDictionary()
 
-
-class Options(TypedDict):
-    """The arguments that every composite takes.
+class Options(SharedOptions):
+    """The further arguments of a composite that has one release.
 
     Attributes:
-        steps: when to release.
-        privacy: this transform's whole budget. Two transforms spend two budgets.
         name: the `release` of its answers; by default its kind.
-        sign: a field that holds +1 to insert or -1 to delete.
-        unit: protects a person in place of one event.
         allowance: in place of the unit's; for a sum, in its value's units.
         window: publishes totals over this long, in place of running ones.
-        output: also writes each step to a folder, once.
-        key_file: a file with the noise key, which makes the noise repeatable. Never use one for
-            two different streams. Without it, keys are drawn and kept in Beam state.
         cells_per_key: how many adjacent cells share a Beam key. It changes no answer.
     """
 
-    steps: Steps
-    privacy: Privacy
     name: NotRequired[str]
-    sign: NotRequired[Field | None]
-    unit: NotRequired[Unit | None]
     allowance: NotRequired[float | None]
     window: NotRequired[str | timedelta | None]
-    output: NotRequired[Output | None]
-    key_file: NotRequired[str | os.PathLike[str] | None]
     cells_per_key: NotRequired[int | None]
 
 
-def _answers(released: ReleasedStep, stamp: bool) -> Iterator[Any]:
-    at = Timestamp(micros=released.end - 1)
-    return (window.TimestampedValue(row, at) if stamp else row for row in released.rows())
-
-
-def _in_one_window(collection: Any, label: str) -> Any:
-    """One budget covers the whole stream, so windows are dropped, never released one by one."""
-    if collection.windowing.is_default():
-        return collection
-    windows = collection.windowing.windowfn
-    if type(windows) not in (window.GlobalWindows, window.FixedWindows, window.Sessions):
-        raise FastGameError(
-            f"{type(windows).__name__} can put one record in several windows, and it would count "
-            "once for each. Apply this transform before the windowing; its `window` argument "
-            "gives sliding totals."
-        )
-    return collection | label >> beam.WindowInto(window.GlobalWindows())
-
-
-class _Private(beam.PTransform):
-    """Takes timestamped records, or a dict of them as `events` and ad hoc `queries`.
-
-    Gives `Answer`s in the global window. Input in fixed or session windows is merged into one
-    stream under one budget; other windows are refused.
-    """
+class _Private(Composite):
+    """One release, which spends the whole budget."""
 
     _sides: ClassVar[tuple[str, ...]] = ()
+    _options: Options
 
-    def __init__(self, options: Options, per: str | timedelta | None = None) -> None:
-        super().__init__()
-        for name in options:
-            one_of("argument", name, Options.__annotations__)
-        for name, kind in (("steps", Steps), ("privacy", Privacy)):
-            if not isinstance(options.get(name), kind):
-                raise FastGameError(f"Give `{name}={kind.__name__}(...)`.")
-        self._options = options
-        self._budget = budget_for(
-            options["privacy"], options["steps"], 1.0, options.get("unit"), per
-        )
-        self._resets = resets_for(options["steps"], options.get("unit"), per)
+    def __init__(
+        self, options: Options, sketch: Sketch | None = None, per: str | timedelta | None = None
+    ) -> None:
+        super().__init__(options, Options.__annotations__)
+        steps, unit = options["steps"], options.get("unit")
+        self._terms = Terms(budget_for(options["privacy"], steps, 1.0, unit, per), sketch)
+        self._resets = resets_for(steps, unit, per)
 
     def _prepare(self, design: Design, fields: dict[str, Field]) -> None:
         """`fields` says what each name in the design stands for."""
         options, name = self._options, self._options.get("name", design.sketch.kind)
-        steps, unit, sign = options["steps"], options.get("unit"), options.get("sign")
-        window = options.get("window")
-        budget, allowance = self._budget, options.get("allowance")
+        steps, window = options["steps"], options.get("window")
+        budget, allowance = self._terms.budget, options.get("allowance")
         if allowance is not None:
             budget = with_own_allowance(budget, design.sketch, allowance)
         planned = Planned.of(
             name, design, budget, steps, window, options.get("cells_per_key"), self._resets
         )
-        unit_name = None
-        if unit:
-            unit_name = unit.field if isinstance(unit.field, str) else "unit"
-            unit_name += "_" * (unit_name in (*fields, user_records.SIGN))
-            fields[unit_name] = unit.field
-        if sign is not None:
-            fields[user_records.SIGN] = sign
-        for label, field in fields.items():
-            if not (isinstance(field, str) or callable(field)):
-                raise FastGameError(f"`{label}` must be a field's name or a function of a record.")
-        self._plan = Plan(
-            steps,
-            options["privacy"],
-            (planned,),
-            unit and replace(unit, field=str(unit_name)),
-            sign is not None,
-            options.get("output"),
-        )
-        self._fields = fields
         self._feeds = [Feed(name, *own, side=side) for side, own in enumerate(design.fields)]
+        self._make_plan([planned], fields, {name: self._terms.shape.expected_events})
 
-    def expand(self, records: Any) -> Any:
-        given = records if isinstance(records, Mapping) else {"events": records}
-        sources = set(given) - {"queries"}
-        if sources != {"events"} and (
-            not sources or sources != set(self._sides[: len(self._feeds)])
-        ):
+    def _feeds_by_input(self, names: set[str]) -> Mapping[str, Sequence[Feed]]:
+        if names == {EVENTS}:
+            return {EVENTS: self._feeds}
+        if not names or names != set(self._sides[: len(self._feeds)]):
             sides = " (or `left` and `right`)" if self._sides else ""
             raise FastGameError(f"Give a PCollection, or a dict of `events`{sides} and `queries`.")
-        plan, parts = self._plan, []
-        for side in sorted(sources):
-            feeds, fields = self._feeds, self._fields
-            if side != "events":
-                feeds = [feed for feed in feeds if feed.key == side]
-                fields = {k: v for k, v in fields.items() if k == side or k not in self._sides}
-            for field in fields.values():
-                user_records.check_field(given[side].element_type, field)
-            merged = _in_one_window(given[side], f"Unwindow {side}")
-            batched = beam.ParDo(user_records.RecordsToEvents(side, plan, feeds, fields))
-            parts.append(
-                merged
-                | f"Batch {side}" >> batched.with_outputs(user_records.ACCOUNTS, main="events")
-            )
-        inputs = {}
-        for name in ("events", user_records.ACCOUNTS):
-            own = [typed(part[name], bytes) for part in parts]
-            inputs[name] = (own | name.title() >> beam.Flatten()) if len(own) > 1 else own[0]
-        if "queries" in given:
-            if (release := plan.releases[0].release).subtracts or release.sketch.discovers:
-                raise FastGameError(
-                    "A `window`, a `per` or discovered keys allow only standing queries."
-                )
-            asked = _in_one_window(given["queries"], "Unwindow queries")
-            inputs["queries"] = asked | "Check queries" >> beam.FlatMap(
-                user_records.pack_query, plan
-            )
-        elif not plan.releases[0].publishes and not plan.snapshot_every:
-            raise FastGameError("Nothing is asked. Give standing or ad hoc queries, or snapshots.")
+        return {name: [feed for feed in self._feeds if feed.key == name] for name in names}
 
-        bounded = all(collection.is_bounded for collection in given.values())
-        plan = settled(plan, bounded=bounded, keyed=self._options.get("key_file") is not None)
-        run = self._run(inputs["events"].pipeline)
-        if plan.output and run.on_start and not bounded:  # a bounded input is judged first
-            run = replace(run, on_start=functools.partial(claim, plan.output, plan.manifest()))
-        steps = (inputs | "Release" >> ReleaseSteps(plan, run))["steps"]
-        released = bounded_sink(steps, plan) if bounded else live_sink(steps, plan, plan.manifest())
-        # A live answer keeps the time of its release, or it could be late for the next stage.
-        return released | "Answers" >> beam.FlatMap(_answers, bounded).with_output_types(Answer)
-
-    def _run(self, pipeline: Any) -> Run:
-        plan, given = self._plan, self._options.get("key_file")
-        key_file = None if given is None else folder_path(given)
-        claims = {("output", plan.output.path)} if plan.output else set()
-        claims |= {(plan.releases[0].release.name, key_file)} if key_file else set()
-        if claims & (in_use := _KEYS_IN_USE.setdefault(pipeline, set())):
-            raise FastGameError(
-                "Two transforms share an `output`, or share a `key_file` and a `name` and so "
-                "their noise. Give each its own."
-            )
-        in_use |= claims
-        on_start = functools.partial(check_no_releases, plan.output.path) if plan.output else None
-        return Run(key_file, on_start=on_start)
+    def _settled(self, *, bounded: bool) -> Plan:
+        return settled(self._plan, bounded=bounded, keyed=self._key_file is not None)
 
 
 class _ByKey(_Private):
@@ -243,8 +117,8 @@ class PrivateCounts(_ByKey):
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(options)
-        self._by_key(key, keys, functools.partial(totals, Terms(self._budget, sketch)))
+        super().__init__(options, sketch)
+        self._by_key(key, keys, functools.partial(totals, self._terms))
 
 
 class PrivateSums(_ByKey):
@@ -260,8 +134,8 @@ class PrivateSums(_ByKey):
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(options)
-        design = functools.partial(sums, Terms(self._budget, sketch), ("value", Bounds(*bounds)))
+        super().__init__(options, sketch)
+        design = functools.partial(sums, self._terms, ("value", Bounds(*bounds)))
         self._by_key(key, keys, design, value=value)
 
 
@@ -278,7 +152,7 @@ class PrivateMeans(_ByKey):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        design = functools.partial(means, Terms(self._budget), ("value", Bounds(*bounds)))
+        design = functools.partial(means, self._terms, ("value", Bounds(*bounds)))
         self._by_key(key, keys, design, value=value)
 
 
@@ -297,8 +171,8 @@ class PrivateDistinctCounts(_ByKey):
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(options, per)
-        self._by_key(key, keys, functools.partial(distinct, Terms(self._budget, sketch)))
+        super().__init__(options, sketch, per)
+        self._by_key(key, keys, functools.partial(distinct, self._terms))
 
 
 class PrivateVectorSum(_Private):
@@ -318,7 +192,7 @@ class PrivateVectorSum(_Private):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(options)
-        design = vector_sum(Terms(self._budget), "vector", size, max_norm, entries)
+        design = vector_sum(self._terms, "vector", size, max_norm, entries)
         self._prepare(design, {"vector": vector})
 
 
@@ -338,8 +212,8 @@ class PrivateRangeCounts(_Private):
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(options)
-        design = range_counts(Terms(self._budget, sketch), dimensions, queries, basis)
+        super().__init__(options, sketch)
+        design = range_counts(self._terms, dimensions, queries, basis)
         fields: dict[str, Field] = {f"dimension {name}": name for name in dimensions}
         self._prepare(replace(design, fields=[(None, (*fields,))]), fields)
 
@@ -364,9 +238,9 @@ class PrivateJoinSize(_Private):
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(options)
+        super().__init__(options, sketch)
         fields = {"left": left} if right is None else {"left": left, "right": right}
-        terms = Terms(self._budget, sketch, disjoint=disjoint)
+        terms = replace(self._terms, disjoint=disjoint)
         self._prepare(
             join_size(terms, "left", None if right is None else "right", refresh_every), fields
         )

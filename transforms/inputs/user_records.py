@@ -1,33 +1,52 @@
-"""Turns a user's own timestamped records and queries into the engine's input."""
+"""Turns a user's own records and queries into the engine's input."""
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime
+from datetime import timezone as fixed_zone
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.transforms.window import GlobalWindow
 from apache_beam.typehints.row_type import RowTypeConstraint
-from apache_beam.utils.timestamp import MIN_TIMESTAMP
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
-from fastgame_beam.core.errors import FastGameError, suggest
-from fastgame_beam.transforms.inputs.ad_hoc_queries import checked_query
+from fastgame_beam.core.errors import FastGameError, one_of, suggest
+from fastgame_beam.core.steps import as_datetime
+from fastgame_beam.core.written_times import check_time_format, zone_named
+from fastgame_beam.transforms.inputs.ad_hoc_queries import (
+    OPTIONAL_FIELDS,
+    REQUIRED_FIELDS,
+    checked_query,
+    queries_in,
+)
 from fastgame_beam.transforms.inputs.batching import Batching
 from fastgame_beam.transforms.inputs.extraction import Extraction, Feed
-from fastgame_beam.transforms.inputs.usability import ENOUGH_TO_JUDGE, HINT, pack_accounts, under
-from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.inputs.usability import (
+    ENOUGH_TO_JUDGE,
+    HAVE,
+    HINT,
+    pack_accounts,
+    under,
+)
+from fastgame_beam.transforms.inputs.values.batch import Batch, given_times
+from fastgame_beam.transforms.inputs.values.columns import Table
+from fastgame_beam.transforms.inputs.values.spec import TIME_UNITS, Input
+from fastgame_beam.transforms.inputs.values.where import During
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 Field = str | Callable[[Any], Any]
-SIGN = "sign"
-ACCOUNTS = "accounts"
+ACCOUNTS, REJECTS = "accounts", "secret_rejects"
 
 _LOG = logging.getLogger(__name__)
 _END_OF_WINDOW = GlobalWindow().max_timestamp().micros - 1000  # runners round it
 _GROUPED = (
     "Records are stamped at the end of the global window, as `Distinct` and other groupings leave "
-    "them. Give each its event time again, with `beam.window.TimestampedValue`."
+    "them. Name their event time with `time=`, or stamp them again."
 )
 
 
@@ -59,30 +78,80 @@ def check_field(element_type: Any, field: Field) -> None:
         element_type = known[name]
 
 
+def reading(time_unit: str | None, time_format: str | None, timezone: str | None) -> Input:
+    """How to read times. A plain number is in seconds, as Beam's timestamps are."""
+    zone_named(timezone := timezone or "UTC")
+    if time_format is None:
+        return Input(time_unit=one_of("time_unit", time_unit or "s", TIME_UNITS), timezone=timezone)
+    if time_unit:
+        raise FastGameError("Give `time_unit` or `time_format`, not both.")
+    check_time_format(time_format)
+    return Input(time_format=time_format, timezone=timezone)
+
+
+def _plain_time(value: Any) -> Any:
+    """Beam's, NumPy's and pandas' times as Python's. What this raises is one record's fault."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+        return value if isinstance(value, datetime) else None
+    if isinstance(value, Timestamp):
+        return as_datetime(value.micros)
+    if isinstance(value, datetime):
+        zone = None if (offset := value.utcoffset()) is None else fixed_zone(offset)
+        return datetime.combine(value.date(), value.time(), zone)
+    return value
+
+
 def count_events(extraction: Extraction) -> None:
     counter("events").inc(extraction.tally["records"])
     counter("rejected_events").inc(extraction.tally["rejected"])
 
 
+def _batch(columns: dict[str, Any], size: int, reading: Input, times: list[int] | None) -> Batch:
+    """A row's position is its number."""
+    given = None if times is None else given_times(times)
+    table = Table(columns, np.arange(size), str)
+    return Batch(table, reading, "records", times=given, lenient=True)
+
+
 class RecordsToEvents(Batching):
-    """On the output `accounts` come tallies of the records, until the input is seen usable."""
+    """On the output `accounts` come tallies of the records, until the input is seen usable.
+
+    `fields` says what each column stands for, and `reading` which hold the time and the sign. With
+    `rejects`, each rejected record comes on an output of its own, with why and its timestamp.
+    """
 
     def __init__(
-        self, input: str, plan: Plan, feeds: Sequence[Feed], fields: dict[str, Field]
+        self,
+        input: str,
+        plan: Plan,
+        feeds: Sequence[Feed],
+        fields: dict[str, Field],
+        reading: Input,
+        rejects: bool,
     ) -> None:
         self._input, self._plan, self._feeds, self._fields = input, plan, feeds, fields
+        self._reading, self._rejects = reading, rejects
+        conditions = [pair for feed in feeds for pair in feed.where.conditions]
+        self._filtered = {name for name, _ in conditions}
+        self._timed = {reading.time, *(name for name, own in conditions if isinstance(own, During))}
         self._hints: set[str] = set()
         self._tally: Counter[str] = Counter()
+        self._unread: Counter[str] = Counter()  # since the last batch, by column
 
     def take(self, element: Any) -> list[Any]:
         values = []
         for name, field in self._fields.items():
             try:
-                values.append(value_of(element, field))
+                value = value_of(element, field)
+                values.append(_plain_time(value) if name in self._timed else value)
             except Exception as error:  # a record that stopped the job would give itself away
                 values.append(None)
+                self._unread[name] += 1
                 what = f"The function for `{name}`" if callable(field) else f"Reading `{field}`"
                 self._hint(f"{what} raised {type(error).__name__}.")
+        if self._rejects:
+            values.append(element)
         return values
 
     def _hint(self, hint: str) -> None:
@@ -90,31 +159,43 @@ class RecordsToEvents(Batching):
             self._hints.add(hint)
             _LOG.warning("Leaving out some records. %s", hint)
 
-    def convert(self, elements: list[Any], times: list[int]) -> Iterator[tuple[str | None, bytes]]:
-        steps, first, last = self._plan.steps, MIN_TIMESTAMP.micros, _END_OF_WINDOW
-        if steps.count == 1:
-            times = [time if first < time < last else steps.start_micros for time in times]
-        elif min(times) <= first:
-            raise FastGameError(
-                "The records have no timestamps, so all would count from step 1. Give each its "
-                "event time with `beam.window.TimestampedValue`."
-            )
-        elif max(times) >= last:
-            self._hint(_GROUPED)
-        columns = dict(zip(self._fields, map(list, zip(*elements, strict=True)), strict=True))
-        batch = Batch.from_columns(columns, times, SIGN if self._plan.signed else None)
+    def convert(self, elements: list[Any], times: list[int]) -> Iterator[tuple[str | None, Any]]:
+        columns = {name: [own[at] for own in elements] for at, name in enumerate(self._fields)}
+        given = None if self._reading.time is not None else self._stamps(times)
+        batch = _batch(columns, len(times), self._reading, given)
         count_events(extraction := Extraction(self._plan, self._feeds, batch))
         yield None, extraction.events.pack()
+        reasons = defaultdict(list)
+        for reject in extraction.rejects() if self._rejects else ():
+            reasons[int(reject["position"])].append(reject["reason"])
+        for row, own in reasons.items():
+            yield REJECTS, (elements[row][-1], "; ".join(own), times[row])
+        for name in self._filtered:
+            extraction.tally[HAVE + name] = max(len(times) - self._unread[name], 0)
+        self._unread.clear()
         before = self._verdict()
         self._tally.update(extraction.tally)
         if self._verdict() != before:  # a stream must not send accounts for ever
             extraction.tally.update(HINT + hint for hint in self._hints)
             yield ACCOUNTS, pack_accounts({self._input: extraction.tally})
 
+    def _stamps(self, times: list[int]) -> list[int]:
+        steps, first, last = self._plan.steps, MIN_TIMESTAMP.micros, _END_OF_WINDOW
+        if steps.count == 1:
+            times = [time if first < time < last else steps.start_micros for time in times]
+        elif min(times) <= first:
+            raise FastGameError(
+                "The records have no timestamps, so all would count from step 1. Name their "
+                "event time with `time=`, or stamp them with `beam.window.TimestampedValue`."
+            )
+        elif max(times) >= last:
+            self._hint(_GROUPED)
+        return times
+
     def _verdict(self) -> list[int]:
         tally = self._tally
         counts = [tally["records"], *under("selected by ", tally).values()]
-        usable = under("usable for ", tally).values()
+        usable = [*under("usable for ", tally).values(), *under(HAVE, tally).values()]
         timely = tally["usable"] - tally["long before the start"]
         return [min(n, ENOUGH_TO_JUDGE) for n in counts] + [n > 0 for n in (timely, *usable)]
 
@@ -127,3 +208,24 @@ def pack_query(asked: Any, plan: Plan, at: Any = beam.DoFn.TimestampParam) -> It
     except FastGameError as error:
         counter("rejected_queries").inc()
         _LOG.warning("Leaving out a query: %s", error)
+
+
+def pack_named_query(
+    asked: Any, plan: Plan, reading: Input, at: Any = beam.DoFn.TimestampParam
+) -> Iterator[bytes]:
+    """A record with the fields of a job's ad hoc query. With no `time`, it has its timestamp."""
+    columns = {}
+    for name in (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, "time"):
+        try:
+            value = value_of(asked, name)
+            value = _plain_time(value) if name == "time" else value
+        except Exception:  # `queries_in` says what is missing
+            value = None
+        columns[name] = [value._asdict() if hasattr(value, "_asdict") else value]
+    times = [at.micros] if columns["time"][0] is None else None
+    for query in queries_in(plan, _batch(columns, 1, replace(reading, time="time"), times)):
+        if isinstance(query, dict):
+            counter("rejected_queries").inc()
+            _LOG.warning(query["reason"].replace("query left out", "Leaving out a query", 1))
+        else:
+            yield query.pack()

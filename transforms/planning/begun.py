@@ -1,4 +1,4 @@
-"""Chooses the noise of a composite that may have begun under an earlier version.
+"""Matches a composite with the job that it may have begun, perhaps under an earlier version.
 
 A new job's rho allows for finite precision, and a window of one step gets fresh noise. But that is
 other noise, so a pipeline that may be going on from earlier Beam state, or repeating an earlier run
@@ -6,7 +6,9 @@ under its key, must keep what it had.
 """
 
 import logging
+from typing import Any
 
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.outputs.output_folder import read_manifest
 from fastgame_beam.transforms.planning.job_plan import Plan
 
@@ -28,12 +30,31 @@ def settled(plan: Plan, *, bounded: bool, keyed: bool) -> Plan:
         plan = plan.at_rho(stored["rho"]) if stored and plan.has_budget_of(stored) else plan
     elif (plan.output or bounded) and not keyed:
         plan = plan.fitted()
-    if note := plan.precision_note():
-        _LOG.warning(note)
     return plan
 
 
-def _manifest(path: str) -> dict[str, float] | None:
+def check_unchanged(plan: Plan) -> None:
+    """Refuses at launch what a stream's restored state would refuse only at its first event."""
+    if not plan.output or "releases" not in (stored := _manifest(plan.output.path) or {}):
+        return
+    stated, had = (_lasting(each) for each in (plan.manifest(), stored))
+    if changed := [part for part in stated | had if stated.get(part) != had.get(part)]:
+        raise FastGameError(
+            f"{plan.output.path} was begun with other settings for {' and '.join(changed)}. A "
+            "composite cannot change once it has begun: only a job file can raise `count`, or add "
+            "exact keys or releases. Put them back. A new pipeline needs an empty folder, and "
+            "spends a new budget."
+        )
+
+
+def _lasting(manifest: dict[str, Any]) -> dict[str, Any]:
+    return {"`steps`": manifest["steps"]} | {
+        f"the release `{name}`": (own["sketch"], own.get("reads"))
+        for name, own in manifest["releases"].items()
+    }
+
+
+def _manifest(path: str) -> dict[str, Any] | None:
     """Empty if only the workers can read the folder, and so the job may have begun."""
     try:
         return read_manifest(path)
