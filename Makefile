@@ -7,7 +7,7 @@ FOLDERS := core transforms pipelines
 BEAM := 2.77.0
 
 .PHONY: demo test test-prism test-kafka test-flink test-lowest lint bench bench-accuracy bench-kafka \
-	bench-flink
+	bench-keys bench-flink
 
 demo: .venv/has-demo
 	$(BIN)/python -m benchmarks.demo
@@ -44,6 +44,10 @@ bench: .venv-bench/has-bench
 
 bench-accuracy: .venv-bench/has-bench
 	$(BENCH)/python -m benchmarks.accuracy
+
+bench-keys: .venv-bench/has-bench
+	$(BENCH)/python -m benchmarks.distinct
+	$(BENCH)/python -m benchmarks.sqlp
 
 bench-kafka: .venv-bench/has-bench
 	deploy/stack broker $(BENCH)/python -m benchmarks.kafka
