@@ -1,0 +1,41 @@
+"""Finds fingerprints in a fixed list of them."""
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Ints, Mask, Words, kernel
+
+
+@kernel
+def _slots(listed: Words, size: int) -> Ints:
+    slots = np.full(size, -1, np.int64)
+    for place in range(len(listed)):
+        slot = np.int64(listed[place, 0]) & (size - 1)
+        while slots[slot] >= 0:
+            slot = (slot + 1) & (size - 1)
+        slots[slot] = place
+    return slots
+
+
+@kernel
+def _find(listed: Words, slots: Ints, keys: Words) -> tuple[Ints, Mask]:
+    places, found = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.bool_)
+    for i in range(len(keys)):
+        slot = np.int64(keys[i, 0]) & (len(slots) - 1)
+        while (place := slots[slot]) >= 0:
+            if listed[place, 0] == keys[i, 0] and listed[place, 1] == keys[i, 1]:
+                places[i], found[i] = place, True
+                break
+            slot = (slot + 1) & (len(slots) - 1)
+    return places, found
+
+
+class KeyIndex:
+    """A hash table that is at most a quarter full."""
+
+    def __init__(self, listed: Words) -> None:
+        self._listed = listed
+        self._slots = _slots(listed, 4 << len(listed).bit_length())
+
+    def find(self, keys: Words) -> tuple[Ints, Mask]:
+        """Each key's place in the list, or 0, and whether it has one."""
+        return _find(self._listed, self._slots, np.ascontiguousarray(keys))

@@ -1,0 +1,31 @@
+"""Uses a second core for array work, which releases Python's lock. No process or port is opened."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+THREADS = 2  # more would wait for the lock, and each holds a batch in memory
+
+
+def in_threads(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+    """`map`, a few items ahead. Results and errors come in the order in which `map` gives them."""
+    pending: deque[Future[_Result]] = deque()
+    source = iter(items)
+    yield from map(function, itertools.islice(source, 1))  # most inputs need no thread
+    with ThreadPoolExecutor(THREADS) as pool:
+        while True:
+            try:
+                item = next(source)
+            except StopIteration:
+                break
+            except Exception:
+                yield from (future.result() for future in pending)
+                raise
+            pending.append(pool.submit(function, item))
+            if len(pending) > THREADS:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
