@@ -38,7 +38,7 @@ lint: .venv/has-dev
 	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
 	MYPYPATH=build/typed $(BIN)/mypy $(FOLDERS:%=-p fastgame_beam.%)
 
-bench: .venv-bench/has-bench
+bench: .venv-bench/has-bench .venv-opendp/has-opendp
 	$(BENCH)/python -m benchmarks.speed
 	$(BENCH)/python -m benchmarks.queries
 
@@ -68,6 +68,12 @@ build/lowest/has-all: pyproject.toml setup.py
 	touch $@
 
 # The default install and the peers. Beam's cloud extras would slow every import.
+# OpenDP needs one exact version of Polars, so it has an environment of its own.
+.venv-opendp/has-opendp:
+	$(PYTHON) -m venv --clear .venv-opendp
+	.venv-opendp/bin/pip install --quiet 'opendp[polars]'
+	touch $@
+
 .venv-bench/has-bench: pyproject.toml setup.py
 	test -x $(BENCH)/python || $(PYTHON) -m venv .venv-bench
 	$(BENCH)/pip install --quiet -e '.[bench]'

@@ -18,6 +18,7 @@ from fastgame_beam.core.sketches.bounds import Bounds
 from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
 from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.core.sketches.exact import Rows, Spans, key_totals, key_units
+from fastgame_beam.core.sketches.key_index import KeyIndex
 from fastgame_beam.core.sketches.key_lists import (
     DISCOVER,
     Key,
@@ -124,18 +125,18 @@ class ListedKeys(KeyedTotals):
         return CellMap([len(self.keys)])
 
     @functools.cached_property
-    def _index(self) -> tuple[Ints, Words, Words, frozenset[str]]:
-        prints = fingerprints(self.keys)[0]
-        order = np.argsort(prints[:, 0])
-        return order, prints[order, 0], prints[order, 1], frozenset(self.keys)
+    def _index(self) -> KeyIndex:
+        return KeyIndex(fingerprints(self.keys)[0])
+
+    @functools.cached_property
+    def _listed(self) -> frozenset[str]:
+        return frozenset(self.keys)
 
     def _entries(self, keys: Words) -> tuple[Ints, Mask]:
-        order, first, second, _ = self._index
-        at = np.minimum(np.searchsorted(first, keys[:, 0]), len(order) - 1)
-        return order[at], (first[at] == keys[:, 0]) & (second[at] == keys[:, 1])
+        return self._index.find(keys)
 
     def query(self, asked: Any) -> str:
-        if (key := super().query(asked)) not in self._index[3]:
+        if (key := super().query(asked)) not in self._listed:
             raise FastGameError(
                 f"`{key}` is not among the listed keys, and no other key is counted. A release "
                 "with a `sketch` can be asked for any key."
