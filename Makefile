@@ -67,13 +67,13 @@ build/lowest/has-all: pyproject.toml setup.py
 		hypothesis mpmath pytest pytest-xdist scipy
 	touch $@
 
-# The default install and the peers. Beam's cloud extras would slow every import.
 # OpenDP needs one exact version of Polars, so it has an environment of its own.
 .venv-opendp/has-opendp:
 	$(PYTHON) -m venv --clear .venv-opendp
 	.venv-opendp/bin/pip install --quiet 'opendp[polars]'
 	touch $@
 
+# The default install and the peers. Beam's cloud extras would slow every import.
 .venv-bench/has-bench: pyproject.toml setup.py
 	test -x $(BENCH)/python || $(PYTHON) -m venv .venv-bench
 	$(BENCH)/pip install --quiet -e '.[bench]'
