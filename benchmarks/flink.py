@@ -22,7 +22,7 @@ from tests.support import Project
 
 BEHIND, BACKLOG = 10_000, 100_000
 LIVE_SECONDS, LIVE_RATE = 60, 100
-EVENTS = 4_000_000
+EVENTS = 2_000_000
 KEYS = ["a", *(f"k{number}" for number in range(1, 100))]
 RELEASES = {"hits": {"kind": "counts", "key": "key", "keys": KEYS}}
 
