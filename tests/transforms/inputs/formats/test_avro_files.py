@@ -96,6 +96,7 @@ def test_the_columnar_reader_agrees_with_fastavro(tmp_path, monkeypatch, seed):
     def contents(field):
         batches = read(path, time=field, time_unit="ms", timezone="Europe/Paris")
         shown = repr(values(batches, field)).replace("zoneinfo.ZoneInfo(key='UTC')", repr(UTC))
+        shown = shown.replace("<UTC>", repr(UTC))  # pyarrow before 25 uses pytz
         return times(batches), keys(batches, field), numbers(batches, field), shown
 
     with monkeypatch.context() as patch:
