@@ -11,6 +11,7 @@ from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.formats import delta_tables, iceberg_tables
 from fastgame_beam.transforms.inputs.formats.table_log import TableLog
 
+_OF_A_TABLE = re.compile(r"\.(parquet|orc|bin)$|/part-[^/]*$|/(data|metadata)/")
 _DENIED = re.compile(r"\b403\b|access ?denied|forbidden|permission|authoriz", re.IGNORECASE)
 # A table, or the names of the files that a Spark stream has committed.
 Owner = TableLog | frozenset[str]
@@ -54,12 +55,18 @@ class Owners:
         self._owners: dict[str, Owner | None] = {}
 
     def of(self, path: str) -> Owner | None:
+        # Each look costs a request, so none is made for a file that no table would have.
+        if storage.is_url(path) and not _OF_A_TABLE.search(path):
+            return None
+        return self._around(path)
+
+    def _around(self, path: str) -> Owner | None:
         folder, _, _ = path.rpartition("/")
         if not folder or folder.endswith((":/", ":")):
             return None
         if folder not in self._owners:
             own = self._opened(folder)
-            self._owners[folder] = self.of(folder) if own is None else own
+            self._owners[folder] = self._around(folder) if own is None else own
         return self._owners[folder]
 
     def _opened(self, folder: str) -> Owner | None:
