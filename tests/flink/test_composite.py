@@ -1,5 +1,7 @@
 """`PrivateReleases` in a pipeline of one's own, on Flink."""
 
+import time
+
 import apache_beam as beam
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -14,8 +16,16 @@ pytestmark = pytest.mark.flink
 def test_it_publishes_what_the_job_file_does(tmp_path, unit, streaming):
     live = ["--streaming", "--checkpointing_interval=1000"] * streaming
     options = PipelineOptions(["--runner=PortableRunner", *JOB_SERVER, *live])
-    with beam.Pipeline(options=options) as pipeline:
-        records = pipeline | beam.Create(job_twin.events())
-        records.is_bounded = not streaming
-        _ = records | job_twin.composite(tmp_path, unit).with_secret_rejects()
+    pipeline = beam.Pipeline(options=options)
+    records = pipeline | beam.Create(job_twin.events())
+    records.is_bounded = not streaming
+    _ = records | job_twin.composite(tmp_path, unit).with_secret_rejects()
+    result = pipeline.run()
+    if streaming:  # a job that takes checkpoints outlives its input
+        last, deadline = tmp_path / "out/releases/step-000006.jsonl", time.monotonic() + 180
+        while not last.exists() and time.monotonic() < deadline:
+            time.sleep(0.2)
+        result.cancel()
+    else:
+        result.wait_until_finish()
     assert job_twin.published(tmp_path / "out") == job_twin.from_job_file(tmp_path / "job", unit)
