@@ -10,6 +10,7 @@ from fastgame_beam.pipelines.prose import paragraphs
 
 if TYPE_CHECKING:
     from fastgame_beam.pipelines.tools.audit.attack import Audit
+    from fastgame_beam.pipelines.tools.audit.lone_keys import LoneKeys
     from fastgame_beam.transforms.planning.job_plan import Plan
 
 
@@ -70,6 +71,17 @@ def _changes(plan: "Plan", result: "Audit") -> str:
     return table(["release", "cells", "L2 change", "allowed", "rho", "share"], rows)
 
 
+def _lone(plan: "Plan", test: "LoneKeys") -> str:
+    from fastgame_beam.pipelines.tools.audit.lone_keys import KEYS
+
+    who = "event" if plan.unit is None else f"`{plan.unit}`"
+    return (
+        f"`{test.release.name}` published {test.published:,} of {KEYS:,} keys that one {who} alone "
+        f"has, and chance explains up to {test.allowed:,}. Its threshold needs delta = "
+        f"{test.delta:.3g}, and has {test.release.keys_delta:.3g}."
+    )
+
+
 def _verdict(plan: "Plan", result: "Audit") -> str:
     from fastgame_beam.core.privacy.curve import epsilon_for
     from fastgame_beam.pipelines.tools.audit.attack import FALSE_ALARM
@@ -91,6 +103,7 @@ def _verdict(plan: "Plan", result: "Audit") -> str:
         f"The bound holds with {1 - FALSE_ALARM:.4%} confidence.\n"
         f"The drawn noise is {result.noise_gap:.3g} standard errors from its stated covariance at "
         f"worst, and chance explains up to {result.noise_limit:.3g}.\n"
+        + "".join(f"{paragraphs([_lone(plan, each)])}\n" for each in result.lone)
     ) + (
         "Passed: the attack stays within the claim."
         if result.passed

@@ -21,13 +21,14 @@ from fastgame_beam.core.steps import Steps
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.tools.audit.drawn_noise import noise_gap
 from fastgame_beam.pipelines.tools.audit.greedy_units import Burst, Greedy, greedy_units
+from fastgame_beam.pipelines.tools.audit.lone_keys import LoneKeys, lone_keys
 from fastgame_beam.pipelines.tools.audit.streams import counted_changes
 from fastgame_beam.pipelines.tools.audit.worst_record import Record, events_of, worst_record
 from fastgame_beam.pipelines.tools.audit.worst_steps import Reads, common_reads
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 FALSE_ALARM = 1e-6  # the most that a correct job's chance of failing can be
-_EACH_ALARM = FALSE_ALARM / 2  # for the games, and for the test of the noise
+_EACH_ALARM = FALSE_ALARM / 2  # for the games, and for the tests of the noise and of lone keys
 
 _WORK = 2**28  # noisy values drawn by default: a few seconds
 _FEWEST_TRIALS, _USUAL_TRIALS, _CLOSE_TRIALS, _MOST_TRIALS = 200, 2500, 40_000, 10**7
@@ -77,6 +78,7 @@ class Audit:
 
     The attacker read `reads` steps, and guessed the wrong stream in `errors` of `trials` games.
     The drawn noise was `noise_gap` standard errors from what is stated, and may be `noise_limit`.
+    `lone` has a test of each release that discovers keys.
     """
 
     claim: float
@@ -88,6 +90,7 @@ class Audit:
     errors: int
     noise_gap: float
     noise_limit: float
+    lone: list[LoneKeys]
 
     @property
     def measured(self) -> float:
@@ -105,6 +108,7 @@ class Audit:
             all(attempt.within(self.claim) for attempt in self.attempts)
             and self.bound <= self.claim
             and self.noise_gap <= self.noise_limit
+            and all(each.passed for each in self.lone)
         )
 
 
@@ -156,8 +160,15 @@ def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -
         for target in targets:
             scores += target.scores(key, present, games)
         errors += int(np.sum((scores > worst.rho) != present))  # there, both are equally likely
-    gap = noise_gap(releases, steps, key, _EACH_ALARM)
-    return Audit(claim, record, attempts, worst, len(steps), 2 * games, errors, *gap)
+    finders = [index for index, release in enumerate(releases) if release.sketch.discovers]
+    alarm = _EACH_ALARM / (1 + len(finders))
+    alone = [counted_changes(plan, sources, unit.bursts + unit.shared) for unit in units if finders]
+    lone = [
+        lone_keys(releases[i], [own[i] for own in alone], steps, plan.privacy, key, alarm)
+        for i in finders
+    ]
+    gap = noise_gap(releases, steps, key, alarm)
+    return Audit(claim, record, attempts, worst, len(steps), 2 * games, errors, *gap, lone)
 
 
 def _default_trials(rho: float, values_a_game: int) -> int:

@@ -1,5 +1,6 @@
 """Varies a record, so that a unit can spread over keys or pick ones that share a cell."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.pipelines.tools.audit.worst_record import Record, candidates, events_of
+from fastgame_beam.transforms.inputs.feed_keys import key_fields
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 _MADE_UP = 4096  # enough for some pairs to collide in the widest sketch
@@ -17,13 +19,19 @@ _KEYS = 8
 
 
 def variants(plan: Plan, sources: Sequence[Source], record: Record) -> list[Record]:
-    """The record, then others of the same unit that differ from it in one field."""
+    """The record, then others of the same unit that differ from it in one field, or one key."""
     values = candidates(plan, sources)
-    keys = {feed.key for source in sources for feed in source.feeds}
+    feeds = [feed for source in sources for feed in source.feeds]
+    keys = {field for feed in feeds for field in key_fields(feed.key)}
     for key in filter(keys.__contains__, values):
         values[key] += [f"made up {number}" for number in range(_MADE_UP)]
-    values.pop(str(plan.unit))
-    return [record, *(record | {field: value} for field, own in values.items() for value in own)]
+    changes = [{field: value} for field, own in values.items() for value in own]
+    sketches = {each.release.name: each.release.sketch for each in plan.releases}
+    for feed in feeds:
+        if len(fields := key_fields(feed.key)) > 1:
+            listed = sketches[feed.release].extremes()[0][:_KEYS]
+            changes += [dict(zip(fields, json.loads(key), strict=True)) for key in listed]
+    return [record, *(record | change for change in changes if plan.unit not in change)]
 
 
 def spread_out(plan: Plan, sources: Sequence[Source], pool: list[Record]) -> list[Record]:
@@ -54,5 +62,7 @@ def _items(
     events = events_of(plan, sources, pool, range(len(pool)))
     for each, counts, updates in zip(plan.releases, events.counts, events.updates, strict=True):
         if len(updates):
-            rows = np.sort(np.unique(updates[:, :-1], axis=0, return_index=True)[1])
-            yield each.release.sketch, np.repeat(events.time, counts)[rows], updates[rows]
+            sketch = each.release.sketch
+            items = updates[:, : 1 if sketch.keys_apart else -1]
+            rows = np.sort(np.unique(items, axis=0, return_index=True)[1])
+            yield sketch, np.repeat(events.time, counts)[rows], updates[rows]

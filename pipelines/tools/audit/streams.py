@@ -22,7 +22,13 @@ def counted_changes(plan: Plan, sources: Sequence[Source], bursts: Sequence[Burs
         landing = np.maximum(plan.steps.containing(events.time), first)
         for index, each in enumerate(plan.releases):
             sketch = each.release.sketch
-            for _, deltas in spread(sketch, *events.signed_updates(index, landing), sketch.cells):
+            steps, updates = events.signed_updates(index, landing)
+            if sketch.discovers:  # its cells lie in no array
+                cells, amounts = sketch.touch(updates)
+                columns = steps.repeat(cells.shape[1]), cells.ravel(), amounts.ravel()
+                found[index].append(np.stack(columns))
+                continue
+            for _, deltas in spread(sketch, steps, updates, sketch.cells):
                 of_change = np.repeat(deltas.steps, np.diff(deltas.ends, prepend=0))
                 found[index].append(np.stack([of_change, deltas.cells, deltas.amounts]))
     return [np.hstack(own) for own in found]

@@ -1,6 +1,7 @@
 """Makes up the record that moves a job's releases the most."""
 
 import itertools
+import json
 import math
 import random
 from collections import Counter, defaultdict
@@ -14,6 +15,7 @@ from fastgame_beam.core.events import Events
 from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.transforms.inputs.extraction import Extraction, fields_of
+from fastgame_beam.transforms.inputs.feed_keys import key_fields
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.where import During, OneOf
 from fastgame_beam.transforms.planning.job_plan import Plan
@@ -23,6 +25,7 @@ Record = dict[str, Any]
 _SIGN = "\0sign"
 _COMMON_KEYS = 16
 _MOST_VARIANTS = 4096
+_TOUCHED_AT_ONCE = 256
 
 
 def events_of(
@@ -65,8 +68,10 @@ def candidates(plan: Plan, sources: Sequence[Source]) -> dict[str, list[Any]]:
 
     for feed in feeds:
         only, numbers = sketches[feed.release].extremes()
-        if only:
-            listed(str(feed.key), only)
+        fields = key_fields(feed.key)
+        parts = [json.loads(key) if len(fields) > 1 else [key] for key in only]
+        for field, own_keys in zip(fields, zip(*parts, strict=True), strict=False):
+            listed(field, own_keys)
         for field, ends in zip(feed.values, numbers, strict=True):
             values[field] += ends
         for field, condition in feed.where.conditions:
@@ -111,7 +116,8 @@ def _losses(plan: Plan, sources: Sequence[Source], records: Sequence[Record]) ->
     losses = np.zeros(len(records))
     for each, counts, updates in zip(plan.releases, events.counts, events.updates, strict=True):
         if len(updates):
-            _, changes = each.release.sketch.touch(np.append(updates[0, :-1], 1)[None])
-            sizes = np.linalg.norm(changes) * updates[:, -1] / each.release.scale
+            parts = np.split(updates, range(_TOUCHED_AT_ONCE, len(updates), _TOUCHED_AT_ONCE))
+            norms = [np.linalg.norm(each.release.sketch.touch(own)[1], axis=1) for own in parts]
+            sizes = np.concatenate(norms) / each.release.scale
             np.add.at(losses, np.repeat(events.time - first, counts), sizes**2)
     return losses

@@ -12,7 +12,7 @@ from fastgame_beam.core.noise.mechanism import Mechanism
 from fastgame_beam.core.noise.stretches import Stretches
 
 _TRIAL_READS = 256
-_FEWEST_STRETCHES = 4
+_FEWEST_STRETCHES, _MOST_STRETCHES = 4, 48  # the most outlast an account that waits for late events
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def common_reads(mechanisms: Sequence[Mechanism], most: int) -> list[Reads]:
 def _in_stretches(noise: Stretches, most: int) -> Ints:
     """The first stretch and the last few, each with the step before it and its own last."""
     periods, horizon = noise.periods, noise.horizon
-    count = min(max(most // periods.longest, _FEWEST_STRETCHES), periods.count)
+    count = min(max(most // periods.longest, _FEWEST_STRETCHES), _MOST_STRETCHES, periods.count)
     starts = [int(periods.start(horizon))]
     while len(starts) < count - 1:
         starts.append(int(periods.start(starts[-1])))

@@ -1,0 +1,93 @@
+"""Tests the threshold of a release that discovers keys, on keys that one unit alone has."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastgame_beam.core.cells.candidates import Candidates, sightings
+from fastgame_beam.core.compiled import Floats, Ints
+from fastgame_beam.core.noise.mechanism import ROUND_UP
+from fastgame_beam.core.privacy.budget import Privacy
+from fastgame_beam.core.privacy.curve import epsilon_for
+from fastgame_beam.core.release import Release
+from fastgame_beam.core.sketches.discovered import Discovered, spelt
+
+KEYS = 2048
+
+
+@dataclass(frozen=True)
+class LoneKeys:
+    """Of `KEYS` such keys, `published` came out, and chance explains up to `allowed`.
+
+    `delta` is what the proof needs for keys of count zero, given the threshold and the noise.
+    """
+
+    release: Release
+    published: int
+    allowed: int
+    delta: float
+
+    @property
+    def passed(self) -> bool:
+        return self.published <= self.allowed and self.delta <= self.release.keys_delta
+
+
+def lone_keys(
+    release: Release, units: Sequence[Ints], steps: Ints, privacy: Privacy, key: bytes, alarm: float
+) -> LoneKeys:
+    """Real candidates each get the most that any of the units' changes add to one key's count.
+
+    Without the unit such a key never comes out, so with it the chance is at most delta.
+    """
+    sketch = release.sketch
+    assert isinstance(sketch, Discovered)
+    counts = max((_largest_key(own, steps) for own in units), key=lambda own: own.clip(0).sum())
+
+    # Reads skip steps, which only a running total allows. That is what selects a key.
+    candidates = Candidates(replace(release, window=0, resets=None, calendar=None), sketch, key)
+    words, _ = spelt([f"lone {number}" for number in range(KEYS)])
+    _, updates = sketch.extract(words, [np.zeros(KEYS)], 0)
+    for step, count in zip(steps.tolist(), (counts // sketch.reach).tolist(), strict=False):
+        if count:
+            updates[:, -1] = count
+            for _, message in sightings(np.full(KEYS, step), updates):
+                candidates.take(message)
+        found, _ = candidates.read(range(step, step + 1))
+    allowed = _most_by_chance(KEYS * privacy.delta, alarm)
+    return LoneKeys(release, len(found), allowed, _delta(release, steps, privacy))
+
+
+def _largest_key(changes: Ints, steps: Ints) -> Floats:
+    """What its count gains by each of the steps. Counts are in the even cells."""
+    when, cells, amounts = changes[:, changes[1] % 2 == 0]
+    _, places = np.unique(cells, return_inverse=True)
+    own = places == np.bincount(places, amounts.clip(0), 1).argmax()
+    return np.bincount(steps.searchsorted(when[own]), amounts[own], len(steps)).astype(float)
+
+
+def _most_by_chance(mean: float, false_alarm: float) -> int:
+    """k or more rare things happen with probability at most mean^k / k!."""
+    return next(
+        (
+            k - 1
+            for k in range(1, KEYS + 1)
+            if k * math.log(mean) - math.lgamma(k + 1) <= math.log(false_alarm)
+        ),
+        KEYS,
+    )
+
+
+def _delta(release: Release, steps: Ints, privacy: Privacy) -> float:
+    """(1 + e^epsilon) L T beta, for the step with the largest beta, and at most 1."""
+    budget, epsilon = release.budget, epsilon_for(privacy.rho, privacy.delta / 2)
+    keys = math.floor(budget.weight**2 * ROUND_UP) if budget.allowance else budget.max_events
+    thresholds = np.array([*map(release.threshold, steps.tolist())]) - 1 / 2  # noise is rounded
+    z = float(np.min(thresholds / np.sqrt(release.covariance(steps, steps))))
+    if z < 30:
+        log_beta = math.log(math.erfc(z / math.sqrt(2)) / 2)
+    else:
+        log_beta = -z * z / 2 - math.log(z * math.sqrt(2 * math.pi))
+    checks = keys * budget.mechanism.horizon
+    return math.exp(min(log_beta + np.logaddexp(0, epsilon) + math.log(checks), 0))
