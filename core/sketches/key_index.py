@@ -21,7 +21,8 @@ def _find(listed: Words, slots: Ints, keys: Words) -> tuple[Ints, Mask]:
     places, found = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.bool_)
     for i in range(len(keys)):
         slot = np.int64(keys[i, 0]) & (len(slots) - 1)
-        while (place := slots[slot]) >= 0:
+        while slots[slot] >= 0:
+            place = slots[slot]
             if listed[place, 0] == keys[i, 0] and listed[place, 1] == keys[i, 1]:
                 places[i], found[i] = place, True
                 break
