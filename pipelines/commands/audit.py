@@ -5,8 +5,7 @@ import math
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from fastgame_beam.pipelines.console import table
-from fastgame_beam.pipelines.prose import paragraphs
+from fastgame_beam.core.prose import paragraphs, table
 
 if TYPE_CHECKING:
     from fastgame_beam.pipelines.tools.audit.attack import Audit

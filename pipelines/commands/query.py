@@ -10,9 +10,8 @@ from datetime import datetime
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError, whole_number
-from fastgame_beam.core.prose import rounded, visible
+from fastgame_beam.core.prose import rounded, table, visible
 from fastgame_beam.core.steps import format_instant, instant
-from fastgame_beam.pipelines.console import table
 from fastgame_beam.pipelines.tools.reader.published import Published
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.outputs.release_files import as_cell, encodable

@@ -5,8 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from fastgame_beam.pipelines.console import number, table
-from fastgame_beam.pipelines.prose import paragraphs, visible
+from fastgame_beam.core.prose import number, paragraphs, table, visible
 from fastgame_beam.pipelines.runs.input_summary import describe_tally
 from fastgame_beam.pipelines.tools.evaluation.comparison import Comparison
 from fastgame_beam.pipelines.tools.evaluation.reading import dropped_share

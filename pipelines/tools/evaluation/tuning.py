@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.console import table
+from fastgame_beam.core.prose import paragraphs, table
 from fastgame_beam.pipelines.job_file.job import Job
-from fastgame_beam.pipelines.prose import paragraphs
 from fastgame_beam.pipelines.tools.evaluation.comparison import compare
 from fastgame_beam.pipelines.tools.evaluation.reading import Reading, dropped_share, kept_rows
 from fastgame_beam.pipelines.tools.evaluation.scores import root_mean_square

@@ -201,9 +201,9 @@ def use_another_jobs_output(project):
         (restore_an_old_state, "old copy"),
         (use_another_jobs_output, "different jobs"),
         (lambda p: p.change(privacy={"rho": 1}), "`privacy.rho` changed"),
-        (lambda p: p.change(steps={"start": START, "every": "1d", "count": 9}), "`steps.count`"),
+        (lambda p: p.change(steps={"start": START, "every": "1d", "count": 7}), "`steps.count`"),
         (lambda p: p.change(releases={"hits": EVERY_KIND["any"]}), "releases.hits"),
-        (lambda p: p.change(releases={"any": EVERY_KIND["any"]}), "added or removed"),
+        (lambda p: p.change(releases={"any": EVERY_KIND["any"]}), "added with no `from_reserve`"),
     ],
 )
 def test_a_run_that_could_not_go_on_soundly_is_refused(project, tamper, message):
