@@ -61,7 +61,7 @@ def key_text(value: object) -> str | None:
         return _BOOLEANS.get(value, value)
     if type(value) is dict:
         value = unwrapped(value)
-    if not isinstance(value, bool | str):
+    if not isinstance(value, bool | np.bool_ | str):  # numpy 2.0 takes its bool for an index
         with contextlib.suppress(TypeError):
             value = operator.index(value)  # type: ignore[arg-type]
     if isinstance(value, enum.Enum):  # one that is also text stands for that text
