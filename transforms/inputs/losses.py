@@ -98,6 +98,11 @@ def count_losses(plan: Plan, feeds: Sequence[Feed], batch: Batch, *, clean: bool
     return sieve.tally
 
 
+def has_losses(tally: Counter[str]) -> bool:
+    """Whether `check_losses` could have anything to say of the files in a tally."""
+    return bool(under(_NULLS, tally)) or any(json.loads(key)[2] for key in under(_LOSS, tally))
+
+
 def _uses(
     plan: Plan, feed: Feed, batch: Batch, rows: Mask, clean: bool
 ) -> Iterator[tuple[str, str, Mask, Mask]]:

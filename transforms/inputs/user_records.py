@@ -54,7 +54,7 @@ def value_of(record: Any, field: Field) -> Any:
     """A function's result, or what a dotted name picks from mappings and attributes."""
     if callable(field):
         return field(record)
-    if isinstance(record, Mapping) and field in record:
+    if (type(record) is dict or isinstance(record, Mapping)) and field in record:
         return record[field]
     for name in field.split("."):
         if record is not None:
@@ -139,7 +139,7 @@ class RecordsToEvents(Batching):
         self._tally: Counter[str] = Counter()
         self._unread: Counter[str] = Counter()  # since the last batch, by column
 
-    def take(self, element: Any) -> list[Any]:
+    def take(self, element: Any) -> tuple[Any, ...]:
         values = []
         for name, field in self._fields.items():
             try:
@@ -152,7 +152,7 @@ class RecordsToEvents(Batching):
                 self._hint(f"{what} raised {type(error).__name__}.")
         if self._rejects:
             values.append(element)
-        return values
+        return tuple(values)  # the collector stops following a tuple of plain values
 
     def _hint(self, hint: str) -> None:
         if hint not in self._hints:
