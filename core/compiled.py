@@ -1,11 +1,13 @@
 """How kernels are compiled, and the word operations that they use."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -17,6 +19,21 @@ Mask = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # Fusing a multiplication with an addition only removes a rounding.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+COMPILING = "Compiling for this machine, which takes up to 20 s and which later runs skip"
+
+
+class _Notice(event.Listener):
+    """Says why the run stands still. numba has no such event for code that it finds on disk."""
+
+    def on_start(self, compiling: Any) -> None:
+        if compiling.data["dispatcher"].py_func.__module__.startswith("fastgame_beam."):
+            logging.getLogger("fastgame_beam.progress").info(COMPILING, extra={"once": True})
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(function: _Function) -> _Function:

@@ -1,6 +1,7 @@
 """The `fastgame` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
 import argparse
+import atexit
 import difflib
 import gc
 import importlib
@@ -48,7 +49,9 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    gc.set_threshold(100_000)  # collecting while Beam and numba load takes a tenth of a short run
+    # Collecting while Beam and numba load, and again at the exit, takes a fifth of a short run.
+    gc.set_threshold(100_000, 50)
+    atexit.register(gc.freeze)
     parsed = _parse(sys.argv[1:] if arguments is None else arguments)
     set_up_console(verbose=parsed.verbose)
     from fastgame_beam.core.errors import FastGameError

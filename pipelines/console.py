@@ -2,13 +2,39 @@
 
 import io
 import logging
+import math
+import os
 import sys
 import time
 import warnings
 
-from fastgame_beam.core.prose import number, table  # noqa: F401
-
 PROGRESS = logging.getLogger("fastgame_beam.progress")
+
+
+def _time_left(seconds: float) -> str:
+    if seconds < 90:
+        return f"{math.ceil(seconds)} s left"
+    return f"{seconds / 60:.0f} min left" if seconds < 5400 else f"{seconds / 3600:.1f} h left"
+
+
+def _progress_line(record: logging.LogRecord, width: int | None) -> str:
+    """With the `width` of a terminal, a share is drawn as a bar, and the line does not wrap."""
+    text, share = record.getMessage(), getattr(record, "share", None)
+    if share is None:
+        return f"{text}..."[:width]
+    left = getattr(record, "seconds_left", None)
+    figures = f"{int(100 * share):3d}%" + ("" if left is None else f", {_time_left(left)}")
+    if width is None:
+        return f"{text}: {figures.lstrip()}..."
+    length = max(min(width - len(text) - 22, 40), 0)
+    return f"{text} [{'#' * int(length * share):-<{length}}] {figures}"[:width]
+
+
+def _terminal_width() -> int:
+    try:
+        return (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1
+    except (OSError, ValueError):
+        return 79
 
 
 class _Console(logging.Handler):
@@ -16,31 +42,43 @@ class _Console(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self._progress_at = float("-inf")
-        self._progress_kind = ""
+        self._progress_at: dict[str, float] = {}  # when each kind of line was last printed
+        self._shown = ""
         self._warned: set[str] = set()
+
+    def _show_progress(self, record: logging.LogRecord, terminal: bool) -> None:
+        if hasattr(record, "once"):  # a line of its own, since any command may print after it
+            if record.msg not in self._warned:
+                self._warned.add(record.msg)
+                _clear_progress()
+                print(f"{record.getMessage()}...", file=sys.stderr, flush=True)
+            return
+        pause = 0.05 if terminal else 10
+        last = self._progress_at.get(record.msg)
+        replaced = terminal and record.msg != self._shown
+        if last is None or replaced or time.monotonic() - last >= pause:
+            self._progress_at[record.msg], self._shown = time.monotonic(), record.msg
+            line = _progress_line(record, _terminal_width() if terminal else None)
+            print(f"\r\x1b[K{line}" if terminal else f"{line}\n", end="", file=sys.stderr)
+            sys.stderr.flush()
 
     def emit(self, record: logging.LogRecord) -> None:
         text, terminal = record.getMessage(), sys.stderr.isatty()
         if record.name.endswith(".progress"):
-            recent = time.monotonic() - self._progress_at < (0.1 if terminal else 10)
-            if not (recent and record.msg == self._progress_kind):
-                self._progress_at, self._progress_kind = time.monotonic(), record.msg
-                print(
-                    f"\r\x1b[K{text}..." if terminal else f"{text}...\n",
-                    end="",
-                    file=sys.stderr,
-                    flush=True,
-                )
+            self._show_progress(record, terminal)
             return
-        if terminal:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        _clear_progress()
         if record.levelno < logging.WARNING:
             print(text, flush=True)
         elif text not in self._warned:
             self._warned.add(text)
             label = "Note" if record.levelno == logging.WARNING else "Error"
             print(f"{label}: {text}", file=sys.stderr, flush=True)
+
+
+def _clear_progress() -> None:
+    if sys.stderr.isatty():
+        print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
 def set_up_console(*, verbose: bool) -> None:
