@@ -1,6 +1,7 @@
 """The rows of a release, and their bytes in each output format."""
 
 import csv
+import functools
 import io
 import json
 import re
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Floats
+from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.packing import Format
 from fastgame_beam.core.sketches.intervals import with_intervals
 from fastgame_beam.core.steps import as_datetime, format_instant
@@ -84,27 +85,40 @@ class ReleasedStep:
         return {"jsonl": _jsonl, "csv": _csv, "avro": _avro}[format](self)
 
 
-def _reprs(numbers: Sequence[float]) -> list[str]:
-    """Spelling a float is most of a row's cost, and many keys share their count."""
-    if len(numbers) < 256:
-        return [*map(repr, numbers)]
-    bits, places = np.unique(np.array(numbers, float).view(np.int64), return_inverse=True)
-    return list(np.array([*map(repr, bits.view(float).tolist())], object)[places].tolist())
+_quote = json.encoder.encode_basestring_ascii
+
+
+@functools.lru_cache(maxsize=16)
+def _heads(release: str, queries: tuple[str, ...]) -> list[str]:
+    return [f'{{"release": {_quote(release)}, "query": {_quote(query)}, ' for query in queries]
+
+
+def _distinct(numbers: list[Floats]) -> tuple[Ints, Ints]:
+    """Rows that stand for all, and each row's place among them. Many keys share their count."""
+    bits = np.array(numbers, float).view(np.int64)
+    order = np.argsort(bits[0])
+    new, places = np.ones(len(order), bool), np.empty_like(order)
+    new[1:] = np.diff(bits[:, order]).any(axis=0)
+    places[order] = np.cumsum(new) - 1
+    return order[new], places
 
 
 def _jsonl(released: ReleasedStep) -> bytes:
-    quote = json.encoder.encode_basestring_ascii
     when = f'"step": {released.step}, "time": "{format_instant(released.end)}"'
-    lines = []
+    parts = []
     for answers in released.answers:
-        head = f'{{"release": {quote(answers.release)}, "query": '
-        columns = map(_reprs, with_intervals(*answers.numbers))
-        lines += [
-            f'{head}{quote(query)}, {when}, "estimate": {estimate}, "stddev": {stddev}, '
-            f'"low": {low}, "high": {high}}}\n'
-            for query, estimate, stddev, low, high in zip(answers.queries, *columns, strict=True)
+        rows, places = _distinct(answers.numbers)  # spelling a float is most of a row's cost
+        columns = with_intervals(*(column[rows] for column in answers.numbers))
+        tails = [
+            f'{when}, "estimate": {estimate!r}, "stddev": {stddev!r}, '
+            f'"low": {low!r}, "high": {high!r}}}\n'
+            for estimate, stddev, low, high in zip(*columns, strict=True)
         ]
-    return "".join(lines).encode()
+        own = [""] * (2 * len(places))
+        own[0::2] = _heads(answers.release, tuple(answers.queries))
+        own[1::2] = np.array(tails, object)[places].tolist()
+        parts += own
+    return "".join(parts).encode()
 
 
 # What a spreadsheet would run as a formula, or turn into another number.
