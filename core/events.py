@@ -71,7 +71,8 @@ class Events:
         if self.sign.min(initial=1) < 0:
             updates = updates.copy()
             updates[:, -1] *= np.repeat(self.sign, counts)
-        steps = np.repeat(steps, counts)
+        if len(updates) != len(counts) or not counts.all():
+            steps = np.repeat(steps, counts)
         return (steps, updates) if steps.all() else (steps[steps > 0], updates[steps > 0])
 
     @classmethod
@@ -90,6 +91,11 @@ class Events:
         widths = [rows.shape[1] for rows in self.updates]
         columns = [column for rows in self.updates for column in rows.T]
         return EVENTS.pack(widths, self.time, self.sign, self.unit, *self.counts, *columns)
+
+    @staticmethod
+    def times_in(data: bytes) -> Ints:
+        """The times of packed events, as they are stored."""
+        return EVENTS.view(data)[1]
 
     @classmethod
     def unpack(cls, data: bytes) -> "Events":

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastgame_beam.core.cells.dense_sums import runs_of, summed
 from fastgame_beam.core.compiled import Ints, Mask, kernel
 from fastgame_beam.core.packing import Format
 from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.core.threads import in_threads
 
 DELTAS = Format(b"dlta")
 _CHUNK = 2**16  # changes computed at a time, few enough to stay in cache
@@ -112,6 +114,19 @@ def spread(
     deadlines = schedule.deadlines(steps) if schedule else steps
     watched = schedule.watched if schedule else np.empty(0, bool)
     fan = sketch.touch(updates[:1])[0].size
+    if schedule and len(updates) * fan >= _CHUNK:
+        runs, read = runs_of(deadlines), np.flatnonzero(watched)
+        # An array of all cells is swept at each deadline, and its watched ones at each step.
+        swept = len(runs) * sketch.cells + len(runs_of(steps)) * (len(read) + _CHUNK // 8)
+        if swept <= len(updates) * fan and sketch.cells <= _MOST:
+
+            def blocks(run: slice) -> list[tuple[int, Deltas]]:
+                deadline, chunk = deadlines[run.start], max(_CHUNK // fan, 1)
+                rows = summed(sketch, steps[run], updates[run], read, deadline, chunk)
+                return [*_by_block(np.concatenate([*rows]), block_size, sketch.cells)]
+
+            yield from (block for some in in_threads(blocks, runs) for block in some)
+            return
     held, count = np.empty((min(len(updates) * fan, _MOST + fan), 3), np.int64), 0
     latest = np.zeros(1 << (min(sketch.cells, 4 * len(held)) - 1).bit_length(), np.uint32)
     for start in range(0, len(updates), size := max(_CHUNK // fan, 1)):
@@ -127,6 +142,8 @@ def spread(
 
 
 def _by_block(held: Ints, block_size: int, cells: int) -> Iterator[tuple[int, Deltas]]:
+    if not len(held):
+        return
     if np.any(held[1:, 0] < held[:-1, 0]):
         held = held.take(stable_order(held[:, 0]), axis=0)
     groups = [held]

@@ -12,13 +12,15 @@ from typing import Any
 import apache_beam as beam
 
 from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.progress import Progress
 from fastgame_beam.transforms.stages import clock, runner_options
 from fastgame_beam.transforms.stages.assemble import Assemble
 from fastgame_beam.transforms.stages.key_state import SAVED, Message
 from fastgame_beam.transforms.stages.limit_units import LimitUnits, by_shard
+from fastgame_beam.transforms.stages.messages import SHARDS
 from fastgame_beam.transforms.stages.read_cells import ReadCells
 from fastgame_beam.transforms.stages.requests import SWEPT_BLOCKS
-from fastgame_beam.transforms.stages.route_deltas import Spreader, spread_packed
+from fastgame_beam.transforms.stages.route_deltas import Spreader, SpreadGathered, spread_packed
 from fastgame_beam.transforms.stages.spill import Spill
 from fastgame_beam.transforms.stages.timers import all_at_once, with_own_timer
 
@@ -67,6 +69,11 @@ class ReleaseSteps(beam.PTransform):
         runner_options.require_exactly_once(pipeline.options)
         runner_options.keep_order_at_checkpoints(pipeline.options)
 
+        progress = {
+            "Units": Progress("Limiting units", SHARDS),
+            "Cells": Progress("Adding noise", sum(each.blocks for each in plan.releases)),
+        }
+
         def stage(label: str, sources: list[Any], dofn: beam.DoFn, *tags: str) -> Any:
             if bounded and run.spill:  # before the flattening, which the embedded engine stores
                 sources = [
@@ -76,7 +83,7 @@ class ReleaseSteps(beam.PTransform):
             merged = typed(sources | f"To{label}" >> beam.Flatten(), Message)
             if bounded:
                 merged = merged | f"Group{label}" >> beam.GroupByKey()
-                step = beam.FlatMap(all_at_once, dofn)
+                step = beam.FlatMap(all_at_once, dofn, progress.get(label))
             else:
                 step = beam.ParDo(with_own_timer(dofn, f"{label.lower()}-{place}"))
             results = merged | label >> step.with_outputs(*tags, main="main")
@@ -94,7 +101,9 @@ class ReleaseSteps(beam.PTransform):
         timed = stage("Clock", to_clock, ticking, clock.TO_ASSEMBLE, clock.TO_UNITS)
 
         spreader = Spreader(plan, run, scheduled=bounded and "queries" not in inputs)
-        if plan.unit is None:
+        if plan.unit is None and bounded and run.saves:
+            deltas = events | "Spread" >> beam.ParDo(SpreadGathered(spreader))
+        elif plan.unit is None:
             deltas = events | "Spread" >> beam.FlatMap(spread_packed, spreader)
         else:
             to_units = [events | "Shard" >> beam.FlatMap(by_shard), timed[clock.TO_UNITS]]

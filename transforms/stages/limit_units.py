@@ -11,6 +11,7 @@ from apache_beam.coders import BytesCoder
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 
+from fastgame_beam.core.cells.deltas import stable_order
 from fastgame_beam.core.events import EVENTS, Events
 from fastgame_beam.core.privacy.unit_limit import UNITS
 from fastgame_beam.transforms.inputs.unit_accounts import tally_of, unit_limit
@@ -20,13 +21,15 @@ from fastgame_beam.transforms.stages.journal import Journal
 from fastgame_beam.transforms.stages.key_state import SAVED, KeyState, Message
 from fastgame_beam.transforms.stages.messages import SHARDS, ShardDeltas, StepsDue
 from fastgame_beam.transforms.stages.route_deltas import Spreader
+from fastgame_beam.transforms.stages.time_slices import in_time_order
 
 
 def by_shard(packed: bytes) -> Iterator[Message]:
     events = Events.unpack(packed)
     shards = (events.unit[:, 1] >> 32) % SHARDS
-    for shard in np.flatnonzero(np.bincount(shards)):
-        yield str(shard), events.take(np.flatnonzero(shards == shard)).pack()
+    for shard, rows in enumerate(np.split(stable_order(shards), np.cumsum(np.bincount(shards)))):
+        if len(rows):
+            yield str(shard), events.take(rows).pack()
 
 
 class LimitUnits(beam.DoFn):
@@ -70,11 +73,12 @@ class LimitUnits(beam.DoFn):
         state = KeyState(key, inbox, journal, head, timer)
         saved = Journal(state, lambda _: unit_limit(self._plan))
         limit, notices, dropped = saved.value, [], 0
-        for message in sorted(state.drain(at), key=EVENTS.matches):
+        arrived: list[bytes] = []
+        for message in state.drain(at):
             if UNITS.matches(message):
                 limit.load(message)
             elif EVENTS.matches(message):
-                limit.add(Events.unpack(message))
+                arrived.append(message)
             else:
                 notices.append(StepsDue.unpack(message))
         for steps_due in sorted(notices):
@@ -83,7 +87,8 @@ class LimitUnits(beam.DoFn):
                 continue
             limit.step = steps_due.last
             shares: defaultdict[str, list[bytes]] = defaultdict(list)
-            for kept, count in limit.admit(self._plan.steps.end(steps_due.last), steps_due.first):
+            instants = in_time_order(arrived, self._plan.steps.end(steps_due.last), limit.add)
+            for kept, count in (one for at in instants for one in limit.admit(at, steps_due.first)):
                 dropped += count
                 for key, deltas in self._spreader.spread(kept, steps_due.first):
                     if key in steps_due.waiting:
@@ -95,6 +100,8 @@ class LimitUnits(beam.DoFn):
                 yield from (
                     (key, ShardDeltas(steps_due.last, state.key, len(own), d).pack()) for d in own
                 )
+        for message in arrived:
+            limit.add(Events.unpack(message))
         counter("events_over_unit_limit").inc(dropped)
         if not self._bounded:
             saved.save()

@@ -15,7 +15,7 @@ from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.stages.key_state import Message
 
 PLACE = Format(b"spil")
-IN_MEMORY = 2**25  # bytes that a bundle passes on as they are, so a small run writes no file
+IN_MEMORY = 2**22  # bytes that a bundle passes on as they are, so a small run writes no file
 
 
 class Spill(beam.DoFn):

@@ -13,6 +13,7 @@ from apache_beam.transforms.userstate import (
 )
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
+from fastgame_beam.transforms.progress import Progress
 from fastgame_beam.transforms.stages.spill import restored
 
 
@@ -58,7 +59,9 @@ class _Value:
         return self.value
 
 
-def all_at_once(grouped: tuple[str, Iterable[bytes]], dofn: Any) -> Iterator[Any]:
+def all_at_once(
+    grouped: tuple[str, Iterable[bytes]], dofn: Any, progress: Progress | None = None
+) -> Iterator[Any]:
     """Runs a stateful DoFn on all of a key's messages, in a bounded pipeline.
 
     There a timer would not do. Records may be stamped behind the watermark, and Prism fires a timer
@@ -68,4 +71,7 @@ def all_at_once(grouped: tuple[str, Iterable[bytes]], dofn: Any) -> Iterator[Any
     state = _Cell(), _Cell(), _Value(), (timer := _Cell())
     for message in messages:
         dofn.process((key, restored(message)), MAX_TIMESTAMP, *state)
-    return dofn.wake(key, "", MAX_TIMESTAMP, *state) if timer else iter(())
+    if timer:
+        yield from dofn.wake(key, "", MAX_TIMESTAMP, *state)
+    if progress:
+        progress.advance()
