@@ -117,7 +117,12 @@ def read(part: AvroSplit) -> Iterator[Table]:
         header = _read_header(stream)
         if header.sync != part.sync:
             raise FastGameError("was replaced while it was being read.")
-        decoder = AvroDecoder(header.schema, paths, part.inherited)
+        inherits = part.inherited
+        decoder = (
+            AvroDecoder(header.schema, paths, inherits)
+            if inherits
+            else _decoder(header.schema, paths)
+        )
         start = _next_block(stream, header.sync, part.start, part.end)
         label = "record {}" if start == header.size else f"record {{}} after byte {start}"
         done = 0
@@ -129,6 +134,11 @@ def read(part: AvroSplit) -> Iterator[Table]:
             except FastGameError as error:
                 place = label.format(done + 1)
                 raise FastGameError(f"is damaged: {place} or a later one {error}.") from None
+
+
+@functools.lru_cache(maxsize=32)
+def _decoder(schema: AvroSchema, paths: tuple[str, ...]) -> AvroDecoder:
+    return AvroDecoder(schema, paths, {})
 
 
 def _decode(

@@ -71,6 +71,12 @@ class AvroDecoder:
     def _parsed(self) -> Any:
         return fastavro.parse_schema(self._bare)
 
+    @cached_property
+    def _metadata(self) -> bytes:
+        head, metadata = io.BytesIO(), {"avro.schema": json.dumps(self._bare)}
+        fastavro.schemaless_writer(head, {"type": "map", "values": "string"}, metadata)
+        return MAGIC + head.getvalue()
+
     def row(self, stream: io.BytesIO) -> list[Any]:
         """The values of the paths in the stream's next record."""
         # Compiled code would overflow the C stack on a deep value of a recursive type.
@@ -120,10 +126,7 @@ class AvroDecoder:
         # It spins forever on a block with bytes after its last record. Declaring twice the
         # records makes such bytes an error or a second batch.
         head, sync = io.BytesIO(), bytes(16)
-        head.write(MAGIC)
-        metadata = {"avro.schema": json.dumps(self._bare)}
-        fastavro.schemaless_writer(head, {"type": "map", "values": "string"}, metadata)
-        head.write(sync)
+        head.write(self._metadata + sync)
         for number in (2 * count, sum(map(len, blocks))):
             fastavro.schemaless_writer(head, "long", number)
         container = b"".join([head.getvalue(), *blocks, sync])

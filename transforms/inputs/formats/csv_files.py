@@ -4,12 +4,12 @@ import contextlib
 import csv
 import json
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from operator import itemgetter
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +19,7 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats.csv_records import Header, records, row_reader
 from fastgame_beam.transforms.inputs.formats.limits import BATCH_BYTES, BATCH_ROWS, MAX_RECORD_BYTES
 from fastgame_beam.transforms.inputs.formats.listing import InputFile
+from fastgame_beam.transforms.inputs.formats.plain_csv import plain_cells
 from fastgame_beam.transforms.inputs.formats.selection import MissingFieldError, Selection
 from fastgame_beam.transforms.inputs.formats.splits import Description, Split
 from fastgame_beam.transforms.inputs.formats.stand_ins import stand_in
@@ -161,8 +162,20 @@ def read(part: CsvSplit) -> Iterator[Table]:
     indices = {path: found[0] for path in part.selection.paths if (found := header.find(path))}
     pick = itemgetter(*indices.values(), 0) if indices else lambda row: row[:1]
     with open_lines(part.path, input.encoding) as lines:
+        deque(islice(lines, header.line), maxlen=0)
         found_rows = records(lines, header, part.selection.event_input)
+
+        def table(cells: Sequence[pa.Array], places: Any, faults: list[tuple[str, str]]) -> Table:
+            columns = dict.fromkeys(part.selection.paths, pa.nulls(len(places)))
+            columns |= zip(indices, (_values(own, input) for own in cells), strict=True)
+            numbers = np.asarray(places, np.int64)
+            return Table(columns, numbers, "line {}".format, faults, lines.share)
+
         while True:
+            plain = lines.text.plain_lines()
+            if plain and (cells := plain_cells(plain, header, input, [*indices.values()])):
+                yield table(cells, lines.skip(plain), [])
+                continue
             rows, places, faults = [], [], []
             limit = lines.size + BATCH_BYTES
             for line, row in islice(found_rows, BATCH_ROWS):
@@ -176,7 +189,7 @@ def read(part: CsvSplit) -> Iterator[Table]:
             if not rows and not faults:
                 return
             try:
-                cells = _cells(rows, len(indices), input)
+                cells = _cells(rows, len(indices))
             except UnicodeEncodeError:
                 for line, picked in zip(places, rows, strict=True):
                     for cell in islice(filter(undecodable, picked[:-1]), 1):
@@ -185,18 +198,17 @@ def read(part: CsvSplit) -> Iterator[Table]:
                         faults.append((f"line {line}", NOT_TEXT))
                 kept = [i for i, row in enumerate(rows) if not any(map(undecodable, row[:-1]))]
                 places = [places[i] for i in kept]
-                cells = _cells([rows[i] for i in kept], len(indices), input)
-            columns = dict.fromkeys(part.selection.paths, pa.nulls(len(places)))
-            columns |= zip(indices, cells, strict=True)
-            yield Table(columns, np.array(places, np.int64), "line {}".format, faults)
+                cells = _cells([rows[i] for i in kept], len(indices))
+            yield table(cells, places, faults)
 
 
-def _cells(rows: list[tuple[str, ...]], count: int, input: Input) -> list[Column]:
-    missing = pa.array(input.missing, pa.string())
-    columns = []
-    for index in range(count):
-        cells = pc.utf8_trim_whitespace(pa.array([row[index] for row in rows], pa.string()))
-        if pc.any(pc.starts_with(cells, '="')).as_py():  # How a spreadsheet is told to keep 007.
-            cells = pc.replace_substring_regex(cells, '^="(.*)"$', r"\1")
-        columns.append(pc.if_else(pc.is_in(cells, missing), None, cells))
-    return columns
+def _cells(rows: list[tuple[str, ...]], count: int) -> list[pa.Array]:
+    return [pa.array([row[index] for row in rows], pa.string()) for index in range(count)]
+
+
+def _values(cells: pa.Array, input: Input) -> Column:
+    cells = pc.utf8_trim_whitespace(cells)
+    if pc.any(pc.starts_with(cells, '="')).as_py():  # How a spreadsheet is told to keep 007.
+        cells = pc.replace_substring_regex(cells, '^="(.*)"$', r"\1")
+    missing = pc.is_in(cells, pa.array(input.missing, pa.string()))
+    return pc.if_else(missing, None, cells) if pc.any(missing).as_py() else cells

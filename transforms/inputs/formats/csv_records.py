@@ -67,14 +67,17 @@ def row_reader(lines: Iterator[str], delimiter: str, quoting: str | None, *, str
 
 
 def records(lines: Lines, header: Header, input: Input) -> Iterator[tuple[int, list[Any] | str]]:
-    """Each record's first line, with its cells or with the reason why it has none."""
-    source, echo = tee(islice(lines, header.line, None))
+    """Each record's first line, with its cells or with the reason why it has none.
+
+    `lines` must be past the header. Between two records, the caller may skip whole ones.
+    """
+    source, echo = tee(lines)
     reader = row_reader(source, header.delimiter, input.quoting, strict=True)
     width = header.width
-    last, short_widths = header.line, set()
+    short_widths = set()
     first_name = header.names[0].lower()
     while True:
-        line = last + 1
+        line = lines.number + 1
         try:
             row = next(reader)
         except StopIteration:

@@ -1,5 +1,6 @@
 """Lists, checks, splits and reads the files of an input, whatever their format."""
 
+import functools
 import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -47,6 +48,7 @@ _READERS: dict[type[Split], Callable[[Any], Iterator[Table]]] = {
     csv_files.CsvSplit: csv_files.read,
     json_files.JsonSplit: json_files.read,
 }
+_selection = functools.lru_cache(maxsize=32)(Selection)  # files share one, and what it works out
 
 
 def describe_file(file: InputFile, input: Input) -> Description:
@@ -82,7 +84,7 @@ def split_file(
         return []
     with _blamed(file.path):
         reader, input = _format_of(file.path, input)
-        selection = Selection(input, tuple(fields), tuple(optional))
+        selection = _selection(input, tuple(fields), tuple(optional))
         if file.table:
             if reader is not parquet_files:
                 raise FastGameError("belongs to a table, and only Parquet is read there.")
@@ -119,7 +121,8 @@ def read_split(split: Split) -> Iterator[Batch]:
     selection = split.selection
     with _blamed(split.path):
         for records in _READERS[type(split)](split):
-            yield Batch(selection.events(records), selection.event_input, split.path)
+            events = selection.events(records)
+            yield Batch(events, selection.event_input, split.path, share=records.share)
 
 
 def reading_of(split: Split, fields: Collection[str]) -> object:

@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -20,6 +20,7 @@ from fastgame_beam.transforms.inputs.formats.json_values import (
 )
 from fastgame_beam.transforms.inputs.formats.limits import BATCH_BYTES, BATCH_ROWS, MAX_SCHEMA_TYPES
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
+from fastgame_beam.transforms.inputs.formats.plain_json import plain_columns
 from fastgame_beam.transforms.inputs.formats.selection import Selection
 from fastgame_beam.transforms.inputs.formats.splits import Description, Split
 from fastgame_beam.transforms.inputs.formats.stand_ins import folded, folder_keys
@@ -115,10 +116,12 @@ def _hint(record: dict[str, Any], known: dict[str, str], path: str, vital: bool)
     return "If it is null in every record, set `max_rejected: 1`."
 
 
-def _records(lines: text_files.Lines, input: Input) -> Iterator[tuple[int, Any]]:
+def _records(
+    lines: text_files.Lines, input: Input, at_once: Callable[[], Table | None] = lambda: None
+) -> Iterator[tuple[int, Any]]:
     """Each place with its record, with None for a tombstone, or with what is `Broken` there."""
-    for place, value in json_values(lines, input):
-        if type(value) is not Broken and (type(value) is not dict or "payload" in value):
+    for place, value in json_values(lines, input, at_once):
+        if "payload" in value if type(value) is dict else type(value) not in (Broken, Table):
             try:
                 value = as_record(value)
             except FastGameError as error:
@@ -150,11 +153,27 @@ def read(part: JsonSplit) -> Iterator[Table]:
     paths = part.selection.paths
     wanted = [(path, in_folders.get(path)) for path in paths]
     with text_files.open_lines(part.path, input.encoding) as lines:
-        source = _records(lines, input)
+        place: int | None = None  # of the batch's last record
+        tried = False
+
+        def at_once() -> Table | None:
+            nonlocal tried
+            # Arrow's text columns would be taken for CSV's, or miss the clocks of an envelope.
+            if tried or place is not None or input.delimiter or input.envelope:
+                return None
+            tried = True
+            plain = lines.text.plain_lines()
+            if not (plain and (columns := plain_columns(plain, dict(wanted)))):
+                return None
+            return Table(columns, lines.skip(plain) << LINE_BITS, position, share=lines.share)
+
+        source = _records(lines, input, at_once)
         while True:
             rows, places, faults = [], [], []
-            place, limit = None, lines.size + BATCH_BYTES
+            place, tried, limit = None, False, lines.size + BATCH_BYTES
             for place, record in islice(source, BATCH_ROWS):
+                if type(record) is Table:
+                    break
                 if type(record) is dict:
                     rows.append(tuple([value_at(record, path, absent) for path, absent in wanted]))
                     places.append(place)
@@ -164,7 +183,11 @@ def read(part: JsonSplit) -> Iterator[Table]:
                     break
             if place is None:
                 return
-            yield _decodable(Table.from_rows(paths, rows, places, position, faults), input)
+            if type(record) is Table:
+                yield record
+            else:
+                table = _decodable(Table.from_rows(paths, rows, places, position, faults), input)
+                yield replace(table, share=lines.share)
 
 
 def _decodable(table: Table, input: Input) -> Table:

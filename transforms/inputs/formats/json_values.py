@@ -6,7 +6,7 @@ shows where the next record starts, so a broken one refuses the file. It never t
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -38,14 +38,24 @@ def position(place: int) -> str:
     return f"line {line}, record {earlier + 1}" if earlier else f"line {line}"
 
 
-def json_values(lines: Lines, input: Input) -> Iterator[tuple[int, Any]]:
-    """Each value with its place. An array, or the list at `input.records`, gives its items."""
+def json_values(
+    lines: Lines, input: Input, at_once: Callable[[], object] = lambda: None
+) -> Iterator[tuple[int, Any]]:
+    """Each value with its place. An array, or the list at `input.records`, gives its items.
+
+    Before a line that stands alone, `at_once` may take some lines, and give what stands for them.
+    """
     if input.records:
         yield from _Stream(lines, "", input).values()
         return
     read, first = lines.text.readline, True
     ahead = ""
-    while line := ahead or read(MAX_RECORD_BYTES):
+    while True:
+        while not ahead and (taken := at_once()) is not None:
+            first = False
+            yield 0, taken
+        if not (line := ahead or read(MAX_RECORD_BYTES)):
+            return
         ahead = ""
         if len(line) == MAX_RECORD_BYTES:
             yield from _Stream(lines, line, input).values()

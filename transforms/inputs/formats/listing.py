@@ -121,7 +121,9 @@ def _local_files(pattern: str) -> Iterator[InputFile]:
         tops = [root / name for name in names if not _ignored(Path(name).as_posix())]
     seen = set()
     while tops:
-        path = Path(os.path.realpath(tops.pop()))
+        path = tops.pop()
+        if path.parent not in seen or path.name == ".." or path.is_symlink():
+            path = Path(os.path.realpath(path))
         if path in seen:
             continue
         seen.add(path)

@@ -90,8 +90,9 @@ def read(part: ParquetSplit) -> Iterator[Table]:
                     if name in instants:
                         array = array.view(pa.timestamp(array.type.unit, "UTC"))
                     columns[path] = normalised(array)
-                yield Table(columns, np.arange(len(some)) + done + 1, "record {}".format)
-                done += len(some)
+                places, done = np.arange(len(some)) + done + 1, done + len(some)
+                share = 1 - (sum(counts) - done) / max(count, 1)
+                yield Table(columns, places, "record {}".format, share=share)
 
 
 def _rows_of(row_bytes: int) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NoReturn
 
 from fastgame_beam.core.errors import FastGameError, suggest
@@ -32,17 +33,17 @@ class Selection:
     optional: tuple[str, ...] = ()
     stand_ins: tuple[tuple[str, StandIn], ...] = ()
 
-    @property
+    @cached_property
     def named(self) -> tuple[str, ...]:
         """The dotted paths that a source must give, itself or through stand-ins."""
         return self.paths_of(self._needed)
 
-    @property
+    @cached_property
     def required(self) -> tuple[str, ...]:
         """The dotted paths that a source must have."""
         return self._stored(self.named)
 
-    @property
+    @cached_property
     def paths(self) -> tuple[str, ...]:
         """The dotted paths to decode."""
         extra = debezium.OPTIONAL if self.input.envelope else ()
@@ -71,7 +72,7 @@ class Selection:
         return records
 
     def with_stand_ins(self, found: Mapping[str, StandIn]) -> "Selection":
-        return replace(self, stand_ins=(*self.stand_ins, *found.items()))
+        return replace(self, stand_ins=(*self.stand_ins, *found.items())) if found else self
 
     def refuse(self, path: str, known: Iterable[str], hint: str = "") -> NoReturn:
         """Raises the error for a required path that a source lacks."""

@@ -7,11 +7,16 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from typing import BinaryIO
 
+import numpy as np
+
+from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats.compression import DAMAGE, decompressed
 from fastgame_beam.transforms.inputs.formats.limits import MAX_RECORD_BYTES
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
+from fastgame_beam.transforms.inputs.formats.plain_lines import Lookahead, PlainLines
 from fastgame_beam.transforms.storage import open_file
 
 NOT_TEXT = "has bytes that are not text in the file's encoding"
@@ -22,11 +27,24 @@ _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 class Lines:
     """A file's lines with their ends. `number`, `last` and `size` follow the reading."""
 
-    text: io.TextIOWrapper
+    text: Lookahead
     codec: str
+    stored: BinaryIO
+    stored_size: int
     number: int = 0
     last: str = ""
     size: int = 0
+
+    @property
+    def share(self) -> float:
+        """About how much of the file has been read."""
+        return self.stored.tell() / max(self.stored_size, 1)
+
+    def skip(self, plain: PlainLines) -> Ints:
+        """Passes over the lines that `text` last showed, and returns their numbers."""
+        self.text.skip()
+        self.number, self.size = self.number + len(plain), self.size + len(plain.data)
+        return np.arange(self.number - len(plain), self.number) + 1
 
     def __iter__(self) -> Iterator[str]:
         read = self.text.readline
@@ -48,6 +66,8 @@ def open_lines(path: str, encoding: str | None) -> Iterator[Lines]:
     """Opens a text file. A byte-order mark outranks `encoding`; bad bytes become surrogates."""
     with ExitStack() as stack:
         stored = stack.enter_context(open_file(path))
+        stored.seek(0, io.SEEK_END)
+        size = stored.tell()
         try:
             head = decompressed(stored, path)[1].read(16)
             codec, stream = decompressed(stored, path)
@@ -59,7 +79,7 @@ def open_lines(path: str, encoding: str | None) -> Iterator[Lines]:
                 )
             encoding = marked if marked != "utf-8" else encoding or marked
             text = io.TextIOWrapper(stream, encoding, "surrogateescape", newline="")
-            yield Lines(stack.enter_context(text), codec)
+            yield Lines(Lookahead(stack.enter_context(text)), codec, stored, size)
         except EOFError:
             raise IncompleteFileError(
                 "ends in the middle of its compressed data: "

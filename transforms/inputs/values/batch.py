@@ -15,6 +15,7 @@ from fastgame_beam.transforms.inputs.values.columns import (
     Doubt,
     Table,
     column_keys,
+    concatenate,
     python_values,
 )
 from fastgame_beam.transforms.inputs.values.key_types import as_booleans, as_numbers
@@ -39,8 +40,10 @@ class Batch:
         *,
         times: tuple[Ints, Mask] | None = None,
         lenient: bool = False,
+        share: float = 0,
     ) -> None:
-        self.source = source
+        self.source, self.share = source, share
+        self.doubted = False  # whether a conversion has met an ambiguous value
         self.faults = table.faults
         self._table = table
         self.input = input
@@ -60,6 +63,21 @@ class Batch:
         lists = {field: list(column) for field, column in columns.items()}
         table = Table(lists, np.arange(1, len(times) + 1), "record {}".format)
         return cls(table, Input(sign=sign), "records", times=given_times(times), lenient=True)
+
+    @classmethod
+    def joined(cls, batches: Sequence["Batch"]) -> "Batch":
+        """Batches of one `shape`, with no faults, end to end. It is lenient, and has no places."""
+        first = batches[0]
+        names = first._table.columns
+        columns = {name: concatenate([own.stored(name) for own in batches]) for name in names}
+        table = Table(columns, np.arange(sum(map(len, batches))), str)
+        return cls(table, first.input, first.source, lenient=True)
+
+    @property
+    def shape(self) -> object:
+        """Equal for batches whose values are stored and read alike."""
+        columns = self._table.columns.items()
+        return self.input, [(name, isinstance(own, list) or own.type) for name, own in columns]
 
     def __len__(self) -> int:
         return len(self._table.places)
@@ -126,6 +144,7 @@ class Batch:
         return self._table.columns[field]
 
     def _refuse(self, field: str, doubt: Doubt | None) -> None:
+        self.doubted |= doubt is not None
         if doubt and doubt.typical and not self._lenient:
             reason = next(doubt.reasons(field, self._table.columns[field]))
             raise FastGameError(f"{self.source}, {self.position(doubt.rows[0])}: {reason}")
@@ -133,6 +152,8 @@ class Batch:
 
 def given_times(times: Sequence[int]) -> tuple[Ints, Mask]:
     """Times that came beside their records, in the form of `Batch.times`."""
+    if len(times) and min(times) >= FIRST_TIME and max(times) <= LAST_TIME:
+        return np.array(times, np.int64), np.ones(len(times), bool)
     valid = [FIRST_TIME <= time <= LAST_TIME for time in times]
     kept = [time if possible else 0 for time, possible in zip(times, valid, strict=True)]
     return np.array(kept, np.int64), np.array(valid, bool)

@@ -25,12 +25,16 @@ NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 @dataclass
 class Table:
-    """Decoded records. `label(places[i])` says where row `i` stands in its source."""
+    """Decoded records. `label(places[i])` says where row `i` stands in its source.
+
+    `share` is how much of its split has been read with it, where the reader knows.
+    """
 
     columns: dict[str, Column]
     places: Ints
     label: Callable[[int], str]
     faults: list[tuple[str, str]] = field(default_factory=list)
+    share: float = 0
 
     @classmethod
     def from_rows(

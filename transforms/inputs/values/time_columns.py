@@ -128,7 +128,9 @@ def _read_texts(
     times = np.full(len(texts), _NO_TIME)
     if not input.time_format:
         _read_usual_texts(texts, input, times)
-    rest = np.flatnonzero((times == _NO_TIME) & columns.matches(texts, r"(?s).{1,100}"))
+    if not len(rest := np.flatnonzero(times == _NO_TIME)):
+        return times, None
+    rest = rest[columns.matches(texts.take(rest), r"(?s).{1,100}")]
     coded = texts.take(rest).dictionary_encode()
     found = np.full(len(coded.dictionary), _NO_TIME)
     problems = {}
@@ -152,9 +154,10 @@ def _read_usual_texts(texts: pa.Array, input: Input, times: Ints) -> None:
     """Fills in what Arrow can parse at once: full ISO 8601 times and whole numbers."""
     with contextlib.suppress(pa.ArrowInvalid):
         rows = columns.matches(texts, _ISO + r"(?:Z|[-+]\d\d:\d\d)")
-        times[rows] = columns.filled(
-            texts.filter(rows).cast(pa.timestamp("us", "UTC")).view(pa.int64())
-        )
+        zoned = texts if rows.all() else texts.filter(rows)
+        times[rows] = columns.filled(zoned.cast(pa.timestamp("us", "UTC")).view(pa.int64()))
+        if zoned is texts:
+            return
     with contextlib.suppress(pa.ArrowInvalid):
         rows = columns.matches(texts, _ISO)
         local = columns.filled(texts.filter(rows).cast(pa.timestamp("us")).view(pa.int64()))
