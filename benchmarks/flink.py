@@ -110,7 +110,7 @@ def throughput(folder: Path, against: Path | None) -> list[Row]:
             releases=RELEASES,
         )
         before = cpu_seconds()
-        with Launch(project, *FLINK, environment=environment) as run:
+        with Launch(project, *FLINK, "--parallelism=1", environment=environment) as run:
             assert run.exit_code(900) == 0, run.said
         assert_exact(project, start, times)
         rate = EVENTS / seconds_to(project, 100)
