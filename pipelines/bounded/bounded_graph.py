@@ -3,7 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import apache_beam as beam
 import numpy as np
@@ -11,15 +11,12 @@ from apache_beam.transforms.window import GlobalWindows
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import Events
-from fastgame_beam.pipelines.console import PROGRESS
+from fastgame_beam.pipelines.bounded.readings import Reading, bundled, extractions
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
-from fastgame_beam.pipelines.runs.input_summary import account
 from fastgame_beam.transforms import storage
-from fastgame_beam.transforms.inputs.extraction import Extraction, Feed, as_lines
+from fastgame_beam.transforms.inputs.extraction import as_lines
 from fastgame_beam.transforms.inputs.formats.debezium import Load
-from fastgame_beam.transforms.inputs.formats.files import read_split
-from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders, TopicSplit
 from fastgame_beam.transforms.inputs.user_records import count_events
 from fastgame_beam.transforms.metrics import counter
@@ -27,19 +24,11 @@ from fastgame_beam.transforms.outputs.output_folder import Output, files_of
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.progress import Progress
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 
 _PACK_BYTES = 2**25
 _PIECES, _CELLS, _UNITS = "pieces", "cells", "units"
-
-
-class Reading(NamedTuple):
-    """A split of a source. One that is read `again` gives only the events of unreleased steps."""
-
-    split: Split | TopicSplit
-    label: str
-    feeds: tuple[Feed, ...]
-    again: bool = False
 
 
 def _piece(name: str, data: bytes) -> Any:
@@ -49,10 +38,10 @@ def _piece(name: str, data: bytes) -> Any:
 class Read(beam.DoFn):
     """Gives the events that this run releases. Those of later steps are held for a later run."""
 
-    def __init__(self, plan: Plan, run: Run) -> None:
+    def __init__(self, plan: Plan, run: Run, progress: Progress) -> None:
         self._plan, self._released = plan, run.released
         self._cutoff = plan.steps.end(run.last or plan.steps.count)
-        self._records = 0
+        self._progress = progress
         self._topics = TopicReaders()
 
     def finish_bundle(self) -> None:
@@ -63,9 +52,9 @@ class Read(beam.DoFn):
 
     def process(self, numbered: tuple[int, Any]) -> Iterator[Any]:
         number, work = numbered
-        if isinstance(work, Reading):
+        if isinstance(work, list):
             try:
-                yield from self._read_split(number, work)
+                yield from self._read(number, work)
             except FastGameError as error:
                 yield _piece(f"problem/{number:09d}", str(error).encode("utf-8", "replace"))
             return
@@ -75,25 +64,25 @@ class Read(beam.DoFn):
             else:
                 yield beam.pvalue.TaggedOutput(work[0]["kind"], (name, data))
 
-    def _read_split(self, number: int, reading: Reading) -> Iterator[Any]:
-        split, label, feeds, again = reading
+    def _read(self, number: int, readings: list[Reading]) -> Iterator[Any]:
+        split, label, _, again, _ = readings[0]
         tally: Counter[str] = Counter()
-        if isinstance(split, TopicSplit):
-            input, batches = split.input, self._topics.read(split)
-        else:
-            input, batches = split.selection.input, read_split(split)
-        for index, batch in enumerate(batches):
+        input = split.input if isinstance(split, TopicSplit) else split.selection.input
+        steps, size, done = self._plan.steps, sum(own.size for own in readings), 0.0
+        self._progress.advance(0)
+        for index, found in enumerate(extractions(self._plan, readings, self._topics)):
+            batch, extraction, counts = found
+            self._progress.advance(size * (share := max(batch.share - done, 0)))
+            done += share
             if again:
-                events = Extraction(self._plan, feeds, batch).events
-                unreleased = events.time >= self._plan.steps.end(self._released)
-                yield from self._divide(events.take(np.flatnonzero(unreleased)))
+                unreleased = extraction.events.time >= steps.end(self._released)
+                yield from self._divide(extraction.events.take(np.flatnonzero(unreleased)))
                 continue
             if input.envelope:
                 yield _piece(f"load/{label}", json.dumps(Load.of(batch)).encode())
-            extraction = Extraction(self._plan, feeds, batch)
             count_events(extraction)
-            tally.update(account(self._plan, feeds, batch, extraction))
-            steps, times = self._plan.steps, extraction.times
+            tally.update(counts)
+            times = extraction.times
             tally["held for a later step"] += int(np.sum(times >= self._cutoff))
             if self._released:
                 counter("late_events").inc(late := int(np.sum(times < steps.end(self._released))))
@@ -101,8 +90,7 @@ class Read(beam.DoFn):
             if extraction.tally["rejected"]:
                 yield _piece(f"rejects/{number:09d}-{index:06d}", as_lines(extraction.rejects()))
             yield from self._divide(extraction.events)
-            self._records += len(batch)
-            PROGRESS.info("Read %s records", f"{self._records:,}")
+        self._progress.advance(size * (1 - done))
         yield _piece(f"tally/{label}", json.dumps(tally).encode())
 
     def _divide(self, events: Events) -> Iterator[Any]:
@@ -138,11 +126,11 @@ class WritePacks(beam.DoFn):
         return [(run_files.INDEX, json.dumps(pack)) for pack in packs]
 
 
-def _to_outbox(released: ReleasedStep, output: Output) -> Iterator[run_files.Piece]:
+def _to_outbox(released: ReleasedStep, output: Output, progress: Progress) -> Iterator[Any]:
     for order, (name, data) in enumerate(files_of(released, output)):
         yield f"outbox/{released.step:013d}-{order:03d}/{name}", data
     yield "tally/", b'{"steps": 1}'
-    PROGRESS.info("Answered step %s", f"{released.step:,}")
+    progress.advance()
 
 
 def _write_index(grouped: tuple[str, Iterable[str]], folder: str) -> None:
@@ -161,14 +149,18 @@ def build(
 ) -> None:
     """The pipeline writes its packs to `folder`, and then their index."""
     work = [
-        *splits,
+        *bundled(splits),
         *((pack, saved[1]) for pack in run_files.of_kind(saved[0], "held", _CELLS, _UNITS)),
     ]
+    reading = Progress("Reading", sum(split.size for split in splits))
+    answering = Progress("Answering", (run.last or 0) - run.released)
     read = (
         pipeline
         | "Work" >> beam.Create(list(enumerate(work))).with_output_types(tuple[int, Any])
         | "Read"
-        >> beam.ParDo(Read(job.plan, run)).with_outputs(_PIECES, _CELLS, _UNITS, main="events")
+        >> beam.ParDo(Read(job.plan, run, reading)).with_outputs(
+            _PIECES, _CELLS, _UNITS, main="events"
+        )
     )
     inputs = {"events": typed(read.events, bytes), _CELLS: typed(read[_CELLS], run_files.Piece)}
     if job.plan.unit is not None:
@@ -176,7 +168,9 @@ def build(
     if queries:
         inputs["queries"] = pipeline | "Asked" >> beam.Create([query.pack() for query in queries])
     outputs = inputs | "Release" >> ReleaseSteps(job.plan, run)
-    outputs["steps"] = outputs["steps"] | "Render" >> beam.FlatMap(_to_outbox, job.output)
+    outputs["steps"] = outputs["steps"] | "Render" >> beam.FlatMap(
+        _to_outbox, job.output, answering
+    )
     outputs["input"] = typed(read[_PIECES], run_files.Piece)
     packs = [
         pieces | f"Save {name}" >> beam.ParDo(WritePacks(folder)).with_output_types(tuple[str, str])

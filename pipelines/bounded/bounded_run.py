@@ -8,9 +8,10 @@ from dataclasses import replace
 from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions, TestOptions
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.bounded_graph import Reading, build
+from fastgame_beam.pipelines.bounded.bounded_graph import build
 from fastgame_beam.pipelines.bounded.new_input import QUERIES, Found, batches_of, find_input, noted
 from fastgame_beam.pipelines.bounded.read_again import readings_again
+from fastgame_beam.pipelines.bounded.readings import readings_of
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
@@ -42,11 +43,7 @@ def run_bounded(
     """Releases the steps after `before` up to `last`. Nothing is published unless all is well."""
     state = StateFolder(job.state)
     found = find_input(job, before, following=following, accept_gap=accept_gap)
-    splits = [
-        Reading(split, source.label, source.feeds)
-        for source in job.sources
-        for split in found[source.label].splits
-    ]
+    splits = [own for source in job.sources for own in readings_of(source, found[source.label])]
     saved = before.packs
     if job.reads_again and looks_back(job, before):
         splits += readings_again(job, before)
