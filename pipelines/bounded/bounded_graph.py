@@ -11,7 +11,7 @@ from apache_beam.transforms.window import GlobalWindows
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import Events
-from fastgame_beam.pipelines.bounded.readings import Reading, bundled, extractions
+from fastgame_beam.pipelines.bounded.readings import Bundle, Reading, bundled, extractions
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.transforms import storage
@@ -52,9 +52,9 @@ class Read(beam.DoFn):
 
     def process(self, numbered: tuple[int, Any]) -> Iterator[Any]:
         number, work = numbered
-        if isinstance(work, list):
+        if isinstance(work, Bundle):
             try:
-                yield from self._read(number, work)
+                yield from self._read(number, work.readings)
             except FastGameError as error:
                 yield _piece(f"problem/{number:09d}", str(error).encode("utf-8", "replace"))
             return

@@ -39,6 +39,12 @@ class Reading(NamedTuple):
     size: float = SPLIT_BYTES
 
 
+class Bundle(NamedTuple):
+    """What one worker reads at a time. Of a bare list, Beam would pickle each item's settings."""
+
+    readings: list[Reading]
+
+
 def readings_of(source: Source, found: NewFiles | NewMessages) -> list[Reading]:
     if isinstance(found, NewMessages):
         return [Reading(split, source.label, source.feeds) for split in found.splits]
@@ -49,7 +55,7 @@ def readings_of(source: Source, found: NewFiles | NewMessages) -> list[Reading]:
     ]
 
 
-def bundled(readings: Sequence[Reading]) -> Iterator[list[Reading]]:
+def bundled(readings: Sequence[Reading]) -> Iterator[Bundle]:
     """Each alone, but for runs of small whole files of one source."""
     parts = Counter((own.label, getattr(own.split, "path", "")) for own in readings)
 
@@ -62,7 +68,7 @@ def bundled(readings: Sequence[Reading]) -> Iterator[list[Reading]]:
 
     for label, alike in itertools.groupby(readings, bundle):
         while some := [*itertools.islice(alike, 1 if label is None else _BUNDLE_FILES)]:
-            yield some
+            yield Bundle(some)
 
 
 def extractions(plan: Plan, bundle: list[Reading], topics: TopicReaders) -> Iterator[Extracted]:
