@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.bounded_graph import Reading
 from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
+from fastgame_beam.pipelines.bounded.readings import Reading
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs.job_changes import counted_files
 from fastgame_beam.pipelines.runs.state_folder import Commit
