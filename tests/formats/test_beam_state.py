@@ -11,7 +11,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.test_stream import TestStream as Stream
 
 from fastgame_beam.core import Privacy, Sketch
-from fastgame_beam.transforms import PrivateCounts, Steps, Unit
+from fastgame_beam.transforms import Output, PrivateCounts, PrivateDistinctCounts, Steps, Unit
 from fastgame_beam.transforms.stages import journal
 from tests.transforms.stages.by_hand import Stages
 
@@ -19,14 +19,20 @@ STEPS = Steps("1970-01-01", "1s", 8)
 SAMPLES = sorted(Path(__file__).parent.glob("beam-state-*.json"))
 
 
-def composite():
-    options = {"steps": STEPS, "privacy": Privacy(50), "unit": Unit("user", 2)}
-    return PrivateCounts("key", ["a"], sketch=Sketch(3, 8), **options)
+def composite(sample, output=None):
+    """Version 2 adds allowances, distinct units, candidates, and the stages of a sink."""
+    options = {"steps": STEPS, "privacy": Privacy(50)}
+    if sample.stem.endswith("1"):
+        return PrivateCounts("key", ["a"], sketch=Sketch(3, 8), unit=Unit("user", 2), **options)
+    unit = Unit("user", allowance=2, per="3s")
+    made = PrivateDistinctCounts("key", "discover", unit=unit, output=output, **options)
+    made._plan = made._settled(bounded=False)
+    return made
 
 
-def stateful_steps():
+def stateful_steps(transform):
     pipeline = beam.Pipeline(FnApiRunner(), PipelineOptions(["--streaming"]))
-    _ = pipeline | Stream() | "Counts" >> composite()
+    _ = pipeline | Stream() | "Counts" >> transform
     parts = pipeline.to_runner_api().components
 
     def coder(id):
@@ -57,21 +63,23 @@ def stateful_steps():
 
 
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample.stem)
-def test_labels_state_names_and_coders_are_unchanged(sample):
-    assert stateful_steps() == json.loads(sample.read_text())["graph"]
+def test_labels_state_names_and_coders_are_unchanged(sample, tmp_path):
+    found = stateful_steps(composite(sample, Output(tmp_path)))
+    assert found == json.loads(sample.read_text())["graph"]
 
 
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample.stem)
 def test_state_saved_in_the_middle_of_a_step_goes_on_as_it_would_have(sample, monkeypatch):
     monkeypatch.setattr(journal, "_cache", journal._Cache())
     saved = json.loads(sample.read_text())
-    stages = Stages(composite(), saved["keys"])
-    stages.assemble(("3", bytes.fromhex(saved["order"])))
+    stages = Stages(composite(sample), saved["keys"])
+    if "order" in saved:
+        stages.assemble(("3", bytes.fromhex(saved["order"])))
     for step in (3, 4):
         stages.release(step)
     rows = [row for released in stages.assembled for row in released.rows()]
     assert [[row.query, row.step, row.estimate] for row in rows] == saved["answers"]
 
 
-def test_there_is_a_sample():
-    assert SAMPLES
+def test_each_version_has_a_sample():
+    assert [sample.stem for sample in SAMPLES] == ["beam-state-1", "beam-state-2"]

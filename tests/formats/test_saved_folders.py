@@ -2,6 +2,7 @@
 
 Each sample holds a job of every kind stopped after step 4 of 8, with its input and a waiting query,
 and in `finished/` what the version that wrote it went on to publish. Its data and key are made up.
+Those of version 2 have an allowance and a ledger, and the one with BLT was changed after step 2.
 """
 
 import json
@@ -17,8 +18,9 @@ from fastgame_beam.pipelines.launch import run_job
 SAMPLES = sorted(Path(__file__).parent.glob("folders-*.zip"))
 
 
-def test_both_mechanisms_have_a_sample():
-    assert {"folders-1-blt", "folders-1-fastgame"} <= {sample.stem for sample in SAMPLES}
+def test_both_mechanisms_have_a_sample_of_each_version():
+    wanted = [f"folders-{version}-{name}" for version in "12" for name in ("blt", "fastgame")]
+    assert [sample.stem for sample in SAMPLES] == wanted
 
 
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample.stem)
