@@ -90,8 +90,9 @@ def read_alike(source: Source, commit: Commit) -> bool:
 
 def _reading(source: Source) -> str:
     """Defaults are left out, so that a later version may add a setting."""
-    input = replace(source.input, paths=(), kafka=None, pubsub=None, registry=None)
-    stated = {f.name: v for f in fields(input) if (v := getattr(input, f.name)) != f.default}
+    input, aside = source.input, ("paths", "kafka", "pubsub", "registry", "max_rejected")
+    own = (field for field in fields(input) if field.name not in aside)
+    stated = {f.name: value for f in own if (value := getattr(input, f.name)) != f.default}
     return hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()
 
 

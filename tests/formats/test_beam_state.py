@@ -12,6 +12,8 @@ from apache_beam.testing.test_stream import TestStream as Stream
 
 from fastgame_beam.core import Privacy, Sketch
 from fastgame_beam.transforms import Output, PrivateCounts, PrivateDistinctCounts, Steps, Unit
+from fastgame_beam.transforms.inputs.kafka.lanes import Lane
+from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark
 from fastgame_beam.transforms.stages import journal
 from tests.transforms.stages.by_hand import Stages
 
@@ -83,3 +85,9 @@ def test_state_saved_in_the_middle_of_a_step_goes_on_as_it_would_have(sample, mo
 
 def test_each_version_has_a_sample():
     assert [sample.stem for sample in SAMPLES] == ["beam-state-1", "beam-state-2"]
+
+
+def test_a_kafka_readers_place_opens():
+    lane = Lane.unpack(bytes.fromhex((Path(__file__).parent / "kafka-lane-1.hex").read_text()))
+    bookmark = Bookmark("orders", "an id", {1: 40, 3: 7}, read_at=5_000_000)
+    assert lane == Lane("first", 1, 2, bookmark, {1: 3_000_000, 3: 4_000_000}, 2_000_000)
