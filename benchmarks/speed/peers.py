@@ -1,5 +1,6 @@
 """Other tools on the same file, each as a process: `python -m benchmarks.speed.peers NAME FILE`."""
 
+import os
 import sys
 from typing import Any
 
@@ -14,10 +15,72 @@ def fastavro_decode(path: str) -> None:
     import fastavro
 
     start = time.perf_counter()
-    with open(path, "rb") as file:
-        for _ in fastavro.reader(file):
-            pass
+    for name in [entry.path for entry in os.scandir(path)] if os.path.isdir(path) else [path]:
+        with open(name, "rb") as file:
+            for _ in fastavro.reader(file):
+                pass
     print(time.perf_counter() - start)
+
+
+def _opendp(path: str, *, by_day: bool) -> None:
+    import opendp.prelude as dp
+    import polars as pl
+
+    dp.enable_features("contrib")
+    keys, columns = pl.LazyFrame({"key": KEYS}), [pl.col("key")]
+    if by_day:
+        keys = keys.join(pl.LazyFrame({"day": range(1, 366)}), how="cross")
+        columns.append(pl.col("time").dt.ordinal_day().cast(pl.Int64).alias("day"))
+    context = dp.Context.compositor(
+        data=pl.scan_parquet(path).select(columns),
+        privacy_unit=dp.unit_of(contributions=1),
+        privacy_loss=dp.loss_of(rho=0.5),
+        split_evenly_over=1,
+    )
+    query = context.query().group_by(*keys.collect_schema()).agg(dp.len()).with_keys(keys)
+    query.release().collect().write_ndjson(f"{path}.counts")
+
+
+def opendp_by_day(path: str) -> None:
+    _opendp(path, by_day=True)
+
+
+def opendp_once(path: str) -> None:
+    _opendp(path, by_day=False)
+
+
+def _on_dicts(count: str, aggregate: Any) -> None:
+    """Records of five fields, stamped over the year 2020."""
+    import apache_beam as beam
+    from apache_beam.options.pipeline_options import PipelineOptions
+    from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+
+    def records(count: int) -> Any:
+        for n in range(count):
+            time = 1_577_836_800 + n * 7919 % (365 * 86_400)
+            record = {"time": time, "key": KEYS[n % 997], "user": n, "amount": 1.5, "country": "DK"}
+            yield beam.window.TimestampedValue(record, time)
+
+    with beam.Pipeline(FnApiRunner(), PipelineOptions([])) as pipeline:
+        aggregate(pipeline | beam.Create([int(count)]) | beam.FlatMap(records))
+
+
+def combine(count: str) -> None:
+    import apache_beam as beam
+
+    _on_dicts(
+        count, lambda rows: rows | beam.Map(lambda r: (r["key"], 1)) | beam.CombinePerKey(sum)
+    )
+
+
+def composite(count: str) -> None:
+    """One release, as `combine` gives."""
+    from fastgame_beam.core import Privacy
+    from fastgame_beam.transforms import PrivateCounts, Steps
+
+    steps = Steps("2020-01-01", "365d", 1)
+    counts = PrivateCounts("key", keys=KEYS, steps=steps, privacy=Privacy(0.5))
+    _on_dicts(count, lambda rows: rows | counts)
 
 
 def _on_beam(path: str, aggregate: Any) -> None:
