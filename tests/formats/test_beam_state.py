@@ -89,5 +89,5 @@ def test_each_version_has_a_sample():
 
 def test_a_kafka_readers_place_opens():
     lane = Lane.unpack(bytes.fromhex((Path(__file__).parent / "kafka-lane-1.hex").read_text()))
-    bookmark = Bookmark("orders", "an id", {1: 40, 3: 7}, read_at=5_000_000)
+    bookmark = Bookmark("orders", "an id", 5_000_000, {1: 40, 3: 7})
     assert lane == Lane("first", 1, 2, bookmark, {1: 3_000_000, 3: 4_000_000}, 2_000_000)
