@@ -13,7 +13,7 @@ import yaml
 from benchmarks.accuracy import batch_peer
 from benchmarks.accuracy.measure import RHO
 from benchmarks.flights import flights
-from benchmarks.speed.jobs import FASTGAME, FOLDER, process
+from benchmarks.speed.processes import FASTGAME, FOLDER, process
 from fastgame_beam.core.privacy.curve import epsilon_for
 
 START, DAYS, RUNS, DELTA = "2013-01-01T00:00:00Z", 365, 3, 1e-6

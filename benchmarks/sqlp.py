@@ -16,7 +16,7 @@ import pyarrow as pa
 import yaml
 from pyarrow import parquet
 
-from benchmarks.speed.jobs import FASTGAME, FOLDER, process
+from benchmarks.speed.processes import FASTGAME, FOLDER, process
 from fastgame_beam.core.cells.candidates import Candidates, sightings
 from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.noise.randomness import new_noise_key

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from benchmarks.accuracy.measure import RHO
 from benchmarks.accuracy.section import Section
-from benchmarks.speed import jobs
+from benchmarks.speed import processes
 from fastgame_beam.core import Privacy
 from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.noise.periods import Periods
@@ -94,7 +94,8 @@ def greedy() -> Section:
 
 def time() -> Section:
     unit = {"field": "user", "allowance": 1, "per": "7d"}
-    plain, limited = (jobs.counts(5_000_000, unit=own, repeats=2) for own in (None, unit))
+    files = (processes.job(processes.events(5_000_000), unit=own) for own in (None, unit))
+    plain, limited = (processes.run(file, repeats=2) for file in files)
     ratio = limited.cpu_seconds / plain.cpu_seconds
     target = "a million units take at most 2.5 times as long as none, by the clock and in CPU time"
     met = max(ratio, limited.seconds / plain.seconds) <= 2.5
