@@ -171,7 +171,7 @@ def test_a_new_composite_gives_a_window_of_one_step_fresh_noise(tmp_path):
         ({"field": "user", "allowance": 1, "protect": "period"}, {}, "needs a period"),
         (UNIT, {"input": {"path": "in", "time": "time", "sign": "sign"}}, "drop its deletion"),
         (UNIT | {"protect": "period"}, {"releases": RELEASES}, "has the unit's `per`"),
-        ({"field": "user", "max_events": 2}, {"releases": RELEASES}, "to have an `allowance`"),
+        ({"field": "user", "max_events": 2}, {"releases": RELEASES}, "`privacy.unit` to have"),
     ],
 )
 def test_what_cannot_work_is_refused(tmp_path, unit, more, reason):
