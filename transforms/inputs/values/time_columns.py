@@ -153,7 +153,7 @@ def _read_texts(
 def _read_usual_texts(texts: pa.Array, input: Input, times: Ints) -> None:
     """Fills in what Arrow can parse at once: full ISO 8601 times and whole numbers."""
     with contextlib.suppress(pa.ArrowInvalid):
-        rows = columns.matches(texts, _ISO + r"(?:Z|[-+]\d\d:\d\d)")
+        rows = columns.matches(texts, _ISO + r"(?:Z|[-+]\d\d:\d\d|[-+](?:0\d|1[0-3])[0-5]\d)")
         zoned = texts if rows.all() else texts.filter(rows)
         times[rows] = columns.filled(zoned.cast(pa.timestamp("us", "UTC")).view(pa.int64()))
         if zoned is texts:

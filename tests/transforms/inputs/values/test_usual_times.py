@@ -1,0 +1,22 @@
+from datetime import datetime, timedelta
+
+import numpy as np
+import pyarrow as pa
+
+from fastgame_beam.transforms.inputs.values import time_columns
+from fastgame_beam.transforms.inputs.values.spec import Input
+
+
+def test_arrow_reads_an_offset_with_no_colon_as_python_does():
+    texts = [
+        f"2020-12-05{clock}{sign}{hours:02d}{minutes:02d}"
+        for clock in ("T16:32:14.564", " 00:00:00")
+        for sign in "+-"
+        for hours in range(14)
+        for minutes in (0, 1, 30, 45, 59)
+    ]
+    times = np.zeros(len(texts), np.int64)
+    time_columns._read_usual_texts(pa.array(texts), Input(), times)
+    epoch, micro = datetime.fromisoformat("1970-01-01T00:00Z"), timedelta(microseconds=1)
+    assert times.tolist() == [(datetime.fromisoformat(text) - epoch) // micro for text in texts]
+    assert times.tolist() == [time_columns._read_text(text, Input()) for text in texts]
