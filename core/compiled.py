@@ -26,7 +26,8 @@ class _Notice(event.Listener):
     """Says why the run stands still. numba has no such event for code that it finds on disk."""
 
     def on_start(self, compiling: Any) -> None:
-        if compiling.data["dispatcher"].py_func.__module__.startswith("fastgame_beam."):
+        function = getattr(compiling.data["dispatcher"], "py_func", None)  # perhaps not ours
+        if str(getattr(function, "__module__", "")).startswith("fastgame_beam."):
             logging.getLogger("fastgame_beam.progress").info(COMPILING, extra={"once": True})
 
     def on_end(self, compiling: Any) -> None:

@@ -35,3 +35,9 @@ def test_compiling_is_announced_once(capsys):
     for _ in range(2):
         numba.njit(mix.py_func)(1)
     assert capsys.readouterr().err == f"{COMPILING}...\n"
+
+
+def test_compiling_a_users_own_function_is_left_alone(capsys):
+    set_up_console(verbose=True)
+    assert numba.njit(eval("lambda n: n + 1", {}))(1) == 2  # it has no module
+    assert not capsys.readouterr().err
