@@ -74,7 +74,9 @@ def test_with_no_noise_to_speak_of_each_equals_pandas(january, step):
 
 
 def test_keys_of_several_fields_never_collide():
-    records = [(1, {"x": x, "y": y}) for x, y in (("a|b", "c"), ('a","b', "c"), (1.0, None), (1, 2))]
+    records = [
+        (1, {"x": x, "y": y}) for x, y in (("a|b", "c"), ('a","b', "c"), (1.0, None), (1, 2))
+    ]
     keys = [("a|b", "c"), ("a", "b|c"), ("a", 'b","c'), ("1", 2.0)]
     answers = run_pipeline(lambda p: stamped(p, records) | PrivateCounts(["x", "y"], keys, **EXACT))
     found = {(*json.loads(a.query),): a.estimate for a in answers if a.step == 1}
@@ -84,7 +86,9 @@ def test_keys_of_several_fields_never_collide():
 @pytest.mark.parametrize("streaming", [False, True])
 def test_means_in_a_pipeline_equal_those_in_memory(key_file, streaming):
     events, options = random_events(200), {"privacy": Privacy(5), "bounds": (1, 5)}
-    means = PrivateMeans("key", ["ab", "a", "b"], value="x", steps=STEPS, key_file=key_file, **options)
+    means = PrivateMeans(
+        "key", ["ab", "a", "b"], value="x", steps=STEPS, key_file=key_file, **options
+    )
     answers = run_pipeline(
         lambda p: (p | as_stream(events, [25, 95]) if streaming else stamped(p, events)) | means,
         streaming=streaming,
@@ -100,7 +104,9 @@ def test_means_in_a_pipeline_equal_those_in_memory(key_file, streaming):
 @pytest.mark.parametrize(("events", "most"), [(3, 1), (25, 0.99), (60, 0.97), (2000, 0.97)])
 def test_the_interval_of_a_mean_covers_it(events, most):
     random, keys = np.random.default_rng(events), np.arange(2000)
-    values = np.clip(random.uniform(0, 200, (len(keys), 1)) + random.normal(0, 30, (1, events)), 0, 200)
+    values = np.clip(
+        random.uniform(0, 200, (len(keys), 1)) + random.normal(0, 30, (1, events)), 0, 200
+    )
     means = core.Means(keys, bounds=(0, 200), privacy=Privacy(0.5), horizon=366, noise_key=KEY)
     means.add(1, keys.repeat(events), values.ravel())
     estimate, _, low, high = np.array([*means.read(300).values()]).T

@@ -21,7 +21,10 @@ def one(release, **more):
         ({"privacy": {"rho": 0}}, "`rho` must be above 0"),
         ({"privacy": {"epsilon": 1}}, "both `epsilon` and `delta`"),
         ({"privacy": {"rho": 1, "mechanism": "btl"}}, "privacy.mechanism.*`blt`"),
-        ({"privacy": {"rho": 1, "unit": {"field": "u"}}}, "privacy.unit: .*`allowance` or `max_events`"),
+        (
+            {"privacy": {"rho": 1, "unit": {"field": "u"}}},
+            "privacy.unit: .*`allowance` or `max_events`",
+        ),
         ({"steps": {"start": START, "every": "1 day", "count": 1}}, "steps.every.*Write 500ms"),
         ({"steps": {"start": START, "every": "0s", "count": 1}}, "at least 1ms"),
         ({"steps": {"start": START, "every": "1d", "count": 0}}, "`count` must be"),
