@@ -2,13 +2,14 @@
 
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
 
 from fastgame_beam.core.compiled import Ints
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.packing import Format
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.discovered import Discovered, texts_of
@@ -46,12 +47,24 @@ class Assemble(beam.DoFn):
         messages = [*inbox.read(), message]
         inbox.clear()
         head.clear()
-        (request,) = map(AnswerRequest.unpack, filter(ANSWER_REQUEST.matches, messages))
-        parts = [NoisyPart.unpack(each) for each in messages if not ANSWER_REQUEST.matches(each)]
-        yield from assemble(self._plan, request, parts)
-        counter("steps_released").inc(request.last - request.first + 1)
-        lag = time.time_ns() // 10**6 - self._plan.steps.end(request.last) // 1000
-        beam.metrics.Metrics.distribution("fastgame", "release_lag_ms").update(lag)
+        yield from _answered(self._plan, messages)
+
+
+def assemble_grouped(grouped: tuple[str, Iterable[bytes]], plan: Plan) -> Iterator[ReleasedStep]:
+    """`Assemble` for a bounded pipeline, with no state."""
+    messages = [*grouped[1]]
+    if len(messages) != expected_parts(messages[0]):
+        raise FastGameError("The runner lost part of a step's answers. Run again.")
+    return _answered(plan, messages)
+
+
+def _answered(plan: Plan, messages: list[bytes]) -> Iterator[ReleasedStep]:
+    (request,) = map(AnswerRequest.unpack, filter(ANSWER_REQUEST.matches, messages))
+    parts = [NoisyPart.unpack(each) for each in messages if not ANSWER_REQUEST.matches(each)]
+    yield from assemble(plan, request, parts)
+    counter("steps_released").inc(request.last - request.first + 1)
+    lag = time.time_ns() // 10**6 - plan.steps.end(request.last) // 1000
+    beam.metrics.Metrics.distribution("fastgame", "release_lag_ms").update(lag)
 
 
 def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list[ReleasedStep]:

@@ -14,7 +14,7 @@ import apache_beam as beam
 from fastgame_beam.transforms.planning.job_plan import Plan, Run
 from fastgame_beam.transforms.progress import Progress
 from fastgame_beam.transforms.stages import clock, runner_options
-from fastgame_beam.transforms.stages.assemble import Assemble
+from fastgame_beam.transforms.stages.assemble import Assemble, assemble_grouped
 from fastgame_beam.transforms.stages.key_state import SAVED, Message
 from fastgame_beam.transforms.stages.limit_units import LimitUnits, by_shard
 from fastgame_beam.transforms.stages.messages import SHARDS
@@ -116,5 +116,9 @@ class ReleaseSteps(beam.PTransform):
         read = stage("Cells", to_cells, ReadCells(plan, run, bounded), SAVED)
 
         parts = [read.main, timed[clock.TO_ASSEMBLE]] | "ToAssemble" >> beam.Flatten()
-        steps = typed(parts, Message) | "Assemble" >> beam.ParDo(Assemble(plan))
+        if bounded and not run.spill:  # a grouping would be one more copy on the embedded engine
+            grouped = typed(parts, Message) | "GroupAssemble" >> beam.GroupByKey()
+            steps = grouped | "Assemble" >> beam.FlatMap(assemble_grouped, plan)
+        else:
+            steps = typed(parts, Message) | "Assemble" >> beam.ParDo(Assemble(plan))
         return outputs | {"steps": steps, "cells": read[SAVED]}

@@ -11,6 +11,7 @@ queries. If two histories were published under one noise, the noise could be can
 """
 
 import secrets
+import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -39,6 +40,7 @@ from fastgame_beam.transforms.stages.runner_options import takes_checkpoints
 
 PASSED = Format(b"pass")
 WRITTEN = Format(b"wrtn")
+_CLOCK_SKEW_MICROS = 60 * 10**6
 
 # For each launch, the last step that this process passed on. Listing the output at every step
 # would be slow, and it is needed only if the state is not as this process left it.
@@ -187,12 +189,20 @@ def live_sink(steps: Any, plan: Plan, manifest: dict[str, Any] | None = None) ->
     return packed | "Write" >> beam.ParDo(Publish(plan.output))
 
 
-def _publish_all(_: bytes, steps: Iterable[Message], plan: Plan) -> Iterator[ReleasedStep]:
-    output = plan.output
+def _publish_all(
+    _: bytes, steps: Iterable[Message], plan: Plan, due: int
+) -> Iterator[ReleasedStep]:
+    output, ordered = plan.output, sorted(steps, key=lambda each: ReleasedStep.numbers(each[1]))
+    numbers = [ReleasedStep.numbers(each[1])[0] for each in ordered]
+    if numbers != [*range(1, max(len(numbers), due) + 1)]:
+        raise FastGameError(
+            f"The runner passed on {len(numbers):,} steps, and not all that are due. Nothing was "
+            "published: run again."
+        )
     if output:
         publish_manifest(output, plan.manifest())
         writer = StepWriter(output)
-    for released in map(_unpacked, sorted(steps, key=lambda each: ReleasedStep.numbers(each[1]))):
+    for released in map(_unpacked, ordered):
         if not output or writer.write(released.step, files_of(released, output)):
             yield released
 
@@ -203,9 +213,10 @@ def bounded_sink(steps: Any, plan: Plan) -> Any:
     They are a side input, so the impulse holds the watermark and answers can take their steps'
     times without being late. A retry with other noise stops at the first file that is out.
     """
+    due = plan.steps.ended_by(time.time_ns() // 1000 - _CLOCK_SKEW_MICROS)
     packed = steps | "Pack" >> beam.Map(_keyed).with_output_types(Message)
     return (
         steps.pipeline
         | "Finish" >> beam.Impulse()
-        | "Publish" >> beam.FlatMap(_publish_all, beam.pvalue.AsIter(packed), plan)
+        | "Publish" >> beam.FlatMap(_publish_all, beam.pvalue.AsIter(packed), plan, due)
     )
