@@ -128,7 +128,13 @@ def nan_reaches_a_counter(patch):
 
 def rows_only_for_touched_cells(patch):
     """In a job with no noise to speak of, the untouched cells are those that read zero."""
-    wrap(patch, Answers, "columns", lambda columns, own: (row for row in columns(own) if row[1]))
+
+    def touched(original, each, step, own):
+        kept = own.numbers[0] != 0
+        names = [name for name, keep in zip(own.queries, kept, strict=True) if keep]
+        return original(each, step, Answers(own.release, names, *(n[kept] for n in own.numbers)))
+
+    wrap(patch, assemble, "_counting", touched)
 
 
 def join_refreshed_where_touched(patch):

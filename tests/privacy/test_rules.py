@@ -111,7 +111,7 @@ def rule_3_the_noise_covers_all_that_a_unit_changes(folder):
 @broken_by(faults.any_sign_accepted, faults.nan_reaches_a_counter)
 def rule_3_a_bad_sign_or_number_changes_no_byte(folder):
     sections = {
-        "input": {"path": "in/*.avro", "time": "time", "sign": "sign"},
+        "input": {"path": "in/*.avro", "time": "time", "sign": "sign", "max_rejected": 1},
         "releases": {"sums": SUMS, "ranges": RANGES},
         "privacy": NOISY,
         "output": SNAPSHOTS,

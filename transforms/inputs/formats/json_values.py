@@ -119,7 +119,8 @@ def _check_alone(line: str, number: int, input: Input) -> None:
         structure = _STRING.sub("", line)
         if structure.count("{") > structure.count("}") or (line[0] == '"' and line[-1] != '"'):
             _cut_short(number)
-    if input.encoding is None and undecodable(line):
+    # In Shift JIS a character's second byte can be a backslash. Stray bytes are only damage.
+    if input.encoding is None and line.lstrip(_BLANK).startswith("{") and undecodable(line):
         raise unknown_encoding(number, line)
     if _SEAM.search(line.lstrip(_BLANK)):
         raise FastGameError(
