@@ -15,7 +15,7 @@ HITS = {"kind": "counts", "key": "key", "keys": ["a"]}
 def project_of(folder, every, count, zone=ZONE, **sections):
     """With an event on each side of every hour of 2024 and a little more."""
     hours = pd.date_range("2024-01-01", "2025-01-07", freq="h", tz=zone, unit="us")
-    times = hours.union(hours[1:] - pd.Timedelta(1, "us"))
+    times = hours.union(hours[1:] - pd.Timedelta(1, "us")).tz_convert(zone)
     steps = {"start": "2024-01-01", "every": every, "count": count, "timezone": zone}
     project = Project(folder, steps=steps, **sections)
     micros = times.as_unit("us").asi8.tolist()
