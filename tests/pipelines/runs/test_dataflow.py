@@ -73,7 +73,7 @@ def test_the_job_has_its_stateful_stages_and_the_wheel_and_publishes_nothing(bui
     components, live = job.proto_pipeline.components, "pubsub" in project.settings["input"]
     labels = (name for name, dofn in dofns(job).items() if dofn.state_specs)
     stateful = {label.removeprefix("Release/").split("/")[0] for label in labels}
-    assert stateful == {"Assemble", *["Clock", "Units", "Cells", "InOrder", "Write"] * live}
+    assert stateful == {*["Clock", "Units", "Cells", "Assemble", "InOrder", "Write"] * live}
     urns = {transform.spec.urn for transform in components.transforms.values()}
     assert (common_urns.composites.PUBSUB_READ.urn in urns) == live
     assert job.options.get_all_options()["streaming"] == live
