@@ -17,9 +17,10 @@ from apache_beam.transforms.window import TimestampedValue
 
 from benchmarks.speed import Ratio
 from fastgame_beam.core import Privacy, Sketch
+from fastgame_beam.core.cells.block import Block
 from fastgame_beam.transforms import PrivateCounts, Steps
 from fastgame_beam.transforms.stages.clock import Clock
-from fastgame_beam.transforms.stages.read_cells import ReadCells
+from fastgame_beam.transforms.stages.journal import Journal
 from fastgame_beam.transforms.stages.route_deltas import Spreader
 
 STEPS = 48
@@ -49,10 +50,13 @@ def meters() -> Iterator[Counter[str]]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(metered(direct_userstate.BagRuntimeState, "add", "bytes"))
         stack.enter_context(metered(direct_userstate.ReadModifyWriteRuntimeState, "write", "bytes"))
+        # The graph copies each DoFn's own methods, so those that they call are timed.
         for owner, name in (
-            (ReadCells, "process"),
-            (ReadCells, "wake"),
-            (Clock, "wake"),
+            (Journal, "__init__"),
+            (Journal, "save"),
+            (Block, "take"),
+            (Block, "read"),
+            (Clock, "_release"),
             (Spreader, "spread"),
         ):
             stack.enter_context(metered(owner, name, "ns"))
