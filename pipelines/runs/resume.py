@@ -1,7 +1,6 @@
 """Matches a job with its state and its output, so that each step is published once."""
 
 import json
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from fastgame_beam.pipelines.runs.job_changes import changed, raises_horizon
 from fastgame_beam.pipelines.runs.run_files import Piece, of_kind, pieces_of, read_pack
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder, job_id
 from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.outputs.manifests import later_manifests, manifest_name
 from fastgame_beam.transforms.outputs.output_folder import (
     MANIFEST,
     StepWriter,
@@ -128,7 +128,7 @@ def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
         return commit, [(f"outbox/0/{MANIFEST}", as_json(manifest))]
     if _changeable(manifest) == _changeable(before.manifest):
         return commit, []
-    name = _manifest_name(max(before.number, _last_manifest(job.output.path)) + 1)
+    name = manifest_name(max(before.number, _last_manifest(job.output.path)) + 1)
     first = {} if job.live else {"from_step": before.released + 1}
     return commit, [(f"outbox/0/{name}", as_json(manifest | first))]
 
@@ -164,25 +164,21 @@ def _noted(job: Job) -> Job:
     return replace(job, notes=(*job.notes, note)) if (note := job.plan.precision_note()) else job
 
 
-def _manifest_name(number: int) -> str:
-    return f"manifest-{number:06d}.json" if number > 1 else MANIFEST
-
-
 def _last_manifest(path: str) -> int:
-    matches = (re.fullmatch(r"manifest-(\d+)\.json", name) for name in storage.names_in(path))
-    return max((int(match[1]) for match in matches if match), default=1)
+    return max((number for number, _ in later_manifests(path)), default=1)
 
 
 def _restate(job: Job) -> None:
     """Corrects a guarantee that left out finite precision, even if no step is left to release."""
     path, statement = job.output.path, job.plan.statement()
-    file = f"{path}/{_manifest_name(number := _last_manifest(path))}"
+    number = _last_manifest(path)
+    file = f"{path}/{manifest_name(number) if number > 1 else MANIFEST}"
     try:
         stated = dict(json.loads(storage.read(file)))
     except (ValueError, TypeError):
         raise FastGameError(f"{file} is damaged. Restore it from a copy.") from None
     if (corrected := stated | statement) != stated:
-        publish(job.output, _manifest_name(number + 1), as_json(corrected))
+        publish(job.output, manifest_name(number + 1), as_json(corrected))
 
 
 def _check_output(job: Job, commit: Commit) -> None:

@@ -1,4 +1,4 @@
-"""Reads all the manifests of an output folder."""
+"""Names, lists and reads the manifests of an output folder."""
 
 import json
 import re
@@ -9,16 +9,24 @@ from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.outputs.output_folder import read_manifest
 
 
+def manifest_name(number: int) -> str:
+    """Of one that follows `manifest.json`."""
+    return f"manifest-{number:06d}.json"
+
+
+def later_manifests(path: str) -> list[tuple[int, str]]:
+    """The number and the name of each one that follows `manifest.json`, in order."""
+    matches = (re.fullmatch(r"manifest-(\d+)\.json", name) for name in storage.names_in(path))
+    return sorted((int(match[1]), match[0]) for match in matches if match)
+
+
 def read_manifests(path: str) -> list[dict[str, Any]]:
     """In order, so the last one is in force. A job that has not begun has none."""
     if (first := read_manifest(path)) is None:
         return []
     try:
-        return [first] + [
-            dict(json.loads(storage.read(f"{path}/{name}")))
-            for name in sorted(storage.names_in(path), key=lambda name: (len(name), name))
-            if re.fullmatch(r"manifest-\d+\.json", name)
-        ]
+        later = (storage.read(f"{path}/{name}") for _, name in later_manifests(path))
+        return [first, *(dict(json.loads(data)) for data in later)]
     except (ValueError, TypeError):
         raise damaged_manifest(path) from None
 

@@ -20,6 +20,7 @@ import apache_beam as beam
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.packing import Format
 from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.outputs.manifests import manifest_name
 from fastgame_beam.transforms.outputs.output_folder import (
     Output,
     StepWriter,
@@ -119,7 +120,7 @@ class InOrder(beam.DoFn):
         latest = latest_step(self._output.path)
         if self._manifest and read_manifest(self._output.path):
             stated = as_json(self._manifest | {"from_step": taken_over})
-            publish(self._output, f"manifest-{taken_over:06d}.json", stated)
+            publish(self._output, manifest_name(taken_over), stated)
         return PASSED.pack([taken_over - 1, latest])
 
     def _check_repeats(self, message: bytes, *, whole: bool) -> None:
