@@ -6,7 +6,7 @@ input:
 steps:
   start: 2013-01-01T00:00:00Z
   every: 1d                     # one release a day...
-  count: 366                    # ...for this many days, and never again
+  count: 366                    # ...for this many days, unless you raise it later
 privacy:
   epsilon: 4                    # covers every release at every step; or give `rho`
   delta: 1e-6
