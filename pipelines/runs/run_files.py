@@ -4,6 +4,7 @@ A piece's name starts with its kind: `cells`, `units`, `held`, `outbox`, `reject
 `load` or `problem`. A pack holds one kind.
 """
 
+import heapq
 import secrets
 import zlib
 from collections.abc import Iterable, Iterator
@@ -45,4 +46,12 @@ def of_kind(packs: Iterable[Pack], *kinds: str) -> list[Pack]:
 
 
 def pieces_of(packs: Iterable[Pack], folder: str, kind: str) -> Iterator[Piece]:
-    return (piece for pack in of_kind(packs, kind) for piece in read_pack(pack, folder))
+    """In order of name, whichever worker made each. A pack is read only when its turn has come."""
+    waiting: list[Piece] = []  # a heap
+    for pack in of_kind(packs, kind):
+        while waiting and waiting[0][0] < pack["first"].partition("/")[2]:
+            yield heapq.heappop(waiting)
+        for piece in read_pack(pack, folder):
+            heapq.heappush(waiting, piece)
+    while waiting:
+        yield heapq.heappop(waiting)
