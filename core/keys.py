@@ -137,6 +137,7 @@ def _encode(text: str) -> bytes:
         return text.encode("utf-8", "surrogatepass")
 
 
+_LANES = 128  # keys that are hashed side by side
 _BOOLEAN_WORDS = np.array(
     [
         [int.from_bytes(text.encode(), "little") | len(text) << 56 for text in pair]
@@ -164,19 +165,31 @@ def _rounds(a: Any, b: Any, c: Any, d: Any, count: int) -> Any:
 
 
 @inline
-def _siphash(data: Any, start: int, words: int, last: Any) -> Any:
-    """Of `words` whole words of `data`, then `last`: the remaining bytes under the length."""
+def _absorb(states: Any, lane: int, data: Any, start: int, words: int, last: Any) -> None:
+    """Hashes `words` whole words of `data`, and notes `last`: the other bytes under the length."""
     a, b = np.uint64(0x736F6D6570736575), np.uint64(0x646F72616E646F6D ^ 0xEE)
     c, d = np.uint64(0x6C7967656E657261), np.uint64(0x7465646279746573)
     for index in range(words):
         word = _word(data, start + 8 * index, 8)
         a, b, c, d = _rounds(a, b, c, d ^ word, 2)
         a ^= word
-    a, b, c, d = _rounds(a, b, c, d ^ last, 2)
-    a, b, c, d = _rounds(a ^ last, b, c ^ np.uint64(0xEE), d, 4)
-    first = a ^ b ^ c ^ d
-    a, b, c, d = _rounds(a, b ^ np.uint64(0xDD), c, d, 4)
-    return first, a ^ b ^ c ^ d
+    for part, word in enumerate((a, b, c, d, last)):
+        states[np.uint64(part * _LANES + lane)] = word
+
+
+@inline
+def _finish(states: Any, out: Any) -> None:
+    """The last ten rounds are alike for keys of every length, so vector units take many at once."""
+    for lane in range(_LANES):
+        a, b, c = states[lane], states[_LANES + lane], states[2 * _LANES + lane]
+        d, last = states[3 * _LANES + lane], states[4 * _LANES + lane]
+        a, b, c, d = _rounds(a, b, c, d ^ last, 2)
+        a, b, c, d = _rounds(a ^ last, b, c ^ np.uint64(0xEE), d, 4)
+        states[lane] = a ^ b ^ c ^ d
+        a, b, c, d = _rounds(a, b ^ np.uint64(0xDD), c, d, 4)
+        states[_LANES + lane] = a ^ b ^ c ^ d
+    for lane in range(len(out)):
+        out[lane, 0], out[lane, 1] = states[lane], states[_LANES + lane]
 
 
 @inline
@@ -211,39 +224,50 @@ def _end_of_whole_number(data: Any, start: int, end: int) -> int:
 @kernel
 def fingerprint_utf8(data: NDArray[np.uint8], starts: Ints, ends: Ints) -> Words:
     """`fingerprints` of the texts `data[starts[i]:ends[i]]`, as Arrow lays them out."""
-    out = np.empty((len(starts), 2), np.uint64)
-    for i in range(len(starts)):
-        length = _end_of_whole_number(data, starts[i], ends[i]) - starts[i]
-        last = _last_word(data, starts[i], length)
-        for spelled, plain in _BOOLEAN_WORDS:
-            last = plain if last == spelled and length < 8 else last
-        out[i, 0], out[i, 1] = _siphash(data, starts[i], length >> 3, last)
+    out, states = np.empty((len(starts), 2), np.uint64), np.zeros(5 * _LANES, np.uint64)
+    for first in range(0, len(starts), _LANES):
+        for lane in range(min(_LANES, len(starts) - first)):
+            start, end = starts[np.uint64(first + lane)], ends[np.uint64(first + lane)]
+            length = _end_of_whole_number(data, start, end) - start
+            last = _last_word(data, start, length)
+            for row in range(len(_BOOLEAN_WORDS) if length < 6 else 0):
+                last = _BOOLEAN_WORDS[row, 1] if last == _BOOLEAN_WORDS[row, 0] else last
+            _absorb(states, lane, data, start, length >> 3, last)
+        _finish(states, out[first : first + _LANES])
     return out
+
+
+@inline
+def _short_number(number: int) -> Any:
+    """The last word of a number below 10**7, with no branch on its length."""
+    rest, word = np.uint64(np.uint32(number)), np.uint64(0)
+    for _ in range(7):
+        tens = (rest * np.uint64(0xCCCCCCCD)) >> np.uint64(35)  # vector units cannot divide
+        word, rest = (word << np.uint64(8)) | (rest - tens * np.uint64(10)), tens
+    zeros = min(trailing_zeros(word) >> np.uint64(3), np.uint64(6))
+    text = (word | np.uint64(0x30303030303030)) >> (zeros << np.uint64(3))
+    return text | ((np.uint64(7) - zeros) << np.uint64(56))
 
 
 @kernel
 def _fingerprint_integers(numbers: Ints) -> Words:
-    out = np.empty((len(numbers), 2), np.uint64)
+    out, states = np.empty((len(numbers), 2), np.uint64), np.zeros(5 * _LANES, np.uint64)
     digits, ten = np.empty(20, np.uint8), np.uint64(10)
-    # First the short ones' words, so that no branch on a length holds up the rounds below.
-    for i, number in enumerate(numbers):
-        rest, word = np.uint64(number), np.uint64(0)
-        for _ in range(7):
-            word, rest = (word << np.uint64(8)) | rest % ten, rest // ten
-        zeros = min(trailing_zeros(word) >> np.uint64(3), np.uint64(6))
-        text = (word | np.uint64(0x30303030303030)) >> (zeros << np.uint64(3))
-        out[i, 0] = text | ((np.uint64(7) - zeros) << np.uint64(56))
-    for i, number in enumerate(numbers):
-        if 0 <= number < 10**7:
-            out[i, 0], out[i, 1] = _siphash(digits, 0, 0, out[i, 0])
-            continue
-        rest, start = np.uint64(abs(number)), 20
-        while rest:
-            start -= 1
-            digits[start], rest = np.uint64(48) + rest % ten, rest // ten
-        if number < 0:
-            start -= 1
-            digits[start] = 45
-        last = _last_word(digits, start, 20 - start)
-        out[i, 0], out[i, 1] = _siphash(digits, start, (20 - start) >> 3, last)
+    for first in range(0, len(numbers), _LANES):
+        some = numbers[first : first + _LANES]
+        for lane in range(len(some)):
+            _absorb(states, lane, digits, 0, 0, _short_number(some[lane]))
+        for lane, number in enumerate(some):
+            if 0 <= number < 10**7:
+                continue
+            rest, start = np.uint64(abs(number)), 20
+            while rest:
+                start -= 1
+                digits[start], rest = np.uint64(48) + rest % ten, rest // ten
+            if number < 0:
+                start -= 1
+                digits[start] = 45
+            last = _last_word(digits, start, 20 - start)
+            _absorb(states, lane, digits, start, (20 - start) >> 3, last)
+        _finish(states, out[first : first + _LANES])
     return out
