@@ -2,7 +2,7 @@
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -11,12 +11,14 @@ _Result = TypeVar("_Result")
 THREADS = 2  # more would wait for the lock, and each holds a batch in memory
 
 
-def in_threads(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+def in_threads(
+    function: Callable[[_Item], _Result], items: Iterable[_Item], threads: int = THREADS
+) -> Generator[_Result, None, None]:
     """`map`, a few items ahead. Results and errors come in the order in which `map` gives them."""
     pending: deque[Future[_Result]] = deque()
     source = iter(items)
     yield from map(function, itertools.islice(source, 1))  # most inputs need no thread
-    with ThreadPoolExecutor(THREADS) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         while True:
             try:
                 item = next(source)
@@ -26,6 +28,6 @@ def in_threads(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
                 yield from (future.result() for future in pending)
                 raise
             pending.append(pool.submit(function, item))
-            if len(pending) > THREADS:
+            if len(pending) > threads:
                 yield pending.popleft().result()
         yield from (future.result() for future in pending)

@@ -6,10 +6,15 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any, BinaryIO
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.threads import in_threads
+
+File = tuple[str, bytes]
+_SYNCS = 8  # files that are synced at a time
 
 
 def is_url(path: str) -> bool:
@@ -78,8 +83,11 @@ def make_folder(path: str, *, secret: bool) -> None:
         os.fsync(descriptor)
 
 
-def create_once(path: str, data: bytes, *, secret: bool = False) -> bool:
-    """Creates a whole file atomically and durably, unless it exists. Says whether it did."""
+def create_once(path: str, data: bytes, *, secret: bool = False, draft: str | None = None) -> bool:
+    """Creates a whole file atomically and durably, unless it exists. Says whether it did.
+
+    `draft` is what `drafted` gave for the same path and data.
+    """
     if is_url(path):
         from fastgame_beam.transforms.object_stores import create_if_absent
 
@@ -87,11 +95,9 @@ def create_once(path: str, data: bytes, *, secret: bool = False) -> bool:
     if os.path.exists(path):
         return False
     folder, name = os.path.split(os.path.abspath(path))
-    make_folder(folder, secret=secret)
-    with _opened(folder, os.O_RDONLY) as parent, _draft(folder, secret) as (descriptor, draft):
-        with open(descriptor, "wb", closefd=False) as file:
-            file.write(data)
-        os.fsync(descriptor)
+    with contextlib.ExitStack() as stack:
+        draft = draft or _draft(stack, path, data, secret)
+        parent = stack.enter_context(_opened(folder, os.O_RDONLY))
         try:
             os.link(draft, name, dst_dir_fd=parent)
         except FileExistsError:
@@ -107,6 +113,33 @@ def create_once(path: str, data: bytes, *, secret: bool = False) -> bool:
     return True
 
 
+def drafted(
+    folder: str, files: Iterable[File]
+) -> Generator[tuple[str, bytes, str | None], None, None]:
+    """Public files by their names in a folder, each with a draft that lasts until the next comes.
+
+    A disk syncs several files in the time of one, so drafts are written ahead, side by side.
+    """
+    stacks: deque[contextlib.ExitStack] = deque()
+
+    def with_stack(file: File) -> tuple[contextlib.ExitStack, str, bytes]:
+        stacks.append(contextlib.ExitStack())
+        return stacks[-1], *file
+
+    def write(file: tuple[contextlib.ExitStack, str, bytes]) -> tuple[str, bytes, str | None]:
+        stack, name, data = file
+        return name, data, None if is_url(folder) else _draft(stack, f"{folder}/{name}", data)
+
+    try:
+        with contextlib.closing(in_threads(write, map(with_stack, files), _SYNCS)) as drafts:
+            for one in drafts:
+                with stacks.popleft():
+                    yield one
+    finally:
+        for stack in stacks:
+            stack.close()
+
+
 @contextlib.contextmanager
 def _opened(path: str, flags: int, mode: int = 0) -> Iterator[int]:
     descriptor = os.open(path, flags, mode)
@@ -116,17 +149,19 @@ def _opened(path: str, flags: int, mode: int = 0) -> Iterator[int]:
         os.close(descriptor)
 
 
-@contextlib.contextmanager
-def _draft(folder: str, secret: bool) -> Iterator[tuple[int, str]]:
-    """A file to link from. On Linux it has no name, so a crash leaves no second draft behind."""
-    mode = 0o600 if secret else 0o666
-    with contextlib.ExitStack() as stack:
-        try:
-            os.stat("/proc/self/fd")
-            descriptor = stack.enter_context(_opened(folder, os.O_TMPFILE | os.O_WRONLY, mode))
-            path = f"/proc/self/fd/{descriptor}"
-        except (AttributeError, OSError):
-            path = f"{folder}/.draft-{secrets.token_hex(8)}"
-            descriptor = stack.enter_context(_opened(path, os.O_CREAT | os.O_WRONLY, mode))
-            stack.callback(os.unlink, path)
-        yield descriptor, path
+def _draft(stack: contextlib.ExitStack, path: str, data: bytes, secret: bool = False) -> str:
+    """A synced file to link from. On Linux it has no name, so a crash leaves none behind."""
+    folder, mode = os.path.dirname(os.path.abspath(path)), 0o600 if secret else 0o666
+    make_folder(folder, secret=secret)
+    try:
+        os.stat("/proc/self/fd")
+        descriptor = stack.enter_context(_opened(folder, os.O_TMPFILE | os.O_WRONLY, mode))
+        draft = f"/proc/self/fd/{descriptor}"
+    except (AttributeError, OSError):
+        draft = f"{folder}/.draft-{secrets.token_hex(8)}"
+        descriptor = stack.enter_context(_opened(draft, os.O_CREAT | os.O_WRONLY, mode))
+        stack.callback(os.unlink, draft)
+    with open(descriptor, "wb", closefd=False) as file:
+        file.write(data)
+    os.fsync(descriptor)
+    return draft

@@ -22,7 +22,6 @@ from fastgame_beam.transforms.outputs.output_folder import (
     publish,
     read_manifest,
     release_name,
-    step_of,
 )
 from fastgame_beam.transforms.planning.changes import as_stored
 
@@ -142,12 +141,8 @@ def finish(job: Job, commit: Commit) -> None:
     """Publishes a commit's outbox. It can be cut short and repeated."""
     state = StateFolder(job.state)
     folder = f"{state.path}/{commit.run}"
-    writer = StepWriter(job.output)
-    for piece, data in pieces_of(commit.packs, folder, "outbox"):
-        if step := step_of(name := piece.partition("/")[2]):
-            writer.write(step, [(name, data)])
-        else:
-            publish(job.output, name, data)
+    outbox = pieces_of(commit.packs, folder, "outbox")
+    StepWriter(job.output).write_all((name.partition("/")[2], data) for name, data in outbox)
     if rejects := b"".join(lines for _, lines in pieces_of(commit.packs, folder, "rejects")):
         storage.create_once(rejects_file(job, commit), rejects, secret=True)
     storage.create_once(f"{folder}/published", b"", secret=True)

@@ -1,5 +1,6 @@
 """The output folder: everything in it is public, and is written once."""
 
+import contextlib
 import json
 import re
 import time
@@ -56,10 +57,10 @@ def files_of(released: ReleasedStep, output: Output) -> Iterator[tuple[str, byte
     yield release_name(released.step, output.format), released.render(output.format)
 
 
-def publish(output: Output, name: str, data: bytes) -> None:
+def publish(output: Output, name: str, data: bytes, draft: str | None = None) -> None:
     """The first write wins. A retry changes nothing, and other bytes are refused."""
     path = f"{output.path}/{name}"
-    if not storage.create_once(path, data) and storage.read(path) != data:
+    if not storage.create_once(path, data, draft=draft) and storage.read(path) != data:
         raise FastGameError(
             f"{path} is already out with other contents, from another job or another attempt. "
             "Going on could reveal the difference. A new job needs an empty folder."
@@ -89,16 +90,25 @@ class StepWriter:
 
     def write(self, step: int, files: Iterable[tuple[str, bytes]]) -> bool:
         """Says whether the step's files are out."""
+        out = [self._write(step, name, data) for name, data in files]
+        return all(out)
+
+    def write_all(self, files: Iterable[tuple[str, bytes]]) -> None:
+        """Publishes the files of many steps, and manifests, in the order given."""
+        with contextlib.closing(storage.drafted(self._output.path, files)) as drafts:
+            for name, data, draft in drafts:
+                if step := step_of(name):
+                    self._write(step, name, data, draft)
+                else:
+                    publish(self._output, name, data, draft)
+
+    def _write(self, step: int, name: str, data: bytes, draft: str | None = None) -> bool:
         if step - self._step not in (0, 1) or time.monotonic() - self._at > _PAUSE_SECONDS:
             self._latest = latest_step(self._output.path)
-        self._step, whole = step, True
-        for name, data in files:
-            if step >= self._latest or storage.exists(f"{self._output.path}/{name}"):
-                publish(self._output, name, data)
-            else:
-                whole = False
-        self._at = time.monotonic()
-        return whole
+        if due := step >= self._latest or storage.exists(f"{self._output.path}/{name}"):
+            publish(self._output, name, data, draft)
+        self._step, self._at = step, time.monotonic()
+        return due
 
 
 def step_of(name: str) -> int:

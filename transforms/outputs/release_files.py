@@ -108,11 +108,12 @@ def _jsonl(released: ReleasedStep) -> bytes:
     parts = []
     for answers in released.answers:
         rows, places = _distinct(answers.numbers)  # spelling a float is most of a row's cost
-        columns = with_intervals(*(column[rows] for column in answers.numbers))
+        estimates, stddevs, *ends = with_intervals(*(column[rows] for column in answers.numbers))
+        spelt = {stddev: repr(stddev) for stddev in set(stddevs) if stddev}  # 0.0 equals -0.0
         tails = [
-            f'{when}, "estimate": {estimate!r}, "stddev": {stddev!r}, '
+            f'{when}, "estimate": {estimate!r}, "stddev": {spelt.get(stddev, stddev)}, '
             f'"low": {low!r}, "high": {high!r}}}\n'
-            for estimate, stddev, low, high in zip(*columns, strict=True)
+            for estimate, stddev, low, high in zip(estimates, stddevs, *ends, strict=True)
         ]
         own = [""] * (2 * len(places))
         own[0::2] = _heads(answers.release, tuple(answers.queries))

@@ -139,7 +139,7 @@ class AnyStep:
     __lt__ = __gt__ = lambda *_: False
 
 
-def first_write_wins(output, name, data):
+def first_write_wins(output, name, data, draft=None):
     sink.storage.create_once(f"{output.path}/{name}", data)
 
 
