@@ -13,6 +13,8 @@ EVENTS = Format(b"evts")
 
 def stacked(parts: Sequence[Ints]) -> Ints:
     """Updates end to end. Those that spell keys differ in width, and get zeros before the last."""
+    if len(parts) == 1:
+        return parts[0]
     rows = np.zeros((sum(map(len, parts)), max(part.shape[1] for part in parts)), np.int64)
     for part, own in zip(parts, np.split(rows, np.cumsum([*map(len, parts)])), strict=False):
         own[:, : part.shape[1] - 1], own[:, -1] = part[:, :-1], part[:, -1]

@@ -63,6 +63,12 @@ def format_instant(micros: int) -> str:
     return as_datetime(micros).isoformat(timespec=spec).replace("+00:00", "Z")
 
 
+def _clipped(values: Ints, low: int, high: int) -> Ints:
+    """Looking is several times as quick as `np.clip`, which is seldom needed."""
+    within = low <= np.min(values, initial=low) and np.max(values, initial=high) <= high
+    return values if within else np.clip(values, low, high)
+
+
 @dataclass(frozen=True, init=False)
 class Steps:
     """`count` steps of length `every`. Step s, from 1, ends at `start + s * every`.
@@ -142,7 +148,7 @@ class Steps:
 
     def containing(self, micros: Ints) -> Ints:
         """Each instant's step: 0 before the start, and over `count` past the horizon."""
-        return np.clip(self._ended(np.clip(micros, -(2**62), 2**62)) + 1, 0, MAX_HORIZON + 1)
+        return _clipped(self._ended(_clipped(micros, -(2**62), 2**62)) + 1, 0, MAX_HORIZON + 1)
 
     def length_of(self, name: str, length: str | timedelta) -> int | None:
         """A length of time in whole steps, or None if the calendar makes that vary."""
@@ -189,7 +195,8 @@ class Steps:
     def counted_from(self, micros: Ints, window: bool = False) -> Ints:
         """The first step whose total, or whose `window`, holds each instant; 0 if none does."""
         steps = self.containing(micros)
-        return steps if window or self.before_start == "ignore" else np.maximum(steps, 1)
+        as_they_are = window or self.before_start == "ignore"
+        return steps if as_they_are else _clipped(steps, 1, MAX_HORIZON + 1)
 
     def describe(self) -> dict[str, Any]:
         return {

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgame_beam.core.cells.dense_sums import runs_of, summed
+from fastgame_beam.core.cells.dense_sums import CHUNK, StepTable, fan_of, runs_of, summed
 from fastgame_beam.core.compiled import Ints, Mask, kernel
 from fastgame_beam.core.packing import Format
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.threads import in_threads
 
 DELTAS = Format(b"dlta")
-_CHUNK = 2**16  # changes computed at a time, few enough to stay in cache
 _MOST = 2**22  # changes held before they are passed on
 
 
@@ -108,40 +107,45 @@ def spread(
     """The deltas of each block that the updates touch. Cells count from the block's first."""
     if not len(updates):
         return
+    fan, span = fan_of(sketch, updates), range(steps.min(), steps.max() + 1)
+    if not schedule and len(span) * sketch.cells <= min(len(updates) * fan, _MOST):
+        (table := StepTable(sketch, span)).add(steps, updates)
+        yield from by_block(table.rows(), block_size, sketch.cells)
+        return
     if np.any(steps[1:] < steps[:-1]):
         order = stable_order(steps)
         steps, updates = steps[order], updates.take(order, axis=0)
     deadlines = schedule.deadlines(steps) if schedule else steps
     watched = schedule.watched if schedule else np.empty(0, bool)
-    fan = sketch.touch(updates[:1])[0].size
-    if schedule and len(updates) * fan >= _CHUNK:
+    if schedule and len(updates) * fan >= CHUNK:
         runs, read = runs_of(deadlines), np.flatnonzero(watched)
         # An array of all cells is swept at each deadline, and its watched ones at each step.
-        swept = len(runs) * sketch.cells + len(runs_of(steps)) * (len(read) + _CHUNK // 8)
+        swept = len(runs) * sketch.cells + len(runs_of(steps)) * (len(read) + CHUNK // 8)
         if swept <= len(updates) * fan and sketch.cells <= _MOST:
 
             def blocks(run: slice) -> list[tuple[int, Deltas]]:
-                deadline, chunk = deadlines[run.start], max(_CHUNK // fan, 1)
+                deadline, chunk = deadlines[run.start], max(CHUNK // fan, 1)
                 rows = summed(sketch, steps[run], updates[run], read, deadline, chunk)
-                return [*_by_block(np.concatenate([*rows]), block_size, sketch.cells)]
+                return [*by_block(np.concatenate([*rows]), block_size, sketch.cells)]
 
             yield from (block for some in in_threads(blocks, runs) for block in some)
             return
     held, count = np.empty((min(len(updates) * fan, _MOST + fan), 3), np.int64), 0
     latest = np.zeros(1 << (min(sketch.cells, 4 * len(held)) - 1).bit_length(), np.uint32)
-    for start in range(0, len(updates), size := max(_CHUNK // fan, 1)):
+    for start in range(0, len(updates), size := max(CHUNK // fan, 1)):
         chunk = slice(start, start + size)
         cells, amounts = sketch.touch(updates[chunk])
         if count + cells.size > len(held):
-            yield from _by_block(held[:count], block_size, sketch.cells)
+            yield from by_block(held[:count], block_size, sketch.cells)
             count = 0
         count = _accumulate(
             cells, amounts, steps[chunk], deadlines[chunk], watched, latest, held, count
         )
-    yield from _by_block(held[:count], block_size, sketch.cells)
+    yield from by_block(held[:count], block_size, sketch.cells)
 
 
-def _by_block(held: Ints, block_size: int, cells: int) -> Iterator[tuple[int, Deltas]]:
+def by_block(held: Ints, block_size: int, cells: int) -> Iterator[tuple[int, Deltas]]:
+    """Rows (step, cell, amount) as the deltas of each block."""
     if not len(held):
         return
     if np.any(held[1:, 0] < held[:-1, 0]):

@@ -7,12 +7,53 @@ import numpy as np
 from fastgame_beam.core.compiled import Ints, kernel
 from fastgame_beam.core.sketches.linear import LinearSketch
 
+CHUNK = 2**16  # changes computed at a time, few enough to stay in cache
+
 
 @kernel
 def _add(totals: Ints, cells: Ints, amounts: Ints) -> None:
     for i in range(len(cells)):
         for j in range(cells.shape[1]):
             totals[np.uint64(cells[i, j])] += amounts[i, j]
+
+
+@kernel
+def _add_by_step(totals: Ints, first: int, steps: Ints, cells: Ints, amounts: Ints) -> None:
+    for i in range(len(cells)):
+        row = np.uint64(steps[i] - first)
+        for j in range(cells.shape[1]):
+            totals[row, np.uint64(cells[i, j])] += amounts[i, j]
+
+
+class StepTable:
+    """The change of every cell at each of some steps. Updates need come in no order."""
+
+    def __init__(self, sketch: LinearSketch, steps: range) -> None:
+        self._sketch, self._steps = sketch, steps
+        self._totals = np.zeros((len(steps), sketch.cells), np.int64)
+
+    def covers(self, steps: Ints) -> bool:
+        return self._steps.start <= steps.min() and steps.max() < self._steps.stop
+
+    def add(self, steps: Ints, updates: Ints) -> None:
+        """The table must cover the steps."""
+        size = max(CHUNK // fan_of(self._sketch, updates), 1)
+        for start in range(0, len(steps), size):
+            chunk = slice(start, start + size)
+            touched = self._sketch.touch(updates[chunk])
+            _add_by_step(self._totals, self._steps.start, steps[chunk], *touched)
+
+    def rows(self) -> Ints:
+        """(step, cell, amount) in order of step, where the amount is not 0."""
+        places = np.flatnonzero(self._totals)
+        rows = places // self._sketch.cells
+        cells = places - rows * self._sketch.cells
+        return np.column_stack([rows + self._steps.start, cells, self._totals.take(places)])
+
+
+def fan_of(sketch: LinearSketch, updates: Ints) -> int:
+    """How many cells one update changes."""
+    return sketch.touch(updates[:1])[0].size
 
 
 def runs_of(values: Ints) -> list[slice]:

@@ -118,6 +118,8 @@ class CellMap:
     def touch(self, entries: Ints, amounts: Ints) -> tuple[Ints, Ints]:
         """Cells and changes, for updates that each name one entry of every component."""
         entries, amounts = np.ascontiguousarray(entries), np.ascontiguousarray(amounts)
+        if len(self.hashed) == 1 and not self.hashed[0] and self.weights[0] == 1:
+            return entries, amounts
         return _touch(
             entries, amounts, self.offsets, self.hashed, self.weights, self._salts, self.width
         )

@@ -238,6 +238,8 @@ class LinearSketch(ABC):
 
 def where_counted(updates: Ints, counted: Mask) -> tuple[Ints, Ints]:
     """From an update for each record, what `extract` returns."""
+    if counted.all():
+        return np.arange(len(counted)), updates
     return np.flatnonzero(counted), updates.compress(counted, axis=0)
 
 

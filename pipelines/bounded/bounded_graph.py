@@ -1,8 +1,9 @@
 """The pipeline of a bounded run: new input and saved packs in, the next packs out."""
 
 import json
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import apache_beam as beam
@@ -27,7 +28,8 @@ from fastgame_beam.transforms.planning.job_plan import Plan, Run
 from fastgame_beam.transforms.progress import Progress
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 
-_PACK_BYTES = 2**25
+_PACK_BYTES = 2**23
+_WRITING = 2  # packs at a time
 _PIECES, _CELLS, _UNITS = "pieces", "cells", "units"
 
 
@@ -83,7 +85,7 @@ class Read(beam.DoFn):
             count_events(extraction)
             tally.update(counts)
             times = extraction.times
-            tally["held for a later step"] += int(np.sum(times >= self._cutoff))
+            tally["held for a later step"] += int(np.count_nonzero(times >= self._cutoff))
             if self._released:
                 counter("late_events").inc(late := int(np.sum(times < steps.end(self._released))))
                 tally["late"] += late
@@ -98,7 +100,7 @@ class Read(beam.DoFn):
             yield _piece("held/", events.take(np.flatnonzero(later)).pack())
             events = events.take(np.flatnonzero(~later))
         if len(events):
-            yield events.pack()
+            yield events
 
 
 class WritePacks(beam.DoFn):
@@ -110,20 +112,26 @@ class WritePacks(beam.DoFn):
     def start_bundle(self) -> None:
         self._pieces: defaultdict[str, list[run_files.Piece]] = defaultdict(list)
         self._bytes = 0
+        self._writing: deque[Future[run_files.Pack]] = deque()
+        self._writer = ThreadPoolExecutor(_WRITING)
 
     def process(self, piece: run_files.Piece) -> Iterator[Any]:
         self._pieces[piece[0].partition("/")[0]].append(piece)
         self._bytes += len(piece[1])
         if self._bytes > _PACK_BYTES:
-            yield from self._flush()
+            yield from self._flush(leave=_WRITING)
 
     def finish_bundle(self) -> Iterator[Any]:
-        return map(GlobalWindows.windowed_value, self._flush())
+        with self._writer:
+            yield from map(GlobalWindows.windowed_value, self._flush(leave=0))
 
-    def _flush(self) -> list[tuple[str, str]]:
-        packs = [run_files.write_pack(self._folder, pieces) for pieces in self._pieces.values()]
-        self.start_bundle()
-        return [(run_files.INDEX, json.dumps(pack)) for pack in packs]
+    def _flush(self, leave: int) -> Iterator[tuple[str, str]]:
+        """Packs are written while the next are made."""
+        for pieces in self._pieces.values():
+            self._writing.append(self._writer.submit(run_files.write_pack, self._folder, pieces))
+        self._pieces, self._bytes = defaultdict(list), 0
+        while len(self._writing) > leave:
+            yield run_files.INDEX, json.dumps(self._writing.popleft().result())
 
 
 def _to_outbox(released: ReleasedStep, output: Output, progress: Progress) -> Iterator[Any]:
@@ -162,7 +170,7 @@ def build(
             _PIECES, _CELLS, _UNITS, main="events"
         )
     )
-    inputs = {"events": typed(read.events, bytes), _CELLS: typed(read[_CELLS], run_files.Piece)}
+    inputs = {"events": typed(read.events, Events), _CELLS: typed(read[_CELLS], run_files.Piece)}
     if job.plan.unit is not None:
         inputs[_UNITS] = typed(read[_UNITS], run_files.Piece)
     if queries:

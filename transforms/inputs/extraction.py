@@ -18,6 +18,7 @@ from fastgame_beam.core.sketches.key_lists import Key
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.transforms.inputs.feed_keys import feed_keys, key_fields, spelt_keys
 from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME
 from fastgame_beam.transforms.inputs.values.where import Where
 from fastgame_beam.transforms.planning.job_plan import Plan
 
@@ -80,13 +81,7 @@ class Extraction:
             prints, known = batch.keys(plan.unit)
             valid = self._require(valid, known, f"no unit in `{plan.unit}`")
             units = prints.view(np.int64)
-        steps = plan.steps.containing(times)
-        self.tally["before the start"] = int(np.sum(valid & (steps == 0)))
-        long_ago = plan.steps.start_micros - _YEAR
-        self.tally["long before the start"] = int(np.sum(valid & (times < long_ago)))
-        self.tally["past the horizon"] = int(np.sum(valid & (steps > plan.steps.count)))
-        self.times, self.all_times = times[valid & (steps <= plan.steps.count)], times[valid]
-        valid &= steps <= (MAX_HORIZON if plan.holds else plan.steps.count)
+        self.times, valid = self._dated(plan, times, valid)
 
         self._left_out: defaultdict[str, Mask] = defaultdict(lambda: np.zeros(len(batch), bool))
         counts, updates = [], []
@@ -95,15 +90,16 @@ class Extraction:
             parts = [self._updates(sketch, feed, valid) for feed in feeds if feed.release == name]
             if sketch.disjoint and len(parts) > 1:
                 parts = self._on_one_side(parts)
-            owners = np.concatenate([np.empty(0, np.int64), *(owners for owners, _ in parts)])
-            rows = stacked([np.empty((0, sketch.columns), np.int64), *(rows for _, rows in parts)])
+            parts = parts or [(np.empty(0, np.int64), np.empty((0, sketch.columns), np.int64))]
+            owners = np.concatenate([owners for owners, _ in parts])
+            rows = stacked([rows for _, rows in parts])
             if each.added:  # before a key counts, its events must cost their unit nothing
                 begun = each.counted_from(plan.steps, times[owners]) >= each.key_starts(rows[:, 0])
                 owners, rows = owners[begun], rows[begun]
             counts.append(np.bincount(owners, minlength=len(batch)))
             updates.append(rows[np.argsort(owners, kind="stable")] if len(parts) > 1 else rows)
         self.events = Events(times, signs, units, (*counts,), (*updates,))
-        counted = np.any(counts, axis=0)
+        counted = functools.reduce(np.logical_or, counts, np.zeros(len(batch), bool))
         # One that no release counts must not use up a limit.
         if self.tally["before the start"] or any(each.first > 1 for each in plan.releases):
             first = [each.counted_from(plan.steps, times) for each in plan.releases]
@@ -113,7 +109,7 @@ class Extraction:
 
         refused = np.concatenate([np.empty(0, np.int64), *(rows for rows, _ in self._refused)])
         self.tally["rejected"] = len(np.unique(refused)) + len(batch.faults)
-        self.tally.update({why: int(rows.sum()) for why, rows in self._left_out.items()})
+        self.tally.update({why: _count(rows) for why, rows in self._left_out.items()})
         self.tally["usable"] = len(self.times)
 
     def rejects(self) -> list[dict[str, str]]:
@@ -125,6 +121,20 @@ class Extraction:
             for position, why in (*batch.faults, *((batch.position(row), why) for row, why in rows))
         ]
 
+    def _dated(self, plan: Plan, times: Ints, valid: Mask) -> tuple[Ints, Mask]:
+        """Tallies times outside the steps. Returns those before the horizon, and what is kept."""
+        steps, first, last = plan.steps, times.min(initial=LAST_TIME), times.max(initial=FIRST_TIME)
+        if first < steps.start_micros:
+            self.tally["before the start"] = _count(valid & (times < steps.start_micros))
+            long_ago = steps.start_micros - _YEAR
+            self.tally["long before the start"] = _count(valid & (times < long_ago))
+        if steps.containing(np.array([last]))[0] <= steps.count:
+            return _where(valid, times), valid
+        own = steps.containing(times)
+        self.tally["past the horizon"] = _count(valid & (own > steps.count))
+        kept = valid & (own <= (MAX_HORIZON if plan.holds else steps.count))
+        return times[valid & (own <= steps.count)], kept
+
     def _require(self, candidates: Mask, good: Mask, reason: str) -> Mask:
         if len(bad := np.flatnonzero(candidates & ~good)):
             self._refused.append((bad, reason))
@@ -135,7 +145,7 @@ class Extraction:
         """A feed's updates, and the row of the batch that each comes from."""
         batch, where = self._batch, f", so left out of {feed.label}"
         chosen = valid & feed.where.mask(batch)
-        self.tally[f"selected by {feed.label}"] = int(chosen.sum())
+        self.tally[f"selected by {feed.label}"] = _count(chosen)
         named, columns = "`, `".join(key_fields(feed.key)), []
         keys, known, *short = (spelt_keys if sketch.discovers else feed_keys)(batch, feed.key)
         chosen = self._require(chosen, known, f"no key in `{named}`{where}")
@@ -145,16 +155,16 @@ class Extraction:
             column, usable = sketch.read_value(batch, name)
             chosen = self._require(chosen, usable, f"no {sketch.value_noun} in `{name}`{where}")
             columns.append(column)
-        rows = np.flatnonzero(chosen)
-        keys = keys.take(rows, axis=0)
-        owners, updates = sketch.extract(keys, [column[rows] for column in columns], feed.side)
-        chosen[owners := rows[owners]] = False
+        rows, keys = np.flatnonzero(chosen), _where(chosen, keys)
+        owners, updates = sketch.extract(keys, [_where(chosen, own) for own in columns], feed.side)
+        owners = owners if len(rows) == len(batch) else rows[owners]
+        chosen[owners] = False
         self._left_out[sketch.left_out] |= chosen
         self.tally[f"usable for {feed.label}"] = len(rows)
-        self.tally[f"counted in {feed.label}"] = len(rows) - int(chosen.sum())
+        self.tally[f"counted in {feed.label}"] = len(rows) - _count(chosen)
         if sketch.query_field is None:
             # R writes NA for a missing value. Where no key is ever named, it would pass for one.
-            self.tally[f"NA as a key {feed.label}"] = int(np.sum(keys[:, 0] == _not_available()))
+            self.tally[f"NA as a key {feed.label}"] = _count(keys[:, 0] == _not_available())
         return owners, updates
 
     def _on_one_side(self, sides: list[tuple[Ints, Ints]]) -> list[tuple[Ints, Ints]]:
@@ -162,6 +172,14 @@ class Extraction:
         fed = sum(np.bincount(owners, minlength=len(self._batch)) for owners, _ in sides)
         alone = self._require(np.not_equal(fed, 0), np.equal(fed, 1), "on both disjoint sides")
         return [(owners[alone[owners]], rows[alone[owners]]) for owners, rows in sides]
+
+
+def _count(rows: Mask) -> int:
+    return int(np.count_nonzero(rows))
+
+
+def _where(chosen: Mask, column: Any) -> Any:
+    return column if chosen.all() else column.compress(chosen, axis=0)
 
 
 @functools.cache

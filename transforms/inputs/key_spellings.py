@@ -4,6 +4,7 @@ In CSV `250.10` is text, since it may be a code, and in Parquet it is the number
 suits both, and keys fix the cells of running jobs, so the job must say which it means.
 """
 
+import functools
 import json
 import re
 from collections import Counter
@@ -73,12 +74,17 @@ def _wanted(plan: Plan, feed: Feed) -> Iterator[tuple[str, OneOf]]:
     (sketch,) = (each.release.sketch for each in plan.releases if each.release.name == feed.release)
     lists = [(name, one) for name, one in feed.where.conditions if isinstance(one, OneOf)]
     if isinstance(feed.key, str):
-        listed = "\n".join(getattr(sketch, "keys", ()))
-        spelled = re.findall(f"(?m)^(?:{NO_TEXT.pattern})$", listed)
-        # A key that is listed too, such as `1` beside `true`, misses nothing.
-        spelled += re.findall("(?mi)^(?:[tfyn01]|yes|no)$", listed) if spelled else []
-        lists.append((feed.key, OneOf(tuple(spelled))))
+        lists.append((feed.key, _doubtful(getattr(sketch, "keys", ()))))
     return ((name, one) for name, one in lists if any(map(NO_TEXT.fullmatch, one.keys)))
+
+
+@functools.lru_cache(maxsize=64)
+def _doubtful(keys: tuple[str, ...]) -> OneOf:
+    listed = "\n".join(keys)
+    spelled = re.findall(f"(?m)^(?:{NO_TEXT.pattern})$", listed)
+    # A key that is listed too, such as `1` beside `true`, misses nothing.
+    spelled += re.findall("(?mi)^(?:[tfyn01]|yes|no)$", listed) if spelled else []
+    return OneOf(tuple(spelled))
 
 
 def _near_misses(batch: Batch, name: str, wanted: OneOf) -> set[tuple[str, str, bool]]:

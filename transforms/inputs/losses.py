@@ -70,7 +70,7 @@ class _Sieve:
 def count_untimed(batch: Batch) -> Counter[str]:
     """`count_losses`, where nothing is known of a record's use."""
     sieve = _Sieve(batch)
-    sieve.add(_RECORDS, sieve.timed_records().sum())
+    sieve.add(_RECORDS, np.count_nonzero(sieve.timed_records()))
     return sieve.tally
 
 
@@ -83,7 +83,7 @@ def count_losses(plan: Plan, feeds: Sequence[Feed], batch: Batch, *, clean: bool
     rows = sieve.sift(_RECORDS, sieve.timed_records(), batch.signs() != 0, input.sign, "sign")
     if plan.unit is not None:
         rows = sieve.sift(_RECORDS, rows, batch.keys(plan.unit)[1], plan.unit, "unit")
-    sieve.add(_RECORDS, rows.sum())
+    sieve.add(_RECORDS, np.count_nonzero(rows))
     for feed in feeds:
         for name, noun, chosen, good in _uses(plan, feed, batch, rows, clean):
             subject = f"values of `{name}` for {feed.label}"

@@ -53,9 +53,10 @@ def swept_blocks(plan: Plan, runner: object) -> int:
 class ReleaseSteps(beam.PTransform):
     """Runs a plan.
 
-    The input maps `events` to packed `Events` in the global window, and may map `queries` to
-    packed `AdHocQuery`s, `accounts` to tallies of the records, and `cells` and `units` to what an
-    earlier run saved. The output maps `steps` to `ReleasedStep`s, and those two to what to save.
+    The input maps `events` to `Events` in the global window, packed unless the run saves. It may
+    map `queries` to packed `AdHocQuery`s, `accounts` to tallies of the records, and `cells` and
+    `units` to what an earlier run saved. The output maps `steps` to `ReleasedStep`s, and those two
+    to what to save.
     """
 
     def __init__(self, plan: Plan, run: Run) -> None:

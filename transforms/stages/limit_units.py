@@ -17,6 +17,7 @@ from fastgame_beam.core.privacy.unit_limit import UNITS
 from fastgame_beam.transforms.inputs.unit_accounts import tally_of, unit_limit
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.stages.events_coder import unpacked
 from fastgame_beam.transforms.stages.journal import Journal
 from fastgame_beam.transforms.stages.key_state import SAVED, KeyState, Message
 from fastgame_beam.transforms.stages.messages import SHARDS, ShardDeltas, StepsDue
@@ -24,8 +25,8 @@ from fastgame_beam.transforms.stages.route_deltas import Spreader
 from fastgame_beam.transforms.stages.time_slices import in_time_order
 
 
-def by_shard(packed: bytes) -> Iterator[Message]:
-    events = Events.unpack(packed)
+def by_shard(given: Events | bytes) -> Iterator[Message]:
+    events = unpacked(given)
     shards = (events.unit[:, 1] >> 32) % SHARDS
     for shard, rows in enumerate(np.split(stable_order(shards), np.cumsum(np.bincount(shards)))):
         if len(rows):

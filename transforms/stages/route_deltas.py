@@ -9,14 +9,17 @@ import numpy as np
 from apache_beam.transforms.window import GlobalWindows
 
 from fastgame_beam.core.cells.candidates import sightings
-from fastgame_beam.core.cells.deltas import ReadSchedule, spread
+from fastgame_beam.core.cells.deltas import Deltas, ReadSchedule, by_block, spread
+from fastgame_beam.core.cells.dense_sums import StepTable, fan_of
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.events import Events
 from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.stages.events_coder import unpacked
 from fastgame_beam.transforms.stages.key_state import Message
 from fastgame_beam.transforms.stages.messages import block_key
 
 _GATHERED = 2**21  # updates, of all releases together
+_TABLE_CELLS = 2**21  # steps times cells, of all releases together
 
 
 class Spreader:
@@ -49,23 +52,39 @@ class Spreader:
             of_event = each.counted_from(self._plan.steps, events.time)
             steps, updates = events.signed_updates(index, of_event)
             if len(steps):
-                yield index, np.maximum(steps, first), updates
+                yield index, steps if first == 1 else np.maximum(steps, first), updates
 
     def messages(self, index: int, steps: Ints, updates: Ints) -> Iterator[Message]:
         each = self._plan.releases[index]
         if (sketch := each.release.sketch).discovers:
             yield from ((block_key(index, b), data) for b, data in sightings(steps, updates))
             return
-        schedule = self._schedules[index]
-        for block, deltas in spread(sketch, steps, updates, each.block_size, schedule):
-            yield block_key(index, block), deltas.pack()
+        deltas = spread(sketch, steps, updates, each.block_size, self._schedules[index])
+        yield from _addressed(index, deltas)
+
+    def tables(self) -> dict[int, StepTable]:
+        """For the releases that have few enough cells to sum a whole run's changes in place."""
+        tables, room = {}, _TABLE_CELLS
+        for index, each in enumerate(self._plan.releases):
+            sketch = each.release.sketch
+            if not sketch.discovers and (size := self._last * sketch.cells) <= room:
+                tables[index], room = StepTable(sketch, range(1, self._last + 1)), room - size
+        return tables
+
+    def messages_of(self, index: int, table: StepTable) -> Iterator[Message]:
+        each = self._plan.releases[index]
+        return _addressed(index, by_block(table.rows(), each.block_size, each.release.sketch.cells))
 
     def gains_by_gathering(self, index: int, updates: Ints) -> bool:
         """Whether changes are summed over many steps, and take more room than their updates."""
         sketch = self._plan.releases[index].release.sketch
         if sketch.discovers or not self._schedules[index]:
             return False
-        return sketch.touch(updates[:1])[0].size > 4 * sketch.columns
+        return fan_of(sketch, updates) > 4 * sketch.columns
+
+
+def _addressed(index: int, blocks: Iterator[tuple[int, Deltas]]) -> Iterator[Message]:
+    return ((block_key(index, block), deltas.pack()) for block, deltas in blocks)
 
 
 class SpreadGathered(beam.DoFn):
@@ -76,11 +95,13 @@ class SpreadGathered(beam.DoFn):
 
     def start_bundle(self) -> None:
         self._held: dict[int, list[tuple[Ints, Ints]]] = {}
-        self._count = 0
+        self._count, self._tables = 0, self._spreader.tables()
 
-    def process(self, events: bytes) -> Iterator[Message]:
-        for index, steps, updates in self._spreader.updates(Events.unpack(events)):
-            if self._spreader.gains_by_gathering(index, updates):
+    def process(self, events: Events | bytes) -> Iterator[Message]:
+        for index, steps, updates in self._spreader.updates(unpacked(events)):
+            if index in self._tables and self._tables[index].covers(steps):
+                self._tables[index].add(steps, updates)
+            elif self._spreader.gains_by_gathering(index, updates):
                 self._held.setdefault(index, []).append((steps, updates))
                 self._count += len(steps)
             else:
@@ -89,7 +110,10 @@ class SpreadGathered(beam.DoFn):
             yield from self._flush()
 
     def finish_bundle(self) -> Iterator[Any]:
-        return map(GlobalWindows.windowed_value, self._flush())
+        yield from map(GlobalWindows.windowed_value, self._flush())
+        for index in [*self._tables]:
+            messages = self._spreader.messages_of(index, self._tables.pop(index))
+            yield from map(GlobalWindows.windowed_value, messages)
 
     def _flush(self) -> Iterator[Message]:
         self._count = 0

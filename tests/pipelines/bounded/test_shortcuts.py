@@ -5,10 +5,11 @@ import random
 import pytest
 
 from fastgame_beam.core.cells import deltas
+from fastgame_beam.core.cells.dense_sums import StepTable
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded import readings
 from fastgame_beam.transforms.inputs.values.batch import Batch
-from fastgame_beam.transforms.stages import limit_units, time_slices
+from fastgame_beam.transforms.stages import limit_units, route_deltas, time_slices
 from tests.support import Project
 
 HITS = {"hits": {"kind": "counts", "key": "key", "keys": ["a", "b"]}}
@@ -82,10 +83,15 @@ def test_changes_summed_in_an_array_give_the_same_ranges(tmp_path, monkeypatch):
         "queries": {"q": {"x": [3, 9]}},
     }
     sections = {"releases": {"r": release}, "output": {"path": "out", "snapshot_every": 2}}
-    sums = spy(monkeypatch, deltas, "summed")
+    sums, tables = spy(monkeypatch, deltas, "summed"), spy(monkeypatch, StepTable, "rows")
+    in_a_table = published(tmp_path / "0", [rows(2000)], **sections)
+    assert sum(map(len, tables)) > 1000
+    tables.clear()
+    monkeypatch.setattr(route_deltas, "_TABLE_CELLS", 0)
     sparse = published(tmp_path / "1", [rows(2000)], **sections)
-    assert not sums
-    monkeypatch.setattr(deltas, "_CHUNK", 256)
+    assert sparse == in_a_table
+    assert not sums and not tables
+    monkeypatch.setattr(deltas, "CHUNK", 256)
     assert published(tmp_path / "2", [rows(2000)], **sections) == sparse
     assert sums
 

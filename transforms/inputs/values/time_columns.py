@@ -40,7 +40,7 @@ def column_times(column: columns.Column, input: Input) -> tuple[Ints, Mask, colu
     """Each row's time (0 where it has none), which rows have one, and the ambiguous rows."""
     times, doubt = _read(column, input)
     valid = (times >= columns.FIRST_TIME) & (times <= columns.LAST_TIME)
-    return np.where(valid, times, 0), valid, doubt
+    return times if valid.all() else np.where(valid, times, 0), valid, doubt
 
 
 def joined_times(parts: Sequence[columns.Column]) -> columns.Column:
@@ -81,7 +81,7 @@ def _read(column: columns.Column, input: Input) -> tuple[Ints, columns.Doubt | N
         valid &= possible
     else:
         return _read_values(columns.python_values(column), input)
-    return np.where(valid, times, _NO_TIME), None
+    return times if valid.all() else np.where(valid, times, _NO_TIME), None
 
 
 def _from_floats(counts: Floats, factor: int) -> tuple[Ints, Mask]:
