@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.guarantee import at_rho, guarantee
 from fastgame_beam.core.noise.periods import Periods
@@ -14,6 +13,7 @@ from fastgame_beam.core.prose import counted
 from fastgame_beam.core.sketches.intervals import Z_95
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.steps import Steps, duration, format_duration, format_instant
+from fastgame_beam.transforms.forecast.variances import largest_variance, period_variance
 from fastgame_beam.transforms.inputs.values.columns import LAST_TIME
 from fastgame_beam.transforms.planning.job_plan import Plan, Planned
 from fastgame_beam.transforms.planning.timing import life, window_length
@@ -51,7 +51,7 @@ def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, 
     release, privacy, steps = planned.release, job.plan.privacy, job.plan.steps
     sketch, budget = release.sketch, release.budget
     events = job.expected_events[release.name]
-    errors = sketch.expected_errors(planned.queries, release.worst_variance, events)
+    errors = sketch.expected_errors(planned.queries, largest_variance(release), events)
     target = target or max(error.noise for error in errors) / 2
     rho = privacy.rho * max(error.budget_factor(target) for error in errors)
     return {
@@ -84,7 +84,8 @@ def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, 
             for error in errors
         ],
         "by_step": [
-            _at(steps, step) | {"stddev": _largest_error(job, planned, release.variance(step))}
+            _at(steps, step)
+            | {"stddev": _largest_error(job, planned, float(release.variance(step)))}
             for step in _milestones(planned, steps) * steps.endless
         ],
         "thresholds": [
@@ -108,9 +109,9 @@ def _at(steps: Steps, step: int) -> dict[str, Any]:
     return {"step": step, "time": format_instant(end) if end <= LAST_TIME else None}
 
 
-def _largest_error(job: Subject, planned: Planned, variance: Floats) -> float:
+def _largest_error(job: Subject, planned: Planned, variance: float) -> float:
     sketch, events = planned.release.sketch, job.expected_events[planned.release.name]
-    return max(e.noise for e in sketch.expected_errors(planned.queries, float(variance), events))
+    return max(e.noise for e in sketch.expected_errors(planned.queries, variance, events))
 
 
 def _period(plan: Plan, periods: Periods) -> str:
@@ -128,10 +129,8 @@ def _allowance(job: Subject, planned: Planned) -> dict[str, Any] | None:
     if not (allowance := release.budget.allowance):
         return None
     sketch = release.sketch
-
-    def stddev(step: int) -> float:
-        return _largest_error(job, planned, release.covariance(step, step))
-
+    period = _largest_error(job, planned, period_variance(release, allowance.periods))
+    total = _largest_error(job, planned, float(release.variance(steps.count, 0)))
     return {
         "amount": allowance.events * (sketch.whole_event if sketch.charged_by_amount else 1),
         "once_per_key": sketch.once_per_unit,
@@ -141,8 +140,8 @@ def _allowance(job: Subject, planned: Planned) -> dict[str, Any] | None:
         "periods": allowance.periods.count,
         "carried_over": not allowance.each_period and allowance.periods.count > 1,
         # A join's change over a period depends on all that came before it.
-        "period_stddev": None if sketch.summed else stddev(allowance.periods.longest),
-        "total_stddev": None if release.resets else stddev(steps.count),
+        "period_stddev": None if sketch.summed else period,
+        "total_stddev": None if release.resets else total,
     }
 
 

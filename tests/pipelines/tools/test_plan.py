@@ -165,3 +165,43 @@ def test_it_says_who_an_allowance_keeps_whole_and_at_what_error(tmp_path, capsys
     for error in (period, 10 * period):
         assert f"up to {error} for one period, and {2 * error} for the running total" in words
     assert ("weaker promise" in words) == ("skips periods" not in words) == (protect == "period")
+
+
+@pytest.mark.parametrize(
+    ("steps", "uneven", "longest"),
+    [
+        ({"start": "2021-02-01", "every": "1d", "count": 365}, "1mo", "31d"),
+        ({"start": "2021-10-25", "every": "1h", "count": 240, "timezone": "CET"}, "1d", "25h"),
+    ],
+)
+def test_the_error_for_one_period_is_that_of_the_longest(project, plan, steps, uneven, longest):
+    def error(per):
+        unit = {"field": "user", "allowance": 3, "per": per, "protect": "period"}
+        project.change(
+            steps=steps, privacy={"rho": 0.5, "unit": unit}, releases={"hits": EVERY_KIND["hits"]}
+        )
+        return plan()["releases"]["hits"]["allowance"]["period_stddev"]
+
+    assert error(uneven) == pytest.approx(error(longest))
+
+
+@pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
+@pytest.mark.parametrize(
+    ("steps", "release"),
+    [
+        ({"every": "1d"}, {"kind": "counts", "window": "7d"}),
+        ({"every": "6h"}, {"kind": "counts", "window": "1d"}),
+        ({"every": "1d", "count": 5000}, {"kind": "counts", "window": "7d"}),
+        ({"every": "1m", "count": 20_000}, {"kind": "distinct", "per": "5d"}),
+    ],
+)
+def test_the_error_is_the_largest_of_any_step(project, plan, mechanism, steps, release):
+    project.change(
+        steps={"start": START, **steps},
+        privacy={"rho": 0.5, "mechanism": mechanism, "unit": {"field": "user", "max_events": 1}},
+        releases={"hits": release},
+    )
+    job = read_job(project.file).plan
+    every = np.array_split(np.arange(1, job.steps.count + 1), 20)
+    largest = max(job.releases[0].release.variance(some).max() for some in every)
+    assert plan()["releases"]["hits"]["errors"][0]["stddev"] == pytest.approx(largest**0.5)
