@@ -72,16 +72,18 @@ class OutputFolder:
         return [planned.query_starts.get(query, planned.first) for query in queries]
 
     def as_key(self, release: str, asked: Any) -> Any:
-        """A key of several fields may come as JSON, spaced and quoted in any way."""
+        """A key of several fields is a tuple or a list, or JSON spaced and quoted in any way."""
         reads = self.manifests[-1]["releases"][release].get("reads", [{}])
-        if isinstance(asked, str) and isinstance(fields := reads[0].get("key"), list):
+        if not isinstance(fields := reads[0].get("key"), list):
+            return asked
+        if isinstance(asked, str | bytes):
             with contextlib.suppress(ValueError):
                 asked = json.loads(asked)
-            if not isinstance(asked, list) or len(asked) != len(fields):
-                raise FastGameError(
-                    f"A key of `{release}` has {len(fields)} fields. Give it as a JSON array, "
-                    f"in the order {json.dumps(fields)}."
-                )
+        if not isinstance(asked, list | tuple) or len(asked) != len(fields):
+            raise FastGameError(
+                f"A key of `{release}` has {len(fields)} fields. Give it as a JSON array, in the "
+                f"order {json.dumps(fields)}, or in Python as a tuple inside a list of keys."
+            )
         return asked
 
     def standing(self, release: str) -> dict[str, Any]:

@@ -140,3 +140,19 @@ def test_calendar_windows_in_a_job_with_no_end(tmp_path):
     page = report_page(str(project.out))
     assert "sliding window of 1mo" in page
     assert "150, with no end" in page
+
+
+def test_a_key_with_too_few_or_too_many_fields_is_refused(tmp_path):
+    """A sketch has an answer for any key, so it would give noise around zero."""
+    pairs = {"kind": "counts", "key": ["key", "x"], "sketch": {"width": 64}}
+    project = Project(
+        tmp_path, releases={"pairs": pairs}, output={"path": "out", "snapshot_every": 8}
+    )
+    project.add("events", [{"step": 1, "key": "7", "user": "u", "side": "l", "x": 2.0}] * 5)
+    project.run()
+    out = Published(project.out)
+    for asked in ([(7, 2)], [[7, 2]], "[7, 2]"):
+        assert estimates(out.ask("pairs", asked)) == {'["7","2"]': 5}
+    for asked in ((7, 2), 7, [(7, 2, 1)], "7"):
+        with pytest.raises(FastGameError, match="has 2 fields"):
+            out.ask("pairs", asked)
