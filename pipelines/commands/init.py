@@ -1,11 +1,13 @@
 """`fastgame init`."""
 
+import os
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.job_file.template import starter_job
+from fastgame_beam.transforms.storage import folder_path
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -14,7 +16,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(arguments: Namespace) -> None:
-    text, advice = starter_job(arguments.file)
+    # A job's paths are relative to its own folder.
+    elsewhere = arguments.output and os.path.dirname(os.path.normpath(arguments.output))
+    text, advice = starter_job(folder_path(arguments.file) if elsewhere else arguments.file)
     if arguments.output is None:
         print(text, end="")
     elif Path(arguments.output).exists():

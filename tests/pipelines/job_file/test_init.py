@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.cli import main
 from fastgame_beam.pipelines.job_file.input_settings import read_input
 from fastgame_beam.pipelines.job_file.template import starter_job
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
@@ -116,3 +117,12 @@ def test_a_file_without_fields_is_refused(tmp_path):
     (tmp_path / "a.csv").touch()
     with pytest.raises(FastGameError, match="has no fields"):
         starter_job(str(tmp_path / "a.csv"))
+
+
+@pytest.mark.parametrize("name", ["job.yaml", "jobs/job.yaml"])
+def test_the_job_finds_its_input_from_the_folder_it_is_written_to(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.csv").write_text("time,city\n2024-01-02,x\n")
+    (job := tmp_path / name).parent.mkdir(exist_ok=True)
+    assert main(["init", "a.csv", "--output", name]) == 0
+    assert read_input(load_settings(job)["input"], job.parent).paths == (str(tmp_path / "a.csv"),)
