@@ -21,10 +21,10 @@ from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.pipelines.tools.reader import grids
 from fastgame_beam.pipelines.tools.reader.estimates import from_snapshots
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
+from fastgame_beam.pipelines.tools.reader.nearest_files import answer
 from fastgame_beam.pipelines.tools.reader.quantiles import quantiles
 from fastgame_beam.pipelines.tools.reader.results import Cell, DatedAnswer, ranked
 from fastgame_beam.pipelines.tools.reader.scope import interval_scope
-from fastgame_beam.pipelines.tools.reader.sources import answer
 from fastgame_beam.pipelines.tools.reader.spans import Span, Time, When
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.outputs.release_files import Answers
