@@ -1,16 +1,6 @@
 """`fastgame audit`."""
 
-import json
-import math
 from argparse import ArgumentParser, Namespace
-from typing import TYPE_CHECKING
-
-from fastgame_beam.core.prose import paragraphs, table
-
-if TYPE_CHECKING:
-    from fastgame_beam.pipelines.tools.audit.attack import Audit
-    from fastgame_beam.pipelines.tools.audit.lone_keys import LoneKeys
-    from fastgame_beam.transforms.planning.job_plan import Plan
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -24,87 +14,11 @@ def main(arguments: Namespace) -> int:
     from fastgame_beam.core.errors import whole_number
     from fastgame_beam.pipelines.job_file.job import read_job
     from fastgame_beam.pipelines.tools.audit.attack import audit
+    from fastgame_beam.pipelines.tools.audit.verdict import describe
 
     if arguments.trials is not None:
         whole_number("--trials", arguments.trials, 2, 10**8)
     job = read_job(arguments.job)
     result = audit(job, arguments.trials)
-    sections = (_attack, _changes, _verdict)
-    print("\n\n".join(section(job.plan, result) for section in sections))
+    print(describe(job.plan, result))
     return 0 if result.passed else 1
-
-
-def _attack(plan: "Plan", result: "Audit") -> str:
-    unit = result.worst.unit
-    who = "one record" if plan.unit is None else f"one `{plan.unit}` with {unit.sent:,} events"
-    if plan.limit and plan.limit.protect == "period":
-        who += " in one period"
-    when = f"inserted at step {unit.bursts[0].arrives:,}" + "".join(
-        f", deleted at step {burst.arrives:,}" for burst in unit.bursts if burst.sign < 0
-    )
-    tried = ""
-    if len(result.attempts) > 1:
-        when = f"which {unit.habit}"
-        rows: list[list[object]] = [
-            [each.unit.habit, each.unit.sent, each.rho, "" if each.within(result.claim) else "over"]
-            for each in result.attempts
-        ]
-        tried = table([f"a greedy `{plan.unit}` that", "events", "rho", ""], rows) + "\n\n"
-    return (
-        f"{tried}Two made-up streams differ by {who}, {when}:\n"
-        f"  {json.dumps(unit.bursts[0].records[0])}\n"
-        f"The attacker reads every cell that differs, at {result.reads:,} of "
-        f"{plan.steps.count:,} steps."
-    )
-
-
-def _changes(plan: "Plan", result: "Audit") -> str:
-    rows: list[list[object]] = []
-    for change in result.worst.changes:
-        sketch, budget = change.release.sketch, change.release.budget
-        allowed = budget.weight * math.sqrt(sketch.squared_sensitivity)
-        if budget.allowance and not budget.allowance.each_period:  # totals add up over periods
-            allowed *= math.sqrt(budget.allowance.periods.count)
-        norms = change.norm * sketch.grid, allowed * sketch.grid
-        rows.append([change.release.name, change.cells, *norms, change.rho, budget.rho])
-    return table(["release", "cells", "L2 change", "allowed", "rho", "share"], rows)
-
-
-def _lone(plan: "Plan", test: "LoneKeys") -> str:
-    from fastgame_beam.pipelines.tools.audit.lone_keys import KEYS
-
-    who = "event" if plan.unit is None else f"`{plan.unit}`"
-    return (
-        f"`{test.release.name}` published {test.published:,} of {KEYS:,} keys that one {who} alone "
-        f"has, and chance explains up to {test.allowed:,}. Its threshold needs delta = "
-        f"{test.delta:.3g}, and has {test.release.keys_delta:.3g}."
-    )
-
-
-def _verdict(plan: "Plan", result: "Audit") -> str:
-    from fastgame_beam.core.privacy.curve import epsilon_for
-    from fastgame_beam.pipelines.tools.audit.attack import FALSE_ALARM
-
-    delta = plan.privacy.delta
-    losses = {
-        "claimed": result.claim,
-        "from the exact change": result.measured,
-        "at least, from the games": result.bound,
-    }
-    rows: list[list[object]] = [
-        [name, rho, epsilon_for(rho, delta) if rho > 0 else 0] for name, rho in losses.items()
-    ]
-    return (
-        f"{table(['privacy loss', 'rho', f'epsilon at delta = {delta:g}'], rows)}\n\n"
-        "Those epsilons are for exact arithmetic. With finite precision counted:\n"
-        f"{paragraphs([plan.guarantee()], '  ')}\n\n"
-        f"The best test named the wrong stream in {result.errors:,} of {result.trials:,} games. "
-        f"The bound holds with {1 - FALSE_ALARM:.4%} confidence.\n"
-        f"The drawn noise is {result.noise_gap:.3g} standard errors from its stated covariance at "
-        f"worst, and chance explains up to {result.noise_limit:.3g}.\n"
-        + "".join(f"{paragraphs([_lone(plan, each)])}\n" for each in result.lone)
-    ) + (
-        "Passed: the attack stays within the claim."
-        if result.passed
-        else "FAILED: the attack exceeds the claim. Publish nothing from this job."
-    )

@@ -80,7 +80,10 @@ def _most_by_chance(mean: float, false_alarm: float) -> int:
 
 
 def _delta(release: Release, steps: Ints, privacy: Privacy) -> float:
-    """(1 + e^epsilon) L T beta, for the step with the largest beta, and at most 1."""
+    """(1 + e^epsilon) L T beta, for the step with the largest beta, and at most 1.
+
+    It shares no code with the threshold's own formula, so that a fault there shows.
+    """
     budget, epsilon = release.budget, epsilon_for(privacy.rho, privacy.delta / 2)
     keys = math.floor(budget.weight**2 * ROUND_UP) if budget.allowance else budget.max_events
     thresholds = np.array([*map(release.threshold, steps.tolist())]) - 1 / 2  # noise is rounded

@@ -8,7 +8,8 @@ from fastgame_beam.core.noise.blt import BufferedToeplitz
 from fastgame_beam.core.noise.fastgame import FastGaMe
 from fastgame_beam.pipelines.cli import main
 from fastgame_beam.pipelines.job_file.job import read_job
-from fastgame_beam.pipelines.tools.audit.attack import FALSE_ALARM, audit, rho_at_least
+from fastgame_beam.pipelines.tools.audit.attack import audit
+from fastgame_beam.pipelines.tools.audit.outcome import FALSE_ALARM, rho_at_least
 from fastgame_beam.pipelines.tools.audit.worst_steps import choose_reads
 from tests.privacy.faults import scale_one_percent_low
 from tests.support import KEY, START, Project
