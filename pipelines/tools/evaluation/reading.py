@@ -1,7 +1,7 @@
 """Reads a job's input into memory twice over: as it is, and as the releases would count it."""
 
-from collections import Counter, defaultdict
-from dataclasses import dataclass, field, replace
+from collections import Counter
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 
-@dataclass
+@dataclass(frozen=True)
 class Reading:
     """Each mapping is by release.
 
@@ -31,12 +31,12 @@ class Reading:
         seen_keys: each key's number of records, for a release that lists none.
     """
 
-    raw: dict[str, Rows] = field(default_factory=dict)
-    kept: dict[str, Rows] = field(default_factory=dict)
-    events: Events | None = None
-    seen_keys: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
-    tally: Counter[str] = field(default_factory=Counter)
-    notes: list[str] = field(default_factory=list)
+    raw: dict[str, Rows]
+    kept: dict[str, Rows]
+    events: Events
+    seen_keys: dict[str, Counter[str]]
+    tally: Counter[str]
+    notes: list[str]
 
 
 def from_the_start(job: Job) -> Job:
@@ -57,21 +57,24 @@ def read_all(job: Job) -> Reading:
             "This job reads messages, and an evaluation needs files. Give `--input` a file of "
             "public or made-up events."
         )
-    reading, raw = Reading(), defaultdict[str, list[Rows]](list)
-    parts = [events for source in job.sources for events in _read(job, source, reading, raw)]
+    raw: dict[str, list[Rows]] = {each.release.name: [] for each in job.plan.releases}
+    seen_keys = {name: Counter[str]() for name in raw}
+    parts, notes, tally = list[Events](), list[str](), Counter[str]()
+    for source in job.sources:
+        own: Counter[str] = Counter()
+        parts += _read(job, source, own, raw, seen_keys)
+        notes += check_usable(job, source, own, first=True)
+        tally.update(own)
     if not sum(map(len, parts)):
         raise FastGameError(
             "No event of the input counts in any release, so there is nothing to compare. "
             "`fastgame check` shows how it is read."
         )
-    for each in job.plan.releases:
-        name = each.release.name
-        if not raw[name]:
-            raise FastGameError(f"The input of `{name}` is empty. Give it a file with events.")
-        reading.raw[name] = Rows.gather(raw[name])
-    reading.events = Events.concatenate(parts)
-    reading.kept = kept_rows(job.plan, reading.events, reading.tally)
-    return reading
+    if empty := [name for name, rows in raw.items() if not rows]:
+        raise FastGameError(f"The input of `{empty[0]}` is empty. Give it a file with events.")
+    gathered = {name: Rows.gather(rows) for name, rows in raw.items()}
+    events = Events.concatenate(parts)
+    return Reading(gathered, kept_rows(job.plan, events, tally), events, seen_keys, tally, notes)
 
 
 def kept_rows(plan: Plan, events: Events, tally: Counter[str]) -> dict[str, Rows]:
@@ -88,8 +91,15 @@ def dropped_share(tally: Counter[str], release: str) -> float:
     return tally[f"dropped from {release}"] / max(tally[f"offered to {release}"], 1)
 
 
-def _read(job: Job, source: Source, reading: Reading, raw: dict[str, list[Rows]]) -> list[Events]:
-    plan, parts, tally = job.plan, [], Counter[str]()
+def _read(
+    job: Job,
+    source: Source,
+    tally: Counter[str],
+    raw: dict[str, list[Rows]],
+    seen_keys: dict[str, Counter[str]],
+) -> list[Events]:
+    """A source's events. It adds to the last three arguments."""
+    plan, parts = job.plan, []
     unlisted = {each.release.name for each in plan.releases if not each.queries}
     fields = fields_of(plan, source.feeds)
     splits = [s for f in list_files(source.input) for s in split_file(f, source.input, fields)]
@@ -102,9 +112,7 @@ def _read(job: Job, source: Source, reading: Reading, raw: dict[str, list[Rows]]
                 texts, places, _ = key_texts(batch, feed.key)
                 for text, count in zip(texts, np.bincount(places[chosen]).tolist(), strict=False):
                     if count:
-                        reading.seen_keys[feed.release][text] += count
-    reading.notes += check_usable(job, source, tally, first=True)
-    reading.tally.update(tally)
+                        seen_keys[feed.release][text] += count
     return parts
 
 

@@ -101,7 +101,6 @@ def _trial(job: Job, reading: Reading, index: int, amount: float, noise_key: byt
     budget = with_own_allowance(planned.release.budget, planned.release.sketch, amount)
     planned = replace(planned, release=replace(planned.release, budget=budget))
     job, tally = replace(job, plan=replace(job.plan, releases=(planned,))), Counter[str]()
-    assert events is not None
     events = replace(events, counts=(events.counts[index],), updates=(events.updates[index],))
     (found,) = compare(job, replace(reading, kept=kept_rows(job.plan, events, tally)), [noise_key])
     # A key that is not published has no noise: all of its error counts as bounding.
