@@ -12,11 +12,9 @@ import numpy as np
 from fastgame_beam.core.compiled import Ints, Mask, kernel, mix
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.privacy.budget import LATE_PERIODS, Allowance
-from fastgame_beam.core.privacy.unit_limit import Firsts, UnitLimit
+from fastgame_beam.core.privacy.unit_limit import HELD, SPENT, Firsts, UnitLimit
 from fastgame_beam.core.privacy.unit_table import row_of
 from fastgame_beam.core.steps import Steps
-
-_SPENT, _HELD = 0, 1
 
 
 @dataclass(frozen=True)
@@ -124,9 +122,9 @@ class Allowances(UnitLimit):
             period, paying = int(landing[own.start]), int(payer[own.start])
             if allowance.each_period and period - paying > LATE_PERIODS:
                 continue
-            spent = self._table((release, _SPENT, paying, 0), len(sizes[own]))
+            spent = self._table((release, SPENT, paying, 0), len(sizes[own]))
             counted_in = paying if account.held_for else period
-            held = self._table((release, _HELD, counted_in, paying), len(sizes[own]))
+            held = self._table((release, HELD, counted_in, paying), len(sizes[own]))
             limit = allowance.limit(period) * float(account.reach or 1) ** 2
             fits[own], accounts, counts = _charge(
                 spent.rows, held.rows, units[own], keys[own], sizes[own], limit, account.reach > 0
@@ -138,5 +136,5 @@ class Allowances(UnitLimit):
 
     def _close(self, release: int, period: int) -> None:
         """Drops what only the periods before this one needed."""
-        self._forget(release, _HELD, period - self._accounts[release].held_for)
-        self._forget(release, _SPENT, period - LATE_PERIODS)
+        self._forget(release, HELD, period - self._accounts[release].held_for)
+        self._forget(release, SPENT, period - LATE_PERIODS)

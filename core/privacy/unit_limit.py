@@ -3,6 +3,9 @@
 Without signs, a unit's earliest events are kept. With signs, an event is kept only if the unit has
 room for two, and the second place is held for the event that undoes it: the same fields with the
 other sign. So a kept insertion never loses its deletion.
+
+A release of distinct units is first left with only a unit's first event on each key. `Allowances`
+does all this too, with its own rule for what is kept.
 """
 
 from collections import Counter
@@ -19,8 +22,9 @@ from fastgame_beam.core.privacy.unit_table import UnitTable, row_of
 
 UNITS = Format(b"unit", 2)
 _BATCH = 2**19
-_SEEN = 2
-_PLACES = (-1, 0, 0, 0)  # a table's name is four numbers, of which the first is a release
+# A table's name is stored. It is four numbers: a release, one of these, and two periods.
+SPENT, HELD, _SEEN = 0, 1, 2
+_PLACES = (-1, 0, 0, 0)  # the one table of `max_events`, which all releases share
 
 
 @kernel
