@@ -114,10 +114,8 @@ class Stretches(Mechanism):
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
         shape = np.broadcast(earlier, later).shape
         first, second = (np.broadcast_to(steps, shape).ravel() for steps in (earlier, later))
-        (kinds, lengths, last, before), (run, period, place) = (
-            self._runs,
-            self.periods.locate(first),
-        )
+        kinds, lengths, last, before = self._runs
+        run, period, place = self.periods.locate(first)
         own = self._within(kinds[run], place, np.minimum(place + second - first, lengths[run]))
         return np.where(first > 0, before[run] + period * last[run] + own, 0.0).reshape(shape)
 

@@ -16,8 +16,9 @@ def exact_means(value: Bounds, rows: Rows, keys: Ints, spans: Spans, *, kept: bo
     """A kept update has its centred value last among its items, and its sign as its amount."""
     if not kept:
         return key_means(rows, rows.items[:, SIGN], keys, spans)
-    sums = rows._replace(amounts=rows.amounts * rows.items[:, -1] * Centred(value).bounds.grid)
-    return key_means(sums, rows.amounts, keys, spans) + (value.min + value.max) / 2
+    centred = Centred(value)
+    sums = rows._replace(amounts=rows.amounts * rows.items[:, -1] * centred.bounds.grid)
+    return key_means(sums, rows.amounts, keys, spans) + centred.middle
 
 
 def mean_errors(variance: float, grid: float) -> list[Expected]:

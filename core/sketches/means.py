@@ -28,6 +28,9 @@ class ListedMeans(ListedKeys):
     """An update is an entry, a centred value and a sign."""
 
     layout = "means"
+    kind = "means"
+    charged_by_amount = False
+    forecast_note = NOTE
     columns = 3
     adjacent = 2
     value: Bounds
@@ -39,10 +42,6 @@ class ListedMeans(ListedKeys):
     @functools.cached_property
     def cell_map(self) -> CellMap:
         return CellMap([2 * len(self.keys)])
-
-    kind = "means"
-    charged_by_amount = False
-    forecast_note = NOTE
 
     @property
     def reach(self) -> int:
@@ -93,7 +92,7 @@ class MeansOfEntries:
 def means(terms: Terms, value: tuple[str, Bounds], key: Key = None, keys: Any = ()) -> Design:
     if terms.sketch:
         raise FastGameError("A mean needs exact cells. Drop `sketch`, and list or discover `keys`.")
-    Centred(value[1])
+    Centred(value[1])  # refuses bounds that are equal
     return by_key(terms, "means", key, keys, value, lambda listed: ListedMeans(value[1], listed))
 
 

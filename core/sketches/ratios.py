@@ -21,12 +21,16 @@ class Centred:
             raise FastGameError("A mean's `min` must be below its `max`.")
 
     @property
+    def middle(self) -> float:
+        return (self.value.min + self.value.max) / 2
+
+    @property
     def bounds(self) -> Bounds:
         half = (self.value.max - self.value.min) / 2
         return Bounds(-half, half)
 
     def to_grid(self, values: Floats) -> Ints:
-        return self.bounds.to_grid(values - (self.value.min + self.value.max) / 2)
+        return self.bounds.to_grid(values - self.middle)
 
     def means(self, pairs: Ints, variances: Floats) -> tuple[Floats, ...]:
         """Estimates, deviations, lows and highs, from `pairs[step, key]` of a count and a sum.
@@ -43,9 +47,9 @@ class Centred:
         reach = np.sqrt(slack * (total**2 + curve))
         low = np.where(clear, (count * total - reach) / curve, -np.inf)
         high = np.where(clear, (count * total + reach) / curve, np.inf)
-        unit, middle = self.bounds.reach * self.bounds.grid, (self.value.min + self.value.max) / 2
+        unit = self.bounds.reach * self.bounds.grid
         mean, low, high = (
-            np.clip(middle + unit * ratio, self.value.min, self.value.max)
+            np.clip(self.middle + unit * ratio, self.value.min, self.value.max)
             for ratio in (total / np.maximum(count, np.sqrt(slack)), low, high)
         )
         return mean, (high - low) / (2 * Z_95), low, high

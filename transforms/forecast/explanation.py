@@ -157,12 +157,12 @@ def _shape(shape: dict[str, Any]) -> str:
         return f"{counted(shape['cells_per_key'], 'cell')} for each key that occurs"
     parts = []
     if arrays := shape["plain_arrays"]:
-        parts.append(f"{arrays:,} plain array{'s' * (arrays > 1)}")
+        parts.append(counted(arrays, "plain array"))
     if sketches := shape["sketches"]:
         size = f"{shape['rows']} x {shape['width']:,}"
         parts.append(f"{sketches:,} sketch{'es' * (sketches > 1)} of {size}")
     basis = f", in the {shape['basis']} basis" if "basis" in shape else ""
-    return f"{shape['cells']:,} cell{'s' * (shape['cells'] > 1)} in {' and '.join(parts)}{basis}"
+    return f"{counted(shape['cells'], 'cell')} in {' and '.join(parts)}{basis}"
 
 
 def _size(count: int) -> str:
