@@ -1,6 +1,8 @@
 """The parts of a run's input, and how they become events: in threads, and small files together."""
 
 import itertools
+import pickle
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -11,7 +13,7 @@ from fastgame_beam.pipelines.bounded.new_messages import NewMessages
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.pipelines.runs.input_summary import account
 from fastgame_beam.transforms.inputs.extraction import Extraction, Feed
-from fastgame_beam.transforms.inputs.formats.files import read_split
+from fastgame_beam.transforms.inputs.formats.files import read_split, read_together
 from fastgame_beam.transforms.inputs.formats.limits import SPLIT_BYTES
 from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders, TopicSplit
@@ -40,9 +42,17 @@ class Reading(NamedTuple):
 
 
 class Bundle(NamedTuple):
-    """What one worker reads at a time. Of a bare list, Beam would pickle each item's settings."""
+    """What one worker reads at a time. It is packed, since Beam is slow on a large job graph."""
 
-    readings: list[Reading]
+    packed: bytes
+
+    @classmethod
+    def of(cls, readings: list[Reading]) -> "Bundle":
+        return cls(zlib.compress(pickle.dumps(readings), 1))
+
+    @property
+    def readings(self) -> list[Reading]:
+        return list(pickle.loads(zlib.decompress(self.packed)))
 
 
 def readings_of(source: Source, found: NewFiles | NewMessages) -> list[Reading]:
@@ -68,7 +78,7 @@ def bundled(readings: Sequence[Reading]) -> Iterator[Bundle]:
 
     for label, alike in itertools.groupby(readings, bundle):
         while some := [*itertools.islice(alike, 1 if label is None else _BUNDLE_FILES)]:
-            yield Bundle(some)
+            yield Bundle.of(some)
 
 
 def extractions(plan: Plan, bundle: list[Reading], topics: TopicReaders) -> Iterator[Extracted]:
@@ -79,19 +89,27 @@ def extractions(plan: Plan, bundle: list[Reading], topics: TopicReaders) -> Iter
         extraction = Extraction(plan, feeds, batch)
         return batch, extraction, Counter() if again else account(plan, feeds, batch, extraction)
 
+    def flawless(joined: Batch) -> Extracted | None:
+        """Losses and ambiguity are judged for each file, so only flawless files stay joined."""
+        _, extraction, tally = found = extract(joined)
+        flawed = joined.doubted or extraction.tally["rejected"] or has_losses(tally)
+        return None if flawed else found
+
     if isinstance(split, TopicSplit):
         yield from map(extract, topics.read(split))
     elif len(bundle) == 1:
         yield from in_threads(extract, read_split(split))
     else:
-        for batches in _alike(own.split for own in bundle if isinstance(own.split, Split)):
-            # Losses and ambiguity are judged for each file, so only flawless files stay joined.
-            if len(batches) > 1:
-                batch, extraction, tally = joined = extract(Batch.joined(batches))
-                if not (batch.doubted or extraction.tally["rejected"] or has_losses(tally)):
-                    yield joined
-                    continue
-            yield from map(extract, batches)
+        small = [own.split for own in bundle if isinstance(own.split, Split)]
+        for splits, decoded in read_together(small):
+            if decoded is not None and (found := flawless(decoded)):
+                yield found
+                continue
+            for batches in _alike(splits):
+                if len(batches) > 1 and (found := flawless(Batch.joined(batches))):
+                    yield found
+                else:
+                    yield from map(extract, batches)
 
 
 def _alike(splits: Iterable[Split]) -> Iterator[list[Batch]]:

@@ -22,7 +22,7 @@ def spy(monkeypatch, owner, name):
     def noted(*arguments):
         result = original(*arguments)
         results.append([*result] if hasattr(result, "__next__") else result)
-        return results[-1]
+        return iter(results[-1]) if hasattr(result, "__next__") else result
 
     monkeypatch.setattr(owner, name, noted)
     return results
@@ -122,3 +122,22 @@ def test_a_small_file_is_judged_alone(tmp_path, row, refusal):
     project = on_csv(tmp_path, [rows(20, 1), rows(20, 2), rows(20, 3), [row]], releases=releases)
     with pytest.raises(FastGameError, match=refusal):
         project.run()
+
+
+def test_small_avro_files_count_together_as_they_do_apart(tmp_path, monkeypatch):
+    def ran(folder):
+        project = Project(folder)
+        for number in range(9):
+            events = [{"step": 1 + n % 8, "key": "ab"[n % 2]} for n in range(number + 20)]
+            project.add(str(number), events + [{"key": "a"}] * (number == 5))
+        project.run()
+        assert project.series("a")[-1] == sum((number + 21) // 2 for number in range(9))
+        assert '5.avro", "position": "record 26"' in next(folder.rglob("run-*.jsonl")).read_text()
+        return project.published()
+
+    monkeypatch.setattr(readings, "_BUNDLE_FILES", 4)
+    alone = spy(monkeypatch, readings, "read_split")
+    together = ran(tmp_path / "1")
+    assert len(alone) == 5  # the bundle with the reject, and the last file
+    monkeypatch.setattr(readings, "SMALL_BYTES", 0)
+    assert ran(tmp_path / "2") == together

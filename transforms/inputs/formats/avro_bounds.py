@@ -1,7 +1,7 @@
-"""Tells which messages hold exactly one ordinary Avro record, without decoding them.
+"""Tells which messages or blocks hold exactly their ordinary Avro records, without decoding them.
 
 A columnar decoder reads records end to end, so one that is cut short would take in bytes of the
-next, and one message would change how others are read. Only those that pass here may be joined.
+next, and one message or file would change how others are read. Only those that pass may be joined.
 """
 
 import numpy as np
@@ -74,12 +74,14 @@ def starting_with(data: Bytes, starts: Ints, prefix: Bytes) -> Mask:
 
 
 @kernel
-def whole_records(code: Ints, data: Bytes, starts: Ints, ends: Ints) -> tuple[Mask, Bytes]:
-    """Which of the spans of `data` are one record each, and those spans end to end."""
+def whole_records(
+    code: Ints, data: Bytes, starts: Ints, ends: Ints, counts: Ints
+) -> tuple[Mask, Bytes]:
+    """Which spans of `data` are their count of records, at least one, and those end to end."""
     whole, left = np.zeros(len(starts), np.bool_), np.empty(MAX_NESTING + 1, np.int64)
     joined, size = np.empty(np.sum(ends - starts), np.uint8), 0
     for row in range(len(starts)):
-        at, end, step, depth = starts[row], ends[row], 0, 0
+        at, end, step, depth, done = starts[row], ends[row], 0, 0, 0
         while at <= end:
             operation, argument = code[np.uint64(step), 0], code[np.uint64(step), 1]
             step += 1
@@ -126,8 +128,10 @@ def whole_records(code: Ints, data: Bytes, starts: Ints, ends: Ints) -> tuple[Ma
             elif operation == _JUMP:
                 step = argument
             elif operation == _END:
-                whole[row] = at == end
-                break
+                step, done = 0, done + 1
+                if done >= counts[row]:
+                    whole[row] = at == end and done == counts[row]
+                    break
         if whole[row]:
             start = starts[row]
             for at in range(end - start):

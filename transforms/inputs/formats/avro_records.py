@@ -1,10 +1,12 @@
 """Decodes Avro records into columns: with arrow-avro where it can, and otherwise with fastavro."""
 
+import functools
+import importlib.util
 import io
 import json
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from importlib.machinery import PathFinder
 from typing import Any
 
 import fastavro
@@ -67,11 +69,11 @@ class AvroDecoder:
         columnar = projected and not schema.recursive and schema.root.least
         self._width = sum(map(_width, projected.values())) if columnar else math.inf
 
-    @cached_property
+    @functools.cached_property
     def _parsed(self) -> Any:
         return fastavro.parse_schema(self._bare)
 
-    @cached_property
+    @functools.cached_property
     def _metadata(self) -> bytes:
         head, metadata = io.BytesIO(), {"avro.schema": json.dumps(self._bare)}
         fastavro.schemaless_writer(head, {"type": "map", "values": "string"}, metadata)
@@ -120,18 +122,15 @@ class AvroDecoder:
         return columns | {path: [default] * count for path, default in self._defaults.items()}
 
     def _record_batch(self, blocks: Sequence[bytes], count: int) -> pa.RecordBatch | None:
-        # polars-avro's own reader, which gives Arrow without a round trip through polars.
-        from polars_avro._avro_rs import AvroSource
-
         # It spins forever on a block with bytes after its last record. Declaring twice the
         # records makes such bytes an error or a second batch.
         head, sync = io.BytesIO(), bytes(16)
         head.write(self._metadata + sync)
         for number in (2 * count, sum(map(len, blocks))):
             fastavro.schemaless_writer(head, "long", number)
-        container = b"".join([head.getvalue(), *blocks, sync])
+        container, reader = b"".join([head.getvalue(), *blocks, sync]), _arrow_reader()
         try:
-            source = AvroSource([lambda: io.BytesIO(container)], False, False)
+            source = reader([lambda: io.BytesIO(container)], False, False)
             batches = source.batch_iter(count, self._projection)
             records = pa.record_batch(next(batches))
             return records if len(records) == count and next(batches, None) is None else None
@@ -139,6 +138,15 @@ class AvroDecoder:
             if isinstance(error, Exception) or type(error).__name__ == "PanicException":
                 return None
             raise
+
+
+@functools.cache
+def _arrow_reader() -> Any:
+    """polars-avro's own reader. It gives Arrow, so the slow import of Polars is skipped."""
+    package: Any = importlib.util.find_spec("polars_avro")
+    spec: Any = PathFinder.find_spec("polars_avro._avro_rs", package.submodule_search_locations)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module.AvroSource
 
 
 def _width(kind: AvroType) -> float:

@@ -166,7 +166,8 @@ class MessageDecoder:
                 if (code := self._layouts[prefix]) is None:
                     continue
                 rows = rows[sizes[rows] <= decoder.schema.record_limit]
-                whole, joined = whole_records(code, data, starts[rows] + size, ends[rows])
+                spans = starts[rows] + size, ends[rows]
+                whole, joined = whole_records(code, data, *spans, np.ones_like(rows))
                 if whole.any() and (
                     columns := decoder.columns([joined.tobytes()], int(whole.sum()))
                 ):

@@ -1,8 +1,9 @@
 """Lists, checks, splits and reads the files of an input, whatever their format."""
 
 import functools
+import itertools
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from types import ModuleType
@@ -123,6 +124,22 @@ def read_split(split: Split) -> Iterator[Batch]:
         for records in _READERS[type(split)](split):
             events = selection.events(records)
             yield Batch(events, selection.event_input, split.path, share=records.share)
+
+
+def read_together(splits: Sequence[Split]) -> Iterator[tuple[Sequence[Split], Batch | None]]:
+    """Small whole files in groups, each with one lenient batch if its format can decode it so."""
+    groups = itertools.groupby(splits, lambda own: (type(own), own.selection))
+    for (kind, selection), alike in groups:
+        some: list[Any] = [*alike]
+        if kind is not avro_files.AvroSplit:
+            yield some, None
+            continue
+        for count, records in avro_files.read_together(some):
+            own, some, batch = some[:count], some[count:], None
+            if records is not None:
+                events = selection.events(records)
+                batch = Batch(events, selection.event_input, own[0].path, lenient=True)
+            yield own, batch
 
 
 def reading_of(split: Split, fields: Collection[str]) -> object:

@@ -9,7 +9,7 @@ from datetime import UTC
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.formats import avro_files, avro_records
+from fastgame_beam.transforms.inputs.formats import avro_container, avro_files, avro_records
 from fastgame_beam.transforms.inputs.formats.files import describe_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.values.spec import Input
@@ -230,7 +230,7 @@ def test_a_hostile_block_is_refused(tmp_path, case):
 
 @pytest.mark.parametrize("codec", ["deflate", "zstandard", "snappy", "lz4"])
 def test_a_block_that_expands_past_the_limit_is_refused(tmp_path, monkeypatch, codec):
-    monkeypatch.setattr(avro_files, "MAX_BLOCK_BYTES", 10**6)
+    monkeypatch.setattr(avro_container, "MAX_BLOCK_BYTES", 10**6)
     path = write_avro(tmp_path / "a.avro", record(n="bytes"), [{"n": bytes(10**7)}], codec=codec)
     tracemalloc.start()
     with pytest.raises(FastGameError, match="over the limit"):
