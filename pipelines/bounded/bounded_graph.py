@@ -15,6 +15,7 @@ from fastgame_beam.core.events import Events
 from fastgame_beam.pipelines.bounded.readings import Bundle, Reading, bundled, extractions
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
+from fastgame_beam.pipelines.runs.runner import has_one_worker
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.extraction import as_lines
 from fastgame_beam.transforms.inputs.formats.debezium import Load
@@ -162,9 +163,11 @@ def build(
     ]
     reading = Progress("Reading", sum(split.size for split in splits))
     answering = Progress("Answering", (run.last or 0) - run.released)
+    shared = not has_one_worker(pipeline.options)
     read = (
         pipeline
-        | "Work" >> beam.Create(list(enumerate(work))).with_output_types(tuple[int, Any])
+        | "Work"
+        >> beam.Create([*enumerate(work)], reshuffle=shared).with_output_types(tuple[int, Any])
         | "Read"
         >> beam.ParDo(Read(job.plan, run, reading)).with_outputs(
             _PIECES, _CELLS, _UNITS, main="events"

@@ -8,6 +8,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import (
+    DirectOptions,
     FlinkRunnerOptions,
     PipelineOptions,
     PortableOptions,
@@ -28,6 +29,16 @@ _EMBEDDED = ("", "direct", "fnapi", "switchingdirect")
 _PORTABLE = ("portable", "flink")
 
 
+class _Options(PipelineOptions):
+    """Beam asks for hundreds of views, and would build an argument parser for each."""
+
+    def view_as(self, cls: Any) -> Any:
+        views = self.__dict__.setdefault("_views", {})  # all views share their values
+        if cls not in views:
+            views[cls] = super().view_as(cls)
+        return views[cls]
+
+
 def _runner_name(options: PipelineOptions) -> str:
     """Such as `flink`, however the option spells it."""
     runner = options.view_as(StandardOptions).runner or ""
@@ -36,6 +47,10 @@ def _runner_name(options: PipelineOptions) -> str:
 
 def is_embedded(options: PipelineOptions) -> bool:
     return _runner_name(options) in _EMBEDDED
+
+
+def has_one_worker(options: PipelineOptions) -> bool:
+    return is_embedded(options) and options.view_as(DirectOptions).direct_num_workers == 1
 
 
 def is_portable(options: PipelineOptions) -> bool:
@@ -114,7 +129,7 @@ def new_pipeline(options: PipelineOptions) -> Any:
     if is_embedded(options):
         # State is in this process anyway, and the cache walks every module at each write.
         worker_handlers.STATE_CACHE_SIZE_MB = 0
-        return beam.Pipeline(FnApiRunner(), options)
+        return beam.Pipeline(FnApiRunner(), options.view_as(_Options))
     if is_portable(options) and options.view_as(PortableOptions).environment_type == "LOOPBACK":
         options = _with_local_workers(copy.deepcopy(options))
     return beam.Pipeline(options=options)

@@ -13,7 +13,7 @@ import os
 import re
 import secrets
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
@@ -133,7 +133,7 @@ class StateFolder:
         return Commit(**content)
 
     def commit(self, commit: Commit) -> None:
-        content, path = asdict(commit), self._commit_path(commit.number)
+        content, path = vars(commit), self._commit_path(commit.number)
         stored = {"format_version": FORMAT_VERSION, "sha256": _checksum(content), "commit": content}
         data = json.dumps(stored).encode()
         # A store's client that got no reply tries again, and meets its own upload.

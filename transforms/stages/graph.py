@@ -75,12 +75,12 @@ class ReleaseSteps(beam.PTransform):
             "Cells": Progress("Adding noise", sum(each.blocks for each in plan.releases)),
         }
 
+        def spilt(label: str, source: Any) -> Any:
+            """Before the flattening, which the embedded engine stores."""
+            spills = bounded and run.spill
+            return source | f"Spill{label}" >> beam.ParDo(Spill(spills)) if spills else source
+
         def stage(label: str, sources: list[Any], dofn: beam.DoFn, *tags: str) -> Any:
-            if bounded and run.spill:  # before the flattening, which the embedded engine stores
-                sources = [
-                    source | f"Spill{label}{number}" >> beam.ParDo(Spill(run.spill))
-                    for number, source in enumerate(sources)
-                ]
             merged = typed(sources | f"To{label}" >> beam.Flatten(), Message)
             if bounded:
                 merged = merged | f"Group{label}" >> beam.GroupByKey()
@@ -107,13 +107,14 @@ class ReleaseSteps(beam.PTransform):
         elif plan.unit is None:
             deltas = events | "Spread" >> beam.FlatMap(spread_packed, spreader)
         else:
-            to_units = [events | "Shard" >> beam.FlatMap(by_shard), timed[clock.TO_UNITS]]
-            to_units += [inputs["units"]] if "units" in inputs else []
+            to_units = [spilt("Events", events | "Shard" >> beam.FlatMap(by_shard))]
+            to_units += [timed[clock.TO_UNITS]]
+            to_units += [spilt("Units", inputs["units"])] if "units" in inputs else []
             limited = stage("Units", to_units, LimitUnits(plan, run, bounded, spreader), SAVED)
             deltas, outputs["units"] = limited.main, limited[SAVED]
 
-        to_cells = [deltas, timed.main]
-        to_cells += [inputs["cells"]] if "cells" in inputs else []
+        to_cells = [spilt("Deltas", deltas), timed.main]
+        to_cells += [spilt("Cells", inputs["cells"])] if "cells" in inputs else []
         read = stage("Cells", to_cells, ReadCells(plan, run, bounded), SAVED)
 
         parts = [read.main, timed[clock.TO_ASSEMBLE]] | "ToAssemble" >> beam.Flatten()

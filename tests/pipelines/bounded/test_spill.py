@@ -2,10 +2,11 @@
 
 import pytest
 
-from fastgame_beam.transforms.stages import spill, timers
+from fastgame_beam.transforms.stages import clock, messages, spill, timers
 from tests.privacy.faults import wrap
 from tests.support import Project
 
+OF_THE_CLOCK = clock.SEED, messages.READ_REQUEST, messages.STEPS_DUE
 RELEASES = {
     "found": {"kind": "counts", "key": "key", "keys": "discover"},
     "listed": {"kind": "counts", "key": "key", "keys": ["0", "1"]},
@@ -26,7 +27,7 @@ def test_the_same_bytes_are_published_and_no_file_is_left(tmp_path, monkeypatch,
     in_memory, modes = ran(tmp_path / "1", unit), []
 
     def restored(original, message):
-        assert spill.PLACE.matches(message)
+        assert any(kind.matches(message) for kind in (spill.PLACE, *OF_THE_CLOCK))
         modes.extend(file.stat().st_mode & 0o77 for file in tmp_path.glob("2/*/runs/*/spill/*"))
         return original(message)
 

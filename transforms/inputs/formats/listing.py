@@ -1,9 +1,12 @@
 """Finds and opens files, locally or on any file system that Beam knows."""
 
+import errno
+import functools
 import glob
 import itertools
 import os
 import re
+import stat
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -84,12 +87,12 @@ def list_files(
                 if superseded or owner.name_of(file.path) in owner.live:
                     files[file.path] = replace(file, listing=listing, table=owner)
             elif owner is None or file.path.rpartition("/")[2] in owner:
-                files[file.path] = replace(file, listing=listing)
+                files[file.path] = InputFile(file.path, file.size, file.modified, listing)
     if matched and not files and not optional:
         raise NoFilesError(
             f"No file of {', '.join(matched)} holds current rows, by the log of its table."
         )
-    return sorted(files.values())
+    return [files[path] for path in sorted(files)]
 
 
 def _check_whole(table: TableLog, patterns: tuple[str, ...], listed: set[str]) -> None:
@@ -115,30 +118,39 @@ def _local_files(pattern: str) -> Iterator[InputFile]:
     whole = Path(pattern).absolute()
     root = next(path for path in (whole, *whole.parents) if path.exists())
     if root == whole:
-        tops = [root]
+        paths = [os.path.realpath(root)]
     else:
         names = glob.iglob(str(whole.relative_to(root)), root_dir=root, recursive=True)
-        tops = [root / name for name in names if not _ignored(Path(name).as_posix())]
+        real = functools.cache(os.path.realpath)  # of folders, which many files share
+        paths = []
+        for name in itertools.filterfalse(_ignored, (name.rstrip("/") for name in names)):
+            folder, last = os.path.split(path := os.path.join(root, name))
+            linked = last == ".." or os.path.islink(path)
+            paths.append(os.path.realpath(path) if linked else os.path.join(real(folder), last))
     seen = set()
-    while tops:
-        path = tops.pop()
-        if path.parent not in seen or path.name == ".." or path.is_symlink():
-            path = Path(os.path.realpath(path))
-        if path in seen:
+    while paths:
+        if (path := paths.pop()) in seen:
             continue
         seen.add(path)
         try:
-            if path.is_dir():
-                tops += [
-                    inner
-                    for inner in path.iterdir()
-                    if not _ignored(inner.name + "/x" * inner.is_dir())
-                ]
-            elif path.is_file():
-                status = path.stat()
-                yield InputFile(str(path), status.st_size, status.st_mtime)
-        except FileNotFoundError:
-            continue  # Its writer renamed it while we looked.
+            status = os.stat(path)
+            if stat.S_ISREG(status.st_mode):
+                yield InputFile(path, status.st_size, status.st_mtime)
+            elif stat.S_ISDIR(status.st_mode):
+                paths += _inside(path)
+        except OSError as error:  # Its writer renamed it while we looked, or it is a dead link.
+            if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                raise
+
+
+def _inside(folder: str) -> list[str]:
+    """The real paths of what a real folder holds."""
+    with os.scandir(folder) as entries:
+        return [
+            os.path.realpath(entry) if entry.is_symlink() else entry.path
+            for entry in entries
+            if not _IGNORED.fullmatch(entry.name) or ("=" in entry.name and os.path.isdir(entry))
+        ]
 
 
 def _remote_files(pattern: str, walked: dict[str, list[str]]) -> Iterator[InputFile]:
