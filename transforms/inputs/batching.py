@@ -17,17 +17,18 @@ class Batching(beam.DoFn):
         self._elements: list[Any] = []
         self._times: list[int] = []
 
-    def process(self, element: Any, at: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
+    def process(self, element: Any, placed: Any = beam.DoFn.WindowedValueParam) -> Any:
+        # This runs for each record, so it is no generator and makes no `Timestamp`.
         self._elements.append(self.take(element))
-        self._times.append(at.micros)
-        if len(self._times) == _BATCH:
-            yield from self.finish_bundle()
+        self._times.append(placed.timestamp_micros)
+        return self.finish_bundle() if len(self._times) == _BATCH else None
 
     def finish_bundle(self) -> Iterator[Any]:
         elements, times = self._elements, self._times
         self.start_bundle()
+        at = Timestamp(micros=min(times, default=0))
         for tag, value in self.convert(elements, times) if times else ():
-            value = GlobalWindows.windowed_value(value, Timestamp(micros=min(times)))
+            value = GlobalWindows.windowed_value(value, at)
             yield beam.pvalue.TaggedOutput(tag, value) if tag else value
 
     def take(self, element: Any) -> Any:

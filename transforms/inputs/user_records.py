@@ -1,6 +1,7 @@
 """Turns a user's own records and queries into the engine's input."""
 
 import logging
+import operator
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -14,6 +15,7 @@ from apache_beam.transforms.window import GlobalWindow
 from apache_beam.typehints.row_type import RowTypeConstraint
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
+from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError, one_of, suggest
 from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.core.written_times import check_time_format, zone_named
@@ -107,7 +109,7 @@ def count_events(extraction: Extraction) -> None:
     counter("rejected_events").inc(extraction.tally["rejected"])
 
 
-def _batch(columns: dict[str, Any], size: int, reading: Input, times: list[int] | None) -> Batch:
+def _batch(columns: dict[str, Any], size: int, reading: Input, times: Any) -> Batch:
     """A row's position is its number."""
     given = None if times is None else given_times(times)
     table = Table(columns, np.arange(size), str)
@@ -135,11 +137,22 @@ class RecordsToEvents(Batching):
         conditions = [pair for feed in feeds for pair in feed.where.conditions]
         self._filtered = {name for name, _ in conditions}
         self._timed = {reading.time, *(name for name, own in conditions if isinstance(own, During))}
+        plain = all(
+            isinstance(own, str) and name not in self._timed for name, own in fields.items()
+        )
+        # With two or more names it gives a tuple, and `convert` ignores a spare value.
+        names = [*fields.values()] * (2 if len(fields) == 1 else 1)
+        self._pick = operator.itemgetter(*names) if names and plain and not rejects else None
         self._hints: set[str] = set()
         self._tally: Counter[str] = Counter()
         self._unread: Counter[str] = Counter()  # since the last batch, by column
 
     def take(self, element: Any) -> tuple[Any, ...]:
+        if self._pick and type(element) is dict:
+            try:
+                return self._pick(element)
+            except KeyError:
+                pass
         values = []
         for name, field in self._fields.items():
             try:
@@ -160,7 +173,9 @@ class RecordsToEvents(Batching):
             _LOG.warning("Leaving out some records. %s", hint)
 
     def convert(self, elements: list[Any], times: list[int]) -> Iterator[tuple[str | None, Any]]:
-        columns = {name: [own[at] for own in elements] for at, name in enumerate(self._fields)}
+        columns = {
+            name: [*map(operator.itemgetter(at), elements)] for at, name in enumerate(self._fields)
+        }
         given = None if self._reading.time is not None else self._stamps(times)
         batch = _batch(columns, len(times), self._reading, given)
         count_events(extraction := Extraction(self._plan, self._feeds, batch))
@@ -179,16 +194,17 @@ class RecordsToEvents(Batching):
             extraction.tally.update(HINT + hint for hint in self._hints)
             yield ACCOUNTS, pack_accounts({self._input: extraction.tally})
 
-    def _stamps(self, times: list[int]) -> list[int]:
+    def _stamps(self, given: list[int]) -> Ints:
         steps, first, last = self._plan.steps, MIN_TIMESTAMP.micros, _END_OF_WINDOW
+        times = np.array(given, np.int64)
         if steps.count == 1:
-            times = [time if first < time < last else steps.start_micros for time in times]
-        elif min(times) <= first:
+            times[(times <= first) | (times >= last)] = steps.start_micros
+        elif times.min() <= first:
             raise FastGameError(
                 "The records have no timestamps, so all would count from step 1. Name their "
                 "event time with `time=`, or stamp them with `beam.window.TimestampedValue`."
             )
-        elif max(times) >= last:
+        elif times.max() >= last:
             self._hint(_GROUPED)
         return times
 

@@ -150,9 +150,9 @@ class Batch:
             raise FastGameError(f"{self.source}, {self.position(doubt.rows[0])}: {reason}")
 
 
-def given_times(times: Sequence[int]) -> tuple[Ints, Mask]:
+def given_times(times: Sequence[int] | Ints) -> tuple[Ints, Mask]:
     """Times that came beside their records, in the form of `Batch.times`."""
-    if len(times) and min(times) >= FIRST_TIME and max(times) <= LAST_TIME:
+    if len(times) and np.min(times) >= FIRST_TIME and np.max(times) <= LAST_TIME:
         return np.array(times, np.int64), np.ones(len(times), bool)
     valid = [FIRST_TIME <= time <= LAST_TIME for time in times]
     kept = [time if possible else 0 for time, possible in zip(times, valid, strict=True)]
