@@ -65,3 +65,10 @@ def test_fingerprints_are_siphash_as_openssl_computes_it(text):
     command = ["openssl", "mac", "-macopt", f"hexkey:{'00' * 16}", "SIPHASH"]
     digest = subprocess.run(command, input=text, capture_output=True, text=True, check=True).stdout
     assert fingerprints([text])[0].tobytes() == bytes.fromhex(digest)
+
+
+def test_many_keys_at_once_have_the_fingerprints_that_each_has_alone():
+    numbers = [(-7) ** (n % 22) + n for n in range(300)]
+    texts = [f"{number}{'.0' * (number % 2)}" for number in numbers]
+    expected = [alone(str(number)) for number in numbers]
+    assert fingerprints(numbers)[0].tolist() == fingerprints(texts)[0].tolist() == expected
