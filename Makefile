@@ -7,7 +7,7 @@ FOLDERS := core transforms pipelines
 BEAM := 2.77.0
 
 .PHONY: demo test test-prism test-kafka test-flink test-lowest lint bench bench-accuracy bench-kafka \
-	bench-keys bench-flink
+	bench-keys bench-flink plain-install
 
 demo: .venv/has-demo
 	$(BIN)/python -m benchmarks.demo
@@ -38,14 +38,14 @@ lint: .venv/has-dev
 	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
 	MYPYPATH=build/typed $(BIN)/mypy $(FOLDERS:%=-p fastgame_beam.%)
 
-bench: .venv-bench/has-bench .venv-opendp/has-opendp
+bench: .venv-bench/has-bench .venv-opendp/has-opendp plain-install
 	$(BENCH)/python -m benchmarks.speed
 	$(BENCH)/python -m benchmarks.queries
 
 bench-accuracy: .venv-bench/has-bench
 	$(BENCH)/python -m benchmarks.accuracy
 
-bench-keys: .venv-bench/has-bench
+bench-keys: .venv-bench/has-bench plain-install
 	$(BENCH)/python -m benchmarks.distinct
 	$(BENCH)/python -m benchmarks.sqlp
 
@@ -67,13 +67,19 @@ build/lowest/has-all: pyproject.toml setup.py
 		hypothesis mpmath pytest pytest-xdist scipy
 	touch $@
 
+# Whole processes are timed on the package as a user installs it.
+plain-install:
+	test -x .venv-plain/bin/python || $(PYTHON) -m venv .venv-plain
+	rm -rf build/lib
+	.venv-plain/bin/pip install --quiet .
+
 # OpenDP needs one exact version of Polars, so it has an environment of its own.
 .venv-opendp/has-opendp:
 	$(PYTHON) -m venv --clear .venv-opendp
 	.venv-opendp/bin/pip install --quiet 'opendp[polars]'
 	touch $@
 
-# The default install and the peers. Beam's cloud extras would slow every import.
+# The peers, without Beam's cloud extras, which would slow every import.
 .venv-bench/has-bench: pyproject.toml setup.py
 	test -x $(BENCH)/python || $(PYTHON) -m venv .venv-bench
 	$(BENCH)/pip install --quiet -e '.[bench]'

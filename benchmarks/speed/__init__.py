@@ -11,16 +11,17 @@ class Ratio(NamedTuple):
     ours: float
     theirs: float
     unit: str
-    target: float
+    target: float | None = None
     at_least: bool = False
 
     def row(self) -> str:
         ratio = self.ours / self.theirs
-        met = ratio >= self.target if self.at_least else ratio <= self.target
+        goal = ""
+        if self.target is not None:
+            met = ratio >= self.target if self.at_least else ratio <= self.target
+            goal = f"{'≥' if self.at_least else '≤'} {self.target:g}{'' if met else ', **missed**'}"
         ours, theirs, shown = (
             f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in (self.ours, self.theirs, ratio)
         )
-        return (
-            f"| {self.work} | {self.beside} | {ours} against {theirs} {self.unit} | {shown} | "
-            f"{'≥' if self.at_least else '≤'} {self.target:g}{'' if met else ', **missed**'} |"
-        )
+        measured = f"{ours} against {theirs} {self.unit}"
+        return f"| {self.work} | {self.beside} | {measured} | {shown} | {goal} |"

@@ -73,6 +73,20 @@ def combine(count: str) -> None:
     )
 
 
+def stamps(count: str) -> None:
+    """The least that a composite must do."""
+    import apache_beam as beam
+
+    from fastgame_beam.core.keys import fingerprints
+
+    class Drop(beam.DoFn):
+        def process(self, _: Any, placed: Any = beam.DoFn.WindowedValueParam) -> None:
+            pass
+
+    fingerprints(KEYS)
+    _on_dicts(count, lambda rows: rows | beam.ParDo(Drop()))
+
+
 def composite(count: str) -> None:
     """One release, as `combine` gives."""
     from fastgame_beam.core import Privacy

@@ -15,7 +15,9 @@ from benchmarks.flights import write_avro
 from benchmarks.speed.peers import KEYS
 
 FOLDER = Path("build/bench").absolute()
-FASTGAME = Path(sys.executable).with_name("fastgame")
+# As a user installs it. Beam and numba would import the peers' pandas and SciPy at every start.
+PYTHON = Path(os.environ.get("FASTGAME_PYTHON", ".venv-plain/bin/python"))
+FASTGAME = PYTHON.with_name("fastgame")
 REPEATS = int(os.environ.get("REPEATS", 3))
 
 # A child's peak memory starts from its parent's, so a small process stands between.
@@ -43,6 +45,7 @@ def process(*command: object, repeats: int = REPEATS, fresh: bool = True) -> Cos
     for _ in range(repeats):
         for name in ("out", "out-state") * fresh:
             shutil.rmtree(FOLDER / name, ignore_errors=True)
+        os.sync()  # or this run's syncs would wait for the last one's files
         arguments = [sys.executable, "-c", _MEASURE, *map(str, command)]
         figures, printed = subprocess.check_output(arguments, text=True).split("\n", 1)
         costs.append(Cost(*map(float, figures.split()), printed))
