@@ -6,7 +6,7 @@ import json
 import re
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from operator import itemgetter
 from typing import Any, NoReturn
@@ -27,6 +27,7 @@ from fastgame_beam.transforms.inputs.formats.text_files import (
     NOT_TEXT,
     Lines,
     open_lines,
+    open_part,
     undecodable,
     unknown_encoding,
 )
@@ -41,9 +42,10 @@ _NAME_THEM = "name its columns in order, as in `columns: [at, shop]`"
 
 @dataclass(frozen=True)
 class CsvSplit(Split):
-    """A whole file: a quoted cell can hold a line end, so no other cut is safe."""
+    """A whole file, or with `quoting: none` a `span` of it: a quoted cell can hold a line end."""
 
     header: Header
+    span: range | None = None
 
 
 def describe(file: InputFile, input: Input, wanted: Sequence[str] = ()) -> Description:
@@ -56,6 +58,7 @@ def describe(file: InputFile, input: Input, wanted: Sequence[str] = ()) -> Descr
 def split(file: InputFile, selection: Selection) -> Sequence[Split]:
     with open_lines(file.path, selection.input.encoding) as lines:
         header, has_rows = _read_header(lines, selection.input, selection.named, file.path)
+        spans = lines.parts(file.path) if selection.input.quoting == "none" else []
     if not header.names:
         return []
     for path in selection.paths:
@@ -63,9 +66,10 @@ def split(file: InputFile, selection: Selection) -> Sequence[Split]:
             raise FastGameError(f"has {len(found)} columns named `{path}`. Rename all but one.")
         if not found and path in selection.required:
             for name in filter(undecodable, header.names):
-                raise unknown_encoding(header.line, name)
+                raise unknown_encoding(f"line {header.line}", name)
             _refuse(file, header, selection, path)
-    return [CsvSplit(file.path, selection.delimited(header.delimiter), header)] * has_rows
+    whole = CsvSplit(file.path, selection.delimited(header.delimiter), header)
+    return ([replace(whole, span=span) for span in spans] or [whole]) * has_rows
 
 
 def looks_like_a_record(names: Iterable[str]) -> bool:
@@ -161,15 +165,16 @@ def read(part: CsvSplit) -> Iterator[Table]:
     header, input = part.header, part.selection.input
     indices = {path: found[0] for path in part.selection.paths if (found := header.find(path))}
     pick = itemgetter(*indices.values(), 0) if indices else lambda row: row[:1]
-    with open_lines(part.path, input.encoding) as lines:
-        deque(islice(lines, header.line), maxlen=0)
+    opened = open_part(part.path, part.span) if part.span else open_lines(part.path, input.encoding)
+    with opened as lines:
+        deque(islice(lines, 0 if lines.start else header.line), maxlen=0)
         found_rows = records(lines, header, part.selection.event_input)
 
         def table(cells: Sequence[pa.Array], places: Any, faults: list[tuple[str, str]]) -> Table:
             columns = dict.fromkeys(part.selection.paths, pa.nulls(len(places)))
             columns |= zip(indices, (_values(own, input) for own in cells), strict=True)
             numbers = np.asarray(places, np.int64)
-            return Table(columns, numbers, "line {}".format, faults, lines.share)
+            return Table(columns, numbers, lines.place, faults, lines.share)
 
         while True:
             plain = lines.text.plain_lines()
@@ -180,7 +185,7 @@ def read(part: CsvSplit) -> Iterator[Table]:
             limit = lines.size + BATCH_BYTES
             for line, row in islice(found_rows, BATCH_ROWS):
                 if isinstance(row, str):
-                    faults.append((f"line {line}", row))
+                    faults.append((lines.place(line), row))
                 else:
                     rows.append(pick(row))
                     places.append(line)
@@ -194,8 +199,8 @@ def read(part: CsvSplit) -> Iterator[Table]:
                 for line, picked in zip(places, rows, strict=True):
                     for cell in islice(filter(undecodable, picked[:-1]), 1):
                         if input.encoding is None:
-                            raise unknown_encoding(line, cell) from None
-                        faults.append((f"line {line}", NOT_TEXT))
+                            raise unknown_encoding(lines.place(line), cell) from None
+                        faults.append((lines.place(line), NOT_TEXT))
                 kept = [i for i, row in enumerate(rows) if not any(map(undecodable, row[:-1]))]
                 places = [places[i] for i in kept]
                 cells = _cells([rows[i] for i in kept], len(indices))

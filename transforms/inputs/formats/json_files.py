@@ -87,7 +87,7 @@ def split(file: InputFile, selection: Selection) -> Sequence[Split]:
             excused = _is_in_any_file(path, input, file.listing)
         if not excused:
             for name in filter(text_files.undecodable, known):
-                raise text_files.unknown_encoding(1, name)
+                raise text_files.unknown_encoding("line 1", name)
             selection.refuse(path, known, _hint(first, known, path, vital))
     return [JsonSplit(file.path, selection)]
 
@@ -201,7 +201,7 @@ def _decodable(table: Table, input: Input) -> Table:
     # JSON is UTF-8 by definition, so that one such record is damage and not a code page.
     if len(garbled) > 1 and input.encoding is None:
         line = int(table.places[min(garbled)]) >> LINE_BITS
-        raise text_files.unknown_encoding(line, garbled[min(garbled)])
+        raise text_files.unknown_encoding(f"line {line}", garbled[min(garbled)])
     kept = np.delete(np.arange(len(table.places)), list(garbled))
     faults = [(position(table.places[row]), text_files.NOT_TEXT) for row in sorted(garbled)]
     columns = {path: take(column, kept) for path, column in table.columns.items()}

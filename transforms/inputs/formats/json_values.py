@@ -121,7 +121,7 @@ def _check_alone(line: str, number: int, input: Input) -> None:
             _cut_short(number)
     # In Shift JIS a character's second byte can be a backslash. Stray bytes are only damage.
     if input.encoding is None and line.lstrip(_BLANK).startswith("{") and undecodable(line):
-        raise unknown_encoding(number, line)
+        raise unknown_encoding(f"line {number}", line)
     if _SEAM.search(line.lstrip(_BLANK)):
         raise FastGameError(
             f"has several records on line {number}, and one is not valid JSON, so the others "
@@ -234,7 +234,7 @@ class _Stream:
         if self._input.encoding is None and undecodable(
             near := self._text[max(at - 50, 0) : at + 1]
         ):
-            raise unknown_encoding(line, near)
+            raise unknown_encoding(f"line {line}", near)
         raise FastGameError(
             f"is not valid JSON at line {line} ({problem.removesuffix(' at')}), so its records "
             "cannot be told apart. Mend it there. If it is not JSON, set `format`."

@@ -17,6 +17,7 @@ from fastgame_beam.transforms.inputs.formats.compression import DAMAGE, decompre
 from fastgame_beam.transforms.inputs.formats.limits import MAX_RECORD_BYTES
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
 from fastgame_beam.transforms.inputs.formats.plain_lines import Lookahead, PlainLines
+from fastgame_beam.transforms.inputs.formats.text_parts import Part, parts_of
 from fastgame_beam.transforms.storage import open_file
 
 NOT_TEXT = "has bytes that are not text in the file's encoding"
@@ -29,8 +30,10 @@ class Lines:
 
     text: Lookahead
     codec: str
-    stored: BinaryIO
+    stored: BinaryIO | Part
     stored_size: int
+    encoding: str
+    start: int = 0  # the byte from which lines are numbered
     number: int = 0
     last: str = ""
     size: int = 0
@@ -39,6 +42,17 @@ class Lines:
     def share(self) -> float:
         """About how much of the file has been read."""
         return self.stored.tell() / max(self.stored_size, 1)
+
+    def place(self, number: int) -> str:
+        return f"line {number}" + f" after byte {self.start}" * bool(self.start)
+
+    def parts(self, path: str) -> list[range]:
+        """Spans of whole lines, the first with all that was read. Empty unless it has several."""
+        if self.codec != "none" or self.encoding not in ("utf-8", "utf-8-sig"):
+            return []
+        with open_file(path) as stream:  # a character has up to four bytes
+            parts = parts_of(stream, self.stored_size, 4 * (self.size + 1))
+        return parts * (len(parts) > 1)
 
     def skip(self, plain: PlainLines) -> Ints:
         """Passes over the lines that `text` last showed, and returns their numbers."""
@@ -54,7 +68,7 @@ class Lines:
             if len(line) == MAX_RECORD_BYTES:
                 raise FastGameError(
                     f"has a record over the limit of {MAX_RECORD_BYTES >> 20} MiB "
-                    f"at line {self.number}. Each record needs a line of its own."
+                    f"at {self.place(self.number)}. Each record needs a line of its own."
                 )
             # Files that were joined end to end keep their byte-order marks.
             self.last = line = line.removeprefix("\ufeff")
@@ -79,7 +93,7 @@ def open_lines(path: str, encoding: str | None) -> Iterator[Lines]:
                 )
             encoding = marked if marked != "utf-8" else encoding or marked
             text = io.TextIOWrapper(stream, encoding, "surrogateescape", newline="")
-            yield Lines(Lookahead(stack.enter_context(text)), codec, stored, size)
+            yield Lines(Lookahead(stack.enter_context(text)), codec, stored, size, encoding)
         except EOFError:
             raise IncompleteFileError(
                 "ends in the middle of its compressed data: "
@@ -89,6 +103,16 @@ def open_lines(path: str, encoding: str | None) -> Iterator[Lines]:
             raise FastGameError(f"is damaged: {error}.") from None
         except UnicodeError as error:
             raise FastGameError(f"is not {encoding} text ({error}). Set `encoding`.") from None
+
+
+@contextmanager
+def open_part(path: str, span: range) -> Iterator[Lines]:
+    """`open_lines` for one of `Lines.parts`. Its lines are numbered from its start."""
+    with open_file(path) as stored:
+        part = Part(stored, span)
+        encoding = "utf-8" if span.start else "utf-8-sig"
+        with io.TextIOWrapper(io.BufferedReader(part), encoding, "surrogateescape", "") as text:
+            yield Lines(Lookahead(text), "none", part, len(span), encoding, span.start)
 
 
 def encoding_named(name: str) -> str:
@@ -114,10 +138,10 @@ def undecodable(value: object) -> bool:
     return isinstance(value, str) and _ESCAPED_BYTE.search(value) is not None
 
 
-def unknown_encoding(line: int, text: str) -> FastGameError:
+def unknown_encoding(place: str, text: str) -> FastGameError:
     """The refusal of a file that is not UTF-8 and does not say what it is."""
     shown = text[:100].strip().encode(errors="surrogateescape").decode(errors="backslashreplace")
     return FastGameError(
-        f"is not UTF-8: line {line} has `{shown}`. Set `encoding`, as in `cp1252` or "
+        f"is not UTF-8: {place} has `{shown}`. Set `encoding`, as in `cp1252` or "
         "`shift_jis`, or to `utf-8` to reject such records."
     )
