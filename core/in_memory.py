@@ -110,7 +110,7 @@ class _ByKey(_Private):
         self, step: int, keys: Iterable[object], values: ArrayLike | None, signs: ArrayLike
     ) -> None:
         if not isinstance(keys, str | bytes | np.ndarray):
-            keys = list(keys)
+            keys = keys if isinstance(keys, list) else list(keys)
             keys = [*map(spelling, keys)] if keys and isinstance(keys[0], tuple) else keys
         prints = _fingerprints(keys)
         if self._sketch.discovers:
@@ -119,7 +119,9 @@ class _ByKey(_Private):
                 raise FastGameError(f"Key number {short.argmin()} has over {MAX_KEY_BYTES} bytes.")
         numbers = [] if values is None else [_numbers("values", values, (len(prints),))]
         owners, updates = self._sketch.extract(prints, numbers, 0)
-        self._local.add_at(step, updates, checked_signs(signs, len(prints))[owners])
+        if np.ndim(signs):
+            signs = checked_signs(signs, len(prints))[owners]
+        self._local.add_at(step, updates, signs)
 
     def read(self, step: int, keys: Iterable[object] | None = None) -> dict[Any, Estimate]:
         """The answers for `keys`; by default for the listed ones, or those discovered so far."""

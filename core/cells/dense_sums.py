@@ -25,6 +25,16 @@ def _add_by_step(totals: Ints, first: int, steps: Ints, cells: Ints, amounts: In
             totals[row, np.uint64(cells[i, j])] += amounts[i, j]
 
 
+@kernel
+def _rows(totals: Ints, first: int) -> Ints:
+    rows, count = np.empty((np.count_nonzero(totals) + 1, 3), np.int64), np.uint64(0)
+    for row in range(len(totals)):
+        for cell, amount in enumerate(totals[row]):
+            rows[count, 0], rows[count, 1], rows[count, 2] = first + row, cell, amount
+            count += np.uint64(amount != 0)
+    return rows[:-1]
+
+
 class StepTable:
     """The change of every cell at each of some steps. Updates need come in no order."""
 
@@ -45,10 +55,7 @@ class StepTable:
 
     def rows(self) -> Ints:
         """(step, cell, amount) in order of step, where the amount is not 0."""
-        places = np.flatnonzero(self._totals)
-        rows = places // self._sketch.cells
-        cells = places - rows * self._sketch.cells
-        return np.column_stack([rows + self._steps.start, cells, self._totals.take(places)])
+        return _rows(self._totals, self._steps.start)
 
 
 def fan_of(sketch: LinearSketch, updates: Ints) -> int:

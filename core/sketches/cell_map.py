@@ -44,6 +44,11 @@ def _touch(
                 bucket, sign = _bucket(entries[i, 0], salt, width)
                 cells[i, row], changes[i, row] = first + bucket, sign * weight * amounts[i, 0]
         return cells, changes
+    if not hashed.any():  # the same, with no branch
+        for i in range(len(entries)):
+            for c in range(len(hashed)):
+                cells[i, c], changes[i, c] = offsets[c] + entries[i, c], amounts[i, c] * weights[c]
+        return cells, changes
     for i in range(len(entries)):
         at = np.uint64(0)
         for c in range(len(hashed)):

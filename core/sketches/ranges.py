@@ -37,15 +37,19 @@ def _extend(entry: int, index: int, bits: int, hashed: bool) -> int:
 @kernel
 def _entries_of_points(updates: Ints, levels: Ints, hashed: Mask) -> tuple[Ints, Ints]:
     """`levels[component, dimension]` is that level's shift, negate and bits."""
+    parts = levels.T.copy()  # with the components side by side, for vector units
+    shifts, negates, bits = parts[0], parts[1], parts[2]
     entries = np.empty((len(updates), len(levels)), np.int64)
-    amounts = np.empty_like(entries)
+    amounts, mixes = np.empty_like(entries), bool(hashed.any())
     for i in range(len(updates)):
-        for c in range(len(levels)):
-            entry, odd = updates[i, 0] >> levels[c, 0, 0], updates[i, 0] & levels[c, 0, 1] != 0
-            for d in range(1, levels.shape[1]):
-                entry = _extend(entry, updates[i, d] >> levels[c, d, 0], levels[c, d, 2], hashed[c])
-                odd ^= updates[i, d] & levels[c, d, 1] != 0
-            entries[i, c], amounts[i, c] = entry, updates[i, -1] * (1 - 2 * odd)
+        entry, amount, point, whole = entries[i], amounts[i], updates[i, 0], updates[i, -1]
+        for c in range(len(entry)):
+            entry[c], amount[c] = point >> shifts[0, c], -whole if point & negates[0, c] else whole
+        for d in range(1, len(shifts)):
+            point = updates[i, d]
+            for c in range(len(entry)):
+                entry[c] = _extend(entry[c], point >> shifts[d, c], bits[d, c], mixes and hashed[c])
+                amount[c] = -amount[c] if point & negates[d, c] else amount[c]
     return entries, amounts
 
 
