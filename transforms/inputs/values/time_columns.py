@@ -33,6 +33,7 @@ _NO_UNIT = (
     "is a plain number. Set `time_unit` to s, ms, us or ns for a time since 1970, "
     "or to excel for a spreadsheet's count of days; or `time_format` for one like 20130131."
 )
+_FEW = 256  # texts that a regular expression checks as quickly as arrays do
 _EXCEL_1970 = 25_569
 
 
@@ -153,18 +154,33 @@ def _read_texts(
 def _read_usual_texts(texts: pa.Array, input: Input, times: Ints) -> None:
     """Fills in what Arrow can parse at once: full ISO 8601 times and whole numbers."""
     with contextlib.suppress(pa.ArrowInvalid):
-        rows = columns.matches(texts, _ISO + r"(?:Z|[-+]\d\d:\d\d|[-+](?:0\d|1[0-3])[0-5]\d)")
+        rows = _iso_times(texts, r"(?:Z|[-+]\d\d:\d\d|[-+](?:0\d|1[0-3])[0-5]\d)")
         zoned = texts if rows.all() else texts.filter(rows)
         times[rows] = columns.filled(zoned.cast(pa.timestamp("us", "UTC")).view(pa.int64()))
         if zoned is texts:
             return
     with contextlib.suppress(pa.ArrowInvalid):
-        rows = columns.matches(texts, _ISO)
+        rows = _iso_times(texts, "")
         local = columns.filled(texts.filter(rows).cast(pa.timestamp("us")).view(pa.int64()))
         times[rows] = _from_local(local, zone_named(input.timezone))
     if input.time_unit in columns.NANOSECONDS:
         rows = columns.matches(texts, r"-?[1-8]?\d{1,18}")
         times[rows] = _read(texts.filter(rows).cast(pa.int64()), input)[0]
+
+
+def _iso_times(texts: pa.Array, zone: str) -> Mask:
+    """Which texts are a full time and a `zone`. Mostly all differ from the first in digits only."""
+    if len(texts) > _FEW and not texts.null_count:
+        _, offsets, data = texts.buffers()
+        bounds = np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset)
+        time = re.match(_ISO.encode(), first := texts[0].as_buffer().to_pybytes())
+        if time and (np.diff(bounds) == len(first)).all():
+            low = np.frombuffer(re.sub(rb"\d", b"0", time[0]) + first[time.end() :], np.uint8)
+            span = np.uint8(9) * ((low == ord("0")) & (np.arange(len(low)) < time.end()))
+            codes = np.frombuffer(data, np.uint8, bounds[-1] - bounds[0], bounds[0])
+            if (codes - np.tile(low, len(texts)) <= np.tile(span, len(texts))).all():
+                return np.full(len(texts), columns.matches(texts[:1], _ISO + zone)[0])
+    return columns.matches(texts, _ISO + zone)
 
 
 def _read_text(text: str, input: Input) -> int:
