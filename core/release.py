@@ -156,15 +156,6 @@ class Release:
         apart = self.covariance(steps, steps) + self.covariance(since, since)
         return np.maximum(apart - 2 * self.covariance(since, steps), 0)
 
-    @property
-    def worst_variance(self) -> float:
-        """A total's is largest at the end, and a window's early, or across a tree's halves."""
-        horizon = self.budget.mechanism.horizon
-        early = [*range(2048), self.window, *(2**level for level in range(40))] * self.subtracts
-        if early and isinstance(noise := self.budget.mechanism, Stretches):
-            early += [noise.periods.longest + step for step in (*early, self.window - 1)]
-        return float(self.variance(np.minimum([*early, horizon - 1], horizon - 1) + 1).max())
-
     def windowed(self, steps: Steps, length: str | timedelta) -> "Release":
         """With a window. One as long as the horizon is the running total."""
         if (fixed := steps.length_of("window", length)) is not None:

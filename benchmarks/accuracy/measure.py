@@ -98,7 +98,8 @@ class Stream:
     def _measure(
         self, release: Release, raw: Rows, kept: Rows, queries: Sequence[Any], runs: int
     ) -> Result:
-        exact = release.sketch.exact(raw, queries, raw.spans(self.steps, 0), kept=False)
+        spans = raw.between(np.zeros_like(self.steps), self.steps)
+        exact = release.sketch.exact(raw, queries, spans, kept=False)
         estimates, stddevs = run_trials(_runs(release, exact, runs), kept, queries, self.steps)
         errors = estimates - exact
         return Result(

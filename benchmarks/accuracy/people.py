@@ -94,7 +94,7 @@ def _tried(case: Case, rule: str, folder: Path) -> Iterator[Kept]:
             job.plan.releases[0].release,
             kept_rows(job.plan, read[bound], Counter())["each"],
         )
-        exact = own.sketch.exact(rows, keys, rows.spans(steps, 1), kept=True)
+        exact = own.sketch.exact(rows, keys, rows.between(steps - 1, steps), kept=True)
         noise = own.variance(steps).mean() * own.sketch.grid**2
         setting = f"{unit[rule]:g}" + f", values to {bound:,}" * bool(case.value)
         if rule == "allowance":

@@ -28,9 +28,6 @@ class Rows(NamedTuple):
         order = np.argsort(steps, kind="stable")
         return cls(steps[order], items[order], amounts[order])
 
-    def spans(self, steps: Ints, window: int) -> Spans:
-        return self.between(steps - window if window else np.zeros_like(steps), steps)
-
     def between(self, since: Ints, steps: Ints) -> Spans:
         """For each step, the first row after step `since`, and the row after its own last."""
         return self.steps.searchsorted(since, "right"), self.steps.searchsorted(steps, "right")
