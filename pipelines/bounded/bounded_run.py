@@ -9,11 +9,11 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.bounded_graph import build
-from fastgame_beam.pipelines.bounded.new_input import QUERIES, Found, batches_of, find_input, noted
+from fastgame_beam.pipelines.bounded.new_input import Found, batches_of, find_input, noted
 from fastgame_beam.pipelines.bounded.read_again import readings_again
 from fastgame_beam.pipelines.bounded.readings import readings_of
 from fastgame_beam.pipelines.console import PROGRESS
-from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.job_file.job import QUERIES, Job
 from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.pipelines.runs.input_summary import check_keys, check_usable, describe_tally
 from fastgame_beam.pipelines.runs.job_changes import looks_back

@@ -8,7 +8,7 @@ from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
 from fastgame_beam.pipelines.bounded.new_files import NewFiles, new_files
 from fastgame_beam.pipelines.bounded.new_messages import NewMessages, list_topic, new_messages
 from fastgame_beam.pipelines.console import PROGRESS
-from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.job_file.job import QUERIES, Job
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.ad_hoc_queries import OPTIONAL_FIELDS, REQUIRED_FIELDS
 from fastgame_beam.transforms.inputs.extraction import fields_of
@@ -17,8 +17,6 @@ from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders
 from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.spec import Input
-
-QUERIES = "(queries)"  # no release can have this name
 
 Found = dict[str, NewFiles | NewMessages]  # by each source's label, and under QUERIES
 

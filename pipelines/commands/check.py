@@ -8,9 +8,9 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import table
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.bounded.new_files import NewFiles
-from fastgame_beam.pipelines.bounded.new_input import QUERIES, batches_of, find_input
+from fastgame_beam.pipelines.bounded.new_input import batches_of, find_input
 from fastgame_beam.pipelines.commands import add_job_arguments
-from fastgame_beam.pipelines.job_file.job import Job, Source, read_job
+from fastgame_beam.pipelines.job_file.job import QUERIES, Job, Source, read_job
 from fastgame_beam.pipelines.runs import input_summary
 from fastgame_beam.pipelines.runs.resume import previewed
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder

@@ -29,6 +29,7 @@ from fastgame_beam.transforms.settings.releases import check_size, read_release,
 from fastgame_beam.transforms.storage import folder_path, is_url
 
 SHARED_INPUTS = "the releases that share an input"
+QUERIES = "(queries)"  # their label in saved state, which no release can have
 _UNIT: dict[str, Any] = {
     "allowance": Setting.number,
     "per": Setting.text,
@@ -78,6 +79,11 @@ class Job:
     def live(self) -> bool:
         """Whether it is a streaming job. With `in_runs`, Kafka is read in bounded runs instead."""
         return self.sources[0].input.live and not self.in_runs
+
+    @property
+    def inputs(self) -> list[Input]:
+        """Those of the sources, and of the ad hoc queries."""
+        return [source.input for source in self.sources] + ([self.queries] if self.queries else [])
 
     def seeded(self, noise_key: bytes) -> "Job":
         """With hash seeds of its own."""

@@ -86,10 +86,9 @@ def run_live(
 
 
 def _check_runner(job: Job, options: PipelineOptions) -> None:
-    inputs = [source.input for source in job.sources] + ([job.queries] if job.queries else [])
     if is_embedded(options):
         raise FastGameError("Pub/Sub needs Dataflow. See docs/deploy.md.")
-    if is_portable(options) and any(input.pubsub for input in inputs):
+    if is_portable(options) and any(input.pubsub for input in job.inputs):
         raise FastGameError("Beam cannot read Pub/Sub on Flink. Use `--runner=DataflowRunner`.")
 
 

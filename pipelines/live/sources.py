@@ -7,7 +7,7 @@ from typing import Any
 import apache_beam as beam
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.job_file.job import QUERIES, Job
 from fastgame_beam.pipelines.live.connector_guard import ConnectorGuard
 from fastgame_beam.pipelines.live.watch import rejects_folder
 from fastgame_beam.pipelines.runs.state_folder import Commit
@@ -46,7 +46,7 @@ class Sources:
         inputs = {"events": events | "Events" >> beam.Flatten()}
         if job.queries:
             queries = ToQueries(job.queries, job.plan, rejects)
-            inputs["queries"] = self._read(pipeline, "(queries)", queries)
+            inputs["queries"] = self._read(pipeline, QUERIES, queries)
         return inputs
 
     def _read(self, pipeline: Any, label: str, conversion: Conversion) -> Any:

@@ -105,10 +105,10 @@ def check_usable(job: Job, source: Source, tally: Counter[str], *, first: bool) 
                     f"passes the `where` of {feed.label}. {accept_loss()}"
                 )
     notices = losses + [
-        f"{tally[key]:,} keys of {key[12:]} are the text NA. If that means missing, set "
+        f"{count:,} keys of {label} are the text NA. If that means missing, set "
         '`input.missing: ["", NA]`.'
-        for key in tally
-        if key.startswith("NA as a key ") and tally[key]
+        for label, count in under("NA as a key ", tally).items()
+        if count
     ]
     return notices + [
         f"No new event counts in {feed.label}. Check its `where`, `keys` and bounds."

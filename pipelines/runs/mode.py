@@ -13,8 +13,7 @@ from fastgame_beam.pipelines.runs.state_folder import StateFolder
 def in_its_mode(job: Job, options: PipelineOptions, *, bounded: bool) -> Job:
     """`bounded` says that the command line asks for bounded runs, whatever the runner."""
     commit = StateFolder(job.state).latest()
-    inputs = [source.input for source in job.sources] + ([job.queries] if job.queries else [])
-    on_kafka = all(input.kafka for input in inputs)
+    on_kafka = all(input.kafka for input in job.inputs)
     if commit and not commit.live and bool(commit.bookmarks) != on_kafka:
         raise FastGameError(
             f"This job began on {'Kafka' if commit.bookmarks else 'files'}, and cannot tell which "

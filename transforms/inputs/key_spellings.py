@@ -71,7 +71,7 @@ def _forms(batch: Batch, name: str, feed: Feed) -> Iterator[str]:
 
 def _wanted(plan: Plan, feed: Feed) -> Iterator[tuple[str, OneOf]]:
     """The keys that a feed's filter or release lists, where they could be spelled otherwise."""
-    (sketch,) = (each.release.sketch for each in plan.releases if each.release.name == feed.release)
+    sketch = plan.named(feed.release).release.sketch
     lists = [(name, one) for name, one in feed.where.conditions if isinstance(one, OneOf)]
     if isinstance(feed.key, str):
         lists.append((feed.key, _doubtful(getattr(sketch, "keys", ()))))

@@ -120,7 +120,7 @@ def _uses(
     rows = rows & feed.where.mask(batch) if ranges else rows
     for name in key_fields(feed.key):
         yield name, "key", rows, batch.keys(name)[1]
-    (sketch,) = (each.release.sketch for each in plan.releases if each.release.name == feed.release)
+    sketch = plan.named(feed.release).release.sketch
     for name in feed.values:
         good = rows if clean else sketch.read_value(batch, name)[1]
         yield name, sketch.value_noun.removeprefix("finite "), rows, good

@@ -81,6 +81,10 @@ class Plan:
     def _releases(self) -> list[Release]:
         return [each.release for each in self.releases]
 
+    def named(self, release: str) -> Planned:
+        (planned,) = (each for each in self.releases if each.release.name == release)
+        return planned
+
     def with_fresh_noise(self) -> "Plan":
         return self._spending(self.privacy, [each.with_fresh_noise() for each in self._releases])
 

@@ -119,7 +119,7 @@ def _read(
 def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> tuple[Rows, Mask]:
     """Also which records they come from."""
     (times, timed), signs = batch.times(), batch.signs().astype(float)
-    (planned,) = (each for each in plan.releases if each.release.name == feed.release)
+    planned = plan.named(feed.release)
     steps = plan.steps.counted_from(times, planned.windowed)
     chosen = timed & (signs != 0) & (steps > 0) & (steps <= plan.steps.count)
     chosen &= feed.where.mask(batch)
