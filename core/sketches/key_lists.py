@@ -24,11 +24,11 @@ def joined(parts: Sequence[str]) -> str:
 
 def spelling(key: object) -> str:
     if isinstance(key, tuple | list) and len(key) > 1:
-        return joined([*map(_one_spelling, key)])
-    return _one_spelling(key)
+        return joined([*map(_field_spelling, key)])
+    return _field_spelling(key)
 
 
-def _one_spelling(key: object) -> str:
+def _field_spelling(key: object) -> str:
     if (text := key_text(key)) is None:
         raise FastGameError(f"{key!r} cannot be a key. Use text, a number, bytes or an enum.")
     return text
@@ -72,7 +72,7 @@ def listed_for(key: Key, keys: Any) -> tuple[str, ...]:
                     f"{len(fields)} values, and {each!r} is not."
                 )
     elif isinstance(keys, list | tuple):
-        keys = [*map(_one_spelling, keys)]
+        keys = [*map(_field_spelling, keys)]
     return distinct_keys(keys)
 
 

@@ -58,7 +58,7 @@ def lacking(unseen: Sequence[str]) -> list[str]:
     ]
 
 
-def unwrapped(input: Input) -> Input:
+def event_input(input: Input) -> Input:
     """The input that describes expanded events. A file's default time is that of the commit."""
     time = input.time or (None if input.live else "source.ts_ms")
     unit = _CLOCKS.get(time or "", input.time_unit)

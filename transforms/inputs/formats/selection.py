@@ -52,7 +52,7 @@ class Selection:
     @property
     def event_input(self) -> Input:
         """The input as it describes the result of `events`."""
-        return debezium.unwrapped(self.input) if self.input.envelope else self.input
+        return debezium.event_input(self.input) if self.input.envelope else self.input
 
     def paths_of(self, fields: tuple[str, ...]) -> tuple[str, ...]:
         """The dotted paths that give some fields their values."""
