@@ -20,6 +20,7 @@ from fastgame_beam.transforms.forecast.explanation import describe
 from fastgame_beam.transforms.forecast.summary import Subject, summarise
 from fastgame_beam.transforms.inputs import user_records
 from fastgame_beam.transforms.inputs.extraction import Feed, fields_of
+from fastgame_beam.transforms.inputs.user_queries import pack_query
 from fastgame_beam.transforms.inputs.user_records import ACCOUNTS, REJECTS, Field
 from fastgame_beam.transforms.outputs.output_folder import Output, check_no_releases, claim
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
@@ -163,7 +164,7 @@ class Composite(beam.PTransform):
         raise NotImplementedError
 
     def _pack_queries(self, plan: Plan) -> Any:
-        return beam.FlatMap(user_records.pack_query, plan)
+        return beam.FlatMap(pack_query, plan)
 
     def _seeded(self, plan: Plan) -> Plan:
         return plan

@@ -20,8 +20,7 @@ from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.extraction import as_lines
 from fastgame_beam.transforms.inputs.formats.debezium import Load
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders, TopicSplit
-from fastgame_beam.transforms.inputs.user_records import count_events
-from fastgame_beam.transforms.metrics import counter
+from fastgame_beam.transforms.metrics import count_events, counter
 from fastgame_beam.transforms.outputs.output_folder import Output, files_of
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
@@ -83,7 +82,7 @@ class Read(beam.DoFn):
                 continue
             if input.envelope:
                 yield _piece(f"load/{label}", json.dumps(Load.of(batch)).encode())
-            count_events(extraction)
+            count_events(extraction.tally)
             tally.update(counts)
             times = extraction.times
             tally["held for a later step"] += int(np.count_nonzero(times >= self._cutoff))

@@ -12,10 +12,9 @@ from fastgame_beam.transforms.inputs.ad_hoc_queries import (
 )
 from fastgame_beam.transforms.inputs.extraction import Extraction, Feed, as_lines, fields_of
 from fastgame_beam.transforms.inputs.formats.debezium import Load
-from fastgame_beam.transforms.inputs.user_records import count_events
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.spec import Input
-from fastgame_beam.transforms.metrics import counter
+from fastgame_beam.transforms.metrics import count_events, counter
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan
 
@@ -50,7 +49,7 @@ class ToEvents(Conversion):
             self._load = self._load.joined(Load.of(batch))
             self._load.check(self.input)
         extraction = Extraction(self._plan, self._feeds, batch)
-        count_events(extraction)
+        count_events(extraction.tally)
         return [extraction.events.pack()], extraction.rejects()
 
 

@@ -1,15 +1,13 @@
-"""Turns a user's own records and queries into the engine's input."""
+"""Turns a user's own records into the engine's input."""
 
 import logging
 import operator
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from datetime import datetime
 from datetime import timezone as fixed_zone
 from typing import Any
 
-import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.window import GlobalWindow
 from apache_beam.typehints.row_type import RowTypeConstraint
@@ -19,12 +17,6 @@ from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError, one_of, suggest
 from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.core.written_times import check_time_format, zone_named
-from fastgame_beam.transforms.inputs.ad_hoc_queries import (
-    OPTIONAL_FIELDS,
-    REQUIRED_FIELDS,
-    checked_query,
-    queries_in,
-)
 from fastgame_beam.transforms.inputs.batching import Batching
 from fastgame_beam.transforms.inputs.extraction import Extraction, Feed
 from fastgame_beam.transforms.inputs.usability import (
@@ -38,7 +30,7 @@ from fastgame_beam.transforms.inputs.values.batch import Batch, given_times
 from fastgame_beam.transforms.inputs.values.columns import Table
 from fastgame_beam.transforms.inputs.values.spec import TIME_UNITS, Input
 from fastgame_beam.transforms.inputs.values.where import During
-from fastgame_beam.transforms.metrics import counter
+from fastgame_beam.transforms.metrics import count_events
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 Field = str | Callable[[Any], Any]
@@ -91,7 +83,7 @@ def reading(time_unit: str | None, time_format: str | None, timezone: str | None
     return Input(time_format=time_format, timezone=timezone)
 
 
-def _plain_time(value: Any) -> Any:
+def plain_time(value: Any) -> Any:
     """Beam's, NumPy's and pandas' times as Python's. What this raises is one record's fault."""
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[us]").item()
@@ -104,12 +96,7 @@ def _plain_time(value: Any) -> Any:
     return value
 
 
-def count_events(extraction: Extraction) -> None:
-    counter("events").inc(extraction.tally["records"])
-    counter("rejected_events").inc(extraction.tally["rejected"])
-
-
-def _batch(columns: dict[str, Any], size: int, reading: Input, times: Any) -> Batch:
+def batch_of(columns: dict[str, Any], size: int, reading: Input, times: Any) -> Batch:
     """A row's position is its number."""
     given = None if times is None else given_times(times)
     table = Table(columns, np.arange(size), str)
@@ -157,7 +144,7 @@ class RecordsToEvents(Batching):
         for name, field in self._fields.items():
             try:
                 value = value_of(element, field)
-                values.append(_plain_time(value) if name in self._timed else value)
+                values.append(plain_time(value) if name in self._timed else value)
             except Exception as error:  # a record that stopped the job would give itself away
                 values.append(None)
                 self._unread[name] += 1
@@ -177,8 +164,9 @@ class RecordsToEvents(Batching):
             name: [*map(operator.itemgetter(at), elements)] for at, name in enumerate(self._fields)
         }
         given = None if self._reading.time is not None else self._stamps(times)
-        batch = _batch(columns, len(times), self._reading, given)
-        count_events(extraction := Extraction(self._plan, self._feeds, batch))
+        batch = batch_of(columns, len(times), self._reading, given)
+        extraction = Extraction(self._plan, self._feeds, batch)
+        count_events(extraction.tally)
         yield None, extraction.events.pack()
         reasons = defaultdict(list)
         for reject in extraction.rejects() if self._rejects else ():
@@ -214,34 +202,3 @@ class RecordsToEvents(Batching):
         usable = [*under("usable for ", tally).values(), *under(HAVE, tally).values()]
         timely = tally["usable"] - tally["long before the start"]
         return [min(n, ENOUGH_TO_JUDGE) for n in counts] + [n > 0 for n in (timely, *usable)]
-
-
-def pack_query(asked: Any, plan: Plan, at: Any = beam.DoFn.TimestampParam) -> Iterator[bytes]:
-    """A query, or a pair of a name and a query. One that cannot be answered is logged."""
-    name, query = asked if isinstance(asked, tuple) and len(asked) == 2 else (None, asked)
-    try:
-        yield checked_query(plan, 0, at.micros, name, query).pack()
-    except FastGameError as error:
-        counter("rejected_queries").inc()
-        _LOG.warning("Leaving out a query: %s", error)
-
-
-def pack_named_query(
-    asked: Any, plan: Plan, reading: Input, at: Any = beam.DoFn.TimestampParam
-) -> Iterator[bytes]:
-    """A record with the fields of a job's ad hoc query. With no `time`, it has its timestamp."""
-    columns = {}
-    for name in (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, "time"):
-        try:
-            value = value_of(asked, name)
-            value = _plain_time(value) if name == "time" else value
-        except Exception:  # `queries_in` says what is missing
-            value = None
-        columns[name] = [value._asdict() if hasattr(value, "_asdict") else value]
-    times = [at.micros] if columns["time"][0] is None else None
-    for query in queries_in(plan, _batch(columns, 1, replace(reading, time="time"), times)):
-        if isinstance(query, dict):
-            counter("rejected_queries").inc()
-            _LOG.warning(query["reason"].replace("query left out", "Leaving out a query", 1))
-        else:
-            yield query.pack()
