@@ -1,5 +1,6 @@
 """The keys that a release lists, and the spelling of a key of several fields."""
 
+import contextlib
 import csv
 import itertools
 import json
@@ -32,6 +33,14 @@ def _field_spelling(key: object) -> str:
     if (text := key_text(key)) is None:
         raise FastGameError(f"{key!r} cannot be a key. Use text, a number, bytes or an enum.")
     return text
+
+
+def key_parts(asked: object, count: int) -> Sequence[Any] | None:
+    """The values of a key of `count` fields: a tuple, a list, or JSON however spaced and quoted."""
+    if isinstance(asked, str | bytes):
+        with contextlib.suppress(ValueError, RecursionError):
+            asked = json.loads(asked)
+    return asked if isinstance(asked, list | tuple) and len(asked) == count else None
 
 
 def distinct_keys(keys: Iterable[object]) -> tuple[str, ...]:

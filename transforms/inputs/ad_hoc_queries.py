@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError, one_of
+from fastgame_beam.core.sketches.key_lists import key_parts
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan
@@ -22,6 +23,11 @@ def checked_query(plan: Plan, index: int, micros: int, name: object, asked: Any)
         raise FastGameError(f"`{release.name}` was retired.")
     if micros >= plan.steps.end(plan.steps.count):
         raise FastGameError("Its time is past the last step.")
+    if (fields := plan.releases[index].key_fields) > 1 and not (asked := key_parts(asked, fields)):
+        raise FastGameError(
+            f"A key of `{release.name}` has {fields} fields. Give it as a JSON array, or in Python "
+            "as a tuple."
+        )
     query = release.sketch.query(asked)
     name = release.sketch.query_name(asked) if name is None else name
     return AdHocQuery(plan.steps.ended_by(micros) + 1, index, str(name), query)

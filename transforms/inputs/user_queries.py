@@ -8,6 +8,7 @@ from typing import Any
 import apache_beam as beam
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.sketches.key_lists import key_parts
 from fastgame_beam.transforms.inputs.ad_hoc_queries import (
     OPTIONAL_FIELDS,
     REQUIRED_FIELDS,
@@ -24,7 +25,10 @@ _LOG = logging.getLogger(__name__)
 
 def pack_query(asked: Any, plan: Plan, at: Any = beam.DoFn.TimestampParam) -> Iterator[bytes]:
     """A query, or a pair of a name and a query. One that cannot be answered is logged."""
-    name, query = asked if isinstance(asked, tuple) and len(asked) == 2 else (None, asked)
+    named = isinstance(asked, tuple) and len(asked) == 2
+    if named and plan.releases[0].key_fields == 2:  # the pair may be the key itself
+        named = key_parts(asked[1], 2) is not None
+    name, query = asked if named else (None, asked)
     try:
         yield checked_query(plan, 0, at.micros, name, query).pack()
     except FastGameError as error:

@@ -51,7 +51,8 @@ class Planned:
     `windowed` says that a window was asked for. One as long as the horizon is a running total to
     the release, but still leaves out events from before the start. It counts from step
     `first`, and if it was retired, to step `last`. Each of `added` says that the listed keys from a
-    place on count from a step.
+    place on count from a step. `key_fields` is how many fields make a key that is asked for. It is
+    not stored, since every launch states it.
     """
 
     release: Release
@@ -61,6 +62,7 @@ class Planned:
     first: int = 1
     last: int | None = None
     added: tuple[tuple[int, int], ...] = ()
+    key_fields: int = 1
 
     @classmethod
     def of(
@@ -81,7 +83,9 @@ class Planned:
         release = Release(name, sketch, budget, resets=resets if sketch.once_per_unit else None)
         release = release if window is None else release.windowed(steps, window)
         windowed = window is not None or release.resets is not None
-        return cls(release, queries, block_size(sketch, cells_per_key), windowed)
+        key, size = design.fields[0][0], block_size(sketch, cells_per_key)
+        key_fields = len(key) if isinstance(key, tuple) and sketch.query_field == "key" else 1
+        return cls(release, queries, size, windowed, key_fields=key_fields)
 
     @classmethod
     def from_description(cls, name: str, stored: dict[str, Any]) -> "Planned":

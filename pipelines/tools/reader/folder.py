@@ -1,6 +1,5 @@
 """The files of an output folder: its manifests, releases and snapshots."""
 
-import contextlib
 import functools
 import json
 import re
@@ -12,6 +11,7 @@ import numpy as np
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError, one_of
 from fastgame_beam.core.release import Release
+from fastgame_beam.core.sketches.key_lists import key_parts
 from fastgame_beam.core.sketches.snapshot import unpack_snapshot
 from fastgame_beam.core.steps import Steps, as_datetime
 from fastgame_beam.transforms import storage
@@ -72,19 +72,16 @@ class OutputFolder:
         return [planned.query_starts.get(query, planned.first) for query in queries]
 
     def as_key(self, release: str, asked: Any) -> Any:
-        """A key of several fields is a tuple or a list, or JSON spaced and quoted in any way."""
+        """A query, with a key of several fields taken apart."""
         reads = self.manifests[-1]["releases"][release].get("reads", [{}])
         if not isinstance(fields := reads[0].get("key"), list):
             return asked
-        if isinstance(asked, str | bytes):
-            with contextlib.suppress(ValueError):
-                asked = json.loads(asked)
-        if not isinstance(asked, list | tuple) or len(asked) != len(fields):
+        if (parts := key_parts(asked, len(fields))) is None:
             raise FastGameError(
                 f"A key of `{release}` has {len(fields)} fields. Give it as a JSON array, in the "
                 f"order {json.dumps(fields)}, or in Python as a tuple inside a list of keys."
             )
-        return asked
+        return parts
 
     def standing(self, release: str) -> dict[str, Any]:
         """The standing queries now in force, by name."""
