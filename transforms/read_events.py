@@ -11,7 +11,7 @@ import numpy as np
 from apache_beam.utils.timestamp import Timestamp
 
 from fastgame_beam.core.errors import FastGameError, finite_number, one_of, whole_number
-from fastgame_beam.core.written_times import FIRST_YEAR, zone_named
+from fastgame_beam.core.written_times import FIRST_YEAR, check_time_format, zone_named
 from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
 from fastgame_beam.transforms.inputs.formats.files import field_names, read_split, split_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
@@ -79,6 +79,8 @@ class ReadEvents(beam.PTransform):
         zone_named(timezone)
         if time_unit and time_format:
             raise FastGameError("Give `time_unit` or `time_format`, not both.")
+        for pattern in _several(time_format or None):
+            check_time_format(pattern)
         if delimiter is not None and len(delimiter) != 1:
             raise FastGameError(f"`delimiter` must be one character, not {delimiter!r}.")
         if not 0 <= finite_number("max_rejected", max_rejected) <= 1:
