@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.utils.timestamp import Timestamp
 
-from fastgame_beam.core.errors import FastGameError, finite_number, one_of, whole_number
+from fastgame_beam.core.errors import FastGameError, finite_number, one_of, suggest, whole_number
 from fastgame_beam.core.written_times import FIRST_YEAR, check_time_format, zone_named
 from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
 from fastgame_beam.transforms.inputs.formats.files import field_names, read_split, split_file
@@ -18,6 +18,7 @@ from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.formats.text_files import encoding_named
 from fastgame_beam.transforms.inputs.losses import check_losses, count_untimed
+from fastgame_beam.transforms.inputs.passed_values import passed_on
 from fastgame_beam.transforms.inputs.values.spec import QUOTINGS, TIME_UNITS, Input, time_settings
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.storage import folder_path
@@ -29,7 +30,7 @@ def _records(split: Split, fields: tuple[str, ...]) -> Iterator[Any]:
         times, timed = batch.times()
         tally.update(count_untimed(batch))
         counter("rejected_events").inc(int(np.sum(~timed)) + len(batch.faults))
-        columns = {field: batch.values(field) for field in fields}
+        columns = {field: passed_on(batch, field) for field in fields}
         for row in np.flatnonzero(timed).tolist():
             record = {field: column[row] for field, column in columns.items()}
             yield beam.window.TimestampedValue(record, Timestamp(micros=int(times[row])))
@@ -38,6 +39,12 @@ def _records(split: Split, fields: tuple[str, ...]) -> Iterator[Any]:
 
 def _several(given: str | Sequence[str] | None) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given or ())
+
+
+def _stated(types: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
+    if not isinstance(types, Mapping):
+        raise FastGameError('`types` must map fields to "number" or "text".')
+    return tuple((field, one_of("type", own, ("number", "text"))) for field, own in types.items())
 
 
 def _schema_in(path: str | os.PathLike[str]) -> str:
@@ -54,6 +61,8 @@ class ReadEvents(beam.PTransform):
     `path` is a file, a glob, a folder or a list of them. The dicts hold `fields`, by default all,
     with nested ones under dotted names. A record with no usable time is left out, and counted in
     the metric `rejected_events`. A year of two digits is one of the hundred from `first_year` on.
+    `types` maps a field to `number`, which gives floats that are read by `decimal`, or to `text`.
+    A field of ambiguous numbers is refused unless it has a type.
     The other arguments are those of a job file's `input`.
     """
 
@@ -74,6 +83,8 @@ class ReadEvents(beam.PTransform):
         records: str | None = None,
         first_year: int = FIRST_YEAR,
         max_rejected: float = Input.max_rejected,
+        decimal: str | None = None,
+        types: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__()
         zone_named(timezone)
@@ -101,6 +112,8 @@ class ReadEvents(beam.PTransform):
             records=records,
             first_year=whole_number("first_year", first_year, 1, 9900),
             max_rejected=max_rejected,
+            decimal=decimal and one_of("decimal", decimal, (".", ",")),
+            types=_stated(types or {}),
         )
 
     def expand(self, begin: Any) -> Any:
@@ -109,6 +122,10 @@ class ReadEvents(beam.PTransform):
         if self._fields is None:
             found = (name for file in files for name in field_names(file, self._input))
             optional = tuple(dict.fromkeys(found))
+        for field, _ in self._input.types if required or optional else ():
+            if field not in required + optional:
+                hint = suggest(field, required + optional)
+                raise FastGameError(f"`types` names `{field}`, which is not read. {hint}")
         splits = [s for file in files for s in split_file(file, self._input, required, optional)]
         return (
             begin
