@@ -25,6 +25,7 @@ from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
 from fastgame_beam.transforms.inputs.formats.registry import RegistryError
 from fastgame_beam.transforms.inputs.kafka.topic import BrokerError
+from fastgame_beam.transforms.planning.timing import how_to_go_on
 
 _LOG = logging.getLogger(__name__)
 _LONGEST_PAUSE_SECONDS = 30
@@ -89,7 +90,7 @@ def _report_nothing_due(job: Job, commit: Commit) -> None:
     if commit.released == steps.count:
         _LOG.info("Nothing to do: all %s steps are already released.", f"{steps.count:,}")
         if unread:
-            _LOG.warning("%s came after the last step. Raise `steps.count` to go on.", unread)
+            _LOG.warning("%s came after the last step. %s", unread, how_to_go_on(job.plan))
     else:
         step = commit.released + 1
         _LOG.info("Nothing is due: step %d ends at %s.", step, format_instant(steps.end(step)))

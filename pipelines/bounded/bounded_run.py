@@ -26,7 +26,7 @@ from fastgame_beam.transforms.inputs.extraction import as_lines
 from fastgame_beam.transforms.inputs.formats.debezium import Load
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Run
-from fastgame_beam.transforms.stages.clock import horizon_notice
+from fastgame_beam.transforms.planning.timing import horizon_notice
 
 _LOG = logging.getLogger(__name__)
 
@@ -146,5 +146,5 @@ def _report(job: Job, before: Commit, commit: Commit, tally: Counter[str]) -> No
     _LOG.info("Input (keep this secret): %s", describe_tally(tally))
     if run_files.of_kind(commit.packs, "rejects"):
         _LOG.info("The rejects are listed in %s.", rejects_file(job, commit))
-    if notice := horizon_notice(steps, before.released, last):
+    if notice := horizon_notice(job.plan, before.released, last):
         _LOG.log(logging.INFO if last == steps.count else logging.WARNING, notice)

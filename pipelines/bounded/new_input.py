@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
+from fastgame_beam.core.prose import counted
 from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
 from fastgame_beam.pipelines.bounded.new_files import NewFiles, new_files
 from fastgame_beam.pipelines.bounded.new_messages import NewMessages, list_topic, new_messages
@@ -48,7 +49,7 @@ def find_input(job: Job, before: Commit, *, following: bool, accept_gap: bool) -
             {label: each.consumed for label, each in on_files.items()},
         )
         size = sum(file.size for file in files) / 1e6
-        PROGRESS.info("Reading %d new file%s, %.1f MB", len(files), "s" * (len(files) != 1), size)
+        PROGRESS.info("Reading %s, %.1f MB", counted(len(files), "new file"), size)
     if job.queries:
         found[QUERIES] = find(QUERIES, job.queries, REQUIRED_FIELDS, OPTIONAL_FIELDS)
     return found
@@ -90,7 +91,9 @@ def count_unread(job: Job, commit: Commit) -> str | None:
             source.input, consumed, fields, may_be_empty=bool(consumed), moved_to=moved
         )
         files += len(found.files)
-    return f"{files} new input files" if files else f"{offsets:,} offsets" if offsets else None
+    if files:
+        return counted(files, "new input file")
+    return counted(offsets, "offset") if offsets else None
 
 
 def _bookmark(commit: Commit, label: str) -> Bookmark | None:

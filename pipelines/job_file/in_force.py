@@ -9,6 +9,7 @@ from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms.outputs.manifests import damaged_manifest, read_manifests
 from fastgame_beam.transforms.outputs.output_folder import latest_step
 from fastgame_beam.transforms.planning.changes import widens
+from fastgame_beam.transforms.planning.timing import how_to_go_on
 from fastgame_beam.transforms.storage import is_url
 
 # What the library picks where the job file is silent, and a later version may pick differently.
@@ -60,7 +61,7 @@ def _noted(job: Job, *notes: str) -> Job:
 
 def _start_of_changes(job: Job, first: int) -> str:
     if first > job.plan.steps.count:
-        raise FastGameError("No step is left for new keys or releases. Raise `steps.count`.")
+        raise FastGameError(f"No step is left for new keys or releases. {how_to_go_on(job.plan)}")
     return (
         f"New keys and releases would count from step {first:,}, or if the input that was counted "
         "cannot be read again, from a step that has not begun."

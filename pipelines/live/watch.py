@@ -8,7 +8,7 @@ from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.outputs.output_folder import latest_step, release_name
-from fastgame_beam.transforms.stages.clock import horizon_notice
+from fastgame_beam.transforms.planning.timing import horizon_notice
 
 _LOG = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 120
@@ -42,7 +42,7 @@ class Watch:
             self.released += 1
         if self.released > before:
             PROGRESS.info("Released step %s of %s", f"{self.released:,}", f"{steps.count:,}")
-            if notice := horizon_notice(steps, before, self.released):
+            if notice := horizon_notice(self._job.plan, before, self.released):
                 _LOG.log(logging.INFO if self.complete else logging.WARNING, notice)
         if self.released > before or self.released >= due:
             self._moved_at = time.monotonic()

@@ -13,6 +13,7 @@ from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
 from fastgame_beam.transforms.outputs.output_folder import latest_step
 from fastgame_beam.transforms.planning.changes import as_stored, widens
+from fastgame_beam.transforms.planning.timing import how_to_go_on
 from fastgame_beam.transforms.storage import is_url
 
 
@@ -46,7 +47,7 @@ def changed(job: Job, commit: Commit) -> Job:
             )
         raise FastGameError(
             f"New keys and releases could count from step {first:,}, but the last is "
-            f"{steps.count:,}. Raise `steps.count`.{why}"
+            f"{steps.count:,}. {how_to_go_on(begun.plan)}{why}"
         )
     notes = (*job.notes, f"New keys and releases count from step {first:,}.")
     return replace(job.as_begun(commit.manifest, first, released), notes=notes, reads_again=again)

@@ -81,9 +81,14 @@ def _carried(old: Planned, stated: Planned, plan: Plan, first: int) -> Planned:
     return replace(stated, release=release, block_size=old.block_size, first=old.first, added=added)
 
 
+def spread_over_horizon(release: Release) -> bool:
+    """Whether its allowance is one account for all steps, so that more steps would cost more."""
+    return bool((allowance := release.budget.allowance) and not allowance.each_period)
+
+
 def _lengthened(old: Release, stated: Release, plan: Plan) -> Release:
     allowance, noise, steps = stated.budget.allowance, old.budget.mechanism, plan.steps
-    if allowance and not allowance.each_period:
+    if spread_over_horizon(stated):
         raise FastGameError(
             "`steps.count` cannot be raised: with `protect: all`, the allowance is spread over the "
             f"{noise.horizon:,} steps that the job began with, and more would cost more than rho. "

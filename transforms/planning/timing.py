@@ -1,4 +1,4 @@
-"""In words: which steps a release's answers cover, and when it and its keys count."""
+"""In words: which steps a release's answers cover, when it counts, and when steps run out."""
 
 import itertools
 from collections.abc import Collection
@@ -6,6 +6,8 @@ from collections.abc import Collection
 from fastgame_beam.core.prose import counted, visible
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import Steps, format_duration, format_instant
+from fastgame_beam.transforms.planning.changes import spread_over_horizon
+from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.planned_release import Planned
 
 _NAMED_KEYS = 3
@@ -36,3 +38,50 @@ def life(planned: Planned, steps: Steps, keys: Collection[str] | None = None) ->
     if planned.last is not None:
         words.append(f"`{name}` was retired after step {planned.last:,}.")
     return words
+
+
+def how_to_go_on(plan: Plan, *, job: bool = True) -> str:
+    """What it takes to have more steps. A run refuses the other ways."""
+    if not job:
+        return "A composite's `count` cannot be raised, and a new pipeline spends a new budget."
+    live = [each for each in plan.releases if each.last is None]
+    # A window as long as the horizon was stored as a running total.
+    ending = [
+        each.release
+        for each in live
+        if each.release.sketch.discovers or (each.windowed and not each.release.subtracts)
+    ]
+    if any(spread_over_horizon(each.release) for each in live):
+        why = "under an allowance that protects all steps"
+    elif not ending:
+        return "To go on, raise `steps.count`."
+    elif len(ending) < len(live):
+        names = " and ".join(f"`{each.name}`" for each in ending)
+        return f"To go on, retire {names} and raise `steps.count`: docs/changes.md says why."
+    elif any(each.sketch.discovers for each in ending):
+        why = "where keys are discovered"
+    else:
+        why = "past a `window` that spans all the steps"
+    return (
+        f"`steps.count` cannot be raised {why}. To go on, start a new job in new folders, which "
+        "spends a new budget."
+    )
+
+
+def horizon_notice(plan: Plan, before: int, released: int, *, job: bool = True) -> str | None:
+    """What to tell the operator after steps `before + 1` to `released`, if anything."""
+    steps, remedy = plan.steps, how_to_go_on(plan, job=job)
+    left = steps.count - released
+    if not left:
+        whole = f"All {steps.count:,} steps are" if steps.count > 1 else "The one step is"
+        return f"{whole} released. {remedy}"
+    # Once in the last tenth of the horizon, and again whenever what is left has halved.
+    if left <= steps.count // 10 and (
+        steps.count - before > steps.count // 10
+        or left.bit_length() < (steps.count - before).bit_length()
+    ):
+        return (
+            f"Only {left:,} of {steps.count:,} steps {'is' if left == 1 else 'are'} left: the last "
+            f"one ends at {format_instant(steps.end(steps.count))}. {remedy}"
+        )
+    return None

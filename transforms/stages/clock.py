@@ -16,11 +16,12 @@ from apache_beam.utils.timestamp import Timestamp
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import EVENTS
 from fastgame_beam.core.packing import Format
-from fastgame_beam.core.steps import Steps, format_instant
+from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms.inputs import usability
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.planning.ad_hoc_query import QUERY, AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.planning.timing import horizon_notice
 from fastgame_beam.transforms.stages.key_state import KeyState, Message
 from fastgame_beam.transforms.stages.messages import SHARDS, StepsDue
 from fastgame_beam.transforms.stages.requests import SWEPT_BLOCKS, requests_for
@@ -49,25 +50,6 @@ def arrivals(events: bytes, steps: Steps) -> Message:
     return KEY, ARRIVALS.pack(*np.unique(of_step, return_counts=True))
 
 
-def horizon_notice(steps: Steps, before: int, released: int, *, job: bool = True) -> str | None:
-    """What to tell the operator after steps `before + 1` to `released`, if anything."""
-    left, remedy = steps.count - released, "To go on, raise `steps.count`."
-    if not job:
-        remedy = "A composite's `count` cannot be raised, and a new pipeline spends a new budget."
-    if not left:
-        return f"All {steps.count:,} steps are released. {remedy}"
-    # Once in the last tenth of the horizon, and again whenever what is left has halved.
-    if left <= steps.count // 10 and (
-        steps.count - before > steps.count // 10
-        or left.bit_length() < (steps.count - before).bit_length()
-    ):
-        return (
-            f"Only {left:,} of {steps.count:,} steps are left: the last one ends at "
-            f"{format_instant(steps.end(steps.count))}. {remedy}"
-        )
-    return None
-
-
 class Clock(beam.DoFn):
     """Sends the other stages their requests for each run of steps that falls due.
 
@@ -76,9 +58,8 @@ class Clock(beam.DoFn):
     multiple of 4^j steps. However far behind it is, it catches up in a few rounds.
     """
 
-    INBOX = userstate.BagStateSpec(
-        "inbox", BytesCoder()
-    )  # waiting queries, and accounts of the input
+    # Waiting queries, and accounts of the input.
+    INBOX = userstate.BagStateSpec("inbox", BytesCoder())
     JOURNAL = userstate.BagStateSpec("journal", BytesCoder())  # each block's last request
     HEAD = userstate.ReadModifyWriteStateSpec("head", BytesCoder())  # the last step released
     TIMER = userstate.TimerSpec("due", TimeDomain.WATERMARK)  # a ladder of steps' ends
@@ -178,7 +159,7 @@ class Clock(beam.DoFn):
             for shard in range(SHARDS):
                 yield beam.pvalue.TaggedOutput(TO_UNITS, (str(shard), steps_due))
         yield from (beam.pvalue.TaggedOutput(TO_ASSEMBLE, request) for request in answer_requests)
-        notice = horizon_notice(self._plan.steps, first - 1, last, job=self._plan.holds)
+        notice = horizon_notice(self._plan, first - 1, last, job=self._plan.holds)
         if notice and not self._bounded:
             _LOG.warning(notice)
 
