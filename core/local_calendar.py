@@ -3,16 +3,14 @@
 import calendar
 import functools
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
 
 from fastgame_beam.core.compiled import Ints
-from fastgame_beam.core.written_times import zone_named
+from fastgame_beam.core.written_times import MICROSECOND, UTC_EPOCH, zone_named
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
 _DAY = 86_400 * 10**6
 
 
@@ -49,11 +47,11 @@ class CalendarLength(NamedTuple):
 
     def after(self, micros: int, times: int) -> int:
         """A day that a month lacks becomes its last."""
-        time = (_EPOCH + micros * _MICROSECOND).astimezone(zone_named(self.zone))
+        time = (UTC_EPOCH + micros * MICROSECOND).astimezone(zone_named(self.zone))
         year, month = divmod(12 * time.year + time.month - 1 + times * self.months, 12)
         day = min(time.day, calendar.monthrange(year, month + 1)[1])
         moved = time.replace(year, month + 1, day) + timedelta(times * self.days)
-        return (moved - _EPOCH) // _MICROSECOND if times else micros
+        return (moved - UTC_EPOCH) // MICROSECOND if times else micros
 
     def ends(self, start: int, until: int) -> Ints:
         """The start, and the end of each length from it, up to the first at or after `until`."""

@@ -3,6 +3,7 @@
 import functools
 import operator
 import re
+import time
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 from fractions import Fraction
@@ -15,12 +16,10 @@ from fastgame_beam.core.errors import FastGameError, one_of, whole_number
 from fastgame_beam.core.local_calendar import CalendarLength
 from fastgame_beam.core.noise.mechanism import MAX_HORIZON
 from fastgame_beam.core.noise.periods import Periods
-from fastgame_beam.core.written_times import zone_named
+from fastgame_beam.core.written_times import MICROSECOND, UTC_EPOCH, zone_named
 
 BEFORE_START = ("count", "ignore")
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
 _UNITS = {"d": 86_400_000_000, "h": 3_600_000_000, "m": 60_000_000, "s": 1_000_000, "ms": 1000}
 _HUNDRED_YEARS = 36_525 * _UNITS["d"]
 _LAST_INSTANT = 253_300_000_000 * 10**6  # late in the year 9996
@@ -30,7 +29,7 @@ _LONGEST = 365_000 * _UNITS["d"]
 def duration(value: str | timedelta) -> int:
     """A length of time, such as `30s` or `7d`, in microseconds."""
     if isinstance(value, timedelta):
-        length = Fraction(value // _MICROSECOND)
+        length = Fraction(value // MICROSECOND)
     elif match := re.fullmatch(r"(\d{1,20}(?:\.\d{1,20})?) ?(ms|s|m|h|d|w)|0", str(value).strip()):
         length = Fraction(match[1] or 0) * (_UNITS | {"w": 7 * _UNITS["d"]})[match[2] or "s"]
     else:
@@ -47,14 +46,19 @@ def format_duration(length: int) -> str:
 def instant(value: str | datetime, zone: tzinfo = UTC) -> int:
     """A time in microseconds since 1970. One without a zone is in `zone`."""
     try:
-        time = value if isinstance(value, datetime) else datetime.fromisoformat(str(value))
+        moment = value if isinstance(value, datetime) else datetime.fromisoformat(str(value))
     except ValueError:
         raise FastGameError(f"`{value}` is not a time. Write 2013-01-01T00:00:00Z.") from None
-    return (time.replace(tzinfo=time.tzinfo or zone) - _EPOCH) // _MICROSECOND
+    return (moment.replace(tzinfo=moment.tzinfo or zone) - UTC_EPOCH) // MICROSECOND
+
+
+def now_micros() -> int:
+    """The wall clock, in microseconds since 1970."""
+    return time.time_ns() // 1000
 
 
 def as_datetime(micros: int) -> datetime:
-    return _EPOCH + micros * _MICROSECOND
+    return UTC_EPOCH + micros * MICROSECOND
 
 
 def format_instant(micros: int) -> str:

@@ -10,6 +10,7 @@ from functools import cache
 from fastgame_beam.core.errors import FastGameError, suggest
 
 EPOCH = datetime(1970, 1, 1)
+UTC_EPOCH = EPOCH.replace(tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
 FIRST_YEAR = 1969  # of the hundred that two digits stand for, as in POSIX
 

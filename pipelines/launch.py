@@ -4,14 +4,13 @@ import contextlib
 import logging
 import signal
 import threading
-import time
 from collections.abc import Iterator, Sequence
 
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.steps import format_instant
+from fastgame_beam.core.steps import format_instant, now_micros
 from fastgame_beam.pipelines.bounded.bounded_run import run_bounded
 from fastgame_beam.pipelines.bounded.new_input import count_unread
 from fastgame_beam.pipelines.job_file.job import Job
@@ -55,7 +54,7 @@ def run_job(
         check_guarantee(job, commit, accepted=accept_guarantee)
         for note in job.notes:
             _LOG.warning(note)
-        _check_work(job, commit, min(last, steps.ended_by(_now())))
+        _check_work(job, commit, min(last, steps.ended_by(now_micros())))
         if job.live:
             from fastgame_beam.pipelines.live.live_run import run_live
 
@@ -63,15 +62,11 @@ def run_job(
                 run_live(job, commit, beam_arguments, stop, accept_gap=accept_gap)
         elif follow:
             _follow(job, commit, last, options, accept_gap)
-        elif (last := min(last, steps.ended_by(_now()))) > commit.released:
+        elif (last := min(last, steps.ended_by(now_micros()))) > commit.released:
             run_bounded(job, commit, last, options, accept_gap=accept_gap)
         else:
             _report_nothing_due(job, commit)
         _LOG.info(job.plan.guarantee())
-
-
-def _now() -> int:
-    return time.time_ns() // 1000
 
 
 def _check_work(job: Job, commit: Commit, due: int) -> None:
@@ -103,9 +98,9 @@ def _follow(
     _LOG.info("Following the input. Press Ctrl-C to stop.")
     with stop_requests() as stop:
         while commit.released < last and not stop.is_set():
-            due = min(steps.ended_by(_now() - steps.lateness_micros), last)
+            due = min(steps.ended_by(now_micros() - steps.lateness_micros), last)
             if due <= commit.released:
-                wait = steps.end(commit.released + 1) + steps.lateness_micros - _now()
+                wait = steps.end(commit.released + 1) + steps.lateness_micros - now_micros()
                 stop.wait(min(wait / 1e6, 1))
                 continue
             try:

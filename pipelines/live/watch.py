@@ -4,6 +4,7 @@ import json
 import logging
 import time
 
+from fastgame_beam.core.steps import now_micros
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms import storage
@@ -35,7 +36,7 @@ class Watch:
     def update(self) -> None:
         """Looks for new steps, and tells the operator what needs attention."""
         steps, output, before = self._steps, self._job.output, self.released
-        due = steps.ended_by(time.time_ns() // 1000 - steps.lateness_micros)
+        due = steps.ended_by(now_micros() - steps.lateness_micros)
         while self.released < due and storage.exists(
             f"{output.path}/{release_name(self.released + 1, output.format)}"
         ):

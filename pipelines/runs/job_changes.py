@@ -1,11 +1,11 @@
 """Sets the step from which a change to a job counts. No event has a say in that."""
 
 import math
-import time
 from dataclasses import replace
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.guarantee import thresholds_hold
+from fastgame_beam.core.steps import now_micros
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs.fixed_settings import labelled, read_alike
 from fastgame_beam.pipelines.runs.same_file import moved_with
@@ -37,7 +37,7 @@ def changed(job: Job, commit: Commit) -> Job:
     if not looks_back(begun, commit):
         return begun
     if not (again := counted_files(job, commit) is not None):
-        first = max(first, steps.ended_by(time.time_ns() // 1000) + 2)
+        first = max(first, steps.ended_by(now_micros()) + 2)
     if first > steps.count:
         why = ""
         if first > commit.released + 1:

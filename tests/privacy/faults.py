@@ -25,7 +25,7 @@ from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.extraction import Extraction
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.outputs.release_files import Answers
-from fastgame_beam.transforms.stages import assemble, clock
+from fastgame_beam.transforms.stages import assemble
 from fastgame_beam.transforms.stages.read_cells import ReadCells
 
 
@@ -232,8 +232,7 @@ def last_write_wins(patch):
 
 def wall_clock_ignored(patch):
     never = SimpleNamespace(time_ns=lambda: 2 * time.time_ns())
-    patch.setattr(clock, "time", never)
-    patch.setattr(launch, "time", never)
+    patch.setattr("fastgame_beam.core.steps.time", never)
 
 
 def late_events_dropped(patch):

@@ -1,9 +1,9 @@
 """Turns a stream's decoded messages into packed events or queries."""
 
 import secrets
-import time
 from collections.abc import Sequence
 
+from fastgame_beam.core.steps import now_micros
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.ad_hoc_queries import (
     OPTIONAL_FIELDS,
@@ -31,7 +31,7 @@ class Conversion:
     def convert(self, batch: Batch) -> list[bytes]:
         packed, rejects = self._convert(batch)
         if rejects:
-            name = f"{self._rejects}/live-{time.time_ns() // 1000}-{secrets.token_hex(4)}.jsonl"
+            name = f"{self._rejects}/live-{now_micros()}-{secrets.token_hex(4)}.jsonl"
             storage.create_once(name, as_lines(rejects), secret=True)
         return packed
 

@@ -1,7 +1,6 @@
 """Joins the blocks' noisy summaries into answers. All of this is post-processing."""
 
 import itertools
-import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,6 +13,7 @@ from fastgame_beam.core.packing import Format
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.discovered import Discovered, texts_of
 from fastgame_beam.core.sketches.snapshot import pack_snapshot
+from fastgame_beam.core.steps import now_micros
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.outputs.release_files import Answers, ReleasedStep
 from fastgame_beam.transforms.planning.job_plan import Plan
@@ -63,7 +63,7 @@ def _answered(plan: Plan, messages: list[bytes]) -> Iterator[ReleasedStep]:
     parts = [NoisyPart.unpack(each) for each in messages if not ANSWER_REQUEST.matches(each)]
     yield from assemble(plan, request, parts)
     counter("steps_released").inc(request.last - request.first + 1)
-    lag = time.time_ns() // 10**6 - plan.steps.end(request.last) // 1000
+    lag = now_micros() // 1000 - plan.steps.end(request.last) // 1000
     beam.metrics.Metrics.distribution("fastgame", "release_lag_ms").update(lag)
 
 

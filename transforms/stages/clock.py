@@ -1,7 +1,6 @@
 """The public clock: one key that decides, from the watermark and the wall clock, what is due."""
 
 import logging
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -16,7 +15,7 @@ from apache_beam.utils.timestamp import Timestamp
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import EVENTS
 from fastgame_beam.core.packing import Format
-from fastgame_beam.core.steps import Steps
+from fastgame_beam.core.steps import Steps, now_micros
 from fastgame_beam.transforms.inputs import usability
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.planning.ad_hoc_query import QUERY, AdHocQuery
@@ -108,7 +107,7 @@ class Clock(beam.DoFn):
         steps, (released, taken_over) = self._plan.steps, self._head(state)
         # Runners keep timers to the millisecond, and steps end on one.
         watermark = (at.micros // 1000 + 1) * 1000 - steps.lateness_micros
-        now = time.time_ns() // 1000
+        now = now_micros()
         passed = min(steps.ended_by(watermark), self._last)
         due = min(passed, steps.ended_by(now))
         if due > released:

@@ -19,6 +19,7 @@ from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.timestamp import Timestamp
 
 from fastgame_beam.core.packing import Format
+from fastgame_beam.core.steps import now_micros
 from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
 
 WAITING = Format(b"wait")  # a ticket, and a message
@@ -88,7 +89,7 @@ class _Hold(beam.DoFn):
 
 def _soon() -> Timestamp:
     """On a grid, so that setting the timer again never puts it off."""
-    return Timestamp(micros=(time.time_ns() // 1000 // _POLL_MICROS + 1) * _POLL_MICROS)
+    return Timestamp(micros=(now_micros() // _POLL_MICROS + 1) * _POLL_MICROS)
 
 
 def _tickets(head: Any) -> list[bytes]:

@@ -11,7 +11,6 @@ queries. If two histories were published under one noise, the noise could be can
 """
 
 import secrets
-import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -19,6 +18,7 @@ import apache_beam as beam
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.packing import Format
+from fastgame_beam.core.steps import now_micros
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.outputs.manifests import manifest_name
 from fastgame_beam.transforms.outputs.output_folder import (
@@ -214,7 +214,7 @@ def bounded_sink(steps: Any, plan: Plan) -> Any:
     They are a side input, so the impulse holds the watermark and answers can take their steps'
     times without being late. A retry with other noise stops at the first file that is out.
     """
-    due = plan.steps.ended_by(time.time_ns() // 1000 - _CLOCK_SKEW_MICROS)
+    due = plan.steps.ended_by(now_micros() - _CLOCK_SKEW_MICROS)
     packed = steps | "Pack" >> beam.Map(_keyed).with_output_types(Message)
     return (
         steps.pipeline

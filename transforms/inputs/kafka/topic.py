@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.steps import now_micros
 from fastgame_beam.transforms.inputs.kafka.offsets import ACCEPT, Extent, Listing, Range
 from fastgame_beam.transforms.inputs.kafka.properties import PATIENCE, native_properties
 from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
@@ -65,7 +66,7 @@ class Topic:
         self._consumer = self._admin = None
 
     def listing(self) -> Listing:
-        api, name, at = self._api, self._kafka.topic, time.time_ns() // 1000
+        api, name, at = self._api, self._kafka.topic, now_micros()
         (about,) = self._ask(self._admin.describe_topics, api.TopicCollection([name])).values()
         numbers, spec = [partition.id for partition in about.partitions], api.admin.OffsetSpec
         first = self._offsets(numbers, spec.earliest())
