@@ -9,17 +9,20 @@ from collections.abc import Iterator, Sequence
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
-from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant, now_micros
 from fastgame_beam.pipelines.bounded.bounded_run import run_bounded
 from fastgame_beam.pipelines.bounded.new_input import count_unread
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.live.commit_size import with_small_blocks
+from fastgame_beam.pipelines.runs.admission import admitted
 from fastgame_beam.pipelines.runs.failures import explained_failures
-from fastgame_beam.pipelines.runs.job_changes import check_guarantee
-from fastgame_beam.pipelines.runs.mode import in_its_mode
 from fastgame_beam.pipelines.runs.resume import resume
-from fastgame_beam.pipelines.runs.runner import beam_options, check_reachable, is_dataflow
+from fastgame_beam.pipelines.runs.runner import (
+    beam_options,
+    check_reachable,
+    is_dataflow,
+    is_embedded,
+)
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
 from fastgame_beam.transforms.inputs.formats.registry import RegistryError
@@ -28,7 +31,6 @@ from fastgame_beam.transforms.planning.timing import how_to_go_on
 
 _LOG = logging.getLogger(__name__)
 _LONGEST_PAUSE_SECONDS = 30
-MAX_STEPS_A_RUN = 1_000_000
 
 
 def run_job(
@@ -47,14 +49,17 @@ def run_job(
     FileSystems.set_options(options)  # Beam would do so only after the state had been opened
     last = steps.count if until is None else steps.ended_by(until)
     with StateFolder(job.state).locked(), explained_failures():
-        job = in_its_mode(job, options, bounded=follow or until is not None)
-        if job.live and is_dataflow(options):
-            job = with_small_blocks(job)
-        job, commit = resume(job, noise_key)
-        check_guarantee(job, commit, accepted=accept_guarantee)
+        job, commit = admitted(
+            job,
+            until=until,
+            follow=follow,
+            accept_guarantee=accept_guarantee,
+            embedded=is_embedded(options),
+            as_stream=with_small_blocks if is_dataflow(options) else None,
+        )
+        job, commit = resume(job, commit, noise_key)
         for note in job.notes:
             _LOG.warning(note)
-        _check_work(job, commit, min(last, steps.ended_by(now_micros())))
         if job.live:
             from fastgame_beam.pipelines.live.live_run import run_live
 
@@ -67,17 +72,6 @@ def run_job(
         else:
             _report_nothing_due(job, commit)
         _LOG.info(job.plan.guarantee())
-
-
-def _check_work(job: Job, commit: Commit, due: int) -> None:
-    steps, released = job.plan.steps, commit.released
-    if due - released > MAX_STEPS_A_RUN and not (job.live and commit.number):
-        until = format_instant(steps.end(released + MAX_STEPS_A_RUN))
-        raise FastGameError(
-            f"{due - released:,} steps are due, and one run releases at most {MAX_STEPS_A_RUN:,}. "
-            "Check `steps.start` and `steps.every`. If they are right, catch up in several runs, "
-            f"the first with `--until {until}`."
-        )
 
 
 def _report_nothing_due(job: Job, commit: Commit) -> None:

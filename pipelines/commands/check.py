@@ -2,17 +2,17 @@
 
 from argparse import ArgumentParser, Namespace
 from collections import Counter
-from dataclasses import replace
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import table
 from fastgame_beam.core.steps import format_instant
+from fastgame_beam.core.written_times import parse_instant
 from fastgame_beam.pipelines.bounded.new_files import NewFiles
 from fastgame_beam.pipelines.bounded.new_input import batches_of, find_input
-from fastgame_beam.pipelines.commands import add_job_arguments
+from fastgame_beam.pipelines.commands import add_run_arguments
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job, Source, read_job
 from fastgame_beam.pipelines.runs import input_summary
-from fastgame_beam.pipelines.runs.resume import previewed
+from fastgame_beam.pipelines.runs.admission import admitted
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.ad_hoc_queries import queries_in
 from fastgame_beam.transforms.inputs.extraction import fields_of
@@ -25,9 +25,8 @@ _SHOWN = 5
 
 
 def configure(parser: ArgumentParser) -> None:
-    add_job_arguments(parser)
-    parser.add_argument("--output", metavar="DIR", help="in place of output.path")
-    parser.add_argument("--state", metavar="DIR", help="in place of state")
+    add_run_arguments(parser)
+    parser.epilog = "The options say which run to check. Nothing is released."
 
 
 def main(arguments: Namespace) -> None:
@@ -35,7 +34,7 @@ def main(arguments: Namespace) -> None:
         arguments.job, input=arguments.input, output=arguments.output, state=arguments.state
     )
     print("The job file is valid. What follows is exact and NOT private; nothing is released.")
-    job, before = _as_a_run_would(job)
+    job, before = _as_a_run_would(job, arguments)
     for note in job.notes:
         print(f"Note: {note}")
     if job.sources[0].input.live:
@@ -46,7 +45,7 @@ def main(arguments: Namespace) -> None:
         return
     if before.number:
         print(f"Step {before.released:,} is out, so only the input that came since is read.")
-    found = find_input(job, before, following=False, accept_gap=False)
+    found = find_input(job, before, following=arguments.follow, accept_gap=False)
     tally: Counter[str] = Counter()
     for source in job.sources:
         new = found[source.label]
@@ -60,19 +59,21 @@ def main(arguments: Namespace) -> None:
             print("Note: {file}, {position}: {reason}".format(**reject))
 
 
-def _as_a_run_would(job: Job) -> tuple[Job, Commit]:
+def _as_a_run_would(job: Job, arguments: Namespace) -> tuple[Job, Commit]:
     """The job on its state. One whose input is local is checked without a network."""
     state, remote = StateFolder(job.state), any(map(is_url, (job.state, job.output.path)))
     if remote and not any(is_url(path) for source in job.sources for path in source.input.paths):
         print("Note: the state and the output were not opened, so this checks a first run.")
         return job, Commit(0, {}, {})
-    while latest := state.latest():
+    until = None if arguments.until is None else parse_instant(arguments.until)
+    follow, accept = arguments.follow, arguments.accept_guarantee
+    while True:
+        latest = state.latest()
         try:
-            return previewed(replace(job, in_runs=bool(latest.bookmarks)))
+            return admitted(job, until=until, follow=follow, accept_guarantee=accept)
         except FastGameError:
             if state.latest() == latest:  # Otherwise a run was at work, and we look again.
                 raise
-    return previewed(job)
 
 
 def _check_files(job: Job, source: Source, new: NewFiles, before: Commit) -> Counter[str]:

@@ -2,22 +2,13 @@
 
 from argparse import ArgumentParser, Namespace
 
-from fastgame_beam.pipelines.commands import add_job_arguments
+from fastgame_beam.pipelines.commands import add_run_arguments
 
 
 def configure(parser: ArgumentParser) -> None:
-    add_job_arguments(parser)
-    parser.add_argument("--output", metavar="DIR", help="in place of output.path")
-    parser.add_argument("--state", metavar="DIR", help="in place of state")
-    parser.add_argument("--until", metavar="TIME", help="release the steps that end by then (now)")
-    parser.add_argument("--follow", action="store_true", help="stay up, and release as steps end")
+    add_run_arguments(parser)
     parser.add_argument(
         "--accept-gap", action="store_true", help="go on although Kafka has lost unread records"
-    )
-    parser.add_argument(
-        "--accept-guarantee",
-        action="store_true",
-        help="make a change to the job although it raises epsilon or delta",
     )
     parser.epilog = "Other options go to Beam."
 

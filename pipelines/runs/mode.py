@@ -2,16 +2,13 @@
 
 from dataclasses import replace
 
-from apache_beam.options.pipeline_options import PipelineOptions
-
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.job_file.job import Job
-from fastgame_beam.pipelines.runs.runner import is_embedded
 from fastgame_beam.pipelines.runs.state_folder import StateFolder
 
 
-def in_its_mode(job: Job, options: PipelineOptions, *, bounded: bool) -> Job:
-    """`bounded` says that the command line asks for bounded runs, whatever the runner."""
+def in_its_mode(job: Job, *, bounded: bool, embedded: bool) -> Job:
+    """`bounded` says that the command line asks for bounded runs, `embedded` or not."""
     commit = StateFolder(job.state).latest()
     on_kafka = all(input.kafka for input in job.inputs)
     if commit and not commit.live and bool(commit.bookmarks) != on_kafka:
@@ -28,7 +25,7 @@ def in_its_mode(job: Job, options: PipelineOptions, *, bounded: bool) -> Job:
                 "its last step, or until you stop it."
             )
         return job
-    bounded = bounded or is_embedded(options)
+    bounded = bounded or embedded
     if commit and commit.live and bounded:
         raise FastGameError(
             "This job began as a stream, so its counters and offsets are in Flink or Dataflow. "

@@ -26,17 +26,28 @@ from fastgame_beam.transforms.outputs.output_folder import (
 from fastgame_beam.transforms.planning.changes import as_stored
 
 
-def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
-    """The job with the sketches that it began with, and its last commit, fully published.
+def on_its_state(job: Job) -> tuple[Job, Commit]:
+    """The job with the sketches that it began with, and its last commit. It writes nothing.
 
-    Call it with the state locked. A job that has not run gets a key, by default a fresh one, and
-    a commit numbered 0 that is not stored.
+    A job that has not run has a commit numbered 0, which is not stored.
+    """
+    job = replace(job, plan=replace(job.plan, holds=True))
+    if (commit := _last_commit(job)) is None:
+        ledger.claim(job, job_id(_claimed_key(job) or new_noise_key()), only_check=True)
+        return job, Commit(0, job.fixed, {})
+    job = changed(job.seeded(storage.read(StateFolder(job.state).key_file(commit))), commit)
+    ledger.claim(job, commit.manifest["job_id"], only_check=True)
+    return job, commit
+
+
+def resume(job: Job, commit: Commit, noise_key: bytes | None = None) -> tuple[Job, Commit]:
+    """Makes ready for a run what `on_its_state` found, under the same lock on the state.
+
+    The last commit is published in full. A job that has not run gets a key, by default a fresh one.
     """
     state = StateFolder(job.state)
-    job = replace(job, plan=replace(job.plan, holds=True))
-    if (commit := last_commit(job)) is None:
+    if not commit.number:
         noise_key = noise_key or _claimed_key(job) or new_noise_key()
-        ledger.claim(job, job_id(noise_key), only_check=True)
         job = job.seeded(noise_key)
         commit = Commit(0, job.fixed, job.manifest(job_id(noise_key)), job.live, holds=True)
         state.tidy(commit)
@@ -47,23 +58,9 @@ def resume(job: Job, noise_key: bytes | None = None) -> tuple[Job, Commit]:
         finish(job, commit)
         _check_output(job, commit)
     state.tidy(commit)
-    job = changed(job.seeded(storage.read(state.key_file(commit))), commit)
     ledger.claim(job, commit.manifest["job_id"])  # it has published, even if no step is left
     _restate(replace(job, plan=as_stored(job.plan, commit.manifest)))
     return _noted(job), commit
-
-
-def previewed(job: Job) -> tuple[Job, Commit]:
-    """`resume` with all its refusals, but with no lock, no new key and no writing."""
-    state = StateFolder(job.state)
-    state.check_own()
-    job = replace(job, plan=replace(job.plan, holds=True))
-    if (commit := last_commit(job)) is None:
-        ledger.claim(job, job_id(_claimed_key(job) or new_noise_key()), only_check=True)
-        return job, Commit(0, job.fixed, {})
-    job = changed(job.seeded(storage.read(state.key_file(commit))), commit)
-    ledger.claim(job, commit.manifest["job_id"], only_check=True)
-    return job, commit
 
 
 def _claimed_key(job: Job) -> bytes | None:
@@ -73,8 +70,8 @@ def _claimed_key(job: Job) -> bytes | None:
     return next((storage.read(path) for path in paths if storage.exists(path)), None)
 
 
-def last_commit(job: Job) -> Commit | None:
-    """Refuses a job that does not fit its state or its output. It writes nothing."""
+def _last_commit(job: Job) -> Commit | None:
+    """Refuses a job that does not fit its state or its output."""
     state, output = StateFolder(job.state), job.output.path
     commit, published = state.latest(), read_manifest(output)
     if commit is None:
@@ -98,7 +95,6 @@ def last_commit(job: Job) -> Commit | None:
         raise state.damaged(str(error)) from None
     if not pending:
         _check_output(job, commit)
-    job.as_begun(commit.manifest, commit.released + 1)
     return commit
 
 
@@ -163,16 +159,20 @@ def _last_manifest(path: str) -> int:
     return max((number for number, _ in later_manifests(path)), default=1)
 
 
-def _restate(job: Job) -> None:
-    """Corrects a guarantee that left out finite precision, even if no step is left to release."""
-    path, statement = job.output.path, job.plan.statement()
+def _in_force(path: str) -> tuple[int, dict[str, Any]]:
+    """The number of an output's last manifest, and what it says."""
     number = _last_manifest(path)
     file = f"{path}/{manifest_name(number) if number > 1 else MANIFEST}"
     try:
-        stated = dict(json.loads(storage.read(file)))
+        return number, dict(json.loads(storage.read(file)))
     except (ValueError, TypeError):
         raise FastGameError(f"{file} is damaged. Restore it from a copy.") from None
-    if (corrected := stated | statement) != stated:
+
+
+def _restate(job: Job) -> None:
+    """Corrects a guarantee that left out finite precision, even if no step is left to release."""
+    number, stated = _in_force(job.output.path)
+    if (corrected := stated | job.plan.statement()) != stated:
         publish(job.output, manifest_name(number + 1), as_json(corrected))
 
 
@@ -185,6 +185,7 @@ def _check_output(job: Job, commit: Commit) -> None:
             f"{output.path}. Releasing those steps again could reveal the difference. Point "
             "`--output` at the job's output folder, or restore that folder."
         )
+    _in_force(output.path)
 
 
 def _check_not_older(job: Job, commit: Commit) -> None:

@@ -178,9 +178,9 @@ def key_in_the_manifest(patch):
 
 
 def key_in_the_log(patch):
-    def logged(original, job, noise_key):
+    def logged(original, job, commit, noise_key):
         launch._LOG.debug("Using %s", noise_key)
-        return original(job, noise_key)
+        return original(job, commit, noise_key)
 
     wrap(patch, launch, "resume", logged)
 

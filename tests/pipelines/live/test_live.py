@@ -18,7 +18,7 @@ from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
 from fastgame_beam.pipelines.runs.failures import failure, refusal_in
 from fastgame_beam.pipelines.runs.mode import in_its_mode
-from fastgame_beam.pipelines.runs.runner import beam_options, is_portable
+from fastgame_beam.pipelines.runs.runner import beam_options, is_embedded, is_portable
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from tests.support import FASTGAME, Project
 
@@ -128,11 +128,12 @@ def test_a_job_on_kafka_stays_what_it_began_as(tmp_path, began, options, bounded
     if began:
         bookmarks = {"hits": {}} if began == "in runs" else {}
         StateFolder(job.state).commit(Commit(1, {}, {}, not bookmarks, bookmarks=bookmarks))
+    embedded = is_embedded(beam_options(options))
     if live is None:
         with pytest.raises(FastGameError, match="began as a stream"):
-            in_its_mode(job, beam_options(options), bounded=bounded)
+            in_its_mode(job, bounded=bounded, embedded=embedded)
     else:
-        assert in_its_mode(job, beam_options(options), bounded=bounded).live == live
+        assert in_its_mode(job, bounded=bounded, embedded=embedded).live == live
 
 
 @pytest.mark.parametrize(
