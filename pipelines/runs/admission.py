@@ -5,6 +5,7 @@ from collections.abc import Callable
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant, now_micros
 from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs.followed_paths import check_followed
 from fastgame_beam.pipelines.runs.job_changes import check_guarantee
 from fastgame_beam.pipelines.runs.mode import in_its_mode
 from fastgame_beam.pipelines.runs.resume import on_its_state
@@ -31,6 +32,8 @@ def admitted(
     job, commit = on_its_state(as_stream(job) if as_stream and job.live else job)
     if commit.number:
         check_guarantee(job, commit, accepted=accept_guarantee)
+    if follow:
+        check_followed(job, commit)
     now = now_micros()
     _check_work(job, commit, job.plan.steps.ended_by(now if until is None else min(until, now)))
     return job, commit

@@ -157,3 +157,30 @@ def test_a_move_that_has_copied_and_not_yet_deleted_is_asked_about(s3, counted, 
     assert run(2, same_bytes=answer) == [1, total]
     client.delete_object(Bucket="bucket", Key="in/a.csv")
     assert run(3) == [1, total, total]
+
+
+def test_a_prefix_is_followed_only_if_something_shows_that_it_is_meant(s3, tmp_path):
+    client, flags = s3
+    project = Project(tmp_path)
+
+    def follow(path, step):
+        job = read_job(project.file, input=[f"s3://bucket/{path}"])
+        run_job(job, flags, until=job.plan.steps.end(step), follow=True)
+
+    def refused(*paths):
+        for path in paths:
+            with pytest.raises(FastGameError, match="No file matches"):
+                follow(path, 8)
+
+    refused("in", "in/*.csv")
+    client.put_object(Bucket="bucket", Key="in/.keep", Body=b"")
+    follow("in", 1)
+    follow("in/*.csv", 2)
+    client.put_object(Bucket="bucket", Key="in/a.csv", Body=f"time,key\n{START},a\n".encode())
+    refused("ni", "in/*.cvs")
+    follow("in/*.csv", 3)
+    for key in ("in/.keep", "in/a.csv"):
+        client.delete_object(Bucket="bucket", Key=key)
+    refused("i", "in/*.cvs")
+    follow("in/*.csv", 4)
+    assert project.series("a") == [0, 0, 1, 1]

@@ -26,6 +26,7 @@ def project(tmp_path):
 
 def refused_alike(project, capsys, *flags):
     before = files_of(project)
+    capsys.readouterr()
     assert main(["check", str(project.file), *flags]) == 1
     assert files_of(project) == before
     said = capsys.readouterr().err
@@ -64,3 +65,10 @@ def test_a_damaged_later_manifest(project, capsys):
     (later,) = project.out.glob("manifest-*")
     later.write_text("{")
     assert "damaged" in refused_alike(project, capsys)
+
+
+def test_a_path_to_follow(project, capsys):
+    project.change(input={"path": "new", "time": "time"})
+    assert "No file matches" in refused_alike(project, capsys, "--follow", *UNTIL)
+    (project.folder / "new").mkdir()
+    accepted_alike(project, "--follow", *UNTIL)

@@ -1,0 +1,81 @@
+"""Refuses to follow a path that looks mistyped, since every step would be published as noise.
+
+Only files' names decide, and only at the launch, so no file stops a follower that is running.
+"""
+
+import os
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs.state_folder import Commit
+from fastgame_beam.transforms.inputs.formats.listing import NoFilesError, list_files
+from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.storage import is_url
+
+
+def check_followed(job: Job, commit: Commit) -> None:
+    """Each path must match a file, or one that the job has read, or wait in an empty folder."""
+    for source in job.sources:
+        # A file with no record must tell as another does, or one event would decide.
+        read = [*commit.consumed.get(source.label, ()), *commit.empty.get(source.label, ())]
+        for path in source.input.paths:
+            if _has_files(source.input, path) or _matches_any(path, read):
+                continue
+            folder = _fixed_part(path)
+            if not _is_folder(folder):
+                advice = f"If it is right, create {folder} first"
+                advice += ", as with an empty object `.keep` in it" * is_url(path)
+            elif _has_files(source.input, folder) or _matches_any(folder, read):
+                advice = (
+                    f"{folder} has had only other files. If the path is right, put a file "
+                    "there that it matches, even an empty one"
+                )
+            else:
+                continue
+            raise NoFilesError(
+                f"No file matches {path}, so following it would publish only noise. Check the "
+                f"path. {advice}."
+            )
+
+
+def _has_files(input: Input, path: str) -> bool:
+    return bool(list_files(replace(input, paths=(path,)), optional=True, superseded=True))
+
+
+def _fixed_part(path: str) -> str:
+    """All of a path, or the folder above its first wildcard. What exists is taken literally."""
+    whole = Path(path)
+    known = "" if is_url(path) else str(next(p for p in (whole, *whole.parents) if p.exists()))
+    wildcard = re.compile(r"[*?[]").search(path, len(known))
+    return path[: wildcard.start()].rpartition("/")[0] if wildcard else path.rstrip("/")
+
+
+def _is_folder(path: str) -> bool:
+    """An object store has a folder while anything lies in it, though hidden or only a marker."""
+    if not is_url(path):
+        return os.path.isdir(path)
+    from apache_beam.io.filesystems import FileSystems
+
+    return bool(FileSystems.match([f"{path}/**"], [1])[0].metadata_list)
+
+
+def _matches_any(path: str, files: Collection[str]) -> bool:
+    """Whether a path would have listed one of some files, which may be gone."""
+    if is_url(path):  # there `**.csv` spans folders too
+        parts = re.sub(r"/\*\*(?=[^/])", "/**/*", path.rstrip("/")).split("/")
+    else:
+        parts = os.path.realpath(path).split("/")
+    return any(_leads_to(parts, file.split("/")) for file in files)
+
+
+def _leads_to(parts: list[str], names: list[str]) -> bool:
+    if not parts or not names:
+        return not parts
+    if parts[0] == "**":
+        return _leads_to(parts[1:], names) or _leads_to(parts, names[1:])
+    fits = names[0] == parts[0] or fnmatchcase(names[0], parts[0])
+    return fits and _leads_to(parts[1:], names[1:])
