@@ -6,6 +6,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.io.kafka import ReadFromKafka
 
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.batching import Batching
 from fastgame_beam.transforms.inputs.conversion import Conversion
 from fastgame_beam.transforms.inputs.formats.broker_messages import MessageDecoder
@@ -28,7 +29,10 @@ class ReadMessages(beam.PTransform):
         if pubsub := self._input.pubsub:
             return begin | "PubSub" >> beam.io.ReadFromPubSub(pubsub.topic, pubsub.subscription)
         kafka = self._input.kafka
-        assert kafka and kafka.expansion_service  # or Beam would download one
+        if not (kafka and kafka.expansion_service):
+            raise FastGameError(
+                "Beam's Kafka connector needs `kafka.expansion_service`, or it would download one."
+            )
         read = ReadFromKafka(
             java_properties(kafka),
             [kafka.topic],
