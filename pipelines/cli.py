@@ -25,10 +25,21 @@ COMMANDS = {
 _RUN_FLAGS = ("--input", "--output", "--state", "--until", "--follow", "--accept-gap")
 
 
+class _Version(argparse.Action):
+    """argparse's own action would look the version up for every command."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(parser.prog, version("fastgame-beam"))
+        parser.exit()
+
+
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="fastgame", description="Publish private running statistics about a stream of events."
     )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)

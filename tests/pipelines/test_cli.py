@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 import time
+import tomllib
 from datetime import UTC, datetime
 
 import pytest
@@ -34,6 +35,14 @@ def test_help_imports_neither_beam_nor_numba():
     assert "evaluate" in done.stdout
     assert "apache_beam" not in done.stderr
     assert "numba" not in done.stderr
+
+
+def test_the_version_is_the_packages_and_imports_no_library():
+    command = [sys.executable, "-X", "importtime", *FASTGAME[1:], "--version"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    stated = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert done.stdout == f"fastgame {stated}\n"
+    assert not any(name in done.stderr for name in ("apache_beam", "numba", "numpy"))
 
 
 def test_a_refusal_is_one_line_and_a_failure(project, capsys):
