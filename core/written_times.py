@@ -211,9 +211,23 @@ def _date(found: re.Match[str], orders: frozenset[str], first_year: int) -> tupl
     if 0 < month < day <= 12:
         raise AmbiguousTimeError(
             "has a day and a month that could be swapped. Set `time_format`, "
-            "as in `%d/%m/%Y %H:%M:%S` or `%m/%d/%Y %H:%M:%S`."
+            f"as in `{_pattern(found, '%d', '%m')}` or `{_pattern(found, '%m', '%d')}`."
         )
     return year, month, day
+
+
+def _pattern(found: re.Match[str], first: str, second: str) -> str:
+    """The `strptime` pattern of a date that ends in its year, and of its clock, without a zone."""
+    codes = {
+        **{"day": first, "either": second, "year": "%Y" if len(found["year"]) == 4 else "%y"},
+        **{"hour": "%I" if found["half"] else "%H", "minute": "%M", "second": "%S", "half": "%p"},
+    }
+    pattern, end = "", 0
+    for part, code in codes.items():
+        if found[part]:
+            pattern += found.string[end : found.start(part)] + code
+            end = found.end("fraction" if part == "second" and found["fraction"] else part)
+    return pattern
 
 
 def _assemble(found: re.Match[str], year: int, month: int, day: int) -> datetime:

@@ -1,4 +1,5 @@
 import json
+import re
 import time
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -156,3 +157,13 @@ def test_a_spreadsheets_days_are_on_the_wall_clock(tmp_path):
         tmp_path, [25569, "45316.66950231481", 5], time_unit="excel", timezone="+01:00"
     )
     assert found == [-HOUR, INSTANT, None]
+
+
+@pytest.mark.parametrize(
+    "text", ["1/7/2024 2:45", "1.7.2024", "1-7-2024 2:45:10", "1/7/2024, 2:45 PM", "1/7/2024 2 pm"]
+)
+def test_the_suggested_patterns_fit_the_time_that_was_refused(tmp_path, text):
+    with pytest.raises(FastGameError, match="could be swapped") as refusal:
+        read_times(tmp_path, [text])
+    patterns = re.findall("`(%.*?)`", str(refusal.value))
+    assert [datetime.strptime(text, pattern).month for pattern in patterns] == [7, 1]
