@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.prose import counted
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.transforms.inputs.extraction import Extraction, Feed
@@ -60,7 +61,7 @@ def describe_tally(tally: Mapping[str, int]) -> str:
     }
     shares = ", ".join(f"{100 * share:.3g}% of {name}" for name, share in lost.items())
     return (
-        f"{tally.get('records', 0):,} records: {counts}."
+        f"{counted(tally.get('records', 0), 'record')}: {counts}."
         + f" The limit dropped {shares}." * bool(lost)
     )
 

@@ -88,7 +88,7 @@ def _release(name: str, release: dict[str, Any], unit: Any, command: bool) -> st
     elif allowance:
         facts.append(f"Error{first}: up to {_period_and_total(allowance)}.")
     if release["refresh_every"] > 1:
-        facts.append(f"Answers lag by up to {release['refresh_every'] - 1:,} steps.")
+        facts.append(f"Answers lag by up to {counted(release['refresh_every'] - 1, 'step')}.")
     facts += filter(None, [release["note"]])
     columns = {"query": "query", "size": "true size", "stddev": "error", "within_95": "95% within"}
     if release["shape"]["sketches"]:

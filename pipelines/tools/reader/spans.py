@@ -7,6 +7,7 @@ from datetime import date
 from typing import NamedTuple
 
 from fastgame_beam.core.errors import FastGameError, whole_number
+from fastgame_beam.core.prose import counted
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.core.written_times import parse_instant
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
@@ -73,7 +74,9 @@ class When:
             return f"step {step} ({format_instant(folder.steps.end(step))})"
 
         if own.window and self.since is None:
-            length = window_length(own, folder.steps) if own.calendar else f"{own.window} steps"
+            length = (
+                window_length(own, folder.steps) if own.calendar else counted(own.window, "step")
+            )
             return f"Showing the window of {length} that ends with {named(span.step)}."
         period = f"after {named(span.since)}, up to {named(span.step)}"
         if own.sketch.once_per_unit and span.since > own.since(span.step):

@@ -95,7 +95,7 @@ def _header(folder: OutputFolder, steps_read: int) -> Element:
         tag("h1", "Private statistics"),
         tag(
             "div.card.guarantee",
-            tag("p", manifest["guarantee"]),
+            tag("p", manifest["guarantee"].replace("`", "")),
             tag("p.warning", weak) if manifest["epsilon"] > _WEAK_EPSILON else None,
             tag("dl", *(tag("div", tag("dt", k), tag("dd", v)) for k, v in facts.items())),
         ),

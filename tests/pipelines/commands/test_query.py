@@ -153,3 +153,8 @@ def test_a_bad_flag_gets_its_fix(diagonal, query, flags, message):
     status, output, errors = query(flags)
     assert (status, output) == (1, "")
     assert message in errors
+
+
+def test_a_window_of_one_step_is_singular(tmp_path, query):
+    write_counts(tmp_path, "a", window=1)
+    assert "window of 1 step that" in query()[2]

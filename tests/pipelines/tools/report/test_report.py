@@ -171,6 +171,7 @@ def test_the_header_says_what_an_allowance_protects(tmp_path, protect):
     project.run()
     header = report_page(project.out).split("</header>")[0].split("<header>")[1]
     assert "within each user's allowance" in header and "level off" not in header
+    assert "of any one user" in header and "`" not in header
     assert ("all that one user does" in header) == (protect == "all")
     for words in ("one period of 2d", "Only one period", "Rho over 4 periods</dt><dd>2<"):
         assert (words in header) == (protect == "period")
