@@ -19,6 +19,7 @@ from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.forecast.explanation import describe
 from fastgame_beam.transforms.forecast.summary import Subject, summarise
 from fastgame_beam.transforms.inputs import user_records
+from fastgame_beam.transforms.inputs.csv_origin import delimiter_behind
 from fastgame_beam.transforms.inputs.extraction import Feed, fields_of
 from fastgame_beam.transforms.inputs.user_queries import pack_query
 from fastgame_beam.transforms.inputs.user_records import ACCOUNTS, REJECTS, Field
@@ -257,7 +258,7 @@ class Composite(beam.PTransform):
                 )
 
     def _read(self, plan: Plan, name: str, records: Any, feeds: Sequence[Feed]) -> Any:
-        reading = self._reading
+        reading = replace(self._reading, delimiter=delimiter_behind(records))
         needed = (*fields_of(plan, feeds), reading.sign, reading.time)
         fields = {label: field for label, field in self._fields.items() if label in needed}
         for field in fields.values():

@@ -1,5 +1,6 @@
 """A source of timestamped records for users' own pipelines."""
 
+import math
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,16 +13,23 @@ from apache_beam.utils.timestamp import Timestamp
 
 from fastgame_beam.core.errors import FastGameError, finite_number, one_of, suggest, whole_number
 from fastgame_beam.core.written_times import FIRST_YEAR, check_time_format, zone_named
+from fastgame_beam.transforms.inputs.csv_origin import note_delimiters
 from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
 from fastgame_beam.transforms.inputs.formats.files import field_names, read_split, split_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.formats.text_files import encoding_named
 from fastgame_beam.transforms.inputs.losses import check_losses, count_untimed
-from fastgame_beam.transforms.inputs.passed_values import passed_on
+from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.spec import QUOTINGS, TIME_UNITS, Input, time_settings
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.storage import folder_path
+
+
+def _values(batch: Batch, field: str) -> list[Any]:
+    if field not in dict(batch.input.types):
+        return batch.values(field)
+    return [None if math.isnan(number) else number for number in batch.numbers(field).tolist()]
 
 
 def _records(split: Split, fields: tuple[str, ...]) -> Iterator[Any]:
@@ -30,7 +38,7 @@ def _records(split: Split, fields: tuple[str, ...]) -> Iterator[Any]:
         times, timed = batch.times()
         tally.update(count_untimed(batch))
         counter("rejected_events").inc(int(np.sum(~timed)) + len(batch.faults))
-        columns = {field: passed_on(batch, field) for field in fields}
+        columns = {field: _values(batch, field) for field in fields}
         for row in np.flatnonzero(timed).tolist():
             record = {field: column[row] for field, column in columns.items()}
             yield beam.window.TimestampedValue(record, Timestamp(micros=int(times[row])))
@@ -43,8 +51,8 @@ def _several(given: str | Sequence[str] | None) -> tuple[str, ...]:
 
 def _stated(types: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
     if not isinstance(types, Mapping):
-        raise FastGameError('`types` must map fields to "number" or "text".')
-    return tuple((field, one_of("type", own, ("number", "text"))) for field, own in types.items())
+        raise FastGameError('`types` must map fields to "number".')
+    return tuple((field, one_of("type", own, ("number",))) for field, own in types.items())
 
 
 def _schema_in(path: str | os.PathLike[str]) -> str:
@@ -61,9 +69,8 @@ class ReadEvents(beam.PTransform):
     `path` is a file, a glob, a folder or a list of them. The dicts hold `fields`, by default all,
     with nested ones under dotted names. A record with no usable time is left out, and counted in
     the metric `rejected_events`. A year of two digits is one of the hundred from `first_year` on.
-    `types` maps a field to `number`, which gives floats that are read by `decimal`, or to `text`.
-    A field of ambiguous numbers is refused unless it has a type.
-    The other arguments are those of a job file's `input`.
+    `types` maps a field to `number`, which gives floats that are read by `decimal`. The other
+    arguments are those of a job file's `input`.
     """
 
     def __init__(
@@ -96,6 +103,8 @@ class ReadEvents(beam.PTransform):
             raise FastGameError(f"`delimiter` must be one character, not {delimiter!r}.")
         if not 0 <= finite_number("max_rejected", max_rejected) <= 1:
             raise FastGameError("`max_rejected` must be a share from 0 to 1, such as 0.05.")
+        if decimal and not types:
+            raise FastGameError('Say which fields `decimal` is for: `types={"amount": "number"}`.')
         paths = [path] if isinstance(path, str | os.PathLike) else path
         self._fields = None if fields is None else tuple(fields)
         self._input = Input(
@@ -127,8 +136,10 @@ class ReadEvents(beam.PTransform):
                 hint = suggest(field, required + optional)
                 raise FastGameError(f"`types` names `{field}`, which is not read. {hint}")
         splits = [s for file in files for s in split_file(file, self._input, required, optional)]
-        return (
+        records = (
             begin
             | "Splits" >> beam.Create(splits)
             | "Read" >> beam.FlatMap(_records, required + optional)
         )
+        note_delimiters(records, {split.selection.input.delimiter or "" for split in splits} - {""})
+        return records

@@ -90,7 +90,7 @@ def count_losses(plan: Plan, feeds: Sequence[Feed], batch: Batch, *, clean: bool
             sieve.tally[SEEN + name] += int(np.count_nonzero(good))
             if (chosen & ~good).any():
                 sieve.tally[_NULLS + json.dumps([batch.source, subject])] += 1
-                chosen = chosen & (good | has_value(batch.stored(name), ~good & chosen))
+                chosen = chosen & (good | _has_value(batch.stored(name), ~good & chosen))
             sieve.add(subject, np.count_nonzero(sieve.sift(subject, chosen, good, name, noun)))
             if noun == "number" and name not in dict(input.types):
                 signs = _currencies(batch.stored(name), chosen & good)
@@ -126,7 +126,7 @@ def _uses(
         yield name, sketch.value_noun.removeprefix("finite "), rows, good
 
 
-def has_value(column: columns.Column, rows: Mask) -> Mask:
+def _has_value(column: columns.Column, rows: Mask) -> Mask:
     """Which of some rows hold anything but a null, or a usual word for one."""
 
     def is_value(value: Any) -> bool:

@@ -166,6 +166,13 @@ class RecordsToEvents(Batching):
         given = None if self._reading.time is not None else self._stamps(times)
         batch = batch_of(columns, len(times), self._reading, given)
         extraction = Extraction(self._plan, self._feeds, batch)
+        if batch.ambiguous and self._reading.delimiter:
+            name = batch.ambiguous if callable(field := self._fields[batch.ambiguous]) else field
+            raise FastGameError(
+                f"`{name}` has text from a CSV file, such as 1.234 or 1,234, that could have a "
+                "decimal mark or a thousands separator. Give `ReadEvents` "
+                f'`types={{"{name}": "number"}}`, and `decimal="."` or `decimal=","`.'
+            )
         count_events(extraction.tally)
         yield None, extraction.events.pack()
         reasons = defaultdict(list)

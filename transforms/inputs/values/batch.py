@@ -44,6 +44,7 @@ class Batch:
     ) -> None:
         self.source, self.share = source, share
         self.doubted = False  # whether a conversion has met an ambiguous value
+        self.ambiguous: str | None = None  # a field whose numbers would refuse a file
         self.faults = table.faults
         self._table = table
         self.input = input
@@ -120,6 +121,7 @@ class Batch:
             column = self._table.columns[field]
             numbers, doubt = column_numbers(column, self.input.decimal, self.input.delimiter)
             self._refuse(field, doubt)
+            self.ambiguous = field if doubt and doubt.typical else self.ambiguous
             self._numbers[field] = numbers
         return self._numbers[field]
 
