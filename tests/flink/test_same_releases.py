@@ -27,6 +27,19 @@ def test_batch_in_two_runs_equals_a_local_run(tmp_path, expected):
     assert project.published() == expected
 
 
+def test_steps_that_two_workers_shared_are_all_published(tmp_path):
+    output = {"path": "out", "snapshot_every": 1}  # each step is then a worker's own task
+    local, shared = (Project(tmp_path / name, output=output) for name in ("local", "shared"))
+    for project in (local, shared):
+        project.change(steps=project.settings["steps"] | {"count": 30})
+        project.add("events", [{"step": step, "key": "a"} for step in range(1, 31)])
+    local.run()
+    with Launch(shared, *FLINK, known_key=True) as run:
+        assert run.exit_code() == 0, run.said
+    assert shared.series("a") == [*range(1, 31)]
+    assert shared.published() == local.published()
+
+
 def test_kafka_in_a_bounded_run_equals_a_local_run(tmp_path, expected):
     topic, asked = Topic(tmp_path, "create_time"), Topic(tmp_path, "create_time", QUERY)
     topic.send(events())
