@@ -39,6 +39,17 @@ class NewFiles:
     files: list[InputFile] = field(default_factory=list)
     splits: list[Split] = field(default_factory=list)
     empty: list[str] = field(default_factory=list)
+    moved_to: str | None = None
+
+    def other_names(self, known: set[str]) -> list[str]:
+        """The names, `known` before or seen now, under which no counted file stands.
+
+        A renamed file's old name stays, as it must for an empty one, or one record would decide
+        what is known to be gone. Names go only with a move of the project, which they alone tell.
+        """
+        now = {*self.consumed, *self.empty}
+        moved = moved_with(self.moved_to, known, sorted(now - known)) if self.moved_to else {}
+        return sorted((known - {*moved.values()} | now) - self.consumed.keys())
 
     def check_unchanged(self) -> None:
         plain = [file for file in self.files if not file.table]  # a table's files never change
@@ -66,7 +77,10 @@ def new_files(
     """
     everything = _listed(input, optional=following or may_be_empty)
     listed = [file for file in everything if not file.table]
-    found, paths = NewFiles(input, dict(consumed)), {file.path for file in listed}
+    found, paths = (
+        NewFiles(input, dict(consumed), moved_to=moved_to),
+        {file.path for file in listed},
+    )
     for file in new_table_files([f for f in everything if f.table], found.consumed, paths):
         found.files.append(file)
         found.splits += split_file(file, input, fields, optional)

@@ -69,8 +69,8 @@ def noted(before: Commit, found: Found) -> Commit:
     consumed, bookmarks, empty = dict(before.consumed), dict(before.bookmarks), dict(before.empty)
     for label, each in found.items():
         if isinstance(each, NewFiles):
+            empty[label] = each.other_names({*consumed.get(label, ()), *empty.get(label, ())})
             consumed[label] = each.consumed
-            empty[label] = sorted({*empty.get(label, ()), *each.empty} - each.consumed.keys())
         else:
             bookmarks[label] = each.bookmark.stored()
     return replace(before, consumed=consumed, bookmarks=bookmarks, empty=empty)

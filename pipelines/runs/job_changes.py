@@ -42,8 +42,8 @@ def changed(job: Job, commit: Commit) -> Job:
         why = ""
         if first > commit.released + 1:
             why = (
-                " They wait for a step that has not begun, unless every counted file is in place, "
-                "and this version read it with today's `input` settings."
+                " They wait for a step that has not begun, unless no file was moved or removed, "
+                "and this version read each with today's `input` settings."
             )
         raise FastGameError(
             f"New keys and releases could count from step {first:,}, but the last is "
