@@ -19,7 +19,7 @@ from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.forecast.explanation import describe
 from fastgame_beam.transforms.forecast.summary import Subject, summarise
 from fastgame_beam.transforms.inputs import user_records
-from fastgame_beam.transforms.inputs.csv_origin import delimiter_behind
+from fastgame_beam.transforms.inputs.csv_origin import csv_origin
 from fastgame_beam.transforms.inputs.extraction import Feed, fields_of
 from fastgame_beam.transforms.inputs.user_queries import pack_query
 from fastgame_beam.transforms.inputs.user_records import ACCOUNTS, REJECTS, Field
@@ -258,12 +258,14 @@ class Composite(beam.PTransform):
                 )
 
     def _read(self, plan: Plan, name: str, records: Any, feeds: Sequence[Feed]) -> Any:
-        reading = replace(self._reading, delimiter=delimiter_behind(records))
+        reading = self._reading
         needed = (*fields_of(plan, feeds), reading.sign, reading.time)
         fields = {label: field for label, field in self._fields.items() if label in needed}
         for field in fields.values():
             user_records.check_field(records.element_type, field)
-        batched = user_records.RecordsToEvents(name, plan, feeds, fields, reading, self._rejects)
+        batched = user_records.RecordsToEvents(
+            name, plan, feeds, fields, reading, self._rejects, csv_origin(records)
+        )
         tags = [ACCOUNTS, REJECTS] if self._rejects else [ACCOUNTS]
         merged = _in_one_window(records, f"Unwindow {name}")
         return merged | f"Batch {name}" >> beam.ParDo(batched).with_outputs(*tags, main=EVENTS)

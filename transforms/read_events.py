@@ -15,6 +15,7 @@ from fastgame_beam.core.errors import FastGameError, finite_number, one_of, sugg
 from fastgame_beam.core.written_times import FIRST_YEAR, check_time_format, zone_named
 from fastgame_beam.transforms.inputs.csv_origin import note_delimiters
 from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
+from fastgame_beam.transforms.inputs.formats.csv_files import uncut
 from fastgame_beam.transforms.inputs.formats.files import field_names, read_split, split_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.formats.splits import Split
@@ -136,6 +137,7 @@ class ReadEvents(beam.PTransform):
                 hint = suggest(field, required + optional)
                 raise FastGameError(f"`types` names `{field}`, which is not read. {hint}")
         splits = [s for file in files for s in split_file(file, self._input, required, optional)]
+        splits = [*uncut(splits)]  # A worker judges its split's losses, and text's are a file's.
         records = (
             begin
             | "Splits" >> beam.Create(splits)

@@ -2,9 +2,11 @@
 
 import apache_beam as beam
 import pytest
+from apache_beam.testing import test_stream
 
 from fastgame_beam.core import FastGameError, Privacy
 from fastgame_beam.transforms import PrivateCounts, PrivateSums, ReadEvents, Steps
+from fastgame_beam.transforms.inputs.formats import text_parts
 from tests.support import run_pipeline
 
 STEPS = Steps("2024-01-01", "1d", 1)
@@ -49,15 +51,45 @@ def test_a_stated_mark_reads_each_row_by_itself(tmp_path, mark, expected):
     assert total(path, decimal=mark, types={"a": "number"}) == pytest.approx(expected, abs=0.02)
 
 
-def test_the_refusal_follows_text_through_other_transforms_but_not_a_users_own_reading(tmp_path):
-    def through(step):
-        read = ReadEvents(write(tmp_path, ["1.234"]), time="t")
-        return run_pipeline(lambda p: [p | read | step] | beam.Flatten() | sums())
+def through(path, step):
+    read = ReadEvents(path, time="t")
+    (answer,) = run_pipeline(lambda p: [p | read | step] | beam.Flatten() | sums())
+    return answer.estimate
 
+
+@pytest.mark.parametrize("step", [beam.Filter(bool), beam.WindowInto(beam.window.FixedWindows(9))])
+def test_the_refusal_follows_text_through_transforms_that_cannot_change_it(tmp_path, step):
     with pytest.raises(Exception, match="could have a decimal"):
-        through(beam.Filter(bool))
-    (answer,) = through(beam.Map(lambda record: {"a": int(record["a"].replace(".", ""))}))
-    assert answer.estimate == pytest.approx(1234, abs=0.02)
+        through(write(tmp_path, ["1.234"]), "Own label" >> step)
+
+
+def test_text_that_the_user_may_have_rewritten_is_read_with_a_warning(tmp_path, caplog):
+    step = beam.Map(lambda record: {"a": record["a"].replace(",", ".")})
+    assert through(write(tmp_path, ["1,25"]), step) == pytest.approx(1.25, abs=0.02)
+    assert "could have a decimal" not in caplog.text
+    assert through(write(tmp_path, ["1,250"]), step) == pytest.approx(1.25, abs=0.02)
+    assert "could have a decimal" in caplog.text
+
+
+def test_no_record_of_a_stream_stops_it(tmp_path):
+    def build(pipeline):
+        stream = test_stream.TestStream().add_elements(
+            [beam.window.TimestampedValue({"a": "1,234"}, 1.7e9)]
+        )
+        live = pipeline | stream.advance_watermark_to_infinity()
+        stored = pipeline | ReadEvents(write(tmp_path, ["2"], ","), time="t")
+        return (live, stored) | beam.Flatten() | sums()
+
+    (answer,) = run_pipeline(build, streaming=True)
+    assert answer.estimate == pytest.approx(2, abs=0.02)
+
+
+def test_a_large_text_file_is_judged_as_a_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(text_parts, "PART_BYTES", 10_000)
+    (path := tmp_path / "a.csv").write_text(
+        "t,a\n" + "2024-01-01,1\n" * 3000 + "never again,1\n" * 2000
+    )
+    assert len(records(path, quoting="none", max_rejected=0.5)) == 3000
 
 
 def test_a_field_that_no_composite_reads_as_a_number_is_not_judged(tmp_path):

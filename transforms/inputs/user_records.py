@@ -18,6 +18,7 @@ from fastgame_beam.core.errors import FastGameError, one_of, suggest
 from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.core.written_times import check_time_format, zone_named
 from fastgame_beam.transforms.inputs.batching import Batching
+from fastgame_beam.transforms.inputs.csv_origin import CsvOrigin
 from fastgame_beam.transforms.inputs.extraction import Extraction, Feed
 from fastgame_beam.transforms.inputs.usability import (
     ENOUGH_TO_JUDGE,
@@ -118,9 +119,11 @@ class RecordsToEvents(Batching):
         fields: dict[str, Field],
         reading: Input,
         rejects: bool,
+        origin: CsvOrigin | None,
     ) -> None:
         self._input, self._plan, self._feeds, self._fields = input, plan, feeds, fields
-        self._reading, self._rejects = reading, rejects
+        self._reading, self._rejects, self._origin = reading, rejects, origin
+        self._warned: set[str] = set()
         conditions = [pair for feed in feeds for pair in feed.where.conditions]
         self._filtered = {name for name, _ in conditions}
         self._timed = {reading.time, *(name for name, own in conditions if isinstance(own, During))}
@@ -166,13 +169,7 @@ class RecordsToEvents(Batching):
         given = None if self._reading.time is not None else self._stamps(times)
         batch = batch_of(columns, len(times), self._reading, given)
         extraction = Extraction(self._plan, self._feeds, batch)
-        if batch.ambiguous and self._reading.delimiter:
-            name = batch.ambiguous if callable(field := self._fields[batch.ambiguous]) else field
-            raise FastGameError(
-                f"`{name}` has text from a CSV file, such as 1.234 or 1,234, that could have a "
-                "decimal mark or a thousands separator. Give `ReadEvents` "
-                f'`types={{"{name}": "number"}}`, and `decimal="."` or `decimal=","`.'
-            )
+        self._check_numbers(batch)
         count_events(extraction.tally)
         yield None, extraction.events.pack()
         reasons = defaultdict(list)
@@ -188,6 +185,22 @@ class RecordsToEvents(Batching):
         if self._verdict() != before:  # a stream must not send accounts for ever
             extraction.tally.update(HINT + hint for hint in self._hints)
             yield ACCOUNTS, pack_accounts({self._input: extraction.tally})
+
+    def _check_numbers(self, batch: Batch) -> None:
+        if self._origin is None:
+            return
+        for label in batch.ambiguous_in_csv(self._origin.delimiter):
+            name = label if callable(field := self._fields[label]) else field
+            said = (
+                f"`{name}` has text from a CSV file, such as 1.234 or 1,234, that could have a "
+                "decimal mark or a thousands separator. Give `ReadEvents` "
+                f'`types={{"{name}": "number"}}`, and `decimal="."` or `decimal=","`.'
+            )
+            if self._origin.certain and not callable(field):
+                raise FastGameError(said)
+            if label not in self._warned:
+                self._warned.add(label)
+                _LOG.warning("%s Until then, 1.234 is a fraction and 1,234 is left out.", said)
 
     def _stamps(self, given: list[int]) -> Ints:
         steps, first, last = self._plan.steps, MIN_TIMESTAMP.micros, _END_OF_WINDOW

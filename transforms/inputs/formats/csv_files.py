@@ -72,6 +72,15 @@ def split(file: InputFile, selection: Selection) -> Sequence[Split]:
     return ([replace(whole, span=span) for span in spans] or [whole]) * has_rows
 
 
+def uncut(splits: Iterable[Split]) -> Iterator[Split]:
+    """With each CSV file as one."""
+    for own in splits:
+        if not isinstance(own, CsvSplit) or own.span is None:
+            yield own
+        elif not own.span.start:
+            yield replace(own, span=None)
+
+
 def looks_like_a_record(names: Iterable[str]) -> bool:
     """Nearly every record has a time or a number, and few headers do."""
     return any(map(_NUMBER_OR_TIME.search, names))

@@ -44,7 +44,6 @@ class Batch:
     ) -> None:
         self.source, self.share = source, share
         self.doubted = False  # whether a conversion has met an ambiguous value
-        self.ambiguous: str | None = None  # a field whose numbers would refuse a file
         self.faults = table.faults
         self._table = table
         self.input = input
@@ -121,9 +120,15 @@ class Batch:
             column = self._table.columns[field]
             numbers, doubt = column_numbers(column, self.input.decimal, self.input.delimiter)
             self._refuse(field, doubt)
-            self.ambiguous = field if doubt and doubt.typical else self.ambiguous
             self._numbers[field] = numbers
         return self._numbers[field]
+
+    def ambiguous_in_csv(self, delimiter: str) -> list[str]:
+        """Which of the fields that were read as numbers would have refused such a file."""
+        doubts = {
+            own: column_numbers(self.stored(own), None, delimiter)[1] for own in self._numbers
+        }
+        return [field for field, doubt in doubts.items() if doubt and doubt.typical]
 
     def values(self, field: str) -> list[Any]:
         """A field as plain Python values."""
