@@ -96,6 +96,7 @@ def new_files(
         if path in found.consumed:  # as when a log is rotated: where its old bytes went is unclear
             raise IncompleteFileError(f"{path} was counted, and is being written again.")
         _LOG.warning("%s is being written, and waits for a later step.", path)
+        found.empty.append(path)  # a counted file never waits, so its name would be noted
     for file in ready:
         if file.path in found.consumed:
             found.consumed[file.path] = [*_unchanged(file, Seen(*found.consumed[file.path]))]

@@ -43,7 +43,8 @@ class Commit:
         run: the folder of the run that made this commit; `packs` lists its files.
         consumed: for each source, the size, time, checksum and inode of each file read, and how
             far each table was read.
-        empty: for each source, the files that had no record, and the old names of renamed ones.
+        empty: for each source, the files that had no record or had to wait, and the old names of
+            renamed ones.
         queries: ad hoc queries whose step has not come.
         folder: where the state folder was; version 1 does not say.
         bookmarks: for each source on Kafka, its topic and the next offset of each partition.

@@ -41,3 +41,15 @@ def test_no_record_decides_whether_a_path_can_be_followed(tmp_path, records):
     for step in (2, 3):
         run_job(job, until=job.plan.steps.end(step), follow=True)
     assert project.series("a") == [5, 5, 5]
+
+
+@pytest.mark.parametrize("records", NEIGHBOURS, ids=["none", "one"])
+def test_a_file_that_is_held_open_moves_with_its_project(tmp_path, records):
+    project = begun(tmp_path / "1", records, input={"path": "in", "time": "time"})
+    project = Project(project.folder.rename(tmp_path / "2"), **project.settings)
+    job = read_job(project.file)
+    with (project.folder / "in/x.avro").open("ab"):
+        run_job(job, until=job.plan.steps.end(2), follow=True)
+    project.change(releases=WIDER)
+    project.run(3)
+    assert [row["query"] for row in project.rows() if row["step"] == 3] == [*"abc"]
