@@ -222,7 +222,9 @@ class Composite(beam.PTransform):
             _LOG.warning(note)
         self._applied = Subject(plan, self._expected_events, self._notes, QUERIES in given)
 
-        parts = [self._read(plan, name, given[name], feeds[name]) for name in sorted(feeds)]
+        parts = [
+            self._read(plan, name, given[name], feeds[name], bounded) for name in sorted(feeds)
+        ]
         inputs = {
             name: _flattened([typed(part[name], bytes) for part in parts], name.title())
             for name in (EVENTS, ACCOUNTS)
@@ -257,14 +259,16 @@ class Composite(beam.PTransform):
                     "or snapshots."
                 )
 
-    def _read(self, plan: Plan, name: str, records: Any, feeds: Sequence[Feed]) -> Any:
-        reading = self._reading
+    def _read(
+        self, plan: Plan, name: str, records: Any, feeds: Sequence[Feed], bounded: bool
+    ) -> Any:
+        reading, origin = self._reading, csv_origin(records, bounded=bounded)
         needed = (*fields_of(plan, feeds), reading.sign, reading.time)
         fields = {label: field for label, field in self._fields.items() if label in needed}
         for field in fields.values():
             user_records.check_field(records.element_type, field)
         batched = user_records.RecordsToEvents(
-            name, plan, feeds, fields, reading, self._rejects, csv_origin(records)
+            name, plan, feeds, fields, reading, self._rejects, origin
         )
         tags = [ACCOUNTS, REJECTS] if self._rejects else [ACCOUNTS]
         merged = _in_one_window(records, f"Unwindow {name}")

@@ -143,5 +143,5 @@ class ReadEvents(beam.PTransform):
             | "Splits" >> beam.Create(splits)
             | "Read" >> beam.FlatMap(_records, required + optional)
         )
-        note_delimiters(records, {split.selection.input.delimiter or "" for split in splits} - {""})
+        note_delimiters(records, {split.selection.input.delimiter or "" for split in splits})
         return records

@@ -5,7 +5,7 @@ import pytest
 from apache_beam.testing import test_stream
 
 from fastgame_beam.core import FastGameError, Privacy
-from fastgame_beam.transforms import PrivateCounts, PrivateSums, ReadEvents, Steps
+from fastgame_beam.transforms import PrivateCounts, PrivateJoinSize, PrivateSums, ReadEvents, Steps
 from fastgame_beam.transforms.inputs.formats import text_parts
 from tests.support import run_pipeline
 
@@ -57,7 +57,9 @@ def through(path, step):
     return answer.estimate
 
 
-@pytest.mark.parametrize("step", [beam.Filter(bool), beam.WindowInto(beam.window.FixedWindows(9))])
+@pytest.mark.parametrize(
+    "step", [beam.Filter(bool), beam.Reshuffle(), beam.WindowInto(beam.window.FixedWindows(9))]
+)
 def test_the_refusal_follows_text_through_transforms_that_cannot_change_it(tmp_path, step):
     with pytest.raises(Exception, match="could have a decimal"):
         through(write(tmp_path, ["1.234"]), "Own label" >> step)
@@ -82,6 +84,22 @@ def test_no_record_of_a_stream_stops_it(tmp_path):
 
     (answer,) = run_pipeline(build, streaming=True)
     assert answer.estimate == pytest.approx(2, abs=0.02)
+
+
+def test_no_record_of_a_file_stops_a_stream_beside_it(tmp_path):
+    def build(pipeline):
+        live = pipeline | test_stream.TestStream().advance_watermark_to_infinity()
+        stored = pipeline | ReadEvents(write(tmp_path, ["1.000"]), time="t")
+        join = PrivateJoinSize("t", "t", sign="a", steps=STEPS, privacy=Privacy(1))
+        return {"left": stored, "right": live} | join
+
+    assert len(run_pipeline(build, streaming=True)) == 1
+
+
+def test_text_of_json_is_not_refused_for_a_csv_file_beside_it(tmp_path):
+    write(tmp_path, ["2"])
+    (tmp_path / "e.jsonl").write_text('{"t": "2024-01-01", "a": "1.234"}\n')
+    assert total(tmp_path) == pytest.approx(3.234, abs=0.02)
 
 
 def test_a_large_text_file_is_judged_as_a_whole(tmp_path, monkeypatch):
