@@ -290,7 +290,7 @@ def test_a_new_key_that_could_never_count_is_refused(tmp_path):
     project.add("new", daily(1))
     (tmp_path / "in" / "old.avro").unlink()
     project.change(releases={"hits": MORE})
-    with pytest.raises(FastGameError, match="unless every counted file"):
+    with pytest.raises(FastGameError, match="unless no file was moved or removed"):
         project.run()
 
 
