@@ -101,7 +101,7 @@ def extractions(plan: Plan, bundle: list[Reading], topics: TopicReaders) -> Iter
         yield from in_threads(extract, read_split(split))
     else:
         small = [own.split for own in bundle if isinstance(own.split, Split)]
-        for splits, decoded in read_together(small):
+        for splits, decoded in _together(small):
             if decoded is not None and (found := flawless(decoded)):
                 yield found
                 continue
@@ -110,6 +110,17 @@ def extractions(plan: Plan, bundle: list[Reading], topics: TopicReaders) -> Iter
                     yield found
                 else:
                     yield from map(extract, batches)
+
+
+def _together(splits: list[Split]) -> Iterator[tuple[Sequence[Split], Batch | None]]:
+    """`read_together`, but files that have a selection to themselves stay in one group.
+
+    Partitions often hold one file each. Those cannot share a decoding, but `_alike` can join them.
+    """
+    runs = ([*run] for _, run in itertools.groupby(splits, lambda own: own.selection))
+    for alone, some in itertools.groupby(runs, lambda run: len(run) == 1):
+        own = [*itertools.chain(*some)]
+        yield from [(own, None)] if alone else read_together(own)
 
 
 def _alike(splits: Iterable[Split]) -> Iterator[list[Batch]]:

@@ -141,3 +141,14 @@ def test_small_avro_files_count_together_as_they_do_apart(tmp_path, monkeypatch)
     assert len(alone) == 5  # the bundle with the reject, and the last file
     monkeypatch.setattr(readings, "SMALL_BYTES", 0)
     assert ran(tmp_path / "2") == together
+
+
+def test_partitions_of_one_small_file_each_become_events_together(tmp_path, monkeypatch):
+    releases = {"hits": {"kind": "counts", "key": "shop", "keys": ["0", "3"]}}
+    project = Project(tmp_path, input={"path": "in", "time": "time"}, releases=releases)
+    for shop in range(4):
+        project.add(f"shop={shop}/a", [{"step": 1}] * (shop + 1))
+    joined = spy(monkeypatch, Batch, "joined")
+    project.run(1)
+    assert [*map(len, joined)] == [10]
+    assert (project.series("0"), project.series("3")) == ([1], [4])
