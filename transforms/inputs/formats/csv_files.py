@@ -58,7 +58,7 @@ def describe(file: InputFile, input: Input, wanted: Sequence[str] = ()) -> Descr
 def split(file: InputFile, selection: Selection) -> Sequence[Split]:
     with open_lines(file.path, selection.input.encoding) as lines:
         header, has_rows = _read_header(lines, selection.input, selection.named, file.path)
-        spans = lines.parts(file.path) if selection.input.quoting == "none" else []
+        spans = lines.parts() if selection.input.quoting == "none" else []
     if not header.names:
         return []
     for path in selection.paths:

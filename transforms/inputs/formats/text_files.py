@@ -46,12 +46,15 @@ class Lines:
     def place(self, number: int) -> str:
         return f"line {number}" + f" after byte {self.start}" * bool(self.start)
 
-    def parts(self, path: str) -> list[range]:
-        """Spans of whole lines, the first with all that was read. Empty unless it has several."""
+    def parts(self) -> list[range]:
+        """Spans of whole lines, the first with all that was read. Empty unless it has several.
+
+        It moves in the file, so no more lines can be read after it.
+        """
         if self.codec != "none" or self.encoding not in ("utf-8", "utf-8-sig"):
             return []
-        with open_file(path) as stream:  # a character has up to four bytes
-            parts = parts_of(stream, self.stored_size, 4 * (self.size + 1))
+        head = 4 * (self.size + 1)  # a character has up to four bytes
+        parts = parts_of(self.stored, self.stored_size, head)
         return parts * (len(parts) > 1)
 
     def skip(self, plain: PlainLines) -> Ints:

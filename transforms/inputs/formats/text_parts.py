@@ -9,7 +9,7 @@ from fastgame_beam.transforms.inputs.formats.limits import MAX_RECORD_BYTES, SPL
 PART_BYTES = 16 * SPLIT_BYTES  # many batches, so that a part is still read in threads
 
 
-def parts_of(stream: BinaryIO, size: int, head: int) -> list[range]:
+def parts_of(stream: BinaryIO | io.RawIOBase, size: int, head: int) -> list[range]:
     """Spans of whole lines of UTF-8. The first holds at least `head` bytes.
 
     Whether a last line with no end is whole depends on earlier ones, so such a file is not cut.
