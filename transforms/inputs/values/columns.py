@@ -213,6 +213,13 @@ def is_text(array: pa.Array) -> bool:
     return array.type in (pa.string(), pa.binary())
 
 
+def text_bytes(array: pa.Array) -> tuple[Any, Ints]:
+    """Of an array that `is_text`: value `i` is the bytes from `bounds[i]` to `bounds[i + 1]`."""
+    _, offsets, data = array.buffers()
+    bounds = np.frombuffer(offsets, np.int32, len(array) + 1, 4 * array.offset).astype(int)
+    return np.frombuffer(memoryview(data or b"").toreadonly(), np.uint8), bounds
+
+
 def column_keys(column: Column) -> tuple[Words, Mask]:
     """`fingerprints` of a column."""
     if isinstance(column, list):
@@ -220,9 +227,7 @@ def column_keys(column: Column) -> tuple[Words, Mask]:
     if not len(column) or pa.types.is_nested(column.type) or column.null_count == len(column):
         return np.zeros((len(column), 2), np.uint64), np.zeros(len(column), bool)
     if is_text(column):
-        _, offsets, data = column.buffers()
-        bounds = np.frombuffer(offsets, np.int32, len(column) + 1, 4 * column.offset).astype(int)
-        text = np.frombuffer(memoryview(data or b"").toreadonly(), np.uint8)
+        text, bounds = text_bytes(column)
         # How other letters are spelled is for `fingerprints` to say.
         if text[bounds[0] : bounds[-1]].max(initial=0) < 128:
             return fingerprint_utf8(text, bounds[:-1], bounds[1:]), present(column)

@@ -171,13 +171,12 @@ def _read_usual_texts(texts: pa.Array, input: Input, times: Ints) -> None:
 def _iso_times(texts: pa.Array, zone: str) -> Mask:
     """Which texts are a full time and a `zone`. Mostly all differ from the first in digits only."""
     if len(texts) > _FEW and not texts.null_count:
-        _, offsets, data = texts.buffers()
-        bounds = np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset)
+        data, bounds = columns.text_bytes(texts)
         time = re.match(_ISO.encode(), first := texts[0].as_buffer().to_pybytes())
         if time and (np.diff(bounds) == len(first)).all():
             low = np.frombuffer(re.sub(rb"\d", b"0", time[0]) + first[time.end() :], np.uint8)
             span = np.uint8(9) * ((low == ord("0")) & (np.arange(len(low)) < time.end()))
-            codes = np.frombuffer(data, np.uint8, bounds[-1] - bounds[0], bounds[0])
+            codes = data[bounds[0] : bounds[-1]]
             if (codes - np.tile(low, len(texts)) <= np.tile(span, len(texts))).all():
                 return np.full(len(texts), columns.matches(texts[:1], _ISO + zone)[0])
     return columns.matches(texts, _ISO + zone)
