@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastgame_beam.core.compiled import Ints, Mask, Words
+from fastgame_beam.core.distinct_rows import distinct_rows
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.sketches.discovered import one_spelling, spelt
 from fastgame_beam.core.sketches.key_lists import TOTAL, Key, joined
@@ -50,10 +51,5 @@ def key_texts(batch: Batch, key: Key) -> tuple[list[str], Ints, Mask]:
 
 def _distinct(prints: Ints, groups: Ints) -> tuple[Ints, Ints]:
     """One row for each different fingerprint and group, and each row's place among those."""
-    order = np.argsort(prints[:, 0] + groups * 0x1E3779B97F4A7C15)
-    rows = np.column_stack([prints, groups]).take(order, axis=0)
-    new = np.ones(len(rows), bool)
-    new[1:] = np.any(rows[1:] != rows[:-1], axis=1)
-    places = np.empty_like(order)
-    places[order] = np.cumsum(new) - 1
-    return order[new], places
+    rows = np.column_stack([prints, groups])
+    return distinct_rows(rows, prints[:, 0] + groups * 0x1E3779B97F4A7C15)

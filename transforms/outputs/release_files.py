@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Floats, Ints
+from fastgame_beam.core.compiled import Floats
+from fastgame_beam.core.distinct_rows import distinct_rows
 from fastgame_beam.core.packing import Format
 from fastgame_beam.core.sketches.intervals import with_intervals
 from fastgame_beam.core.steps import as_datetime, format_instant
@@ -93,21 +94,13 @@ def _heads(release: str, queries: tuple[str, ...]) -> list[str]:
     return [f'{{"release": {_quote(release)}, "query": {_quote(query)}, ' for query in queries]
 
 
-def _distinct(numbers: list[Floats]) -> tuple[Ints, Ints]:
-    """Rows that stand for all, and each row's place among them. Many keys share their count."""
-    bits = np.array(numbers, float).view(np.int64)
-    order = np.argsort(bits[0])
-    new, places = np.ones(len(order), bool), np.empty_like(order)
-    new[1:] = np.diff(bits[:, order]).any(axis=0)
-    places[order] = np.cumsum(new) - 1
-    return order[new], places
-
-
 def _jsonl(released: ReleasedStep) -> bytes:
     when = f'"step": {released.step}, "time": "{format_instant(released.end)}"'
     parts = []
     for answers in released.answers:
-        rows, places = _distinct(answers.numbers)  # spelling a float is most of a row's cost
+        # Many keys share their count, and spelling a float is most of a row's cost.
+        bits = np.array(answers.numbers, float).view(np.int64)
+        rows, places = distinct_rows(bits.T, bits[0])
         estimates, stddevs, *ends = with_intervals(*(column[rows] for column in answers.numbers))
         spelt = {stddev: repr(stddev) for stddev in set(stddevs) if stddev}  # 0.0 equals -0.0
         tails = [
