@@ -14,7 +14,6 @@ from fastgame_beam.core.cells.dense_sums import StepTable, fan_of
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.events import Events
 from fastgame_beam.transforms.planning.job_plan import Plan, Run
-from fastgame_beam.transforms.stages.events_coder import unpacked
 from fastgame_beam.transforms.stages.key_state import Message
 from fastgame_beam.transforms.stages.messages import block_key
 
@@ -97,8 +96,8 @@ class SpreadGathered(beam.DoFn):
         self._held: dict[int, list[tuple[Ints, Ints]]] = {}
         self._count, self._tables = 0, self._spreader.tables()
 
-    def process(self, events: Events | bytes) -> Iterator[Message]:
-        for index, steps, updates in self._spreader.updates(unpacked(events)):
+    def process(self, events: Events) -> Iterator[Message]:
+        for index, steps, updates in self._spreader.updates(events):
             if index in self._tables and self._tables[index].covers(steps):
                 self._tables[index].add(steps, updates)
             elif self._spreader.gains_by_gathering(index, updates):
