@@ -25,7 +25,7 @@ from fastgame_beam.pipelines.runs.runner import (
 )
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
-from fastgame_beam.transforms.inputs.formats.registry import RegistryError
+from fastgame_beam.transforms.inputs.formats.messages.registry import RegistryError
 from fastgame_beam.transforms.inputs.kafka.topic import BrokerError
 from fastgame_beam.transforms.planning.timing import how_to_go_on
 

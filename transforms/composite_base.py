@@ -18,15 +18,16 @@ from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.forecast.explanation import describe
 from fastgame_beam.transforms.forecast.summary import Subject, summarise
-from fastgame_beam.transforms.inputs import user_records
-from fastgame_beam.transforms.inputs.csv_origin import csv_origin
-from fastgame_beam.transforms.inputs.extraction import Feed, fields_of
-from fastgame_beam.transforms.inputs.user_queries import pack_query
-from fastgame_beam.transforms.inputs.user_records import ACCOUNTS, REJECTS, Field
+from fastgame_beam.transforms.inputs.elements import user_records
+from fastgame_beam.transforms.inputs.elements.csv_origin import csv_origin
+from fastgame_beam.transforms.inputs.elements.user_queries import pack_query
+from fastgame_beam.transforms.inputs.elements.user_records import ACCOUNTS, REJECTS, Field
+from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
 from fastgame_beam.transforms.outputs.output_folder import Output, check_no_releases, claim
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
 from fastgame_beam.transforms.planning.begun import check_unchanged
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned, Run
+from fastgame_beam.transforms.planning.job_plan import Plan, Planned
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.planning.unit import Unit
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 from fastgame_beam.transforms.stages.sink import bounded_sink, live_sink

@@ -19,9 +19,9 @@ from fastgame_beam.core.sketches.ranges import range_counts
 from fastgame_beam.core.sketches.sizing import Sketch
 from fastgame_beam.core.sketches.vector import vector_sum
 from fastgame_beam.transforms.composite_base import EVENTS, Composite, SharedOptions
-from fastgame_beam.transforms.inputs.extraction import Feed
-from fastgame_beam.transforms.inputs.user_records import Field
-from fastgame_beam.transforms.planning.begun import settled
+from fastgame_beam.transforms.inputs.elements.user_records import Field
+from fastgame_beam.transforms.inputs.events.extraction import Feed
+from fastgame_beam.transforms.planning.begun import resolve_plan
 from fastgame_beam.transforms.planning.job_plan import Plan, Planned
 from fastgame_beam.transforms.planning.unit import budget_for, resets_for, with_own_allowance
 
@@ -80,7 +80,7 @@ class _Private(Composite):
         return {name: [feed for feed in self._feeds if feed.key == name] for name in names}
 
     def _settled(self, *, bounded: bool) -> Plan:
-        return settled(self._plan, bounded=bounded, keyed=self._key_file is not None)
+        return resolve_plan(self._plan, bounded=bounded, keyed=self._key_file is not None)
 
 
 class _ByKey(_Private):

@@ -13,14 +13,14 @@ from apache_beam.utils.timestamp import Timestamp
 
 from fastgame_beam.core.errors import FastGameError, finite_number, one_of, suggest, whole_number
 from fastgame_beam.core.written_times import FIRST_YEAR, check_time_format, zone_named
-from fastgame_beam.transforms.inputs.csv_origin import note_delimiters
-from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
-from fastgame_beam.transforms.inputs.formats.csv_files import uncut
+from fastgame_beam.transforms.inputs.elements.csv_origin import note_delimiters
+from fastgame_beam.transforms.inputs.formats.avro.avro_schemas import AvroSchema
+from fastgame_beam.transforms.inputs.formats.csv.csv_files import uncut
 from fastgame_beam.transforms.inputs.formats.files import field_names, read_split, split_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.formats.splits import Split
-from fastgame_beam.transforms.inputs.formats.text_files import encoding_named
-from fastgame_beam.transforms.inputs.losses import check_losses, count_untimed
+from fastgame_beam.transforms.inputs.formats.text.text_files import encoding_named
+from fastgame_beam.transforms.inputs.quality.losses import check_losses, count_untimed
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.spec import QUOTINGS, TIME_UNITS, Input, time_settings
 from fastgame_beam.transforms.metrics import counter

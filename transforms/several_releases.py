@@ -18,9 +18,9 @@ from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS
 from fastgame_beam.core.sketches.vector import vector_sum
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.composite_base import EVENTS, QUERIES, Composite, SharedOptions
-from fastgame_beam.transforms.inputs.extraction import Feed, fields_of
-from fastgame_beam.transforms.inputs.user_queries import pack_named_query
-from fastgame_beam.transforms.inputs.user_records import Field
+from fastgame_beam.transforms.inputs.elements.user_queries import pack_named_query
+from fastgame_beam.transforms.inputs.elements.user_records import Field
+from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.unit import budget_for

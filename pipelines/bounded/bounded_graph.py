@@ -12,19 +12,20 @@ from apache_beam.transforms.window import GlobalWindows
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import Events
-from fastgame_beam.pipelines.bounded.readings import Bundle, Reading, bundled, extractions
+from fastgame_beam.pipelines.bounded.read_tasks import Bundle, ReadTask, bundled, extractions
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.pipelines.runs.runner import has_one_worker
 from fastgame_beam.transforms import storage
-from fastgame_beam.transforms.inputs.extraction import as_lines
-from fastgame_beam.transforms.inputs.formats.debezium import Load
+from fastgame_beam.transforms.inputs.events.extraction import as_lines
+from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders, TopicSplit
 from fastgame_beam.transforms.metrics import count_events, counter
 from fastgame_beam.transforms.outputs.output_folder import Output, files_of
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
-from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.progress import Progress
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 
@@ -66,7 +67,7 @@ class Read(beam.DoFn):
             else:
                 yield beam.pvalue.TaggedOutput(work[0]["kind"], (name, data))
 
-    def _read(self, number: int, readings: list[Reading]) -> Iterator[Any]:
+    def _read(self, number: int, readings: list[ReadTask]) -> Iterator[Any]:
         split, label, _, again, _ = readings[0]
         tally: Counter[str] = Counter()
         input = split.input if isinstance(split, TopicSplit) else split.selection.input
@@ -150,7 +151,7 @@ def build(
     pipeline: Any,
     job: Job,
     run: Run,
-    splits: Sequence[Reading],
+    splits: Sequence[ReadTask],
     queries: Sequence[AdHocQuery],
     saved: tuple[list[run_files.Pack], str],
     folder: str,

@@ -9,9 +9,9 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.bounded_graph import build
-from fastgame_beam.pipelines.bounded.new_input import Found, batches_of, find_input, noted
-from fastgame_beam.pipelines.bounded.read_again import readings_again
-from fastgame_beam.pipelines.bounded.readings import readings_of
+from fastgame_beam.pipelines.bounded.new_input import Found, batches_of, find_input, record_inputs
+from fastgame_beam.pipelines.bounded.read_again import tasks_to_read_again
+from fastgame_beam.pipelines.bounded.read_tasks import tasks_of
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job
 from fastgame_beam.pipelines.runs import run_files
@@ -21,11 +21,11 @@ from fastgame_beam.pipelines.runs.resume import finish, next_commit, rejects_fil
 from fastgame_beam.pipelines.runs.runner import is_embedded, new_pipeline
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms import storage
-from fastgame_beam.transforms.inputs import ad_hoc_queries
-from fastgame_beam.transforms.inputs.extraction import as_lines
-from fastgame_beam.transforms.inputs.formats.debezium import Load
+from fastgame_beam.transforms.inputs.events import ad_hoc_queries
+from fastgame_beam.transforms.inputs.events.extraction import as_lines
+from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
-from fastgame_beam.transforms.planning.job_plan import Run
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.planning.timing import horizon_notice
 
 _LOG = logging.getLogger(__name__)
@@ -43,10 +43,10 @@ def run_bounded(
     """Releases the steps after `before` up to `last`. Nothing is published unless all is well."""
     state = StateFolder(job.state)
     found = find_input(job, before, following=following, accept_gap=accept_gap)
-    splits = [own for source in job.sources for own in readings_of(source, found[source.label])]
+    splits = [own for source in job.sources for own in tasks_of(source, found[source.label])]
     saved = before.packs
     if job.reads_again and looks_back(job, before):
-        splits += readings_again(job, before)
+        splits += tasks_to_read_again(job, before)
         saved = [pack for pack in saved if pack["kind"] != "held"]
     queries, pieces = _read_queries(job, before, found)
 
@@ -75,7 +75,7 @@ def run_bounded(
     commit, files_of_manifest = next_commit(job, before)
     packs += [run_files.write_pack(folder, own) for own in (files_of_manifest, pieces) if own]
     commit = replace(
-        noted(commit, found),
+        record_inputs(commit, found),
         released=last,
         run=name,
         packs=packs,

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.job_file.job import Job, Source
-from fastgame_beam.transforms.inputs.extraction import fields_of
+from fastgame_beam.transforms.inputs.events.extraction import fields_of
 from fastgame_beam.transforms.inputs.formats.files import reading_of, split_file
 from fastgame_beam.transforms.inputs.formats.listing import InputFile
 from fastgame_beam.transforms.inputs.formats.splits import Split

@@ -11,8 +11,8 @@ from fastgame_beam.pipelines.bounded.new_messages import NewMessages, list_topic
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
-from fastgame_beam.transforms.inputs.ad_hoc_queries import OPTIONAL_FIELDS, REQUIRED_FIELDS
-from fastgame_beam.transforms.inputs.extraction import fields_of
+from fastgame_beam.transforms.inputs.events.ad_hoc_queries import OPTIONAL_FIELDS, REQUIRED_FIELDS
+from fastgame_beam.transforms.inputs.events.extraction import fields_of
 from fastgame_beam.transforms.inputs.formats.files import read_split
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders
 from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark
@@ -64,7 +64,7 @@ def batches_of(found: NewFiles | NewMessages) -> Iterator[Batch]:
         yield from (batch for split in found.splits for batch in readers.read(split))
 
 
-def noted(before: Commit, found: Found) -> Commit:
+def record_inputs(before: Commit, found: Found) -> Commit:
     """The commit with all that was found as read."""
     consumed, bookmarks, empty = dict(before.consumed), dict(before.bookmarks), dict(before.empty)
     for label, each in found.items():

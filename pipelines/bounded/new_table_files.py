@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.formats.listing import InputFile
-from fastgame_beam.transforms.inputs.formats.table_log import Change, TableLog
+from fastgame_beam.transforms.inputs.formats.tables.table_log import Change, TableLog
 
 TABLE = "table "  # and its id, in place of a path among the files that were read
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
-from fastgame_beam.pipelines.bounded.readings import Reading
+from fastgame_beam.pipelines.bounded.read_tasks import ReadTask
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs.job_changes import counted_files
 from fastgame_beam.pipelines.runs.state_folder import Commit
-from fastgame_beam.transforms.inputs.extraction import fields_of
+from fastgame_beam.transforms.inputs.events.extraction import fields_of
 from fastgame_beam.transforms.inputs.formats.files import split_file
 from fastgame_beam.transforms.inputs.formats.listing import InputFile
 from fastgame_beam.transforms.inputs.formats.selection import MissingFieldError
@@ -16,7 +16,7 @@ from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.values.spec import Input
 
 
-def readings_again(job: Job, before: Commit) -> Iterator[Reading]:
+def tasks_to_read_again(job: Job, before: Commit) -> Iterator[ReadTask]:
     """They take the place of all held events. An old file may lack a new release's fields."""
     if (files := counted_files(job, before)) is None:
         raise FastGameError(
@@ -33,7 +33,7 @@ def readings_again(job: Job, before: Commit) -> Iterator[Reading]:
     paths = {label: {file.path for file in own} for label, own in files.items()}
     check_disjoint_sides(job, splits, [file for own in files.values() for file in own], paths)
     for source in job.sources:
-        yield from (Reading(own, source.label, source.feeds, True) for own in splits[source.label])
+        yield from (ReadTask(own, source.label, source.feeds, True) for own in splits[source.label])
 
 
 def _splits(file: InputFile, input: Input, fields: tuple[str, ...]) -> list[Split]:

@@ -14,10 +14,10 @@ from fastgame_beam.pipelines.job_file.job import QUERIES, Job, Source, read_job
 from fastgame_beam.pipelines.runs import input_summary
 from fastgame_beam.pipelines.runs.admission import admitted
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
-from fastgame_beam.transforms.inputs.ad_hoc_queries import queries_in
-from fastgame_beam.transforms.inputs.extraction import fields_of
-from fastgame_beam.transforms.inputs.formats.debezium import Load
+from fastgame_beam.transforms.inputs.events.ad_hoc_queries import queries_in
+from fastgame_beam.transforms.inputs.events.extraction import fields_of
 from fastgame_beam.transforms.inputs.formats.files import describe_file
+from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.storage import is_url
 

@@ -9,7 +9,7 @@ import apache_beam as beam
 from fastgame_beam.core.settings import Setting
 from fastgame_beam.pipelines.job_file.job import read_output, read_privacy, read_steps
 from fastgame_beam.transforms.answer_rows import AnswersToRows
-from fastgame_beam.transforms.inputs.user_records import REJECTS
+from fastgame_beam.transforms.inputs.elements.user_records import REJECTS
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.settings.python_values import as_setting
 from fastgame_beam.transforms.several_releases import PrivateReleases

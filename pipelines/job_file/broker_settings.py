@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fastgame_beam.core.settings import Setting
-from fastgame_beam.transforms.inputs.formats.registry import check_registry
+from fastgame_beam.transforms.inputs.formats.messages.registry import check_registry
 from fastgame_beam.transforms.inputs.values.broker_spec import FRAMINGS, WATERMARKS, Kafka, PubSub
 
 

@@ -19,9 +19,9 @@ from fastgame_beam.core.written_times import (
     zone_named,
 )
 from fastgame_beam.pipelines.job_file.broker_settings import BROKER_READERS
-from fastgame_beam.transforms.inputs.formats.avro_schemas import AvroSchema
-from fastgame_beam.transforms.inputs.formats.broker_messages import check_framing
-from fastgame_beam.transforms.inputs.formats.text_files import encoding_named
+from fastgame_beam.transforms.inputs.formats.avro.avro_schemas import AvroSchema
+from fastgame_beam.transforms.inputs.formats.messages.broker_messages import check_framing
+from fastgame_beam.transforms.inputs.formats.text.text_files import encoding_named
 from fastgame_beam.transforms.inputs.values import spec
 from fastgame_beam.transforms.inputs.values.key_types import check_type
 from fastgame_beam.transforms.storage import is_url

@@ -18,7 +18,7 @@ from fastgame_beam.core.steps import BEFORE_START, Steps, as_datetime, duration
 from fastgame_beam.core.written_times import parse_instant, zone_named
 from fastgame_beam.pipelines.job_file.input_settings import fitted_input, read_input, read_path
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
-from fastgame_beam.transforms.inputs.extraction import Feed
+from fastgame_beam.transforms.inputs.events.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.outputs.output_folder import Output
 from fastgame_beam.transforms.outputs.release_files import FORMATS
@@ -91,7 +91,12 @@ class Job:
 
     def as_begun(self, manifest: dict[str, Any], first: int = 1, released: int = 0) -> "Job":
         """On the noise and shapes of a manifest. What the file adds counts from step `first`."""
-        return replace(self, plan=continued(self.plan, manifest, first, released))
+        plan = continued(self.plan, manifest, first, released)
+        sources = tuple(
+            replace(source, input=replace(source.input, edition=plan.edition))
+            for source in self.sources
+        )
+        return replace(self, plan=plan, sources=sources)
 
     def manifest(self, job_id: str) -> dict[str, Any]:
         manifest: dict[str, Any] = self.plan.manifest() | {"job_id": job_id}

@@ -14,10 +14,10 @@ from typing import NamedTuple
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import visible
 from fastgame_beam.core.settings import PLACEHOLDER
-from fastgame_beam.transforms.inputs.formats.csv_files import looks_like_a_record
-from fastgame_beam.transforms.inputs.formats.debezium import column_name
+from fastgame_beam.transforms.inputs.formats.csv.csv_files import looks_like_a_record
 from fastgame_beam.transforms.inputs.formats.files import describe_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
+from fastgame_beam.transforms.inputs.formats.messages.debezium import column_name
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import is_url
 

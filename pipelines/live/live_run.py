@@ -33,7 +33,7 @@ from fastgame_beam.pipelines.runs.runner import (
 )
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.outputs.output_folder import check_no_releases
-from fastgame_beam.transforms.planning.job_plan import Run
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages.graph import ReleaseSteps
 from fastgame_beam.transforms.stages.sink import live_sink
 

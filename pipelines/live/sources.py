@@ -11,8 +11,8 @@ from fastgame_beam.pipelines.job_file.job import QUERIES, Job
 from fastgame_beam.pipelines.live.connector_guard import ConnectorGuard
 from fastgame_beam.pipelines.live.watch import rejects_folder
 from fastgame_beam.pipelines.runs.state_folder import Commit
-from fastgame_beam.transforms.inputs.brokers import Decode, ReadMessages
-from fastgame_beam.transforms.inputs.conversion import Conversion, ToEvents, ToQueries
+from fastgame_beam.transforms.inputs.connectors.brokers import Decode, ReadMessages
+from fastgame_beam.transforms.inputs.connectors.conversion import Conversion, ToEvents, ToQueries
 from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark, Listing, excuse
 from fastgame_beam.transforms.inputs.kafka.stream import StreamTopic
 from fastgame_beam.transforms.inputs.kafka.topic import Topic

@@ -8,7 +8,7 @@ from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs.followed_paths import check_followed
 from fastgame_beam.pipelines.runs.job_changes import check_guarantee
 from fastgame_beam.pipelines.runs.mode import in_its_mode
-from fastgame_beam.pipelines.runs.resume import on_its_state
+from fastgame_beam.pipelines.runs.resume import load_checkpoint
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 
 MAX_STEPS_A_RUN = 1_000_000
@@ -29,7 +29,7 @@ def admitted(
     """
     StateFolder(job.state).check_own()
     job = in_its_mode(job, bounded=follow or until is not None, embedded=embedded)
-    job, commit = on_its_state(as_stream(job) if as_stream and job.live else job)
+    job, commit = load_checkpoint(as_stream(job) if as_stream and job.live else job)
     if commit.number:
         check_guarantee(job, commit, accepted=accept_guarantee)
     if follow:

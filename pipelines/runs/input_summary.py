@@ -7,16 +7,21 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import counted
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.job_file.job import Job, Source
-from fastgame_beam.transforms.inputs.extraction import Extraction, Feed
+from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed
 from fastgame_beam.transforms.inputs.formats.files import read_split
 from fastgame_beam.transforms.inputs.formats.splits import Split
-from fastgame_beam.transforms.inputs.key_spellings import (
+from fastgame_beam.transforms.inputs.quality.key_spellings import (
     check_forms,
     check_near_misses,
     count_spellings,
 )
-from fastgame_beam.transforms.inputs.losses import SEEN, accept_loss, check_losses, count_losses
-from fastgame_beam.transforms.inputs.usability import ENOUGH_TO_JUDGE, under
+from fastgame_beam.transforms.inputs.quality.losses import (
+    SEEN,
+    accept_loss,
+    check_losses,
+    count_losses,
+)
+from fastgame_beam.transforms.inputs.quality.usability import ENOUGH_TO_JUDGE, under
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.planning.job_plan import Plan
 

@@ -26,7 +26,7 @@ from fastgame_beam.transforms.outputs.output_folder import (
 from fastgame_beam.transforms.planning.changes import as_stored
 
 
-def on_its_state(job: Job) -> tuple[Job, Commit]:
+def load_checkpoint(job: Job) -> tuple[Job, Commit]:
     """The job with the sketches that it began with, and its last commit. It writes nothing.
 
     A job that has not run has a commit numbered 0, which is not stored.
@@ -41,7 +41,7 @@ def on_its_state(job: Job) -> tuple[Job, Commit]:
 
 
 def resume(job: Job, commit: Commit, noise_key: bytes | None = None) -> tuple[Job, Commit]:
-    """Makes ready for a run what `on_its_state` found, under the same lock on the state.
+    """Makes ready for a run what `load_checkpoint` found, under the same lock on the state.
 
     The last commit is published in full. A job that has not run gets a key, by default a fresh one.
     """

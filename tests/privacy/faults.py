@@ -22,7 +22,7 @@ from fastgame_beam.core.sketches.join import Join
 from fastgame_beam.pipelines import launch
 from fastgame_beam.pipelines.runs import resume
 from fastgame_beam.transforms import storage
-from fastgame_beam.transforms.inputs.extraction import Extraction
+from fastgame_beam.transforms.inputs.events.extraction import Extraction
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.outputs.release_files import Answers
 from fastgame_beam.transforms.stages import assemble

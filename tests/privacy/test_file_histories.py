@@ -11,7 +11,7 @@ from dataclasses import replace
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.new_input import find_input, noted
+from fastgame_beam.pipelines.bounded.new_input import find_input, record_inputs
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.runs.fixed_settings import now_fixed
 from fastgame_beam.pipelines.runs.followed_paths import check_followed
@@ -82,7 +82,7 @@ class World:
         except FastGameError:
             return None
         place, fixed = StateFolder(job.state).place, now_fixed(job, before)
-        self.commit = after = replace(noted(before, found), folder=place, fixed=fixed)
+        self.commit = after = replace(record_inputs(before, found), folder=place, fixed=fixed)
         known = {*after.consumed[job.sources[0].label], *after.empty[job.sources[0].label]}
         return decided, sorted(os.path.relpath(path, self.root) for path in known)
 

@@ -6,7 +6,7 @@ from apache_beam.testing import test_stream
 
 from fastgame_beam.core import FastGameError, Privacy
 from fastgame_beam.transforms import PrivateCounts, PrivateJoinSize, PrivateSums, ReadEvents, Steps
-from fastgame_beam.transforms.inputs.formats import text_parts
+from fastgame_beam.transforms.inputs.formats.text import text_parts
 from tests.support import run_pipeline
 
 STEPS = Steps("2024-01-01", "1d", 1)

@@ -15,7 +15,7 @@ from fastgame_beam.transforms.planning.job_plan import Plan
 _LOG = logging.getLogger(__name__)
 
 
-def settled(plan: Plan, *, bounded: bool, keyed: bool) -> Plan:
+def resolve_plan(plan: Plan, *, bounded: bool, keyed: bool) -> Plan:
     """The plan to run. Only an output folder can tell a new stream from a restored one."""
     fresh = plan.with_fresh_noise()
     discovers = any(each.release.sketch.discovers for each in plan.releases)  # needs a threshold

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from fastgame_beam.core.editions import FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.stretches import Stretches
@@ -21,7 +22,14 @@ def as_stored(plan: Plan, manifest: Mapping[str, Any]) -> Plan:
     releases = tuple(Planned.from_description(*each) for each in manifest["releases"].items())
     steps = Steps(**manifest["steps"])
     privacy, earlier = plan.privacy.spending(manifest["rho"]), manifest.get("earlier_plans", ())
-    return replace(plan, steps=steps, privacy=privacy, releases=releases, earlier=(*earlier,))
+    return replace(
+        plan,
+        steps=steps,
+        privacy=privacy,
+        releases=releases,
+        earlier=(*earlier,),
+        edition=manifest.get("edition", FIRST_EDITION),
+    )
 
 
 def continued(plan: Plan, manifest: Mapping[str, Any], first: int, released: int) -> Plan:

@@ -2,10 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fastgame_beam.core.editions import EDITION, FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.guarantee import (
     at_rho,
@@ -41,6 +42,7 @@ class Plan:
     output: Output | None = None
     holds: bool = False
     earlier: tuple[str, ...] = ()
+    edition: int = EDITION
 
     def __post_init__(self) -> None:
         if self.limit and self.signed and self.limit.allowance:
@@ -155,6 +157,8 @@ class Plan:
             "snapshot_every": self.snapshot_every,
             "releases": {each.release.name: each.describe() for each in self.releases},
         } | ({"earlier_plans": self.earlier} if self.earlier else {})
+        if self.edition > FIRST_EDITION:
+            manifest["edition"] = self.edition
         return dict(json.loads(json.dumps(manifest)))
 
     def digest(self) -> bytes:
@@ -172,24 +176,3 @@ class Plan:
         ]
         fixed = [self.steps.describe(), self.unit is None, self.signed, releases]
         return hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).digest()
-
-
-@dataclass(frozen=True)
-class Run:
-    """What one pipeline does with a plan.
-
-    Attributes:
-        key_file: where workers read the noise key. Without it, each block draws its own.
-        released: how many steps earlier runs released.
-        last: the last step to release, if not the horizon.
-        saves: whether the stages hand over their state after step `last`.
-        on_start: called on a worker when the pipeline starts with no Beam state; it may refuse.
-        spill: a secret local folder that all workers share, for a bounded run's large shuffles.
-    """
-
-    key_file: str | None = None
-    released: int = 0
-    last: int | None = None
-    saves: bool = False
-    on_start: Callable[[], None] | None = None
-    spill: str | None = None

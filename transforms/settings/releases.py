@@ -12,7 +12,7 @@ from fastgame_beam.core.settings import Setting
 from fastgame_beam.core.sketches.kinds import KINDS, Kind, Terms
 from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS, Sketch
 from fastgame_beam.core.steps import Steps
-from fastgame_beam.transforms.inputs.extraction import Feed
+from fastgame_beam.transforms.inputs.events.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.where import Where
 from fastgame_beam.transforms.planning.job_plan import Planned

@@ -16,10 +16,11 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import EVENTS
 from fastgame_beam.core.packing import Format
 from fastgame_beam.core.steps import Steps, now_micros
-from fastgame_beam.transforms.inputs import usability
+from fastgame_beam.transforms.inputs.quality import usability
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.planning.ad_hoc_query import QUERY, AdHocQuery
-from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.planning.timing import horizon_notice
 from fastgame_beam.transforms.stages.key_state import KeyState, Message
 from fastgame_beam.transforms.stages.messages import SHARDS, StepsDue

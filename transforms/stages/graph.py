@@ -11,7 +11,8 @@ from typing import Any
 
 import apache_beam as beam
 
-from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.progress import Progress
 from fastgame_beam.transforms.stages import clock, runner_options
 from fastgame_beam.transforms.stages.assemble import Assemble, assemble_grouped

@@ -14,9 +14,10 @@ from apache_beam.transforms.timeutil import TimeDomain
 from fastgame_beam.core.cells.deltas import stable_order
 from fastgame_beam.core.events import EVENTS, Events
 from fastgame_beam.core.privacy.unit_limit import UNITS
-from fastgame_beam.transforms.inputs.unit_accounts import tally_of, unit_limit
+from fastgame_beam.transforms.inputs.events.unit_accounts import tally_of, unit_limit
 from fastgame_beam.transforms.metrics import counter
-from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages.events_coder import unpacked
 from fastgame_beam.transforms.stages.journal import Journal
 from fastgame_beam.transforms.stages.key_state import SAVED, KeyState, Message

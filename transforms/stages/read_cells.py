@@ -18,7 +18,8 @@ from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.metrics import counter
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned, Run
+from fastgame_beam.transforms.planning.job_plan import Plan, Planned
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages import messages
 from fastgame_beam.transforms.stages.clock import due_at
 from fastgame_beam.transforms.stages.journal import Journal

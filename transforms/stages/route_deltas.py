@@ -13,7 +13,8 @@ from fastgame_beam.core.cells.deltas import Deltas, ReadSchedule, by_block, spre
 from fastgame_beam.core.cells.dense_sums import StepTable, fan_of
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.events import Events
-from fastgame_beam.transforms.planning.job_plan import Plan, Run
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages.key_state import Message
 from fastgame_beam.transforms.stages.messages import block_key
 

@@ -11,7 +11,7 @@ from fastgame_beam.core.events import Events
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.pipelines.tools.audit.greedy_units import Burst
 from fastgame_beam.pipelines.tools.audit.worst_record import events_of
-from fastgame_beam.transforms.inputs.unit_accounts import unit_limit
+from fastgame_beam.transforms.inputs.events.unit_accounts import unit_limit
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 

@@ -14,8 +14,8 @@ from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.pipelines.job_file.job import Source
-from fastgame_beam.transforms.inputs.extraction import Extraction, fields_of
-from fastgame_beam.transforms.inputs.feed_keys import key_fields
+from fastgame_beam.transforms.inputs.events.extraction import Extraction, fields_of
+from fastgame_beam.transforms.inputs.events.feed_keys import key_fields
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.where import During, OneOf
 from fastgame_beam.transforms.planning.job_plan import Plan

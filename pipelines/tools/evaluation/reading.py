@@ -11,11 +11,11 @@ from fastgame_beam.core.events import Events
 from fastgame_beam.core.sketches.exact import Rows
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.runs.input_summary import check_usable, read_source
-from fastgame_beam.transforms.inputs.extraction import Feed, fields_of
-from fastgame_beam.transforms.inputs.feed_keys import feed_keys, key_texts
+from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
+from fastgame_beam.transforms.inputs.events.feed_keys import feed_keys, key_texts
+from fastgame_beam.transforms.inputs.events.unit_accounts import tally_of, unit_limit
 from fastgame_beam.transforms.inputs.formats.files import split_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
-from fastgame_beam.transforms.inputs.unit_accounts import tally_of, unit_limit
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.planning.job_plan import Plan
 

@@ -13,7 +13,7 @@ from fastgame_beam.core import FastGameError
 from fastgame_beam.pipelines import Published
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
-from fastgame_beam.pipelines.runs.resume import on_its_state
+from fastgame_beam.pipelines.runs.resume import load_checkpoint
 from fastgame_beam.pipelines.runs.state_folder import StateFolder
 from tests.support import KEY, START, Project
 
@@ -61,7 +61,7 @@ def test_a_job_on_s3_resumes_like_a_local_one_and_lets_one_of_two_runs_win(s3, t
         run_job(job, flags, until=job.plan.steps.end(until), noise_key=KEY)
     assert objects("out/") == local.published()
 
-    _, overtaken = on_its_state(job)
+    _, overtaken = load_checkpoint(job)
     local.run(6)
     run_job(job, flags, until=job.plan.steps.end(6))
     with pytest.raises(FastGameError, match="Another run finished"):

@@ -7,7 +7,7 @@ import pytest
 from fastgame_beam.core.cells import deltas
 from fastgame_beam.core.cells.dense_sums import StepTable
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded import readings
+from fastgame_beam.pipelines.bounded import read_tasks
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.stages import limit_units, route_deltas, time_slices
 from tests.support import Project
@@ -97,13 +97,13 @@ def test_changes_summed_in_an_array_give_the_same_ranges(tmp_path, monkeypatch):
 
 
 def test_small_files_count_together_as_they_do_apart(tmp_path, monkeypatch):
-    monkeypatch.setattr(readings, "_BUNDLE_FILES", 4)
+    monkeypatch.setattr(read_tasks, "_BUNDLE_FILES", 4)
     files = [rows(20, seed) for seed in range(9)]
     files[5][7] = "never,a,1,1,1"
     joined = spy(monkeypatch, Batch, "joined")
     together = published(tmp_path / "1", files)
     assert [*map(len, joined)] == [80, 80]
-    monkeypatch.setattr(readings, "SMALL_BYTES", 0)
+    monkeypatch.setattr(read_tasks, "SMALL_BYTES", 0)
     assert published(tmp_path / "2", files) == together
     rejects = (tmp_path / "1/out-state/rejects/run-000001.jsonl").read_text()
     assert '5.csv", "position": "line 9"' in rejects
@@ -135,11 +135,11 @@ def test_small_avro_files_count_together_as_they_do_apart(tmp_path, monkeypatch)
         assert '5.avro", "position": "record 26"' in next(folder.rglob("run-*.jsonl")).read_text()
         return project.published()
 
-    monkeypatch.setattr(readings, "_BUNDLE_FILES", 4)
-    alone = spy(monkeypatch, readings, "read_split")
+    monkeypatch.setattr(read_tasks, "_BUNDLE_FILES", 4)
+    alone = spy(monkeypatch, read_tasks, "read_split")
     together = ran(tmp_path / "1")
     assert len(alone) == 5  # the bundle with the reject, and the last file
-    monkeypatch.setattr(readings, "SMALL_BYTES", 0)
+    monkeypatch.setattr(read_tasks, "SMALL_BYTES", 0)
     assert ran(tmp_path / "2") == together
 
 

@@ -15,7 +15,7 @@ from fastgame_beam.pipelines.cli import main
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
 from fastgame_beam.transforms import Output, PrivateCounts
-from fastgame_beam.transforms.planning.begun import settled
+from fastgame_beam.transforms.planning.begun import resolve_plan
 from fastgame_beam.transforms.planning.job_plan import Plan
 from tests.support import KEY, ROOT, START, Project, run_pipeline, stamped
 
@@ -135,7 +135,7 @@ def composite_plan(output=None):
 
 def test_a_composite_lowers_rho_only_where_it_must_be_new(tmp_path):
     def rho(plan, **how):
-        return settled(plan, **how).releases[0].release.budget.rho
+        return resolve_plan(plan, **how).releases[0].release.budget.rho
 
     # Beam state records this number, so a change to the bound must not move it.
     assert rho(composite_plan(), bounded=True, keyed=False) == 0.02801
@@ -148,7 +148,7 @@ def test_a_composite_lowers_rho_only_where_it_must_be_new(tmp_path):
 def test_a_restored_composite_keeps_the_rho_of_its_manifest(tmp_path, rho, epsilon):
     plan = composite_plan(Output(tmp_path))
     (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 1, "rho": rho, **ASKED}))
-    restored = settled(plan, bounded=False, keyed=True)
+    restored = resolve_plan(plan, bounded=False, keyed=True)
     assert restored.releases[0].release.budget.rho == rho
     assert (restored.digest() == plan.digest()) == (rho == plan.privacy.rho)
     assert restored.manifest()["epsilon"] == epsilon

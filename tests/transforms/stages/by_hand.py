@@ -3,9 +3,9 @@
 from apache_beam.runners.direct.direct_userstate import DirectRuntimeState
 from apache_beam.utils.timestamp import Timestamp
 
-from fastgame_beam.transforms.inputs.extraction import Extraction
+from fastgame_beam.transforms.inputs.events.extraction import Extraction
 from fastgame_beam.transforms.inputs.values.batch import Batch
-from fastgame_beam.transforms.planning.job_plan import Run
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages import clock, key_state
 from fastgame_beam.transforms.stages.assemble import Assemble
 from fastgame_beam.transforms.stages.limit_units import LimitUnits, by_shard

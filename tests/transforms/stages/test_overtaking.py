@@ -7,7 +7,7 @@ from fastgame_beam.core.cells.deltas import DELTAS
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.transforms import PrivateCounts, Steps, Unit
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
-from fastgame_beam.transforms.planning.job_plan import Run
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages import clock
 from fastgame_beam.transforms.stages.graph import swept_blocks
 from fastgame_beam.transforms.stages.requests import SWEPT_BLOCKS

@@ -20,7 +20,7 @@ from fastgame_beam.transforms import Output, PrivateCounts, Steps, Unit
 from fastgame_beam.transforms.outputs import output_folder
 from fastgame_beam.transforms.outputs.output_folder import files_of
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
-from fastgame_beam.transforms.planning.job_plan import Run
+from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages import clock, sink
 from tests.support import ROOT, run_pipeline
 from tests.transforms.stages.by_hand import TIMED, Stages

@@ -10,18 +10,15 @@ from types import ModuleType
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.formats import (
-    avro_files,
-    avro_records,
-    csv_files,
-    json_files,
-    parquet_files,
-)
+from fastgame_beam.transforms.inputs.formats.avro import avro_files, avro_records
+from fastgame_beam.transforms.inputs.formats.csv import csv_files
+from fastgame_beam.transforms.inputs.formats.json import json_files
 from fastgame_beam.transforms.inputs.formats.listing import InputFile
+from fastgame_beam.transforms.inputs.formats.parquet import parquet_files
 from fastgame_beam.transforms.inputs.formats.selection import MissingFieldError, Selection
 from fastgame_beam.transforms.inputs.formats.splits import Description, Split
 from fastgame_beam.transforms.inputs.formats.stand_ins import folded, folder_keys, stand_in
-from fastgame_beam.transforms.inputs.formats.text_files import open_lines
+from fastgame_beam.transforms.inputs.formats.text.text_files import open_lines
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import Table
 from fastgame_beam.transforms.inputs.values.spec import FORMATS, Input

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.formats.table_folders import Owners
-from fastgame_beam.transforms.inputs.formats.table_log import TableLog
+from fastgame_beam.transforms.inputs.formats.tables.table_folders import Owners
+from fastgame_beam.transforms.inputs.formats.tables.table_log import TableLog
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import is_url
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NoReturn
 
 from fastgame_beam.core.errors import FastGameError, suggest
-from fastgame_beam.transforms.inputs.formats import debezium
+from fastgame_beam.transforms.inputs.formats.messages import debezium
 from fastgame_beam.transforms.inputs.formats.stand_ins import StandIn
 from fastgame_beam.transforms.inputs.values.columns import Table
 from fastgame_beam.transforms.inputs.values.spec import Input

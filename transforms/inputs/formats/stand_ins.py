@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from fastgame_beam.transforms.inputs.formats.json_records import value_at
+from fastgame_beam.transforms.inputs.formats.json.json_records import value_at
 from fastgame_beam.transforms.inputs.values.columns import Column, Table, python_values
 
 _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.formats.broker_messages import MessageDecoder
 from fastgame_beam.transforms.inputs.formats.limits import BATCH_BYTES, BATCH_ROWS
+from fastgame_beam.transforms.inputs.formats.messages.broker_messages import MessageDecoder
 from fastgame_beam.transforms.inputs.kafka.offsets import Range
 from fastgame_beam.transforms.inputs.kafka.topic import PRODUCERS_TIMES, Topic, client
 from fastgame_beam.transforms.inputs.values.batch import Batch

@@ -17,7 +17,7 @@ from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from fastgame_beam.core.packing import Format
-from fastgame_beam.transforms.inputs.conversion import Conversion
+from fastgame_beam.transforms.inputs.connectors.conversion import Conversion
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReader
 from fastgame_beam.transforms.inputs.kafka.lanes import Lane
 from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark, Listing

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fastgame_beam.core.editions import EDITION
 from fastgame_beam.core.written_times import FIRST_YEAR
 from fastgame_beam.transforms.inputs.values.broker_spec import Kafka, PubSub
 
@@ -56,6 +57,7 @@ class Input:
     records: str | None = None
     types: tuple[tuple[str, str], ...] = ()
     max_rejected: float = 0.5
+    edition: int = EDITION
 
     @property
     def time_fields(self) -> tuple[str, ...]:

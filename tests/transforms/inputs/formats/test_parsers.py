@@ -13,7 +13,7 @@ import pytest
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.written_times import read_time
-from fastgame_beam.transforms.inputs.formats import json_values
+from fastgame_beam.transforms.inputs.formats.json import json_values
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from tests.transforms.inputs.formats.event_files import faults, keys, numbers, read, times, values
 

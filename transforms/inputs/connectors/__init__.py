@@ -1,0 +1,1 @@
+"""Reads a stream of messages through Beam's own Kafka and Pub/Sub connectors."""

@@ -1,0 +1,63 @@
+"""Turns a stream's decoded messages into packed events or queries."""
+
+import secrets
+from collections.abc import Sequence
+
+from fastgame_beam.core.steps import now_micros
+from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.inputs.events.ad_hoc_queries import (
+    OPTIONAL_FIELDS,
+    REQUIRED_FIELDS,
+    queries_in,
+)
+from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed, as_lines, fields_of
+from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
+from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.metrics import count_events, counter
+from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
+from fastgame_beam.transforms.planning.job_plan import Plan
+
+
+class Conversion:
+    """Needs the `fields` of `input`. Rejects go to new files in the secret folder `rejects`."""
+
+    fields: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+
+    def __init__(self, input: Input, plan: Plan, rejects: str) -> None:
+        self.input, self._plan, self._rejects = input, plan, rejects
+
+    def convert(self, batch: Batch) -> list[bytes]:
+        packed, rejects = self._convert(batch)
+        if rejects:
+            name = f"{self._rejects}/live-{now_micros()}-{secrets.token_hex(4)}.jsonl"
+            storage.create_once(name, as_lines(rejects), secret=True)
+        return packed
+
+    def _convert(self, batch: Batch) -> tuple[list[bytes], list[dict[str, str]]]:
+        raise NotImplementedError
+
+
+class ToEvents(Conversion):
+    def __init__(self, input: Input, feeds: Sequence[Feed], plan: Plan, rejects: str) -> None:
+        super().__init__(input, plan, rejects)
+        self.fields, self._feeds, self._load = fields_of(plan, feeds), feeds, Load()
+
+    def _convert(self, batch: Batch) -> tuple[list[bytes], list[dict[str, str]]]:
+        if self.input.envelope:  # a worker knows only what it has read itself
+            self._load = self._load.joined(Load.of(batch))
+            self._load.check(self.input)
+        extraction = Extraction(self._plan, self._feeds, batch)
+        count_events(extraction.tally)
+        return [extraction.events.pack()], extraction.rejects()
+
+
+class ToQueries(Conversion):
+    fields, optional = REQUIRED_FIELDS, OPTIONAL_FIELDS
+
+    def _convert(self, batch: Batch) -> tuple[list[bytes], list[dict[str, str]]]:
+        results = list(queries_in(self._plan, batch))
+        rejects = [result for result in results if not isinstance(result, AdHocQuery)]
+        counter("rejected_queries").inc(len(rejects))
+        return [result.pack() for result in results if isinstance(result, AdHocQuery)], rejects

@@ -1,0 +1,1 @@
+"""Turns the elements of a user's own PCollection into batches of records."""

@@ -1,0 +1,162 @@
+"""The header and the blocks of an Avro container file.
+
+Blocks are framed and decompressed here, because no Avro library bounds what they expand to.
+"""
+
+import bz2
+import functools
+import lzma
+import zlib
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import cramjam
+import lz4.block
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms.inputs.formats.avro.avro_records import MAGIC
+from fastgame_beam.transforms.inputs.formats.avro.avro_schemas import AvroSchema
+from fastgame_beam.transforms.inputs.formats.limits import (
+    MAX_BLOCK_BYTES,
+    MAX_BLOCK_RECORDS,
+    MAX_HEADER_BYTES,
+)
+from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
+from fastgame_beam.transforms.inputs.formats.text.compression import zstd
+
+Block = tuple[bytes, int]  # records, and how many
+
+SYNC_BYTES = 16
+_REMEMBERED_BYTES = 1 << 16
+CUT_SHORT = "ends in the middle of its Avro data: it was cut short, or is still being written."
+_TOO_LARGE = f"has an Avro block over the limit of {MAX_BLOCK_BYTES >> 20} MiB, or is damaged."
+_STREAMS: dict[str, Any] = {
+    "deflate": lambda: zlib.decompressobj(-15),
+    "bzip2": bz2.BZ2Decompressor,
+    "xz": lambda: lzma.LZMADecompressor(memlimit=4 * MAX_BLOCK_BYTES),
+    "zstandard": zstd.ZstdDecompressor,
+}
+_CODECS = ("null", "snappy", "lz4", *_STREAMS)
+
+
+@dataclass(frozen=True)
+class Header:
+    schema: AvroSchema
+    codec: str
+    sync: bytes
+    size: int
+
+
+def _read_exactly(stream: BinaryIO, size: int) -> bytes:
+    if len(data := stream.read(size)) < size:
+        raise IncompleteFileError(CUT_SHORT)
+    return data
+
+
+def _read_long(stream: BinaryIO) -> int:
+    word = 0
+    for shift in range(0, 70, 7):
+        byte = _read_exactly(stream, 1)[0]
+        word |= (byte & 127) << shift
+        if byte < 128:
+            return (word >> 1) ^ -(word & 1)
+    raise FastGameError("is damaged: it has a length of more than 64 bits.")
+
+
+parse_schema = functools.lru_cache(maxsize=32)(AvroSchema)
+
+
+_latest: deque[tuple[bytes, Header]] = deque(maxlen=1)
+
+
+def read_header(stream: BinaryIO) -> Header:
+    """Of a stream at its start. One writer's headers differ only in the marker at their end."""
+    for start, like in tuple(_latest):
+        if (data := stream.read(like.size))[:-SYNC_BYTES] == start:
+            return Header(like.schema, like.codec, data[-SYNC_BYTES:], like.size)
+        stream.seek(0)
+    header = _parse_header(stream)
+    if header.size <= _REMEMBERED_BYTES:
+        stream.seek(0)
+        _latest.append((stream.read(header.size)[:-SYNC_BYTES], header))
+    return header
+
+
+def _parse_header(stream: BinaryIO) -> Header:
+    def read_bytes() -> bytes:
+        if not 0 <= (size := _read_long(stream)) <= MAX_HEADER_BYTES - stream.tell():
+            raise FastGameError(
+                f"has an Avro header over the limit of {MAX_HEADER_BYTES >> 20} MiB, or is damaged."
+            )
+        return _read_exactly(stream, size)
+
+    if not MAGIC.startswith(stream.read(len(MAGIC))):
+        raise FastGameError("is not an Avro container file. If it is another kind, set `format`.")
+    metadata = {}
+    while count := _read_long(stream):
+        if count < 0:
+            _read_long(stream)
+        for _ in range(abs(count)):
+            key = read_bytes()
+            metadata[key] = read_bytes()
+    sync = _read_exactly(stream, SYNC_BYTES)
+    codec = metadata.get(b"avro.codec", b"null").decode(errors="replace")
+    if codec not in _CODECS:
+        raise FastGameError(f"has the codec `{codec[:40]}`, which is none of {', '.join(_CODECS)}.")
+    return Header(parse_schema(metadata.get(b"avro.schema", b"")), codec, sync, stream.tell())
+
+
+def next_block(stream: BinaryIO, sync: bytes, start: int, end: int) -> int:
+    """Where the first block from `start` on begins; `end` or more if none begins before it."""
+    for at in range(start - SYNC_BYTES, end, 1 << 16):
+        stream.seek(at)
+        if (found := stream.read((1 << 16) + SYNC_BYTES).find(sync)) >= 0:
+            return at + found + SYNC_BYTES
+    return end
+
+
+def read_blocks(stream: BinaryIO, header: Header, start: int, end: int) -> Iterator[Block]:
+    stream.seek(start)
+    while (at := stream.tell()) < end:
+        count, size = _read_long(stream), _read_long(stream)
+        if not 0 <= size <= MAX_BLOCK_BYTES:
+            raise FastGameError(_TOO_LARGE)
+        if not 0 <= count <= MAX_BLOCK_RECORDS:
+            raise FastGameError(
+                f"has an Avro block over the limit of {MAX_BLOCK_RECORDS:,} records, or is damaged."
+            )
+        data = stream.read(size)
+        if stream.read(SYNC_BYTES) != header.sync:
+            raise FastGameError(f"is damaged: the block at byte {at} has no sync marker.")
+        try:
+            data = _decompress(header.codec, data)
+        except FastGameError:
+            raise
+        except Exception as error:  # Each codec has errors of its own.
+            raise FastGameError(f"is damaged in the block at byte {at}: {error}.") from None
+        yield data, count
+
+
+def _decompress(codec: str, data: bytes) -> bytes:
+    if codec == "null":
+        return data
+    if codec == "snappy":
+        if cramjam.snappy.decompress_raw_len(data[:-4]) > MAX_BLOCK_BYTES:
+            raise FastGameError(_TOO_LARGE)
+        plain = bytes(cramjam.snappy.decompress_raw(data[:-4]))
+        if zlib.crc32(plain) != int.from_bytes(data[-4:]):
+            raise ValueError("its checksum is wrong")
+        return plain
+    if codec == "lz4":
+        if int.from_bytes(data[:4], "little") > MAX_BLOCK_BYTES:
+            raise FastGameError(_TOO_LARGE)
+        return lz4.block.decompress(data)
+    stream = _STREAMS[codec]()
+    plain = stream.decompress(data, MAX_BLOCK_BYTES + 1)
+    if len(plain) > MAX_BLOCK_BYTES:
+        raise FastGameError(_TOO_LARGE)
+    if not stream.eof:
+        raise ValueError("its compressed data ends early")
+    return plain

@@ -1,0 +1,195 @@
+"""Reads Avro container files, in splits that start at a sync marker."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms.inputs.formats.avro.avro_bounds import layout, whole_records
+from fastgame_beam.transforms.inputs.formats.avro.avro_container import (
+    CUT_SHORT,
+    SYNC_BYTES,
+    Block,
+    next_block,
+    parse_schema,
+    read_blocks,
+    read_header,
+)
+from fastgame_beam.transforms.inputs.formats.avro.avro_records import AvroDecoder, missing_fields
+from fastgame_beam.transforms.inputs.formats.avro.avro_schemas import AvroSchema
+from fastgame_beam.transforms.inputs.formats.avro.avro_versions import Inherited, agreed, inherit
+from fastgame_beam.transforms.inputs.formats.limits import (
+    BATCH_BYTES,
+    BATCH_ROWS,
+    SPLIT_BYTES,
+)
+from fastgame_beam.transforms.inputs.formats.listing import (
+    IncompleteFileError,
+    InputFile,
+    list_files,
+)
+from fastgame_beam.transforms.inputs.formats.selection import Selection
+from fastgame_beam.transforms.inputs.formats.splits import Description, Split
+from fastgame_beam.transforms.inputs.values.columns import Column, Table
+from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.storage import open_file
+
+
+@dataclass(frozen=True)
+class AvroSplit(Split):
+    """The blocks that follow a sync marker which ends in the bytes from `start` to `end`."""
+
+    start: int
+    end: int
+    sync: bytes
+    inherited: dict[str, Inherited]
+
+
+_fields = functools.lru_cache(maxsize=32)(AvroSchema.describe)
+
+
+def describe(file: InputFile, input: Input) -> Description:
+    with open_file(file.path) as stream:
+        header = read_header(stream)
+    return Description("avro", header.codec.replace("null", "none"), dict(_fields(header.schema)))
+
+
+def split(file: InputFile, selection: Selection) -> Sequence[Split]:
+    with open_file(file.path) as stream:
+        header = read_header(stream)
+        stream.seek(max(file.size - SYNC_BYTES, 0))
+        if file.size < header.size or stream.read(SYNC_BYTES) != header.sync:
+            raise IncompleteFileError(CUT_SHORT)
+    if file.size == header.size:
+        return []
+
+    def find(path: str) -> Inherited | None:
+        stated = [parse_schema(text) for _, text in reversed(selection.input.schemas)]
+        return inherit(path, header.schema, stated) or agreed(
+            path, header.schema, _versions(selection.input.paths, file.listing)
+        )
+
+    inherited = missing_fields(header.schema, selection, find)
+    count = -((header.size - file.size) // SPLIT_BYTES)
+    edges = [header.size + (file.size - header.size) * i // count for i in range(count + 1)]
+    return [
+        AvroSplit(file.path, selection, edges[i], edges[i + 1], header.sync, inherited)
+        for i in range(count)
+    ]
+
+
+@functools.lru_cache(maxsize=16)
+def _versions(patterns: tuple[str, ...], listing: int) -> dict[AvroSchema, str]:
+    """The schemas of an input, each with a file that has it. They are read once a `listing`."""
+    versions: dict[AvroSchema, str] = {}
+    for file in list_files(Input(paths=patterns), optional=True):
+        with contextlib.suppress(FastGameError, OSError), open_file(file.path) as stream:
+            versions.setdefault(read_header(stream).schema, file.path)
+    return versions
+
+
+def read(part: AvroSplit) -> Iterator[Table]:
+    paths = part.selection.paths
+    with open_file(part.path) as stream:
+        header = read_header(stream)
+        if header.sync != part.sync:
+            raise FastGameError("was replaced while it was being read.")
+        inherits = part.inherited
+        decoder = (
+            AvroDecoder(header.schema, paths, inherits)
+            if inherits
+            else _decoder(header.schema, paths)
+        )
+        start = next_block(stream, header.sync, part.start, part.end)
+        label = "record {}" if start == header.size else f"record {{}} after byte {start}"
+        done = 0
+        for group in _grouped(read_blocks(stream, header, start, part.end)):
+            try:
+                for columns, count in _decode(decoder, paths, group):
+                    yield Table(columns, np.arange(done + 1, done + count + 1), label.format)
+                    done += count
+            except FastGameError as error:
+                place = label.format(done + 1)
+                raise FastGameError(f"is damaged: {place} or a later one {error}.") from None
+
+
+def read_together(parts: Sequence[AvroSplit]) -> Iterator[tuple[int, Table | None]]:
+    """Small files of one selection, as few tables, each after the number of files that it holds.
+
+    Starting the decoder costs more than a small file's records. Files in which anything is odd
+    come with no table, and are for `read`.
+    """
+    blocks: list[Block] = []
+    schema, files, size, rows = None, 0, 0, 0
+    for part in parts:
+        own_schema, own = _small_file(part)
+        if files and (own_schema is not schema or size >= BATCH_BYTES or rows >= BATCH_ROWS):
+            yield files, _joined(schema, part.selection.paths, blocks)
+            blocks, files, size, rows = [], 0, 0, 0
+        schema, files = own_schema, files + 1
+        for data, count in own:
+            blocks.append((data, count))
+            size, rows = size + len(data), rows + count
+    if files:
+        yield files, _joined(schema, parts[0].selection.paths, blocks)
+
+
+def _small_file(part: AvroSplit) -> tuple[AvroSchema | None, list[Block]]:
+    """The schema and the blocks of a whole file that makes one batch and needs no other schema."""
+    with contextlib.suppress(FastGameError, OSError), open_file(part.path) as stream:
+        header = read_header(stream)
+        if (header.sync, header.size) == (part.sync, part.start) and not part.inherited:
+            first, *more = islice(_grouped(read_blocks(stream, header, part.start, part.end)), 2)
+            if not more:
+                return header.schema, first
+    return None, []
+
+
+def _joined(schema: AvroSchema | None, paths: tuple[str, ...], blocks: list[Block]) -> Table | None:
+    if schema is None or not blocks or (code := _layout(schema)) is None:
+        return None
+    data, counts = b"".join(data for data, _ in blocks), np.array([count for _, count in blocks])
+    edges = np.cumsum([0, *(len(data) for data, _ in blocks)])
+    if np.diff(edges).max() > schema.record_limit:
+        return None
+    whole, _ = whole_records(code, np.frombuffer(data, np.uint8), edges[:-1], edges[1:], counts)
+    total = int(counts.sum())
+    columns = _decoder(schema, paths).columns([data], total) if whole.all() else None
+    return Table(columns, np.arange(total), str) if columns else None
+
+
+_layout = functools.lru_cache(maxsize=32)(layout)
+
+
+@functools.lru_cache(maxsize=32)
+def _decoder(schema: AvroSchema, paths: tuple[str, ...]) -> AvroDecoder:
+    return AvroDecoder(schema, paths, {})
+
+
+def _decode(
+    decoder: AvroDecoder, paths: Sequence[str], group: list[Block]
+) -> Iterator[tuple[dict[str, Column], int]]:
+    total = sum(count for _, count in group)
+    if total and (columns := decoder.columns([data for data, _ in group], total)):
+        for start in range(0, total, 2 * BATCH_ROWS):
+            end = min(start + 2 * BATCH_ROWS, total)
+            yield {path: column[start:end] for path, column in columns.items()}, end - start
+        return
+    rows = chain.from_iterable(decoder.rows(data, count) for data, count in group)
+    while some := list(islice(rows, BATCH_ROWS // 4)):
+        yield {path: [row[i] for row in some] for i, path in enumerate(paths)}, len(some)
+
+
+def _grouped(blocks: Iterator[Block]) -> Iterator[list[Block]]:
+    group, size, rows = [], 0, 0
+    for data, count in blocks:
+        group.append((data, count))
+        size, rows = size + len(data) + 100, rows + count
+        if size >= BATCH_BYTES or rows >= BATCH_ROWS:
+            yield group
+            group, size, rows = [], 0, 0
+    yield group

@@ -1,0 +1,1 @@
+"""Decodes Kafka and Pub/Sub messages: their framing, schemas and envelopes."""

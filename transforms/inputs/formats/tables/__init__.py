@@ -1,0 +1,1 @@
+"""Finds the files and rows that make up a Delta Lake or Iceberg table."""
