@@ -29,9 +29,9 @@ class _Version(argparse.Action):
     """argparse's own action would look the version up for every command."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from importlib.metadata import version
+        from fastgame_beam.core.version import VERSION
 
-        print(parser.prog, version("fastgame-beam"))
+        print(parser.prog, VERSION)
         parser.exit()
 
 

@@ -14,7 +14,7 @@ from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.outputs.release_files import FORMATS, ReleasedStep
 from fastgame_beam.transforms.storage import folder_path
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # the newest that a manifest can have
 MANIFEST = "manifest.json"
 _STEP_FILE = re.compile(r"(?:^|/)step-(\d+)\.\w+$")
 _PAUSE_SECONDS = 30

@@ -14,11 +14,12 @@ from apache_beam.portability.api import beam_runner_api_pb2 as model
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.noise.randomness import new_noise_key
+from fastgame_beam.core.version import VERSION
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
 from tests.support import Project
 
-WHEEL = "fastgame_beam-0.1.0-py3-none-any.whl"
+WHEEL = f"fastgame_beam-{VERSION}-py3-none-any.whl"
 PUBSUB = {"pubsub": {"subscription": "projects/project/subscriptions/events"}, "framing": "json"}
 PRIVACY = {"rho": 0.5, "unit": {"field": "user", "max_events": 3}}
 DATAFLOW = [
