@@ -1,6 +1,7 @@
 """Events as columns, whatever they were read from."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.values.columns import (
     FIRST_TIME,
     LAST_TIME,
+    Ambiguity,
     Column,
-    Doubt,
+    Fault,
     Table,
     column_keys,
     concatenate,
@@ -22,6 +24,28 @@ from fastgame_beam.transforms.inputs.values.key_types import as_booleans, as_num
 from fastgame_beam.transforms.inputs.values.number_columns import column_numbers
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.time_columns import column_times
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """The values of one field, in one batch, that can be read in two ways.
+
+    Attributes:
+        field: The field that holds them.
+        rows: Their rows in the batch.
+        message: The source, position and value of the first, and the setting that would decide it.
+            It quotes a record, so it is for the operator only.
+        typical: Whether they suggest a missing setting, rather than a stray record. Only then do
+            `check` and a first run refuse the input.
+        unread: Whether they are invalid. If not, they have their usual reading, as `1.234` has
+            among numbers with decimal commas.
+    """
+
+    field: str
+    rows: Ints
+    message: str
+    typical: bool
+    unread: bool = True
 
 
 class Batch:
@@ -43,8 +67,8 @@ class Batch:
         share: float = 0,
     ) -> None:
         self.source, self.share = source, share
-        self.doubted = False  # whether a conversion has met an ambiguous value
-        self.faults = table.faults
+        self.faults = [each if isinstance(each, Fault) else Fault(*each) for each in table.faults]
+        self._doubts: dict[tuple[str, str], Doubt] = {}
         self._table = table
         self.input = input
         self._lenient = lenient
@@ -79,6 +103,15 @@ class Batch:
         columns = self._table.columns.items()
         return self.input, [(name, isinstance(own, list) or own.type) for name, own in columns]
 
+    @property
+    def doubts(self) -> list[Doubt]:
+        """The ambiguous values in the fields that have been read so far as times or numbers."""
+        return list(self._doubts.values())
+
+    @property
+    def doubted(self) -> bool:
+        return bool(self._doubts)
+
     def __len__(self) -> int:
         return len(self._table.places)
 
@@ -98,7 +131,7 @@ class Batch:
     def times_in(self, field: str) -> tuple[Ints, Mask]:
         """Any field, read as the input's time is."""
         times, valid, doubt = column_times(self._table.columns[field], self.input)
-        self._refuse(field, doubt)
+        self._note(field, "time", doubt)
         return times, valid
 
     def signs(self) -> NDArray[np.int8]:
@@ -114,12 +147,16 @@ class Batch:
             self._keys[field] = column_keys(self.column(field))
         return self._keys[field]
 
+    def units(self, field: str) -> tuple[Words, Mask]:
+        """The fingerprints of the privacy units in a field, and which rows have a unit."""
+        return self.keys(field)
+
     def numbers(self, field: str) -> Floats:
         """A field as finite numbers, with NaN for every other value."""
         if field not in self._numbers:
             column = self._table.columns[field]
             numbers, doubt = column_numbers(column, self.input.decimal, self.input.delimiter)
-            self._refuse(field, doubt)
+            self._note(field, "number", doubt)
             self._numbers[field] = numbers
         return self._numbers[field]
 
@@ -150,11 +187,15 @@ class Batch:
     def stored(self, field: str) -> Column:
         return self._table.columns[field]
 
-    def _refuse(self, field: str, doubt: Doubt | None) -> None:
-        self.doubted |= doubt is not None
-        if doubt and doubt.typical and not self._lenient:
-            reason = next(doubt.reasons(field, self._table.columns[field]))
-            raise FastGameError(f"{self.source}, {self.position(doubt.rows[0])}: {reason}")
+    def _note(self, field: str, read_as: str, ambiguity: Ambiguity | None) -> None:
+        if ambiguity is None:
+            return
+        reason = next(ambiguity.reasons(field, self._table.columns[field]))
+        message = f"{self.source}, {self.position(ambiguity.rows[0])}: {reason}"
+        doubt = Doubt(field, ambiguity.rows, message, ambiguity.typical, ambiguity.unread)
+        self._doubts[field, read_as] = doubt
+        if doubt.typical and not self._lenient:
+            raise FastGameError(message)
 
 
 def given_times(times: Sequence[int] | Ints) -> tuple[Ints, Mask]:

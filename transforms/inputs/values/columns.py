@@ -23,6 +23,25 @@ DAY = 86_400_000_000
 NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
+@dataclass(frozen=True)
+class Fault:
+    """A record that gave no row: where it stands in its source, and why.
+
+    It is `doubtful` if a setting would let it be read, or would say how. `check` and a job's first
+    run refuse such a record, and later runs reject it.
+    """
+
+    position: str
+    reason: str
+    doubtful: bool = False
+
+    def __iter__(self) -> Iterator[str]:
+        return iter((self.position, self.reason))
+
+    def __getitem__(self, index: int) -> str:
+        return (self.position, self.reason)[index]
+
+
 @dataclass
 class Table:
     """Decoded records. `label(places[i])` says where row `i` stands in its source.
@@ -33,7 +52,7 @@ class Table:
     columns: dict[str, Column]
     places: Ints
     label: Callable[[int], str]
-    faults: list[tuple[str, str]] = field(default_factory=list)
+    faults: list[Any] = field(default_factory=list)
     share: float = 0
 
     @classmethod
@@ -43,7 +62,7 @@ class Table:
         rows: Sequence[Sequence[Any]],
         places: Sequence[int],
         label: Callable[[int], str],
-        faults: Sequence[tuple[str, str]] = (),
+        faults: Sequence[Any] = (),
     ) -> "Table":
         """The table of rows that each hold one value for each path."""
         columns: dict[str, Column] = {
@@ -53,7 +72,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Ambiguity:
     """Rows left unread because they can be read in two ways.
 
     Other rows may decide whether a doubt is `typical` of its file, and so refuses it. They never
@@ -63,6 +82,7 @@ class Doubt:
     rows: Ints
     problems: Sequence[str]
     typical: bool
+    unread: bool = True
 
     def reasons(self, name: str, column: Column) -> Iterator[str]:
         """For each row, its value and the setting that would decide it."""

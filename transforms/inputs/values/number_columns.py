@@ -35,7 +35,7 @@ _CHOOSE_MARK = (
 
 def column_numbers(
     column: columns.Column, mark: str | None = None, delimiter: str | None = None
-) -> tuple[Floats, columns.Doubt | None]:
+) -> tuple[Floats, columns.Ambiguity | None]:
     """Finite numbers, and NaN for every other value.
 
     `mark` is the stated decimal mark, and `delimiter` that of the CSV file, if it is one.
@@ -73,7 +73,7 @@ def _number(value: object) -> float:
 
 def _read_texts(
     texts: pa.Array, mark: str | None, delimiter: str | None
-) -> tuple[Floats, columns.Doubt | None]:
+) -> tuple[Floats, columns.Ambiguity | None]:
     usual = r"[-+]?[0-9]+" if mark == "," else PLAIN_NUMBER
     if not (plain := columns.matches(texts, usual))[columns.present(texts)].all():
         signed = rf"^([-+(\x{{2212}}]?)(?:{CURRENCY})\pZ?|\pZ?(?:{CURRENCY})([-)]?)$"
@@ -99,12 +99,14 @@ def _read_texts(
         commas = columns.matches(texts, r"[^,]*,[0-9]+") & np.isfinite(found)
         points = plain & ~either & columns.matches(texts, r".*\..*")
         if commas.sum() > points.sum():
-            return found, _doubt(either, True)
+            return found, _doubt(either, True, unread=False)
     return found, None
 
 
-def _doubt(rows: Mask, typical: bool) -> columns.Doubt:
-    return columns.Doubt(np.flatnonzero(rows), [_CHOOSE_MARK] * int(rows.sum()), typical)
+def _doubt(rows: Mask, typical: bool, unread: bool = True) -> columns.Ambiguity:
+    return columns.Ambiguity(
+        np.flatnonzero(rows), [_CHOOSE_MARK] * int(rows.sum()), typical, unread
+    )
 
 
 def _read_spelled(text: str, mark: str | None) -> float:

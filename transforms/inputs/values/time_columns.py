@@ -37,7 +37,9 @@ _FEW = 256  # texts that a regular expression checks as quickly as arrays do
 _EXCEL_1970 = 25_569
 
 
-def column_times(column: columns.Column, input: Input) -> tuple[Ints, Mask, columns.Doubt | None]:
+def column_times(
+    column: columns.Column, input: Input
+) -> tuple[Ints, Mask, columns.Ambiguity | None]:
     """Each row's time (0 where it has none), which rows have one, and the ambiguous rows."""
     times, doubt = _read(column, input)
     valid = (times >= columns.FIRST_TIME) & (times <= columns.LAST_TIME)
@@ -56,7 +58,7 @@ def joined_times(parts: Sequence[columns.Column]) -> columns.Column:
     return pc.binary_join_element_wise(first, *others, " ")
 
 
-def _read(column: columns.Column, input: Input) -> tuple[Ints, columns.Doubt | None]:
+def _read(column: columns.Column, input: Input) -> tuple[Ints, columns.Ambiguity | None]:
     if isinstance(column, list):
         return _read_values(column, input)
     if columns.is_text(column):
@@ -93,7 +95,7 @@ def _from_floats(counts: Floats, factor: int) -> tuple[Ints, Mask]:
     return times.astype(np.int64) - (times / factor > counts), possible
 
 
-def _read_values(values: list[object], input: Input) -> tuple[Ints, columns.Doubt | None]:
+def _read_values(values: list[object], input: Input) -> tuple[Ints, columns.Ambiguity | None]:
     if input.time_unit in columns.NANOSECONDS and set(map(type, values)) == {int}:
         with contextlib.suppress(OverflowError):
             return _read(pa.array(values, pa.int64()), input)
@@ -124,7 +126,7 @@ def _read_values(values: list[object], input: Input) -> tuple[Ints, columns.Doub
 
 def _read_texts(
     texts: pa.Array, input: Input, others: int = 0
-) -> tuple[Ints, columns.Doubt | None]:
+) -> tuple[Ints, columns.Ambiguity | None]:
     """`others` counts the rows of the column that hold a time in another form than text."""
     times = np.full(len(texts), _NO_TIME)
     if not input.time_format:
@@ -148,7 +150,7 @@ def _read_texts(
     rows, reasons = rest[doubtful], [problems[code] for code in codes[doubtful].tolist()]
     unrelated = others + ((times != _NO_TIME) & ~columns.matches(texts, _YEAR_LAST)).sum()
     related = others + (times != _NO_TIME).sum() - unrelated + len(rows)
-    return times, columns.Doubt(rows, reasons, bool(related > unrelated))
+    return times, columns.Ambiguity(rows, reasons, bool(related > unrelated))
 
 
 def _read_usual_texts(texts: pa.Array, input: Input, times: Ints) -> None:
