@@ -12,7 +12,8 @@ import apache_beam as beam
 from apache_beam.transforms import window
 from apache_beam.utils.timestamp import Timestamp
 
-from fastgame_beam.core.errors import FastGameError, one_of
+from fastgame_beam.core.editions import EDITION, FIRST_EDITION
+from fastgame_beam.core.errors import FastGameError, one_of, whole_number
 from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms.answers import Answer
@@ -25,7 +26,11 @@ from fastgame_beam.transforms.inputs.elements.user_records import ACCOUNTS, REJE
 from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
 from fastgame_beam.transforms.outputs.output_folder import Output, check_no_releases, claim
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
-from fastgame_beam.transforms.planning.begun import check_unchanged
+from fastgame_beam.transforms.planning.composite_launch import (
+    check_unchanged,
+    edition_notice,
+    resolve_plan,
+)
 from fastgame_beam.transforms.planning.job_plan import Plan, Planned
 from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.planning.unit import Unit
@@ -66,6 +71,7 @@ class SharedOptions(TypedDict):
     timezone: NotRequired[str | None]
     output: NotRequired[Output | None]
     key_file: NotRequired[str | os.PathLike[str] | None]
+    edition: NotRequired[int | None]
 
 
 def _answers(released: ReleasedStep, stamp: bool) -> Iterator[Any]:
@@ -126,6 +132,10 @@ class Composite(beam.PTransform):
                 "`key_file` is the path of a file that holds the key. The key itself would be "
                 "copied into the job graph."
             )
+        edition = options.get("edition")
+        if edition is not None:
+            edition = whole_number("edition", edition, FIRST_EDITION, EDITION)
+        self._edition = edition
         self._options = options
         self._key_file = None if key_file is None else folder_path(key_file)
         self._reading = user_records.reading(
@@ -155,6 +165,7 @@ class Composite(beam.PTransform):
             unit and replace(unit, field=names["unit"]),
             "sign" in names,
             options.get("output"),
+            edition=self._edition or FIRST_EDITION,
         )
 
     def _feeds_by_input(self, names: set[str]) -> Mapping[str, Sequence[Feed]]:
@@ -162,8 +173,9 @@ class Composite(beam.PTransform):
         raise NotImplementedError
 
     def _settled(self, *, bounded: bool) -> Plan:
-        """The plan with its final budget and noise."""
-        raise NotImplementedError
+        """The plan with its final edition, budget and noise."""
+        keyed = self._key_file is not None
+        return resolve_plan(self._plan, bounded=bounded, keyed=keyed, edition=self._edition)
 
     def _pack_queries(self, plan: Plan) -> Any:
         return beam.FlatMap(pack_query, plan)
@@ -188,7 +200,7 @@ class Composite(beam.PTransform):
         if self._applied:
             return self._applied
         plan, notes = self._settled(bounded=False), [*self._notes]
-        if not plan.output and plan != self._settled(bounded=True):
+        if not plan.output and plan.releases != self._settled(bounded=True).releases:
             notes.append("These figures are for a stream. Once applied, it explains its own input.")
         return Subject(plan, self._expected_events, notes, False)
 
@@ -219,7 +231,8 @@ class Composite(beam.PTransform):
         plan = self._seeded(self._settled(bounded=bounded))
         if not bounded:
             check_unchanged(plan)
-        for note in filter(None, [*self._notes, plan.precision_note()]):
+        notices = [plan.precision_note(), edition_notice(plan, self._edition)]
+        for note in filter(None, [*self._notes, *notices]):
             _LOG.warning(note)
         self._applied = Subject(plan, self._expected_events, self._notes, QUERIES in given)
 
@@ -263,7 +276,8 @@ class Composite(beam.PTransform):
     def _read(
         self, plan: Plan, name: str, records: Any, feeds: Sequence[Feed], bounded: bool
     ) -> Any:
-        reading, origin = self._reading, csv_origin(records, bounded=bounded)
+        reading = replace(self._reading, edition=plan.edition)
+        origin = csv_origin(records, bounded=bounded)
         needed = (*fields_of(plan, feeds), reading.sign, reading.time)
         fields = {label: field for label, field in self._fields.items() if label in needed}
         for field in fields.values():

@@ -21,8 +21,7 @@ from fastgame_beam.core.sketches.vector import vector_sum
 from fastgame_beam.transforms.composite_base import EVENTS, Composite, SharedOptions
 from fastgame_beam.transforms.inputs.elements.user_records import Field
 from fastgame_beam.transforms.inputs.events.extraction import Feed
-from fastgame_beam.transforms.planning.begun import resolve_plan
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned
+from fastgame_beam.transforms.planning.job_plan import Planned
 from fastgame_beam.transforms.planning.unit import budget_for, resets_for, with_own_allowance
 
 KeyFields = Field | list[Field] | list[str] | tuple[Field, ...] | None
@@ -78,9 +77,6 @@ class _Private(Composite):
             sides = " (or `left` and `right`)" if self._sides else ""
             raise FastGameError(f"Give a PCollection, or a dict of `events`{sides} and `queries`.")
         return {name: [feed for feed in self._feeds if feed.key == name] for name in names}
-
-    def _settled(self, *, bounded: bool) -> Plan:
-        return resolve_plan(self._plan, bounded=bounded, keyed=self._key_file is not None)
 
 
 class _ByKey(_Private):

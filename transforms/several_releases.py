@@ -41,6 +41,10 @@ class _PlanWithFeeds(Plan):
 
     feeds: tuple[Feed, ...] = ()
 
+    @property
+    def may_be_format_1(self) -> bool:
+        return False  # that release had no `PrivateReleases`
+
     def manifest(self) -> dict[str, Any]:
         manifest = super().manifest()
         for feed in self.feeds:
@@ -152,8 +156,7 @@ class PrivateReleases(Composite):
         names = fields_of(Plan(steps, options["privacy"], ()), self._feeds)
         fields = {name: functions.get(name, name) for name in names}
         self._make_plan(planned, fields, dict.fromkeys(setting.entries(), events))
-        # No earlier version could have begun it, so it always gets the noise of a new job.
-        self._plan = _PlanWithFeeds(**vars(self._plan), feeds=tuple(self._feeds)).fitted()
+        self._plan = _PlanWithFeeds(**vars(self._plan), feeds=tuple(self._feeds))
 
     def _feeds_by_input(self, names: set[str]) -> Mapping[str, Sequence[Feed]]:
         if names == {EVENTS} and len(self._inputs) == 1:
@@ -166,11 +169,8 @@ class PrivateReleases(Composite):
             )
         return self._inputs
 
-    def _settled(self, *, bounded: bool) -> Plan:
-        return self._plan
-
     def _pack_queries(self, plan: Plan) -> Any:
-        return beam.FlatMap(pack_named_query, plan, self._reading)
+        return beam.FlatMap(pack_named_query, plan, replace(self._reading, edition=plan.edition))
 
     def _seeded(self, plan: Plan) -> Plan:
         """A job's hash seeds come from its key. With no key, they stay 0 from launch to launch."""

@@ -15,7 +15,8 @@ from fastgame_beam.transforms.settings.python_values import as_setting
 from fastgame_beam.transforms.several_releases import PrivateReleases
 
 _TEXTS = ("time", "time_unit", "time_format", "timezone", "sign", "key_file")
-_SECTIONS = ("releases", "steps", "privacy", "output", "expected_events", "error_handling")
+_SECTIONS = ("releases", "steps", "privacy", "output", "error_handling")
+_INTEGERS = ("expected_events", "edition")
 
 
 def _check_unchanged(value: Any, setting: Setting) -> None:
@@ -44,10 +45,9 @@ class YamlReleases(beam.PTransform):
     def __init__(self, **config: Any) -> None:
         super().__init__()
         root = as_setting(config, "", "PrivateReleases", _check_unchanged)
-        root.allow(*_SECTIONS, *_TEXTS)
+        root.allow(*_SECTIONS, *_TEXTS, *_INTEGERS)
         options: Any = {key: root[key].text() for key in _TEXTS if key in root}
-        if "expected_events" in root:
-            options["expected_events"] = root["expected_events"].integer()
+        options |= {key: root[key].integer() for key in _INTEGERS if key in root}
         steps = read_steps(root["steps"], Input(timezone=options.get("timezone", "UTC")))
         for key in ("reserve", "ledger"):
             if key in root["privacy"]:

@@ -96,7 +96,8 @@ class Job:
             replace(source, input=replace(source.input, edition=plan.edition))
             for source in self.sources
         )
-        return replace(self, plan=plan, sources=sources)
+        queries = self.queries and replace(self.queries, edition=plan.edition)
+        return replace(self, plan=plan, sources=sources, queries=queries)
 
     def manifest(self, job_id: str) -> dict[str, Any]:
         manifest: dict[str, Any] = self.plan.manifest() | {"job_id": job_id}

@@ -90,7 +90,8 @@ def read_alike(source: Source, commit: Commit) -> bool:
 
 def _reading(source: Source) -> str:
     """Defaults are left out, so that a later version may add a setting."""
-    input, aside = source.input, ("paths", "kafka", "pubsub", "registry", "max_rejected")
+    input = source.input
+    aside = ("paths", "kafka", "pubsub", "registry", "max_rejected", "edition")
     own = (field for field in fields(input) if field.name not in aside)
     stated = {f.name: value for f in own if (value := getattr(input, f.name)) != f.default}
     return hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()

@@ -36,7 +36,7 @@ def changed(job: Job, commit: Commit) -> Job:
         job, begun = (replace(each, notes=(*job.notes, note)) for each in (job, begun))
     if not looks_back(begun, commit):
         return begun
-    if not (again := counted_files(job, commit) is not None):
+    if not (again := counted_files(begun, commit) is not None):
         first = max(first, steps.ended_by(now_micros()) + 2)
     if first > steps.count:
         why = ""

@@ -127,7 +127,7 @@ def test_protecting_a_period_says_so_and_gives_the_whole_cost(tmp_path):
     project = ran(tmp_path, BUSY, rho=0.5, unit=UNIT | {"protect": "period"})
     manifest = json.loads((project.out / "manifest.json").read_text())
     assert "any one `user` in any one period" in manifest["guarantee"]
-    assert (manifest["whole_horizon"]["rho"], manifest["format_version"]) == (2, 2)
+    assert (manifest["whole_horizon"]["rho"], manifest["format_version"]) == (2, 3)
 
 
 @pytest.mark.parametrize("streaming", [False, True])

@@ -92,6 +92,7 @@ def composite(folder, unit):
         time_unit="us",
         output=Output(folder / "out", snapshot_every=4),
         key_file=folder / "key",
+        edition=2,
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from fastgame_beam.core.editions import FIRST_EDITION
+from fastgame_beam.core.editions import edition_of
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.stretches import Stretches
@@ -28,7 +28,7 @@ def as_stored(plan: Plan, manifest: Mapping[str, Any]) -> Plan:
         privacy=privacy,
         releases=releases,
         earlier=(*earlier,),
-        edition=manifest.get("edition", FIRST_EDITION),
+        edition=edition_of(manifest),
     )
 
 

@@ -20,7 +20,8 @@ from fastgame_beam.core.privacy.curve import rho_for
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.linear import FIRST_LAYOUTS
 from fastgame_beam.core.steps import Steps
-from fastgame_beam.transforms.outputs.output_folder import FORMAT_VERSION, Output
+from fastgame_beam.core.version import VERSION
+from fastgame_beam.transforms.outputs.output_folder import Output
 from fastgame_beam.transforms.planning.planned_release import Planned
 from fastgame_beam.transforms.planning.statement import statement
 from fastgame_beam.transforms.planning.unit import Unit
@@ -135,8 +136,19 @@ class Plan:
         return statement(self.privacy, self._releases, self.unit)
 
     @property
-    def _is_new(self) -> bool:
-        """Whether it uses anything that a manifest of format 1 cannot say."""
+    def format_version(self) -> int:
+        """The least that can describe the job, so that only code which can run it will open it."""
+        if self.edition > FIRST_EDITION:
+            return 3
+        return 2 if self._needs_format_2 else 1
+
+    @property
+    def may_be_format_1(self) -> bool:
+        """Whether the release that wrote format 1 could have begun this job."""
+        return self.format_version == 1
+
+    @property
+    def _needs_format_2(self) -> bool:
         steps, allowance = self.steps, self.limit and self.limit.allowance
         return bool(allowance or self.earlier or steps.calendar or steps.timezone) or any(
             isinstance(each.release.budget.mechanism, Stretches)
@@ -148,7 +160,8 @@ class Plan:
 
     def manifest(self) -> dict[str, Any]:
         manifest = {
-            "format_version": FORMAT_VERSION if self._is_new else 1,  # the least that will do
+            "format_version": self.format_version,
+            "library_version": VERSION,
             **self.statement(),
             "unit": self.limit.describe(self.steps) if self.limit else "event",
             "signed": self.signed,
@@ -175,4 +188,6 @@ class Plan:
             for release, size in ((each.release, each.block_size) for each in self.releases)
         ]
         fixed = [self.steps.describe(), self.unit is None, self.signed, releases]
+        if self.edition > FIRST_EDITION:
+            fixed.append(self.edition)
         return hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).digest()

@@ -67,6 +67,7 @@ def test_every_kind_equals_the_job_file_and_the_key_stays_out_of_the_graph(tmp_p
         "time_unit": "us",
         "output": {"path": str(tmp_path / "out"), "snapshot_every": 4},
         "key_file": str(key_file),
+        "edition": 2,
     }
     pipeline = build(config, job_twin.events())
     assert not job_twin.holds_key(pipeline.to_runner_api(), KEY)

@@ -15,7 +15,7 @@ from fastgame_beam.pipelines.cli import main
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
 from fastgame_beam.transforms import Output, PrivateCounts
-from fastgame_beam.transforms.planning.begun import resolve_plan
+from fastgame_beam.transforms.planning.composite_launch import resolve_plan
 from fastgame_beam.transforms.planning.job_plan import Plan
 from tests.support import KEY, ROOT, START, Project, run_pipeline, stamped
 
