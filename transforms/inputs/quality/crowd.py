@@ -1,0 +1,121 @@
+"""Asks whether something is true of a crowd of privacy units, without giving one of them away.
+
+Outsiders can see whether a step appears. So whatever stops a run, or makes it wait, is an output,
+and needs what every output needs:
+
+- Contribution bounding. A `UnitSample` weighs each unit as at most 1, however many records it has.
+- Noise. A `CrowdTest` blurs the comparison of such a count with its threshold.
+
+    sample = UnitSample.of(unit_ids(fingerprints))
+    if CrowdTest(noise_key, "stop run 7").passes(sample.size - CROWD):
+        ...
+"""
+
+import hashlib
+import math
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Ints, Mask, Words
+from fastgame_beam.core.noise.randomness import derive
+
+CROWD = 100  # units
+SAMPLE_SIZE = 2048  # units; a share is then known to about 1%
+NOISE_SCALE = 6.0  # of each of a test's two Laplace draws
+MAX_NOISE = 90.0  # so ten units or fewer never pass for a crowd
+
+
+def unit_ids(fingerprints: Words) -> Ints:
+    """One word of each unit's fingerprint, which is enough to count by."""
+    return fingerprints.view(np.int64)[:, 0]
+
+
+def _no_units() -> Ints:
+    return np.empty(0, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class UnitSample:
+    """The units behind some records, with how many of each one's records are odd.
+
+    It is a bottom-k sketch: it keeps the `limit` units with the lowest ids, which are hashes. So it
+    is exact up to that many units and a uniform sample beyond, and does not depend on how the
+    records were divided among workers. A unit that joins displaces at most one other, so it moves
+    `size`, `odd_units`, and `odd_units - share * size` by at most 1.
+
+    Attributes:
+        ids: The units, in ascending order.
+        records: How many records each has.
+        odd: How many of those are odd, in whatever way the caller is counting.
+    """
+
+    ids: Ints = field(default_factory=_no_units)
+    records: Ints = field(default_factory=_no_units)
+    odd: Ints = field(default_factory=_no_units)
+
+    @classmethod
+    def of(cls, ids: Ints, is_odd: Mask | None = None, limit: int = SAMPLE_SIZE) -> "UnitSample":
+        """The sample of some records, given the unit of each."""
+        distinct, records = np.unique(ids, return_counts=True)
+        distinct = distinct[:limit].copy()
+        odd_ids = _no_units() if is_odd is None else np.sort(ids[is_odd])
+        odd = np.searchsorted(odd_ids, distinct, "right") - np.searchsorted(odd_ids, distinct)
+        return cls(distinct, records[:limit].copy(), odd)
+
+    @classmethod
+    def merged(cls, samples: Sequence["UnitSample"], limit: int = SAMPLE_SIZE) -> "UnitSample":
+        """The sample of all the records behind some samples of the same `limit`."""
+        samples = [sample for sample in samples if sample.size]
+        if len(samples) <= 1:
+            return samples[0] if samples else cls()
+        ids, places = np.unique(np.concatenate([s.ids for s in samples]), return_inverse=True)
+
+        def summed(counts: list[Ints]) -> Ints:
+            return np.bincount(places, np.concatenate(counts))[:limit].astype(np.int64)
+
+        records = summed([sample.records for sample in samples])
+        odd = summed([sample.odd for sample in samples])
+        return cls(ids[:limit].copy(), records, odd)
+
+    @property
+    def size(self) -> int:
+        """How many units there are, up to the limit."""
+        return len(self.ids)
+
+    @property
+    def odd_units(self) -> float:
+        """How many units are odd, where each counts as the share of its own records that are."""
+        return float(np.sum(self.odd / self.records))
+
+
+class CrowdTest:
+    """Compares a count of units with its threshold, under secret noise.
+
+    This is the sparse vector technique's AboveThreshold. One Laplace draw depends only on the key
+    and the `occasion`, so retries cannot average it away. The other is new at each call, so the
+    input may change between retries. Take a count that one unit moves by at most 1, and ask until
+    the answer lets the job move on to its next occasion. All those answers together are then
+    (0.5, 4e-6)-differentially private: epsilon is 1 / NOISE_SCALE for the first draw and twice that
+    for the second, and delta pays for the cut at MAX_NOISE.
+
+    Among n calls the luckiest gains about NOISE_SCALE * ln(n), so do not poll on unchanged input.
+    """
+
+    def __init__(self, noise_key: bytes, occasion: str) -> None:
+        """`occasion` is public, and names the question, as "stop run 7" does."""
+        self._secret = derive(noise_key, f"crowd test: {occasion}")
+
+    def passes(self, excess: float) -> bool:
+        """Whether a count that is `excess` above its threshold is still above it after noise."""
+        noise = _laplace(self._secret) + _laplace(secrets.token_bytes(32))
+        return excess + min(noise, MAX_NOISE) > 0
+
+
+def _laplace(secret: bytes) -> float:
+    """A draw of scale NOISE_SCALE. Only a comparison's result leaves, so a float is safe."""
+    bits = int.from_bytes(hashlib.sha256(secret).digest())
+    magnitude = -NOISE_SCALE * math.log(((bits >> 1) + 1) / 2**255)
+    return magnitude if bits & 1 else -magnitude
