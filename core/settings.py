@@ -1,16 +1,29 @@
-"""A value of a job file: scalars stay text until a key asks for a type, and no key goes unread."""
+"""The values of a job file (`Setting`), and the declarations of its keys (`Option`).
+
+A scalar stays text until its key asks for a type, and a key that nothing reads is refused. Each
+part of a job file declares its keys once, in a table of options. Both the reader and the JSON
+Schema for editors are made from those tables, so the two cannot disagree.
+"""
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from fastgame_beam.core.errors import FastGameError, suggest
 
-PLACEHOLDER = "FILL_IN"
+PLACEHOLDER = "FILL_IN"  # what `fastgame init` leaves for the user to replace
 
+Schema = dict[str, Any]  # a JSON Schema
+Reader = Callable[["Setting"], Any]
+
+# Editors type a scalar by its looks, and we do not: `007` can be text, and `"0.5"` a number.
+TEXT: Schema = {"type": ["string", "number", "boolean"]}
+NUMBER: Schema = {"type": ["number", "string"], "pattern": r"^[-+]?[0-9_.]+([eE][-+]?[0-9]+)?$"}
+INTEGER: Schema = NUMBER | {"type": ["integer", "string"]}
 
 _T = TypeVar("_T")
 
@@ -23,11 +36,18 @@ class Setting:
     """One value of a job file, with the place where it stands.
 
     Nothing is typed by its looks, so that `NO`, `ON` and `007` reach a list of keys unchanged.
+
+    Attributes:
+        value: text, a list or a mapping of further settings, or None if the key has no value.
+        name: the dotted path of its key, such as `steps.every`.
+        folder: what paths in it are relative to.
+        quoted: whether it was written in quotes.
     """
 
     def __init__(self, value: Any, name: str, place: str, folder: Path = Path()) -> None:
         self.value: str | list[Setting] | dict[str, Setting] | None = value
-        self.name, self.folder = name, folder  # paths are relative to the folder
+        self.name = name
+        self.folder = folder
         self.quoted = False
         self._place = place
 
@@ -75,7 +95,15 @@ class Setting:
             return read(self[key])
 
     def each(self, read: Callable[["Setting"], _T]) -> dict[str, _T]:
+        """Reads every value of a mapping whose keys the user names."""
         return {key: self.get(key, read) for key in self.entries()}  # type: ignore[misc]
+
+    def read(self, options: Mapping[str, Reader]) -> dict[str, Any]:
+        """Reads the keys that this mapping gives. Refuses an unknown one, or a missing one."""
+        self.allow(*options)
+        for key in _required(options):
+            self[key]
+        return {key: self.get(key, read) for key, read in options.items() if key in self}
 
     def items(self) -> list["Setting"]:
         """A list; a single value stands for a list of one."""
@@ -100,6 +128,7 @@ class Setting:
             return check(self.text())
 
     def choice(self, options: Sequence[str]) -> str:
+        """One of the lower-case `options`, written in any case."""
         if (text := self.text().lower()) not in options:
             self.refuse(f"`{self.text()}` is not known. {suggest(text, options)}")
         return text
@@ -124,3 +153,80 @@ class Setting:
 
     def flag(self) -> bool:
         return self.choice(("true", "false", "yes", "no")) in ("true", "yes")
+
+
+@dataclass(frozen=True)
+class Option:
+    """Declares one key of a job file. Calling it reads the key's value.
+
+    Attributes:
+        read: turns the setting into a typed value, or refuses it.
+        schema: the JSON Schema of the value.
+        about: a sentence that editors show.
+        required: whether the key must be given.
+    """
+
+    read: Reader
+    schema: Schema
+    about: str
+    required: bool = False
+
+    def __call__(self, setting: Setting) -> Any:
+        return self.read(setting)
+
+    @classmethod
+    def text(cls, about: str, *, required: bool = False) -> "Option":
+        return cls(Setting.text, TEXT, about, required)
+
+    @classmethod
+    def number(cls, about: str, *, required: bool = False) -> "Option":
+        return cls(Setting.number, NUMBER, about, required)
+
+    @classmethod
+    def integer(cls, about: str, *, required: bool = False) -> "Option":
+        return cls(Setting.integer, INTEGER, about, required)
+
+    @classmethod
+    def choice(cls, choices: Iterable[str], about: str) -> "Option":
+        listed = [*choices]
+        return cls(lambda setting: setting.choice(listed), {"enum": listed}, about)
+
+    @classmethod
+    def mapping(cls, options: Mapping[str, Reader], about: str) -> "Option":
+        """A mapping with the given keys, which is read into a dict."""
+        return cls(lambda setting: setting.read(options), mapping_schema(options), about)
+
+    @classmethod
+    def deferred(cls, schema: Schema, about: str, *, required: bool = False) -> "Option":
+        """A value whose meaning depends on other keys. Reading it gives the setting itself."""
+        return cls(lambda setting: setting, schema, about, required)
+
+
+def mapping_schema(options: Mapping[str, Reader]) -> Schema:
+    """Of a mapping that has these keys and no other. A plain function's key may hold anything."""
+    properties = {
+        key: {"description": option.about, **option.schema} if isinstance(option, Option) else {}
+        for key, option in options.items()
+    }
+    return {
+        "type": "object",
+        "properties": properties,
+        "required": _required(options),
+        "additionalProperties": False,
+    }
+
+
+def named_schema(value: Schema) -> Schema:
+    """Of a mapping whose keys the user names."""
+    return {"type": "object", "additionalProperties": value}
+
+
+def list_schema(item: Schema) -> Schema:
+    """Of what `Setting.items` reads: a list, or a single value."""
+    return {"anyOf": [item, {"type": "array", "items": item}]}
+
+
+def _required(options: Mapping[str, Reader]) -> list[str]:
+    return [
+        key for key, option in options.items() if isinstance(option, Option) and option.required
+    ]
