@@ -43,7 +43,11 @@ def run_job(
     accept_guarantee: bool = False,
     noise_key: bytes | None = None,
 ) -> None:
-    """Releases the steps that end by `until`, in microseconds. `noise_key` is for a first run."""
+    """Releases the steps that end by `until`, in microseconds.
+
+    `noise_key` is for tests and benchmarks. A first run takes it as the job's key, and each launch
+    that is given the job's key draws its noise from that key alone, and so repeatably.
+    """
     options, steps = beam_options(beam_arguments), job.plan.steps
     check_reachable(job, options)
     FileSystems.set_options(options)  # Beam would do so only after the state had been opened

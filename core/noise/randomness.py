@@ -1,4 +1,4 @@
-"""The noise key, and the random words that it gives for each (cell, step)."""
+"""Noise keys, and the random words that a key gives for each (cell, step)."""
 
 import secrets
 
@@ -25,10 +25,20 @@ def derive(noise_key: bytes, purpose: str) -> bytes:
     return HKDF(SHA256(), KEY_BYTES, b"fastgame-beam/1", purpose.encode()).derive(noise_key)
 
 
+def with_fresh_secret(noise_key: bytes) -> bytes:
+    """Mixes a new secret into a key, so that no copy of the stored key can give the same noise.
+
+    A stream may change its key between any two reads. Noise that has been drawn is kept in the
+    cells' state and never derived again, and random words only decide the noise still to come.
+    """
+    return derive(noise_key, f"history {new_noise_key().hex()}")
+
+
 class RandomWords:
     """AES-256 as a function from 128-bit addresses to 128 random bits."""
 
     def __init__(self, key: bytes) -> None:
+        # ECB is the bare block cipher, which is what a pseudorandom function of addresses needs.
         self._cipher = Cipher(algorithms.AES(key), modes.ECB()).encryptor()
 
     def at(self, addresses: Words) -> Words:

@@ -6,12 +6,13 @@ from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.noise.randomness import new_noise_key
+from fastgame_beam.core.version import VERSION
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import ledger
 from fastgame_beam.pipelines.runs.fixed_settings import check_settings, now_fixed
 from fastgame_beam.pipelines.runs.job_changes import changed, raises_horizon
 from fastgame_beam.pipelines.runs.run_files import Piece, of_kind, pieces_of, read_pack
-from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder, job_id
+from fastgame_beam.pipelines.runs.state_folder import RUN_KEY, Commit, StateFolder, job_id
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.outputs.manifests import later_manifests, manifest_name
 from fastgame_beam.transforms.outputs.output_folder import (
@@ -44,30 +45,54 @@ def resume(job: Job, commit: Commit, noise_key: bytes | None = None) -> tuple[Jo
     """Makes ready for a run what `load_checkpoint` found, under the same lock on the state.
 
     The last commit is published in full. A job that has not run gets a key, by default a fresh one.
+    Only a launch that is given the job's key as `noise_key` draws its noise from that key alone.
     """
-    state = StateFolder(job.state)
-    if not commit.number:
-        noise_key = noise_key or _claimed_key(job) or new_noise_key()
-        job = job.seeded(noise_key)
-        commit = Commit(0, job.fixed, job.manifest(job_id(noise_key)), job.live, holds=True)
-        state.tidy(commit)
-        storage.create_once(state.key_file(commit), noise_key, secret=True)
-        return _noted(job), commit
+    if commit.number:
+        _recover(job, commit)
+    else:
+        job, commit = _begin(job, noise_key or _claimed_key(job) or new_noise_key())
+    repeatable = noise_key == storage.read(StateFolder(job.state).key_file(commit))
+    return _with_precision_note(job), replace(commit, repeatable=repeatable)
 
+
+def _begin(job: Job, noise_key: bytes) -> tuple[Job, Commit]:
+    """Stores the key of a job that has not run, and gives it hash seeds and a manifest."""
+    state = StateFolder(job.state)
+    job = job.seeded(noise_key)
+    commit = Commit(0, job.fixed, job.manifest(job_id(noise_key)), job.live, holds=True)
+    state.tidy(commit)
+    if not storage.exists(state.key_file(commit)):
+        storage.create_once(state.unclaimed_file(commit.manifest["job_id"]), b"", secret=True)
+        storage.create_once(state.key_file(commit), noise_key, secret=True)
+    return job, commit
+
+
+def _recover(job: Job, commit: Commit) -> None:
+    """Finishes whatever the last run left undone."""
     if _is_pending(job, commit):
         finish(job, commit)
         _check_output(job, commit)
-    state.tidy(commit)
+    StateFolder(job.state).tidy(commit)
     ledger.claim(job, commit.manifest["job_id"])  # it has published, even if no step is left
     _restate(replace(job, plan=as_stored(job.plan, commit.manifest)))
-    return _noted(job), commit
 
 
 def _claimed_key(job: Job) -> bytes | None:
-    """A run that died between its claim and its commit published nothing, so both serve again."""
-    claimed = ledger.read_claims(job.ledger.path) if job.ledger else ()
-    paths = (f"{job.state}/noise-{claim['job_id']}.key" for claim in claimed)
-    return next((storage.read(path) for path in paths if storage.exists(path)), None)
+    """A run that died between its claim and its commit published nothing, so both serve again.
+
+    A copy of the project must not take them over, or it would publish at no charge. If it was made
+    before the claim, its key is still marked as unclaimed. If after, it has another output.
+    """
+    state = StateFolder(job.state)
+    for claim in ledger.read_claims(job.ledger.path) if job.ledger else ():
+        key_file = f"{job.state}/noise-{claim['job_id']}.key"
+        if (
+            claim["output"] == job.output.path
+            and storage.exists(key_file)
+            and not storage.exists(state.unclaimed_file(claim["job_id"]))
+        ):
+            return storage.read(key_file)
+    return None
 
 
 def _last_commit(job: Job) -> Commit | None:
@@ -110,6 +135,8 @@ def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
 
     It is the last thing before a commit, so the job's claim on its ledger is made here.
     """
+    if not before.number:
+        storage.remove(StateFolder(job.state).unclaimed_file(before.manifest["job_id"]))
     ledger.claim(job, before.manifest["job_id"])
     manifest = job.manifest(before.manifest["job_id"])
     commit = replace(
@@ -118,6 +145,7 @@ def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
         manifest=manifest,
         fixed=now_fixed(job, before),
         holds=before.holds or raises_horizon(job, before),
+        library_version=VERSION,
     )
     if not before.number:
         return commit, [(f"outbox/0/{MANIFEST}", as_json(manifest))]
@@ -144,6 +172,7 @@ def finish(job: Job, commit: Commit) -> None:
     storage.create_once(f"{folder}/published", b"", secret=True)
     for pack in of_kind(commit.packs, "outbox", "rejects"):
         storage.remove(f"{folder}/{pack['file']}")
+    storage.remove(f"{folder}/{RUN_KEY}")
     state.tidy(commit)
 
 
@@ -151,8 +180,9 @@ def rejects_file(job: Job, commit: Commit) -> str:
     return f"{job.state}/rejects/run-{commit.number:06d}.jsonl"
 
 
-def _noted(job: Job) -> Job:
-    return replace(job, notes=(*job.notes, note)) if (note := job.plan.precision_note()) else job
+def _with_precision_note(job: Job) -> Job:
+    note = job.plan.precision_note()
+    return replace(job, notes=(*job.notes, note)) if note else job
 
 
 def _last_manifest(path: str) -> int:

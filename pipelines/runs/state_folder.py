@@ -17,13 +17,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.noise.randomness import KEY_BYTES, derive
+from fastgame_beam.core.noise.randomness import KEY_BYTES, derive, with_fresh_secret
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.storage import is_url
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+RUN_KEY = "noise.key"  # in a run's folder, until that run is published
 _COMMIT = re.compile(r"commit-(\d+)\.json")
-_OURS = re.compile(r"commit-\d+\.json|noise-\w+\.key|lock|runs|rejects|live|lost\+found")
+_KEY = re.compile(r"noise-(\w+)\.(?:key|unclaimed)")
+_OURS = re.compile(rf"{_COMMIT.pattern}|{_KEY.pattern}|lock|runs|rejects|live|lost\+found")
 
 
 def job_id(noise_key: bytes) -> str:
@@ -52,6 +54,9 @@ class Commit:
         loads: for each source of Debezium's changes, when its first snapshot came.
         key_spellings: the forms in which keys that are numbers have come so far.
         holds: false while the horizon is one past which version 1 dropped events.
+        library_version: of the library that made this commit; formats 1 and 2 do not say.
+        repeatable: whether the caller gave this launch the job's own key, and so asks for noise
+            that is a function of that key. It is never stored: a copy must not inherit it.
     """
 
     number: int
@@ -66,10 +71,12 @@ class Commit:
     folder: str = ""
     bookmarks: dict[str, dict[str, Any]] = field(default_factory=dict)
     lanes: dict[str, int] = field(default_factory=dict)
-    loads: dict[str, list[int]] = field(default_factory=dict)
+    loads: dict[str, list[Any]] = field(default_factory=dict)
     key_spellings: list[str] = field(default_factory=list)
     holds: bool = False
     empty: dict[str, list[str]] = field(default_factory=dict)
+    library_version: str = ""
+    repeatable: bool = field(default=False, compare=False)
 
 
 def _checksum(content: Any) -> str:
@@ -134,7 +141,9 @@ class StateFolder:
         return Commit(**content)
 
     def commit(self, commit: Commit) -> None:
-        content, path = vars(commit), self._commit_path(commit.number)
+        """Stores a commit, which is a run's point of no return. Refuses all but the first."""
+        content = {name: value for name, value in vars(commit).items() if name != "repeatable"}
+        path = self._commit_path(commit.number)
         stored = {"format_version": FORMAT_VERSION, "sha256": _checksum(content), "commit": content}
         data = json.dumps(stored).encode()
         # A store's client that got no reply tries again, and meets its own upload.
@@ -147,7 +156,25 @@ class StateFolder:
             )
 
     def key_file(self, commit: Commit) -> str:
+        """Where the job's key is. It names the job, and gives the sketches their hash seeds."""
         return f"{self.path}/noise-{commit.manifest['job_id']}.key"
+
+    def unclaimed_file(self, job_id: str) -> str:
+        """An empty file that is there from a key's making until its job first turns to commit."""
+        return f"{self.path}/noise-{job_id}.unclaimed"
+
+    def create_run_key(self, before: Commit, run: str) -> str:
+        """Makes the key from which one run draws its noise, and returns the path of its file.
+
+        No other run has this key, so a restored or copied state never repeats any noise. All the
+        workers of the run share it, so a retried bundle does repeat its own.
+        """
+        if before.repeatable:
+            return self.key_file(before)
+        path = f"{self.path}/{run}/{RUN_KEY}"
+        key = with_fresh_secret(storage.read(self.key_file(before)))
+        storage.create_once(path, key, secret=True)
+        return path
 
     def check_key(self, commit: Commit) -> None:
         if not storage.exists(self.key_file(commit)):
@@ -167,9 +194,14 @@ class StateFolder:
             if f"runs/{name}" != commit.run and not under_way:
                 storage.remove(f"{self.path}/runs/{name}")
         for name in storage.names_in(self.path):
-            older = (match := _COMMIT.fullmatch(name)) and int(match[1]) < commit.number
-            unused = name.endswith(".key") and f"{self.path}/{name}" != self.key_file(commit)
-            if older or (unused and _OURS.fullmatch(name) and (commit.number or not shared)):
+            if commit_file := _COMMIT.fullmatch(name):
+                unused = int(commit_file[1]) < commit.number
+            elif key_file := _KEY.fullmatch(name):
+                may_be_under_way = shared and not commit.number
+                unused = key_file[1] != commit.manifest["job_id"] and not may_be_under_way
+            else:
+                unused = False
+            if unused:
                 storage.remove(f"{self.path}/{name}")
 
     def _commit_path(self, number: int) -> str:

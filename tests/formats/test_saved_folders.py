@@ -1,8 +1,9 @@
-"""Folders that a released version wrote must open, and go on with the same totals and noise.
+"""Folders that a released version wrote must open, and go on from their totals and their noise.
 
 Each sample holds a job of every kind stopped after step 4 of 8, with its input and a waiting query,
 and in `finished/` what the version that wrote it went on to publish. Its data and key are made up.
 Those of version 2 have an allowance and a ledger, and the one with BLT was changed after step 2.
+A run repeats those bytes only if it is given the key; otherwise its new noise is fresh.
 """
 
 import json
@@ -27,7 +28,8 @@ def test_both_mechanisms_have_a_sample_of_each_version():
 def test_a_stopped_job_goes_on_as_it_would_have(sample, tmp_path):
     shutil.unpack_archive(sample, tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.glob("out/**/*.*")}
-    run_job(read_job(tmp_path / "job.yaml"))
+    (key_file,) = tmp_path.glob("**/noise-*.key")
+    run_job(read_job(tmp_path / "job.yaml"), noise_key=key_file.read_bytes())
     assert all(path.read_bytes() == data for path, data in before.items())
 
     files = sorted(tmp_path.glob("finished/releases/*"))

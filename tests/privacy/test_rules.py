@@ -202,7 +202,7 @@ def rule_5_rounding_never_lengthens_a_vector(_):
 def rule_6_a_resumed_or_repeated_run_changes_no_byte(folder):
     whole = ran(folder / "whole", [EVENT], privacy=NOISY).published()
     project = ran(folder / "resumed", [EVENT], until_step=3, privacy=NOISY)
-    project.run(noise_key=None)
+    project.run()
     project.add("more", [EVENT | {"step": 4}])
     project.run(noise_key=None)
     assert project.published() == whole
