@@ -10,21 +10,27 @@ _PAUSE_SECONDS = 0.1
 
 @dataclass
 class Progress:
-    """Work of `total` units. The time left is what the rest would take at the pace so far."""
+    """A stage of `total` units of work. It reports through a logger, which the console draws."""
 
     title: str
     total: float
     done: float = 0
-    _first: tuple[float, float] | None = None  # the time, and the work done by then
+    _first_report: tuple[float, float] | None = None  # its time, and the work done by then
     _shown_at: float = float("-inf")
 
     def advance(self, work: float = 1) -> None:
+        """Counts some work as done, and reports that unless it has only just done so."""
         self.done += work
-        since, before = self._first = self._first or (time.monotonic(), self.done)
-        if (now := time.monotonic()) - self._shown_at < _PAUSE_SECONDS:
+        now = time.monotonic()
+        if self._first_report is None:
+            self._first_report = (now, self.done)
+        if now - self._shown_at < _PAUSE_SECONDS:
             return
-        self._shown_at, left = now, None
-        if self.done > before and now - since >= 1:
-            left = max(self.total - self.done, 0) * (now - since) / (self.done - before)
+        self._shown_at = now
+        started, done_at_start = self._first_report
+        seconds_left = None
+        if self.done > done_at_start and now - started >= 1:
+            pace = (now - started) / (self.done - done_at_start)
+            seconds_left = max(self.total - self.done, 0) * pace
         share = min(self.done / self.total, 1) if self.total else 1
-        _LOG.info(self.title, extra={"share": share, "seconds_left": left})
+        _LOG.info(self.title, extra={"share": share, "seconds_left": seconds_left})

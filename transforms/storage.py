@@ -1,4 +1,8 @@
-"""Files on the local disk, or on any other file system that Beam knows."""
+"""Reads and creates files, on the local disk or on any other file system that Beam knows.
+
+Nothing here overwrites. `create_once` is the only way to write, so the first of two writers wins,
+and a reader never sees half a file. Commits and published steps both rely on that.
+"""
 
 import contextlib
 import errno
@@ -18,6 +22,7 @@ _SYNCS = 8  # files that are synced at a time
 
 
 def is_url(path: str) -> bool:
+    """Whether a path names a scheme, such as `gs://`, and so is not on the local disk."""
     return re.match(r"[a-zA-Z][-a-zA-Z0-9+.]+://", path) is not None
 
 
@@ -37,6 +42,7 @@ def folder_path(path: str | os.PathLike[str]) -> str:
 
 
 def _remote() -> Any:
+    """Beam's file systems. Beam takes a second to import, and local paths do not need it."""
     from apache_beam.io.filesystems import FileSystems
 
     return FileSystems
@@ -76,7 +82,8 @@ def make_folder(path: str, *, secret: bool) -> None:
     """Creates a local folder durably. An object store has no folders, and its own permissions."""
     if is_url(path) or os.path.isdir(path):
         return
-    make_folder(parent := os.path.dirname(os.path.abspath(path)), secret=secret)
+    parent = os.path.dirname(os.path.abspath(path))
+    make_folder(parent, secret=secret)
     with contextlib.suppress(FileExistsError):
         os.mkdir(path, 0o700 if secret else 0o777)
     with _opened(parent, os.O_RDONLY) as descriptor:
@@ -86,7 +93,9 @@ def make_folder(path: str, *, secret: bool) -> None:
 def create_once(path: str, data: bytes, *, secret: bool = False, draft: str | None = None) -> bool:
     """Creates a whole file atomically and durably, unless it exists. Says whether it did.
 
-    `draft` is what `drafted` gave for the same path and data.
+    Locally the bytes go to a draft, which is then hard-linked under the name: a link fails if the
+    name is taken. Only its owner can read a `secret` file. `draft` is what `drafted` gave for the
+    same path and data.
     """
     if is_url(path):
         from fastgame_beam.transforms.object_stores import create_if_absent
@@ -116,11 +125,13 @@ def create_once(path: str, data: bytes, *, secret: bool = False, draft: str | No
 def drafted(
     folder: str, files: Iterable[File]
 ) -> Generator[tuple[str, bytes, str | None], None, None]:
-    """Public files by their names in a folder, each with a draft that lasts until the next comes.
+    """Yields each public file's name and bytes, and a draft of it to give to `create_once`.
+
+    A draft lasts until the next file is asked for. An object store needs none, and gets None.
 
     A disk syncs several files in the time of one, so drafts are written ahead, side by side.
     """
-    stacks: deque[contextlib.ExitStack] = deque()
+    stacks: deque[contextlib.ExitStack] = deque()  # one for each open draft, which it closes
 
     def with_stack(file: File) -> tuple[contextlib.ExitStack, str, bytes]:
         stacks.append(contextlib.ExitStack())
@@ -128,13 +139,14 @@ def drafted(
 
     def write(file: tuple[contextlib.ExitStack, str, bytes]) -> tuple[str, bytes, str | None]:
         stack, name, data = file
-        return name, data, None if is_url(folder) else _draft(stack, f"{folder}/{name}", data)
+        draft = None if is_url(folder) else _draft(stack, f"{folder}/{name}", data)
+        return name, data, draft
 
     try:
         with contextlib.closing(in_threads(write, map(with_stack, files), _SYNCS)) as drafts:
-            for one in drafts:
+            for file in drafts:
                 with stacks.popleft():
-                    yield one
+                    yield file
     finally:
         for stack in stacks:
             stack.close()
@@ -151,10 +163,11 @@ def _opened(path: str, flags: int, mode: int = 0) -> Iterator[int]:
 
 def _draft(stack: contextlib.ExitStack, path: str, data: bytes, secret: bool = False) -> str:
     """A synced file to link from. On Linux it has no name, so a crash leaves none behind."""
-    folder, mode = os.path.dirname(os.path.abspath(path)), 0o600 if secret else 0o666
+    folder = os.path.dirname(os.path.abspath(path))
+    mode = 0o600 if secret else 0o666
     make_folder(folder, secret=secret)
     try:
-        os.stat("/proc/self/fd")
+        os.stat("/proc/self/fd")  # a file with no name can be linked only through this folder
         descriptor = stack.enter_context(_opened(folder, os.O_TMPFILE | os.O_WRONLY, mode))
         draft = f"/proc/self/fd/{descriptor}"
     except (AttributeError, OSError):

@@ -14,7 +14,7 @@ from apache_beam.typehints.schemas import schema_from_element_type
 
 from fastgame_beam.core import Privacy
 from fastgame_beam.transforms import Answer, AnswersToRows, Output, PrivateCounts, Steps
-from tests.support import run_pipeline, stamped
+from tests.support import stamped
 
 KEYS = ["a", 'é, "b"', b"\xff"]
 
@@ -66,15 +66,25 @@ def test_rows_have_a_schema_and_a_coder_that_every_sdk_knows():
 
 
 @pytest.mark.parametrize("between", [beam.Filter(bool), AnswersToRows()], ids=["answers", "rows"])
-def test_parquet_with_a_schema_fails_and_writes_no_nulls(tmp_path, between):
-    schema = pa.schema([("query", pa.string()), ("estimate", pa.float64())])
+def test_parquet_with_a_schema_gets_the_answers_values(tmp_path, between):
+    schema = pa.schema([("query", pa.string()), ("step", pa.int64()), ("estimate", pa.float64())])
     write = beam.io.WriteToParquet(str(tmp_path / "rows"), schema)
-    with pytest.raises(Exception, match="would write these answers as nulls"):
-        run_pipeline(lambda p: answers_of(p) | between | write)
-    assert not [*tmp_path.glob("rows*")]
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        answers = answers_of(pipeline, output=Output(tmp_path / "out", "avro"))
+        _ = answers | beam.Filter(lambda answer: answer.query == "a") | between | write
+    (written,) = tmp_path.glob("rows*")
+    published = [row for file in sorted(tmp_path.glob("out/releases/*")) for row in from_avro(file)]
+    wanted = [
+        {name: row[name] for name in schema.names} for row in published if row["query"] == "a"
+    ]
+    assert len(wanted) == 2
+    assert pq.read_table(written).to_pylist() == wanted
 
 
-def test_an_answer_is_still_a_plain_tuple():
-    answer = Answer("counts", "low", 1, datetime(2020, 1, 1, tzinfo=UTC), 1.0, 2.0, 3.0, 4.0)
-    assert ("low" in answer, "high" in answer, 4.0 in answer) == (True, False, True)
+def test_an_answer_is_a_tuple_that_also_answers_to_its_fields_names():
+    answer = Answer("counts", "a", 1, datetime(2020, 1, 1, tzinfo=UTC), 1.0, 2.0, 3.0, 4.0)
+    assert ("a" in answer, "b" in answer, 4.0 in answer) == (True, False, True)
+    assert (answer[1], answer[-2:], answer["high"]) == ("a", (3.0, 4.0), 4.0)
     assert pickle.loads(pickle.dumps(answer)) == tuple(answer)
+    with pytest.raises(KeyError):
+        answer["count"]

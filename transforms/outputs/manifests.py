@@ -1,4 +1,8 @@
-"""Names, lists and reads the manifests of an output folder."""
+"""Names, lists and reads the manifests of an output folder.
+
+A manifest states a job's guarantee and its public parameters. Published files are never replaced,
+so each change to a job adds a numbered manifest after the first, `manifest.json`.
+"""
 
 import json
 import re
@@ -10,7 +14,7 @@ from fastgame_beam.transforms.outputs.output_folder import read_manifest
 
 
 def manifest_name(number: int) -> str:
-    """Of one that follows `manifest.json`."""
+    """The file name of a manifest that follows the first."""
     return f"manifest-{number:06d}.json"
 
 
@@ -21,7 +25,7 @@ def later_manifests(path: str) -> list[tuple[int, str]]:
 
 
 def read_manifests(path: str) -> list[dict[str, Any]]:
-    """In order, so the last one is in force. A job that has not begun has none."""
+    """Every manifest in order, so the last is in force. A job that has not begun has none."""
     if (first := read_manifest(path)) is None:
         return []
     try:

@@ -1,4 +1,13 @@
-"""The output folder: everything in it is public, and is written once."""
+"""The output folder: everything in it is public, and is written once.
+
+    manifest.json                       the guarantee, and every public parameter
+    manifest-NNNNNN.json                the same, after each change to the job
+    releases/step-NNNNNN.FORMAT         one step's answers
+    snapshots/RELEASE/step-NNNNNN.snap  one release's noisy cells at a step
+
+Two different versions of one step could be subtracted to remove the noise. So a file is never
+replaced (rule 6 of docs/privacy.md).
+"""
 
 import contextlib
 import json
@@ -17,7 +26,7 @@ from fastgame_beam.transforms.storage import folder_path
 FORMAT_VERSION = 3  # the newest that a manifest can have
 MANIFEST = "manifest.json"
 _STEP_FILE = re.compile(r"(?:^|/)step-(\d+)\.\w+$")
-_PAUSE_SECONDS = 30
+_LIST_AGAIN_AFTER_SECONDS = 30
 
 
 def as_json(value: Any) -> bytes:
@@ -26,9 +35,20 @@ def as_json(value: Any) -> bytes:
 
 @dataclass(frozen=True)
 class Output:
-    """Where to publish: one file a step, as `jsonl`, `avro` or `csv`, and a manifest.
+    """A folder to which a composite publishes each step once, with a manifest.
 
-    With `snapshot_every`, every so many steps and the last one also publish the noisy sketches.
+    `fastgame query`, `fastgame report` and `Published` read it. It also lets the composite refuse
+    a restore from Beam state that is older than what was published.
+
+    Args:
+        path: A local folder, or a `gs://`, `s3://` or `azfs://` address. All in it is public.
+        format: That of each step's file: `jsonl`, `avro` or `csv`.
+        snapshot_every: Also publish the noisy sketches at every so many steps, and at the last.
+            Readers can then ask new questions, at no cost in privacy.
+
+    Examples:
+        >>> Output("public/visits", "csv", snapshot_every=7).format
+        'csv'
     """
 
     path: str
@@ -58,13 +78,26 @@ def files_of(released: ReleasedStep, output: Output) -> Iterator[tuple[str, byte
 
 
 def publish(output: Output, name: str, data: bytes, draft: str | None = None) -> None:
-    """The first write wins. A retry changes nothing, and other bytes are refused."""
+    """Writes a public file once. A retry with the same bytes is harmless, and others are refused.
+
+    `draft` is a copy that `storage.drafted` has already written to the disk.
+    """
     path = f"{output.path}/{name}"
-    if not storage.create_once(path, data, draft=draft) and storage.read(path) != data:
+    if storage.create_once(path, data, draft=draft):
+        return
+    if _content(name, storage.read(path)) != _content(name, data):
         raise FastGameError(
             f"{path} is already out with other contents, from another job or another attempt. "
             "Going on could reveal the difference. A new job needs an empty folder."
         )
+
+
+def _content(name: str, data: bytes) -> object:
+    """What two attempts at one file must agree on. The library may be upgraded between them."""
+    if name.startswith("manifest"):
+        with contextlib.suppress(ValueError, TypeError):
+            return json.loads(data) | {"library_version": None}
+    return data
 
 
 def latest_step(path: str, *, snapshots: bool = True) -> int:
@@ -85,13 +118,14 @@ class StepWriter:
 
     def __init__(self, output: Output) -> None:
         self._output = output
-        self._step, self._at = -1, 0.0
-        self._latest = 0
+        self._previous_step = -1
+        self._previous_write_time = 0.0
+        self._latest_in_folder = 0
 
     def write(self, step: int, files: Iterable[tuple[str, bytes]]) -> bool:
-        """Says whether the step's files are out."""
-        out = [self._write(step, name, data) for name, data in files]
-        return all(out)
+        """Publishes one step's files. Returns False if the step had been overtaken."""
+        published = [self._write(step, name, data) for name, data in files]
+        return all(published)
 
     def write_all(self, files: Iterable[tuple[str, bytes]]) -> None:
         """Publishes the files of many steps, and manifests, in the order given."""
@@ -103,12 +137,17 @@ class StepWriter:
                     publish(self._output, name, data, draft)
 
     def _write(self, step: int, name: str, data: bytes, draft: str | None = None) -> bool:
-        if step - self._step not in (0, 1) or time.monotonic() - self._at > _PAUSE_SECONDS:
-            self._latest = latest_step(self._output.path)
-        if due := step >= self._latest or storage.exists(f"{self._output.path}/{name}"):
+        follows_on = step - self._previous_step in (0, 1)
+        paused = time.monotonic() - self._previous_write_time > _LIST_AGAIN_AFTER_SECONDS
+        if paused or not follows_on:
+            self._latest_in_folder = latest_step(self._output.path)
+        # A file that exists goes to `publish` too, which checks that its bytes are the same.
+        publishes = step >= self._latest_in_folder or storage.exists(f"{self._output.path}/{name}")
+        if publishes:
             publish(self._output, name, data, draft)
-        self._step, self._at = step, time.monotonic()
-        return due
+        self._previous_step = step
+        self._previous_write_time = time.monotonic()
+        return publishes
 
 
 def step_of(name: str) -> int:
@@ -141,6 +180,7 @@ def check_no_releases(path: str) -> None:
 
 
 def publish_manifest(output: Output, manifest: dict[str, Any]) -> None:
+    """Writes the first manifest."""
     publish(output, MANIFEST, as_json(manifest))
 
 

@@ -23,7 +23,7 @@ STEP = Format(b"step")
 
 
 class Answers(NamedTuple):
-    """Some answers of one release at one step."""
+    """Some answers of one release at one step, as columns with one entry for each query."""
 
     release: str
     queries: Sequence[str]
@@ -34,17 +34,26 @@ class Answers(NamedTuple):
 
     @property
     def numbers(self) -> list[Floats]:
-        return [column for column in self[2:] if column is not None]
+        """The estimates and the deviations, then the lows and the highs if they are given."""
+        columns = (self.estimates, self.stddevs, self.low, self.high)
+        return [column for column in columns if column is not None]
 
     def columns(self) -> Iterator[tuple[str, float, float, float, float]]:
+        """For each query: its name, estimate, deviation, low and high."""
         return zip(self.queries, *with_intervals(*self.numbers), strict=True)
 
 
 @dataclass(frozen=True)
 class ReleasedStep:
-    """All that one step publishes. `end` is in microseconds; `snapshots` is by release.
+    """All that one step publishes.
 
-    `taken_over` is as in its `AnswerRequest`.
+    Attributes:
+        step: its number, from 1.
+        end: when it ends, in microseconds since the epoch.
+        answers: its rows, in the order in which they are written.
+        snapshots: the packed noisy cells of each release that has a snapshot at this step.
+        taken_over: passed on from the step's `AnswerRequest` to the sink, for Beam state of
+            format 1, which could be behind its output.
     """
 
     step: int
@@ -54,7 +63,9 @@ class ReleasedStep:
     taken_over: int = 0
 
     def pack(self) -> bytes:
-        names = json.dumps([[each[:2] for each in self.answers], [*self.snapshots]]).encode()
+        """As a Beam message. A stream keeps these in its state, so the layout is fixed."""
+        asked = [(each.release, each.queries) for each in self.answers]
+        names = json.dumps([asked, list(self.snapshots)]).encode()
         numbers = [np.array(each.numbers, "<f8").tobytes() for each in self.answers]
         head = [self.step, self.taken_over, self.end]
         return STEP.pack(head, names, *numbers, *self.snapshots.values())
@@ -62,7 +73,8 @@ class ReleasedStep:
     @classmethod
     def unpack(cls, data: bytes) -> "ReleasedStep":
         head, names, *arrays = STEP.view(data)
-        (step, taken_over, end), (asked, releases) = head.tolist(), json.loads(names.tobytes())
+        step, taken_over, end = head.tolist()
+        asked, releases = json.loads(names.tobytes())
         parts = (array.tobytes() for array in arrays)
         answers = [
             Answers(release, queries, *np.frombuffer(next(parts), "<f8").reshape(-1, len(queries)))
@@ -72,7 +84,7 @@ class ReleasedStep:
 
     @staticmethod
     def numbers(data: bytes) -> list[int]:
-        """The `step` and `taken_over` of a packed one."""
+        """The `step` and `taken_over` of a packed step, without unpacking its answers."""
         return list(STEP.view(data)[0][:2].tolist())
 
     def rows(self) -> Iterator[Answer]:
@@ -82,7 +94,7 @@ class ReleasedStep:
                 yield Answer(answers.release, query, self.step, time, *numbers)
 
     def render(self, format: str) -> bytes:
-        """The same step always gives the same bytes."""
+        """The step's file in one of `FORMATS`. The same step always gives the same bytes."""
         return {"jsonl": _jsonl, "csv": _csv, "avro": _avro}[format](self)
 
 
@@ -91,6 +103,7 @@ _quote = json.encoder.encode_basestring_ascii
 
 @functools.lru_cache(maxsize=16)
 def _heads(release: str, queries: tuple[str, ...]) -> list[str]:
+    """The start of each query's JSON line, which is the same at every step."""
     return [f'{{"release": {_quote(release)}, "query": {_quote(query)}, ' for query in queries]
 
 
@@ -98,21 +111,31 @@ def _jsonl(released: ReleasedStep) -> bytes:
     when = f'"step": {released.step}, "time": "{format_instant(released.end)}"'
     parts = []
     for answers in released.answers:
-        # Many keys share their count, and spelling a float is most of a row's cost.
-        bits = np.array(answers.numbers, float).view(np.int64)
-        rows, places = distinct_rows(bits.T, bits[0])
-        estimates, stddevs, *ends = with_intervals(*(column[rows] for column in answers.numbers))
-        spelt = {stddev: repr(stddev) for stddev in set(stddevs) if stddev}  # 0.0 equals -0.0
-        tails = [
-            f'{when}, "estimate": {estimate!r}, "stddev": {spelt.get(stddev, stddev)}, '
-            f'"low": {low!r}, "high": {high!r}}}\n'
-            for estimate, stddev, low, high in zip(estimates, stddevs, *ends, strict=True)
-        ]
-        own = [""] * (2 * len(places))
-        own[0::2] = _heads(answers.release, tuple(answers.queries))
-        own[1::2] = np.array(tails, object)[places].tolist()
-        parts += own
+        heads_and_tails = [""] * (2 * len(answers.queries))
+        heads_and_tails[0::2] = _heads(answers.release, tuple(answers.queries))
+        heads_and_tails[1::2] = _tails(answers, when)
+        parts += heads_and_tails
     return "".join(parts).encode()
+
+
+def _tails(answers: Answers, when: str) -> list[str]:
+    """The rest of each query's JSON line.
+
+    Spelling floats is most of the cost of a line, and many keys have the same count. So each
+    distinct row of numbers is spelt once, and so is each distinct deviation.
+    """
+    bits = np.array(answers.numbers, float).view(np.int64)
+    distinct, places = distinct_rows(bits.T, bits[0])
+    estimates, stddevs, lows, highs = with_intervals(
+        *(column[distinct] for column in answers.numbers)
+    )
+    spelt = {stddev: repr(stddev) for stddev in set(stddevs) if stddev}  # 0.0 equals -0.0
+    tails = [
+        f'{when}, "estimate": {estimate!r}, "stddev": {spelt.get(stddev, stddev)}, '
+        f'"low": {low!r}, "high": {high!r}}}\n'
+        for estimate, stddev, low, high in zip(estimates, stddevs, lows, highs, strict=True)
+    ]
+    return list(np.array(tails, object)[places].tolist())
 
 
 # What a spreadsheet would run as a formula, or turn into another number.
@@ -125,16 +148,19 @@ def as_cell(text: str) -> str:
 
 
 def encodable(text: str) -> str:
+    """Text that UTF-8 can hold. A key of raw bytes may have surrogates, which become escapes."""
     return text.encode("utf-8", "backslashreplace").decode()
 
 
 def _csv(released: ReleasedStep) -> bytes:
-    out, time = io.StringIO(), format_instant(released.end)
+    out = io.StringIO()
+    time = format_instant(released.end)
     writer = csv.writer(out)
     writer.writerow(Answer._fields)
     writer.writerows(
-        (as_cell(row.release), as_cell(row.query), row.step, time, *row[4:])
-        for row in released.rows()
+        (as_cell(answers.release), as_cell(query), released.step, time, *numbers)
+        for answers in released.answers
+        for query, *numbers in answers.columns()
     )
     return encodable(out.getvalue()).encode()
 
@@ -154,10 +180,12 @@ _SCHEMA = {
 def _avro(released: ReleasedStep) -> bytes:
     import fastavro
 
-    out, time = io.BytesIO(), format_instant(released.end)
+    out = io.BytesIO()
+    time = format_instant(released.end)
     records = (
         row._asdict() | {"query": encodable(row.query), "time": time} for row in released.rows()
     )
+    # Avro's sync marker is random by default, and a retry must give the same bytes.
     fastavro.writer(out, _SCHEMA, records, sync_marker=b"fastgame-beam/v1")
     return out.getvalue()
 
