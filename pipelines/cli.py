@@ -36,6 +36,7 @@ class _Version(argparse.Action):
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """Parses the command line. Options that `run` does not know are Beam's, and go in `beam`."""
     parser = argparse.ArgumentParser(
         prog="fastgame", description="Publish private running statistics about a stream of events."
     )
@@ -60,6 +61,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs a subcommand, and returns its exit code. A refusal is one line, with no traceback."""
     # Collecting while Beam and numba load, and again at the exit, takes a fifth of a short run.
     gc.set_threshold(100_000, 50)
     atexit.register(gc.freeze)
@@ -81,9 +83,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             cause = cause.__cause__ or cause.__context__
         if parsed.verbose or cause is None:
             raise
-        advice = ". Mend that and run again: nothing is lost." * isinstance(cause, OSError)
         message = str(cause).partition(" [while running")[0]
-        logging.getLogger("fastgame_beam").error("%s%s", message, advice)
+        if isinstance(cause, OSError):
+            message += ". Mend that and run again: nothing is lost."
+        logging.getLogger("fastgame_beam").error("%s", message)
         return 1
 
 

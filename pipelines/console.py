@@ -1,4 +1,8 @@
-"""What the command prints while it runs: our own messages, and none of Beam's."""
+"""What the command prints while it runs: our own messages, and none of Beam's.
+
+All of it comes through `logging`. Records of the `PROGRESS` logger may carry a `share` and
+`seconds_left`, which a terminal shows as a bar, or `once` for a notice that is not repeated.
+"""
 
 import io
 import logging
@@ -19,7 +23,8 @@ def _time_left(seconds: float) -> str:
 
 def _progress_line(record: logging.LogRecord, width: int | None) -> str:
     """With the `width` of a terminal, a share is drawn as a bar, and the line does not wrap."""
-    text, share = record.getMessage(), getattr(record, "share", None)
+    text = record.getMessage()
+    share = getattr(record, "share", None)
     if share is None:
         return f"{text}..."[:width]
     left = getattr(record, "seconds_left", None)
@@ -43,7 +48,7 @@ class _Console(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
         self._progress_at: dict[str, float] = {}  # when each kind of line was last printed
-        self._shown = ""
+        self._shown = ""  # the kind of progress line that was printed last
         self._warned: set[str] = set()
 
     def _show_progress(self, record: logging.LogRecord, terminal: bool) -> None:
@@ -57,15 +62,16 @@ class _Console(logging.Handler):
         last = self._progress_at.get(record.msg)
         replaced = terminal and record.msg != self._shown
         if last is None or replaced or time.monotonic() - last >= pause:
-            self._progress_at[record.msg], self._shown = time.monotonic(), record.msg
+            self._progress_at[record.msg] = time.monotonic()
+            self._shown = record.msg
             line = _progress_line(record, _terminal_width() if terminal else None)
             print(f"\r\x1b[K{line}" if terminal else f"{line}\n", end="", file=sys.stderr)
             sys.stderr.flush()
 
     def emit(self, record: logging.LogRecord) -> None:
-        text, terminal = record.getMessage(), sys.stderr.isatty()
+        text = record.getMessage()
         if record.name.endswith(".progress"):
-            self._show_progress(record, terminal)
+            self._show_progress(record, terminal=sys.stderr.isatty())
             return
         _clear_progress()
         if record.levelno < logging.WARNING:
@@ -82,10 +88,12 @@ def _clear_progress() -> None:
 
 
 def set_up_console(*, verbose: bool) -> None:
+    """Sends the library's messages to the terminal. `verbose` lets Beam's through too."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a key that the locale lacks is spelled out
         sys.stdout.reconfigure(errors="backslashreplace")
     ours = logging.getLogger("fastgame_beam")
-    ours.handlers, ours.propagate = [_Console()], False
+    ours.handlers = [_Console()]
+    ours.propagate = False
     ours.setLevel(logging.INFO)
     if verbose:
         logging.basicConfig(level=logging.INFO)

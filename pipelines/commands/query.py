@@ -1,4 +1,4 @@
-"""`fastgame query`."""
+"""`fastgame query`: puts one question to `Published`, and prints the rows of its answer."""
 
 import csv
 import json
@@ -12,7 +12,7 @@ from typing import Any
 from fastgame_beam.core.errors import FastGameError, whole_number
 from fastgame_beam.core.prose import rounded, table, visible
 from fastgame_beam.core.steps import format_instant, instant
-from fastgame_beam.pipelines.tools.reader.published import Published
+from fastgame_beam.pipelines.tools.reader.published import QUARTILES, Published
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.outputs.release_files import as_cell, encodable
 
@@ -47,8 +47,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(arguments: Namespace) -> None:
-    # A release's fields come first, and alone unless the period can start later than they imply.
-    fields = [*Answer._fields, *_START * (arguments.since is not None)]
+    fields = list(Answer._fields)
+    if arguments.since is not None:  # the true start can differ from the one that was asked for
+        fields += _START
     rows = [
         {field: _plain(getattr(row, field)) for field in fields}
         for row in _ask(Published(arguments.output), arguments)
@@ -66,8 +67,11 @@ def _plain(value: object) -> object:
 
 
 def _ask(published: Published, arguments: Namespace) -> Sequence[Any]:
-    release, since = arguments.release, arguments.since
-    since = int(since) if since and re.fullmatch(r"-?\d{1,13}", since) else since
+    """Calls the method of the reader that the flags stand for."""
+    release = arguments.release
+    since = arguments.since
+    if since and re.fullmatch(r"-?\d{1,13}", since):  # a step's number, and not a time
+        since = int(since)
     when = {"step": arguments.step, "at": arguments.at, "since": since}
     rectangles = _rectangles(arguments.range)
     wants_cells = bool(arguments.histogram) or arguments.densest is not None
@@ -86,7 +90,7 @@ def _ask(published: Published, arguments: Namespace) -> Sequence[Any]:
         return [
             row
             for name, shares in map(_numbers, arguments.quantiles)
-            for row in published.quantiles(release, name, *[shares] * bool(shares), **where)
+            for row in published.quantiles(release, name, shares or QUARTILES, **where)
         ]
     bins = dict(map(_bins, arguments.histogram))
     if arguments.densest is None:
@@ -95,7 +99,10 @@ def _ask(published: Published, arguments: Namespace) -> Sequence[Any]:
 
 
 def _rectangles(ranges: Sequence[str]) -> list[dict[str, list[float | None]]]:
-    """A row's name, such as `delay=60:,distance=0:500`, reads back as its rectangle."""
+    """Parses each `--range`. One may hold several sides, as in `delay=60:,distance=0:500`.
+
+    That is how a row is named, so a row's name can be asked again as it stands.
+    """
     rectangles: list[dict[str, list[float | None]]] = []
     for text in ranges:
         for side in re.split(r",(?=[^,]*=)", text) if text.count("=") > 1 else [text]:
@@ -111,6 +118,7 @@ def _rectangles(ranges: Sequence[str]) -> list[dict[str, list[float | None]]]:
 
 
 def _bins(text: str) -> tuple[str, int | list[float]]:
+    """Parses a `--histogram`: a dimension, and its number of parts or its edges."""
     name, numbers = _numbers(text)
     if len(numbers) > 1:
         return name, numbers
@@ -120,6 +128,7 @@ def _bins(text: str) -> tuple[str, int | list[float]]:
 
 
 def _numbers(text: str) -> tuple[str, list[float]]:
+    """Parses `NAME=1,2,3`, or a bare `NAME`, which has no numbers."""
     name, _, numbers = text.rpartition("=")
     return (name, [*map(_number, numbers.split(","))]) if name else (text, [])
 

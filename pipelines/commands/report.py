@@ -1,4 +1,4 @@
-"""`fastgame report`."""
+"""`fastgame report`: writes one self-contained HTML page from a public output folder."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -18,7 +18,8 @@ def main(arguments: Namespace) -> None:
     target = arguments.to or f"{arguments.output}/report.html"
     if is_url(target):
         raise FastGameError("A report is written to the local disk. Name a file with `--to`.")
-    page, file = report_page(arguments.output), Path(target)
+    page = report_page(arguments.output)
+    file = Path(target)
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_text(page, "utf-8", newline="\n")
     print(file)

@@ -1,4 +1,4 @@
-"""Answers checked queries over a span of steps, from snapshots."""
+"""Answers queries over a span of steps from snapshots, which hold a release's noisy cells."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,7 +10,8 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 from fastgame_beam.pipelines.tools.reader.spans import Span
 
-# Gives a row for each array that the kind's estimator does, with a column for each query.
+# From queries, in the form that their sketch gives them, to an array with a column for each. Its
+# rows are the estimates and their deviations, then the lows and highs if the kind has its own.
 Estimates = Callable[[Sequence[Any]], Floats]
 
 # An estimator of `max_queries` may take gigabytes, and smaller ones are no slower.
@@ -19,7 +20,8 @@ _BATCHES = 32
 
 def from_snapshots(folder: OutputFolder, release: Release, span: Span) -> Estimates:
     """Sketches are linear, so the difference of two snapshots sketches the events in between."""
-    sketch, cells = release.sketch, folder.cells(release.name, span.step)
+    sketch = release.sketch
+    cells = folder.cells(release.name, span.step)
     if span.since:
         cells = cells - folder.cells(release.name, span.since)
     variance = release.variance([span.step], [span.since])

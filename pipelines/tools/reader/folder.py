@@ -22,10 +22,17 @@ from fastgame_beam.transforms.outputs.release_files import parse_rows
 from fastgame_beam.transforms.planning.planned_release import Planned
 
 
+def numbers_of(row: Answer) -> tuple[float, float, float, float]:
+    return row.estimate, row.stddev, row.low, row.high
+
+
 class Rows(NamedTuple):
     """One release's rows at one step.
 
-    `queries` says what each standing row answers, by its name, wherever the manifests settle that.
+    Attributes:
+        standing: those of the queries that the job lists, or of the keys that it discovered.
+        ad_hoc: those of queries that arrived while it ran.
+        queries: what each standing row answers, by its name, wherever the manifests settle that.
     """
 
     standing: list[Answer]
@@ -34,7 +41,15 @@ class Rows(NamedTuple):
 
 
 class OutputFolder:
-    """A folder as it was when opened. `manifests` are in order, so the last one is in force."""
+    """An output folder as it was when opened.
+
+    Attributes:
+        manifests: in order, so the last one is in force.
+        steps: the job's calendar.
+        released: the steps that have a file of rows, in order.
+        snapshots: for each release, the steps that have a snapshot.
+        cells: reads the noisy cells of a release at a step, from its snapshot.
+    """
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -90,7 +105,8 @@ class OutputFolder:
     def rows(self, step: int) -> dict[str, Rows]:
         """A step's rows, by release."""
         file = f"{self.path}/{release_name(step, self._format)}"
-        data, time = storage.read(file), as_datetime(self.steps.end(step))
+        data = storage.read(file)
+        time = as_datetime(self.steps.end(step))
         found: dict[str, list[Answer]] = {name: [] for name in self._releases}
         try:
             for row in parse_rows(data, self._format):
@@ -101,26 +117,42 @@ class OutputFolder:
         return {name: self._sorted_out(name, step, rows) for name, rows in found.items()}
 
     def _sorted_out(self, release: str, step: int, rows: list[Answer]) -> Rows:
-        """Standing rows come first. An ad hoc row may have any name, so names alone do not tell."""
-        planned, lists = self._releases[release], list[dict[str, Any]]()
-        if planned.release.sketch.discovers:
+        """Tells standing rows, which come first, from ad hoc ones, which may have any name."""
+        if self._releases[release].release.sketch.discovers:
             return Rows(rows, [], {row.query: row.query for row in rows})
+        possible = self._possible_standing_queries(release, step)
+        if len(possible) > 1:
+            names = [row.query for row in rows]
+            possible = [each for each in possible if list(each) == names[: len(each)]] or [{}]
+        count = max(map(len, possible))
+        agreed = possible[0]
+        for other in possible[1:]:
+            agreed = {
+                name: query for name, query in agreed.items() if other.get(name, query) == query
+            }
+        return Rows(rows[:count], rows[count:], agreed)
+
+    def _possible_standing_queries(self, release: str, step: int) -> list[dict[str, Any]]:
+        """Each list of standing queries that may have been in force at a step.
+
+        A bounded run says from which step its manifest holds, which leaves one list. A live job
+        cannot say when a change takes effect, so any of its lists is possible.
+        """
+        possible: list[dict[str, Any]] = []
         for manifest in self.manifests:
             queries = manifest["releases"].get(release, {}).get("queries", {})
-            if "from_step" not in manifest:  # a live job cannot say when a change takes effect
-                lists.append(queries)
+            if "from_step" not in manifest:
+                possible.append(queries)
             elif manifest["from_step"] <= step:
-                lists = [queries]
-        if planned.added and planned.added[-1][1] > step:  # a listed key may wait for its start
-            starts = planned.query_starts
-            lists = [{n: q for n, q in own.items() if starts.get(n, 0) <= step} for own in lists]
-        if len(lists) > 1:
-            names = [row.query for row in rows]
-            lists = [each for each in lists if [*each] == names[: len(each)]] or [{}]
-        standing, settled = rows[: max(map(len, lists))], lists[0]
-        for other in lists[1:]:
-            settled = {n: query for n, query in settled.items() if other.get(n, query) == query}
-        return Rows(standing, rows[len(standing) :], settled)
+                possible = [queries]
+        planned = self._releases[release]
+        if not any(first_step > step for _, first_step in planned.added):
+            return possible
+        starts = planned.query_starts  # a key that was added has no row before its start
+        return [
+            {name: query for name, query in queries.items() if starts.get(name, 0) <= step}
+            for queries in possible
+        ]
 
     def _read_snapshot(self, release: str, step: int) -> Ints:
         file = f"{self.path}/{snapshot_name(step, release)}"

@@ -1,4 +1,8 @@
-"""Cuts a box of bins into cells: all of them, or the densest."""
+"""Cuts a rectangle of a range release into the cells of a histogram: all, or the densest.
+
+A release divides each dimension into bins. A box is an array that gives, for each dimension, its
+first bin and the bin after its last. A grid's cell is such a box.
+"""
 
 import itertools
 import math
@@ -30,6 +34,7 @@ class Axis:
     listed: Ints | None = None
 
     def edges(self, indices: Ints) -> Ints:
+        """The bin at which each of some parts begins."""
         if self.listed is not None:
             return self.listed[indices]
         exact = indices.astype(object) * (self.high - self.low) // self.parts  # up to 2^64
@@ -37,7 +42,7 @@ class Axis:
 
 
 def axes_of(sketch: Ranges, box: Ints, bins: Mapping[str, Any]) -> list[Axis]:
-    """From a number of parts or a list of edges by dimension. One not named stays whole."""
+    """The grid in `box`. `bins` has the number of parts, or the edges, of each dimension."""
     if not isinstance(bins, Mapping):
         raise FastGameError(f"`bins` maps dimensions to a number of parts or edges, not {bins!r}.")
     for name in bins:
@@ -82,9 +87,11 @@ def densest_cells(axes: Sequence[Axis], estimates: Estimates, count: int) -> Int
         ends = np.stack([nodes, nodes + 1], axis=2) << level
         cells = np.clip(ends - offsets[:, None], 0, parts[:, None])
         filled = np.all(cells[..., 0] < cells[..., 1], axis=1)
-        nodes, boxes = nodes[filled], _in_bins(axes, cells[filled])
+        nodes = nodes[filled]
+        boxes = _in_bins(axes, cells[filled])
         kept = np.argsort(-estimates([*boxes])[0], kind="stable")[: _FOLLOWED + count]
-        nodes, boxes = nodes[kept], boxes[kept]
+        nodes = nodes[kept]
+        boxes = boxes[kept]
     return boxes[:count]
 
 
@@ -94,4 +101,5 @@ def tallest_noise(axes: Sequence[Axis]) -> float:
 
 
 def _in_bins(axes: Sequence[Axis], cells: Ints) -> Ints:
+    """Turns boxes that are measured in the grid's parts into boxes of bins."""
     return np.stack([axis.edges(cells[:, d]) for d, axis in enumerate(axes)], axis=1)

@@ -1,4 +1,8 @@
-"""Answers checked queries from whichever files come nearest to the period asked for."""
+"""Answers queries from whichever files come nearest to the period that was asked for.
+
+An output has two sources. Release files exist for every step, but hold only the standing queries.
+Snapshots answer any query and give tighter intervals, but exist only for some steps.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -30,57 +34,82 @@ class Found(NamedTuple):
 
 
 def answer(folder: OutputFolder, release: Release, when: When, queries: Sequence[Any]) -> Found:
-    """Snapshots have the better error bars, so release files answer only if they come nearer.
+    """Answers from snapshots, unless release files come nearer to the period asked for."""
+    if release.sketch.discovers:
+        return _answer_discovered(folder, release, when, queries)
+    of_snapshots = _attempt(when.in_snapshots, folder, release.name)
+    of_releases = of_snapshots
+    if _were_standing(folder, release.name, queries):
+        of_releases = _attempt(when.in_releases, folder, release.name)
 
-    Each end of a span only ever falls back, so the nearer span has the larger sum.
-    """
-    name, sketch, change = release.name, release.sketch, when.since is not None
-    starts = np.array(folder.starts(name, queries), np.int64)
-
-    def by_start(span: Span, source: Callable[..., Combined | None]) -> Found | None:
-        numbers, bounded = np.full((4, len(queries)), np.nan), False
-        for start in np.unique(starts[starts <= span.step]).tolist():
-            own: Ints = np.flatnonzero(starts == start)
-            asked = [queries[place] for place in own.tolist()]
-            if not (held := source(folder, release, span, asked, start=start, change=change)):
-                return None
-            numbers[:, own], bounded = with_intervals(*held.numbers), bounded or held.bounded
-        if bounded:
-            _LOG.warning(_BOUNDED)
-        return Found(span, numbers)
-
-    if sketch.discovers:
-        if found := by_start(when.in_releases(folder, name), from_releases):
+    if isinstance(of_releases, Span) and _is_nearer(of_releases, of_snapshots):
+        if found := _answer_from(from_releases, folder, release, when, of_releases, queries):
             return found
-        if not sketch.additive:
-            raise FastGameError(
-                f"Means cannot be subtracted, and `{name}` has no snapshots, since it discovers "
-                "its keys. Leave out `since`."
-            )
+        if isinstance(of_snapshots, FastGameError) and not release.sketch.additive:
+            raise FastGameError(f"Means in release files cannot be subtracted. {of_snapshots}")
+    if isinstance(of_snapshots, FastGameError):
+        raise of_releases if isinstance(of_releases, FastGameError) else of_snapshots
+    found = _answer_from(_from_snapshots, folder, release, when, of_snapshots, queries)
+    assert found  # snapshots answer every query
+    return found
+
+
+def _answer_discovered(
+    folder: OutputFolder, release: Release, when: When, keys: Sequence[Any]
+) -> Found:
+    """A release that discovers its keys has no snapshots, so only its rows can answer."""
+    span = when.in_releases(folder, release.name)
+    if found := _answer_from(from_releases, folder, release, when, span, keys):
+        return found
+    if not release.sketch.additive:
         raise FastGameError(
-            f"That period needs release files that are gone, or over {MAX_FILES:,} of them. Ask "
-            "for a shorter one, or for whole windows."
+            f"Means cannot be subtracted, and `{release.name}` has no snapshots, since it "
+            "discovers its keys. Leave out `since`."
         )
+    raise FastGameError(
+        f"That period needs release files that are gone, or over {MAX_FILES:,} of them. Ask "
+        "for a shorter one, or for whole windows."
+    )
+
+
+def _were_standing(folder: OutputFolder, release: str, queries: Sequence[Any]) -> bool:
+    """Whether every query has been a standing one, so that some release files have its rows."""
     ever_standing = {
         repr(query)
         for manifest in folder.manifests
-        for query in manifest["releases"].get(name, {}).get("queries", {}).values()
+        for query in manifest["releases"].get(release, {}).get("queries", {}).values()
     }
-    span = released = _attempt(when.in_snapshots, folder, name)
-    if all(repr(query) in ever_standing for query in queries):
-        released = _attempt(when.in_releases, folder, name)
-    nearer = isinstance(released, Span) and not (
-        isinstance(span, Span) and sum(span) >= sum(released)
-    )
-    if nearer and isinstance(released, Span) and (found := by_start(released, from_releases)):
-        return found
-    if isinstance(span, Span):
-        found = by_start(span, _from_snapshots)
-        assert found
-        return found
-    if nearer and not sketch.additive:
-        raise FastGameError(f"Means in release files cannot be subtracted. {span}")
-    raise span if isinstance(released, Span) else released
+    return all(repr(query) in ever_standing for query in queries)
+
+
+def _is_nearer(span: Span, other: Span | FastGameError) -> bool:
+    """Each end of a span only ever falls back from what was asked, so the larger sum is nearer."""
+    return isinstance(other, FastGameError) or sum(span) > sum(other)
+
+
+def _answer_from(
+    source: Callable[..., Combined | None],
+    folder: OutputFolder,
+    release: Release,
+    when: When,
+    span: Span,
+    queries: Sequence[Any],
+) -> Found | None:
+    """Asks one source, once for each group of queries that began to count at the same step."""
+    starts = np.array(folder.starts(release.name, queries), np.int64)
+    numbers = np.full((4, len(queries)), np.nan)
+    bounded = False
+    for start in np.unique(starts[starts <= span.step]).tolist():
+        places: Ints = np.flatnonzero(starts == start)
+        group = [queries[place] for place in places.tolist()]
+        combined = source(folder, release, span, group, start=start, change=when.since is not None)
+        if combined is None:
+            return None
+        numbers[:, places] = with_intervals(*combined.numbers)
+        bounded |= combined.bounded
+    if bounded:
+        _LOG.warning(_BOUNDED)
+    return Found(span, numbers)
 
 
 def _from_snapshots(
@@ -106,6 +135,7 @@ def _from_snapshots(
 def _attempt(
     find: Callable[[OutputFolder, str], Span], folder: OutputFolder, release: str
 ) -> Span | FastGameError:
+    """The span that one source can answer, or its refusal, to raise if the other fails too."""
     try:
         return find(folder, release)
     except FastGameError as error:

@@ -1,4 +1,4 @@
-"""The reader of an output folder."""
+"""`Published`, the reader of an output folder. All that it does is post-processing, and free."""
 
 import copy
 import itertools
@@ -20,7 +20,7 @@ from fastgame_beam.core.sketches.ranges import Ranges
 from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.pipelines.tools.reader import grids
 from fastgame_beam.pipelines.tools.reader.estimates import from_snapshots
-from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
+from fastgame_beam.pipelines.tools.reader.folder import OutputFolder, numbers_of
 from fastgame_beam.pipelines.tools.reader.nearest_files import answer
 from fastgame_beam.pipelines.tools.reader.quantiles import quantiles
 from fastgame_beam.pipelines.tools.reader.results import Cell, DatedAnswer, ranked
@@ -34,6 +34,8 @@ from fastgame_beam.transforms.storage import folder_path
 Rectangle = Mapping[str, Sequence[float | None]]
 Bins = Mapping[str, int | Sequence[float]]
 
+QUARTILES = (0.25, 0.5, 0.75)
+
 _LOG = logging.getLogger(__name__)
 _NOTED_EDGES = 8
 
@@ -44,9 +46,9 @@ class Published:
     Answers are lists of named tuples, which `pandas.DataFrame` takes as they are. They are running
     totals, or for a release with a window, totals over that window. Every question takes:
 
-        step: the step to answer at; by default the latest that can answer.
-        at: a time, for the latest such step that had ended by then.
-        since: a step or a time, for the change from then. 0 is the start.
+    - `step`: the step to answer at; by default the latest that can answer.
+    - `at`: a time, for the latest such step that had ended by then.
+    - `since`: a step or a time, for the change from then. 0 is the start.
 
     An answer's `since_step` and `since_time` give the true start of its period, which is earlier
     than `since` if no file of that step can answer, and later if its key or release was added
@@ -55,7 +57,31 @@ class Published:
     `low` to `high` is a 95% interval for what the job counted. With a unit that is the kept
     events, and for sums the clipped values: the true value of the whole input can lie outside it.
 
-    That, a moved edge, and a step other than the one expected are logged as warnings.
+    The reader logs a warning to say so, and also when it moves a range's end to a bin's edge or
+    answers at another step than the one expected.
+
+    Args:
+        path: The folder that a job, or a composite's `Output`, publishes to. It is read as it
+            stands now: make a new reader to see later steps.
+
+    Examples:
+        >>> import apache_beam as beam
+        >>> from fastgame_beam.core import Privacy
+        >>> from fastgame_beam.transforms import Output, PrivateCounts, Steps
+        >>> visits = [{"page": "home", "time": "2024-01-01T09:00:00Z"}] * 1000
+        >>> counts = PrivateCounts(
+        ...     "page",
+        ...     ["home", "help"],
+        ...     time="time",
+        ...     steps=Steps("2024-01-01", "1d", 2),
+        ...     privacy=Privacy(rho=0.5),
+        ...     output=Output("visits"),
+        ... )
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     _ = pipeline | beam.Create(visits) | counts
+        >>> (busiest,) = Published("visits").top("counts", 1)
+        >>> busiest.query, busiest.step, round(busiest.estimate, -2)
+        ('home', 2, 1000.0)
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -98,27 +124,27 @@ class Published:
         A query is a key, a vector's entry, a standing rectangle's name, or a rectangle such as
         `{"delay": (60, None)}`: half-open, in the data's units, and whole in any other dimension.
         """
-        folder, when = self._folder, When(step, at, since)
-        own = folder.release(release)
-        if queries is None and (
-            own.sketch.discovers or (since is None and folder.standing(release))
-        ):
+        folder = self._folder
+        when = When(step, at, since)
+        chosen = folder.release(release)
+        lists_its_rows = chosen.sketch.discovers or (since is None and folder.standing(release))
+        if queries is None and lists_its_rows:
             span = when.in_releases(folder, release)
             rows = folder.rows(span.step)[release].standing
             names = checked = [row.query for row in rows]
-            if own.sketch.discovers and not rows:
+            if chosen.sketch.discovers and not rows:
                 _LOG.warning("No key had reached the threshold by step %d.", span.step)
                 return []
             if rows and since is None:
-                self._note(own, when, span, names)
-                return self._dated(release, span, [(row.query, *row[4:]) for row in rows])
-        if queries is not None or not own.sketch.discovers:
-            names, checked = self._checked(own, queries)
-        span, numbers = answer(folder, own, when, checked)
+                self._note(chosen, when, span, names)
+                return self._dated(release, span, [(row.query, *numbers_of(row)) for row in rows])
+        if queries is not None or not chosen.sketch.discovers:
+            names, checked = self._checked(chosen, queries)
+        span, numbers = answer(folder, chosen, when, checked)
         found = [*zip(names, *numbers.tolist(), strict=True)]
         if missing := [name for name, estimate, *_ in found if math.isnan(estimate)]:
-            self._explain(own, span, missing, asked=queries is not None)
-        self._note(own, when, span, names)
+            self._explain(chosen, span, missing, asked=queries is not None)
+        self._note(chosen, when, span, names)
         return self._dated(release, span, [row for row in found if not math.isnan(row[1])])
 
     def top(
@@ -142,7 +168,7 @@ class Published:
         self,
         release: str,
         dimension: str,
-        shares: float | Iterable[float] = (0.25, 0.5, 0.75),
+        shares: float | Iterable[float] = QUARTILES,
         *,
         within: Rectangle | None = None,
         step: int | None = None,
@@ -154,18 +180,18 @@ class Published:
         A larger share never has a smaller estimate or bound, in one call or in several.
         The interval may be lopsided, and `stddev` is that of a normal one of the same length.
         """
-        own, sketch, box = self._box(release, within)
+        chosen, sketch, box = self._box(release, within)
         axis = sketch.names.index(one_of("dimension", dimension, sketch.names))
         asked = [finite_number("share", share) for share in _listed(shares)]
         if not all(0 < share < 1 for share in asked):
             raise FastGameError("A share must be above 0 and below 1, such as 0.5 for the median.")
-        span = self._snapshot_span(own, When(step, at, since))
+        span = self._snapshot_span(chosen, When(step, at, since))
         found = quantiles(
-            sketch, from_snapshots(self._folder, own, span), box, axis, np.array(asked)
+            sketch, from_snapshots(self._folder, chosen, span), box, axis, np.array(asked)
         )
         rows = [
-            (f"{dimension} p{100 * q:.10g}", x, (b - a) / Z_95 / 2, a, b)
-            for q, (x, a, b) in zip(asked, found, strict=True)
+            (f"{dimension} p{100 * share:.10g}", value, (high - low) / Z_95 / 2, low, high)
+            for share, (value, low, high) in zip(asked, found, strict=True)
         ]
         return self._dated(release, span, rows)
 
@@ -205,7 +231,8 @@ class Published:
 
     def _checked(self, release: Release, queries: Any) -> tuple[list[str], list[Any]]:
         """The name of each query, and the form that its sketch gives it."""
-        sketch, standing = release.sketch, self._folder.standing(release.name)
+        sketch = release.sketch
+        standing = self._folder.standing(release.name)
         if queries is None:
             if not standing:
                 raise FastGameError(
@@ -213,7 +240,9 @@ class Published:
                     f"{sketch.query_field} to ask for."
                 )
             return list(standing), list(standing.values())
-        names, checked, own = [], [], []
+        names = []
+        checked = []
+        new_queries = []
         for each in _listed(queries):
             if not sketch.query_field or (sketch.query_field != "key" and isinstance(each, str)):
                 names.append(one_of("query", str(each), standing))
@@ -222,13 +251,14 @@ class Published:
                 each = self._folder.as_key(release.name, each)
                 checked.append(sketch.query(each))
                 names.append(sketch.query_name(each))
-                own.append(each)
-        _note_moved_edges(sketch, own)
+                new_queries.append(each)
+        _note_moved_edges(sketch, new_queries)
         return names, checked
 
     def _explain(self, release: Release, span: Span, keys: list[str], *, asked: bool) -> None:
         """Says why some keys have no answer. That is an error if they were asked for by name."""
-        folder, key = self._folder, keys[0]
+        folder = self._folder
+        key = keys[0]
         if not release.sketch.discovers:
             if asked:
                 words = life(folder.planned(release.name), folder.steps, {key})
@@ -253,6 +283,7 @@ class Published:
     def _cells(
         self, name: str, bins: Bins | None, within: Rectangle | None, when: When, count: int | None
     ) -> list[Cell]:
+        """The `count` densest cells of a grid, or with no `count` all of them."""
         release, sketch, box = self._box(name, within)
         if bins is None:
             bins = {n: d.bins for n, d in zip(sketch.names, sketch.dimensions, strict=True)}
@@ -284,11 +315,12 @@ class Published:
         if count and (weak := sum(r.estimate < grids.tallest_noise(axes) * r.stddev for r in rows)):
             _LOG.warning("Noise alone could explain %d of these %d cells.", weak, len(rows))
         return [
-            Cell(*row, own).starting(row.since_step, row.since_time)
-            for row, own in zip(rows, rectangles, strict=True)
+            Cell(*row, rectangle).starting(row.since_step, row.since_time)
+            for row, rectangle in zip(rows, rectangles, strict=True)
         ]
 
     def _box(self, name: str, within: Rectangle | None) -> tuple[Release, Ranges, Ints]:
+        """A range release, its sketch, and the rectangle `within` as bins of each dimension."""
         release = self._folder.release(name)
         if not isinstance(sketch := release.sketch, Ranges):
             raise FastGameError(
@@ -305,6 +337,7 @@ class Published:
         return span
 
     def _note(self, release: Release, when: When, span: Span, names: Iterable[str] = ()) -> None:
+        """Logs what a reader could otherwise misunderstand about the answers to come."""
         self._note_scope(release)
         for words in life(self._folder.planned(release.name), self._folder.steps, set(names)):
             _LOG.warning(words)
@@ -318,7 +351,7 @@ class Published:
             _LOG.warning(scope)
 
     def _dated(self, release: str, span: Span, rows: Iterable[Sequence[Any]]) -> list[DatedAnswer]:
-        """From each row's name and four numbers."""
+        """Makes answers from rows of a name, an estimate, a deviation, a low and a high."""
         rows = list(rows)
         starts = self._folder.starts(release, [row[0] for row in rows])
         sinces = [max(span.since, start - 1) for start in starts]
@@ -332,11 +365,13 @@ class Published:
 
 
 def _listed(given: Any) -> list[Any]:
+    """An argument that may be one item or several, as a list."""
     single = isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable)
     return [given] if single else list(given)
 
 
 def _note_moved_edges(sketch: LinearSketch, rectangles: Iterable[Rectangle]) -> None:
+    """Warns of the first few ends of ranges that do not lie on an edge between bins."""
     notes: dict[str, None] = {}
     for rectangle in rectangles:
         notes |= dict.fromkeys(sketch.query_notes(rectangle))

@@ -22,28 +22,43 @@ def quantiles(
     Noisy counts need not rise with the edge. But all shares try the same edges, and each edge sends
     the shares above some threshold up and the rest down, so no two searches cross.
     """
-    dimension, (first, last) = sketch.dimensions[axis], box[axis]
+    dimension = sketch.dimensions[axis]
+    first, last = box[axis]
     (total,), (total_stddev,) = estimates([box])
-    q, shift = np.tile(shares, 3), np.repeat([0, Z_95, -Z_95], len(shares))
-    low, high = np.full(len(q), first), np.full(len(q), last)
-    at_low, at_high = np.zeros(len(q)), np.ones(len(q))
+    # Three searches for each share run side by side: for the estimate, and for its two bounds.
+    q = np.tile(shares, 3)
+    shift = np.repeat([0, Z_95, -Z_95], len(shares))
+    # Each has narrowed its answer to two edges, and knows the share of points below each.
+    low = np.full(len(q), first)
+    high = np.full(len(q), last)
+    at_low = np.zeros(len(q))
+    at_high = np.ones(len(q))
     while len(active := np.flatnonzero(high - low > 1)):
-        middle, p, z = (low[active] + high[active]) // 2, q[active], shift[active]
+        middle = (low[active] + high[active]) // 2
+        p = q[active]
+        z = shift[active]
+        # The box, cut in two at each search's middle edge.
         sides = np.tile(box, (2, len(active), 1, 1))
         sides[0, :, axis, 1] = sides[1, :, axis, 0] = middle
         counts, stddevs = estimates([*sides.reshape(-1, *box.shape)]).reshape(2, 2, -1)
         # In the Haar basis the sides add up to the total. In the dyadic one they share no entry.
-        covariance = (total_stddev**2 - np.sum(stddevs**2, axis=0)) / 2 * (sketch.basis == "haar")
+        covariance = np.zeros(len(active))
+        if sketch.basis == "haar":
+            covariance = (total_stddev**2 - np.sum(stddevs**2, axis=0)) / 2
         share = _share_below(counts, (middle - first) / (last - first))
         too_low, too_high = _ruled_out(p, counts, stddevs, covariance)
         under = np.select([z > 0, z < 0], [too_low, ~too_high], share < p)
-        low[active[under]], at_low[active[under]] = middle[under], share[under]
-        high[active[~under]], at_high[active[~under]] = middle[~under], share[~under]
+        low[active[under]] = middle[under]
+        at_low[active[under]] = share[under]
+        high[active[~under]] = middle[~under]
+        at_high[active[~under]] = share[~under]
     into_bin = (shares - at_low[: len(shares)]) / (at_high - at_low)[: len(shares)]
     bins = low.reshape(3, -1)
-    starts, ends = bins.min(axis=0), bins.max(axis=0) + 1
+    starts = bins.min(axis=0)
+    ends = bins.max(axis=0) + 1
     if total <= Z_95 * total_stddev:  # the box may be empty, so nothing is ruled out
-        starts[:], ends[:] = first, last
+        starts[:] = first
+        ends[:] = last
     return [
         (_value(dimension, index, part), dimension.edge(start), dimension.edge(end))
         for index, part, start, end in zip(
@@ -54,7 +69,7 @@ def quantiles(
 
 
 def _share_below(counts: Floats, otherwise: Floats) -> Floats:
-    """Of the points on both sides of an edge, where noise has left any."""
+    """The share of points below an edge, or `otherwise` where noise has left no points."""
     below, above = counts.clip(0)
     return np.divide(below, below + above, out=otherwise, where=below + above > 0)
 
@@ -65,15 +80,18 @@ def _ruled_out(q: Floats, counts: Floats, stddevs: Floats, covariance: Floats) -
     The reach is convex in q. So an edge that is too low for q and for 1 is so for all between, and
     likewise one that is too high for q and for 0.
     """
-    (below, above), (a, b) = counts, stddevs
+    below, above = counts
+    a, b = stddevs
     shared = np.clip(covariance, -a * b, a * b)
     variance = ((1 - q) * a) ** 2 + (q * b) ** 2 - 2 * q * (1 - q) * shared
-    excess, reach = (1 - q) * below - q * above, Z_95 * np.sqrt(variance.clip(0))
+    excess = (1 - q) * below - q * above
+    reach = Z_95 * np.sqrt(variance.clip(0))
     return (excess < -reach) & (above > Z_95 * b), (excess >= reach) & (below >= Z_95 * a)
 
 
 def _value(dimension: Dimension, index: int, part: float) -> float:
     """A bin that holds a single whole number stands for it, so that whole data stay whole."""
-    start, end = dimension.edge(index), dimension.edge(index + 1)
+    start = dimension.edge(index)
+    end = dimension.edge(index + 1)
     whole = range(math.ceil(start), math.ceil(end))
     return float(whole[0]) if whole.stop - whole.start == 1 else start + part * (end - start)

@@ -1,4 +1,9 @@
-"""Answers standing queries over a span of steps by adding and subtracting released rows."""
+"""Answers standing queries over a span of steps by adding and subtracting released rows.
+
+The estimate is the signed sum of the rows. Its variance takes more care, since the noise of one
+cell is correlated between steps. Where an estimate is a sum of cells, that covariance is known
+exactly. For a median over a sketch's rows, or a join, only an upper bound is.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,14 +14,14 @@ from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.cell_map import EntrySums
 from fastgame_beam.core.sketches.median import median_variance
-from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
+from fastgame_beam.pipelines.tools.reader.folder import OutputFolder, numbers_of
 from fastgame_beam.pipelines.tools.reader.spans import Span, has
 
 MAX_FILES = 2000
 
 
 class Combined(NamedTuple):
-    """Rows as an estimator gives them. With `bounded`, the deviations are upper bounds."""
+    """Estimates and deviations by query. With `bounded`, the deviations are upper bounds."""
 
     numbers: Floats
     bounded: bool = False
@@ -31,10 +36,10 @@ def from_releases(
     start: int,
     change: bool,
 ) -> Combined | None:
-    """None unless the release files hold every row that it takes. The queries count from `start`.
+    """Answers queries that count from step `start`, or gives None if release files cannot.
 
     `change` asks for the change in the running total. For a join, that is not a window's answer.
-    A discovered key is NaN unless it is in all of those files.
+    A discovered key is NaN unless it is in all the files that are needed.
     """
     added, subtracted, reached = _steps(release, span, start)
     steps = np.array([*added, *subtracted])
@@ -42,32 +47,36 @@ def from_releases(
         return None
     if not all(has(folder.released, step) for step in steps.tolist()):
         return None
-    signs, starts = np.repeat([1, -1], [len(added), len(subtracted)]), release.since(steps)
+    signs = np.repeat([1, -1], [len(added), len(subtracted)])
+    window_starts = release.since(steps)
     estimator = release.sketch.estimator(queries)
     sums = estimator if isinstance(estimator, EntrySums) else None
-    if change and release.sketch.summed and starts.any():
+    if change and release.sketch.summed and window_starts.any():
         return None  # the joins of windows do not add up to the join of all
     linear = sums is not None and not sums.sketched_gain.any()
     if not linear and len(subtracted) > 1:
         return None  # every window back to the start would add the error of its own median
-    if (rows := _read(folder, release, steps, queries)) is None:
+    rows = _read(folder, release, steps, queries)
+    if rows is None:
         return None
     if len(rows) == 1:
         return Combined(rows[0])
 
-    variances, unexplained = np.zeros(len(queries)), rows[:, 1] ** 2
+    estimates = rows[:, 0]
+    variances = np.zeros(len(queries))
+    unexplained = rows[:, 1] ** 2  # each row's variance, less the parts of known correlation
     if sums is not None:
         ends = _noise_covariance(release, np.array(reached), np.array(span))
         variances += sums.plain_gain * max(ends.trace() - 2 * ends[0, 1], 0)
         if not linear:
-            noise = _noise_covariance(release, starts, steps)
+            noise = _noise_covariance(release, window_starts, steps)
             depth = release.sketch.cell_map.rows
             variances += sums.sketched_gain * (signs @ _of_medians(noise, depth) @ signs)
             unexplained -= np.outer(noise.diagonal(), sums.plain_gain + sums.sketched_gain)
     if not linear:
-        mixed = folder.manifests[-1]["signed"] or release.sketch.mixes_signs
-        variances += _at_worst(unexplained, signs, mixed)
-    return Combined(np.stack([signs @ rows[:, 0], np.sqrt(variances)]), not linear)
+        can_change_sign = folder.manifests[-1]["signed"] or release.sketch.mixes_signs
+        variances += _at_worst(unexplained, signs, can_change_sign)
+    return Combined(np.stack([signs @ estimates, np.sqrt(variances)]), bounded=not linear)
 
 
 def _steps(release: Release, span: Span, start: int) -> tuple[list[int], list[int], Span]:
@@ -75,7 +84,9 @@ def _steps(release: Release, span: Span, start: int) -> tuple[list[int], list[in
 
     Windows are laid end to end, until the two ends meet or nothing had yet been counted.
     """
-    added, subtracted, (earlier, later) = list[int](), list[int](), span
+    added: list[int] = []
+    subtracted: list[int] = []
+    earlier, later = span
     while earlier != later and max(earlier, later) >= start and len(added) <= MAX_FILES:
         if later > earlier:
             added.append(later)
@@ -89,12 +100,14 @@ def _steps(release: Release, span: Span, start: int) -> tuple[list[int], list[in
 def _read(
     folder: OutputFolder, release: Release, steps: Ints, queries: Sequence[Any]
 ) -> Floats | None:
-    """By step: the queries' estimates, deviations, lows and highs."""
-    found, wanted, absent = [], [*map(repr, queries)], (np.nan,) * 4
+    """An array by step, by `numbers_of` and by query, or None if a listed query has no row."""
+    found = []
+    wanted = [repr(query) for query in queries]  # a rectangle is a list, which cannot be a key
+    absent = (np.nan,) * 4
     for step in steps.tolist():
         rows = folder.rows(step)[release.name]
         held = {
-            repr(rows.queries[row.query]): row[4:]
+            repr(rows.queries[row.query]): numbers_of(row)
             for row in rows.standing
             if row.query in rows.queries
         }
@@ -105,7 +118,7 @@ def _read(
 
 
 def _noise_covariance(release: Release, starts: Ints, ends: Ints) -> Floats:
-    """Between a cell's changes over each two of some periods."""
+    """The covariance matrix of one cell's noise over the periods from `starts` to `ends`."""
     steps, places = np.unique([*starts, *ends], return_inverse=True)
     at_steps = np.array(
         [release.covariance(np.minimum(step, steps), np.maximum(step, steps)) for step in steps]
@@ -125,7 +138,9 @@ def _of_medians(covariance: Floats, rows: int) -> Floats:
     """
     if rows <= 2:
         return covariance
-    whole, first, gradient = median_variance(rows), 1 / rows, 1 if rows % 2 else 1 / 2
+    whole = median_variance(rows)
+    first = 1 / rows
+    gradient = 1 if rows % 2 else 1 / 2
     scales = np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
     correlation = np.clip(covariance / scales, -1, 1)
     higher = np.sign(correlation) * np.abs(correlation) ** ((gradient - first) / (whole - first))
@@ -140,5 +155,6 @@ def _at_worst(variances: Floats, signs: Ints, can_change_sign: bool) -> Floats:
     add more than its variance.
     """
     deviations = np.sqrt(variances.clip(0))
-    added, subtracted = deviations[signs > 0].sum(axis=0), deviations[signs < 0].sum(axis=0)
+    added = deviations[signs > 0].sum(axis=0)
+    subtracted = deviations[signs < 0].sum(axis=0)
     return (added + subtracted) ** 2 if can_change_sign else added**2 + subtracted**2

@@ -7,7 +7,10 @@ from fastgame_beam.core.sketches.linear import LinearSketch
 
 
 def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None:
-    """How much a limit or a clip took away is private, so no interval can allow for it."""
+    """A caveat for the reader, if the job limits units or clips values.
+
+    How much that took away is private, so no interval can allow for it.
+    """
     bounds = []
     if (unit := manifest["unit"]) != "event":
         bounds.append(f"the kept events ({limit_in_words(unit)})")
@@ -21,7 +24,7 @@ def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None
 
 
 def limit_in_words(unit: dict[str, Any]) -> str:
-    """Of a manifest's unit."""
+    """Which events the contribution bounding of a manifest's `unit` keeps."""
     field = visible(unit["field"])
     if "max_events" in unit:
         return f"at most {counted(unit['max_events'], 'event')} of each `{field}`"

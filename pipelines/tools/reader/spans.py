@@ -1,4 +1,8 @@
-"""Turns `step`, `at` and `since` into two steps whose files are there."""
+"""Turns a question's `step`, `at` and `since` into two steps whose files are in the folder.
+
+A step that is given by number must have its file. A time falls back to the latest step before it
+that has one.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
@@ -36,6 +40,7 @@ class When:
             raise FastGameError("Give `step` or `at`, not both.")
 
     def in_releases(self, folder: OutputFolder, release: str) -> Span:
+        """The span that release files come nearest to. With no `since`, it is a row's chosen."""
         if not folder.released:
             raise FastGameError(f"{folder.path} has no releases yet. Ask once a step has ended.")
         span = self._among(folder.released, "release", folder, release)
@@ -44,22 +49,26 @@ class When:
         return span
 
     def in_snapshots(self, folder: OutputFolder, release: str) -> Span:
-        steps, planned = folder.snapshots[release], folder.planned(release)
+        """The span that snapshots come nearest to. A window needs one at each of its ends."""
+        steps = folder.snapshots[release]
+        planned = folder.planned(release)
         if not steps:
             every = folder.manifests[-1]["snapshot_every"]
             fix = f"One comes every {every} steps." if every else "Set `output.snapshot_every`."
             raise FastGameError(f"This needs a snapshot, and `{release}` has none yet. {fix}")
-        span, own = self._among(steps, "snapshot", folder, release), planned.release
+        span = self._among(steps, "snapshot", folder, release)
+        chosen = planned.release
         if self.since is not None:
             return span
         ends = [span.step] if self.step is not None else steps[: bisect_right(steps, span.step)]
         for end in reversed(ends):
-            if (start := int(own.since(end))) < planned.first and end == span.step:
+            if (start := int(chosen.since(end))) < planned.first and end == span.step:
                 return Span(0, end)
             if has(steps, start):
                 return Span(start, end)
-        start, noun = int(own.since(span.step)), "period" if own.resets else "window"
-        total = "" if own.resets else ", or to 0 for the running total"
+        start = int(chosen.since(span.step))
+        noun = "period" if chosen.resets else "window"
+        total = "" if chosen.resets else ", or to 0 for the running total"
         raise FastGameError(
             f"The {noun} of `{release}` at step {span.step} needs a snapshot of step {start} too. "
             f"{_nearest(steps, start)} Set `since` to a step that has one{total}. A "
@@ -68,26 +77,28 @@ class When:
 
     def note(self, folder: OutputFolder, release: str, span: Span) -> str | None:
         """What is shown, where that is not plain from what was asked."""
-        own = folder.release(release)
+        chosen = folder.release(release)
 
         def named(step: int) -> str:
             return f"step {step} ({format_instant(folder.steps.end(step))})"
 
-        if own.window and self.since is None:
+        if chosen.window and self.since is None:
             length = (
-                window_length(own, folder.steps) if own.calendar else counted(own.window, "step")
+                window_length(chosen, folder.steps)
+                if chosen.calendar
+                else counted(chosen.window, "step")
             )
             return f"Showing the window of {length} that ends with {named(span.step)}."
         period = f"after {named(span.since)}, up to {named(span.step)}"
-        if own.sketch.once_per_unit and span.since > own.since(span.step):
+        if chosen.sketch.once_per_unit and span.since > chosen.since(span.step):
             return f"Showing the units that were first seen {period}."
-        if own.resets:
+        if chosen.resets:
             return f"Showing the units seen in the period that began {period}."
         stale = self.step is None and span.step < max(folder.released[-1:], default=0)
-        if not (own.window or stale or self.at is not None or isinstance(self.since, Time)):
+        if not (chosen.window or stale or self.at is not None or isinstance(self.since, Time)):
             return None
-        if not own.sketch.additive:
-            return f"Showing the {own.sketch.kind} of the events {period}."
+        if not chosen.sketch.additive:
+            return f"Showing the {chosen.sketch.kind} of the events {period}."
         if span.since:
             return (
                 f"Showing the change in the total from {named(span.since)} to {named(span.step)}."
@@ -95,7 +106,9 @@ class When:
         return f"Showing the running total from the start to {named(span.step)}."
 
     def _among(self, files: Sequence[int], noun: str, folder: OutputFolder, release: str) -> Span:
-        calendar, planned = folder.steps, folder.planned(release)
+        """The span among the steps that have `files`, which refusals call by `noun`."""
+        calendar = folder.steps
+        planned = folder.planned(release)
         last = calendar.count if planned.last is None else planned.last
         available = files[bisect_left(files, planned.first) : bisect_right(files, last)]
 
@@ -103,6 +116,7 @@ class When:
             return FastGameError(" ".join([f"It has no {noun} {steps}.", *life(planned, calendar)]))
 
         def find(name: str, asked: int | Time, lowest: int) -> int:
+            """The step for one argument. `lowest` is 0 where it may mean the job's start."""
             if isinstance(asked, Time):
                 place = bisect_right(available, calendar.ended_by(parse_instant(str(asked))))
                 if lowest and not place:
@@ -151,6 +165,6 @@ def has(steps: Sequence[int], step: int) -> bool:
 def _nearest(steps: Sequence[int], step: int) -> str:
     place = bisect_left(steps, step)
     near = steps[max(place - 1, 0) : place + 1]
-    return f"The nearest {'are steps' if len(near) > 1 else 'is step'} " + (
-        " and ".join(map(str, near)) + "."
-    )
+    if len(near) > 1:
+        return f"The nearest are steps {near[0]} and {near[1]}."
+    return f"The nearest is step {near[0]}."
