@@ -6,14 +6,21 @@ FOLDERS := core transforms pipelines
 # The version of the Flink runner in deploy/, which the Python side must match.
 BEAM := 2.77.0
 
-.PHONY: demo test test-prism test-kafka test-flink test-lowest lint bench bench-accuracy bench-kafka \
-	bench-keys bench-flink plain-install
+.PHONY: demo docs test test-slow test-prism test-kafka test-flink test-lowest lint package-tree \
+	bench bench-accuracy bench-kafka bench-keys bench-flink plain-install
 
 demo: .venv/has-demo
 	$(BIN)/python -m benchmarks.demo
 
+docs: .venv/has-docs package-tree
+	$(BIN)/mkdocs build --quiet --strict
+	@echo "The manual is in build/site/index.html."
+
 test: .venv/has-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m 'not (slow or flink or kafka or prism)'
+
+test-slow: .venv/has-dev
+	$(BIN)/pytest -q -n 2 -m 'slow and not (flink or kafka or prism)'
 
 test-prism: .venv/has-dev
 	deploy/prism $(BEAM) $(BIN)/pytest -q -n 2 -m prism tests/prism tests/test_docs.py
@@ -26,17 +33,19 @@ test-flink: .venv/has-dev
 
 test-lowest: build/lowest/has-all
 	$(LOWEST)/pytest -q -n 2 tests/core tests/transforms/inputs tests/formats \
-		tests/pipelines/bounded/test_formats.py
+		tests/pipelines/bounded/test_formats.py tests/pipelines/bounded/test_tables.py
 	deploy/stack broker $(LOWEST)/pytest -q -m kafka tests/kafka -k 'not restart'
 
-# mypy and import-linter do not follow setup.py's mapping of folders, so they get a tree of links.
-lint: .venv/has-dev
+lint: .venv/has-dev package-tree
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	mkdir -p build/typed/fastgame_beam
-	for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/typed/fastgame_beam/$$folder; done
 	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
 	MYPYPATH=build/typed $(BIN)/mypy $(FOLDERS:%=-p fastgame_beam.%)
+
+# Tools that read the source do not follow setup.py's mapping of folders, so they get a tree of links.
+package-tree:
+	@mkdir -p build/typed/fastgame_beam
+	@for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/typed/fastgame_beam/$$folder; done
 
 bench: .venv-bench/has-bench .venv-opendp/has-opendp plain-install
 	$(BENCH)/python -m benchmarks.speed
@@ -63,7 +72,7 @@ bench-flink: .venv/has-dev
 build/lowest/has-all: pyproject.toml setup.py
 	$(PYTHON) -m venv --clear build/lowest
 	$(PYTHON) tests/lowest.py >build/lowest/constraints.txt
-	$(LOWEST)/pip install --quiet --constraint build/lowest/constraints.txt -e '.[demo,kafka]' \
+	$(LOWEST)/pip install --quiet --constraint build/lowest/constraints.txt -e '.[demo,kafka,tables]' \
 		hypothesis mpmath pytest pytest-xdist scipy
 	touch $@
 

@@ -8,6 +8,7 @@ if __name__ == "__main__":
     project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())[
         "project"
     ]
-    for requirement in project["dependencies"] + project["optional-dependencies"]["kafka"]:
+    extras = project["optional-dependencies"]
+    for requirement in project["dependencies"] + extras["kafka"] + extras["tables"]:
         if floor := re.match(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement):
             print(f"{floor[1]}=={floor[2]}")

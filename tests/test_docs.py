@@ -14,7 +14,7 @@ from fastgame_beam.pipelines.job_file.job import read_job
 from tests.support import ROOT
 from tests.test_install import install
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "SECURITY.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def examples(page):

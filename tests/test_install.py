@@ -1,14 +1,19 @@
 """The folders must arrive as `fastgame_beam`, outside the checkout, however they are installed."""
 
+import ast
+import importlib.metadata
 import os
+import re
 import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 
 import pytest
 
+from fastgame_beam.core.version import VERSION
 from tests.support import ROOT, Project
 
 
@@ -42,6 +47,7 @@ def install(tmp_path, how):
     return home, site
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["wheel", "git"])
 def test_the_installed_command_runs_a_job(tmp_path, how):
     home, site = install(tmp_path, how)
@@ -54,3 +60,28 @@ def test_the_installed_command_runs_a_job(tmp_path, how):
     run(home / "bin/fastgame", "run", "job.yaml", cwd=project.folder, env=environment)
     assert project.series("a") == [0] + [1] * 7
     assert list((tmp_path / "cache").rglob("*.nbi"))
+    metadata = (site / f"fastgame_beam-{VERSION}.dist-info/METADATA").read_text()
+    assert "(`docs/tutorial.md`)" in metadata
+    assert not re.search(r"\]\((?!https://)", metadata)  # a package index could not follow it
+
+
+def test_every_imported_package_is_a_dependency():
+    def normal(name):
+        return re.sub(r"[_.]", "-", re.match(r"[\w.-]+", name)[0].lower())
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    for_users = [each for name in extras.keys() - {"dev", "bench"} for each in extras[name]]
+    declared = {normal(each) for each in project["dependencies"] + for_users}
+    imported = set()
+    for folder in ("core", "transforms", "pipelines"):
+        for file in (ROOT / folder).rglob("*.py"):
+            for node in ast.walk(ast.parse(file.read_text())):
+                if isinstance(node, ast.Import):
+                    imported |= {alias.name.partition(".")[0] for alias in node.names}
+                elif isinstance(node, ast.ImportFrom):
+                    imported.add(node.module.partition(".")[0])
+    imported -= {*sys.stdlib_module_names, "compression", "fastgame_beam"}
+    providers = importlib.metadata.packages_distributions()
+    assert "numpy" in imported
+    assert [name for name in imported if declared.isdisjoint(map(normal, providers[name]))] == []
