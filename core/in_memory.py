@@ -15,9 +15,11 @@ from numpy.typing import ArrayLike
 
 from fastgame_beam.core.cells.local_release import LocalDiscovery, LocalRelease, checked_signs
 from fastgame_beam.core.compiled import Floats, Words
+from fastgame_beam.core.editions import FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.guarantee import Guarantee, fitted, guarantee, precision_note
+from fastgame_beam.core.guarantee import fitted, guarantee, precision_note
 from fastgame_beam.core.keys import fingerprints
+from fastgame_beam.core.privacy.accounting import Guarantee
 from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.bounds import Bounds
@@ -43,8 +45,10 @@ class _Private:
     ) -> None:
         releases = [Release(sketch.kind, sketch, privacy.budget(horizon))]
         # A key may be repeating a run of an earlier version, and another rho is other noise.
-        if key is None or sketch.layout not in FIRST_LAYOUTS:
+        if key is None:
             privacy, releases = fitted(privacy, releases)
+        elif sketch.layout not in FIRST_LAYOUTS:
+            privacy, releases = fitted(privacy, releases, FIRST_EDITION)
         if note := precision_note(privacy, releases):
             _LOG.warning(note)
         self._privacy, self._releases = privacy, releases

@@ -20,7 +20,7 @@ from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.noise.stretches import Stretches
 from fastgame_beam.core.privacy.budget import Allowance, Budget
 from fastgame_beam.core.privacy.precision import Exposure
-from fastgame_beam.core.privacy.threshold import deviations_for
+from fastgame_beam.core.privacy.threshold import deviations_for, false_key_probability
 from fastgame_beam.core.sketches.cell_map import MAX_CELLS
 from fastgame_beam.core.sketches.linear import LAYOUTS, LinearSketch
 from fastgame_beam.core.steps import Steps
@@ -130,13 +130,22 @@ class Release:
         return least + (1 + 2**self.dropped_bits * bool(self.dropped_bits)) / 2
 
     def with_threshold(self, epsilon: float) -> "Release":
-        """docs/privacy.md has the argument. Each of the unit's keys is checked at every step."""
-        budget = self.budget
-        keys = int(budget.weight**2 * ROUND_UP) if budget.allowance else budget.max_events
-        checks = budget.mechanism.horizon
-        return replace(
-            self, deviations=deviations_for(self.keys_delta, epsilon, max(keys, 1), checks)
-        )
+        """Returns the release with the threshold that `keys_delta` pays for at this epsilon."""
+        checks = self.budget.mechanism.horizon  # every candidate is checked at every step
+        deviations = deviations_for(self.keys_delta, epsilon, self._most_keys_of_a_unit, checks)
+        return replace(self, deviations=deviations)
+
+    @property
+    def false_key_probability(self) -> float:
+        """Bounds the chance that one of a unit's keys is published while its count is zero."""
+        checks = self.budget.mechanism.horizon
+        return false_key_probability(self.deviations, self._most_keys_of_a_unit, checks)
+
+    @property
+    def _most_keys_of_a_unit(self) -> int:
+        if self.budget.allowance:  # each key costs at least 1 of the squared allowance
+            return max(int(self.budget.weight**2 * ROUND_UP), 1)
+        return self.budget.max_events
 
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
         """Of a cell's noise at two steps; averaged over cells, where some of them lag."""

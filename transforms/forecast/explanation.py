@@ -36,11 +36,6 @@ def describe(summary: dict[str, Any], *, command: bool = True, budgets: Sequence
             f"At most {unit['max_events']:,} events of each `{unit['field']}` count, and the "
             "state keeps a small record of each."
         )
-    if summary["delta"] < 1:
-        opening.append(
-            "If what is protected could choose its own keys by studying the published noise: "
-            f"{_figures(summary['adaptive_keys'])}."
-        )
     closing = [
         "An error is the standard deviation of the noise, at the step where it is largest. It "
         "leaves out what clipping and a unit's limit remove: `fastgame evaluate` measures that on "
