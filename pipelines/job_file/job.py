@@ -57,6 +57,7 @@ class Ledger(NamedTuple):
 
     path: str
     rho: float
+    delta: float | None = None
 
 
 @dataclass(frozen=True)
@@ -236,8 +237,11 @@ def read_privacy(setting: Setting, steps: Steps) -> tuple[Privacy, Unit | None, 
 
 
 def _ledger(setting: Setting, folder: Path) -> Ledger:
-    total = finite_number("rho", setting.allow("path", "rho")["rho"].number(), positive=True)
-    return Ledger(folder_path(read_path(setting["path"], folder)), total)
+    total = finite_number("rho", setting.allow("path", "rho", "delta")["rho"].number(), positive=True)
+    delta = setting.get("delta", Setting.number)
+    if delta is not None and not 0 < delta < 1:
+        setting["delta"].refuse("must be above 0 and below 1, such as 1e-5.")
+    return Ledger(folder_path(read_path(setting["path"], folder)), total, delta)
 
 
 def read_output(root: Setting, folder: Path, path: str | None) -> Output:

@@ -58,7 +58,7 @@ def check_guarantee(job: Job, commit: Commit, *, accepted: bool) -> None:
     plan, old = job.plan, as_stored(job.plan, commit.manifest)
     if plan.digest() == old.digest():
         return
-    if not thresholds_hold(plan.privacy, [each.release for each in plan.releases]):
+    if not thresholds_hold(plan.privacy, [each.release for each in plan.releases], plan.edition):
         raise FastGameError(
             "This change would raise epsilon past what the threshold for discovered keys allows "
             "for. Put it back."

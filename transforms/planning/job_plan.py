@@ -93,7 +93,8 @@ class Plan:
 
     def fitted(self) -> "Plan":
         """For a new job: noise that suits what is published, and a rho that meets `epsilon`."""
-        return self._spending(*fitted(self.privacy, self.with_fresh_noise()._releases))
+        releases = self.with_fresh_noise()._releases
+        return self._spending(*fitted(self.privacy, releases, self.edition))
 
     def at_rho(self, rho: float) -> "Plan":
         """With the same shapes and shares, and another rho."""
@@ -125,7 +126,7 @@ class Plan:
         )
 
     def precision_note(self) -> str | None:
-        return precision_note(self.privacy, self._releases)
+        return precision_note(self.privacy, self._releases, self.edition)
 
     def guarantee(self) -> str:
         """The guarantee in plain words. It counts finite precision."""
@@ -133,7 +134,7 @@ class Plan:
 
     def statement(self) -> dict[str, Any]:
         """The part of the manifest that states the guarantee."""
-        return statement(self.privacy, self._releases, self.unit)
+        return statement(self.privacy, self._releases, self.unit, self.edition)
 
     @property
     def format_version(self) -> int:
