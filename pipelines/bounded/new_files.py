@@ -1,21 +1,24 @@
-"""Finds the input files that no earlier run has read."""
+"""Finds the plain input files that no earlier run has read.
 
-import collections
-import fcntl
+A file is known by its path. A counted file must not change, and must not count again when it gets
+a new path. Files that belong to a table are left to `new_table_files`.
+"""
+
 import logging
-import signal
-import time
-from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.new_table_files import TABLE, new_table_files
+from fastgame_beam.pipelines.bounded.new_files_moved import Likeness, match_moves
+from fastgame_beam.pipelines.bounded.new_files_repeated import check_repeats
+from fastgame_beam.pipelines.bounded.new_files_settled import settled_files
+from fastgame_beam.pipelines.bounded.new_input_types import FilesToRead, Search
+from fastgame_beam.pipelines.runs.cursors import Cursor, FileCursor
 from fastgame_beam.pipelines.runs.same_file import Seen, look_at, moved_with, same_bytes
-from fastgame_beam.transforms.inputs.formats.files import read_split, split_file
+from fastgame_beam.transforms.inputs.formats.files import read_split
 from fastgame_beam.transforms.inputs.formats.listing import (
     IncompleteFileError,
     InputFile,
-    NoFilesError,
     list_files,
 )
 from fastgame_beam.transforms.inputs.formats.splits import Split
@@ -23,115 +26,94 @@ from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import is_url
 
 _LOG = logging.getLogger(__name__)
-_SETTLE_SECONDS = 1.0
-_SAY_MOVED = "set `same_bytes: moved`"
 
 
-@dataclass
-class NewFiles:
-    """`consumed` maps the path of every file read, these included, to a `Seen` as a list.
-
-    A table has one entry there, for all its files.
-    """
+@dataclass(frozen=True)
+class NewFiles(FilesToRead):
+    """A `NewInput` with plain files, which a writer may change while they are read."""
 
     input: Input
-    consumed: dict[str, list[Any]]
-    files: list[InputFile] = field(default_factory=list)
-    splits: list[Split] = field(default_factory=list)
-    empty: list[str] = field(default_factory=list)
-    moved_to: str | None = None
-
-    def other_names(self, known: set[str]) -> list[str]:
-        """The names, `known` before or seen now, under which no counted file stands.
-
-        A renamed file's old name stays, as it must for an empty one, or one record would decide
-        what is known to be gone. Names go only with a move of the project, which they alone tell.
-        """
-        now = {*self.consumed, *self.empty}
-        moved = moved_with(self.moved_to, known, sorted(now - known)) if self.moved_to else {}
-        return sorted((known - {*moved.values()} | now) - self.consumed.keys())
 
     def check_unchanged(self) -> None:
-        plain = [file for file in self.files if not file.table]  # a table's files never change
+        plain = [file for file in self.files if not file.table]
         now = set(list_files(self.input, optional=True)) if plain else set()
-        if moved := [file.path for file in plain if file not in now]:
-            raise IncompleteFileError(
-                f"{moved[0]} changed while it was being read. Nothing was published: run again."
-            )
+        for file in plain:
+            if file not in now:
+                raise IncompleteFileError(
+                    f"{file.path} changed while it was being read. Nothing was published: "
+                    "run again."
+                )
 
 
-def new_files(
-    input: Input,
-    consumed: dict[str, list[Any]],
-    fields: tuple[str, ...],
-    optional: tuple[str, ...] = (),
-    *,
-    following: bool = False,
-    may_be_empty: bool = False,
-    moved_to: str | None = None,
-) -> NewFiles:
-    """Checks and splits the new files. `moved_to` is the state folder, if it may have moved.
+def new_files(search: Search, cursor: Cursor, listed: Iterable[InputFile]) -> NewFiles:
+    """Checks and splits the plain files among those `listed` that the cursor has not counted."""
+    plain = [file for file in listed if not file.table]
+    paths = {file.path for file in plain}
+    counted = dict(cursor.files.counted)  # Each stage below brings this up to date.
 
-    When `following`, files that are being written wait for a later run. What a file holds never
-    makes it wait, since one record could then keep all the others out of a step.
-    """
-    everything = _listed(input, optional=following or may_be_empty)
-    listed = [file for file in everything if not file.table]
-    found, paths = (
-        NewFiles(input, dict(consumed), moved_to=moved_to),
-        {file.path for file in listed},
-    )
-    for file in new_table_files([f for f in everything if f.table], found.consumed, paths):
-        found.files.append(file)
-        found.splits += split_file(file, input, fields, optional)
-    tables = {key: found.consumed.pop(key) for key in [*found.consumed] if key.startswith(TABLE)}
-    consumed = dict(found.consumed)
-    if moved_to:
-        arrived = (file.path for file in listed if file.path not in consumed)
-        for path, old in moved_with(moved_to, consumed.keys() - paths, arrived).items():
-            found.consumed[path] = found.consumed.pop(old)
-    unread = [f for f in listed if found.consumed.get(f.path, [])[:2] != [f.size, f.modified]]
-    ready = _settled(input, unread) if following else unread
-    for path in sorted({file.path for file in set(unread) - set(ready)}):
-        if path in found.consumed:  # as when a log is rotated: where its old bytes went is unclear
-            raise IncompleteFileError(f"{path} was counted, and is being written again.")
-        _LOG.warning("%s is being written, and waits for a later step.", path)
-        found.empty.append(path)  # a counted file never waits, so its name would be noted
+    if search.moved_to:
+        arrived = [file.path for file in plain if file.path not in counted]
+        for path, old_path in moved_with(search.moved_to, counted.keys() - paths, arrived).items():
+            counted[path] = counted.pop(old_path)
+
+    unread = [file for file in plain if not _is_untouched(file, counted.get(file.path))]
+    ready = _finished(search.input, unread, counted) if search.following else unread
     for file in ready:
-        if file.path in found.consumed:
-            found.consumed[file.path] = [*_unchanged(file, Seen(*found.consumed[file.path]))]
+        if file.path in counted:
+            counted[file.path] = _check_same_bytes(file, counted[file.path])
 
-    fresh = _never_counted(found, [f for f in ready if f.path not in found.consumed], paths)
-    twins = {entry[2]: path for path, entry in found.consumed.items()}
-    for file, seen in fresh:
-        if not (splits := split_file(file, input, fields, optional)):
-            _LOG.warning("%s is empty: it has no records.", file.path)
-            found.empty.append(file.path)
-            continue  # not noted as consumed, so it may still be filled
-        for split in splits if following else ():  # text shows a cut only once it is read
-            collections.deque(read_split(split), maxlen=0)
-        found.consumed[file.path] = [*seen]
-        twin = twins.setdefault(seen.checksum, file.path)
-        if twin != file.path and _is_half_a_move(file, twin, input.same_bytes):
-            continue
-        found.files.append(file)
-        found.splits += splits
-    found.consumed |= tables
-    return found
+    arrivals = match_moves(
+        [file for file in ready if file.path not in counted],
+        {path: seen for path, seen in counted.items() if path not in paths},
+        search.input.same_bytes,
+    )
+    for old_path, path in arrivals.moves.items():
+        del counted[old_path]
+        counted[path] = arrivals.seen[path]
+
+    files, splits = [], []
+    likenesses = {likeness.file.path: likeness for likeness in arrivals.likenesses}
+    first_with = {seen.checksum: path for path, seen in counted.items()}
+    for file in arrivals.fresh:
+        if not (parts := _checked_splits(search, file)):
+            continue  # It is not noted as counted, so it may still be filled.
+        counted[file.path] = arrivals.seen[file.path]
+        twin = first_with.setdefault(counted[file.path].checksum, file.path)
+        if twin != file.path and file.path not in likenesses:
+            # An object store moves by copying and then deleting, and a run can come in between.
+            if not is_url(file.path) or search.input.same_bytes == "new":
+                _LOG.warning("%s has the same bytes as %s. Both are counted.", file.path, twin)
+            elif search.input.same_bytes == "moved":
+                continue
+            else:
+                likenesses[file.path] = Likeness.of_equal_bytes(file, twin)
+        files.append(file)
+        splits += parts
+    check_repeats(search, list(likenesses.values()))
+
+    names = _names_seen(cursor.files.names, paths | counted.keys(), search.moved_to)
+    after = FileCursor(counted, frozenset(names - counted.keys()))
+    return NewFiles(replace(cursor, files=after), files, splits, search.input)
 
 
-def _listed(input: Input, *, optional: bool) -> list[InputFile]:
-    try:
-        return list_files(input, superseded=True)
-    except NoFilesError as error:
-        if not optional:
-            raise
-        _LOG.warning(error)
-        return list_files(input, optional=True, superseded=True)
+def _is_untouched(file: InputFile, old: Seen | None) -> bool:
+    return old is not None and old.size == file.size and old.modified == file.modified
 
 
-def _unchanged(file: InputFile, old: Seen) -> Seen:
-    if not same_bytes(file.path, old, file, seen := look_at(file)[0]):
+def _finished(input: Input, files: list[InputFile], counted: Collection[str]) -> list[InputFile]:
+    """The files that are not being written. The others wait for a later run."""
+    ready = settled_files(input, files)
+    for file in sorted(set(files) - set(ready)):
+        if file.path in counted:  # As when a log is rotated: where its old bytes went is unclear.
+            raise IncompleteFileError(f"{file.path} was counted, and is being written again.")
+        _LOG.warning("%s is being written, and waits for a later step.", file.path)
+    return ready
+
+
+def _check_same_bytes(file: InputFile, old: Seen) -> Seen:
+    """A counted file with a new time or size, as it is now. It must still have its bytes."""
+    seen, _ = look_at(file)
+    if not same_bytes(file.path, old, file, seen):
         raise FastGameError(
             f"{file.path} has changed since an earlier run counted it, and that cannot be "
             "taken back. Restore or remove the file, and put new events in a new one."
@@ -139,84 +121,23 @@ def _unchanged(file: InputFile, old: Seen) -> Seen:
     return seen
 
 
-def _never_counted(
-    found: NewFiles, files: list[InputFile], listed: set[str]
-) -> list[tuple[InputFile, Seen]]:
-    """The files with new names that are not counted ones, moved. Those are noted in `found`."""
-    gone: dict[int, dict[str, Seen]] = {}
-    for path in sorted(found.consumed.keys() - listed):
-        old = Seen(*found.consumed[path])
-        gone.setdefault(old.size, {})[path] = old
-    answer = found.input.same_bytes
-    cuts = [] if answer == "new" else sorted(gone)
-    by_checksum = {old.checksum: path for own in gone.values() for path, old in own.items()}
-
-    def note_move(old: str, file: InputFile, seen: Seen) -> None:
-        del found.consumed[old], gone[file.size][old]
-        found.consumed[file.path] = [*seen]
-
-    rest = []
-    for file in files:
-        seen, starts = look_at(file, cuts)
-        olds = gone.get(file.size, {})
-        if renamed := next((path for path, old in olds.items() if seen.is_renamed(old)), None):
-            note_move(renamed, file, seen)
-        else:
-            rest.append((file, seen, [by_checksum[s] for s in starts if s in by_checksum]))
-
-    fresh = []
-    for file, seen, grown in rest:
-        olds = {} if answer == "new" else gone.get(file.size, {})
-        verdicts = {same_bytes(path, old, file, seen): path for path, old in olds.items()}
-        if True in verdicts and answer == "moved":
-            note_move(verdicts[True], file, seen)
-        elif True in verdicts:
-            _ask(file, "has the same bytes as", verdicts[True], _SAY_MOVED)
-        elif None in verdicts:
-            _ask(file, "has the same size as", verdicts[None], "take it out of the input")
-        elif grown := [path for path in grown if path in found.consumed]:
-            _ask(file, "starts with all of", grown[-1], "take the counted records out of it")
-        else:
-            fresh.append((file, seen))
-    return fresh
+def _checked_splits(search: Search, file: InputFile) -> list[Split]:
+    splits = search.split(file)
+    if not splits:
+        _LOG.warning("%s is empty: it has no records.", file.path)
+    if search.following:  # A text file shows that it was cut short only once it is read.
+        for split in splits:
+            for _ in read_split(split):
+                pass
+    return splits
 
 
-def _is_half_a_move(file: InputFile, twin: str, answer: str | None) -> bool:
-    """An object store moves by copying and then deleting, and a run can come between the two."""
-    if answer == "new" or not is_url(file.path):
-        _LOG.warning("%s has the same bytes as %s. Both are counted.", file.path, twin)
-        return False
-    if answer is None:
-        _ask(file, "has the same bytes as", twin, _SAY_MOVED)
-    return True
+def _names_seen(before: set[str], now: set[str], moved_to: str | None) -> set[str]:
+    """Every path that a run has seen, whether or not its file had a record.
 
-
-def _ask(file: InputFile, likeness: str, old: str, remedy: str) -> NoReturn:
-    raise FastGameError(
-        f"{file.path} {likeness} {old}, which counts already. Nothing was published. If it is "
-        f"that file, moved, {remedy}. If all its events are new, set `same_bytes: new` beside the "
-        "input's `path`."
-    )
-
-
-def _settled(input: Input, files: list[InputFile]) -> list[InputFile]:
-    """The files that nobody seems to be writing. One cut between two blocks looks complete."""
-    ages = [time.time() - file.modified for file in files if not is_url(file.path)]
-    if young := [age for age in ages if 0 <= age < _SETTLE_SECONDS]:
-        time.sleep(_SETTLE_SECONDS - min(young))
-        unchanged = set(list_files(input, optional=True))
-        files = [file for file in files if file in unchanged]
-    return [file for file in files if is_url(file.path) or not _open_for_writing(file.path)]
-
-
-def _open_for_writing(path: str) -> bool:
-    """Linux refuses a read lease on such a file. Elsewhere there is no telling."""
-    try:
-        with open(path, "rb") as file:
-            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # a broken lease must not kill us
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-    except BlockingIOError:
-        return True
-    except (AttributeError, OSError):
-        pass
-    return False
+    A renamed file's old name stays. That of an empty file must, since nothing shows its rename,
+    and otherwise one record would decide what is known to be gone. Old names go only when the
+    whole project moves, which the names alone tell.
+    """
+    moved = moved_with(moved_to, before, sorted(now - before)) if moved_to else {}
+    return (before - set(moved.values())) | now

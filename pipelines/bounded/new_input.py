@@ -1,100 +1,127 @@
-"""What a run has to read, of files or of Kafka, and how its commit notes that."""
+"""Finds what a run has to read of each source, and records in its commit that it was read."""
 
-import contextlib
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from fastgame_beam.core.prose import counted
 from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
-from fastgame_beam.pipelines.bounded.new_files import NewFiles, new_files
-from fastgame_beam.pipelines.bounded.new_messages import NewMessages, list_topic, new_messages
+from fastgame_beam.pipelines.bounded.new_files import new_files
+from fastgame_beam.pipelines.bounded.new_input_types import NewInput, Search
+from fastgame_beam.pipelines.bounded.new_messages import count_unread_offsets, new_messages
+from fastgame_beam.pipelines.bounded.new_table_files import new_table_files
 from fastgame_beam.pipelines.console import PROGRESS
-from fastgame_beam.pipelines.job_file.job import QUERIES, Job
+from fastgame_beam.pipelines.job_file.job import QUERIES, Job, Source
+from fastgame_beam.pipelines.runs.cursors import Cursor, load_cursor, store_cursor
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
+from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.events.ad_hoc_queries import OPTIONAL_FIELDS, REQUIRED_FIELDS
 from fastgame_beam.transforms.inputs.events.extraction import fields_of
-from fastgame_beam.transforms.inputs.formats.files import read_split
-from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders
-from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark
+from fastgame_beam.transforms.inputs.formats.listing import InputFile, NoFilesError, list_files
+from fastgame_beam.transforms.inputs.quality.crowd import CrowdTest
 from fastgame_beam.transforms.inputs.values.batch import Batch
-from fastgame_beam.transforms.inputs.values.spec import Input
 
-Found = dict[str, NewFiles | NewMessages]  # by each source's label, and under QUERIES
+_LOG = logging.getLogger(__name__)
+
+Found = dict[str, NewInput]  # by each source's label, and under QUERIES
 
 
 def find_input(job: Job, before: Commit, *, following: bool, accept_gap: bool) -> Found:
-    def find(
-        label: str, input: Input, fields: tuple[str, ...], optional: tuple[str, ...] = ()
-    ) -> NewFiles | NewMessages:
-        if input.kafka:
-            bookmark = _bookmark(before, label)
-            return new_messages(input, bookmark, fields, optional, accept_gap=accept_gap)
-        return new_files(
-            input,
-            before.consumed.get(label, {}),
-            fields,
-            optional,
-            following=following,
-            may_be_empty=label == QUERIES,
-            moved_to=StateFolder(job.state).moved_since(before),
-        )
+    """The events and ad hoc queries that have come since the commit `before`."""
+    found = {}
+    for source in job.sources:
+        search = replace(_search(job, source, before), following=following, accept_gap=accept_gap)
+        found[source.label] = resume(search, load_cursor(before, source.label))
 
-    found = {s.label: find(s.label, s.input, fields_of(job.plan, s.feeds)) for s in job.sources}
-    if on_files := {label: each for label, each in found.items() if isinstance(each, NewFiles)}:
-        files = [file for each in on_files.values() for file in each.files]
-        check_disjoint_sides(
-            job,
-            {label: each.splits for label, each in on_files.items()},
-            files,
-            {label: each.consumed for label, each in on_files.items()},
-        )
-        size = sum(file.size for file in files) / 1e6
-        PROGRESS.info("Reading %s, %.1f MB", counted(len(files), "new file"), size)
+    if not any(source.input.kafka for source in job.sources):
+        files = [file for new in found.values() for file in new.files]
+        splits = {label: new.splits for label, new in found.items()}
+        check_disjoint_sides(job, splits, files, {k: _paths_read(v) for k, v in found.items()})
+        megabytes = sum(file.size for file in files) / 1e6
+        PROGRESS.info("Reading %s, %.1f MB", counted(len(files), "new file"), megabytes)
+
     if job.queries:
-        found[QUERIES] = find(QUERIES, job.queries, REQUIRED_FIELDS, OPTIONAL_FIELDS)
+        search = Search(
+            job.queries,
+            REQUIRED_FIELDS,
+            OPTIONAL_FIELDS,
+            is_crowd=_crowd_test(job, before, QUERIES),
+            following=following,
+            may_be_empty=True,
+            moved_to=StateFolder(job.state).moved_since(before),
+            accept_gap=accept_gap,
+        )
+        found[QUERIES] = resume(search, load_cursor(before, QUERIES))
     return found
 
 
-def batches_of(found: NewFiles | NewMessages) -> Iterator[Batch]:
-    """Reads it in this process."""
-    if isinstance(found, NewFiles):
-        yield from (batch for split in found.splits for batch in read_split(split))
-        return
-    with contextlib.closing(TopicReaders()) as readers:
-        yield from (batch for split in found.splits for batch in readers.read(split))
+def resume(search: Search, cursor: Cursor) -> NewInput:
+    """What one source has beyond its cursor."""
+    if search.input.kafka:
+        return new_messages(search, cursor)
+    listed = _list_files(search)
+    tables = new_table_files(search, cursor, listed)
+    plain = new_files(search, tables.cursor, listed)
+    return replace(plain, files=tables.files + plain.files, splits=tables.splits + plain.splits)
 
 
-def record_inputs(before: Commit, found: Found) -> Commit:
-    """The commit with all that was found as read."""
-    consumed, bookmarks, empty = dict(before.consumed), dict(before.bookmarks), dict(before.empty)
-    for label, each in found.items():
-        if isinstance(each, NewFiles):
-            empty[label] = each.other_names({*consumed.get(label, ()), *empty.get(label, ())})
-            consumed[label] = each.consumed
-        else:
-            bookmarks[label] = each.bookmark.stored()
-    return replace(before, consumed=consumed, bookmarks=bookmarks, empty=empty)
+def record_inputs(commit: Commit, found: Found) -> Commit:
+    """The commit with every cursor moved past what was found."""
+    for label, new in found.items():
+        commit = store_cursor(commit, label, new.cursor)
+    return commit
 
 
 def count_unread(job: Job, commit: Commit) -> str | None:
     """How much input waits, in words. It also shows a wrong input while no step is due."""
     files = offsets = 0
     for source in job.sources:
-        if kafka := source.input.kafka:
-            listing = list_topic(kafka)
-            read = (_bookmark(commit, source.label) or Bookmark("", "")).past_gaps(listing).offsets
-            offsets += sum(extent.end - read[number] for number, extent in listing.extents.items())
-            continue
-        consumed, fields = commit.consumed.get(source.label, {}), fields_of(job.plan, source.feeds)
-        moved = StateFolder(job.state).moved_since(commit)
-        found = new_files(
-            source.input, consumed, fields, may_be_empty=bool(consumed), moved_to=moved
-        )
-        files += len(found.files)
+        cursor = load_cursor(commit, source.label)
+        if source.input.kafka:
+            offsets += count_unread_offsets(source.input.kafka, cursor)
+        else:
+            has_read = bool(cursor.files.counted or cursor.tables)
+            search = replace(_search(job, source, commit), may_be_empty=has_read)
+            files += len(resume(search, cursor).files)
     if files:
         return counted(files, "new input file")
     return counted(offsets, "offset") if offsets else None
 
 
-def _bookmark(commit: Commit, label: str) -> Bookmark | None:
-    return Bookmark.from_stored(commit.bookmarks[label]) if label in commit.bookmarks else None
+def batches_of(found: NewInput) -> Iterator[Batch]:
+    return found.batches()
+
+
+def _search(job: Job, source: Source, before: Commit) -> Search:
+    return Search(
+        source.input,
+        fields_of(job.plan, source.feeds),
+        unit=job.plan.unit,
+        is_crowd=_crowd_test(job, before, source.label),
+        moved_to=StateFolder(job.state).moved_since(before),
+    )
+
+
+def _crowd_test(job: Job, before: Commit, label: str) -> Callable[[float], bool] | None:
+    """None for a first run, which may refuse whatever is in doubt."""
+
+    def passes(excess: float) -> bool:
+        key = storage.read(StateFolder(job.state).key_file(before))
+        return CrowdTest(key, f"repeats in {label}, run {before.number + 1}").passes(excess)
+
+    return passes if before.released else None
+
+
+def _list_files(search: Search) -> list[InputFile]:
+    try:
+        return list_files(search.input, superseded=True)
+    except NoFilesError as error:
+        if not (search.following or search.may_be_empty):
+            raise
+        _LOG.warning(error)
+        return list_files(search.input, optional=True, superseded=True)
+
+
+def _paths_read(new: NewInput) -> set[str]:
+    """The plain files that this run or an earlier one has counted."""
+    return set(new.cursor.files.counted)

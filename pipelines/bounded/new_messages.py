@@ -2,13 +2,17 @@
 
 import contextlib
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from fastgame_beam.transforms.inputs.kafka.batches import TopicSplit
+from fastgame_beam.pipelines.bounded.new_input_types import Search
+from fastgame_beam.pipelines.runs.cursors import Cursor
+from fastgame_beam.transforms.inputs.formats.limits import SPLIT_BYTES
+from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders, TopicSplit
 from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark, Listing, excuse
 from fastgame_beam.transforms.inputs.kafka.topic import BrokerError, Topic
+from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
-from fastgame_beam.transforms.inputs.values.spec import Input
 
 _LOG = logging.getLogger(__name__)
 _SPLIT_OFFSETS = 2**20
@@ -16,11 +20,24 @@ _SPLIT_OFFSETS = 2**20
 
 @dataclass(frozen=True)
 class NewMessages:
-    """`bookmark` is where the next run starts, once the splits are read."""
+    """The `NewInput` of a topic. `bookmark` is where the next run starts."""
 
     kafka: Kafka
     bookmark: Bookmark
     splits: list[TopicSplit]
+    files: tuple[()] = ()
+
+    @property
+    def cursor(self) -> Cursor:
+        return Cursor(topic=self.bookmark)
+
+    def split_sizes(self) -> list[float]:
+        return [SPLIT_BYTES] * len(self.splits)  # Offsets do not tell, so each counts as full.
+
+    def batches(self) -> Iterator[Batch]:
+        with contextlib.closing(TopicReaders()) as readers:
+            for split in self.splits:
+                yield from readers.read(split)
 
     def check_unchanged(self) -> None:
         if self.splits and list_topic(self.kafka).id != self.bookmark.id:
@@ -32,19 +49,22 @@ def list_topic(kafka: Kafka) -> Listing:
         return topic.listing()
 
 
-def new_messages(
-    input: Input,
-    before: Bookmark | None,
-    fields: tuple[str, ...],
-    optional: tuple[str, ...] = (),
-    *,
-    accept_gap: bool = False,
-) -> NewMessages:
+def count_unread_offsets(kafka: Kafka, cursor: Cursor) -> int:
+    """How many offsets the topic still has beyond the cursor."""
+    listing = list_topic(kafka)
+    read = (cursor.topic or Bookmark("", "")).past_gaps(listing).offsets
+    return sum(extent.end - read[partition] for partition, extent in listing.extents.items())
+
+
+def new_messages(search: Search, cursor: Cursor) -> NewMessages:
     """All that is committed in each partition, in ranges that workers can share out."""
+    input = search.input
+    before = cursor.topic
     assert input.kafka is not None
     listing = list_topic(input.kafka)
     start = before or Bookmark(listing.topic, listing.id)
-    if excused := excuse(listing, new=before is None, signed=input.signed, accept_gap=accept_gap):
+    excused = excuse(listing, new=before is None, signed=input.signed, accept_gap=search.accept_gap)
+    if excused:
         start = start.past_gaps(excused)
     ranges = start.unread(listing, excused)
     for partition, (_, stable, end) in listing.extents.items():
@@ -56,7 +76,7 @@ def new_messages(
                 listing.topic,
             )
     splits = [
-        TopicSplit(input, fields, optional, part)
+        TopicSplit(input, search.fields, search.optional, part)
         for whole in ranges
         for at in range(whole.start, whole.end, _SPLIT_OFFSETS)
         for part in [replace(whole, start=at, end=min(at + _SPLIT_OFFSETS, whole.end))]

@@ -7,24 +7,23 @@ from collections.abc import Collection, Mapping
 from typing import Any, NoReturn
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.bounded.new_input_types import FilesToRead, Search
+from fastgame_beam.pipelines.runs.cursors import Cursor, FileCursor, TableCursor
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.formats.listing import InputFile
 from fastgame_beam.transforms.inputs.formats.tables.table_log import Change, TableLog
 
-TABLE = "table "  # and its id, in place of a path among the files that were read
 
-
-def new_table_files(
-    listed: Collection[InputFile], consumed: dict[str, list[Any]], plain: Collection[str]
-) -> list[InputFile]:
-    """The files to read, of those `listed` in tables. Brings `consumed` up to date.
-
-    `plain` holds the paths of the input's other files.
-    """
+def new_table_files(search: Search, cursor: Cursor, listed: Collection[InputFile]) -> FilesToRead:
+    """The files to read, of those `listed` in tables."""
+    plain = {file.path for file in listed if not file.table}
+    consumed = dict(cursor.files.counted)
+    cursors = dict(cursor.tables)
     tables: dict[str, tuple[TableLog, dict[str, InputFile]]] = {}
     for file in listed:
-        assert file.table is not None
-        table, files = tables.setdefault(TABLE + file.table.id, (file.table, {}))
+        if file.table is None:
+            continue
+        table, files = tables.setdefault(file.table.id, (file.table, {}))
         if table.root != file.table.root:
             raise FastGameError(
                 f"{table.root} and {file.table.root} are copies of one table, whose rows would "
@@ -33,16 +32,19 @@ def new_table_files(
         files[table.name_of(file.path)] = file
     new = []
     for key, (table, files) in tables.items():
-        if key in consumed:
-            _, version, counted = consumed[key]
-        elif any(own.startswith(TABLE) and was[0] == table.root for own, was in consumed.items()):
+        version: int | None
+        if key in cursors:
+            version, counted = cursors[key].version, set(cursors[key].counted)
+        elif any(was.root == table.root for was in cursors.values()):
             _refuse(table, "is another table than the one that was counted there")
         else:
             version, counted = _counted_as_files(table, consumed, plain)
         counted, unread = _follow(table, version, set(counted), files)
-        consumed[key] = [table.root, table.version, sorted(counted)]
+        cursors[key] = TableCursor(table.root, table.version, dict.fromkeys(counted, ""))
         new += [files[name] for name in sorted(unread)]
-    return new
+    taken_over = cursor.files.counted.keys() - consumed.keys()
+    after = Cursor(FileCursor(consumed, cursor.files.other_names | taken_over), cursors)
+    return FilesToRead(after, new, [split for file in new for split in search.split(file)])
 
 
 def _follow(
@@ -84,10 +86,10 @@ def _partition(name: str) -> tuple[str, ...]:
 
 
 def _counted_as_files(
-    table: TableLog, consumed: dict[str, list[Any]], plain: Collection[str]
+    table: TableLog, consumed: dict[str, Any], plain: Collection[str]
 ) -> tuple[int | None, set[str]]:
     """Takes over the files that were counted before the folder was read as a table."""
-    paths = [path for path in consumed if path not in plain and not path.startswith(TABLE)]
+    paths = [path for path in consumed if path not in plain]
     if not paths:
         return None, set()
     changes: list[Change] = table.changes(None) or []

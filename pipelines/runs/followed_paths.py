@@ -11,6 +11,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs.cursors import load_cursor
 from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.inputs.formats.listing import NoFilesError, list_files
 from fastgame_beam.transforms.inputs.values.spec import Input
@@ -21,14 +22,15 @@ def check_followed(job: Job, commit: Commit) -> None:
     """Each path must match a file, or one that the job has read, or wait in an empty folder."""
     for source in job.sources:
         # A file with no record must tell as another does, or one event would decide.
-        read = [*commit.consumed.get(source.label, ()), *commit.empty.get(source.label, ())]
+        read = load_cursor(commit, source.label).files.names
         for path in source.input.paths:
             if _has_files(source.input, path) or _matches_any(path, read):
                 continue
             folder = _fixed_part(path)
             if not _is_folder(folder):
                 advice = f"If it is right, create {folder} first"
-                advice += ", as with an empty object `.keep` in it" * is_url(path)
+                if is_url(path):
+                    advice += ", as with an empty object `.keep` in it"
             elif _has_files(source.input, folder) or _matches_any(folder, read):
                 advice = (
                     f"{folder} has had only other files. If the path is right, put a file "
@@ -49,9 +51,12 @@ def _has_files(input: Input, path: str) -> bool:
 def _fixed_part(path: str) -> str:
     """All of a path, or the folder above its first wildcard. What exists is taken literally."""
     whole = Path(path)
-    known = "" if is_url(path) else str(next(p for p in (whole, *whole.parents) if p.exists()))
-    wildcard = re.compile(r"[*?[]").search(path, len(known))
-    return path[: wildcard.start()].rpartition("/")[0] if wildcard else path.rstrip("/")
+    existing = ""
+    if not is_url(path):
+        existing = str(next(each for each in (whole, *whole.parents) if each.exists()))
+    if wildcard := re.compile(r"[*?[]").search(path, len(existing)):
+        return path[: wildcard.start()].rpartition("/")[0]
+    return path.rstrip("/")
 
 
 def _is_folder(path: str) -> bool:
@@ -73,6 +78,7 @@ def _matches_any(path: str, files: Collection[str]) -> bool:
 
 
 def _leads_to(parts: list[str], names: list[str]) -> bool:
+    """Whether the `parts` of a pattern match the `names` in a path, or a folder along it."""
     if not parts or not names:
         return not parts
     if parts[0] == "**":

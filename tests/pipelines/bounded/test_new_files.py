@@ -16,7 +16,8 @@ from tests.support import START, Project
 
 INPUT = {"path": "in", "time": "time"}
 ROW = f"{START},a\n"
-ROWS = "time,key\n" + ROW * 3
+MANY = 300  # records, which are a crowd whatever the noise
+ROWS = "time,key\n" + ROW * MANY
 LINE = f'{{"time": "{START}", "key": "a"}}\n'
 
 
@@ -30,7 +31,7 @@ def put(project, name, text=ROWS, modified=None):
 
 @pytest.fixture(params=["this version", "version 1"])
 def project(tmp_path, request):
-    """A job that has counted the three events of `in/day=1/a.csv`."""
+    """A job that has counted the events of `in/day=1/a.csv`."""
     project = Project(tmp_path / "here", input=INPUT)
     put(project, "day=1/a.csv")
     project.run(1)
@@ -43,7 +44,7 @@ def project(tmp_path, request):
     return project
 
 
-@pytest.mark.parametrize(("answer", "total"), [("moved", 3), ("new", 6)])
+@pytest.mark.parametrize(("answer", "total"), [("moved", MANY), ("new", 2 * MANY)])
 def test_a_new_file_with_the_bytes_of_a_deleted_one_is_asked_about(project, answer, total):
     shutil.rmtree(project.folder / "in/day=1")
     put(project, "day=2/a.csv")
@@ -53,7 +54,7 @@ def test_a_new_file_with_the_bytes_of_a_deleted_one_is_asked_about(project, answ
     project.run(2)
     project.change(input=INPUT)
     project.run(3)
-    assert project.series("a") == [3, total, total]
+    assert project.series("a") == [MANY, total, total]
 
 
 @pytest.mark.parametrize("settings", [{}, {"same_bytes": "new"}])
@@ -62,7 +63,7 @@ def test_a_real_rename_counts_once_and_a_copy_beside_it_again(project, settings,
     (project.folder / "in/day=1/a.csv").rename(project.folder / "in/z.csv")
     put(project, "copy.csv")
     project.run(2)
-    assert project.series("a") == [3, 6]
+    assert project.series("a") == [MANY, 2 * MANY]
     assert "copy.csv has the same bytes as" in caplog.text
 
 
@@ -92,7 +93,7 @@ def test_a_file_that_grew_and_was_renamed_is_not_counted_again(project):
     put(project, "c.csv", ROWS + ROW)
     project.change(input=INPUT | {"same_bytes": "new"})
     project.run(3)
-    assert project.series("a") == [3, 4, 8]
+    assert project.series("a") == [MANY, MANY + 1, 2 * MANY + 2]
 
 
 def test_a_project_that_was_copied_elsewhere_knows_its_files_by_their_place(project, tmp_path):
@@ -103,7 +104,41 @@ def test_a_project_that_was_copied_elsewhere_knows_its_files_by_their_place(proj
         project.run(2)
     put(project, "day=1/a.csv")
     project.run(2)
-    assert project.series("a") == [3, 3]
+    assert project.series("a") == [MANY, MANY]
+
+
+def test_one_record_that_comes_again_in_a_new_file_stops_nothing(tmp_path, caplog):
+    project = Project(tmp_path, input=INPUT)
+    first = put(project, "1.jsonl", LINE)
+    project.run(1)
+    first.unlink()
+    put(project, "2.jsonl", LINE)
+    put(project, "3.jsonl", LINE + LINE.replace('"a"', '"b"') * MANY)
+    project.run(2)
+    assert (project.series("a"), project.series("b")) == ([1, 3], [0, MANY])
+    assert "2.jsonl has the same bytes as" in caplog.text
+    assert "3.jsonl starts with all of" in caplog.text
+
+
+@pytest.mark.parametrize("units", [1, MANY])
+def test_repeated_files_stop_a_run_by_their_units_in_all(tmp_path, units):
+    privacy = {"rho": 1e12, "unit": {"field": "user", "max_events": 1}}
+    project = Project(tmp_path, input=INPUT, privacy=privacy)
+    texts = [
+        "time,key,user\n" + "".join(f"{START},a,u{n % units}\n" for n in range(at, MANY, 30))
+        for at in range(30)
+    ]
+    old = [put(project, f"old/{at}.csv", text) for at, text in enumerate(texts)]
+    project.run(1)
+    for at, text in enumerate(texts):
+        put(project, f"new/{at}.csv", text)
+        old[at].unlink()
+    if units == 1:
+        project.run(2)
+        assert project.series("a") == [1, 1]
+    else:
+        with pytest.raises(FastGameError, match="same_bytes: moved"):
+            project.run(2)
 
 
 def follow(project, step, caplog, on_warning=lambda: None):
@@ -170,4 +205,4 @@ def test_following_does_not_count_a_rotated_log_again(project, caplog):
             log.rename(project.folder / "in/day=1/a.2.csv")
 
         follow(project, 2, caplog, rotate_again)
-    assert project.series("a") == [3, 4]
+    assert project.series("a") == [MANY, MANY + 1]

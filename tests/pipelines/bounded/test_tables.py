@@ -10,8 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.new_files import new_files
-from fastgame_beam.transforms.inputs.formats.files import read_split
+from fastgame_beam.pipelines.bounded.new_input import resume
+from fastgame_beam.pipelines.bounded.new_input_types import Search
+from fastgame_beam.pipelines.runs.cursors import load_cursor, store_cursor
+from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.support import Project, during
 from tests.transforms.inputs.formats.event_files import read, times, values
@@ -34,13 +36,15 @@ def append(folder, table, **options):
 class Follower:
     """Reads what each run of a job would."""
 
-    def __init__(self, path):
-        self.path, self.consumed = path, {}
+    def __init__(self, path, **settings):
+        self.path, self.settings, self.commit = path, settings, Commit(0, {}, {})
 
     def new_keys(self):
-        found = new_files(Input((str(self.path),), time="time"), self.consumed, ("key",))
-        self.consumed = json.loads(json.dumps(found.consumed))
-        return "".join(sorted(values([b for s in found.splits for b in read_split(s)], "key")))
+        input = Input((str(self.path),), time="time", **self.settings)
+        found = resume(Search(input, ("key",)), load_cursor(self.commit, "in"))
+        stored = store_cursor(self.commit, "in", found.cursor)
+        self.commit = Commit(**json.loads(json.dumps(vars(stored))))
+        return "".join(sorted(values(list(found.batches()), "key")))
 
 
 def test_a_job_counts_each_row_of_a_delta_table_once(tmp_path):
