@@ -16,7 +16,8 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.counts import keyed_totals
 from fastgame_beam.core.sketches.exact import Rows
 from fastgame_beam.core.sketches.join import join
-from fastgame_beam.core.sketches.ranges import ranges
+from fastgame_beam.core.sketches.profile import profile_of
+from fastgame_beam.core.sketches.ranges import RangesProfile, ranges
 from fastgame_beam.pipelines.tools.evaluation.scores import Score, root_mean_square
 from fastgame_beam.pipelines.tools.evaluation.trials import run_trials
 
@@ -73,7 +74,7 @@ class Stream:
         shape = ranges(budget, dimensions, basis, sketch)
         updates, inside = shape.updates(list(self.rows.items.T))
         kept = Rows(self.rows.steps[inside], updates[inside, :-1], self.rows.amounts[inside])
-        queries = shape.typical_queries(400)
+        queries = RangesProfile(shape).typical_queries(400)
         return self._measure(Release("ranges", shape, budget), self.rows, kept, queries, runs)
 
     def counts(self, sketch: Sketch | None, runs: int) -> Result:
@@ -99,7 +100,7 @@ class Stream:
         self, release: Release, raw: Rows, kept: Rows, queries: Sequence[Any], runs: int
     ) -> Result:
         spans = raw.between(np.zeros_like(self.steps), self.steps)
-        exact = release.sketch.exact(raw, queries, spans, kept=False)
+        exact = profile_of(release.sketch).exact(raw, queries, spans, kept=False)
         estimates, stddevs = run_trials(_runs(release, exact, runs), kept, queries, self.steps)
         errors = estimates - exact
         return Result(

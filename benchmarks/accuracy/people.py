@@ -18,6 +18,7 @@ from benchmarks.accuracy.section import Section
 from benchmarks.flights import flights
 from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.events import Events
+from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.pipelines.job_file.job import Job, read_job
 from fastgame_beam.pipelines.tools.evaluation.reading import kept_rows, read_all
 from fastgame_beam.pipelines.tools.evaluation.scores import root_mean_square
@@ -94,7 +95,7 @@ def _tried(case: Case, rule: str, folder: Path) -> Iterator[Kept]:
             job.plan.releases[0].release,
             kept_rows(job.plan, read[bound], Counter())["each"],
         )
-        exact = own.sketch.exact(rows, keys, rows.between(steps - 1, steps), kept=True)
+        exact = profile_of(own.sketch).exact(rows, keys, rows.between(steps - 1, steps), kept=True)
         noise = own.variance(steps).mean() * own.sketch.grid**2
         setting = f"{unit[rule]:g}" + f", values to {bound:,}" * bool(case.value)
         if rule == "allowance":

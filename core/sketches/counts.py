@@ -13,7 +13,7 @@ from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.privacy.budget import Budget
-from fastgame_beam.core.settings import Setting
+from fastgame_beam.core.settings import Option, Setting, mapping_schema
 from fastgame_beam.core.sketches.bounds import Bounds
 from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
 from fastgame_beam.core.sketches.discovered import Discovered
@@ -30,6 +30,7 @@ from fastgame_beam.core.sketches.key_lists import (
 )
 from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
 from fastgame_beam.core.sketches.linear import LinearSketch, where_counted
+from fastgame_beam.core.sketches.profile import Extremes, Profile
 from fastgame_beam.core.sketches.sizing import Sketch
 
 _NO_KEYS = (
@@ -40,28 +41,26 @@ _NO_KEYS = (
 
 @dataclass(frozen=True)
 class KeyedTotals(LinearSketch):
-    """Adds 1 for each event, or with `value` its clipped value, to the total of its key."""
+    """Adds 1 for each event, or with `value` its clipped value, to the total of its key.
+
+    An update is the key's entry in the cell map, and an amount.
+    """
 
     keyed = True
     value: Bounds | None
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
-        return super().from_fields(
-            fields | {"value": fields["value"] and Bounds(**fields["value"])}
-        )
+        value = Bounds(**fields["value"]) if fields["value"] else None
+        return super().from_fields(fields | {"value": value})
 
     @abstractmethod
-    def _entries(self, keys: Words) -> tuple[Ints, Mask]:
-        """Each fingerprint's entry, and whether it has one."""
+    def entries_of(self, keys: Words) -> tuple[Ints, Mask]:
+        """Returns the entry of each key's fingerprint, and whether the key has one."""
 
     @property
     def kind(self) -> str:
         return "sums" if self.value else "counts"
-
-    @property
-    def title(self) -> str:
-        return f"{self.kind.title()} by key"
 
     @property
     def reach(self) -> int:
@@ -76,9 +75,9 @@ class KeyedTotals(LinearSketch):
         return self.value.grid if self.value else 1.0
 
     def updates(self, keys: Words, values: Floats | None = None) -> tuple[Ints, Mask]:
-        """An update for each event, and which events count. Values must be finite."""
+        """Returns an update for each event, and which events count. Values must be finite."""
         updates = np.ones((len(keys), 2), np.int64)
-        updates[:, 0], counted = self._entries(keys)
+        updates[:, 0], counted = self.entries_of(keys)
         if self.value and values is not None:
             updates[:, 1] = self.value.to_grid(values)
         return updates, counted
@@ -92,30 +91,14 @@ class KeyedTotals(LinearSketch):
         return spelling(asked)
 
     def estimator(self, queries: Sequence[str]) -> EntrySums:
-        entries, _ = self._entries(fingerprints(queries)[0])
+        entries, _ = self.entries_of(fingerprints(queries)[0])
         return EntrySums.single(self.cell_map, entries, self.grid)
-
-    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
-        prints = fingerprints(queries)[0]
-        if kept:
-            return self.grid * key_totals(rows, self._entries(prints)[0], spans)
-        totals = key_units if self.once_per_unit else key_totals
-        return totals(rows, prints[:, 0].astype(np.int64), spans)
-
-    def extremes(self) -> tuple[Sequence[str], list[list[float]]]:
-        return (), [self.value.extremes] if self.value else []
-
-    @property
-    def clipping(self) -> str | None:
-        return self.value.clipping if self.value else None
-
-    @property
-    def mixes_signs(self) -> bool:
-        return self.value is not None and self.value.min < 0
 
 
 @dataclass(frozen=True)
 class ListedKeys(KeyedTotals):
+    """One exact cell for each of a public list of keys. Events with other keys are left out."""
+
     layout = "listed"
     keys_apart = True
     keys: tuple[str, ...]
@@ -132,7 +115,7 @@ class ListedKeys(KeyedTotals):
     def _listed(self) -> frozenset[str]:
         return frozenset(self.keys)
 
-    def _entries(self, keys: Words) -> tuple[Ints, Mask]:
+    def entries_of(self, keys: Words) -> tuple[Ints, Mask]:
         return self._index.find(keys)
 
     def query(self, asked: Any) -> str:
@@ -143,13 +126,10 @@ class ListedKeys(KeyedTotals):
             )
         return key
 
-    def extremes(self) -> tuple[Sequence[str], list[list[float]]]:
-        return self.keys, super().extremes()[1]
-
 
 @dataclass(frozen=True)
 class SketchedKeys(KeyedTotals):
-    """The paper's Private CountSketch."""
+    """The paper's Private CountSketch: any key is hashed to one cell in each of `rows` rows."""
 
     layout = "countsketch"
     rows: int
@@ -160,14 +140,14 @@ class SketchedKeys(KeyedTotals):
     def cell_map(self) -> CellMap:
         return CellMap([0], self.rows, self.width, self.seed)
 
-    def _entries(self, keys: Words) -> tuple[Ints, Mask]:
+    def entries_of(self, keys: Words) -> tuple[Ints, Mask]:
         return keys[:, 0].astype(np.int64), np.ones(len(keys), bool)
 
 
 def keyed_totals(
     budget: Budget, keys: tuple[str, ...], sketch: Sketch | None, value: Bounds | None = None
 ) -> KeyedTotals:
-    """Exact cells for `keys`, unless a `sketch` is asked for."""
+    """Returns exact cells for `keys`, or a CountSketch if a `sketch` is asked for."""
     if sketch is None:
         if not keys:
             raise FastGameError(_NO_KEYS)
@@ -175,11 +155,6 @@ def keyed_totals(
     rows = sketch.rows or 5
     width = sketch.width or sketch.balanced_width(rows, budget.deviation(rows))
     return SketchedKeys(value, rows, width, sketch.seed)
-
-
-def read_value(setting: Setting) -> tuple[str, Bounds]:
-    bounds = Bounds(setting.allow("field", "min", "max")["min"].number(), setting["max"].number())
-    return setting["field"].text(), bounds
 
 
 def by_key(
@@ -190,9 +165,19 @@ def by_key(
     value: tuple[str, Bounds] | None,
     sketch_of: Callable[[tuple[str, ...]], LinearSketch],
 ) -> Design:
-    """The design of any kind that has keys: none, listed ones, or those that are discovered."""
-    fields, bounds = [(key, value[:1] if value else ())], value[1] if value else None
-    fixed = {"value": bounds and asdict(bounds)}
+    """Designs a release of any kind that answers by key.
+
+    Args:
+        terms: its budget, and the shape that was asked for.
+        kind: its name in a job file.
+        key: the field or fields that hold the key, or None for one total.
+        keys: the public list of keys, or `discover`.
+        value: the field to add up and its bounds, if the kind has one.
+        sketch_of: builds the kind's sketch for the spellings of listed keys.
+    """
+    bounds = value[1] if value else None
+    fields = [(key, (value[0],) if value else ())]
+    fixed = {"value": asdict(bounds) if bounds else None}
     if terms.sketch and (key is None or discovers(keys)):
         raise FastGameError("A `sketch` is for listed or ad hoc keys. Remove it.")
     if key is not None and discovers(keys):
@@ -200,13 +185,17 @@ def by_key(
     listed = listed_for(key, keys)
     if not listed and not terms.sketch:
         raise FastGameError(_NO_KEYS)
-    stated = {"keys": None if terms.sketch else sorted(listed)}
-    return Design(sketch_of(listed), [(k, k) for k in listed], fields, fixed | stated)
+    # In a sketch, listed keys are only queries, and may change freely.
+    fixed_keys = {"keys": None if terms.sketch else sorted(listed)}
+    queries = [(text, text) for text in listed]
+    return Design(sketch_of(listed), queries, fields, fixed | fixed_keys)
 
 
 def totals(
     terms: Terms, key: Key = None, keys: Any = (), value: tuple[str, Bounds] | None = None
 ) -> Design:
+    """Designs counts, or with a `value` sums."""
+
     def sketch(listed: tuple[str, ...]) -> LinearSketch:
         return keyed_totals(terms.budget, listed, terms.sketch, value[1] if value else None)
 
@@ -214,9 +203,52 @@ def totals(
 
 
 def sums(terms: Terms, value: tuple[str, Bounds], key: Key = None, keys: Any = ()) -> Design:
+    """Designs sums. Unlike `totals`, its signature makes `value` a required key of a job file."""
     return totals(terms, key, keys, value)
 
 
+class TotalsProfile(Profile[KeyedTotals], of=KeyedTotals):
+    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        prints, _ = fingerprints(queries)
+        if kept:
+            entries, _ = self.sketch.entries_of(prints)
+            return self.sketch.grid * key_totals(rows, entries, spans)
+        add_up = key_units if self.sketch.once_per_unit else key_totals
+        return add_up(rows, prints[:, 0].astype(np.int64), spans)
+
+    def extremes(self) -> Extremes:
+        sketch = self.sketch
+        keys = sketch.keys if isinstance(sketch, ListedKeys) else ()
+        return Extremes(keys, [sketch.value.extremes] if sketch.value else [])
+
+    @property
+    def title(self) -> str:
+        return f"{self.sketch.kind.title()} by key"
+
+    @property
+    def clipping(self) -> str | None:
+        return self.sketch.value.clipping if self.sketch.value else None
+
+    @property
+    def mixes_signs(self) -> bool:
+        return self.sketch.value is not None and self.sketch.value.min < 0
+
+
+_VALUE_KEYS = {
+    "field": Option.text("The numeric field.", required=True),
+    "min": Option.number("The lower bound.", required=True),
+    "max": Option.number("The upper bound.", required=True),
+}
+
+
+def _read_value(setting: Setting) -> tuple[str, Bounds]:
+    given = setting.read(_VALUE_KEYS)
+    return given["field"], Bounds(given["min"], given["max"])
+
+
+VALUE = Option(
+    _read_value, mapping_schema(_VALUE_KEYS), "The field to add up, and the bounds to clip it to."
+)
 KEY_READERS: dict[str, Callable[[Setting], Any]] = {"key": read_key, "keys": read_keys}
 KINDS["counts"] = Kind(totals, KEY_READERS)
-KINDS["sums"] = Kind(sums, KEY_READERS | {"value": read_value})
+KINDS["sums"] = Kind(sums, KEY_READERS | {"value": VALUE})

@@ -10,12 +10,36 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Floats, Ints, Mask
 from fastgame_beam.core.errors import FastGameError, finite_number, whole_number
-from fastgame_beam.core.settings import Setting
+from fastgame_beam.core.settings import Option, Setting
+
+AXIS = {
+    "min": Option.number("Where the first bin starts.", required=True),
+    "max": Option.number("Where the last bin ends.", required=True),
+    "bins": Option.integer("The number of equal bins.", required=True),
+}
 
 
 @dataclass(frozen=True)
 class Dimension:
-    """`bins` equal bins over [min, max). A point outside is left out."""
+    """One axis of `RangeCounts`: equal bins between public bounds.
+
+    A point outside [min, max) is left out, and the ends of a query move to the nearest bin edge.
+    The bounds are published, so never take them from the private data.
+
+    Args:
+        min: where the first bin starts.
+        max: where the last bin ends.
+        bins: the number of bins, from 1 to 2^32. More bins resolve finer ranges, with more noise.
+
+    Raises:
+        FastGameError: if `min` is not below `max`, or `bins` is not a whole number in range.
+
+    Example:
+        >>> from fastgame_beam.core import Dimension
+        >>> age = Dimension(min=0, max=100, bins=20)
+        >>> age.edge(1)
+        5.0
+    """
 
     min: float
     max: float
@@ -30,11 +54,12 @@ class Dimension:
 
     @classmethod
     def read(cls, axis: Setting) -> "Dimension":
-        axis.allow("min", "max", "bins")
-        return cls(axis["min"].number(), axis["max"].number(), axis["bins"].integer())
+        """Reads a job file's `min`, `max` and `bins`."""
+        return cls(**axis.read(AXIS))
 
     @property
     def depth(self) -> int:
+        """The number of halvings from the whole axis down to one bin."""
         return max((self.bins - 1).bit_length(), 1)
 
     def edge(self, index: int) -> float:
@@ -42,7 +67,7 @@ class Dimension:
         return self.min + (self.max - self.min) * index / self.bins
 
     def as_written(self, edges: list[int]) -> list[float]:
-        """An edge such as 0.3 is meant as written, not as arithmetic leaves it."""
+        """Returns where bins start, rounded so that an edge is 0.3 and not 0.30000000000000004."""
         digits = 14 - math.floor(math.log10(max(-self.min, self.max)))
         return [round(self.edge(index), digits) for index in edges]
 
@@ -64,9 +89,7 @@ class Dimension:
             value = bound if value is None else value
             if not isinstance(value, Real) or value != value:
                 raise FastGameError(f"A range's ends must be numbers, not {value!r}.")
-            inside = float(
-                self.min if value < self.min else value if value < self.max else self.max
-            )
+            inside = float(min(max(value, self.min), self.max))  # type: ignore[type-var]
             edges.append(math.floor((inside - self.min) / (self.max - self.min) * self.bins + 0.5))
         if edges[0] >= edges[1]:
             raise FastGameError(
@@ -78,7 +101,7 @@ class Dimension:
 
 
 def read_interval(setting: Setting) -> list[float | None]:
-    """Null or an infinity leaves an end open."""
+    """Reads a job file's `[low, high]`. Null or an infinity leaves an end open."""
     unbounded = ("null", "~", ".inf", "-.inf", "+.inf", "inf", "-inf")
     return [
         None if end.value is None or end.text().lower() in unbounded else end.number()

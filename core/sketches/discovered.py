@@ -1,4 +1,8 @@
-"""Keys that nobody listed. Each that occurs gets exact cells, and is published once enough count.
+"""The sketch of `keys: discover`, for keys that nobody listed.
+
+Each key that occurs becomes a candidate with exact cells, and is published once its noisy count
+passes a threshold. The field calls that partition selection. `cells/candidates.py` holds the
+candidates, and `privacy/threshold.py` sets the threshold.
 
 An update carries its key's text, since the block that holds the key may have to publish it.
 """
@@ -19,17 +23,29 @@ from fastgame_beam.core.sketches.exact import Rows, Spans, key_totals, key_units
 from fastgame_beam.core.sketches.expected import Expected
 from fastgame_beam.core.sketches.key_lists import spelling
 from fastgame_beam.core.sketches.linear import LinearSketch, Queries
-from fastgame_beam.core.sketches.mean_errors import NOTE, exact_means, mean_errors
+from fastgame_beam.core.sketches.mean_errors import MEANS_NOTE, exact_means, mean_errors
+from fastgame_beam.core.sketches.profile import Extremes, Profile
 from fastgame_beam.core.sketches.ratios import Centred
 
 MAX_KEY_BYTES = 200
-BLOCKS = 16  # part of the format of the state
-TEXT = slice(3, -1)  # an update is a fingerprint, a value, these words, and a sign
+BLOCKS = 16  # that keys are spread over; part of the format of the state
+
+# The columns of an update. The text takes as many words as the batch's longest key needs.
+FINGERPRINT = slice(0, 2)
+VALUE = 2
+TEXT = slice(3, -1)
+SIGN = -1
+_END_OF_TEXT = b"\1"  # tells a key's own trailing zero bytes from the padding
 
 
 def one_spelling(value: object) -> str:
-    """Raw bytes can stand in text in two ways, and the one published must not tell who sent it."""
-    if (text := key_text(value) or "").isascii():
+    """Returns the one text under which a key is published, whoever sent it and in what type.
+
+    Raw bytes can stand in text in two ways, and the form that is published must not tell which of
+    them the first sender used.
+    """
+    text = key_text(value) or ""
+    if text.isascii():
         return text
     try:
         return key_text(text.encode("utf-8", "surrogateescape")) or ""
@@ -38,39 +54,54 @@ def one_spelling(value: object) -> str:
 
 
 def spelt(texts: Sequence[str]) -> tuple[Words, Mask]:
-    """Each key's fingerprint and then its text, as words; and which are short enough.
+    """Encodes keys for `Discovered.extract`.
 
-    The texts are as from `one_spelling`.
+    Args:
+        texts: as from `one_spelling`.
+
+    Returns:
+        A row of words for each key, with its fingerprint and then its text; and which keys are
+        short enough to be published.
     """
-    data = [text.encode("utf-8", "surrogateescape") + b"\1" for text in texts]
-    fits = np.array([len(each) <= MAX_KEY_BYTES + 1 for each in data], bool)
-    data = [each if fit else b"" for each, fit in zip(data, fits.tolist(), strict=True)]
-    width = -(-max(map(len, [b"\1", *data])) // 8)
-    words = np.array(data, f"S{8 * width}").view("<u8").reshape(len(data), width)
-    return np.hstack([fingerprints(texts)[0], words]), fits
+    encoded = [text.encode("utf-8", "surrogateescape") + _END_OF_TEXT for text in texts]
+    fits = np.array([len(each) <= MAX_KEY_BYTES + 1 for each in encoded], bool)
+    encoded = [each if fit else b"" for each, fit in zip(encoded, fits.tolist(), strict=True)]
+    longest = max(map(len, [_END_OF_TEXT, *encoded]))
+    width = (longest + 7) // 8
+    words = np.array(encoded, f"S{8 * width}").view("<u8").reshape(len(encoded), width)
+    prints, _ = fingerprints(texts)
+    return np.hstack([prints, words]), fits
 
 
 def texts_of(words: Ints) -> list[str]:
-    data = np.ascontiguousarray(words, "<i8").view(f"S{8 * words.shape[1]}").ravel().tolist()
-    return [each[:-1].decode("utf-8", "surrogateescape") for each in data]
+    """Decodes the words of text that `spelt` made, with a row a key."""
+    encoded = np.ascontiguousarray(words, "<i8").view(f"S{8 * words.shape[1]}").ravel().tolist()
+    return [each[: -len(_END_OF_TEXT)].decode("utf-8", "surrogateescape") for each in encoded]
 
 
 @dataclass(frozen=True)
 class Discovered(LinearSketch):
     """A key's first cell is its count. With a `value`, a sum lies beside it, at equal weight.
 
-    Its `cells` stand for the blocks that the keys are spread over.
+    It has no fixed array of cells, so `cells` and `cell_map` stand for the blocks that the keys are
+    spread over.
+
+    Attributes:
+        measure: the kind that is published for each key, such as `counts` or `means`.
+        value: the bounds of the value, if the kind has one.
     """
 
     layout = "discovered"
-    discovers = keyed = keys_apart = True
-    columns = 5
+    discovers = True
+    keyed = True
+    keys_apart = True
+    columns = 5  # with one word of text
     measure: str
     value: Bounds | None
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
-        return cls(fields["measure"], fields["value"] and Bounds(**fields["value"]))
+        return cls(fields["measure"], Bounds(**fields["value"]) if fields["value"] else None)
 
     @functools.cached_property
     def cell_map(self) -> CellMap:
@@ -78,15 +109,12 @@ class Discovered(LinearSketch):
 
     @functools.cached_property
     def _summed(self) -> Bounds | None:
+        """The bounds of what is added to the sum: for means, of the centred value."""
         return Centred(self.value).bounds if self.value and self.kind == "means" else self.value
 
     @property
     def kind(self) -> str:
         return self.measure
-
-    @property
-    def title(self) -> str:
-        return f"{self.kind.title()} by discovered key"
 
     @property
     def width(self) -> int:
@@ -109,33 +137,32 @@ class Discovered(LinearSketch):
     def whole_event(self) -> float:
         return self.reach * self.grid if self.kind == "sums" else 1
 
-    @property
-    def clipping(self) -> str | None:
-        return self.value.clipping if self.value else None
-
     def most_touched(self, events: int) -> int:
         return self.width * events
 
     def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
         """`keys` are as from `spelt`."""
         updates = np.ones((len(keys), keys.shape[1] + 2), np.int64)
-        updates[:, :2], updates[:, TEXT] = np.hsplit(keys.view(np.int64), [2])
+        prints, text = np.hsplit(keys.view(np.int64), [2])
+        updates[:, FINGERPRINT] = prints
+        updates[:, TEXT] = text
         if self.value:
             on_grid = Centred(self.value) if self.kind == "means" else self.value
-            updates[:, 2] = on_grid.to_grid(values[0])
+            updates[:, VALUE] = on_grid.to_grid(values[0])
         return np.arange(len(keys)), updates
 
     def amounts(self, updates: Ints) -> Ints:
-        """What each update adds to its key's cells."""
-        pairs = np.column_stack([np.full(len(updates), self.reach), updates[:, 2]])
-        return pairs[:, : self.width] * updates[:, -1:]
+        """Returns what each update adds to its key's cells."""
+        count_and_sum = np.column_stack([np.full(len(updates), self.reach), updates[:, VALUE]])
+        return count_and_sum[:, : self.width] * updates[:, SIGN, None]
 
     def touch(self, updates: Ints) -> tuple[Ints, Ints]:
-        """No array has these cells, but they tell keys apart."""
-        return (updates[:, :1] >> 2 << 1) + np.arange(self.width), self.amounts(updates)
+        """Makes up cell numbers that tell keys apart, with each count in an even cell."""
+        count_cells = updates[:, :1] >> 2 << 1
+        return count_cells + np.arange(self.width), self.amounts(updates)
 
     def answers(self, noisy: Ints, variances: Floats) -> tuple[Floats, ...]:
-        """As an estimator gives them, from `noisy[step, key, cell]`."""
+        """Returns what `Estimator.estimate` would, from `noisy[step, key, cell]`."""
         if self.value and self.kind == "means":
             return Centred(self.value).means(noisy, variances)
         stddevs = np.broadcast_to(np.sqrt(variances)[:, None] * self.grid, noisy.shape[:2])
@@ -145,27 +172,41 @@ class Discovered(LinearSketch):
         return spelling(asked)
 
     def estimator(self, queries: Sequence[Any]) -> EntrySums:
-        """It reads no cell of a block. It says how the error of a total follows from the noise."""
+        """Serves only to say how a total's error follows from the noise. `answers` estimates."""
         return EntrySums.single(self.cell_map, np.zeros(len(queries), np.int64), self.grid)
 
+
+class DiscoveredProfile(Profile[Discovered], of=Discovered):
     def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
-        if self.kind == "means":
-            return mean_errors(variance, self.grid)
+        if self.sketch.kind == "means":
+            return mean_errors(variance, self.sketch.grid)
         return super().expected_errors(queries, variance, events)
 
     @property
     def forecast_note(self) -> str | None:
-        return NOTE if self.kind == "means" else None
+        return MEANS_NOTE if self.sketch.kind == "means" else None
 
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
-        keys = fingerprints(queries)[0][:, 0].astype(np.int64)
+        sketch = self.sketch
+        prints, _ = fingerprints(queries)
+        keys = prints[:, 0].astype(np.int64)
         if kept:
             rows = rows._replace(items=rows.items[:, : TEXT.start])
-        if self.value and self.kind == "means":
-            return exact_means(self.value, rows, keys, spans, kept=kept)
-        if kept and self.value:
-            rows = rows._replace(amounts=rows.amounts * rows.items[:, -1] * self.grid)
-        return (key_units if self.once_per_unit and not kept else key_totals)(rows, keys, spans)
+        if sketch.value and sketch.kind == "means":
+            return exact_means(sketch.value, rows, keys, spans, kept=kept)
+        if kept and sketch.value:
+            rows = rows._replace(amounts=rows.amounts * rows.items[:, VALUE] * sketch.grid)
+        if sketch.once_per_unit and not kept:
+            return key_units(rows, keys, spans)
+        return key_totals(rows, keys, spans)
 
-    def extremes(self) -> tuple[Sequence[str], list[list[float]]]:
-        return (), [self.value.extremes] if self.value else []
+    def extremes(self) -> Extremes:
+        return Extremes((), [self.sketch.value.extremes] if self.sketch.value else [])
+
+    @property
+    def title(self) -> str:
+        return f"{self.sketch.kind.title()} by discovered key"
+
+    @property
+    def clipping(self) -> str | None:
+        return self.sketch.value.clipping if self.sketch.value else None

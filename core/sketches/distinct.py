@@ -1,4 +1,8 @@
-"""Distinct units by key: counts, of which the unit's limit lets through only the first event."""
+"""Distinct units by key.
+
+These are ordinary counts. Contribution bounding sees that the sketch is `once_per_unit`, and lets
+through only a unit's first event on each key.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,10 +26,12 @@ class SketchedDistinct(counts.SketchedKeys):
 
 
 def distinct(terms: Terms, key: Key = None, keys: Any = ()) -> Design:
+    """Designs the sketch that counts would have, under this kind's name."""
+
     def sketch(listed: tuple[str, ...]) -> LinearSketch:
         totals = counts.keyed_totals(terms.budget, listed, terms.sketch)
-        own = SketchedDistinct if terms.sketch else ListedDistinct
-        return own(**totals.__getstate__())
+        distinct_class = SketchedDistinct if terms.sketch else ListedDistinct
+        return distinct_class(**totals.__getstate__())
 
     return counts.by_key(terms, "distinct", key, keys, None, sketch)
 

@@ -1,4 +1,8 @@
-"""Exact answers, from plain columns: no sketch, hash bucket or basis has a part in them."""
+"""True answers by key, to measure a release's error against.
+
+They come from plain columns: no sketch, hash bucket or basis has a part in them. Nothing that is
+published uses them.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,14 +12,18 @@ from numpy.typing import NDArray
 
 from fastgame_beam.core.compiled import Floats, Ints
 
-Spans = tuple[Ints, Ints]
-SIGN, UNIT = 2, 3  # places in an item
+Spans = tuple[Ints, Ints]  # for each answer, its first row and the row after its last
+KEY, SIDE, SIGN, UNIT = 0, 1, 2, 3  # the columns of an item that is as the input has it
 
 
 class Rows(NamedTuple):
-    """Events in order of step. An item is an update's first columns, or is as the input has it.
+    """Events in order of step.
 
-    That is a point, or else a key, a side of a join, a sign and a unit.
+    Attributes:
+        steps: the step that each event counts from.
+        items: a row an event. For kept events, it is the update without its amount. For the
+            input's own, it is a point's coordinates, or else `KEY`, `SIDE`, `SIGN` and `UNIT`.
+        amounts: what each event adds, with its sign.
     """
 
     steps: Ints
@@ -24,40 +32,43 @@ class Rows(NamedTuple):
 
     @classmethod
     def gather(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Joins batches, and sorts them by step."""
         steps, items, amounts = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(steps, kind="stable")
         return cls(steps[order], items[order], amounts[order])
 
     def between(self, since: Ints, steps: Ints) -> Spans:
-        """For each step, the first row after step `since`, and the row after its own last."""
+        """Returns, for each of `steps`, the span of rows after its `since` and up to itself."""
         return self.steps.searchsorted(since, "right"), self.steps.searchsorted(steps, "right")
 
 
 def key_totals(rows: Rows, keys: Ints, spans: Spans) -> Floats:
-    """A row a step and a column a key."""
-    distinct, places = np.unique(np.append(keys, rows.items[:, 0]), return_inverse=True)
-    asked, own = places[: len(keys)], places[len(keys) :]
+    """Adds up the amounts of each key, with a row a span and a column a key."""
+    distinct, numbers = np.unique(np.append(keys, rows.items[:, KEY]), return_inverse=True)
+    asked_numbers, row_numbers = np.split(numbers, [len(keys)])
     totals = [
-        np.bincount(own[start:stop], rows.amounts[start:stop], len(distinct))[asked]
+        np.bincount(row_numbers[start:stop], rows.amounts[start:stop], len(distinct))[asked_numbers]
         for start, stop in zip(*spans, strict=True)
     ]
     return np.array(totals, float)
 
 
 def key_means(rows: Rows, signs: Ints, keys: Ints, spans: Spans) -> Floats:
-    """As `key_totals`, with NaN where a key has no events."""
+    """Averages the amounts of each key, giving NaN where a key has no events."""
     counts = key_totals(rows._replace(amounts=signs), keys, spans)
     return key_totals(rows, keys, spans) / np.where(counts > 0, counts, np.nan)
 
 
 def key_units(rows: Rows, keys: Ints, spans: Spans) -> Floats:
-    """As `key_totals`, of the different units in the input's own rows."""
-    order = np.lexsort(rows.items[:, [0, UNIT]].T)
-    pairs, previous = rows.items[order][:, [0, UNIT]], np.full(len(order), -1)
-    again = np.flatnonzero(np.all(pairs[1:] == pairs[:-1], axis=1))
-    previous[order[again + 1]] = order[again]
-    firsts = (
-        key_totals(rows._replace(amounts=previous < start), keys, (start[None], stop[None]))
-        for start, stop in zip(*spans, strict=True)
-    )
-    return np.vstack([*firsts])
+    """Counts the different units on each key, in the input's own rows."""
+    pairs = rows.items[:, [KEY, UNIT]]
+    order = np.lexsort(pairs.T)
+    ordered = pairs[order]
+    repeats = np.flatnonzero(np.all(ordered[1:] == ordered[:-1], axis=1))
+    previous_row = np.full(len(order), -1)  # of the same key and unit
+    previous_row[order[repeats + 1]] = order[repeats]
+    counts = []
+    for start, stop in zip(*spans, strict=True):
+        is_first = previous_row < start
+        counts.append(key_totals(rows._replace(amounts=is_first), keys, (start[None], stop[None])))
+    return np.vstack(counts)

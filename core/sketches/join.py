@@ -1,4 +1,8 @@
-"""Join sizes: the median over rows of the inner product of two noisy CountSketches."""
+"""Join sizes: the median over rows of the inner product of two noisy CountSketches.
+
+Both sides use the same hash functions, so the sum over a row's buckets of left times right
+estimates the sum over keys of the two sides' counts multiplied, which is the size of their join.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -11,18 +15,20 @@ from numpy.typing import NDArray
 from fastgame_beam.core.compiled import Floats, Ints, Words, kernel
 from fastgame_beam.core.errors import FastGameError, whole_number
 from fastgame_beam.core.privacy.budget import Budget
-from fastgame_beam.core.settings import Setting
+from fastgame_beam.core.prose import counted
+from fastgame_beam.core.settings import Option
 from fastgame_beam.core.sketches.cell_map import MAX_CELLS, CellMap
-from fastgame_beam.core.sketches.exact import Rows, Spans
+from fastgame_beam.core.sketches.exact import KEY, SIDE, Rows, Spans
 from fastgame_beam.core.sketches.expected import Expected
 from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
 from fastgame_beam.core.sketches.linear import LinearSketch, Queries
 from fastgame_beam.core.sketches.median import median_variance, narrowed_by_rows
+from fastgame_beam.core.sketches.profile import Profile
 from fastgame_beam.core.sketches.sizing import Sketch, power_of_two
 
 # Every release reads every bucket, so time caps the width well before the paper's balance point.
 MAX_DEFAULT_WIDTH = 2**14
-_LIMB = 20
+_LIMB = 20  # bits in the low part of a cell's value, when it is split for exact products
 
 
 @kernel
@@ -35,10 +41,13 @@ def _products(cells: Ints, noisy: Ints, rows: int, width: int, sides: int) -> In
     sums = np.zeros((rows, 3, 3), np.int64)
     ends = np.searchsorted(cells, np.arange(1, rows + 1) * width * sides) // sides
     for row in range(rows):
+        # With a = a1 * 2^_LIMB + a0 on the left and b likewise on the right, ab0, ab1 and ab2 are
+        # the limbs of the sum of a * b. Local variables keep all nine sums in registers.
         ab0 = ab1 = ab2 = aa0 = aa1 = aa2 = bb0 = bb1 = bb2 = 0
         for i in range(ends[row - 1] if row else 0, ends[row]):
             a, b = noisy[np.uint64(i * sides)], noisy[np.uint64(i * sides + sides - 1)]
             a1, a0, b1, b0 = a >> _LIMB, a & (2**_LIMB - 1), b >> _LIMB, b & (2**_LIMB - 1)
+            # Centre the low parts on zero, so that small values have no high part.
             a0, b0 = a0 - (a0 >> (_LIMB - 1) << _LIMB), b0 - (b0 >> (_LIMB - 1) << _LIMB)
             a1, b1 = a1 + (a0 < 0), b1 + (b0 < 0)
             ab0, ab1, ab2 = ab0 + a0 * b0, ab1 + a0 * b1 + a1 * b0, ab2 + a1 * b1
@@ -51,23 +60,26 @@ def _products(cells: Ints, noisy: Ints, rows: int, width: int, sides: int) -> In
 
 @dataclass(frozen=True)
 class Join(LinearSketch):
-    """`sides` is 2, or 1 for a self-join. A bucket's sides are neighbouring cells.
+    """A CountSketch for each side. A bucket's two sides are neighbouring cells.
 
-    `disjoint` says that no event can feed both sides. Buckets are read on a public schedule: all
-    at step 1, and then one in `refresh_every` a step, in rotation.
+    An update is a key's hash, its side and a sign.
+
+    Attributes:
+        rows: of the CountSketch.
+        width: its buckets in a row.
+        seed: of its public hash functions.
+        sides: 2, or 1 for a self-join.
+        disjoint: whether no event can feed both sides, which halves the sensitivity.
+        refresh_every: all buckets are read at step 1, and after it one in this many a step, in
+            rotation. The schedule is public, so an answer's moving reveals no event.
     """
 
     layout = "join"
     kind = "join"
-    title = "The size of a join"
     query_field = None
     columns = 3
     noise_bits = 32  # its products have to fit their limbs
     summed = True
-    forecast_note = (
-        "A join's error depends on the data. These examples split the events equally between its "
-        "sides, over the same keys."
-    )
     rows: int
     width: int
     seed: int
@@ -101,16 +113,19 @@ class Join(LinearSketch):
         return self.sides
 
     def updates(self, keys: Words, side: int) -> Ints:
+        """Returns an update for each key's fingerprint. The left side is 0, and the right 1."""
         updates = np.ones((len(keys), 3), np.int64)
-        updates[:, 0], updates[:, 1] = keys[:, 0].astype(np.int64), side
+        updates[:, KEY] = keys[:, 0].astype(np.int64)
+        updates[:, SIDE] = side
         return updates
 
     def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
         return np.arange(len(keys)), self.updates(keys, side)
 
     def touch(self, updates: Ints) -> tuple[Ints, Ints]:
-        buckets, changes = self.cell_map.touch(updates[:, :1], updates[:, 2:])
-        return buckets * self.sides + updates[:, 1:2], changes
+        keys, sides, signs = np.hsplit(updates, 3)
+        buckets, changes = self.cell_map.touch(keys, signs)
+        return buckets * self.sides + sides, changes
 
     def query(self, asked: Any) -> None:
         """A join has one answer, whatever is asked."""
@@ -148,7 +163,9 @@ class Join(LinearSketch):
         products = vectors @ vectors.T / self.rows - self.width * np.kron(np.eye(self.sides), noise)
         values, axes = np.linalg.eigh(products)
         products = axes * np.maximum(values, 0) @ axes.T  # those of some real vectors
-        left, right, across = products[:2, :2], products[-2:, -2:], products[:2, -2:]
+        left = products[:2, :2]
+        right = products[-2:, -2:]
+        across = products[:2, -2:]
 
         change = np.array([-1, 1])
         collisions = max(change @ (left * right + across * across.T) @ change, 0) / self.width
@@ -158,27 +175,6 @@ class Join(LinearSketch):
         if self.rows > 2:
             one_row = max(narrowed_by_rows(np.array([one_row]), by_row)[0], from_noise)
         return float(np.median(by_row)), float(np.sqrt(median_variance(self.rows) * one_row))
-
-    def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
-        each_side = max(events // self.sides, 1)
-        gain, zero, variances = median_variance(self.rows), np.zeros(1), np.array([variance])
-        quadratic, expected = gain * self.row_variances(zero, zero, zero, variances)[1].item(), []
-        for frequency in (f for f in (1, 100, 10_000) if f <= each_side):
-            size = np.array([float(each_side * frequency)])
-            hashing, noise = (
-                gain * v.item() for v in self.row_variances(size, size, size, variances)
-            )
-            name = f"size, at {frequency:,} event{'s' * (frequency > 1)} a key"
-            expected.append(Expected(name, noise - quadratic, hashing**0.5, quadratic, size.item()))
-        return expected
-
-    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
-        distinct, keys = np.unique(rows.items[:, 0], return_inverse=True)
-        places, sides, sizes = keys * self.sides + rows.items[:, 1], self.sides, []
-        for own in map(slice, *spans):
-            totals = np.bincount(places[own], rows.amounts[own], len(distinct) * sides)
-            sizes.append([totals[::sides] @ totals[sides - 1 :: sides]])
-        return np.array(sizes, float)
 
     def row_variances(
         self, size: Floats, left: Floats, right: Floats, variance: Floats
@@ -193,11 +189,12 @@ class InnerProduct:
     """Estimates the join size from the summed products of each row."""
 
     def __init__(self, join: Join, queries: int) -> None:
-        self._join, self._queries = join, queries
+        self._join = join
+        self._queries = queries
         self.cells = np.arange(join.cells)
 
     def moments(self, summaries: Ints, variances: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each step's size by row, and the self-join sizes of the two sides."""
+        """Returns each step's join size by row, and the self-join sizes of the two sides."""
         join = self._join
         limbs = summaries.reshape(len(summaries), join.rows, 3, 3).astype(float)
         products = limbs[..., 0] + 2.0**_LIMB * (limbs[..., 1] + 2.0**_LIMB * limbs[..., 2])
@@ -219,7 +216,8 @@ class InnerProduct:
 
 def _once_rounded(variances: Floats) -> Floats:
     """The variance of Gaussian noise after rounding to an integer, by Poisson summation."""
-    k, v = np.arange(1, 41), variances[:, None]
+    k = np.arange(1, 41)
+    v = variances[:, None]
     ripple = (-1.0) ** k * (4 * v + 1 / (np.pi * k) ** 2) * np.exp(-2 * (np.pi * k) ** 2 * v)
     return np.where(variances < 0.005, 0, variances + 1 / 12 + ripple.sum(axis=1))
 
@@ -238,12 +236,58 @@ def join(
 def join_size(
     terms: Terms, left: str, right: str | None = None, refresh_every: int | None = None
 ) -> Design:
-    keys, every = [left] if right is None else [left, right], refresh_every
-    sketch = join(
-        terms.budget, terms.shape, len(keys), terms.disjoint, 1 if every is None else every
-    )
-    fixed = {"sides that no record shares": terms.disjoint, "refresh_every": every}
+    """Designs the join of the key fields `left` and `right`, or with no `right` a self-join."""
+    keys = [left] if right is None else [left, right]
+    every = 1 if refresh_every is None else refresh_every
+    sketch = join(terms.budget, terms.shape, len(keys), terms.disjoint, every)
+    fixed = {"sides that no record shares": terms.disjoint, "refresh_every": refresh_every}
     return Design(sketch, [("size", None)], [(key, ()) for key in keys], fixed)
 
 
-KINDS["join"] = Kind(join_size, {"refresh_every": Setting.integer}, ("left", "right"))
+class JoinProfile(Profile[Join], of=Join):
+    title = "The size of a join"
+    forecast_note = (
+        "A join's error depends on the data. These examples split the events equally between its "
+        "sides, over the same keys."
+    )
+
+    def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
+        each_side = max(events // self.sketch.sides, 1)
+        _, noise_alone = self._variances(0.0, variance)
+        expected = []
+        for frequency in (1, 100, 10_000):
+            if frequency <= each_side:
+                size = float(each_side * frequency)
+                collisions, noise = self._variances(size, variance)
+                name = f"size, at {counted(frequency, 'event')} a key"
+                linear = noise - noise_alone
+                expected.append(Expected(name, linear, collisions**0.5, noise_alone, size))
+        return expected
+
+    def _variances(self, size: float, variance: float) -> tuple[float, float]:
+        """Returns the answer's variance from collisions and from noise, if the sides are equal."""
+        sizes = np.array([size])
+        collisions, noise = self.sketch.row_variances(sizes, sizes, sizes, np.array([variance]))
+        gain = median_variance(self.sketch.rows)
+        return gain * collisions.item(), gain * noise.item()
+
+    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        sides = self.sketch.sides
+        distinct, key_numbers = np.unique(rows.items[:, KEY], return_inverse=True)
+        places = key_numbers * sides + rows.items[:, SIDE]
+        sizes = []
+        for start, stop in zip(*spans, strict=True):
+            counts = np.bincount(
+                places[start:stop], rows.amounts[start:stop], len(distinct) * sides
+            )
+            left = counts[::sides]
+            right = counts[sides - 1 :: sides]
+            sizes.append([left @ right])
+        return np.array(sizes, float)
+
+
+KINDS["join"] = Kind(
+    join_size,
+    {"refresh_every": Option.integer("Reads one bucket in this many at each step.")},
+    ("left", "right"),
+)

@@ -1,4 +1,8 @@
-"""The kinds of release by name, and how each is designed from what a user states."""
+"""The registry of kinds of release, and what goes into and comes out of designing one.
+
+To design a release is to choose its sketch from the user's arguments and its budget. Each kind's
+module adds its own entry to `KINDS`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +17,14 @@ from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS, Sketch
 
 @dataclass(frozen=True)
 class Terms:
-    """What every kind is designed with. `sketch` is the shape that was asked for, if any."""
+    """The arguments that the design of every kind gets.
+
+    Attributes:
+        budget: the release's own.
+        sketch: the CountSketch shape that the user asked for, if any.
+        expected_events: a public guess at the length of the stream, for choosing a width.
+        disjoint: whether no record can feed both sides of a join.
+    """
 
     budget: Budget
     sketch: Sketch | None = None
@@ -22,14 +33,19 @@ class Terms:
 
     @property
     def shape(self) -> Sketch:
+        """The shape that was asked for, or one that leaves every choice open."""
         return self.sketch or Sketch(expected_events=self.expected_events)
 
 
 @dataclass(frozen=True)
 class Design:
-    """A sketch, its standing queries as they were asked, and each side's key and value fields.
+    """A designed release.
 
-    `fixed` holds what else a job cannot change once a step is out.
+    Attributes:
+        sketch: its cells.
+        queries: the name of each standing query, and the query as it was asked.
+        fields: for each side, the key's field or fields, and the value fields.
+        fixed: further settings, by name, that a job cannot change once a step is out.
     """
 
     sketch: LinearSketch
@@ -39,9 +55,12 @@ class Design:
 
 
 class Kind(NamedTuple):
-    """`design` takes `Terms` and the kind's own arguments, which `readers` get from a job file.
+    """How a job file's release of one kind is read and designed.
 
-    Each of `sides` is a key field that may have a filter and an input of its own.
+    Attributes:
+        design: takes `Terms`, and the kind's own arguments by name.
+        readers: for each of those arguments, how to read it from the job file.
+        sides: the arguments that name a key field with a filter and an input of its own.
     """
 
     design: Callable[..., Design]

@@ -1,7 +1,12 @@
-"""What counts, sums, vectors, ranges and joins have in common: each is a linear sketch."""
+"""What counts, sums, vectors, ranges and joins have in common: each is a linear sketch.
+
+A linear sketch is an array of integer cells, to which each event adds a bounded vector. Noise is
+added to the cells, and every answer is estimated from the noisy cells alone. So privacy rests on
+one fact about each kind: `extract` and `touch` never move the cells further than
+`squared_sensitivity` says.
+"""
 
 import dataclasses
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, Protocol, Self
@@ -10,11 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
-from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
-from fastgame_beam.core.sketches.exact import Rows, Spans
-from fastgame_beam.core.sketches.expected import Expected, error_parts
+from fastgame_beam.core.sketches.cell_map import CellMap
 
-Queries = tuple[tuple[str, Any], ...]  # names, and queries as their sketch has checked them
+Queries = tuple[tuple[str, Any], ...]  # pairs of a name and a query that its sketch has checked
 
 
 class Estimator(Protocol):
@@ -23,40 +26,62 @@ class Estimator(Protocol):
     cells: Ints  # the cells to read, sorted
 
     def estimate(self, summaries: Ints, variances: Floats) -> tuple[Floats, ...]:
-        """Estimates and deviations, a row a step, given each step's summary and cell variance.
+        """Returns estimates and standard deviations, with a row a step and a column a query.
 
-        Lows and highs follow, if the intervals are not normal ones.
+        Lower and upper ends follow, if the 95% intervals are not the normal ones.
+
+        Args:
+            summaries: a row a step, of what `LinearSketch.summarise` made of the noisy cells.
+            variances: the variance of one cell's noise at each step.
         """
 
 
 class Records(Protocol):
-    """A batch of records. Each gives a field's column; an odd number is NaN."""
+    """A batch of input records, from which a sketch reads the columns that it needs."""
 
-    def numbers(self, field: str) -> Floats: ...
+    def numbers(self, field: str) -> Floats:
+        """Returns a field as numbers, with NaN where a record has no usable one."""
 
-    def values(self, field: str) -> list[Any]: ...
+    def values(self, field: str) -> list[Any]:
+        """Returns a field as Python values."""
 
 
 @dataclasses.dataclass(frozen=True)
 class LinearSketch(ABC):
-    """The public shape of a sketch, and all that the engine and the tools know of its kind.
+    """The public shape of a release: its cells, how events move them, and how they are read.
 
-    Its fields are all that a reader needs to rebuild it. An update is a row of integers: the item,
-    in columns of the sketch's choosing, then an amount. The defaults suit totals by key.
+    A subclass's dataclass fields go into the manifest, and must be all that a reader needs to
+    rebuild it. What only the tools ask of a kind is in its `Profile`.
+
+    An *update* is what one event does, as a row of integers: first the item, in columns of the
+    sketch's choosing, and last an amount. The defaults here suit totals by key.
+
+    Attributes:
+        layout: names the class in a manifest. Setting it registers the class in `LAYOUTS`.
+        keys_apart: whether an update's first column names cells that no other item shares. An
+            allowance then charges each key separately.
+        discovers: whether cells are made as keys occur, so that partition selection is needed.
+        noise_bits: the noise's standard deviation must be under 2 to this power, to fit a counter.
+        disjoint: a promise that no record feeds both sides of a join.
+        refresh_every: a step reads only one in this many groups of `adjacent` cells.
+        summed: whether the summaries of blocks of cells add up. Otherwise they lie side by side.
+        keyed: whether a release with no `key` field counts every record under the key `total`.
+        query_field: the field of an ad hoc query that says what to ask.
+        value_noun: what a usable value is, for the reason given when a record is rejected.
+        left_out: why a usable record may have no update, for the operator's summary.
     """
 
-    layout: ClassVar[str]  # names the class in a manifest
-    query_field: ClassVar[str | None] = "key"  # the field of an ad hoc query that says what to ask
+    layout: ClassVar[str]
+    keys_apart: ClassVar[bool] = False
+    discovers: ClassVar[bool] = False
+    noise_bits: ClassVar[int] = 56
+    disjoint = False
+    refresh_every = 1
+    summed: ClassVar[bool] = False
+    keyed: ClassVar[bool] = False
+    query_field: ClassVar[str | None] = "key"
     value_noun: ClassVar[str] = "finite number"
-    left_out: ClassVar[str] = "with a key that is not listed"  # records that have no update
-    noise_bits: ClassVar[int] = 56  # the noise has to fit a counter
-    summed: ClassVar[bool] = False  # whether blocks' summaries add up, or else lie side by side
-    discovers: ClassVar[bool] = False  # whether its cells are made as keys occur
-    keyed: ClassVar[bool] = False  # whether a record with no `key` still has one: `total`
-    keys_apart: ClassVar[bool] = False  # whether an update's first column is a cell of its own
-
-    disjoint = False  # a promise that no record feeds two sides
-    refresh_every = 1  # a step reads one in this many groups of `adjacent` cells
+    left_out: ClassVar[str] = "with a key that is not listed"
 
     def __init_subclass__(cls) -> None:
         if "layout" in vars(cls):
@@ -64,32 +89,59 @@ class LinearSketch(ABC):
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
-        """From a manifest's JSON."""
-        return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
+        """Rebuilds a sketch from a manifest's JSON, in which tuples have become lists."""
+        arguments = {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in fields.items()
+        }
+        return cls(**arguments)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leaves cached tables out of the job graph."""
+        """Pickles the fields alone, so that cached tables stay out of the job graph."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-    # Cells, and how far one event can move them.
 
     @property
     @abstractmethod
     def kind(self) -> str:
         """The job file's name for this sketch."""
 
+    # Sensitivity: the cells, and how far one event can move them.
+
     @property
     @abstractmethod
-    def cell_map(self) -> CellMap: ...
+    def cell_map(self) -> CellMap:
+        """Where each entry's cells lie."""
 
     @property
     def cells(self) -> int:
+        """The number of cells."""
         return self.cell_map.cells
 
     @property
+    def grid(self) -> float:
+        """What one unit of a counter is worth, in the data's units."""
+        return 1.0
+
+    @property
     def reach(self) -> int:
-        """The largest size of an event's amount."""
+        """The largest absolute amount of an event, in a counter's units."""
         return 1
+
+    @property
+    def squared_sensitivity(self) -> int:
+        """The largest squared L2 norm of one event's change to the cells: D2 in the proof."""
+        return self.cell_map.squared_norm * self.reach**2
+
+    def most_touched(self, events: int) -> int:
+        """Returns the most cells that so many events can change."""
+        return self.cell_map.most_touched(events)
+
+    @property
+    def lightest(self) -> float:
+        """The least share of `squared_sensitivity` that is allowed for one cell of an event."""
+        return 1 / self.most_touched(1)
+
+    # Contribution bounding: how a unit is charged for an event.
 
     @property
     def charged_by_amount(self) -> bool:
@@ -102,35 +154,11 @@ class LinearSketch(ABC):
         return self.kind == "distinct"
 
     @property
-    def additive(self) -> bool:
-        """Whether answers can be added and subtracted without their cells."""
-        return self.kind != "means"
-
-    @property
     def whole_event(self) -> float:
-        """What one event counts for, in the units of a release's own allowance."""
+        """What the largest event counts for, in the units in which an allowance is stated."""
         return self.reach * self.grid if self.charged_by_amount else 1
 
-    @property
-    def squared_sensitivity(self) -> int:
-        """The most that one event adds to the squared L2 norm of the cells."""
-        return self.cell_map.squared_norm * self.reach**2
-
-    def most_touched(self, events: int) -> int:
-        """The most cells that so many events can change."""
-        return self.cell_map.most_touched(events)
-
-    @property
-    def lightest(self) -> float:
-        """The least share of `squared_sensitivity` that is allowed for one cell of an event."""
-        return 1 / self.most_touched(1)
-
-    @property
-    def grid(self) -> float:
-        """What one unit of a counter is worth."""
-        return 1.0
-
-    # From records to cells.
+    # From records to cells. This is the side that sees exact data.
 
     @property
     def columns(self) -> int:
@@ -138,18 +166,29 @@ class LinearSketch(ABC):
         return 2
 
     def read_value(self, records: Records, field: str) -> tuple[NDArray[Any], Mask]:
-        """A field's column, and which of its values are usable."""
-        return (numbers := records.numbers(field)), np.isfinite(numbers)
+        """Returns a field's column, and which of its values are usable."""
+        numbers = records.numbers(field)
+        return numbers, np.isfinite(numbers)
 
     @abstractmethod
     def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
-        """The record that each update comes from, in order, and the updates."""
+        """Turns usable records into updates, with their values clipped.
+
+        Args:
+            keys: the fingerprint of each record's key.
+            values: a column for each value field, as `read_value` gave it.
+            side: which side of a join the records feed; otherwise 0.
+
+        Returns:
+            The number of the record that each update comes from, in rising order, and the updates.
+        """
 
     def touch(self, updates: Ints) -> tuple[Ints, Ints]:
-        """The cells that each update changes, and by how much: a row an update."""
-        return self.cell_map.touch(updates[:, :1], updates[:, 1:])
+        """Returns the cells that each update changes, and by how much, with a row an update."""
+        entries, amounts = np.hsplit(updates, [1])
+        return self.cell_map.touch(entries, amounts)
 
-    # From cells to answers.
+    # From noisy cells to answers. All of this is post-processing.
 
     @property
     def max_queries(self) -> int:
@@ -158,90 +197,62 @@ class LinearSketch(ABC):
 
     @property
     def adjacent(self) -> int:
-        """How many neighbouring cells a summary needs together."""
+        """How many neighbouring cells a summary needs together, and so must share a block."""
         return 1
+
+    @property
+    def additive(self) -> bool:
+        """Whether answers can be added and subtracted without their cells."""
+        return self.kind != "means"
 
     @abstractmethod
     def query(self, asked: Any) -> Any:
         """Checks a query, and returns it in a form that JSON can hold."""
 
     def query_name(self, asked: Any) -> str:
+        """Returns the name under which an unnamed query's answers are published."""
         return str(self.query(asked))
 
     def query_notes(self, asked: Any) -> list[str]:
-        """A sentence for each way in which the answer is not quite to what was asked."""
+        """Returns a sentence for each way in which a query is changed before it is answered."""
         return []
 
     @abstractmethod
-    def estimator(self, queries: Sequence[Any]) -> Estimator: ...
+    def estimator(self, queries: Sequence[Any]) -> Estimator:
+        """Prepares to answer queries that `query` has checked."""
 
     def summarise(self, cells: Ints, noisy: Ints) -> Ints:
-        """What one block of cells passes on to the estimator."""
+        """Returns what one block passes on to the estimator, given the noisy values of cells."""
         return noisy
 
     def merge(self, summaries: Sequence[Ints]) -> Ints:
-        """Joins the summaries of blocks, given in the order of their cells, a row a step."""
+        """Joins the summaries of blocks, given in the order of their cells, with a row a step."""
         return np.sum(summaries, axis=0) if self.summed else np.hstack(summaries)
 
     def change(self, before: Ints, after: Ints, noise: Floats) -> tuple[float, float] | None:
-        """The answer's change and its deviation, unless that is the answer for `after - before`.
+        """Returns how the answer changed between two snapshots, and that change's deviation.
 
-        `noise` is the covariance of a cell at the two steps.
+        None means that the answer is linear in the cells, so `after - before` can be asked as it
+        is. `noise` is the 2 x 2 covariance of one cell's noise at the two steps.
         """
         return None
 
-    # For `plan`, `evaluate`, the audit and the report.
+    def __getattr__(self, name: str) -> Any:
+        """Forwards to the kind's `Profile`, for the callers that have not yet moved to it."""
+        if name not in ("exact", "typical_queries", "clipping", "mixes_signs"):
+            raise AttributeError(name)
+        from fastgame_beam.core.sketches.profile import profile_of
 
-    def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
-        """For a stream of so many events, given the variance of a cell's noise."""
-        one = EntrySums.single(self.cell_map, np.zeros(1, np.int64), self.grid)
-        ((noise, collisions),) = error_parts(one, self.cell_map, variance, events * self.reach)
-        return [Expected("each key", noise, math.sqrt(collisions))]
-
-    @property
-    def forecast_note(self) -> str | None:
-        return None
-
-    def typical_queries(self) -> list[Any]:
-        """Stand-ins for standing queries, where the data need not suggest them."""
-        return []
-
-    @abstractmethod
-    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
-        """A row a step, from the input's own keys and numbers, or else from the `kept` updates.
-
-        An answer that does not exist, such as the mean of no events, is NaN.
-        """
-
-    def extremes(self) -> tuple[Sequence[str], list[list[float]]]:
-        """The only keys that count, if any, and for each value those that move cells most."""
-        return (), []
-
-    @property
-    def title(self) -> str:
-        return self.kind.capitalize()
-
-    @property
-    def clipping(self) -> str | None:
-        """In words, how records are changed before they count."""
-        return None
-
-    @property
-    def mixes_signs(self) -> bool:
-        """Whether insertions alone can move an entry both up and down."""
-        return False
-
-    def caption(self, query: Any) -> str | None:
-        """What a checked query asks, where its name may not say."""
-        return None
+        return getattr(profile_of(self), name)
 
 
 def where_counted(updates: Ints, counted: Mask) -> tuple[Ints, Ints]:
-    """From an update for each record, what `extract` returns."""
+    """Builds the result of `extract` from one update a record, and which of the records count."""
     if counted.all():
         return np.arange(len(counted)), updates
     return np.flatnonzero(counted), updates.compress(counted, axis=0)
 
 
 LAYOUTS: dict[str, type[LinearSketch]] = {}
-FIRST_LAYOUTS = ("listed", "countsketch", "vector", "ranges", "join")  # of format 1
+# The layouts that a manifest of format 1 can name.
+FIRST_LAYOUTS = ("listed", "countsketch", "vector", "ranges", "join")

@@ -1,4 +1,8 @@
-"""Means by key: a count and a sum of the same events, in two neighbouring cells."""
+"""Means by key: a count and a sum of the same events, in two neighbouring cells.
+
+Values are centred on the middle of their bounds, which halves the sum's sensitivity. An event adds
+the largest centred value to the count, so that both cells get an equal share of the budget.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -13,24 +17,26 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.sketches.bounds import Bounds
 from fastgame_beam.core.sketches.cell_map import CellMap
-from fastgame_beam.core.sketches.counts import KEY_READERS, ListedKeys, by_key, read_value
+from fastgame_beam.core.sketches.counts import KEY_READERS, VALUE, ListedKeys, TotalsProfile, by_key
 from fastgame_beam.core.sketches.exact import Rows, Spans
 from fastgame_beam.core.sketches.expected import Expected
 from fastgame_beam.core.sketches.key_lists import Key
 from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
 from fastgame_beam.core.sketches.linear import Queries, where_counted
-from fastgame_beam.core.sketches.mean_errors import NOTE, exact_means, mean_errors
+from fastgame_beam.core.sketches.mean_errors import MEANS_NOTE, exact_means, mean_errors
 from fastgame_beam.core.sketches.ratios import Centred
 
 
 @dataclass(frozen=True)
 class ListedMeans(ListedKeys):
-    """An update is an entry, a centred value and a sign."""
+    """Entry e has its count in cell 2e and its sum in cell 2e + 1.
+
+    An update is an entry, a centred value and a sign.
+    """
 
     layout = "means"
     kind = "means"
     charged_by_amount = False
-    forecast_note = NOTE
     columns = 3
     adjacent = 2
     value: Bounds
@@ -59,41 +65,53 @@ class ListedMeans(ListedKeys):
         return 2 * min(events, len(self.keys))
 
     def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
-        entries, counted = self._entries(keys)
+        entries, counted = self.entries_of(keys)
         columns = entries, self.centred.to_grid(values[0]), np.ones_like(entries)
         return where_counted(np.column_stack(columns), counted)
 
     def touch(self, updates: Ints) -> tuple[Ints, Ints]:
-        amounts = np.column_stack([np.full(len(updates), self.reach), updates[:, 1]])
-        return 2 * updates[:, :1] + np.arange(2), amounts * updates[:, 2:]
+        entries, values, signs = np.hsplit(updates, 3)
+        amounts = np.hstack([np.full_like(values, self.reach), values])
+        return 2 * entries + np.arange(2), amounts * signs
 
     def estimator(self, queries: Sequence[str]) -> "MeansOfEntries":  # type: ignore[override]
-        return MeansOfEntries(self.centred, self._entries(fingerprints(queries)[0])[0])
-
-    def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
-        return mean_errors(variance, self.grid)
-
-    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
-        prints = fingerprints(queries)[0]
-        keys = self._entries(prints)[0] if kept else prints[:, 0].astype(np.int64)
-        return exact_means(self.value, rows, keys, spans, kept=kept)
+        entries, _ = self.entries_of(fingerprints(queries)[0])
+        return MeansOfEntries(self.centred, entries)
 
 
 class MeansOfEntries:
+    """Estimates each entry's mean as the ratio of its noisy sum to its noisy count."""
+
     def __init__(self, centred: Centred, entries: Ints) -> None:
+        self._centred = centred
         distinct, self._places = np.unique(entries, return_inverse=True)
-        self._centred, self.cells = centred, (2 * distinct[:, None] + np.arange(2)).ravel()
+        self.cells = (2 * distinct[:, None] + np.arange(2)).ravel()
 
     def estimate(self, summaries: Ints, variances: Floats) -> tuple[Floats, ...]:
         pairs = summaries.reshape(len(summaries), -1, 2)[:, self._places]
         return self._centred.means(pairs, variances)
 
 
+class MeansProfile(TotalsProfile, of=ListedMeans):
+    sketch: ListedMeans
+    forecast_note = MEANS_NOTE
+
+    def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
+        return mean_errors(variance, self.sketch.grid)
+
+    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        prints, _ = fingerprints(queries)
+        keys = self.sketch.entries_of(prints)[0] if kept else prints[:, 0].astype(np.int64)
+        return exact_means(self.sketch.value, rows, keys, spans, kept=kept)
+
+
 def means(terms: Terms, value: tuple[str, Bounds], key: Key = None, keys: Any = ()) -> Design:
+    """Designs means of the field and bounds in `value`, for listed or discovered keys."""
     if terms.sketch:
         raise FastGameError("A mean needs exact cells. Drop `sketch`, and list or discover `keys`.")
-    Centred(value[1])  # refuses bounds that are equal
-    return by_key(terms, "means", key, keys, value, lambda listed: ListedMeans(value[1], listed))
+    _, bounds = value
+    Centred(bounds)  # refuses bounds that are equal
+    return by_key(terms, "means", key, keys, value, lambda listed: ListedMeans(bounds, listed))
 
 
-KINDS["means"] = Kind(means, KEY_READERS | {"value": read_value})
+KINDS["means"] = Kind(means, KEY_READERS | {"value": VALUE})

@@ -1,4 +1,10 @@
-"""Counts in rectangles, from one component for each choice of a level in every dimension."""
+"""Counts in rectangles, from one component for each choice of a level in every dimension.
+
+A basis (`range_bases`) gives each dimension a hierarchy of levels, from single bins to the whole
+axis. A *component* is the grid made by one level of each dimension, and an *entry* is one box of
+that grid. A point updates one entry of every component. A rectangle is a weighted sum of a few
+entries of each, which are its *terms*.
+"""
 
 import functools
 import itertools
@@ -15,17 +21,20 @@ from fastgame_beam.core.compiled import Floats, Ints, Mask, Words, inline, kerne
 from fastgame_beam.core.errors import FastGameError, one_of, suggest
 from fastgame_beam.core.noise.fastgame import FastGaMe
 from fastgame_beam.core.privacy.budget import Budget
+from fastgame_beam.core.settings import Option, mapping_schema, named_schema
 from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
-from fastgame_beam.core.sketches.dimension import Dimension, read_interval
+from fastgame_beam.core.sketches.dimension import AXIS, Dimension, read_interval
 from fastgame_beam.core.sketches.exact import Rows, Spans
 from fastgame_beam.core.sketches.expected import Expected, error_parts
 from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
 from fastgame_beam.core.sketches.linear import LinearSketch, Queries, where_counted
 from fastgame_beam.core.sketches.median import median_variance
+from fastgame_beam.core.sketches.profile import Extremes, Profile
 from fastgame_beam.core.sketches.range_bases import BASES
 from fastgame_beam.core.sketches.sizing import MAX_DEFAULT_CELLS, Sketch
 
-MAX_TERMS = 2**25
+MAX_TERMS = 2**25  # of all of one estimator's queries
+_BITS = 2  # in `Ranges._levels`, the column after a level's shift and negate
 
 
 @inline
@@ -36,7 +45,10 @@ def _extend(entry: int, index: int, bits: int, hashed: bool) -> int:
 
 @kernel
 def _entries_of_points(updates: Ints, levels: Ints, hashed: Mask) -> tuple[Ints, Ints]:
-    """`levels[component, dimension]` is that level's shift, negate and bits."""
+    """Returns each point's entry and signed amount in every component, with a row a point.
+
+    `levels` is `Ranges._levels`, and `hashed` says which components are CountSketches.
+    """
     parts = levels.T.copy()  # with the components side by side, for vector units
     shifts, negates, bits = parts[0], parts[1], parts[2]
     entries = np.empty((len(updates), len(levels)), np.int64)
@@ -55,20 +67,31 @@ def _entries_of_points(updates: Ints, levels: Ints, hashed: Mask) -> tuple[Ints,
 
 @kernel
 def _entries_of_terms(components: Ints, indices: Ints, levels: Ints, hashed: Mask) -> Ints:
+    """Returns each term's entry, given its component and its index in each dimension."""
     entries = indices[0].copy()
     for i, c in enumerate(components):
         for d in range(1, len(indices)):
-            entries[i] = _extend(entries[i], indices[d, i], levels[c, d, 2], hashed[c])
+            entries[i] = _extend(entries[i], indices[d, i], levels[c, d, _BITS], hashed[c])
     return entries
 
 
 @dataclass(frozen=True)
 class Ranges(LinearSketch):
-    """Components of up to `plain_up_to` entries are plain arrays, and the rest CountSketches."""
+    """The components of a range release. An update is a bin of each dimension, and a sign.
+
+    Attributes:
+        names: the field of each dimension.
+        dimensions: their bounds and bins.
+        basis: a name in `BASES`.
+        rows: of each component that is a CountSketch.
+        width: the cells in each of those rows.
+        seed: of their public hash functions.
+        plain_up_to: components with at most so many entries are plain arrays, and exact.
+        weights: the factors on a plain and on a sketched component's updates.
+    """
 
     layout = "ranges"
     kind = "ranges"
-    title = "Counts in ranges"
     query_field = "range"
     left_out = "out of range"
     names: tuple[str, ...]
@@ -87,25 +110,22 @@ class Ranges(LinearSketch):
 
     @functools.cached_property
     def _levels(self) -> Ints:
-        each = [
+        """By component and dimension: the level's shift, its negate, and its indices' bits."""
+        by_dimension = [
             [(*level, d.depth - level.shift) for level in BASES[self.basis].levels(d.depth)]
             for d in self.dimensions
         ]
-        return np.array(list(itertools.product(*each)))
+        return np.array(list(itertools.product(*by_dimension)))
 
     @property
     def entries(self) -> list[int]:
         """How many entries each component has."""
-        return [1 << bits for bits in self._levels[:, :, 2].sum(axis=1).tolist()]
+        return [1 << bits for bits in self._levels[:, :, _BITS].sum(axis=1).tolist()]
 
     @functools.cached_property
     def cell_map(self) -> CellMap:
         sizes = [size if size <= self.plain_up_to else 0 for size in self.entries]
         return CellMap(sizes, self.rows, self.width, self.seed, self.weights)
-
-    @property
-    def mixes_signs(self) -> bool:
-        return self.basis == "haar"
 
     @property
     def lightest(self) -> float:
@@ -166,60 +186,27 @@ class Ranges(LinearSketch):
         return MAX_TERMS // max(len(self._levels) * 2 ** len(self.dimensions), 64)
 
     def estimator(self, queries: Sequence[Any]) -> EntrySums:
+        """Writes each rectangle as a product of its intervals, one dimension at a time."""
         edges = np.array(queries, np.int64).reshape(len(queries), len(self.dimensions), 2)
-        owners, factors = np.arange(len(edges)), np.ones(len(edges))
+        # Each term has a query that owns it, a factor, a component and an index a dimension.
+        owners = np.arange(len(edges))
+        factors = np.ones(len(edges))
         components = np.zeros(len(edges), np.int64)
         indices: list[Ints] = []
         for d, dimension in enumerate(self.dimensions):
             # No point lies in the padding, and a query that takes it in has one edge fewer.
             high = np.where(edges[:, d, 1] == dimension.bins, 2**dimension.depth, edges[:, d, 1])
-            entries, own = BASES[self.basis].decompose(dimension.depth, edges[:, d, 0], high)
-            term, level, side = np.nonzero((own != 0)[owners])
+            low = edges[:, d, 0]
+            entries, weights = BASES[self.basis].decompose(dimension.depth, low, high)
+            term, level, side = np.nonzero((weights != 0)[owners])
             owners = owners[term]
-            factors = factors[term] * own[owners, level, side]
-            components = components[term] * own.shape[1] + level
+            factors = factors[term] * weights[owners, level, side]
+            components = components[term] * weights.shape[1] + level
             indices = [*(index[term] for index in indices), entries[owners, level, side]]
         entries = _entries_of_terms(
             components, np.array(indices), self._levels, self.cell_map.hashed
         )
         return EntrySums(self.cell_map, len(edges), owners, components, entries, factors)
-
-    def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
-        named, typical = (
-            error_parts(self.estimator(own), self.cell_map, variance, events)
-            for own in ([query for _, query in queries], self.typical_queries())
-        )
-        names = [*(name for name, _ in queries), "a random rectangle"]
-        rows = zip(names, [*named, np.mean(typical, axis=0).tolist()], strict=True)
-        return [Expected(name, noise, math.sqrt(collisions)) for name, (noise, collisions) in rows]
-
-    def typical_queries(self, count: int = 0) -> list[Any]:
-        """Rectangles with edges uniform over the bins: a hundred, or fewer if each reads a lot."""
-        choose = np.random.default_rng(0).choice
-        return [
-            [sorted(choose(d.bins + 1, 2, replace=False).tolist()) for d in self.dimensions]
-            for _ in range(count or min(self.max_queries // 30, 100))
-        ]
-
-    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
-        columns, counts = np.ascontiguousarray(rows.items.T), []
-        for query in queries:
-            box = np.array(query if kept else [*map(Dimension.as_written, self.dimensions, query)])
-            inside = np.all((columns >= box[:, :1]) & (columns < box[:, 1:]), axis=0)
-            running = np.append(0, np.cumsum(rows.amounts * inside))
-            counts.append(running[spans[1]] - running[spans[0]])
-        return np.array(counts, float).T
-
-    def extremes(self) -> tuple[Sequence[str], list[list[float]]]:
-        return (), [[d.min, math.nextafter(d.max, d.min)] for d in self.dimensions]
-
-    def caption(self, query: Any) -> str:
-        sides = [
-            f"{name} {dimension.edge(low):.10g} to {dimension.edge(high):.10g}"
-            for name, dimension, (low, high) in zip(self.names, self.dimensions, query, strict=True)
-            if high - low < dimension.bins
-        ]
-        return ", ".join(sides) or "everything"
 
 
 def ranges(
@@ -230,20 +217,20 @@ def ranges(
         isinstance(dimension, Dimension) for dimension in dimensions.values()
     ):
         raise FastGameError("`dimensions` must map one to three names to their min, max and bins.")
-    haar = one_of("basis", basis, BASES) == "haar"
-    paper = not haar and budget.mechanism == FastGaMe(budget.mechanism.horizon, "paper")
-    rows = sketch.rows or (3 if haar else 5)
-    # Each component serves a random rectangle about equally, so its best share of the budget goes
-    # as the root of its inefficiency: 1 if plain, rows * median_variance if sketched.
-    ratio = Fraction((rows / median_variance(rows)) ** 0.25 if haar else 1).limit_denominator(3)
-    shape = Ranges(
+    is_haar = one_of("basis", basis, BASES) == "haar"
+    # The paper's own structure sketches every component, however small.
+    as_in_paper = not is_haar and budget.mechanism == FastGaMe(budget.mechanism.horizon, "paper")
+    rows = sketch.rows or (3 if is_haar else 5)
+    unsized = Ranges(
         tuple(dimensions), tuple(dimensions.values()), basis, rows, 1, sketch.seed, 0, (1, 1)
     )
-    entries = shape.entries
+    entries = unsized.entries
     width = sketch.width or sketch.balanced_width(rows, budget.deviation(len(entries)))
 
     def cells(width: int) -> int:
-        return sum(min(math.inf if paper else size, rows * width) for size in entries)  # type: ignore[misc]
+        if as_in_paper:
+            return len(entries) * rows * width
+        return sum(min(size, rows * width) for size in entries)
 
     plain_up_to = 0
     if not sketch.width:
@@ -251,9 +238,15 @@ def ranges(
             width //= 2
         if sum(entries) <= min(2 * cells(width), MAX_DEFAULT_CELLS):
             plain_up_to = max(entries)  # sketching would save too little to be worth its error
-    plain_up_to = 0 if paper else max(plain_up_to, rows * width)
-    weights = ratio.as_integer_ratio() if max(entries) > plain_up_to else (1, 1)
-    return replace(shape, width=width, plain_up_to=plain_up_to, weights=weights)
+    plain_up_to = 0 if as_in_paper else max(plain_up_to, rows * width)
+
+    weights = (1, 1)
+    if is_haar and max(entries) > plain_up_to:
+        # Each component serves a random rectangle about equally, so its best share of the budget
+        # goes as the root of its inefficiency: 1 if plain, rows * median_variance if sketched.
+        ratio = Fraction((rows / median_variance(rows)) ** 0.25)
+        weights = ratio.limit_denominator(3).as_integer_ratio()
+    return replace(unsized, width=width, plain_up_to=plain_up_to, weights=weights)
 
 
 def range_counts(
@@ -262,16 +255,79 @@ def range_counts(
     queries: Mapping[str, Any] | None = None,
     basis: str = "haar",
 ) -> Design:
+    """Designs a range release that publishes the named rectangles in `queries`."""
     sketch = ranges(terms.budget, dimensions, basis, terms.shape)
     fixed = {"basis": basis, "dimensions": [*map(asdict, sketch.dimensions)]}
     return Design(sketch, [*(queries or {}).items()], [(None, sketch.names)], fixed)
 
 
+class RangesProfile(Profile[Ranges], of=Ranges):
+    title = "Counts in ranges"
+
+    def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
+        def variances(rectangles: list[Any]) -> list[list[float]]:
+            estimator = self.sketch.estimator(rectangles)
+            return error_parts(estimator, self.sketch.cell_map, variance, events)
+
+        names = [name for name, _ in queries] + ["a random rectangle"]
+        parts = variances([query for _, query in queries])
+        parts.append(np.mean(variances(self.typical_queries()), axis=0).tolist())
+        return [
+            Expected(name, noise, math.sqrt(collisions))
+            for name, (noise, collisions) in zip(names, parts, strict=True)
+        ]
+
+    def typical_queries(self, count: int = 0) -> list[Any]:
+        """Rectangles with edges uniform over the bins: a hundred, or fewer if each reads a lot."""
+        choose = np.random.default_rng(0).choice
+        return [
+            [sorted(choose(d.bins + 1, 2, replace=False).tolist()) for d in self.sketch.dimensions]
+            for _ in range(count or min(self.sketch.max_queries // 30, 100))
+        ]
+
+    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        coordinates = np.ascontiguousarray(rows.items.T)
+        starts, stops = spans
+        counts = []
+        for query in queries:
+            # Kept updates hold bin numbers, and the input's own rows hold the data's units.
+            box = query if kept else list(map(Dimension.as_written, self.sketch.dimensions, query))
+            low, high = np.hsplit(np.array(box), 2)
+            inside = np.all((coordinates >= low) & (coordinates < high), axis=0)
+            running = np.append(0, np.cumsum(rows.amounts * inside))
+            counts.append(running[stops] - running[starts])
+        return np.array(counts, float).T
+
+    def extremes(self) -> Extremes:
+        return Extremes((), [[d.min, math.nextafter(d.max, d.min)] for d in self.sketch.dimensions])
+
+    @property
+    def mixes_signs(self) -> bool:
+        return self.sketch.basis == "haar"
+
+    def caption(self, query: Any) -> str:
+        axes = zip(self.sketch.names, self.sketch.dimensions, query, strict=True)
+        sides = [
+            f"{name} {dimension.edge(low):.10g} to {dimension.edge(high):.10g}"
+            for name, dimension, (low, high) in axes
+            if high - low < dimension.bins
+        ]
+        return ", ".join(sides) or "everything"
+
+
 KINDS["ranges"] = Kind(
     range_counts,
     {
-        "basis": lambda setting: setting.choice(tuple(BASES)),
-        "dimensions": lambda setting: setting.each(Dimension.read),
-        "queries": lambda setting: setting.each(lambda rectangle: rectangle.each(read_interval)),
+        "basis": Option.choice(BASES, "How a range is written as entries of the hierarchy."),
+        "dimensions": Option(
+            lambda setting: setting.each(Dimension.read),
+            named_schema(mapping_schema(AXIS)),
+            "One to three numeric fields, each with its bounds and bins.",
+        ),
+        "queries": Option(
+            lambda setting: setting.each(lambda rectangle: rectangle.each(read_interval)),
+            named_schema(named_schema({"type": "array", "minItems": 2, "maxItems": 2})),
+            "Named rectangles to publish at every step, as [low, high] by dimension.",
+        ),
     },
 )

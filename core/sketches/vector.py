@@ -16,14 +16,16 @@ from fastgame_beam.core.sketches.cell_map import MAX_CELLS, CellMap, EntrySums
 from fastgame_beam.core.sketches.exact import Rows, Spans, key_totals
 from fastgame_beam.core.sketches.kinds import Design, Terms
 from fastgame_beam.core.sketches.linear import LinearSketch, Records
+from fastgame_beam.core.sketches.profile import Profile
 
 
 @dataclass(frozen=True)
 class Vector(LinearSketch):
+    """One cell for each of `size` entries. An event has an update for each nonzero entry."""
+
     layout = "vector"
     kind = "vector"
     value_noun = "finite vector of the right size"
-    title = "Sums of a vector's entries"
     size: int
     max_norm: float
 
@@ -45,10 +47,6 @@ class Vector(LinearSketch):
     def reach(self) -> int:
         return self._bounds.reach
 
-    @property
-    def clipping(self) -> str:
-        return f"vectors clipped to a norm of {self.max_norm:.10g}"
-
     def most_touched(self, events: int) -> int:
         return self.size
 
@@ -57,7 +55,10 @@ class Vector(LinearSketch):
         return self._bounds.grid
 
     def updates(self, vector: Any) -> Ints:
-        """The updates of one event: `size` numbers, or a mapping from entry to number."""
+        """Clips one event's vector, and returns its updates.
+
+        The vector is `size` numbers, or a mapping from entry to number.
+        """
         sparse = isinstance(vector, Mapping)
         try:
             values = np.array(list(vector.values()) if sparse else vector, float)
@@ -76,15 +77,19 @@ class Vector(LinearSketch):
         return np.column_stack([entries, amounts])[amounts != 0]
 
     def read_value(self, records: Records, field: str) -> tuple[NDArray[Any], Mask]:
-        column = np.full(len(vectors := records.values(field)), None)
+        """The column holds each record's updates, or None if its vector is unusable."""
+        vectors = records.values(field)
+        column = np.full(len(vectors), None)
         for row, vector in enumerate(vectors):
             with contextlib.suppress(FastGameError):
                 column[row] = self.updates(vector)
         return column, np.array([updates is not None for updates in column], bool)
 
     def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
-        owners = np.repeat(np.arange(len(values[0])), np.array([*map(len, values[0])], np.int64))
-        return owners, np.concatenate([np.empty((0, 2), np.int64), *values[0]])
+        (updates_by_record,) = values
+        lengths = np.array([len(updates) for updates in updates_by_record], np.int64)
+        owners = np.repeat(np.arange(len(lengths)), lengths)
+        return owners, np.concatenate([np.empty((0, 2), np.int64), *updates_by_record])
 
     def query(self, asked: Any) -> int:
         return self._entry(int(asked) if isinstance(asked, str) and asked.isdecimal() else asked)
@@ -95,13 +100,23 @@ class Vector(LinearSketch):
     def estimator(self, queries: Sequence[int]) -> EntrySums:
         return EntrySums.single(self.cell_map, np.array(queries, np.int64), self.grid)
 
+
+class VectorProfile(Profile[Vector], of=Vector):
+    title = "Sums of a vector's entries"
+
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
-        return key_totals(rows, np.array(queries), spans) * (self.grid if kept else 1)
+        return key_totals(rows, np.array(queries), spans) * (self.sketch.grid if kept else 1)
+
+    @property
+    def clipping(self) -> str:
+        return f"vectors clipped to a norm of {self.sketch.max_norm:.10g}"
 
 
 def vector_sum(
     _: Terms, field: str, size: int, max_norm: float, entries: Iterable[int] | None
 ) -> Design:
+    """Designs a sum of the vectors in `field`, which publishes `entries`, by default all."""
     sketch = Vector(size, max_norm)
+    # One query too many is enough for the caller to refuse a vector that is too long to list.
     asked = range(min(size, sketch.max_queries + 1)) if entries is None else entries
     return Design(sketch, [(str(entry), entry) for entry in asked], [(None, (field,))], {})

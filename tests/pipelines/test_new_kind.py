@@ -14,6 +14,7 @@ from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
 from fastgame_beam.core.sketches.exact import key_totals
 from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind
 from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.core.sketches.profile import Extremes, Profile
 from fastgame_beam.pipelines import Published
 from fastgame_beam.pipelines.cli import main
 from tests.support import Project
@@ -42,12 +43,15 @@ class Split(LinearSketch):
     def estimator(self, queries):
         return EntrySums.single(self.cell_map, np.array([*map(SIDES.index, queries)]), 1.0)
 
+
+class SplitProfile(Profile[Split], of=Split):
     def exact(self, rows, queries, spans, *, kept):
-        rows = rows if kept else rows._replace(items=(rows.items >= self.cut).astype(int))
+        if not kept:
+            rows = rows._replace(items=(rows.items >= self.sketch.cut).astype(int))
         return key_totals(rows, np.array([*map(SIDES.index, queries)]), spans)
 
     def extremes(self):
-        return (), [[self.cut]]
+        return Extremes((), [[self.sketch.cut]])
 
 
 def split(terms, field, cut=0.0):

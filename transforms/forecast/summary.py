@@ -12,6 +12,7 @@ from fastgame_beam.core.privacy.curve import epsilon_for
 from fastgame_beam.core.prose import counted
 from fastgame_beam.core.sketches.intervals import Z_95
 from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.core.steps import Steps, duration, format_duration, format_instant
 from fastgame_beam.transforms.forecast.variances import largest_variance, period_variance
 from fastgame_beam.transforms.inputs.values.columns import LAST_TIME
@@ -51,7 +52,8 @@ def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, 
     release, privacy, steps = planned.release, job.plan.privacy, job.plan.steps
     sketch, budget = release.sketch, release.budget
     events = job.expected_events[release.name]
-    errors = sketch.expected_errors(planned.queries, largest_variance(release), events)
+    profile = profile_of(sketch)
+    errors = profile.expected_errors(planned.queries, largest_variance(release), events)
     target = target or max(error.noise for error in errors) / 2
     rho = privacy.rho * max(error.budget_factor(target) for error in errors)
     return {
@@ -69,7 +71,7 @@ def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, 
         "allowance": _allowance(job, planned),
         "time_sensitivity": budget.mechanism.sensitivity,
         "expected_events": events,
-        "note": sketch.forecast_note,
+        "note": profile.forecast_note,
         "shape": _shape(sketch),
         "state_bytes": _state_bytes(job, planned),
         "errors": [
@@ -110,8 +112,10 @@ def _at(steps: Steps, step: int) -> dict[str, Any]:
 
 
 def _largest_error(job: Subject, planned: Planned, variance: float) -> float:
-    sketch, events = planned.release.sketch, job.expected_events[planned.release.name]
-    return max(e.noise for e in sketch.expected_errors(planned.queries, variance, events))
+    """Returns the largest standard deviation of any query, given that of a cell's noise."""
+    events = job.expected_events[planned.release.name]
+    errors = profile_of(planned.release.sketch).expected_errors(planned.queries, variance, events)
+    return max(error.noise for error in errors)
 
 
 def _period(plan: Plan, periods: Periods) -> str:

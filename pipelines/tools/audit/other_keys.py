@@ -8,6 +8,7 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.pipelines.tools.audit.worst_record import Record, candidates, events_of
@@ -29,7 +30,7 @@ def variants(plan: Plan, sources: Sequence[Source], record: Record) -> list[Reco
     sketches = {each.release.name: each.release.sketch for each in plan.releases}
     for feed in feeds:
         if len(fields := key_fields(feed.key)) > 1:
-            listed = sketches[feed.release].extremes()[0][:_KEYS]
+            listed = profile_of(sketches[feed.release]).extremes().keys[:_KEYS]
             changes += [dict(zip(fields, json.loads(key), strict=True)) for key in listed]
     return [record, *(record | change for change in changes if plan.unit not in change)]
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.events import Events
+from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.transforms.inputs.events.extraction import Extraction, fields_of
@@ -67,7 +68,7 @@ def candidates(plan: Plan, sources: Sequence[Source]) -> dict[str, list[Any]]:
         keys[field].update(own)
 
     for feed in feeds:
-        only, numbers = sketches[feed.release].extremes()
+        only, numbers = profile_of(sketches[feed.release]).extremes()
         fields = key_fields(feed.key)
         parts = [json.loads(key) if len(fields) > 1 else [key] for key in only]
         for field, own_keys in zip(fields, zip(*parts, strict=True), strict=False):

@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element, tostring
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import counted, rounded
+from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.core.sketches.ranges import Ranges
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 from fastgame_beam.pipelines.tools.reader.published import Published
@@ -154,7 +155,7 @@ def _about(folder: OutputFolder, planned: Planned) -> str:
     elif release.resets:
         period = "counted afresh in each period"
     share = release.budget.rho / manifest["rho"]
-    words = [f"{release.sketch.title}, {period}. {100 * share:.3g}% of the budget."]
+    words = [f"{profile_of(release.sketch).title}, {period}. {100 * share:.3g}% of the budget."]
     if release.sketch.discovers and folder.released:
         least = release.threshold(planned.last or folder.released[-1]) / release.sketch.reach
         words.append(
@@ -198,7 +199,7 @@ def _series(planned: Planned, history: History) -> list[Element]:
 
 
 def _caption(planned: Planned, name: str, query: Any) -> Element | None:
-    caption = None if query is None else planned.release.sketch.caption(query)
+    caption = None if query is None else profile_of(planned.release.sketch).caption(query)
     if name in planned.query_starts:
         caption = f"Counts from step {planned.query_starts[name]:,}."
     return tag("div.note", caption) if caption else None
