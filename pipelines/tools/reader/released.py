@@ -14,6 +14,7 @@ from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.cell_map import EntrySums
 from fastgame_beam.core.sketches.median import median_variance
+from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder, numbers_of
 from fastgame_beam.pipelines.tools.reader.spans import Span, has
 
@@ -74,7 +75,7 @@ def from_releases(
             variances += sums.sketched_gain * (signs @ _of_medians(noise, depth) @ signs)
             unexplained -= np.outer(noise.diagonal(), sums.plain_gain + sums.sketched_gain)
     if not linear:
-        can_change_sign = folder.manifests[-1]["signed"] or release.sketch.mixes_signs
+        can_change_sign = folder.manifests[-1]["signed"] or profile_of(release.sketch).mixes_signs
         variances += _at_worst(unexplained, signs, can_change_sign)
     return Combined(np.stack([signs @ estimates, np.sqrt(variances)]), bounded=not linear)
 

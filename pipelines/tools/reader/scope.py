@@ -4,6 +4,7 @@ from typing import Any
 
 from fastgame_beam.core.prose import counted, visible
 from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.core.sketches.profile import profile_of
 
 
 def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None:
@@ -14,7 +15,7 @@ def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None
     bounds = []
     if (unit := manifest["unit"]) != "event":
         bounds.append(f"the kept events ({limit_in_words(unit)})")
-    bounds += filter(None, [sketch.clipping])
+    bounds += filter(None, [profile_of(sketch).clipping])
     if not bounds:
         return None
     return (
