@@ -1,4 +1,8 @@
-"""Days, weeks and months as a time zone has them."""
+"""Days, weeks and months as a time zone has them.
+
+Their lengths vary: a day has 23 or 25 hours when the clocks change. All times here are microseconds
+since 1970.
+"""
 
 import calendar
 import functools
@@ -12,6 +16,7 @@ from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.written_times import MICROSECOND, UTC_EPOCH, zone_named
 
 _DAY = 86_400 * 10**6
+_CLOCK_CHANGE = _DAY // 12  # two hours: the most that daylight saving moves a clock
 
 
 class CalendarLength(NamedTuple):
@@ -23,44 +28,61 @@ class CalendarLength(NamedTuple):
 
     @classmethod
     def parse(cls, length: object, zone: str | None) -> "CalendarLength | None":
-        """Months always follow a calendar, by default UTC's. Days and weeks do only in a zone."""
-        match = (
-            re.fullmatch(r"([1-9]\d{0,3}) ?(d|w|mo)", length.strip())
-            if isinstance(length, str)
-            else None
-        )
-        if not match or (match[2] != "mo" and not zone):
+        """The calendar length that text such as `7d` or `1mo` names, or None for a fixed length.
+
+        Months always follow a calendar, by default UTC's. Days and weeks do only in a zone.
+        """
+        if not isinstance(length, str):
             return None
-        days, months = {"d": (1, 0), "w": (7, 0), "mo": (0, 1)}[match[2]]
-        return cls(int(match[1]) * days, int(match[1]) * months, zone or "UTC")
+        match = re.fullmatch(r"([1-9]\d{0,3}) ?(d|w|mo)", length.strip())
+        if not match:
+            return None
+        count = int(match[1])
+        if match[2] == "mo":
+            return cls(days=0, months=count, zone=zone or "UTC")
+        if not zone:
+            return None
+        return cls(days=7 * count if match[2] == "w" else count, months=0, zone=zone)
 
     def __str__(self) -> str:
         return f"{self.months}mo" if self.months else f"{self.days}d"
 
     @property
     def shortest(self) -> int:
-        return (self.days + 28 * self.months) * _DAY - _DAY // 12
+        """A lower bound on the time that it takes, wherever it begins."""
+        return (self.days + 28 * self.months) * _DAY - _CLOCK_CHANGE
 
     @property
     def longest(self) -> int:
-        return (self.days + 31 * self.months) * _DAY + _DAY // 12
+        """An upper bound on the time that it takes, wherever it begins."""
+        return (self.days + 31 * self.months) * _DAY + _CLOCK_CHANGE
 
-    def after(self, micros: int, times: int) -> int:
-        """A day that a month lacks becomes its last."""
-        time = (UTC_EPOCH + micros * MICROSECOND).astimezone(zone_named(self.zone))
-        year, month = divmod(12 * time.year + time.month - 1 + times * self.months, 12)
-        day = min(time.day, calendar.monthrange(year, month + 1)[1])
-        moved = time.replace(year, month + 1, day) + timedelta(times * self.days)
-        return (moved - UTC_EPOCH) // MICROSECOND if times else micros
+    def after(self, micros: int, times: int, skipped: int = 0) -> int:
+        """The instant that is this length, `times` over, after another.
 
-    def ends(self, start: int, until: int) -> Ints:
+        A day that a month lacks becomes its last. `skipped` is for an instant that was named by a
+        time that the clocks skip: where they jump from 00:00 to 01:00, midnight is the instant
+        01:00 with an hour skipped, and a day later is 00:00 again.
+        """
+        if times == 0:
+            return micros
+        local = (UTC_EPOCH + micros * MICROSECOND).astimezone(zone_named(self.zone))
+        if skipped:
+            local -= skipped * MICROSECOND
+        year, month_index = divmod(12 * local.year + local.month - 1 + times * self.months, 12)
+        month = month_index + 1
+        day = min(local.day, calendar.monthrange(year, month)[1])
+        moved = local.replace(year, month, day) + timedelta(days=times * self.days)
+        return (moved - UTC_EPOCH) // MICROSECOND
+
+    def ends(self, start: int, until: int, skipped: int = 0) -> Ints:
         """The start, and the end of each length from it, up to the first at or after `until`."""
-        return _ends(self, start, until)
+        return _ends(self, start, until, skipped)
 
 
 @functools.lru_cache(maxsize=16)
-def _ends(length: CalendarLength, start: int, until: int) -> Ints:
+def _ends(length: CalendarLength, start: int, until: int, skipped: int) -> Ints:
     ends = [start]
     while ends[-1] < until:
-        ends.append(length.after(start, len(ends)))
+        ends.append(length.after(start, len(ends), skipped))
     return np.array(ends)

@@ -1,4 +1,9 @@
-"""Reads one written time. Nothing here depends on the machine's zone or on today's date."""
+"""Reads one written time. Nothing here depends on the machine's zone or on today's date.
+
+`read_time` tries the job's `strptime` patterns, and then the usual spellings. A text that has two
+readings, such as 01/02/2024, is never guessed at: other records would have to decide it, and one
+person's record must not change how another's is read.
+"""
 
 import contextlib
 import re
@@ -23,6 +28,7 @@ _MONTHS = {"sept": 9} | {
     for spelling in (name, name[:3])
 }
 _OFFSET = r"(?:utc|gmt)?(?P<side>[-+])(?P<hours>[01]?\d|2[0-3])(?::?(?P<minutes>[0-5]\d))?"
+# An optional time of day, and after it an optional zone: Z, an offset, or either with a name.
 _CLOCK = (
     r"(?:(?:t|_|:|,? (?:at )?)(?P<hour>\d\d?)"
     r"(?:[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?|(?= ?[ap]))"
@@ -30,7 +36,10 @@ _CLOCK = (
     rf"(?(hour) ?(?:(?P<utc>z|utc?|gmt)|{_OFFSET}(?: utc| ?\([a-z ]+\))?)?(?:(?<=[\dz])\[\S+\])?)"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
-_DAY, _NAME, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]+)\.?", r"(?P<year>\d{4})"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_NAME = r"(?P<month>[a-z]+)\.?"
+_YEAR = r"(?P<year>\d{4})"
+# In order: 2024-01-25, 25.01.2024 or 01/25/24, Thu 25 Jan 2024, Jan 25 2024, Jan 25 15:04 2024.
 _SPELLINGS = [
     re.compile(spelling, re.ASCII)
     for spelling in (
@@ -41,7 +50,12 @@ _SPELLINGS = [
         rf"{_WEEKDAY}{_NAME} {_DAY}{_CLOCK} ?{_YEAR}",
     )
 ]
+# ISO 8601 with no separators, or with an hour alone.
 _COMPACT = re.compile(r"\d{8}T\d{4}.*|\d{4}-\d\d-\d\dT\d\d(?:Z|[-+].*)?", re.ASCII)
+# The midnight that ends a day, as ISO 8601 writes it.
+_END_OF_DAY = re.compile(
+    r"(?<=\d[T ])24(?=(?::00){1,2}(?:[.,]0+)?(?![\d:.,]))|(?<=\d{8}T)24(?=(?:00){1,2}(?![\d.,]))"
+)
 _ZONE_LETTERS = re.compile(
     r"(?P<clock>\d:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?) ?(?![AP]M|UTC?\b|GMT)"
     r"(?P<letters>[A-Z]{2,5})(?= \d{4}$|$)"
@@ -97,30 +111,52 @@ def read_time(
     time_format: str | tuple[str, ...] | None = None,
     zone: tzinfo = UTC,
     first_year: int = FIRST_YEAR,
+    date_zone: tzinfo | None = None,
 ) -> datetime | None:
-    """The time that `text` spells, or None. Raises `AmbiguousTimeError` rather than guess.
+    """The time that `text` spells, or None. It has a zone only if the text gives it one.
 
-    What fits no pattern is read as a usual spelling, with the patterns' order of day and month.
-    `zone` says what letters such as CST mean.
+    Args:
+        text: A date, with or without a time of day.
+        time_format: `strptime` patterns. What fits none is read as a usual spelling, with the
+            patterns' order of day and month.
+        zone: Says what letters such as CST mean.
+        first_year: The first of the hundred years that two digits stand for.
+        date_zone: If given, the zone of a date that has no time of day.
+
+    Raises:
+        AmbiguousTimeError: If the text has two readings. The message names the setting to give.
     """
     text = " ".join(text.split())
     patterns = (time_format,) if isinstance(time_format, str) else time_format or ()
+    moment = _read_time(text, patterns, zone, first_year, date_zone)
+    if moment is None and _END_OF_DAY.search(text):
+        midnight = _read_time(_END_OF_DAY.sub("00", text), patterns, zone, first_year, None)
+        with contextlib.suppress(OverflowError):
+            return midnight + timedelta(days=1) if midnight else None
+    return moment
+
+
+def _read_time(
+    text: str, patterns: tuple[str, ...], zone: tzinfo, first_year: int, date_zone: tzinfo | None
+) -> datetime | None:
     lettered = _ZONE_LETTERS.search(text)
-    if moment := _by_patterns(text, patterns, first_year):
+    if moment := _by_patterns(text, patterns, first_year, date_zone):
         if lettered and not moment.tzinfo:  # The pattern has the letters, and `zone` their offset.
             return _in_own_zone(moment, lettered["letters"], zone) or moment
         return moment
     if lettered:
         text = text[: lettered.end("clock")] + text[lettered.end() :]
-        moment = _by_patterns(text, patterns, first_year)
-    moment = moment or _by_spellings(text, _order(patterns), first_year)
+        moment = _by_patterns(text, patterns, first_year, date_zone)
+    moment = moment or _by_spellings(text, _order(patterns), first_year, date_zone)
     if moment and lettered:
         return None if moment.tzinfo else _in_zone(moment, lettered["letters"], zone)
     return moment
 
 
-def _by_patterns(text: str, patterns: tuple[str, ...], first_year: int) -> datetime | None:
-    readings = set(_readings(text, patterns, first_year))
+def _by_patterns(
+    text: str, patterns: tuple[str, ...], first_year: int, date_zone: tzinfo | None
+) -> datetime | None:
+    readings = set(_readings(text, patterns, first_year, date_zone))
     if len(readings) > 1:
         raise AmbiguousTimeError(
             "fits two patterns of `time_format`, which give different times. Keep one."
@@ -128,14 +164,21 @@ def _by_patterns(text: str, patterns: tuple[str, ...], first_year: int) -> datet
     return readings.pop() if readings else None
 
 
-def _readings(text: str, patterns: tuple[str, ...], first_year: int) -> Iterator[datetime]:
+def _readings(
+    text: str, patterns: tuple[str, ...], first_year: int, date_zone: tzinfo | None
+) -> Iterator[datetime]:
+    """The time that each pattern makes of a text, for those that fit it."""
     for pattern in patterns:
         for variant in _with_any_fraction(pattern):
+            # `%f` takes six digits at most.
             cut = re.sub(r"(:\d\d[.,:]\d{6})\d+", r"\1", text) if "%f" in variant else text
             with contextlib.suppress(ValueError):
                 moment = datetime.strptime(cut, variant)
-                short = "%y" in variant
-                yield moment.replace(_full_year(moment.year, first_year)) if short else moment
+                if "%y" in variant:
+                    moment = moment.replace(year=_full_year(moment.year, first_year))
+                if date_zone and not re.search("%[HIXz]", variant):
+                    moment = moment.replace(tzinfo=date_zone)
+                yield moment
                 break
 
 
@@ -153,16 +196,23 @@ def _full_year(year: int, first_year: int) -> int:
 @cache
 def _order(patterns: tuple[str, ...]) -> frozenset[str]:
     """How the patterns order a date's parts, as in `dmy`, with `b` for a month's name."""
-    codes = (re.findall("%(.)", pattern) for pattern in patterns)
-    return frozenset("".join(c.lower() for c in own if c in "dmbByY") for own in codes)
+    orders = set()
+    for pattern in patterns:
+        codes = re.findall("%(.)", pattern)
+        orders.add("".join(code.lower() for code in codes if code in "dmbByY"))
+    return frozenset(orders)
 
 
-def _by_spellings(text: str, orders: frozenset[str], first_year: int) -> datetime | None:
+def _by_spellings(
+    text: str, orders: frozenset[str], first_year: int, date_zone: tzinfo | None
+) -> datetime | None:
+    """The time that a text gives as one of the usual spellings, or None."""
     try:
         lowered = text.lower()
         for spelling in _SPELLINGS:
             if found := spelling.fullmatch(lowered):
-                return _assemble(found, *_date(found, orders, first_year))
+                moment = _assemble(found, *_date(found, orders, first_year))
+                return moment if found["hour"] else moment.replace(tzinfo=date_zone)
         compact = _COMPACT.fullmatch(text) and "ydm" not in orders
         return datetime.fromisoformat(text) if compact else None
     except AmbiguousTimeError:
@@ -181,8 +231,9 @@ def _in_own_zone(moment: datetime, letters: str, zone: tzinfo) -> datetime | Non
 
 
 def _in_zone(moment: datetime, letters: str, zone: tzinfo) -> datetime:
-    if own := _in_own_zone(moment, letters, zone):
-        return own
+    """The time under a zone's letters: those of `zone`, or ones that have only one meaning."""
+    if local := _in_own_zone(moment, letters, zone):
+        return local
     american = str(zone).startswith(("America/", "US/", "Canada/"))
     if (hours := (_HOURS | _AMERICAN_HOURS if american else _HOURS).get(letters)) is None:
         raise AmbiguousTimeError(
@@ -193,7 +244,9 @@ def _in_zone(moment: datetime, letters: str, zone: tzinfo) -> datetime:
 
 
 def _date(found: re.Match[str], orders: frozenset[str], first_year: int) -> tuple[int, int, int]:
-    year, day = int(found["year"]), int(found["day"])
+    """The year, month and day of a usual spelling. `orders` is from `_order`."""
+    year = int(found["year"])
+    day = int(found["day"])
     if len(found["year"]) == 2:
         if not orders or any(order.startswith("y") for order in orders):
             raise AmbiguousTimeError(
@@ -222,7 +275,8 @@ def _pattern(found: re.Match[str], first: str, second: str) -> str:
         **{"day": first, "either": second, "year": "%Y" if len(found["year"]) == 4 else "%y"},
         **{"hour": "%I" if found["half"] else "%H", "minute": "%M", "second": "%S", "half": "%p"},
     }
-    pattern, end = "", 0
+    pattern = ""
+    end = 0
     for part, code in codes.items():
         if found[part]:
             pattern += found.string[end : found.start(part)] + code
@@ -231,13 +285,18 @@ def _pattern(found: re.Match[str], first: str, second: str) -> str:
 
 
 def _assemble(found: re.Match[str], year: int, month: int, day: int) -> datetime:
+    """A date with the clock and the zone that its text has. Raises `ValueError` if impossible."""
     hour, minute, second = (int(found[part] or 0) for part in ("hour", "minute", "second"))
     if found["half"]:
         if hour > 12:
             raise ValueError
         hour = hour % 12 + 12 * (found["half"] == "p")
     fraction = int((found["fraction"] or "")[:6].ljust(6, "0"))
-    zone = UTC if found["utc"] else _fixed_zone(found) if found["side"] else None
+    zone: tzinfo | None = None
+    if found["utc"]:
+        zone = UTC
+    elif found["side"]:
+        zone = _fixed_zone(found)
     if second == 60 and minute == 59:  # A leap second stays in its own day.
         second, fraction = 59, 999_999
     return datetime(year, month, day, hour, minute, second, fraction, zone)
@@ -267,8 +326,8 @@ def check_time_format(time_format: str) -> None:
         )
 
 
-def parse_instant(text: str, timezone: str = "UTC") -> int:
-    """Microseconds since the epoch of a date or time; `timezone` serves if it names no zone."""
+def parse_moment(text: str, timezone: str = "UTC") -> datetime:
+    """A date or time in a setting. `timezone` serves if it names no zone."""
     try:
         moment = read_time(text)
     except AmbiguousTimeError:
@@ -277,4 +336,10 @@ def parse_instant(text: str, timezone: str = "UTC") -> int:
         raise FastGameError(
             f"`{text}` is not a time. Write one like 2013-01-31 or 2013-01-31T18:30:00Z."
         )
-    return microseconds(moment, zone_named(timezone))
+    zone = zone_named(timezone)
+    return moment.replace(tzinfo=moment.tzinfo or zone)
+
+
+def parse_instant(text: str, timezone: str = "UTC") -> int:
+    """`parse_moment`, in microseconds since the epoch."""
+    return microseconds(parse_moment(text, timezone), UTC)
