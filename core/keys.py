@@ -1,5 +1,9 @@
 """One spelling for each key, and its 128-bit fingerprint.
 
+The same key arrives as a number from Parquet and as text from CSV, so `key_text` gives every value
+one spelling. The engine then knows a key only by the fingerprint of that spelling. The compiled
+kernels at the end of the file give the same fingerprints for whole columns, with no Python strings.
+
 Fingerprints are stored in state and decide the cells of published sketches, so they must never
 change: they are SipHash-2-4-128, under the all-zero key, of the spelling's UTF-8 bytes.
 """
@@ -29,6 +33,17 @@ _TYPE_NAME = re.compile(
     r"|([a-z_][-\w]*\.)+[A-Z]\w*"
 )
 
+_ZERO, _NINE, _POINT, _MINUS = b"09.-"
+
+
+class Verbatim(str):
+    """Text that is its own spelling: `Verbatim("17.0")` is another key than 17."""
+
+    __slots__ = ()
+
+    def __new__(cls, text: str) -> "Verbatim":
+        return super().__new__(cls, unicodedata.normalize("NFC", text))
+
 
 def unwrapped(value: Any) -> Any:
     """A value without the name of its type, which Avro's and MongoDB's JSON put around it."""
@@ -41,9 +56,8 @@ def unwrapped(value: Any) -> Any:
         return inner
     try:
         millis = int(inner["$numberLong"] if type(inner) is dict else inner)
-        return datetime.datetime.fromtimestamp(0, datetime.UTC) + datetime.timedelta(
-            0, 0, 0, millis
-        )
+        epoch = datetime.datetime.fromtimestamp(0, datetime.UTC)
+        return epoch + datetime.timedelta(milliseconds=millis)
     except (KeyError, TypeError, ValueError, OverflowError):
         return None
 
@@ -59,23 +73,13 @@ def key_text(value: object) -> str | None:
         return str(value)
     if type(value) is str and value.isascii() and "." not in value:
         return _BOOLEANS.get(value, value)
-    if type(value) is dict:
-        value = unwrapped(value)
-    if not isinstance(value, bool | np.bool_ | str):  # numpy 2.0 takes its bool for an index
-        with contextlib.suppress(TypeError):
-            value = operator.index(value)  # type: ignore[arg-type]
-    if isinstance(value, enum.Enum):  # one that is also text stands for that text
-        value = str.__str__(value) if isinstance(value, str) else value.name
-    elif isinstance(value, np.floating):
-        value = int(value) if value.is_integer() else float(str(value))
-    elif isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, bytes | bytearray):
-        value = value.decode("utf-8", "surrogateescape")
+    if type(value) is Verbatim:
+        return value
+    value = _builtin(value)
     if isinstance(value, str):
-        value = unicodedata.normalize("NFC", "".join([value, ""]))
-        whole = _WHOLE_NUMBER.fullmatch(value)
-        return whole[1] if whole else _BOOLEANS.get(value, value)
+        text = unicodedata.normalize("NFC", value)
+        whole = _WHOLE_NUMBER.fullmatch(text)
+        return whole[1] if whole else _BOOLEANS.get(text, text)
     if isinstance(value, bool):
         return "true" if value else "false"
     if isinstance(value, int):
@@ -95,13 +99,45 @@ def key_text(value: object) -> str | None:
     return None
 
 
-def fingerprints(keys: Sequence[object] | NDArray[Any]) -> tuple[Words, Mask]:
-    """Each key's fingerprint as two words, and whether it is a key at all."""
+def verbatim_text(value: object) -> str | None:
+    """`key_text` for a field of codes, in which text is never taken for a number or a boolean."""
+    value = _builtin(value)
+    return Verbatim(value) if isinstance(value, str) else key_text(value)
+
+
+def _builtin(value: object) -> object:
+    """Wrapped values, enums, NumPy's scalars and bytes, as the Python value that they stand for."""
+    if type(value) is dict:
+        value = unwrapped(value)
+    if not isinstance(value, bool | np.bool_ | str):  # numpy 2.0 takes its bool for an index
+        with contextlib.suppress(TypeError):
+            value = operator.index(value)  # type: ignore[arg-type]
+    if isinstance(value, enum.Enum):  # one that is also text stands for that text
+        value = str.__str__(value) if isinstance(value, str) else value.name
+    elif isinstance(value, np.floating):
+        value = int(value) if value.is_integer() else float(str(value))
+    elif isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bytes | bytearray):
+        return value.decode("utf-8", "surrogateescape")
+    # A subclass of `str` may redefine its methods. Joining copies its characters to a plain one.
+    return "".join([value, ""]) if isinstance(value, str) else value
+
+
+def fingerprints(
+    keys: Sequence[object] | NDArray[Any], *, as_written: bool = False
+) -> tuple[Words, Mask]:
+    """Each key's fingerprint as two words, and whether it is a key at all.
+
+    With `as_written`, text is spelt by `verbatim_text`. That is right for a field of codes, and for
+    text that is a spelling already, such as a release's stored keys.
+    """
     valid = np.ones(len(keys), bool)
     if isinstance(keys, np.ndarray):
         if keys.dtype.kind in "iu" and np.can_cast(keys.dtype, np.int64):
             return _fingerprint_integers(keys.astype(np.int64, copy=False)), valid
         keys = list(keys) if keys.dtype.kind == "f" else keys.tolist()
+    # Lists of text alone, or of integers alone, are hashed with no Python call for each key.
     try:
         joined = unicodedata.normalize("NFC", "\0".join(keys))  # type: ignore[arg-type]
         data = np.frombuffer(joined.encode(), np.uint8)
@@ -110,34 +146,41 @@ def fingerprints(keys: Sequence[object] | NDArray[Any]) -> tuple[Words, Mask]:
             return _fingerprint_integers(integers), valid
     else:
         breaks = np.flatnonzero(data == 0)
-        if len(breaks) == len(keys) - 1:
-            starts, ends = np.append(0, breaks + 1), np.append(breaks, len(data))
-            return fingerprint_utf8(data, starts, ends), valid
-    texts = [key_text(key) for key in keys]
+        if len(breaks) == len(keys) - 1:  # or else some key holds the separator itself
+            starts = np.append(0, breaks + 1)
+            ends = np.append(breaks, len(data))
+            return fingerprint_utf8(data, starts, ends, as_written), valid
+    texts = list(map(verbatim_text if as_written else key_text, keys))
     encoded = [_encode(text or "") for text in texts]
     offsets = np.cumsum([0, *map(len, encoded)])
     data = np.frombuffer(b"".join(encoded), np.uint8)
     valid[:] = [text is not None for text in texts]
-    return fingerprint_utf8(data, offsets[:-1], offsets[1:]), valid
+    return fingerprint_utf8(data, offsets[:-1], offsets[1:], as_written), valid
 
 
 def _as_integers(keys: Sequence[Any]) -> Ints | None:
+    """The keys as an array, if all are integers of 64 bits. `True` is not the key 1."""
     try:
         integers = np.frombuffer(array.array("q", keys), np.int64)
     except (TypeError, OverflowError):
         return None
-    suspects = np.flatnonzero(integers >> 1 == 0).tolist()
-    return None if any(isinstance(keys[i], bool) for i in suspects) else integers
+    zeros_and_ones = np.flatnonzero(integers >> 1 == 0).tolist()
+    return None if any(isinstance(keys[i], bool) for i in zeros_and_ones) else integers
 
 
 def _encode(text: str) -> bytes:
+    """UTF-8, also for text that stands for other bytes or holds half of a surrogate pair."""
     try:
         return text.encode("utf-8", "surrogateescape")
     except UnicodeEncodeError:
         return text.encode("utf-8", "surrogatepass")
 
 
-_LANES = 128  # keys that are hashed side by side
+# SipHash, for `_LANES` keys side by side. Its state is four words, here `a` to `d`. A key's last
+# word holds its last 0 to 7 bytes and its length. `states` has five rows of `_LANES` words: the
+# state of each key after its whole words, and then its last word.
+_LANES = 128
+# The last word of each other spelling of a boolean, and that of the usual spelling.
 _BOOLEAN_WORDS = np.array(
     [
         [int.from_bytes(text.encode(), "little") | len(text) << 56 for text in pair]
@@ -154,6 +197,7 @@ def _rotate(word: Any, bits: int) -> Any:
 
 @inline
 def _rounds(a: Any, b: Any, c: Any, d: Any, count: int) -> Any:
+    """The state after `count` of SipHash's rounds."""
     for _ in range(count):
         a += b
         c += d
@@ -194,6 +238,7 @@ def _finish(states: Any, out: Any) -> None:
 
 @inline
 def _word(data: Any, start: int, length: int) -> Any:
+    """Up to 8 bytes as a little-endian word."""
     word = np.uint64(0)
     for i in range(length):
         word |= np.uint64(data[np.uint64(start + i)]) << np.uint64(8 * i)
@@ -210,28 +255,32 @@ def _last_word(data: Any, start: int, length: int) -> Any:
 def _end_of_whole_number(data: Any, start: int, end: int) -> int:
     """Where the text ends once a whole number has lost its `.0`, as in `key_text`."""
     point = end - 1
-    while point > start and data[point] == 48:
+    while point > start and data[point] == _ZERO:
         point -= 1
-    if point <= start or point == end - 1 or data[point] != 46:
+    if point <= start or point == end - 1 or data[point] != _POINT:
         return end
-    first = start + (data[start] == 45)
-    plain = first < point and (data[first] != 48 or point == start + 1)
+    first = start + (data[start] == _MINUS)
+    plain = first < point and (data[first] != _ZERO or point == start + 1)
     for at in range(first, point):
-        plain = plain and 48 <= data[at] <= 57
+        plain = plain and _ZERO <= data[at] <= _NINE
     return point if plain else end
 
 
 @kernel
-def fingerprint_utf8(data: NDArray[np.uint8], starts: Ints, ends: Ints) -> Words:
-    """`fingerprints` of the texts `data[starts[i]:ends[i]]`, as Arrow lays them out."""
-    out, states = np.empty((len(starts), 2), np.uint64), np.zeros(5 * _LANES, np.uint64)
+def fingerprint_utf8(data: NDArray[np.uint8], starts: Ints, ends: Ints, as_written: bool) -> Words:
+    """`fingerprints` of the texts `data[starts[i]:ends[i]]`, which are in the composed form."""
+    out = np.empty((len(starts), 2), np.uint64)
+    states = np.zeros(5 * _LANES, np.uint64)
     for first in range(0, len(starts), _LANES):
         for lane in range(min(_LANES, len(starts) - first)):
-            start, end = starts[np.uint64(first + lane)], ends[np.uint64(first + lane)]
-            length = _end_of_whole_number(data, start, end) - start
+            row = np.uint64(first + lane)  # unsigned, so that numba tests for no negative index
+            start = starts[row]
+            end = ends[row] if as_written else _end_of_whole_number(data, start, ends[row])
+            length = end - start
             last = _last_word(data, start, length)
-            for row in range(len(_BOOLEAN_WORDS) if length < 6 else 0):
-                last = _BOOLEAN_WORDS[row, 1] if last == _BOOLEAN_WORDS[row, 0] else last
+            if length < 6 and not as_written:
+                for pair in range(len(_BOOLEAN_WORDS)):
+                    last = _BOOLEAN_WORDS[pair, 1] if last == _BOOLEAN_WORDS[pair, 0] else last
             _absorb(states, lane, data, start, length >> 3, last)
         _finish(states, out[first : first + _LANES])
     return out
@@ -240,10 +289,12 @@ def fingerprint_utf8(data: NDArray[np.uint8], starts: Ints, ends: Ints) -> Words
 @inline
 def _short_number(number: int) -> Any:
     """The last word of a number below 10**7, with no branch on its length."""
-    rest, word = np.uint64(np.uint32(number)), np.uint64(0)
+    rest = np.uint64(np.uint32(number))
+    word = np.uint64(0)
     for _ in range(7):
         tens = (rest * np.uint64(0xCCCCCCCD)) >> np.uint64(35)  # vector units cannot divide
-        word, rest = (word << np.uint64(8)) | (rest - tens * np.uint64(10)), tens
+        word = (word << np.uint64(8)) | (rest - tens * np.uint64(10))
+        rest = tens
     zeros = min(trailing_zeros(word) >> np.uint64(3), np.uint64(6))
     text = (word | np.uint64(0x30303030303030)) >> (zeros << np.uint64(3))
     return text | ((np.uint64(7) - zeros) << np.uint64(56))
@@ -251,8 +302,14 @@ def _short_number(number: int) -> Any:
 
 @kernel
 def _fingerprint_integers(numbers: Ints) -> Words:
-    out, states = np.empty((len(numbers), 2), np.uint64), np.zeros(5 * _LANES, np.uint64)
-    digits, ten = np.empty(20, np.uint8), np.uint64(10)
+    """The fingerprints of the numbers' decimal spellings.
+
+    A first pass, which has no branch, takes every number to be short. A second redoes the others.
+    """
+    out = np.empty((len(numbers), 2), np.uint64)
+    states = np.zeros(5 * _LANES, np.uint64)
+    digits = np.empty(20, np.uint8)
+    ten = np.uint64(10)
     for first in range(0, len(numbers), _LANES):
         some = numbers[first : first + _LANES]
         for lane in range(len(some)):
@@ -260,13 +317,15 @@ def _fingerprint_integers(numbers: Ints) -> Words:
         for lane, number in enumerate(some):
             if 0 <= number < 10**7:
                 continue
-            rest, start = np.uint64(abs(number)), 20
+            rest = np.uint64(abs(number))
+            start = 20
             while rest:
                 start -= 1
-                digits[start], rest = np.uint64(48) + rest % ten, rest // ten
+                digits[start] = np.uint64(_ZERO) + rest % ten
+                rest //= ten
             if number < 0:
                 start -= 1
-                digits[start] = 45
+                digits[start] = _MINUS
             last = _last_word(digits, start, 20 - start)
             _absorb(states, lane, digits, start, (20 - start) >> 3, last)
         _finish(states, out[first : first + _LANES])

@@ -1,4 +1,8 @@
-"""The keys that a release lists, and the spelling of a key of several fields."""
+"""The keys that a release lists, and the spelling of a key of several fields.
+
+A list of keys is public: it decides which rows are published, whatever the data holds. Its order
+decides the keys' cells, so it is kept as given.
+"""
 
 import contextlib
 import csv
@@ -6,16 +10,24 @@ import itertools
 import json
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.keys import key_text
-from fastgame_beam.core.settings import Setting
+from fastgame_beam.core.keys import Verbatim, key_text
+from fastgame_beam.core.settings import TEXT, Option, Setting, list_schema
 
 Key = str | tuple[str, ...] | None  # the field or fields of a key, if there is one
-DISCOVER, TOTAL = "discover", "total"
+DISCOVER = "discover"  # in place of a list: publish the keys that enough units have
+TOTAL = "total"  # the one key of a release that has no `key`
 MAX_KEYS = 1_000_000
+
+
+def key_fields(key: Key) -> tuple[str, ...]:
+    """The fields of a key: none, one or several."""
+    if key is None:
+        return ()
+    return key if isinstance(key, tuple) else (key,)
 
 
 def joined(parts: Sequence[str]) -> str:
@@ -23,10 +35,19 @@ def joined(parts: Sequence[str]) -> str:
     return json.dumps(parts, ensure_ascii=False, separators=(",", ":"))
 
 
-def spelling(key: object) -> str:
-    if isinstance(key, tuple | list) and len(key) > 1:
-        return joined([*map(_field_spelling, key)])
-    return _field_spelling(key)
+def spelling(key: object, known: Collection[str] = ()) -> str:
+    """The text that stands for a key of one field, or for a tuple or list of several.
+
+    Text is taken as written if that gives one of the `known` spellings. So `"17.0"` finds the key
+    17.0 of a field of codes, and elsewhere the key 17.
+    """
+    several = isinstance(key, tuple | list) and len(key) > 1
+    parts: Any = key if several else [key]
+    if known:
+        written = [part if isinstance(part, str) else _field_spelling(part) for part in parts]
+        if (text := joined(written) if several else written[0]) in known:
+            return Verbatim(text)
+    return joined([*map(_field_spelling, parts)]) if several else _field_spelling(key)
 
 
 def _field_spelling(key: object) -> str:
@@ -58,6 +79,7 @@ def distinct_keys(keys: Iterable[object]) -> tuple[str, ...]:
 
 
 def discovers(keys: object) -> bool:
+    """Whether a release's `keys` asks for private partition selection, in place of a list."""
     return isinstance(keys, str) and keys == DISCOVER
 
 
@@ -67,9 +89,9 @@ def listed_for(key: Key, keys: Any) -> tuple[str, ...]:
         if discovers(keys) or len([*keys]):
             raise FastGameError("`keys` needs a `key`: the field that holds them.")
         return (TOTAL,)
-    fields = key if isinstance(key, tuple) else (key,)
+    fields = key_fields(key)
     if isinstance(keys, os.PathLike):
-        keys = _in_file(keys, fields)
+        keys = keys_in_plain_csv(keys, fields)
     elif isinstance(keys, Mapping) and (len(fields) > 1 or isinstance(keys, _ByField)):
         keys = _product(keys, fields)
     if len(fields) > 1 and not isinstance(keys, str):
@@ -89,7 +111,34 @@ class _ByField(dict[str, list[str]]):
     """A job file's lists by field. Any other mapping, for a key of one field, lists its keys."""
 
 
+def keys_as_written(key: Key, keys: Any, text_fields: Collection[str]) -> Any:
+    """The result of `read_keys`, with the values of `text_fields` marked to be kept as written.
+
+    Refuses a key of one field that is listed twice.
+    """
+    fields = key_fields(key)
+
+    def marked(field: str, value: Any) -> Any:
+        return Verbatim(value) if field in text_fields and isinstance(value, str) else value
+
+    def marked_parts(parts: Any) -> Any:
+        if not isinstance(parts, list | tuple) or len(parts) != len(fields):
+            return parts  # for `listed_for` to refuse
+        return list(map(marked, fields, parts))
+
+    if isinstance(keys, _ByField):
+        return _ByField({field: [marked(field, v) for v in keys[field]] for field in keys})
+    if not isinstance(keys, list) or not fields:
+        return keys
+    if len(fields) > 1:
+        return list(map(marked_parts, keys))
+    keys = [marked(fields[0], value) for value in keys]
+    distinct_keys(value for value in keys if isinstance(value, str))
+    return keys
+
+
 def _product(lists: Mapping[str, Any], fields: tuple[str, ...]) -> list[Any]:
+    """Every combination of one value from each field's list."""
     if set(lists) != set(fields):
         raise FastGameError(f"`keys` must give a list for each of: {', '.join(fields)}.")
     each = [distinct_keys(lists[field]) for field in fields]
@@ -100,7 +149,7 @@ def _product(lists: Mapping[str, Any], fields: tuple[str, ...]) -> list[Any]:
     return [*itertools.product(*each)] if len(fields) > 1 else [*each[0]]
 
 
-def _in_file(path: os.PathLike[str], fields: tuple[str, ...]) -> list[Any]:
+def keys_in_plain_csv(path: os.PathLike[str], fields: tuple[str, ...]) -> list[Any]:
     """A row a key. A header that names the fields picks their columns."""
     try:
         with open(path, encoding="utf-8-sig", newline="") as file:
@@ -109,9 +158,12 @@ def _in_file(path: os.PathLike[str], fields: tuple[str, ...]) -> list[Any]:
         raise FastGameError(
             f"Cannot read the keys in {path}: {error}. It must be UTF-8 CSV."
         ) from None
-    width, columns = len(fields), range(len(fields))
-    if rows and set(fields) <= set(header := rows[0]):
-        width, columns, rows = len(header), [*map(header.index, fields)], rows[1:]  # type: ignore[assignment]
+    width = len(fields)
+    columns = list(range(width))
+    if rows and set(fields) <= set(rows[0]):
+        header = rows.pop(0)
+        width = len(header)
+        columns = [header.index(field) for field in fields]
     if odd := next((row for row in rows if len(row) != width), None):
         raise FastGameError(
             f"{path} has a row of {len(odd)} cells where {width} are needed: {odd!r}. Separate "
@@ -121,6 +173,7 @@ def _in_file(path: os.PathLike[str], fields: tuple[str, ...]) -> list[Any]:
 
 
 def read_key(setting: Setting) -> Key:
+    """Reads a release's `key`."""
     fields = tuple(field.text() for field in setting.items())
     if not fields or len(set(fields)) < len(fields):
         raise FastGameError("must name a field, or list several different ones.")
@@ -128,6 +181,7 @@ def read_key(setting: Setting) -> Key:
 
 
 def read_keys(setting: Setting) -> Any:
+    """Reads a release's `keys`: `DISCOVER`, a list, a path, or a list for each field."""
     if setting.value == DISCOVER:
         return DISCOVER
     if not isinstance(setting.value, dict):
@@ -140,4 +194,18 @@ def read_keys(setting: Setting) -> Any:
         return keys
     if [*setting.entries()] == ["file"] and isinstance(setting["file"].value, str):
         return setting.folder / os.path.expanduser(setting["file"].text())
-    return _ByField(setting.each(lambda own: [key.text() for key in own.items()]))
+    return _ByField(setting.each(lambda values: [key.text() for key in values.items()]))
+
+
+KEY_OPTIONS = {
+    "key": Option(
+        read_key,
+        list_schema(TEXT),
+        "The field or fields to group by. Without it there is one total.",
+    ),
+    "keys": Option(
+        read_keys,
+        {},
+        "The keys to publish: a list, a list for each field, {file: PATH}, or discover.",
+    ),
+}

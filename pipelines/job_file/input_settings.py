@@ -1,16 +1,29 @@
-"""Reads the `input` settings of a job file."""
+"""Reads the `input` settings of a job file.
+
+`input_options` declares each key. `read_input` reads one `input`, and `fitted_input` adds what the
+rest of the job says of it.
+"""
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
+from fastgame_beam.core.editions import EDITION, FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.settings import Setting
+from fastgame_beam.core.settings import (
+    INTEGER,
+    NUMBER,
+    TEXT,
+    Option,
+    Setting,
+    list_schema,
+    named_schema,
+)
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.core.written_times import (
     FIRST_YEAR,
@@ -29,72 +42,112 @@ from fastgame_beam.transforms.storage import is_url
 _YEAR = 31_556_952 * 10**6
 _SOURCES = ("path", "kafka", "pubsub")
 _FOR_FILES = (
-    *("format", "delimiter", "quoting", "encoding", "missing", "same_bytes"),
-    *("columns", "records"),
+    "format",
+    "compression",
+    "delimiter",
+    "quoting",
+    "encoding",
+    "same_bytes",
+    "columns",
+    "records",
 )
+_FOR_DEBEZIUM = ("initial_load_starts", "initial_load_ends")
 _FOR_MESSAGES = ("framing", "registry")
 # Of each pair an input has one at most, so stating one drops the other from what it inherits.
 _RIVALS = (("time_unit", "time_format"), ("sign", "envelope"))
 
 
+def input_options(folder: Path) -> dict[str, Any]:
+    """The keys of an `input`. Paths in them are relative to `folder`."""
+    texts = list_schema(TEXT)
+    return {
+        "path": Option(lambda paths: _paths(paths, folder), texts, "Files, folders or globs."),
+        **BROKER_READERS,
+        "format": Option.choice(spec.FORMATS, "The files' format, if their names do not say."),
+        "time": Option(_names, texts, "The field with the event's time, or several."),
+        "time_unit": Option.choice(spec.TIME_UNITS, "What a time that is a plain number counts."),
+        "time_format": Option(_time_format, texts, "A strptime pattern, or a list of them."),
+        "timezone": Option(_timezone, TEXT, "The zone of dates, and of times that name none."),
+        "sign": Option.text("A field that holds +1 to insert or -1 to delete, or none."),
+        "envelope": Option(
+            lambda value: value.choice(spec.ENVELOPES),
+            {"enum": [*spec.ENVELOPES, "none"]},
+            "debezium, for a database's changes.",
+        ),
+        "initial_load_starts": Option(_instant, TEXT, "When Debezium's counted snapshot began."),
+        "initial_load_ends": Option(_instant, TEXT, "When Debezium's counted snapshot ended."),
+        "expected_events": Option(_expected_events, INTEGER, "A public guess, to size sketches."),
+        "compression": Option.choice(spec.COMPRESSIONS, "Of text files whose names do not say."),
+        "delimiter": Option(_delimiter, TEXT, "One character, tab, or spaces."),
+        "quoting": Option.choice(spec.QUOTINGS, "How the cells of a CSV file are quoted."),
+        "same_bytes": Option.choice(spec.SAME_BYTES, "What a file with a counted one's bytes is."),
+        "encoding": Option(_encoding, TEXT, "The encoding of CSV and JSON files."),
+        "decimal": Option.choice((".", ","), "The decimal mark of numbers written as text."),
+        "missing": Option(_texts, texts, "The values that mean null, in every format."),
+        "null_as": Option(_null_as, named_schema(TEXT), "For a field, the key that a null has."),
+        "columns": Option(_names, texts, "The names of the columns of a CSV file with no header."),
+        "records": Option.text("The list that holds a JSON document's records."),
+        "types": Option(_types, named_schema(TEXT), "For a field, what its values are."),
+        "max_rejected": Option(_share, NUMBER, "The share of a file that may be unreadable."),
+        "schemas": Option(lambda files: _schemas(files, folder), {}, "Avro schema files."),
+    }
+
+
+def input_defaults(steps: Setting, edition: int = EDITION) -> spec.Input:
+    """The `base` of an input that inherits from no other. `steps` is the job's setting."""
+    zone = steps.get("timezone", _timezone) if edition > FIRST_EDITION else None
+    return spec.Input(edition=edition, date_timezone=zone)
+
+
 def read_input(setting: Setting, folder: Path, base: spec.Input | None = None) -> spec.Input:
     """An `input`: a path, a list of paths or a mapping. What it leaves out comes from `base`."""
-    given = setting.value if isinstance(setting.value, dict) else {"path": setting}
-    readers: dict[str, Callable[[Setting], Any]] = {
-        "path": lambda paths: _paths(paths, folder),
-        **BROKER_READERS,
-        "format": lambda value: value.choice(spec.FORMATS),
-        "time": _names,
-        "time_unit": lambda value: value.choice(spec.TIME_UNITS),
-        "time_format": _time_format,
-        "timezone": lambda value: _checked(value, zone_named),
-        "sign": Setting.text,
-        "envelope": lambda value: value.choice(spec.ENVELOPES),
-        "initial_load_ends": lambda value: value.checked(parse_instant),
-        "expected_events": _expected_events,
-        "delimiter": _delimiter,
-        "quoting": lambda value: value.choice(spec.QUOTINGS),
-        "same_bytes": lambda value: value.choice(spec.SAME_BYTES),
-        "encoding": lambda value: value.checked(encoding_named),
-        "decimal": lambda value: value.choice((".", ",")),
-        "missing": lambda texts: tuple(text.text() for text in texts.items()),
-        "columns": _names,
-        "records": Setting.text,
-        "types": lambda types: tuple(sorted(types.each(lambda t: t.checked(check_type)).items())),
-        "max_rejected": _share,
-        "schemas": lambda files: _schemas(files, folder),
-    }
-    if given is setting.value:
-        setting.allow(*readers)
+    options = input_options(folder)
+    if isinstance(setting.value, dict):
+        given = setting.allow(*options).entries()
+    else:
+        given = {"path": setting}
     for group in (_SOURCES, *_RIVALS):
         if len(both := [key for key in group if key in given]) > 1:
             given[both[1]].refuse(f"cannot go with `{both[0]}`. Remove one.")
 
-    stated: dict[str, Any] = {}
-    if given.keys() & _SOURCES:
-        stated |= {"paths": (), "kafka": None, "pubsub": None}
-    for pair in _RIVALS:
-        if given.keys() & pair:
-            stated |= dict.fromkeys(pair)
+    stated = _no_longer_inherited(given)
     for key, value in given.items():
         if key in ("sign", "envelope") and value.value == "none":
             continue
-        stated["paths" if key == "path" else key] = readers[key](value)
+        stated["paths" if key == "path" else key] = options[key](value)
     if "time" in stated:
         stated |= spec.time_settings(stated["time"])
     input = replace(base or spec.Input(), **stated)
+    _check_source(setting, given, input)
+    return input
 
+
+def _no_longer_inherited(given: Mapping[str, Setting]) -> dict[str, Any]:
+    """Empty values for the fields of `Input` that the given keys displace."""
+    cleared: dict[str, Any] = {}
+    if given.keys() & _SOURCES:
+        cleared |= {"paths": (), "kafka": None, "pubsub": None}
+    for pair in _RIVALS:
+        if given.keys() & pair:
+            cleared |= dict.fromkeys(pair)
+    if "timezone" in given:
+        cleared["date_timezone"] = None
+    return cleared
+
+
+def _check_source(setting: Setting, given: Mapping[str, Setting], input: spec.Input) -> None:
+    """Refuses an input with no source, and keys that do not apply to its kind of source."""
     if not input.paths and not input.live:
         setting.refuse("names no source. Add `path`, `kafka` or `pubsub`.")
     for key in _FOR_FILES if input.live else _FOR_MESSAGES:
         if key in given:
             given[key].refuse(f"does not apply to {'messages' if input.live else 'files'}.")
-    if "initial_load_ends" in given and not input.envelope:
-        given["initial_load_ends"].refuse("applies only with `envelope: debezium`.")
+    for key in _FOR_DEBEZIUM:
+        if key in given and not input.envelope:
+            given[key].refuse("applies only with `envelope: debezium`.")
     if input.live:
         with setting.blamed():
             check_framing(input)
-    return input
 
 
 def fitted_input(input: spec.Input, steps: Steps, unit: str | None) -> spec.Input:
@@ -103,6 +156,11 @@ def fitted_input(input: spec.Input, steps: Steps, unit: str | None) -> spec.Inpu
         raise FastGameError(
             f"`types` cannot name the unit, `{unit}`: a person whose key changed between two runs "
             "would count twice. Remove it."
+        )
+    if unit in dict(input.null_as):
+        raise FastGameError(
+            f"`null_as` cannot name the unit, `{unit}`: a record with no unit may be anyone's, so "
+            "no allowance covers it. Remove it."
         )
     if input.time is None and input.envelope is None and not input.live:
         if steps.count > 1:
@@ -117,12 +175,37 @@ def fitted_input(input: spec.Input, steps: Steps, unit: str | None) -> spec.Inpu
 
 
 def _checked(setting: Setting, check: Callable[[str], object]) -> str:
+    """A setting's text as written, once `check` has accepted it."""
     setting.checked(check)
     return setting.text()
 
 
+def _timezone(setting: Setting) -> str:
+    return _checked(setting, zone_named)
+
+
+def _instant(setting: Setting) -> int:
+    return setting.checked(parse_instant)
+
+
+def _encoding(setting: Setting) -> str:
+    return setting.checked(encoding_named)
+
+
+def _texts(setting: Setting) -> tuple[str, ...]:
+    return tuple(text.text() for text in setting.items())
+
+
+def _types(setting: Setting) -> tuple[tuple[str, str], ...]:
+    return tuple(sorted(setting.each(lambda type: type.checked(check_type)).items()))
+
+
+def _null_as(setting: Setting) -> tuple[tuple[str, str], ...]:
+    return tuple(sorted(setting.each(Setting.text).items()))
+
+
 def _names(setting: Setting) -> tuple[str, ...]:
-    if not any(names := tuple(name.text() for name in setting.items())):
+    if not any(names := _texts(setting)):
         setting.refuse("names no field.")
     return names
 
@@ -140,6 +223,7 @@ def _share(setting: Setting) -> float:
 
 
 def read_path(setting: Setting, folder: Path) -> str:
+    """A URL as it stands, or a local path made absolute."""
     if not (text := setting.text()) or "\0" in text:
         setting.refuse("is not a path.")
     if text.startswith("file://"):
@@ -161,12 +245,13 @@ def _expected_events(setting: Setting) -> int:
 
 def _delimiter(setting: Setting) -> str:
     delimiter = {"tab": "\t", "\\t": "\t"}.get(setting.text(), setting.text())
-    if len(delimiter) != 1 or delimiter in '"\r\n':
-        setting.refuse('must be one character in quotes, such as ";", or `tab`.')
+    if delimiter != "spaces" and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        setting.refuse('must be one character in quotes, such as ";", or `tab` or `spaces`.')
     return delimiter
 
 
 def _schemas(setting: Setting, folder: Path) -> tuple[tuple[int | None, str], ...]:
+    """Reads Avro schema files: a list of them, or a mapping from Confluent's ids."""
     files: list[tuple[int | None, Setting]] = []
     if isinstance(setting.value, dict):
         for number, file in setting.value.items():

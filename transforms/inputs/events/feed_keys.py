@@ -6,50 +6,59 @@ from fastgame_beam.core.compiled import Ints, Mask, Words
 from fastgame_beam.core.distinct_rows import distinct_rows
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.sketches.discovered import one_spelling, spelt
-from fastgame_beam.core.sketches.key_lists import TOTAL, Key, joined
+from fastgame_beam.core.sketches.key_lists import TOTAL, Key, joined, key_fields
 from fastgame_beam.transforms.inputs.values.batch import Batch
 
+__all__ = ["feed_keys", "key_fields", "key_texts", "spelt_keys"]
 
-def key_fields(key: Key) -> tuple[str, ...]:
-    return key if isinstance(key, tuple) else () if key is None else (key,)
+_SPREAD = 0x1E3779B97F4A7C15  # an odd multiplier, so that small numbers hash far apart
 
 
-def feed_keys(batch: Batch, key: Key) -> tuple[Words, Mask]:
-    """Fingerprints, and which records have a key."""
+def feed_keys(batch: Batch, key: Key, *, joins: bool = False) -> tuple[Words, Mask]:
+    """Each record's fingerprint, and which records have a key. `joins` is for a side of a join."""
     if isinstance(key, str):
-        return batch.keys(key)
+        return batch.join_keys(key) if joins else batch.keys(key)
     texts, places, known = key_texts(batch, key)
-    return fingerprints(texts)[0].take(places, axis=0), known
+    return fingerprints(texts, as_written=True)[0].take(places, axis=0), known
 
 
 def spelt_keys(batch: Batch, key: Key) -> tuple[Words, Mask, Mask]:
-    """Fingerprints with the text behind them, which records have a key, and whose is short."""
+    """For a release that discovers its keys, and so must carry their text.
+
+    Returns:
+        Each record's fingerprint with its text behind it, which records have a key, and whose key
+        is short enough to carry.
+    """
     texts, places, known = key_texts(batch, key)
     words, fits = spelt(texts)
     return words.take(places, axis=0), known, fits[places]
 
 
 def key_texts(batch: Batch, key: Key) -> tuple[list[str], Ints, Mask]:
-    """The different keys' spellings, each record's place among them, and which have a key."""
-    places, known = np.zeros(len(batch), np.int64), np.ones(len(batch), bool)
-    if not (fields := key_fields(key)):
+    """Spells each different key of a batch once.
+
+    Returns:
+        The spellings, each record's index among them, and which records have a key. A record has
+        none if it lacks any of the key's fields.
+    """
+    fields = key_fields(key)
+    places = np.zeros(len(batch), np.int64)
+    known = np.ones(len(batch), bool)
+    if not fields:
         return [TOTAL], places, known
+    # Each field splits the groups of records that agree on the fields before it.
     for field in fields:
         prints, present = batch.keys(field)
         known &= present
         # A record with no key must not stand for those that have one.
-        firsts, places = _distinct(prints.view(np.int64), places * 2 + present)
-    columns = [
-        [one_spelling(own[row]) for row in firsts.tolist()] for own in map(batch.values, fields)
-    ]
-    return (
-        columns[0] if len(fields) == 1 else [*map(joined, zip(*columns, strict=True))],
-        places,
-        known,
-    )
+        examples, places = _distinct(prints.view(np.int64), places * 2 + present)
+    parts = [list(map(one_spelling, batch.key_spellings(field, examples))) for field in fields]
+    if len(fields) == 1:
+        return parts[0], places, known
+    return [joined(each) for each in zip(*parts, strict=True)], places, known
 
 
 def _distinct(prints: Ints, groups: Ints) -> tuple[Ints, Ints]:
     """One row for each different fingerprint and group, and each row's place among those."""
     rows = np.column_stack([prints, groups])
-    return distinct_rows(rows, prints[:, 0] + groups * 0x1E3779B97F4A7C15)
+    return distinct_rows(rows, prints[:, 0] + groups * _SPREAD)

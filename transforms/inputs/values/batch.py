@@ -1,5 +1,10 @@
-"""Events as columns, whatever they were read from."""
+"""Events as columns, whatever they were read from.
 
+A reader decodes records into a `Table`. A `Batch` gives its fields their meaning under the input's
+settings: as keys, privacy units, numbers or times.
+"""
+
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
+from fastgame_beam.core.editions import FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.keys import fingerprints, key_text, verbatim_text
 from fastgame_beam.transforms.inputs.values.columns import (
     FIRST_TIME,
     LAST_TIME,
@@ -16,14 +23,21 @@ from fastgame_beam.transforms.inputs.values.columns import (
     Column,
     Fault,
     Table,
+    among,
     column_keys,
     concatenate,
+    is_text,
+    present,
     python_values,
+    take,
 )
-from fastgame_beam.transforms.inputs.values.key_types import as_booleans, as_numbers
+from fastgame_beam.transforms.inputs.values.key_types import as_booleans, as_numbers, typed_numbers
+from fastgame_beam.transforms.inputs.values.missing_values import without_missing
 from fastgame_beam.transforms.inputs.values.number_columns import column_numbers
 from fastgame_beam.transforms.inputs.values.spec import Input
-from fastgame_beam.transforms.inputs.values.time_columns import column_times
+from fastgame_beam.transforms.inputs.values.time_columns import TimeReader
+from fastgame_beam.transforms.inputs.values.units import unit_fingerprints
+from fastgame_beam.transforms.inputs.values.uuids import with_usual_uuids
 
 
 @dataclass(frozen=True)
@@ -66,7 +80,9 @@ class Batch:
         lenient: bool = False,
         share: float = 0,
     ) -> None:
-        self.source, self.share = source, share
+        self.source = source
+        self.share = share
+        self.snapshots = table.snapshots
         self.faults = [each if isinstance(each, Fault) else Fault(*each) for each in table.faults]
         self._doubts: dict[tuple[str, str], Doubt] = {}
         self._table = table
@@ -75,7 +91,10 @@ class Batch:
         self._times = times
         self._keys: dict[str, tuple[Words, Mask]] = {}
         self._numbers: dict[str, Floats] = {}
+        self._units: dict[str, tuple[Words, Mask]] = {}
+        self._stored: dict[str, Column] = {}
         self._typed: dict[str, Column] = {}
+        self._time_reader = TimeReader(input)
 
     @classmethod
     def from_columns(
@@ -93,7 +112,7 @@ class Batch:
         """Batches of one `shape`, with no faults, end to end. It is lenient, and has no places."""
         first = batches[0]
         names = first._table.columns
-        columns = {name: concatenate([own.stored(name) for own in batches]) for name in names}
+        columns = {name: concatenate([batch.stored(name) for batch in batches]) for name in names}
         table = Table(columns, np.arange(sum(map(len, batches))), str)
         return cls(table, first.input, first.source, lenient=True)
 
@@ -101,7 +120,8 @@ class Batch:
     def shape(self) -> object:
         """Equal for batches whose values are stored and read alike."""
         columns = self._table.columns.items()
-        return self.input, [(name, isinstance(own, list) or own.type) for name, own in columns]
+        types = [(name, list if isinstance(c, list) else c.type) for name, c in columns]
+        return self.input, types
 
     @property
     def doubts(self) -> list[Doubt]:
@@ -111,6 +131,16 @@ class Batch:
     @property
     def doubted(self) -> bool:
         return bool(self._doubts)
+
+    @property
+    def zone_notice(self) -> str | None:
+        """What to tell the operator, if a time that has been read so far had no zone."""
+        if not self._time_reader.took_zone:
+            return None
+        return (
+            f"Times with no zone are read in {self.input.timezone}. If they are in another zone, "
+            "set `input.timezone`."
+        )
 
     def __len__(self) -> int:
         return len(self._table.places)
@@ -130,7 +160,7 @@ class Batch:
 
     def times_in(self, field: str) -> tuple[Ints, Mask]:
         """Any field, read as the input's time is."""
-        times, valid, doubt = column_times(self._table.columns[field], self.input)
+        times, valid, doubt = self._time_reader.read(self.stored(field))
         self._note(field, "time", doubt)
         return times, valid
 
@@ -144,28 +174,70 @@ class Batch:
     def keys(self, field: str) -> tuple[Words, Mask]:
         """The fingerprints of a field, and which rows have a key."""
         if field not in self._keys:
-            self._keys[field] = column_keys(self.column(field))
+            self._keys[field] = self._keys_of(field, self.column(field))
         return self._keys[field]
 
+    def join_keys(self, field: str) -> tuple[Words, Mask]:
+        """`keys` for a join. It publishes no key, so a UUID can match in all of its spellings."""
+        if self.input.edition == FIRST_EDITION or field in dict(self.input.types):
+            return self.keys(field)
+        return self._keys_of(field, with_usual_uuids(self.stored(field)))
+
+    def _keys_of(self, field: str, column: Column) -> tuple[Words, Mask]:
+        as_written = field in self.input.text_fields
+        words, valid = column_keys(column, as_written=as_written)
+        if (null_key := dict(self.input.null_as).get(field)) is not None:
+            nulls = ~present(self.stored(field))
+            words[nulls] = fingerprints([null_key], as_written=as_written)[0]
+            valid = valid | nulls
+        return words, valid
+
+    def key_spellings(self, field: str, rows: Ints) -> list[str | None]:
+        """The text behind the fingerprints that `keys` gives some rows."""
+        spell = verbatim_text if field in self.input.text_fields else key_text
+        values = python_values(take(self.column(field), rows))
+        if (null_key := dict(self.input.null_as).get(field)) is not None:
+            for at in np.flatnonzero(~present(take(self.stored(field), rows))).tolist():
+                values[at] = null_key
+        return list(map(spell, values))
+
     def units(self, field: str) -> tuple[Words, Mask]:
-        """The fingerprints of the privacy units in a field, and which rows have a unit."""
-        return self.keys(field)
+        """The fingerprints of the privacy units in a field, and which rows have a unit.
+
+        They depend on neither `types` nor `null_as`. Those can change while a job runs, and a
+        person whose fingerprint changed would get a second account. For that reason too, a job of
+        the first edition goes on reading its units as keys.
+        """
+        if field not in self._units:
+            column = self.stored(field)
+            if self.input.edition == FIRST_EDITION:
+                words, known = column_keys(column)
+            else:
+                words, known = unit_fingerprints(column)
+                if isinstance(column, list) or is_text(column):
+                    known = known & ~among(words, _nobody(self.input.missing_cells))
+            self._units[field] = words, known
+        return self._units[field]
 
     def numbers(self, field: str) -> Floats:
         """A field as finite numbers, with NaN for every other value."""
         if field not in self._numbers:
-            column = self._table.columns[field]
+            column = self.stored(field)
             numbers, doubt = column_numbers(column, self.input.decimal, self.input.delimiter)
             self._note(field, "number", doubt)
-            self._numbers[field] = numbers
+            # A sign of `false` must not pass for a number, nor `true` for an insertion.
+            type = None if field == self.input.sign else dict(self.input.types).get(field)
+            self._numbers[field] = typed_numbers(column, numbers, type)
         return self._numbers[field]
 
     def ambiguous_in_csv(self, delimiter: str) -> list[str]:
-        """Which of the fields that were read as numbers would have refused such a file."""
-        doubts = {
-            own: column_numbers(self.stored(own), None, delimiter)[1] for own in self._numbers
-        }
-        return [field for field, doubt in doubts.items() if doubt and doubt.typical]
+        """Which of the fields that were read as numbers would be in doubt in such a file."""
+        fields = []
+        for field in self._numbers:
+            _, ambiguity = column_numbers(self.stored(field), None, delimiter)
+            if ambiguity and ambiguity.typical:
+                fields.append(field)
+        return fields
 
     def values(self, field: str) -> list[Any]:
         """A field as plain Python values."""
@@ -176,16 +248,23 @@ class Batch:
         if (type := dict(self.input.types).get(field, "text")) == "text":
             return self.stored(field)
         if field not in self._typed:
-            values = python_values(self.stored(field))
-            self._typed[field] = (
-                as_booleans(values)
-                if type == "boolean"
-                else as_numbers(values, self.numbers(field), type)
-            )
+            stored = self.stored(field)
+            if type == "uuid":
+                self._typed[field] = with_usual_uuids(stored)
+            elif type == "boolean":
+                self._typed[field] = as_booleans(python_values(stored))
+            else:
+                self._typed[field] = as_numbers(python_values(stored), self.numbers(field), type)
         return self._typed[field]
 
     def stored(self, field: str) -> Column:
-        return self._table.columns[field]
+        """A field as it was decoded, with null for the values that `input.missing` lists."""
+        column = self._table.columns[field]
+        if not self.input.stated_missing or field == self.input.sign:  # -1 is a deletion there
+            return column
+        if field not in self._stored:
+            self._stored[field] = without_missing(column, self.input.stated_missing)
+        return self._stored[field]
 
     def _note(self, field: str, read_as: str, ambiguity: Ambiguity | None) -> None:
         if ambiguity is None:
@@ -196,6 +275,12 @@ class Batch:
         self._doubts[field, read_as] = doubt
         if doubt.typical and not self._lenient:
             raise FastGameError(message)
+
+
+@functools.lru_cache(maxsize=16)
+def _nobody(missing: tuple[str, ...]) -> Words:
+    """The fingerprints of the ids that stand for no unit."""
+    return unit_fingerprints(["", *missing])[0]
 
 
 def given_times(times: Sequence[int] | Ints) -> tuple[Ints, Mask]:

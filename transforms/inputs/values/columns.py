@@ -1,4 +1,8 @@
-"""A column of values: an Arrow array, or a list where the values have no one type."""
+"""A column of values: an Arrow array, or a list where the values have no one type.
+
+Readers of every format give their records as a `Table` of such columns. The functions here work on
+both kinds, with the same result, so that a value means the same whichever reader decoded it.
+"""
 
 import contextlib
 import datetime
@@ -24,16 +28,28 @@ NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
 @dataclass(frozen=True)
+class Unreadable:
+    """Stands in a list column for one cell that could not be decoded, so that its row survives.
+
+    It is no key, number, time or unit, and it is not a null either.
+    """
+
+    reason: str
+
+
+@dataclass(frozen=True)
 class Fault:
     """A record that gave no row: where it stands in its source, and why.
 
     It is `doubtful` if a setting would let it be read, or would say how. `check` and a job's first
-    run refuse such a record, and later runs reject it.
+    run refuse such a record, and later runs reject it. If it is `kept`, the doubt is about its
+    file, and the record has a row all the same.
     """
 
     position: str
     reason: str
     doubtful: bool = False
+    kept: bool = False
 
     def __iter__(self) -> Iterator[str]:
         return iter((self.position, self.reason))
@@ -44,9 +60,16 @@ class Fault:
 
 @dataclass
 class Table:
-    """Decoded records. `label(places[i])` says where row `i` stands in its source.
+    """Decoded records.
 
-    `share` is how much of its split has been read with it, where the reader knows.
+    Attributes:
+        columns: The values of each field, by its dotted path.
+        places: For each row, a number that locates it in its source, such as that of its line.
+        label: Puts such a number into words.
+        faults: The records that gave no row.
+        share: How much of its split has been read with it, where the reader knows.
+        snapshots: What Debezium's envelopes showed of the connector's snapshots, the rows that
+            were left out included.
     """
 
     columns: dict[str, Column]
@@ -54,6 +77,7 @@ class Table:
     label: Callable[[int], str]
     faults: list[Any] = field(default_factory=list)
     share: float = 0
+    snapshots: Any = None
 
     @classmethod
     def from_rows(
@@ -73,7 +97,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Ambiguity:
-    """Rows left unread because they can be read in two ways.
+    """Rows that can be read in two ways, with the problem of each. Mostly they are left `unread`.
 
     Other rows may decide whether a doubt is `typical` of its file, and so refuses it. They never
     decide how a row is read: one record could then change the contribution of many.
@@ -112,10 +136,12 @@ def matches(texts: pa.Array, pattern: str) -> Mask:
 
 
 def take(column: Column, rows: Ints) -> Column:
+    """The values in some rows."""
     return [column[row] for row in rows.tolist()] if isinstance(column, list) else column.take(rows)
 
 
 def concatenate(columns: Sequence[Column]) -> Column:
+    """Columns end to end: an array if all are arrays of one type, and otherwise a list."""
     kinds = {None if isinstance(column, list) else column.type for column in columns}
     if len(kinds) == 1 and None not in kinds:
         return pa.concat_arrays(columns)
@@ -197,6 +223,7 @@ def python_values(column: Column) -> list[Any]:
 
 
 def _python_value(scalar: pa.Scalar) -> Any:
+    """`as_py`, but a part that Python cannot hold is None, and a map is a dict."""
     if not scalar.is_valid:
         return None
     if pa.types.is_struct(scalar.type):
@@ -230,6 +257,7 @@ def _as_text(value: object) -> str | None:
 
 
 def is_text(array: pa.Array) -> bool:
+    """Whether an array holds text or bytes. Neither is sure to be valid UTF-8."""
     return array.type in (pa.string(), pa.binary())
 
 
@@ -240,27 +268,40 @@ def text_bytes(array: pa.Array) -> tuple[Any, Ints]:
     return np.frombuffer(memoryview(data or b"").toreadonly(), np.uint8), bounds
 
 
-def column_keys(column: Column) -> tuple[Words, Mask]:
-    """`fingerprints` of a column."""
+def whole_floats(array: pa.Array) -> bool:
+    """Whether an array holds floats that are all integers of 64 bits, as pandas stores ids."""
+    if array.type != pa.float64():
+        return False
+    numbers = filled(array)
+    return bool(((np.floor(numbers) == numbers) & (np.abs(numbers) < 2.0**63)).all())
+
+
+def among(words: Words, wanted: Words) -> Mask:
+    """Which fingerprints are among some others, of which there is at least one."""
+    wanted = wanted[np.argsort(wanted[:, 0])]
+    nearest = wanted[np.searchsorted(wanted[:-1, 0], words[:, 0])]
+    return (nearest[:, 0] == words[:, 0]) & (nearest[:, 1] == words[:, 1])
+
+
+def column_keys(column: Column, *, as_written: bool = False) -> tuple[Words, Mask]:
+    """`fingerprints` of a column. Integers and ASCII text are hashed where they lie."""
     if isinstance(column, list):
-        return fingerprints(column)
+        return fingerprints(column, as_written=as_written)
     if not len(column) or pa.types.is_nested(column.type) or column.null_count == len(column):
         return np.zeros((len(column), 2), np.uint64), np.zeros(len(column), bool)
     if is_text(column):
         text, bounds = text_bytes(column)
         # How other letters are spelled is for `fingerprints` to say.
         if text[bounds[0] : bounds[-1]].max(initial=0) < 128:
-            return fingerprint_utf8(text, bounds[:-1], bounds[1:]), present(column)
+            return fingerprint_utf8(text, bounds[:-1], bounds[1:], as_written), present(column)
     if pa.types.is_integer(column.type):
         return fingerprints(filled(column))[0], present(column)
-    if column.type == pa.float64():
-        numbers = filled(column)
-        if ((np.floor(numbers) == numbers) & (np.abs(numbers) < 2.0**63)).all():
-            return fingerprints(numbers.astype(np.int64))[0], present(column)
+    if whole_floats(column):
+        return fingerprints(filled(column).astype(np.int64))[0], present(column)
     if pa.types.is_decimal(column.type):
         return fingerprints(python_values(column))
     coded = column.dictionary_encode(null_encoding="encode")
-    words, valid = fingerprints(python_values(coded.dictionary))
+    words, valid = fingerprints(python_values(coded.dictionary), as_written=as_written)
     rows = coded.indices.to_numpy()
     return words[rows], valid[rows]
 

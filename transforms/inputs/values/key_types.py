@@ -1,15 +1,25 @@
-"""What text may stand for as a key: `250.10` is a code or a number, and `t` a letter or true."""
+"""The types that `input.types` can state for a field, and its values under each.
+
+Text alone does not say what it stands for: `250.10` is a code or a number, and `t` a letter or
+true. With no stated type it stays text, since only other records could suggest otherwise.
+"""
 
 import math
 import re
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
 from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.keys import key_text, unwrapped
+from fastgame_beam.transforms.inputs.values import columns
+from fastgame_beam.transforms.inputs.values.durations import SECONDS_IN, column_seconds, seconds_of
 
+# The key of a boolean or a fraction, which text can spell in other ways too.
 NO_TEXT = re.compile(r"true|false|-?(?:0|[1-9][0-9]*)\.[0-9]+")
+# A fraction that ends in a spare zero.
 PADDED = r"-?(?:0|[1-9][0-9]*)\.[0-9]*[1-9]0+"
 _PADDED = re.compile(PADDED)
 _TRUTHS = dict.fromkeys(("true", "t", "yes", "y", "1"), "true")
@@ -17,10 +27,12 @@ _TRUTHS |= dict.fromkeys(("false", "f", "no", "n", "0"), "false")
 
 
 def check_type(name: str) -> str:
-    if not re.fullmatch(r"text|number|boolean|decimal\([1-9][0-9]?\)", name):
+    """Refuses a name that is not a type."""
+    known = re.fullmatch(r"text|number|boolean|uuid|decimal\([1-9][0-9]?\)", name)
+    if not known and name not in SECONDS_IN:
         raise FastGameError(
-            f"`{name}` is not a type. Choose from text, number, boolean and decimal(2), "
-            "with any number of places."
+            f"`{name}` is not a type. Choose from text, number, boolean, uuid and decimal(2), "
+            "with any number of places; or for a duration seconds, minutes, hours or days."
         )
     return name
 
@@ -36,13 +48,38 @@ def is_number(value: object) -> bool:
 
 
 def as_booleans(values: list[Any]) -> list[bool | None]:
+    """Each value as true or false, or None if it spells neither."""
     words = (_TRUTHS.get((key_text(value) or "").lower()) for value in values)
     return [None if word is None else word == "true" for word in words]
 
 
+def typed_numbers(column: columns.Column, numbers: Floats, type: str | None) -> Floats:
+    """A column's `numbers`, and among them the booleans or durations that its type allows."""
+    if type == "boolean":
+        others = np.array(as_booleans(columns.python_values(column)), np.float64)
+    elif type in SECONDS_IN:
+        others = column_seconds(column) / SECONDS_IN[type]
+    else:
+        return numbers
+    return np.where(np.isnan(numbers), others, numbers)
+
+
+def number_hint(field: str, value: object) -> str:
+    """The setting that would make a number of a boolean or a duration; empty for other values."""
+    if as_booleans([value])[0] is not None:
+        return f"To count true as 1 and false as 0, set `types: {{{field}: boolean}}` in `input`."
+    if not math.isnan(seconds_of(value)):
+        return (
+            f"To read a duration, set `types: {{{field}: seconds}}` in `input`, or minutes, hours "
+            "or days: the unit that the release's bounds are in."
+        )
+    return ""
+
+
 def as_numbers(values: list[Any], numbers: Floats, type: str) -> list[str | None]:
     """Each number in its one spelling; under `decimal(N)`, with zeros up to N places."""
-    places = int(type[8:-1] or 0)
+    stated = re.fullmatch(r"decimal\((\d+)\)", type)
+    places = int(stated[1]) if stated else 0
 
     def spell(value: Any, number: float) -> str | None:
         if math.isnan(number):
@@ -50,9 +87,8 @@ def as_numbers(values: list[Any], numbers: Floats, type: str) -> list[str | None
         text = key_text(value) or ""
         # A float would round a long number, so its digits serve where they say the same.
         exact = re.fullmatch(r"[-+]?[0-9]+(\.[0-9]+)?", text) and float(text) == number
-        whole, _, fraction = (key_text(Decimal(text if exact else repr(number))) or "").partition(
-            "."
-        )
+        spelling = key_text(Decimal(text if exact else repr(number))) or ""
+        whole, _, fraction = spelling.partition(".")
         return f"{whole}.{fraction.ljust(places, '0')}" if fraction else whole or None
 
     return list(map(spell, values, numbers.tolist()))

@@ -1,4 +1,8 @@
-"""Reads a column as numbers."""
+"""Reads a column as numbers.
+
+Text is a number if it has only one reading, as `1,5`, `1,234.5` and `(2.50)` have. `1,234` has two,
+so it needs `input.decimal`. How one row is read never depends on the other rows.
+"""
 
 import decimal
 import math
@@ -16,9 +20,12 @@ from fastgame_beam.transforms.inputs.values import columns
 PLAIN_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,4})?"
 # Not the cent sign, which may stand beside dollars.
 CURRENCY = r"[A-Z]{0,2}\$|[£¥\x{20a0}-\x{20c0}\x{ffe5}]"
+# 1,234 or 1.234: a thousand and more, or one and a bit.
 _GROUP_OR_FRACTION = "[-+(\u2212]?[1-9][0-9]{0,2}[.,][0-9]{3}[-)]?"
 _SPACES = " '\u2019\u00a0\u202f\u2009"
+# The minus sign and full-width characters, and their plain forms.
 _TYPOGRAPHY = {0x2212: "-"} | {ord(plain) + 0xFEE0: plain for plain in "0123456789+-.,"}
+# For each decimal mark, a number whose digits may be grouped by the other mark or by spaces.
 _SPELLED = {
     mark: re.compile(
         rf"[-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{group}{_SPACES}]\d{{3}})+"
@@ -61,6 +68,7 @@ def column_numbers(
 
 
 def _number(value: object) -> float:
+    """A value that is a number by its type, as a float. Text and booleans are NaN."""
     if type(value) is float:
         return value
     if isinstance(value, bool) or not isinstance(value, int | numbers.Real | decimal.Decimal):
@@ -74,10 +82,11 @@ def _number(value: object) -> float:
 def _read_texts(
     texts: pa.Array, mark: str | None, delimiter: str | None
 ) -> tuple[Floats, columns.Ambiguity | None]:
+    """Arrow casts the plain numbers. The others are read once for each distinct text."""
     usual = r"[-+]?[0-9]+" if mark == "," else PLAIN_NUMBER
-    if not (plain := columns.matches(texts, usual))[columns.present(texts)].all():
-        signed = rf"^([-+(\x{{2212}}]?)(?:{CURRENCY})\pZ?|\pZ?(?:{CURRENCY})([-)]?)$"
-        texts = pc.replace_substring_regex(texts, signed, r"\1\2")
+    plain = columns.matches(texts, usual)
+    if not plain[columns.present(texts)].all():
+        texts = _without_currency(texts)
         plain = columns.matches(texts, usual)
     found = np.full(len(texts), np.nan)
     found[plain] = texts.filter(plain).cast(pa.float64()).to_numpy()
@@ -93,20 +102,27 @@ def _read_texts(
     doubtful = either if delimiter == ";" else either & np.isnan(found)
     if doubtful.any():
         found[doubtful] = np.nan
+        # CSV has every number as text. Elsewhere, a few such texts among numbers are strays.
         typical = delimiter is not None or doubtful.sum() >= np.isfinite(found).sum()
-        return found, _doubt(doubtful, bool(typical))
+        return found, _ambiguity(doubtful, typical=bool(typical), unread=True)
     if delimiter and either.any():
+        # Among decimal commas 1.234 is suspect, but other rows must not change its reading.
         commas = columns.matches(texts, r"[^,]*,[0-9]+") & np.isfinite(found)
         points = plain & ~either & columns.matches(texts, r".*\..*")
         if commas.sum() > points.sum():
-            return found, _doubt(either, True, unread=False)
+            return found, _ambiguity(either, typical=True, unread=False)
     return found, None
 
 
-def _doubt(rows: Mask, typical: bool, unread: bool = True) -> columns.Ambiguity:
-    return columns.Ambiguity(
-        np.flatnonzero(rows), [_CHOOSE_MARK] * int(rows.sum()), typical, unread
-    )
+def _without_currency(texts: pa.Array) -> pa.Array:
+    """Drops a currency sign at either end, and keeps a minus or a bracket outside it."""
+    signed = rf"^([-+(\x{{2212}}]?)(?:{CURRENCY})\pZ?|\pZ?(?:{CURRENCY})([-)]?)$"
+    return pc.replace_substring_regex(texts, signed, r"\1\2")
+
+
+def _ambiguity(chosen: Mask, *, typical: bool, unread: bool) -> columns.Ambiguity:
+    rows = np.flatnonzero(chosen)
+    return columns.Ambiguity(rows, [_CHOOSE_MARK] * len(rows), typical, unread)
 
 
 def _read_spelled(text: str, mark: str | None) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fastgame_beam.core.editions import EDITION
+from fastgame_beam.core.editions import EDITION, FIRST_EDITION
 from fastgame_beam.core.written_times import FIRST_YEAR
 from fastgame_beam.transforms.inputs.values.broker_spec import Kafka, PubSub
 
@@ -13,6 +13,8 @@ TIME_UNITS = ("s", "ms", "us", "ns", "excel")
 ENVELOPES = ("debezium",)
 QUOTINGS = ("csv", "backslash", "none")
 SAME_BYTES = ("moved", "new")
+COMPRESSIONS = ("none", "gzip", "bzip2", "xz", "zstandard", "deflate", "snappy", "lz4")
+USUAL_MISSING = ("", "\\N", "NULL", "#N/A")
 
 
 def time_settings(fields: Sequence[str]) -> dict[str, Any]:
@@ -24,9 +26,17 @@ def time_settings(fields: Sequence[str]) -> dict[str, Any]:
 class Input:
     """One source of events: files, a Kafka topic or Pub/Sub. docs/inputs.md explains each field.
 
-    `schemas` pairs each writer schema's JSON text with its Confluent id, if it has one, so that
-    workers need no access to the launcher's files. Where a time is made of `time_parts`, `time`
-    names their joined column. `fixed_time` is that of every record, where no field has one.
+    Most fields are the job file's keys of the same names. The others are these.
+
+    Attributes:
+        schemas: Each writer schema's Confluent id, if it has one, and its JSON text, so that
+            workers need no access to the launcher's files.
+        time_parts: The fields of a time that is spread over several. `time` then names their
+            joined column.
+        fixed_time: The time of every record, where no field has one.
+        first_year: The first of the hundred years that two digits stand for.
+        edition: The rules that the job began under. See `core/editions.py`.
+        date_timezone: The steps' zone, where the input states no `timezone` of its own.
     """
 
     paths: tuple[str, ...] = ()
@@ -41,7 +51,7 @@ class Input:
     delimiter: str | None = None
     encoding: str | None = None
     decimal: str | None = None
-    missing: tuple[str, ...] = ("", "\\N", "NULL", "#N/A")
+    missing: tuple[str, ...] = USUAL_MISSING
     kafka: Kafka | None = None
     pubsub: PubSub | None = None
     framing: str | None = None
@@ -58,6 +68,34 @@ class Input:
     types: tuple[tuple[str, str], ...] = ()
     max_rejected: float = 0.5
     edition: int = EDITION
+    date_timezone: str | None = None
+    null_as: tuple[tuple[str, str], ...] = ()
+    compression: str | None = None
+    initial_load_starts: int | None = None
+
+    @property
+    def missing_cells(self) -> tuple[str, ...]:
+        """The texts that mean null in a CSV cell, and in a unit's field in any format."""
+        return self.missing
+
+    @property
+    def stated_missing(self) -> tuple[str, ...]:
+        """The values that mean null in every format and field."""
+        return () if self.missing == USUAL_MISSING else self.missing
+
+    @property
+    def zone_of_dates(self) -> str:
+        """The zone in which a date with no time of day begins."""
+        if self.date_timezone and self.edition > FIRST_EDITION:
+            return self.date_timezone
+        return self.timezone
+
+    @property
+    def text_fields(self) -> frozenset[str]:
+        """The fields whose keys are taken as written, so that `17.0` is another key than `17`."""
+        if self.edition == FIRST_EDITION:
+            return frozenset()
+        return frozenset(field for field, type in self.types if type == "text")
 
     @property
     def time_fields(self) -> tuple[str, ...]:

@@ -1,4 +1,8 @@
-"""Reads a column as times, in microseconds since the epoch."""
+"""Reads a column as times, in microseconds since the epoch.
+
+Typed columns, full ISO 8601 text and whole numbers are converted an array at a time. Any other text
+goes to `core/written_times.py`, once for each distinct value. Both ways give the same times.
+"""
 
 import contextlib
 import decimal
@@ -34,16 +38,14 @@ _NO_UNIT = (
     "or to excel for a spreadsheet's count of days; or `time_format` for one like 20130131."
 )
 _FEW = 256  # texts that a regular expression checks as quickly as arrays do
-_EXCEL_1970 = 25_569
+_EXCEL_1970 = 25_569  # a spreadsheet's number for 1 January 1970
 
 
 def column_times(
     column: columns.Column, input: Input
 ) -> tuple[Ints, Mask, columns.Ambiguity | None]:
-    """Each row's time (0 where it has none), which rows have one, and the ambiguous rows."""
-    times, doubt = _read(column, input)
-    valid = (times >= columns.FIRST_TIME) & (times <= columns.LAST_TIME)
-    return times if valid.all() else np.where(valid, times, 0), valid, doubt
+    """`TimeReader.read`, for one column."""
+    return TimeReader(input).read(column)
 
 
 def joined_times(parts: Sequence[columns.Column]) -> columns.Column:
@@ -58,33 +60,161 @@ def joined_times(parts: Sequence[columns.Column]) -> columns.Column:
     return pc.binary_join_element_wise(first, *others, " ")
 
 
-def _read(column: columns.Column, input: Input) -> tuple[Ints, columns.Ambiguity | None]:
-    if isinstance(column, list):
-        return _read_values(column, input)
-    if columns.is_text(column):
-        return _read_texts(columns.as_texts(column), input)
-    zone = zone_named(input.timezone)
-    valid = columns.present(column)
-    if pa.types.is_timestamp(column.type):
-        times = columns.filled(column.view(pa.int64()))
-        times = times if column.type.tz else _from_local(times, zone)
-    elif column.type == pa.date32():
-        times = _from_local(
-            columns.filled(column.view(pa.int32())).astype(np.int64) * columns.DAY, zone
-        )
-    elif pa.types.is_signed_integer(column.type) and input.time_unit in columns.NANOSECONDS:
-        times, possible = columns.scaled(
-            columns.filled(column).astype(np.int64), columns.NANOSECONDS[input.time_unit]
-        )
-        valid &= possible
-    elif column.type == pa.float64() and input.time_unit in ("s", "ms"):
-        times, possible = _from_floats(
-            columns.filled(column), columns.NANOSECONDS[input.time_unit] // 1000
-        )
-        valid &= possible
-    else:
-        return _read_values(columns.python_values(column), input)
-    return times if valid.all() else np.where(valid, times, _NO_TIME), None
+class TimeReader:
+    """Reads times by an input's settings. Inside it, `_NO_TIME` marks a row that has none.
+
+    Attributes:
+        took_zone: Whether it has met a time of day with no zone, and so used `input.timezone`.
+    """
+
+    def __init__(self, input: Input) -> None:
+        self._input = input
+        self._zone = zone_named(input.timezone)
+        self._date_zone = zone_named(input.zone_of_dates)
+        self.took_zone = False
+
+    def read(self, column: columns.Column) -> tuple[Ints, Mask, columns.Ambiguity | None]:
+        """Each row's time (0 where it has none), which rows have one, and the ambiguous rows."""
+        times, ambiguity = self._column(column)
+        valid = (times >= columns.FIRST_TIME) & (times <= columns.LAST_TIME)
+        return times if valid.all() else np.where(valid, times, 0), valid, ambiguity
+
+    def _column(self, column: columns.Column) -> tuple[Ints, columns.Ambiguity | None]:
+        if isinstance(column, list):
+            return self._values(column)
+        if columns.is_text(column):
+            return self._texts(columns.as_texts(column))
+        unit = self._input.time_unit
+        valid = columns.present(column)
+        if pa.types.is_timestamp(column.type):
+            times = columns.filled(column.view(pa.int64()))
+            if not column.type.tz:
+                self.took_zone |= bool(valid.any())
+                times = _from_local(times, self._zone)
+        elif column.type == pa.date32():
+            days = columns.filled(column.view(pa.int32())).astype(np.int64)
+            times = _from_local(days * columns.DAY, self._date_zone)
+        elif pa.types.is_signed_integer(column.type) and unit in columns.NANOSECONDS:
+            counts = columns.filled(column).astype(np.int64)
+            times, possible = columns.scaled(counts, columns.NANOSECONDS[unit])
+            valid &= possible
+        elif column.type == pa.float64() and unit in ("s", "ms"):
+            factor = columns.NANOSECONDS[unit] // 1000
+            times, possible = _from_floats(columns.filled(column), factor)
+            valid &= possible
+        else:
+            return self._values(columns.python_values(column))
+        return times if valid.all() else np.where(valid, times, _NO_TIME), None
+
+    def _values(self, values: list[object]) -> tuple[Ints, columns.Ambiguity | None]:
+        """Reads Python values of any mix of types."""
+        input = self._input
+        if input.time_unit in columns.NANOSECONDS and set(map(type, values)) == {int}:
+            with contextlib.suppress(OverflowError):
+                return self._column(pa.array(values, pa.int64()))
+        if input.time_unit and input.time_format:
+            return self._by_format_or_unit(values), None
+        texts: list[object] = [None] * len(values)
+        typed = {}
+        for row, value in enumerate(values):
+            if type(value) is dict:
+                value = unwrapped(value)
+            if isinstance(value, str | bytes):
+                texts[row] = value
+            elif isinstance(value, datetime):
+                typed[row] = self._instant(value)
+            elif isinstance(value, date):
+                midnight = datetime(value.year, value.month, value.day)
+                typed[row] = microseconds(midnight, self._date_zone)
+            else:
+                texts[row] = key_text(value)
+        times, ambiguity = self._texts(columns.as_texts(texts), len(typed))
+        times[list(typed)] = list(typed.values())
+        return times, ambiguity
+
+    def _by_format_or_unit(self, values: list[object]) -> Ints:
+        """Only Debezium's input has both: its clocks have a unit of their own."""
+        by_format = TimeReader(replace(self._input, time_unit=None))
+        by_unit = TimeReader(replace(self._input, time_format=None))
+        written: list[object] = [v if isinstance(v, str | bytes) else None for v in values]
+        others = [None if isinstance(v, str | bytes) else v for v in values]
+        times = np.maximum(by_format._values(written)[0], by_unit._values(others)[0])
+        self.took_zone |= by_format.took_zone or by_unit.took_zone
+        return times
+
+    def _texts(self, texts: pa.Array, others: int = 0) -> tuple[Ints, columns.Ambiguity | None]:
+        """`others` counts the rows of the column that hold a time in another form than text."""
+        times = np.full(len(texts), _NO_TIME)
+        if not self._input.time_format:
+            self._fill_usual_texts(texts, times)
+        if not len(rest := np.flatnonzero(times == _NO_TIME)):
+            return times, None
+        rest = rest[columns.matches(texts.take(rest), r"(?s).{1,100}")]
+        coded = texts.take(rest).dictionary_encode()
+        found = np.full(len(coded.dictionary), _NO_TIME)
+        problems = {}
+        for code, text in enumerate(coded.dictionary.to_pylist()):
+            try:
+                found[code] = self._text(text)
+            except AmbiguousTimeError as error:
+                problems[code] = str(error)
+        codes = coded.indices.to_numpy()
+        times[rest] = found[codes]
+        if not problems:
+            return times, None
+        doubtful = np.isin(codes, list(problems))
+        rows = rest[doubtful]
+        reasons = [problems[code] for code in codes[doubtful].tolist()]
+        # 01/02/2024 is typical among dates such as 25/01/2024, and a stray among ISO times.
+        year_last = columns.matches(texts, _YEAR_LAST)
+        alike = len(rows) + np.count_nonzero((times != _NO_TIME) & year_last)
+        unlike = others + np.count_nonzero((times != _NO_TIME) & ~year_last)
+        return times, columns.Ambiguity(rows, reasons, typical=bool(alike > unlike))
+
+    def _fill_usual_texts(self, texts: pa.Array, times: Ints) -> None:
+        """Fills in what Arrow can parse at once: full ISO 8601 times and whole numbers."""
+        with contextlib.suppress(pa.ArrowInvalid):
+            rows = _iso_times(texts, r"(?:Z|[-+]\d\d:\d\d|[-+](?:0\d|1[0-3])[0-5]\d)")
+            zoned = texts if rows.all() else texts.filter(rows)
+            times[rows] = columns.filled(zoned.cast(pa.timestamp("us", "UTC")).view(pa.int64()))
+            if zoned is texts:
+                return
+        with contextlib.suppress(pa.ArrowInvalid):
+            rows = _iso_times(texts, "")
+            times[rows] = self._column(texts.filter(rows).cast(pa.timestamp("us")))[0]
+        if self._input.time_unit in columns.NANOSECONDS:
+            rows = columns.matches(texts, r"-?[1-8]?\d{1,18}")  # those that fit 64 bits
+            times[rows] = self._column(texts.filter(rows).cast(pa.int64()))[0]
+
+    def _text(self, text: str) -> int:
+        """Reads one text. Raises `AmbiguousTimeError` if only a setting could say what it is."""
+        input = self._input
+        if input.time_format or not re.fullmatch(PLAIN_NUMBER, text):
+            moment = read_time(
+                text, input.time_format, self._zone, input.first_year, self._date_zone
+            )
+            return _NO_TIME if moment is None else self._instant(moment)
+        if not input.time_unit:
+            raise AmbiguousTimeError(_NO_UNIT)
+        count = decimal.Decimal(text)
+        if abs(count) >= 2**63 - 2:
+            return _NO_TIME
+        if input.time_unit == "excel":
+            return self._spreadsheet_time(count)
+        time = math.floor(count * columns.NANOSECONDS[input.time_unit] / 1000)
+        return time if columns.FIRST_TIME <= time <= columns.LAST_TIME else _NO_TIME
+
+    def _spreadsheet_time(self, days: decimal.Decimal) -> int:
+        """A whole number is a date. A fraction is a wall clock's time, to the millisecond."""
+        if not 61 <= days < 2_958_465:  # Before March 1900, spreadsheets disagree.
+            return _NO_TIME
+        moment = EPOCH + timedelta(milliseconds=round((days - _EXCEL_1970) * 86_400_000))
+        return self._instant(moment) if days % 1 else microseconds(moment, self._date_zone)
+
+    def _instant(self, moment: datetime) -> int:
+        if moment.tzinfo is None:
+            self.took_zone = True
+        return microseconds(moment, self._zone)
 
 
 def _from_floats(counts: Floats, factor: int) -> tuple[Ints, Mask]:
@@ -95,112 +225,26 @@ def _from_floats(counts: Floats, factor: int) -> tuple[Ints, Mask]:
     return times.astype(np.int64) - (times / factor > counts), possible
 
 
-def _read_values(values: list[object], input: Input) -> tuple[Ints, columns.Ambiguity | None]:
-    if input.time_unit in columns.NANOSECONDS and set(map(type, values)) == {int}:
-        with contextlib.suppress(OverflowError):
-            return _read(pa.array(values, pa.int64()), input)
-    if input.time_unit and input.time_format:  # Debezium's clocks have a unit of their own.
-        written = [value if isinstance(value, str | bytes) else None for value in values]
-        rest = [None if isinstance(value, str | bytes) else value for value in values]
-        by_format, _ = _read_values([*written], replace(input, time_unit=None))
-        by_unit, _ = _read_values(rest, replace(input, time_format=None))
-        return np.maximum(by_format, by_unit), None
-    zone = zone_named(input.timezone)
-    texts: list[object] = [None] * len(values)
-    typed = {}
-    for row, value in enumerate(values):
-        if type(value) is dict:
-            value = unwrapped(value)
-        if isinstance(value, str | bytes):
-            texts[row] = value
-        elif isinstance(value, datetime):
-            typed[row] = microseconds(value, zone)
-        elif isinstance(value, date):
-            typed[row] = microseconds(datetime(value.year, value.month, value.day), zone)
-        else:
-            texts[row] = key_text(value)
-    times, doubt = _read_texts(columns.as_texts(texts), input, len(typed))
-    times[list(typed)] = list(typed.values())
-    return times, doubt
-
-
-def _read_texts(
-    texts: pa.Array, input: Input, others: int = 0
-) -> tuple[Ints, columns.Ambiguity | None]:
-    """`others` counts the rows of the column that hold a time in another form than text."""
-    times = np.full(len(texts), _NO_TIME)
-    if not input.time_format:
-        _read_usual_texts(texts, input, times)
-    if not len(rest := np.flatnonzero(times == _NO_TIME)):
-        return times, None
-    rest = rest[columns.matches(texts.take(rest), r"(?s).{1,100}")]
-    coded = texts.take(rest).dictionary_encode()
-    found = np.full(len(coded.dictionary), _NO_TIME)
-    problems = {}
-    for code, text in enumerate(coded.dictionary.to_pylist()):
-        try:
-            found[code] = _read_text(text, input)
-        except AmbiguousTimeError as error:
-            problems[code] = str(error)
-    codes = coded.indices.to_numpy()
-    times[rest] = found[codes]
-    if not problems:
-        return times, None
-    doubtful = np.isin(codes, list(problems))
-    rows, reasons = rest[doubtful], [problems[code] for code in codes[doubtful].tolist()]
-    unrelated = others + ((times != _NO_TIME) & ~columns.matches(texts, _YEAR_LAST)).sum()
-    related = others + (times != _NO_TIME).sum() - unrelated + len(rows)
-    return times, columns.Ambiguity(rows, reasons, bool(related > unrelated))
-
-
-def _read_usual_texts(texts: pa.Array, input: Input, times: Ints) -> None:
-    """Fills in what Arrow can parse at once: full ISO 8601 times and whole numbers."""
-    with contextlib.suppress(pa.ArrowInvalid):
-        rows = _iso_times(texts, r"(?:Z|[-+]\d\d:\d\d|[-+](?:0\d|1[0-3])[0-5]\d)")
-        zoned = texts if rows.all() else texts.filter(rows)
-        times[rows] = columns.filled(zoned.cast(pa.timestamp("us", "UTC")).view(pa.int64()))
-        if zoned is texts:
-            return
-    with contextlib.suppress(pa.ArrowInvalid):
-        rows = _iso_times(texts, "")
-        local = columns.filled(texts.filter(rows).cast(pa.timestamp("us")).view(pa.int64()))
-        times[rows] = _from_local(local, zone_named(input.timezone))
-    if input.time_unit in columns.NANOSECONDS:
-        rows = columns.matches(texts, r"-?[1-8]?\d{1,18}")
-        times[rows] = _read(texts.filter(rows).cast(pa.int64()), input)[0]
-
-
 def _iso_times(texts: pa.Array, zone: str) -> Mask:
-    """Which texts are a full time and a `zone`. Mostly all differ from the first in digits only."""
-    if len(texts) > _FEW and not texts.null_count:
-        data, bounds = columns.text_bytes(texts)
-        time = re.match(_ISO.encode(), first := texts[0].as_buffer().to_pybytes())
-        if time and (np.diff(bounds) == len(first)).all():
-            low = np.frombuffer(re.sub(rb"\d", b"0", time[0]) + first[time.end() :], np.uint8)
-            span = np.uint8(9) * ((low == ord("0")) & (np.arange(len(low)) < time.end()))
-            codes = data[bounds[0] : bounds[-1]]
-            if (codes - np.tile(low, len(texts)) <= np.tile(span, len(texts))).all():
-                return np.full(len(texts), columns.matches(texts[:1], _ISO + zone)[0])
+    """Which texts are a full ISO 8601 time, followed by what the pattern `zone` matches."""
+    if len(texts) > _FEW and not texts.null_count and _differ_in_digits_only(texts):
+        return np.full(len(texts), columns.matches(texts[:1], _ISO + zone)[0])
     return columns.matches(texts, _ISO + zone)
 
 
-def _read_text(text: str, input: Input) -> int:
-    zone = zone_named(input.timezone)
-    if input.time_format or not re.fullmatch(PLAIN_NUMBER, text):
-        moment = read_time(text, input.time_format, zone, input.first_year)
-        return _NO_TIME if moment is None else microseconds(moment, zone)
-    if not input.time_unit:
-        raise AmbiguousTimeError(_NO_UNIT)
-    count = decimal.Decimal(text)
-    if abs(count) >= 2**63 - 2:
-        return _NO_TIME
-    if input.time_unit == "excel":  # A wall clock's time, to the millisecond.
-        if not 61 <= count < 2_958_465:  # Before March 1900, spreadsheets disagree.
-            return _NO_TIME
-        millis = round((count - _EXCEL_1970) * 86_400_000)
-        return microseconds(EPOCH + timedelta(milliseconds=millis), zone)
-    time = math.floor(count * columns.NANOSECONDS[input.time_unit] / 1000)
-    return time if columns.FIRST_TIME <= time <= columns.LAST_TIME else _NO_TIME
+def _differ_in_digits_only(texts: pa.Array) -> bool:
+    """Whether the first text is a time, and all others are it with other digits before the zone."""
+    data, bounds = columns.text_bytes(texts)
+    first = texts[0].as_buffer().to_pybytes()
+    time = re.match(_ISO.encode(), first)
+    if not time or (np.diff(bounds) != len(first)).any():
+        return False
+    # Each byte may be from `low` to `low + span`. One below `low` wraps around to a large number.
+    low = np.frombuffer(re.sub(rb"\d", b"0", time[0]) + first[time.end() :], np.uint8)
+    is_digit = (low == ord("0")) & (np.arange(len(low)) < time.end())
+    span = np.where(is_digit, 9, 0).astype(np.uint8)
+    codes = data[bounds[0] : bounds[-1]]
+    return bool((codes - np.tile(low, len(texts)) <= np.tile(span, len(texts))).all())
 
 
 def _from_local(local: Ints, zone: tzinfo) -> Ints:
@@ -218,6 +262,7 @@ def _from_local(local: Ints, zone: tzinfo) -> Ints:
         ]
         return np.array(found, np.int64)[rows]
 
+    # The zone is asked once a day, and once a second on a day when its clocks change.
     midnight = local // columns.DAY * columns.DAY
     offset = offsets(midnight)
     changing = offset != offsets(midnight + columns.DAY)

@@ -1,16 +1,28 @@
-"""Filters on records, and the proof that two of them share no record."""
+"""Filters on records, and the proof that two of them share no record.
+
+A `Where` has one condition for each of some fields. A condition reads its field as a key, a number
+or a time, and holds for no value that cannot be read so.
+
+`excludes` bears on privacy: a join whose sides share no record gets less noise. So it may miss a
+proof, but must never give a false one, for any value of any type.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Mask
+from fastgame_beam.core.compiled import Mask, Words
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.keys import fingerprints, key_text
 from fastgame_beam.core.steps import as_datetime
-from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME, each_distinct
+from fastgame_beam.transforms.inputs.values.columns import (
+    FIRST_TIME,
+    LAST_TIME,
+    among,
+    each_distinct,
+)
 from fastgame_beam.transforms.inputs.values.key_types import NO_TEXT, is_number, plainest
 
 if TYPE_CHECKING:
@@ -25,6 +37,7 @@ class OneOf:
     the text `2.50`, `2.50` for the number 2.5, and `true` for `t`.
     """
 
+    reads: ClassVar[str] = "key"
     keys: tuple[str, ...]
     loose: frozenset[str] = frozenset()
 
@@ -41,12 +54,16 @@ class OneOf:
         spelled = (key_text(text) or "" for text in unquoted)
         return cls(tuple(sorted(keys)), frozenset(filter(NO_TEXT.fullmatch, spelled)))
 
+    @property
+    def _fingerprints(self) -> Words:
+        return fingerprints(self.keys, as_written=True)[0]
+
+    def readable(self, batch: "Batch", field: str) -> Mask:
+        return batch.keys(field)[1]
+
     def mask(self, batch: "Batch", field: str) -> Mask:
         found, valid = batch.keys(field)
-        wanted = fingerprints(self.keys)[0]
-        wanted = wanted[np.argsort(wanted[:, 0])]
-        nearest = wanted[np.searchsorted(wanted[:-1, 0], found[:, 0])]
-        same = valid & (nearest[:, 0] == found[:, 0]) & (nearest[:, 1] == found[:, 1])
+        same = valid & among(found, self._fingerprints)
         if not self.loose:
             return same
         numbers = set(map(plainest, self.loose))
@@ -59,13 +76,20 @@ class OneOf:
     def excludes(self, other: "Condition") -> bool:
         # `mask` compares fingerprints, so the proof does too. A key does not fix a number
         # (`1.000` is the key 1, and a thousand under `decimal: ","`), so a range proves nothing.
+        if not isinstance(other, OneOf) or self._may_match(other) or other._may_match(self):
+            return False
+        return not among(self._fingerprints, other._fingerprints).any()
+
+    def _may_match(self, other: "OneOf") -> bool:
+        """Whether a loose key of this condition can hold for a value that is a key of the other."""
+        keys = {plainest(key_text(str(key)) or "") for key in other.keys}
+        return not keys.isdisjoint(map(plainest, self.loose))
+
+    def implies(self, other: "Condition") -> bool:
+        """True only if the other holds wherever this does."""
         if not isinstance(other, OneOf):
             return False
-        for one, two in ((self, other), (other, self)):
-            if set(map(plainest, one.loose)) & set(map(plainest, two.keys)):
-                return False
-        own, others = (set(map(bytes, fingerprints(one.keys)[0])) for one in (self, other))
-        return own.isdisjoint(others)
+        return set(self.keys) <= set(other.keys) and self.loose <= other.loose
 
     def describe(self) -> Any:
         return list(self.keys)
@@ -75,6 +99,7 @@ class OneOf:
 class Between:
     """Holds where a field is a number with `min <= number < max`. Either end may be open."""
 
+    reads: ClassVar[str] = "number"
     min: float = -np.inf
     max: float = np.inf
 
@@ -84,12 +109,18 @@ class Between:
         if not self.min < self.max:
             raise FastGameError("`min` must be less than `max`, which the range leaves out.")
 
+    def readable(self, batch: "Batch", field: str) -> Mask:
+        return np.isfinite(batch.numbers(field))
+
     def mask(self, batch: "Batch", field: str) -> Mask:
         numbers = batch.numbers(field)
         return (self.min <= numbers) & (numbers < self.max)
 
     def excludes(self, other: "Condition") -> bool:
         return isinstance(other, Between) and (self.max <= other.min or other.max <= self.min)
+
+    def implies(self, other: "Condition") -> bool:
+        return isinstance(other, Between) and other.min <= self.min and self.max <= other.max
 
     def describe(self) -> Any:
         ends = {"min": self.min, "max": self.max}
@@ -100,12 +131,16 @@ class Between:
 class During:
     """Holds where a field is a time with `min <= time < max`, in microseconds."""
 
+    reads: ClassVar[str] = "time"
     min: int = FIRST_TIME
     max: int = LAST_TIME + 1
 
     def __post_init__(self) -> None:
         if not self.min < self.max:
             raise FastGameError("`min` must be before `max`, which the range leaves out.")
+
+    def readable(self, batch: "Batch", field: str) -> Mask:
+        return batch.times_in(field)[1]
 
     def mask(self, batch: "Batch", field: str) -> Mask:
         times, valid = batch.times_in(field)
@@ -114,13 +149,39 @@ class During:
     def excludes(self, other: "Condition") -> bool:
         return isinstance(other, During) and (self.max <= other.min or other.max <= self.min)
 
+    def implies(self, other: "Condition") -> bool:
+        return isinstance(other, During) and other.min <= self.min and self.max <= other.max
+
     def describe(self) -> Any:
         ends = {"min": self.min, "max": self.max}
         known = {name: end for name, end in ends.items() if FIRST_TIME < end <= LAST_TIME}
         return {name: as_datetime(end).isoformat() for name, end in known.items()}
 
 
-Condition = OneOf | Between | During
+@dataclass(frozen=True)
+class Not:
+    """Holds where another condition can read a field, and does not hold. So a null fails both."""
+
+    condition: OneOf | Between | During
+
+    @property
+    def reads(self) -> str:
+        return self.condition.reads
+
+    def readable(self, batch: "Batch", field: str) -> Mask:
+        return self.condition.readable(batch, field)
+
+    def mask(self, batch: "Batch", field: str) -> Mask:
+        return self.readable(batch, field) & ~self.condition.mask(batch, field)
+
+    def excludes(self, other: "Condition") -> bool:
+        return not isinstance(other, Not) and other.implies(self.condition)
+
+    def describe(self) -> Any:
+        return {"not": self.condition.describe()}
+
+
+Condition = OneOf | Between | During | Not
 
 
 @dataclass(frozen=True)
@@ -148,9 +209,9 @@ class Where:
     def excludes(self, other: "Where") -> bool:
         """True only if no row of one batch can pass both filters."""
         return any(
-            field == other_field and condition.excludes(other_condition)
-            for field, condition in self.conditions
-            for other_field, other_condition in other.conditions
+            field == other_field and (first.excludes(second) or second.excludes(first))
+            for field, first in self.conditions
+            for other_field, second in other.conditions
         )
 
     def describe(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ def test_arrow_reads_an_offset_with_no_colon_as_python_does():
         for minutes in (0, 1, 30, 45, 59)
     ]
     times = np.zeros(len(texts), np.int64)
-    time_columns._read_usual_texts(pa.array(texts), Input(), times)
+    time_columns.TimeReader(Input())._fill_usual_texts(pa.array(texts), times)
     epoch, micro = datetime.fromisoformat("1970-01-01T00:00Z"), timedelta(microseconds=1)
     assert times.tolist() == [(datetime.fromisoformat(text) - epoch) // micro for text in texts]
     assert times.tolist() == [time_columns._read_text(text, Input()) for text in texts]

@@ -3,8 +3,13 @@ import json
 import math
 import random
 
+import pytest
+
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.values.batch import Batch
-from fastgame_beam.transforms.inputs.values.where import Between, OneOf, Where
+from fastgame_beam.transforms.inputs.values.where import Between, Not, OneOf, Where
+from fastgame_beam.transforms.settings.filters import read_where
+from fastgame_beam.transforms.settings.python_values import as_setting
 
 VALUES = [
     1,
@@ -47,6 +52,9 @@ def test_filters_that_exclude_each_other_share_no_record():
     )
 
     def condition():
+        return Not(positive()) if rng.random() < 0.3 else positive()
+
+    def positive():
         if rng.random() < 0.5:
             values = rng.sample(VALUES, rng.randint(1, 3))
             return OneOf.of(values, [str(value) for value in values if rng.random() < 0.5])
@@ -85,3 +93,28 @@ def test_a_value_without_quotes_also_matches_the_other_spellings_of_its_type():
     assert kept("2.5", quoted=True) == [2.5, "2.5"]
     assert kept("true") == [True, "t", "Y", 1]
     assert kept("t") == ["t"]
+
+
+def where(conditions):
+    return read_where(as_setting(conditions, "where", "the test"))
+
+
+def test_not_keeps_the_other_values_and_no_null():
+    batch = Batch.from_columns({"k": ["a", "undefined", None, 5, 50]}, [0] * 5)
+    assert where({"k": {"not": ["undefined", 5]}}).mask(batch).tolist() == [1, 0, 0, 0, 1]
+    assert where({"k": {"not": {"max": 10}}}).mask(batch).tolist() == [0, 0, 0, 0, 1]
+    assert where({"k": {"not": "a"}}).describe() == {"k": {"not": ["a"]}}
+
+
+def test_a_filter_and_its_negation_are_disjoint_and_two_negations_are_not():
+    for inner in (["a", 2.5], {"min": 0, "max": 1}, {"min": "2024-01-01"}):
+        positive, negative = where({"k": inner}), where({"k": {"not": inner}})
+        assert positive.excludes(negative)
+        assert negative.excludes(positive)
+    assert not where({"k": {"not": "a"}}).excludes(where({"k": {"not": "b"}}))
+    assert not where({"k": {"not": "2.5"}}).excludes(where({"k": 2.5}))  # both hold for "2.50"
+
+
+def test_not_above_its_field_is_refused_with_the_right_form():
+    with pytest.raises(FastGameError, match=r"user: \{not:"):
+        where({"not": {"user": "undefined"}})

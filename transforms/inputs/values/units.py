@@ -1,0 +1,199 @@
+"""One spelling for each privacy unit, so that one person has one account.
+
+Contribution bounding protects a unit, and a person whose id is read as two units gets two
+allowances. Exports and databases rewrite ids freely: they change the case of a UUID, drop leading
+zeros, and print 100000 as 1e+05. So the rule here is that *spellings which a tool can turn into one
+another are one unit*. It merges more than the rule for keys does, since the two mistakes differ.
+Merging two keys publishes a wrong number. Merging two people only makes them share an allowance.
+
+Other text keeps its case, because many ids, such as those in base64, differ in nothing else.
+
+`unit_text` states the rule. `unit_fingerprints` applies it to a column, with a compiled kernel for
+the usual ids. Accounts are stored under these fingerprints, so any change needs a new edition.
+"""
+
+import contextlib
+import re
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from fastgame_beam.core.compiled import Ints, Mask, Words, inline, kernel
+from fastgame_beam.core.keys import fingerprint_utf8, fingerprints, key_text, unwrapped
+from fastgame_beam.transforms.inputs.values import columns
+from fastgame_beam.transforms.inputs.values.uuids import UUID_PATTERN, raw_bytes
+
+_FEWEST_HEX_DIGITS = 16  # a shorter run of them may be chance, in an id whose case matters
+_HEXADECIMAL = re.compile(rf"(?:0x|\\x)?([0-9a-f]{{{_FEWEST_HEX_DIGITS},}})")
+_UUID = re.compile(UUID_PATTERN)
+# An exponent must look like a program's, since `12e45` is more likely a short hexadecimal id.
+_NUMBER = re.compile(
+    r"[-+]?(?:[0-9]{1,100}(?:\.[0-9]{1,100})?(?:e[-+][0-9]{1,3})?"
+    r"|[1-9](?:\.[0-9]{1,100})?e[0-9]{1,2})"
+)
+
+
+def unit_text(value: object) -> str | None:
+    """The spelling that stands for a unit, or None for a value that names nobody.
+
+    >>> {unit_text(id) for id in (100000, "1e+05", " 0100000 ", "100000.00")}
+    {'100000'}
+    >>> unit_text("Ann@Example.org"), unit_text("aB3x"), unit_text("")
+    ('ann@example.org', 'aB3x', None)
+    """
+    if raw := raw_bytes(unwrapped(value)):
+        return _without_leading_zeros(raw.hex())
+    text = (key_text(value) or "").strip()
+    lower = text.lower()
+    if "@" in text:
+        return key_text(lower)
+    if found := _UUID.fullmatch(lower) or _HEXADECIMAL.fullmatch(lower):
+        return _without_leading_zeros("".join(found.groups()))
+    if _NUMBER.fullmatch(lower):
+        return key_text(Decimal(lower)) or "0"
+    return key_text(text) or None
+
+
+def _without_leading_zeros(digits: str) -> str:
+    return digits.lstrip("0") or "0"
+
+
+def unit_fingerprints(column: columns.Column) -> tuple[Words, Mask]:
+    """The fingerprint of each value's `unit_text`, and which values have one."""
+    if isinstance(column, list):
+        if column and type(column[0]) is int and set(map(type, column)) == {int}:
+            return fingerprints(column)
+        with contextlib.suppress(pa.ArrowException, TypeError, ValueError):
+            return _of_texts(pa.array(column, pa.string()))
+    elif columns.is_text(column):
+        return _of_texts(column)
+    elif pa.types.is_integer(column.type) or columns.whole_floats(column):
+        return columns.column_keys(column)  # a whole number has one spelling already
+    return _one_by_one(columns.python_values(column))
+
+
+def _one_by_one(values: list[Any]) -> tuple[Words, Mask]:
+    texts = [unit_text(value) for value in values]
+    known = np.array([text is not None for text in texts], bool)
+    return fingerprints([text or "" for text in texts])[0], known
+
+
+def _of_texts(texts: pa.Array) -> tuple[Words, Mask]:
+    if not len(texts):
+        return _one_by_one([])
+    data, bounds = columns.text_bytes(texts)
+    respelt, ends, undecided = _respell(data, bounds)
+    respelt.flags.writeable = False  # as Arrow's are, so that one compiled hash serves both
+    words = fingerprint_utf8(respelt, ends[:-1], ends[1:], False)
+    present = columns.present(texts)
+    known = present & (ends[1:] > ends[:-1])
+    if len(rows := np.flatnonzero(undecided & present)):
+        coded = texts.take(rows).dictionary_encode()
+        distinct_words, distinct_known = _one_by_one(columns.python_values(coded.dictionary))
+        codes = coded.indices.to_numpy()
+        words[rows] = distinct_words[codes]
+        known[rows] = distinct_known[codes]
+    return words, known
+
+
+# The kernel decides by the kinds of byte that a text holds. Each kind is one bit.
+_DIGIT, _HEX_LETTER, _E, _HYPHEN, _POINT, _PLUS, _AT, _OTHER, _NOT_PLAIN = (
+    1 << i for i in range(9)
+)
+_HEX = _DIGIT | _HEX_LETTER | _E
+_NUMERIC = _DIGIT | _E | _HYPHEN | _POINT | _PLUS
+_SPACE, _ZERO, _OPENING, _CLOSING, _BACKSLASH, _COLON, _X = b" 0{}\\:x"
+_LOWER = np.frombuffer(bytes(range(256)).lower(), np.uint8)
+
+
+def _byte_kinds() -> NDArray[np.uint16]:
+    kinds = np.full(256, _NOT_PLAIN, np.uint16)
+    kinds[32:127] = _OTHER
+    members = {_DIGIT: b"0123456789", _HEX_LETTER: b"abcdfABCDF", _E: b"eE"}
+    members |= {_HYPHEN: b"-", _POINT: b".", _PLUS: b"+", _AT: b"@"}
+    for kind, characters in members.items():
+        kinds[list(characters)] = kind
+    return kinds
+
+
+_KINDS = _byte_kinds()
+
+
+@kernel
+def _respell(data: NDArray[np.uint8], bounds: Ints) -> tuple[NDArray[np.uint8], Ints, Mask]:
+    """`unit_text` of the usual texts, as bytes and their bounds; and which texts are unusual."""
+    count = len(bounds) - 1
+    out = np.empty(bounds[count] - bounds[0], np.uint8)
+    ends = np.zeros(count + 1, np.int64)
+    undecided = np.zeros(count, np.bool_)
+    size = 0
+    for row in range(count):
+        text = data[bounds[row] : bounds[row + 1]]
+        kinds = 0
+        for byte in text:
+            kinds |= _KINDS[byte]
+        if len(text) == 0:
+            pass
+        elif kinds & _NOT_PLAIN or _may_be_wrapped(text):
+            undecided[row] = True
+        elif _is_digits(text, kinds):
+            size = _copy_digits(text, out, size)
+        elif (kinds & ~_HEX == _HYPHEN and 32 < len(text) < 36) or (
+            kinds & ~_NUMERIC == 0 and not _is_plain_number(text, kinds)
+        ):  # a UUID that lacks a hyphen?
+            undecided[row] = True
+        else:
+            for byte in text:
+                out[size] = _LOWER[byte] if kinds & _AT else byte
+                size += 1
+        ends[row + 1] = size
+    return out, ends, undecided
+
+
+@inline
+def _may_be_wrapped(text: Any) -> Any:
+    """Whether a text has spaces or braces around it, or could start with `\\x`, `0x` or `urn:`."""
+    if text[0] in (_SPACE, _OPENING, _BACKSLASH) or text[-1] in (_SPACE, _CLOSING):
+        return True
+    if len(text) <= _FEWEST_HEX_DIGITS:
+        return False
+    return (text[0] == _ZERO and _LOWER[text[1]] == _X) or (text[3] == _COLON and text[8] == _COLON)
+
+
+@inline
+def _is_digits(text: Any, kinds: int) -> Any:
+    """Whether a text is decimal digits, enough hexadecimal ones, or a UUID with its hyphens."""
+    if kinds & ~_HEX == 0:
+        return kinds == _DIGIT or len(text) >= _FEWEST_HEX_DIGITS
+    if kinds & ~_HEX != _HYPHEN or len(text) != 36:
+        return False
+    for at in range(36):
+        if (_KINDS[text[at]] == _HYPHEN) != (at in (8, 13, 18, 23)):
+            return False
+    return True
+
+
+@inline
+def _copy_digits(text: Any, out: Any, size: int) -> int:
+    """Appends digits in lower case, with no hyphen or leading zero. Returns the new size."""
+    start = size
+    for byte in text:
+        if _KINDS[byte] != _HYPHEN and (byte != _ZERO or size > start):
+            out[size] = _LOWER[byte]
+            size += 1
+    if size == start:
+        out[size] = _ZERO
+        size += 1
+    return size
+
+
+@inline
+def _is_plain_number(text: Any, kinds: int) -> Any:
+    """Whether a text has no exponent, plus sign or spare zero. Hashing drops a last `.0`."""
+    first = text[1] if _KINDS[text[0]] == _HYPHEN and len(text) > 1 else text[0]
+    if kinds & (_E | _PLUS) or first == _ZERO:
+        return False
+    return not kinds & _POINT or text[-1] != _ZERO or _KINDS[text[-2]] == _POINT
