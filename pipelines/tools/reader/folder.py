@@ -102,6 +102,12 @@ class OutputFolder:
         """The standing queries now in force, by name."""
         return dict(self.manifests[-1]["releases"][release]["queries"])
 
+    def known_keys(self, release: str) -> set[str]:
+        """The keys that a release lists, or that it had discovered by the last step."""
+        if self.release(release).sketch.discovers and self.released:
+            return set(self.rows(self.released[-1])[release].queries)
+        return set(self.standing(release))
+
     def rows(self, step: int) -> dict[str, Rows]:
         """A step's rows, by release."""
         file = f"{self.path}/{release_name(step, self._format)}"

@@ -15,6 +15,7 @@ from fastgame_beam.core.errors import FastGameError, finite_number, one_of, whol
 from fastgame_beam.core.prose import counted, visible
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.intervals import Z_95
+from fastgame_beam.core.sketches.key_lists import spelling
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.sketches.ranges import Ranges
 from fastgame_beam.core.steps import as_datetime
@@ -243,12 +244,15 @@ class Published:
         names = []
         checked = []
         new_queries = []
+        known_keys = self._folder.known_keys(release.name)
         for each in _listed(queries):
             if not sketch.query_field or (sketch.query_field != "key" and isinstance(each, str)):
                 names.append(one_of("query", str(each), standing))
                 checked.append(standing[names[-1]])
             else:
                 each = self._folder.as_key(release.name, each)
+                if sketch.query_field == "key" and not isinstance(each, Mapping):
+                    each = spelling(each, known_keys)
                 checked.append(sketch.query(each))
                 names.append(sketch.query_name(each))
                 new_queries.append(each)
