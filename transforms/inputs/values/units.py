@@ -141,9 +141,7 @@ def _respell(data: NDArray[np.uint8], bounds: Ints) -> tuple[NDArray[np.uint8], 
             undecided[row] = True
         elif _is_digits(text, kinds):
             size = _copy_digits(text, out, size)
-        elif (kinds & ~_HEX == _HYPHEN and 32 < len(text) < 36) or (
-            kinds & ~_NUMERIC == 0 and not _is_plain_number(text, kinds)
-        ):  # a UUID that lacks a hyphen?
+        elif _may_have_another_spelling(text, kinds):
             undecided[row] = True
         else:
             for byte in text:
@@ -170,10 +168,12 @@ def _is_digits(text: Any, kinds: int) -> Any:
         return kinds == _DIGIT or len(text) >= _FEWEST_HEX_DIGITS
     if kinds & ~_HEX != _HYPHEN or len(text) != 36:
         return False
-    for at in range(36):
-        if (_KINDS[text[at]] == _HYPHEN) != (at in (8, 13, 18, 23)):
-            return False
-    return True
+    hyphens = 0
+    for byte in text:
+        hyphens += _KINDS[byte] == _HYPHEN
+    return (
+        hyphens == 4 and _KINDS[text[8]] == _HYPHEN and text[8] == text[13] == text[18] == text[23]
+    )
 
 
 @inline
@@ -191,9 +191,16 @@ def _copy_digits(text: Any, out: Any, size: int) -> int:
 
 
 @inline
-def _is_plain_number(text: Any, kinds: int) -> Any:
-    """Whether a text has no exponent, plus sign or spare zero. Hashing drops a last `.0`."""
+def _may_have_another_spelling(text: Any, kinds: int) -> Any:
+    """Whether a text could be a UUID that lacks a hyphen, or a number in an unusual form.
+
+    A last `.0`, which pandas gives every id, is usual: hashing drops it.
+    """
+    if kinds & ~_HEX == _HYPHEN and 32 < len(text) < 36:
+        return True
+    if kinds & ~_NUMERIC:
+        return False
     first = text[1] if _KINDS[text[0]] == _HYPHEN and len(text) > 1 else text[0]
     if kinds & (_E | _PLUS) or first == _ZERO:
-        return False
-    return not kinds & _POINT or text[-1] != _ZERO or _KINDS[text[-2]] == _POINT
+        return True
+    return kinds & _POINT != 0 and text[-1] == _ZERO and _KINDS[text[-2]] != _POINT

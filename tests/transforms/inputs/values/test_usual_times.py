@@ -22,7 +22,7 @@ def test_arrow_reads_an_offset_with_no_colon_as_python_does():
     time_columns.TimeReader(Input())._fill_usual_texts(pa.array(texts), times)
     epoch, micro = datetime.fromisoformat("1970-01-01T00:00Z"), timedelta(microseconds=1)
     assert times.tolist() == [(datetime.fromisoformat(text) - epoch) // micro for text in texts]
-    assert times.tolist() == [time_columns._read_text(text, Input()) for text in texts]
+    assert times.tolist() == [time_columns.TimeReader(Input())._text(text) for text in texts]
 
 
 @pytest.mark.parametrize(
