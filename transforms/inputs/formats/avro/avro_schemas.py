@@ -27,9 +27,15 @@ _WORDS |= {"enum": "text", "fixed": "bytes", "array": "list", "map": "map", "rec
 class AvroType:
     """One type. `parts` are a record's field types, a union's branches, or a container's items.
 
-    `declared` is its JSON, `weight` the number of types in it once names are written out, and
-    `depth` how far they nest. A value takes `least` bytes or more, and has `free` parts that
-    take none of their own.
+    Attributes:
+        kind: Avro's word for it, such as `long` or `record`, or `union`.
+        declared: Its JSON.
+        meaning: What its logical type makes of a stored value.
+        weight: The number of types in it, once references by name are written out.
+        depth: How far those nest.
+        least: The fewest bytes that a value takes.
+        free: How many parts of a value take no bytes of their own, yet become Python objects.
+        name: The full name of a record, enum or fixed type.
     """
 
     kind: str
@@ -40,6 +46,7 @@ class AvroType:
     depth: int = 1
     least: int = 1
     free: int = 0
+    name: str = ""
 
     @property
     def branches(self) -> list["AvroType"]:
@@ -68,14 +75,20 @@ class Route:
 
 
 class AvroSchema:
-    """A writer's schema, checked against the limits. `references` define names that it uses."""
+    """A writer's schema, checked against the limits. `references` define names that it uses.
+
+    Attributes:
+        root: The type of a record.
+        recursive: Whether some type holds itself, so that values can nest without end.
+        record_limit: The size in bytes of the largest record that a library may decode whole.
+    """
 
     def __init__(self, text: str | bytes, references: Sequence[str] = ()) -> None:
         self.recursive = False
         self.record_limit = limits.MAX_RECORD_BYTES
         self._named: dict[str, AvroType] = {}
-        self._repeated: set[AvroType] = set()
-        self._open: set[AvroType] = set()
+        self._repeated: set[AvroType] = set()  # types that occur within an array or a map
+        self._open: set[AvroType] = set()  # types whose parts are being parsed
         try:
             for part in (*references, text):
                 self.root = self._parse(json.loads(part), "", 1)
@@ -101,7 +114,8 @@ class AvroSchema:
         if kind in ("record", "enum", "fixed"):
             space, _, name = declared["name"].rpartition(".")
             namespace = space or declared.get("namespace", namespace) or ""
-            self._named[f"{namespace}.{name}".lstrip(".")] = parsed
+            parsed.name = f"{namespace}.{name}".lstrip(".")
+            self._named[parsed.name] = parsed
         if kind == "record":
             inner = [part["type"] for part in declared["fields"]]
             names = {part["name"] for part in declared["fields"] if isinstance(part["name"], str)}
@@ -124,7 +138,9 @@ class AvroSchema:
         return parsed
 
     def _measure(self, parsed: AvroType, depth: int) -> None:
-        kind, parts = parsed.kind, parsed.parts
+        """Works out a type's sizes from those of its parts, and checks them."""
+        kind = parsed.kind
+        parts = parsed.parts
         parsed.weight += sum(part.weight for part in parts)
         parsed.depth += max((part.depth for part in parts), default=0)
         if max(depth, parsed.depth) > limits.MAX_NESTING or parsed.weight > limits.MAX_SCHEMA_TYPES:
@@ -133,9 +149,9 @@ class AvroSchema:
                 f"or {limits.MAX_SCHEMA_TYPES:,} types."
             )
         if kind in ("null", "record", "fixed"):
-            own = parsed.declared["size"] if kind == "fixed" else 0
-            parsed.least = own + sum(part.least for part in parts)
-            parsed.free = (own == 0) + sum(part.free for part in parts)
+            fixed_bytes = parsed.declared["size"] if kind == "fixed" else 0
+            parsed.least = fixed_bytes + sum(part.least for part in parts)
+            parsed.free = (0 if fixed_bytes else 1) + sum(part.free for part in parts)
         elif kind == "array" and not parts[0].least:
             raise FastGameError(
                 "has an array whose items take no bytes, so that nothing limits its length."
@@ -153,8 +169,8 @@ class AvroSchema:
             for part in item.parts:
                 self._limit_repeats(part)
 
-    def bare(self) -> Any:
-        """The schema as JSON with only what decoding needs.
+    def bare(self, kind: AvroType | None = None) -> Any:
+        """The schema, or one type in it, as JSON with only what decoding needs.
 
         Decoders then return stored values, and cannot fail on an impossible date or default.
         """
@@ -173,16 +189,20 @@ class AvroSchema:
             names[part] = f"t{len(names)}"
             named = {"type": part.kind, "name": names[part]}
             if part.kind == "record":
-                fields = [{"name": own["name"], "type": spell(kind)} for own, kind in part.fields]
+                fields = [
+                    {"name": declaration["name"], "type": spell(inner)}
+                    for declaration, inner in part.fields
+                ]
                 return named | {"fields": fields}
             key = "symbols" if part.kind == "enum" else "size"
             return named | {key: part.declared[key]}
 
-        return spell(self.root)
+        return spell(kind or self.root)
 
     def route(self, path: str) -> Route | None:
         """The way to a field by its name or an alias, or None if the schema lacks it."""
-        steps, declarations = [], []
+        steps = []
+        declarations = []
         ends = [self.root]
         for name in path.split("."):
             parents = [branch for end in ends for branch in end.branches]
@@ -208,6 +228,7 @@ class AvroSchema:
 
 
 def aliases(declaration: dict[str, Any]) -> list[str]:
+    """The other names of a record's field."""
     names = declaration.get("aliases")
     return [str(name) for name in names] if isinstance(names, list) else []
 
@@ -222,6 +243,7 @@ def _meaning(kind: str, declared: dict[str, Any]) -> Meaning | None:
 
 
 def _leaves(part: AvroType, path: str, around: tuple[AvroType, ...]) -> Iterator[tuple[str, str]]:
+    """Each dotted path under a type, with its type in words. `around` are the enclosing records."""
     for branch in part.branches or [part]:
         if branch.meaning:
             name = branch.meaning.name
