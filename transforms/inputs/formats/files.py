@@ -18,6 +18,7 @@ from fastgame_beam.transforms.inputs.formats.parquet import parquet_files
 from fastgame_beam.transforms.inputs.formats.selection import MissingFieldError, Selection
 from fastgame_beam.transforms.inputs.formats.splits import Description, Split
 from fastgame_beam.transforms.inputs.formats.stand_ins import folded, folder_keys, stand_in
+from fastgame_beam.transforms.inputs.formats.tables import table_files
 from fastgame_beam.transforms.inputs.formats.text.text_files import open_lines
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import Table
@@ -54,10 +55,10 @@ def describe_file(file: InputFile, input: Input) -> Description:
     if not file.size:
         return Description(input.format or "empty", "none", {})
     with _blamed(file.path):
+        if file.table:
+            return table_files.describe(file, input)
         reader, input = _format_of(file.path, input)
         found = reader.describe(file, input)
-    if file.table:
-        return replace(found, fields=file.table.fields(file.path, found.fields))
     stored = set(map(folded, found.fields))
     keys = {key: "text" for key in folder_keys(file.path) if folded(key) not in stored}
     return replace(found, fields=found.fields | keys) if found.fields else found
@@ -81,14 +82,10 @@ def split_file(
     if not file.size:
         return []
     with _blamed(file.path):
+        if file.table:
+            return list(table_files.split(file, _selection(input, tuple(fields), tuple(optional))))
         reader, input = _format_of(file.path, input)
         selection = _selection(input, tuple(fields), tuple(optional))
-        if file.table:
-            if reader is not parquet_files:
-                raise FastGameError("belongs to a table, and only Parquet is read there.")
-            stored = parquet_files.describe(file, input).fields
-            found = file.table.stand_ins(file.path, selection.paths, stored)
-            return list(reader.split(file, selection.with_stand_ins(found)))
         if reader is json_files:  # It has no schema, so each record is searched by itself.
             return list(reader.split(file, selection))
         if reader is csv_files:
