@@ -1,6 +1,5 @@
-"""The library's Beam metrics. They are exact, and so secret."""
+"""The library's Beam metrics, in the namespace `fastgame`. They are exact, and so secret."""
 
-from collections import Counter
 from typing import Any
 
 import apache_beam as beam
@@ -10,6 +9,7 @@ def counter(name: str) -> Any:
     return beam.metrics.Metrics.counter("fastgame", name)
 
 
-def count_events(tally: Counter[str]) -> None:
-    counter("events").inc(tally["records"])
-    counter("rejected_events").inc(tally["rejected"])
+def count_events(records: int, rejected: int) -> None:
+    """Counts records that were read, and those of them that no release could use."""
+    counter("events").inc(records)
+    counter("rejected_events").inc(rejected)

@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,30 +19,47 @@ from fastgame_beam.transforms.inputs.formats.files import field_names, read_spli
 from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.formats.text.text_files import encoding_named
-from fastgame_beam.transforms.inputs.quality.losses import check_losses, count_untimed
+from fastgame_beam.transforms.inputs.quality.doubts import first_doubt
+from fastgame_beam.transforms.inputs.quality.evidence import Evidence, Observer
+from fastgame_beam.transforms.inputs.quality.losses import loss_problems, observe_records
+from fastgame_beam.transforms.inputs.quality.stop_rule import Problem, decide_strictly
 from fastgame_beam.transforms.inputs.values.batch import Batch
-from fastgame_beam.transforms.inputs.values.spec import QUOTINGS, TIME_UNITS, Input, time_settings
+from fastgame_beam.transforms.inputs.values.columns import Unreadable
+from fastgame_beam.transforms.inputs.values.spec import (
+    COMPRESSIONS,
+    QUOTINGS,
+    TIME_UNITS,
+    Input,
+    time_settings,
+)
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.storage import folder_path
 
 
 def _values(batch: Batch, field: str) -> list[Any]:
+    """A field as Python values, or as floats if `types` says that it holds numbers."""
     if field not in dict(batch.input.types):
-        return batch.values(field)
+        return [None if isinstance(value, Unreadable) else value for value in batch.values(field)]
     return [None if math.isnan(number) else number for number in batch.numbers(field).tolist()]
 
 
 def _records(split: Split, fields: tuple[str, ...]) -> Iterator[Any]:
-    tally: Counter[str] = Counter()
+    """A split's stamped records. Each pipeline reads its files anew, so it is like a first run."""
+    evidence = []
     for batch in read_split(split):
-        times, timed = batch.times()
-        tally.update(count_untimed(batch))
-        counter("rejected_events").inc(int(np.sum(~timed)) + len(batch.faults))
+        observer = Observer(batch, unit=None)
+        usable = observe_records(observer, unit=None)
+        evidence.append(Evidence(observer.observations()))
         columns = {field: _values(batch, field) for field in fields}
-        for row in np.flatnonzero(timed).tolist():
+        if doubt := first_doubt(batch):
+            decide_strictly([Problem(doubt, doubtful=True)])
+        counter("rejected_events").inc(int(np.sum(~usable)) + len(batch.faults))
+        times, _ = batch.times()
+        for row in np.flatnonzero(usable).tolist():
             record = {field: column[row] for field, column in columns.items()}
             yield beam.window.TimestampedValue(record, Timestamp(micros=int(times[row])))
-    check_losses(split.selection.input, tally, first=True)
+    input = split.selection.input
+    decide_strictly(list(loss_problems(input, Evidence.merged(evidence), first=True)))
 
 
 def _several(given: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -67,11 +83,40 @@ def _schema_in(path: str | os.PathLike[str]) -> str:
 class ReadEvents(beam.PTransform):
     """Reads Avro, Parquet, CSV or JSON files into dicts, stamped with their `time` field.
 
-    `path` is a file, a glob, a folder or a list of them. The dicts hold `fields`, by default all,
-    with nested ones under dotted names. A record with no usable time is left out, and counted in
-    the metric `rejected_events`. A year of two digits is one of the hundred from `first_year` on.
-    `types` maps a field to `number`, which gives floats that are read by `decimal`. The other
-    arguments are those of a job file's `input`.
+    The result is a bounded PCollection in the global window, with one dict for each record. Nested
+    fields have dotted names, and CSV cells stay text unless `types` names them. A record with no
+    usable time is left out, and counted in the metric `rejected_events`. The pipeline fails on a
+    file that is ambiguous or mostly unreadable, as a job's first run does.
+
+    >>> import pathlib
+    >>> import apache_beam as beam
+    >>> _ = pathlib.Path("orders.csv").write_text("placed,shop,amount\\n2024-01-01,Oslo,12.50\\n")
+    >>> with beam.Pipeline("FnApiRunner") as pipeline:
+    ...     orders = pipeline | ReadEvents("orders.csv", time="placed", types={"amount": "number"})
+    ...     _ = orders | beam.Map(print)
+    {'placed': '2024-01-01', 'shop': 'Oslo', 'amount': 12.5}
+
+    Args:
+        path: A file, a glob, a folder, or a list of them.
+        time: The field that holds a record's time, or several, such as a date and a time of day.
+        fields: The fields to give. By default, all.
+        time_unit: For a time that is a number: "s", "ms", "us", "ns" or "excel".
+        time_format: For a time that is text but not ISO 8601: a `strptime` pattern, or several.
+        timezone: The zone of a time that names none.
+        quoting: How a delimited file protects its delimiter: "csv", "backslash" or "none".
+        schemas: An Avro schema file, whose defaults stand for fields that older files lack.
+        columns: The names of a delimited file's columns, if it has no header.
+        delimiter: The character between cells, or "spaces", where the header does not show it.
+        encoding: That of a text file. By default, UTF-8.
+        records: The field that holds the list of records, in a JSON file that wraps them.
+        first_year: A year of two digits is one of the hundred from this one on.
+        max_rejected: The share of a file's records that may be unreadable. By default, a half.
+        decimal: The decimal mark, "." or ",", of the fields in `types`.
+        types: Maps a field to "number", which gives floats, and None for any other value.
+        compression: That of a text file whose name does not say, such as "gzip".
+
+    Raises:
+        FastGameError: If an argument is wrong, or when applied, if a file is missing or damaged.
     """
 
     def __init__(
@@ -90,9 +135,10 @@ class ReadEvents(beam.PTransform):
         encoding: str | None = None,
         records: str | None = None,
         first_year: int = FIRST_YEAR,
-        max_rejected: float = Input.max_rejected,
+        max_rejected: float | None = None,
         decimal: str | None = None,
         types: Mapping[str, str] | None = None,
+        compression: str | None = None,
     ) -> None:
         super().__init__()
         zone_named(timezone)
@@ -100,9 +146,11 @@ class ReadEvents(beam.PTransform):
             raise FastGameError("Give `time_unit` or `time_format`, not both.")
         for pattern in _several(time_format or None):
             check_time_format(pattern)
-        if delimiter is not None and len(delimiter) != 1:
-            raise FastGameError(f"`delimiter` must be one character, not {delimiter!r}.")
-        if not 0 <= finite_number("max_rejected", max_rejected) <= 1:
+        if delimiter not in (None, "spaces") and len(delimiter or "") != 1:
+            raise FastGameError(
+                f"`delimiter` must be one character or 'spaces', not {delimiter!r}."
+            )
+        if max_rejected is not None and not 0 <= finite_number("max_rejected", max_rejected) <= 1:
             raise FastGameError("`max_rejected` must be a share from 0 to 1, such as 0.05.")
         if decimal and not types:
             raise FastGameError('Say which fields `decimal` is for: `types={"amount": "number"}`.')
@@ -124,6 +172,7 @@ class ReadEvents(beam.PTransform):
             max_rejected=max_rejected,
             decimal=decimal and one_of("decimal", decimal, (".", ",")),
             types=_stated(types or {}),
+            compression=compression and one_of("compression", compression, COMPRESSIONS),
         )
 
     def expand(self, begin: Any) -> Any:
@@ -137,7 +186,7 @@ class ReadEvents(beam.PTransform):
                 hint = suggest(field, required + optional)
                 raise FastGameError(f"`types` names `{field}`, which is not read. {hint}")
         splits = [s for file in files for s in split_file(file, self._input, required, optional)]
-        splits = [*uncut(splits)]  # A worker judges its split's losses, and text's are a file's.
+        splits = list(uncut(splits))  # losses are judged by file, so one worker must see all of it
         records = (
             begin
             | "Splits" >> beam.Create(splits)

@@ -1,7 +1,13 @@
-"""The pipeline of a bounded run: new input and saved packs in, the next packs out."""
+"""The pipeline of a bounded run: new input and saved packs in, the next packs out.
+
+    Work -> Read -> ReleaseSteps -> rendered steps, cells, units -> WritePacks -> the index
+              `---> held events, rejects, inspections -----------------^
+
+Workers publish nothing. They leave pieces in packs, which `run_files` describes.
+"""
 
 import json
-from collections import Counter, defaultdict, deque
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -10,6 +16,7 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.window import GlobalWindows
 
+from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import Events
 from fastgame_beam.pipelines.bounded.read_tasks import Bundle, ReadTask, bundled, extractions
@@ -18,11 +25,14 @@ from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.pipelines.runs.runner import has_one_worker
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.events.extraction import as_lines
+from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
-from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders, TopicSplit
+from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders
+from fastgame_beam.transforms.inputs.quality.inspection import Inspection
 from fastgame_beam.transforms.metrics import count_events, counter
 from fastgame_beam.transforms.outputs.output_folder import Output, files_of
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
+from fastgame_beam.transforms.plain_data import to_json
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.run import Run
@@ -42,7 +52,8 @@ class Read(beam.DoFn):
     """Gives the events that this run releases. Those of later steps are held for a later run."""
 
     def __init__(self, plan: Plan, run: Run, progress: Progress) -> None:
-        self._plan, self._released = plan, run.released
+        self._plan = plan
+        self._released = run.released
         self._cutoff = plan.steps.end(run.last or plan.steps.count)
         self._progress = progress
         self._topics = TopicReaders()
@@ -54,49 +65,54 @@ class Read(beam.DoFn):
         self._topics.close()
 
     def process(self, numbered: tuple[int, Any]) -> Iterator[Any]:
+        """The work is a `Bundle` of new input, or a saved pack and its folder."""
         number, work = numbered
         if isinstance(work, Bundle):
             try:
-                yield from self._read(number, work.readings)
+                yield from self._read(number, work.tasks)
             except FastGameError as error:
                 yield _piece(f"problem/{number:09d}", str(error).encode("utf-8", "replace"))
             return
-        for name, data in run_files.read_pack(*work):
-            if work[0]["kind"] == "held":
-                yield from self._divide(Events.unpack(data))
+        pack, folder = work
+        for name, data in run_files.read_pack(pack, folder):
+            if pack["kind"] == "held":
+                yield from self._release_or_hold(Events.unpack(data))
             else:
-                yield beam.pvalue.TaggedOutput(work[0]["kind"], (name, data))
+                yield beam.pvalue.TaggedOutput(pack["kind"], (name, data))
 
-    def _read(self, number: int, readings: list[ReadTask]) -> Iterator[Any]:
-        split, label, _, again, _ = readings[0]
-        tally: Counter[str] = Counter()
-        input = split.input if isinstance(split, TopicSplit) else split.selection.input
-        steps, size, done = self._plan.steps, sum(own.size for own in readings), 0.0
+    def _read(self, number: int, tasks: list[ReadTask]) -> Iterator[Any]:
+        label, again = tasks[0].label, tasks[0].again
+        size, share_done = sum(task.size for task in tasks), 0.0
+        inspections = []
         self._progress.advance(0)
-        for index, found in enumerate(extractions(self._plan, readings, self._topics)):
-            batch, extraction, counts = found
-            self._progress.advance(size * (share := max(batch.share - done, 0)))
-            done += share
+        for index, found in enumerate(extractions(self._plan, tasks, self._topics)):
+            batch, extraction, inspection = found
+            self._progress.advance(size * max(batch.share - share_done, 0))
+            share_done = max(batch.share, share_done)
+            events = extraction.events
             if again:
-                unreleased = extraction.events.time >= steps.end(self._released)
-                yield from self._divide(extraction.events.take(np.flatnonzero(unreleased)))
-                continue
-            if input.envelope:
-                yield _piece(f"load/{label}", json.dumps(Load.of(batch)).encode())
-            count_events(extraction.tally)
-            tally.update(counts)
-            times = extraction.times
-            tally["held for a later step"] += int(np.count_nonzero(times >= self._cutoff))
-            if self._released:
-                counter("late_events").inc(late := int(np.sum(times < steps.end(self._released))))
-                tally["late"] += late
-            if extraction.tally["rejected"]:
-                yield _piece(f"rejects/{number:09d}-{index:06d}", as_lines(extraction.rejects()))
-            yield from self._divide(extraction.events)
-        self._progress.advance(size * (1 - done))
-        yield _piece(f"tally/{label}", json.dumps(tally).encode())
+                unreleased = events.time >= self._plan.steps.end(self._released)
+                events = events.take(np.flatnonzero(unreleased))
+            else:
+                self._count(inspection.tally, extraction.times)
+                inspections.append(inspection)
+                if batch.input.envelope:
+                    yield _piece(f"load/{label}", json.dumps(Load.of(batch)).encode())
+                if rejects := extraction.rejects():
+                    yield _piece(f"rejects/{number:09d}-{index:06d}", as_lines(rejects))
+            yield from self._release_or_hold(events)
+        self._progress.advance(size * (1 - share_done))
+        yield _piece(f"inspection/{number:09d}/{label}", to_json(Inspection.merged(inspections)))
 
-    def _divide(self, events: Events) -> Iterator[Any]:
+    def _count(self, tally: Tally, times: Ints) -> None:
+        """Completes a batch's tally with what depends on this run's steps, and updates metrics."""
+        count_events(tally.records, tally.rejected)
+        tally.held = int(np.count_nonzero(times >= self._cutoff))
+        if self._released:
+            tally.late = int(np.count_nonzero(times < self._plan.steps.end(self._released)))
+            counter("late_events").inc(tally.late)
+
+    def _release_or_hold(self, events: Events) -> Iterator[Any]:
         if (later := events.time >= self._cutoff).any():
             yield _piece("held/", events.take(np.flatnonzero(later)).pack())
             events = events.take(np.flatnonzero(~later))
@@ -136,9 +152,10 @@ class WritePacks(beam.DoFn):
 
 
 def _to_outbox(released: ReleasedStep, output: Output, progress: Progress) -> Iterator[Any]:
+    """A step's files, named so that they sort in the order of publishing, and a mark of it."""
     for order, (name, data) in enumerate(files_of(released, output)):
         yield f"outbox/{released.step:013d}-{order:03d}/{name}", data
-    yield "tally/", b'{"steps": 1}'
+    yield f"answered/{released.step}", b""
     progress.advance()
 
 
@@ -151,17 +168,19 @@ def build(
     pipeline: Any,
     job: Job,
     run: Run,
-    splits: Sequence[ReadTask],
+    tasks: Sequence[ReadTask],
     queries: Sequence[AdHocQuery],
     saved: tuple[list[run_files.Pack], str],
     folder: str,
 ) -> None:
-    """The pipeline writes its packs to `folder`, and then their index."""
-    work = [
-        *bundled(splits),
-        *((pack, saved[1]) for pack in run_files.of_kind(saved[0], "held", _CELLS, _UNITS)),
-    ]
-    reading = Progress("Reading", sum(split.size for split in splits))
+    """The pipeline writes its packs to `folder`, and then their index.
+
+    `saved` is the last run's packs, and the folder that holds them.
+    """
+    saved_packs, saved_folder = saved
+    state_packs = run_files.of_kind(saved_packs, "held", _CELLS, _UNITS)
+    work = [*bundled(tasks), *((pack, saved_folder) for pack in state_packs)]
+    reading = Progress("Reading", sum(task.size for task in tasks))
     answering = Progress("Answering", (run.last or 0) - run.released)
     shared = not has_one_worker(pipeline.options)
     read = (

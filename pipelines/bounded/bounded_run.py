@@ -2,20 +2,20 @@
 
 import json
 import logging
-from collections import Counter, defaultdict
-from dataclasses import replace
+from collections import defaultdict
+from dataclasses import dataclass, replace
 
 from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions, TestOptions
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.bounded_graph import build
-from fastgame_beam.pipelines.bounded.new_input import Found, batches_of, find_input, record_inputs
+from fastgame_beam.pipelines.bounded.new_input import Found, find_input, record_inputs
 from fastgame_beam.pipelines.bounded.read_again import tasks_to_read_again
 from fastgame_beam.pipelines.bounded.read_tasks import tasks_of
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job
 from fastgame_beam.pipelines.runs import run_files
-from fastgame_beam.pipelines.runs.input_summary import check_keys, check_usable, describe_tally
+from fastgame_beam.pipelines.runs.input_summary import describe_tally, find_problems, zone_notices
 from fastgame_beam.pipelines.runs.job_changes import looks_back
 from fastgame_beam.pipelines.runs.resume import finish, next_commit, rejects_file
 from fastgame_beam.pipelines.runs.runner import is_embedded, new_pipeline
@@ -23,12 +23,28 @@ from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.events import ad_hoc_queries
 from fastgame_beam.transforms.inputs.events.extraction import as_lines
+from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
+from fastgame_beam.transforms.inputs.quality.crowd import CrowdTest
+from fastgame_beam.transforms.inputs.quality.inspection import Inspection
+from fastgame_beam.transforms.inputs.quality.stop_rule import decide_privately, decide_strictly
+from fastgame_beam.transforms.plain_data import from_json
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.planning.timing import horizon_notice
 
 _LOG = logging.getLogger(__name__)
+_SHOWN_REJECTS = 5
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """What a finished pipeline left. `packs`, `loads` and `key_spellings` go into the commit."""
+
+    packs: list[run_files.Pack]
+    loads: dict[str, list[int]]
+    key_spellings: list[str]
+    tally: Tally
 
 
 def run_bounded(
@@ -43,20 +59,21 @@ def run_bounded(
     """Releases the steps after `before` up to `last`. Nothing is published unless all is well."""
     state = StateFolder(job.state)
     found = find_input(job, before, following=following, accept_gap=accept_gap)
-    splits = [own for source in job.sources for own in tasks_of(source, found[source.label])]
+    tasks = [task for source in job.sources for task in tasks_of(source, found[source.label])]
     saved = before.packs
     if job.reads_again and looks_back(job, before):
-        splits += tasks_to_read_again(job, before)
+        tasks += tasks_to_read_again(job, before)
         saved = [pack for pack in saved if pack["kind"] != "held"]
     queries, pieces = _read_queries(job, before, found)
 
     name = state.new_run(before)
     folder = f"{state.path}/{name}"
     spill = f"{folder}/spill" if is_embedded(options) and not storage.is_url(folder) else None
-    run = Run(state.key_file(before), before.released, last, saves=True, spill=spill)
+    run_key = state.create_run_key(before, name)
+    run = Run(run_key, before.released, last, saves=True, spill=spill)
     due = [query for query in queries if query.step <= last]
     pipeline = new_pipeline(options)
-    build(pipeline, job, run, splits, due, (saved, f"{state.path}/{before.run}"), folder)
+    build(pipeline, job, run, tasks, due, (saved, f"{state.path}/{before.run}"), folder)
     try:
         result = pipeline.run()  # the embedded engine returns when it is done
     finally:
@@ -69,25 +86,27 @@ def run_bounded(
         return before
     result.wait_until_finish()
 
-    packs, tally, loads = _accept(job, folder, before, last)
+    outcome = _accept(job, folder, before, last)
     for each in found.values():
         each.check_unchanged()
     commit, files_of_manifest = next_commit(job, before)
-    packs += [run_files.write_pack(folder, own) for own in (files_of_manifest, pieces) if own]
+    more_packs = [
+        run_files.write_pack(folder, each) for each in (files_of_manifest, pieces) if each
+    ]
     commit = replace(
         record_inputs(commit, found),
         released=last,
         run=name,
-        packs=packs,
-        loads=loads,
+        packs=outcome.packs + more_packs,
+        loads=outcome.loads,
         queries=[list(query) for query in queries if query.step > last],
         folder=state.place,
-        key_spellings=check_keys(job, tally, before.key_spellings),
+        key_spellings=outcome.key_spellings,
     )
     state.commit(commit)
     PROGRESS.info("Publishing")
     finish(job, commit)
-    _report(job, before, commit, tally)
+    _report(job, before, commit, outcome.tally)
     return commit
 
 
@@ -96,22 +115,19 @@ def _read_queries(
 ) -> tuple[list[AdHocQuery], list[run_files.Piece]]:
     """The waiting queries and the new ones, and the rejects among those."""
     queries, rejects = [AdHocQuery(*query) for query in before.queries], []
-    for batch in batches_of(found[QUERIES]) if job.queries else ():
+    for batch in found[QUERIES].batches() if job.queries else ():
         for query in ad_hoc_queries.queries_in(job.plan, batch):
             if isinstance(query, AdHocQuery):
                 queries.append(query)
             else:
                 rejects.append(query)
-    for reject in rejects[:5]:
+    for reject in rejects[:_SHOWN_REJECTS]:
         _LOG.warning("%(file)s, %(position)s: %(reason)s", reject)
     return queries, [("rejects/queries", as_lines(rejects))] if rejects else []
 
 
-def _accept(
-    job: Job, folder: str, before: Commit, last: int
-) -> tuple[list[run_files.Pack], Counter[str], dict[str, list[int]]]:
-    """The packs, the tally and the `loads` of a finished pipeline, unless its input was bad."""
-    steps, first, loads = last - before.released, not before.number, dict(before.loads)
+def _accept(job: Job, folder: str, before: Commit, last: int) -> _Outcome:
+    """Reads what the workers left in a run's folder, and refuses it if it must not be published."""
     if not storage.exists(f"{folder}/{run_files.INDEX}"):
         raise FastGameError(
             f"The pipeline left no result in {folder}, and nothing was published. Its workers "
@@ -120,28 +136,60 @@ def _accept(
     packs = json.loads(storage.read(f"{folder}/{run_files.INDEX}"))
     for _, problem in run_files.pieces_of(packs, folder, "problem"):
         raise FastGameError(problem.decode())
-    tallies: defaultdict[str, Counter[str]] = defaultdict(Counter)
-    for label, counts in run_files.pieces_of(packs, folder, "tally"):
-        tallies[label].update(json.loads(counts))
+    loads = dict(before.loads)
     for label, load in run_files.pieces_of(packs, folder, "load"):
         loads[label] = [*Load(*loads.get(label, ())).joined(Load(*json.loads(load)))]
     for source in job.sources:
         Load(*loads.get(source.label, ())).check(source.input)
-        for notice in check_usable(job, source, tallies[source.label], first=first):
-            _LOG.warning(notice)
-    tally = sum(tallies.values(), Counter())
-    if tally["steps"] != steps:
+
+    inspections = _inspections(job, packs, folder)
+    key_spellings = _judge_input(job, before, inspections)
+
+    due = last - before.released
+    answered = sum(1 for _ in run_files.pieces_of(packs, folder, "answered"))
+    if answered != due:
         raise FastGameError(
-            f"The workers answered {tally['steps']} of {steps} steps, so nothing was published. "
+            f"The workers answered {answered} of {due} steps, so nothing was published. "
             "Their clock may be behind this machine's: run again."
         )
-    return run_files.of_kind(packs, "cells", "units", "held", "outbox", "rejects"), tally, loads
+
+    tally = Tally()
+    for inspection in inspections.values():
+        tally.add(inspection.tally)
+    for _, data in run_files.pieces_of(packs, folder, "tally"):
+        tally.add(from_json(Tally, data))
+    kept = run_files.of_kind(packs, "cells", "units", "held", "outbox", "rejects")
+    return _Outcome(kept, loads, key_spellings, tally)
 
 
-def _report(job: Job, before: Commit, commit: Commit, tally: Counter[str]) -> None:
+def _inspections(job: Job, packs: list[run_files.Pack], folder: str) -> dict[str, Inspection]:
+    """What the workers saw of each source."""
+    parts: defaultdict[str, list[Inspection]] = defaultdict(list)
+    for name, data in run_files.pieces_of(packs, folder, "inspection"):
+        parts[name.partition("/")[2]].append(from_json(Inspection, data))
+    return {source.label: Inspection.merged(parts[source.label]) for source in job.sources}
+
+
+def _judge_input(job: Job, before: Commit, inspections: dict[str, Inspection]) -> list[str]:
+    """Applies the stop rule, and warns of what it lets pass. Returns the forms of keys to store."""
+    first = not before.number
+    problems, key_spellings = find_problems(job, inspections, before.key_spellings, first=first)
+    if first:
+        notices = decide_strictly(problems) + zone_notices(inspections.values())
+    else:
+        # The job's key, and not the run's: a retry must meet the same threshold.
+        job_key = storage.read(StateFolder(job.state).key_file(before))
+        notices = decide_privately(problems, CrowdTest(job_key, f"stop run {before.number + 1}"))
+    for notice in notices:
+        _LOG.warning(notice)
+    return key_spellings
+
+
+def _report(job: Job, before: Commit, commit: Commit, tally: Tally) -> None:
     first, last, steps = before.released + 1, commit.released, job.plan.steps
     span = f"step {last:,}" if first == last else f"steps {first:,} to {last:,}"
-    span += "" if steps.endless else f" of {steps.count:,}"
+    if not steps.endless:
+        span += f" of {steps.count:,}"
     _LOG.info("Released %s in %s.", span, job.output.path)
     _LOG.info("Input (keep this secret): %s", describe_tally(tally))
     if run_files.of_kind(commit.packs, "rejects"):

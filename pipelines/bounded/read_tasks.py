@@ -1,4 +1,8 @@
-"""The parts of a run's input, and how they become events: in threads, and small files together."""
+"""The parts of a run's input, and how a worker turns them into events.
+
+A large file's batches are extracted in threads. Small files are joined into one batch first, since
+each batch has a fixed cost that would otherwise outweigh that of its records.
+"""
 
 import itertools
 import pickle
@@ -8,24 +12,29 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from fastgame_beam.core.threads import in_threads
-from fastgame_beam.pipelines.bounded.new_files import NewFiles
-from fastgame_beam.pipelines.bounded.new_messages import NewMessages
+from fastgame_beam.pipelines.bounded.new_input_types import NewInput
 from fastgame_beam.pipelines.job_file.job import Source
-from fastgame_beam.pipelines.runs.input_summary import account
 from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed
 from fastgame_beam.transforms.inputs.formats.files import read_split, read_together
 from fastgame_beam.transforms.inputs.formats.limits import SPLIT_BYTES
 from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders, TopicSplit
+from fastgame_beam.transforms.inputs.quality.inspection import Inspection, inspect_batch
 from fastgame_beam.transforms.inputs.quality.losses import has_losses
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.planning.job_plan import Plan
 
-SMALL_BYTES = 2**16
+SMALL_BYTES = 2**16  # files under this size are bundled
 _BUNDLE_FILES = 256
 _JOINED_ROWS = 2**14
 
-Extracted = tuple[Batch, Extraction, Counter[str]]
+
+class Extracted(NamedTuple):
+    """A batch and what came of it. One that is read again has an empty `inspection`."""
+
+    batch: Batch
+    extraction: Extraction
+    inspection: Inspection
 
 
 class ReadTask(NamedTuple):
@@ -47,96 +56,99 @@ class Bundle(NamedTuple):
     packed: bytes
 
     @classmethod
-    def of(cls, readings: list[ReadTask]) -> "Bundle":
-        return cls(zlib.compress(pickle.dumps(readings), 1))
+    def of(cls, tasks: list[ReadTask]) -> "Bundle":
+        return cls(zlib.compress(pickle.dumps(tasks), 1))
 
     @property
-    def readings(self) -> list[ReadTask]:
+    def tasks(self) -> list[ReadTask]:
         return list(pickle.loads(zlib.decompress(self.packed)))
 
 
-def tasks_of(source: Source, found: NewFiles | NewMessages) -> list[ReadTask]:
-    if isinstance(found, NewMessages):
-        return [ReadTask(split, source.label, source.feeds) for split in found.splits]
-    sizes, parts = {f.path: f.size for f in found.files}, Counter(s.path for s in found.splits)
+def tasks_of(source: Source, found: NewInput) -> list[ReadTask]:
     return [
-        ReadTask(split, source.label, source.feeds, size=sizes[split.path] / parts[split.path])
-        for split in found.splits
+        ReadTask(split, source.label, source.feeds, size=size)
+        for split, size in zip(found.splits, found.split_sizes(), strict=True)
     ]
 
 
-def bundled(readings: Sequence[ReadTask]) -> Iterator[Bundle]:
-    """Each alone, but for runs of small whole files of one source."""
-    parts = Counter((own.label, getattr(own.split, "path", "")) for own in readings)
+def bundled(tasks: Sequence[ReadTask]) -> Iterator[Bundle]:
+    """A bundle for each task, except that neighbouring small whole files of a source share one."""
+    splits_of_file = Counter((task.label, getattr(task.split, "path", "")) for task in tasks)
 
-    def bundle(own: ReadTask) -> str | None:
-        if not isinstance(own.split, Split) or own.split.selection.input.envelope or own.again:
+    def shared_by(task: ReadTask) -> str | None:
+        """The source whose small files this task can join, if any."""
+        if not isinstance(task.split, Split) or task.split.selection.input.envelope or task.again:
             return None
-        return (
-            own.label if own.size < SMALL_BYTES and parts[own.label, own.split.path] == 1 else None
-        )
+        is_whole = splits_of_file[task.label, task.split.path] == 1
+        return task.label if is_whole and task.size < SMALL_BYTES else None
 
-    for label, alike in itertools.groupby(readings, bundle):
-        while some := [*itertools.islice(alike, 1 if label is None else _BUNDLE_FILES)]:
+    for source, neighbours in itertools.groupby(tasks, shared_by):
+        while some := list(itertools.islice(neighbours, 1 if source is None else _BUNDLE_FILES)):
             yield Bundle.of(some)
 
 
 def extractions(plan: Plan, bundle: list[ReadTask], topics: TopicReaders) -> Iterator[Extracted]:
-    """Each batch of a bundle, in order, with its events and its account."""
-    split, _, feeds, again, _ = bundle[0]
+    """Each batch of a bundle, in order, with its events and its inspection."""
+    task = bundle[0]
 
     def extract(batch: Batch) -> Extracted:
-        extraction = Extraction(plan, feeds, batch)
-        return batch, extraction, Counter() if again else account(plan, feeds, batch, extraction)
+        extraction = Extraction(plan, task.feeds, batch)
+        if task.again:
+            return Extracted(batch, extraction, Inspection())
+        return Extracted(batch, extraction, inspect_batch(plan, task.feeds, batch, extraction))
 
-    def flawless(joined: Batch) -> Extracted | None:
-        """Losses and ambiguity are judged for each file, so only flawless files stay joined."""
-        _, extraction, tally = found = extract(joined)
-        flawed = joined.doubted or extraction.tally["rejected"] or has_losses(tally)
-        return None if flawed else found
+    def if_flawless(joined: Batch) -> Extracted | None:
+        """A flaw is reported with its own file and place, which a joined batch does not know."""
+        found = extract(joined)
+        rejections, evidence = found.extraction.tally.rejections, found.inspection.evidence
+        return None if joined.doubts or rejections or has_losses(evidence) else found
 
-    if isinstance(split, TopicSplit):
-        yield from map(extract, topics.read(split))
+    if isinstance(task.split, TopicSplit):
+        yield from map(extract, topics.read(task.split))
     elif len(bundle) == 1:
-        yield from in_threads(extract, read_split(split))
+        yield from in_threads(extract, read_split(task.split))
     else:
-        small = [own.split for own in bundle if isinstance(own.split, Split)]
-        for splits, decoded in _together(small):
-            if decoded is not None and (found := flawless(decoded)):
+        small_files = [each.split for each in bundle if isinstance(each.split, Split)]
+        for splits, decoded in _decoded_together(small_files):
+            if decoded is not None and (found := if_flawless(decoded)):
                 yield found
                 continue
-            for batches in _alike(splits):
-                if len(batches) > 1 and (found := flawless(Batch.joined(batches))):
+            for batches in _joinable_batches(splits):
+                if len(batches) > 1 and (found := if_flawless(Batch.joined(batches))):
                     yield found
                 else:
                     yield from map(extract, batches)
 
 
-def _together(splits: list[Split]) -> Iterator[tuple[Sequence[Split], Batch | None]]:
-    """`read_together`, but files that have a selection to themselves stay in one group.
+def _decoded_together(splits: list[Split]) -> Iterator[tuple[Sequence[Split], Batch | None]]:
+    """Groups of files, each with one batch of all their records if their format can give that.
 
-    Partitions often hold one file each. Those cannot share a decoding, but `_alike` can join them.
+    Partitions often hold one file each. Such files differ in their selection, so they cannot share
+    a decoding, but they stay in one group so that their batches can be joined.
     """
-    runs = ([*run] for _, run in itertools.groupby(splits, lambda own: own.selection))
-    for alone, some in itertools.groupby(runs, lambda run: len(run) == 1):
-        own = [*itertools.chain(*some)]
-        yield from [(own, None)] if alone else read_together(own)
+    runs = (list(run) for _, run in itertools.groupby(splits, lambda split: split.selection))
+    for each_alone, some_runs in itertools.groupby(runs, lambda run: len(run) == 1):
+        files = list(itertools.chain.from_iterable(some_runs))
+        if each_alone:
+            yield files, None
+        else:
+            yield from read_together(files)
 
 
-def _alike(splits: Iterable[Split]) -> Iterator[list[Batch]]:
-    """All the batches in order. Those in one list are whole files, and can be joined."""
-    held: list[Batch] = []
+def _joinable_batches(splits: Iterable[Split]) -> Iterator[list[Batch]]:
+    """All the batches in order. Those in one list are whole files of one shape."""
+    group: list[Batch] = []
     rows = 0
     for split in splits:
         batches = read_split(split)
-        first = [*itertools.islice(batches, 2)]
-        whole = len(first) == 1 and not first[0].faults
-        if held and (not whole or rows > _JOINED_ROWS or first[0].shape != held[0].shape):
-            yield held
-            held, rows = [], 0
-        if whole:
-            held += first
-            rows += len(first[0])
+        first_two = list(itertools.islice(batches, 2))
+        joinable = len(first_two) == 1 and not first_two[0].faults
+        if group and (not joinable or rows > _JOINED_ROWS or first_two[0].shape != group[0].shape):
+            yield group
+            group, rows = [], 0
+        if joinable:
+            group += first_two
+            rows += len(first_two[0])
         else:
-            yield from ([batch] for batch in itertools.chain(first, batches))
-    yield held
+            yield from ([batch] for batch in itertools.chain(first_two, batches))
+    yield group

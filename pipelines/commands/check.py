@@ -1,14 +1,16 @@
-"""`fastgame check`: reads the input as a run would, and releases nothing."""
+"""`fastgame check`: reads the input as a run would, and releases nothing.
+
+It refuses whatever is in doubt, as a first run does, even for a job that has published.
+"""
 
 from argparse import ArgumentParser, Namespace
-from collections import Counter
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import table
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.core.written_times import parse_instant
-from fastgame_beam.pipelines.bounded.new_files import NewFiles
-from fastgame_beam.pipelines.bounded.new_input import batches_of, find_input
+from fastgame_beam.pipelines.bounded.new_input import find_input
+from fastgame_beam.pipelines.bounded.new_input_types import NewInput
 from fastgame_beam.pipelines.commands import add_run_arguments
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job, Source, read_job
 from fastgame_beam.pipelines.runs import input_summary
@@ -16,12 +18,16 @@ from fastgame_beam.pipelines.runs.admission import admitted
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.events.ad_hoc_queries import queries_in
 from fastgame_beam.transforms.inputs.events.extraction import fields_of
+from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.formats.files import describe_file
 from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
+from fastgame_beam.transforms.inputs.quality.inspection import Inspection
+from fastgame_beam.transforms.inputs.quality.stop_rule import decide_strictly
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.storage import is_url
 
-_SHOWN = 5
+_SHOWN = 5  # files, records and rejected queries
+_SHOWN_REASONS = 10
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -46,17 +52,29 @@ def main(arguments: Namespace) -> None:
     if before.number:
         print(f"Step {before.released:,} is out, so only the input that came since is read.")
     found = find_input(job, before, following=arguments.follow, accept_gap=False)
-    tally: Counter[str] = Counter()
-    for source in job.sources:
-        new = found[source.label]
-        assert isinstance(new, NewFiles)
-        tally += _check_files(job, source, new, before)
-    input_summary.check_keys(job, tally, before.key_spellings)
-    for batch in batches_of(found[QUERIES]) if job.queries else ():
-        for reject in [one for one in queries_in(job.plan, batch) if isinstance(one, dict)][
-            :_SHOWN
-        ]:
+    inspections = {
+        source.label: _check_source(job, source, found[source.label], before)
+        for source in job.sources
+    }
+    _judge(job, inspections, before)
+    for batch in found[QUERIES].batches() if job.queries else ():
+        rejects = [query for query in queries_in(job.plan, batch) if isinstance(query, dict)]
+        for reject in rejects[:_SHOWN]:
             print("Note: {file}, {position}: {reason}".format(**reject))
+
+
+def _judge(job: Job, inspections: dict[str, Inspection], before: Commit) -> None:
+    first = not before.number
+    problems, _ = input_summary.find_problems(job, inspections, before.key_spellings, first=first)
+    for notice in input_summary.zone_notices(inspections.values()):
+        print(f"Note: {notice}")
+    if not first and any(problem.doubtful for problem in problems):
+        print(
+            "Note: `check` refuses whatever is in doubt. A run of a job that has published stops "
+            "only for a fault that touches about 100 units, or for a `max_rejected` that you set."
+        )
+    for notice in decide_strictly(problems):
+        print(f"Note: {notice}")
 
 
 def _as_a_run_would(job: Job, arguments: Namespace) -> tuple[Job, Commit]:
@@ -76,42 +94,59 @@ def _as_a_run_would(job: Job, arguments: Namespace) -> tuple[Job, Commit]:
                 raise
 
 
-def _check_files(job: Job, source: Source, new: NewFiles, before: Commit) -> Counter[str]:
-    fields, files = fields_of(job.plan, source.feeds), new.files
+def _check_source(job: Job, source: Source, new: NewInput, before: Commit) -> Inspection:
+    """Reads a source's new files, and prints what they hold."""
     print(f"\nInput of {', '.join(feed.label for feed in source.feeds)}:")
-    for file in files[:_SHOWN]:
+    for file in new.files[:_SHOWN]:
         found = describe_file(file, source.input)
         print(f"  {file.path}: {found.format}, codec {found.codec}, {file.size:,} bytes")
-    if len(files) > _SHOWN:
-        print(f"  and {len(files) - _SHOWN:,} more files")
+    if len(new.files) > _SHOWN:
+        print(f"  and {len(new.files) - _SHOWN:,} more files")
 
-    tally: Counter[str] = Counter()
-    ends, shown, load = [], False, Load(*before.loads.get(source.label, ()))
-    for batch, _ in input_summary.read_source(job, source, new.splits, tally):
-        load = load.joined(Load.of(batch)) if source.input.envelope else load
-        times, timed = batch.times()
-        ends += [int(times[timed].min()), int(times[timed].max())] if timed.any() else []
-        if len(batch) and not shown:
-            print(f"\nThe first records, as they are read:\n{_sample(job, batch, fields)}")
-            shown = True
+    inspections, extreme_times = [], []
+    load = Load(*before.loads.get(source.label, ()))
+    sample_shown = unquoted_tabs = False
+    for batch, _, inspection in input_summary.inspect_batches(job, source, new.batches()):
+        inspections.append(inspection)
+        if source.input.envelope:
+            load = load.joined(Load.of(batch))
+        times, has_time = batch.times()
+        if has_time.any():
+            extreme_times += [int(times[has_time].min()), int(times[has_time].max())]
+        if len(batch) and not sample_shown:
+            sample = _sample(job, batch, fields_of(job.plan, source.feeds))
+            print(f"\nThe first records, as they are read:\n{sample}")
+            sample_shown = True
+        unquoted_tabs |= batch.input.delimiter == "\t" and source.input.quoting is None
 
-    print(f"\n{input_summary.describe_tally(tally)}")
-    if ends:
-        print(f"Their times run from {format_instant(min(ends))} to {format_instant(max(ends))}.")
-    for count, reason in sorted(input_summary.reasons(tally), reverse=True)[:10]:
-        print(f"  {count:,} rejected: {reason}")
-    for feed in source.feeds:
-        counted = tally[f"counted in {feed.label}"]
-        limit = "" if job.plan.unit is None else ", before each unit's limit"
-        print(f"  {counted:,} count in {feed.label}{limit}")
+    inspection = Inspection.merged(inspections)
+    _print_tally(job, source, inspection.tally, extreme_times)
+    if unquoted_tabs:
+        print(
+            "Note: tab-separated files are read with CSV's quotes, so two stray quotes would "
+            "swallow the lines between them. If their writer does not quote, set `quoting: none`."
+        )
     load.check(source.input)
-    for notice in input_summary.check_usable(job, source, tally, first=not before.number):
-        print(f"Note: {notice}")
-    return tally
+    return inspection
+
+
+def _print_tally(job: Job, source: Source, tally: Tally, extreme_times: list[int]) -> None:
+    print(f"\n{input_summary.describe_tally(tally)}")
+    if extreme_times:
+        earliest, latest = format_instant(min(extreme_times)), format_instant(max(extreme_times))
+        print(f"Their times run from {earliest} to {latest}.")
+    for rejection, count in tally.rejections.most_common(_SHOWN_REASONS):
+        what = "rejected" if rejection.feed is None else f"left out of {rejection.feed}"
+        print(f"  {count:,} {what}: {rejection.cause}")
+    limit = "" if job.plan.unit is None else ", before each unit's limit"
+    for feed in source.feeds:
+        print(f"  {tally.feed(feed.label).counted:,} count in {feed.label}{limit}")
 
 
 def _sample(job: Job, batch: Batch, fields: tuple[str, ...]) -> str:
-    (times, timed), signs = batch.times(), batch.signs()
+    """A table of a batch's first records, as the job reads them."""
+    times, timed = batch.times()
+    signs = batch.signs()
     steps = job.plan.steps.counted_from(times)
     columns = [batch.values(field) for field in fields]
     rows: list[list[object]] = [

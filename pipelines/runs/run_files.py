@@ -1,7 +1,18 @@
 """Packs: the checksummed files in which a run's workers leave named pieces for its launcher.
 
-A piece's name starts with its kind: `cells`, `units`, `held`, `outbox`, `rejects`, `tally`,
-`load` or `problem`. A pack holds one kind.
+A piece's name starts with its kind and a slash, and a pack holds one kind. A commit keeps these:
+
+- `cells` and `units`: the state of a block of cells, and of a shard of units.
+- `held`: events of steps that are not yet released.
+- `outbox` and `rejects`: files to write once the run has committed.
+
+These serve only to decide whether the run may commit:
+
+- `inspection`: the tally and the evidence of one bundle of input.
+- `tally`: what contribution bounding dropped in one shard.
+- `load`: when Debezium's snapshot came.
+- `answered`: an empty mark for each step that the workers answered.
+- `problem`: a reader's refusal.
 """
 
 import heapq
@@ -16,8 +27,8 @@ from fastgame_beam.transforms import storage
 
 PACK = Format(b"pack")
 INDEX = "index.json"
-Piece = tuple[str, bytes]
-Pack = dict[str, Any]
+Piece = tuple[str, bytes]  # a name and its data
+Pack = dict[str, Any]  # as a commit stores it: `kind`, the `first` name, `file` and `crc32`
 
 
 def write_pack(folder: str, pieces: list[Piece]) -> Pack:
@@ -42,6 +53,7 @@ def read_pack(pack: Pack, folder: str) -> Iterator[Piece]:
 
 
 def of_kind(packs: Iterable[Pack], *kinds: str) -> list[Pack]:
+    """The packs of some kinds, in the order of their first pieces."""
     return sorted((pack for pack in packs if pack["kind"] in kinds), key=lambda pack: pack["first"])
 
 

@@ -65,7 +65,7 @@ def test_check_shows_how_records_are_read_and_writes_nothing(project, capsys):
     assert main(["check", str(project.file)]) == 0
     shown = capsys.readouterr().out
     assert "2020-01-01T12:00:00Z" in shown
-    assert "1 rejected: no key in `key`" in shown
+    assert "1 left out of hits: no key in `key`" in shown
     assert sorted(path.name for path in project.folder.iterdir()) == ["in", "job.yaml"]
 
 

@@ -16,7 +16,7 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import EVENTS
 from fastgame_beam.core.packing import Format
 from fastgame_beam.core.steps import Steps, now_micros
-from fastgame_beam.transforms.inputs.quality import usability
+from fastgame_beam.transforms.inputs.quality import stop_rule, usability
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.planning.ad_hoc_query import QUERY, AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan
@@ -27,16 +27,16 @@ from fastgame_beam.transforms.stages.messages import SHARDS, StepsDue
 from fastgame_beam.transforms.stages.requests import SWEPT_BLOCKS, requests_for
 
 KEY = "clock"
-SEED = Format(b"seed")
-ARRIVALS = Format(b"arrv")
-CLOCK = Format(b"clck", 2)
-LAST_REQUESTED = Format(b"tckd")
-TO_ASSEMBLE, TO_UNITS = "orders", "admits"
+SEED = Format(b"seed")  # the one message that starts the clock
+ARRIVALS = Format(b"arrv")  # some steps, and how many events came for each
+CLOCK = Format(b"clck", 2)  # the last step released and `taken_over`; the plan's digest
+LAST_REQUESTED = Format(b"tckd")  # the keys of blocks, and the last step requested of each
+TO_ASSEMBLE, TO_UNITS = "orders", "admits"  # output tags, which are part of the stored graph
 
 _LOG = logging.getLogger(__name__)
-_RUNG = 4
+_RUNG = 4  # each rung of the ladder of timers waits for this many times more steps
 _LAST_TIMER = 2**57  # microseconds; about the year 6500, and within every runner's range
-_LONGEST_LEAD = 366 * 86_400 * 10**6
+_LONGEST_LEAD = 366 * 86_400 * 10**6  # a watermark further ahead of the wall clock is a drain
 
 
 def due_at(steps: Steps, step: int) -> Timestamp:
@@ -105,25 +105,31 @@ class Clock(beam.DoFn):
     ) -> Iterator[Any]:
         state = KeyState(key, inbox, journal, head, timer)
         self._take_up_changes(state)
-        steps, (released, taken_over) = self._plan.steps, self._head(state)
+        steps = self._plan.steps
+        released, taken_over = self._head(state)
         # Runners keep timers to the millisecond, and steps end on one.
         watermark = (at.micros // 1000 + 1) * 1000 - steps.lateness_micros
         now = now_micros()
-        passed = min(steps.ended_by(watermark), self._last)
-        due = min(passed, steps.ended_by(now))
+        due = min(steps.ended_by(watermark), steps.ended_by(now), self._last)
         if due > released:
             state.head.write(CLOCK.pack([due, taken_over], self._digest))
             yield from self._release(released + 1, due, taken_over, at, state)
-        if self._bounded:
-            return
-        if max(due, released) == self._last:
+        if not self._bounded:
+            self._rearm(tag, at, max(due, released), watermark, now, state)
+
+    def _rearm(
+        self, tag: str, at: Timestamp, released: int, watermark: int, now: int, state: KeyState
+    ) -> None:
+        """Sets the timer that has just fired again, unless nothing more can fall due."""
+        steps = self._plan.steps
+        if released == self._last:
             if self._plan.holds and tag == "0" and watermark - now < _LONGEST_LEAD:
                 # The horizon may be raised, and an idle stream would not wake the clock.
                 wait = max(watermark - steps.end(self._last), steps.every_micros)
                 state.wake_at(Timestamp(micros=at.micros + wait), tag)
             return
-        if due == passed:
-            self._arm(int(tag), max(due, released), state)
+        if min(steps.ended_by(watermark), self._last) <= steps.ended_by(now):
+            self._arm(int(tag), released, state)
         elif (lead := watermark - now) < _LONGEST_LEAD:
             # The watermark is ahead of the wall clock. Doubling the lead rides out a skewed
             # clock, and soon gives up on a drain.
@@ -134,10 +140,9 @@ class Clock(beam.DoFn):
     def _release(
         self, first: int, last: int, taken_over: int, at: Timestamp, state: KeyState
     ) -> Iterator[Any]:
+        """Sends the requests for steps `first` to `last`, and keeps the queries of later ones."""
         messages, queries = state.drain(at), []
-        if accounts := usability.summed(filter(usability.ACCOUNTS.matches, messages)):
-            usability.check_accounts(accounts, whole=self._bounded or last == self._last)
-            state.inbox.add(usability.pack_accounts(accounts))
+        self._judge_input(messages, first, last, state)
         for message in filter(QUERY.matches, messages):
             if (query := AdHocQuery.unpack(message)).step <= last:
                 queries.append(query)
@@ -163,6 +168,22 @@ class Clock(beam.DoFn):
         if notice and not self._bounded:
             _LOG.warning(notice)
 
+    def _judge_input(self, messages: list[bytes], first: int, last: int, state: KeyState) -> None:
+        """Refuses a composite's unusable input, but only while no step is out.
+
+        After that it warns. A stream that stopped would meet the same records on every restart.
+        """
+        accounts = usability.summed(filter(usability.ACCOUNTS.matches, messages))
+        if not accounts:
+            return
+        whole = self._bounded or last == self._last
+        problems = list(usability.account_problems(accounts, whole=whole))
+        if first == 1:
+            stop_rule.decide_strictly(problems)
+        for problem in problems:
+            _LOG.warning(problem.message)
+        state.inbox.add(usability.pack_accounts(accounts))
+
     def _take_up_changes(self, state: KeyState) -> None:
         """A job that was changed may have more steps than its timers know of."""
         if self._plan.earlier and (head := state.head.read()):
@@ -176,6 +197,7 @@ class Clock(beam.DoFn):
             self._arm(rung, released, state)
 
     def _arm(self, rung: int, released: int, state: KeyState) -> None:
+        """Sets a rung's timer for the next multiple of its stride."""
         if released < self._last:
             step = min((released // _RUNG**rung + 1) * _RUNG**rung, self._last)
             state.wake_at(due_at(self._plan.steps, step), str(rung))

@@ -1,8 +1,11 @@
-"""The stage that bounds each privacy unit's events, keyed by a shard of the units."""
+"""Contribution bounding as a Beam stage, keyed by a shard of the privacy units.
 
-import json
+Events and the clock's `StepsDue` go in. Out come the deltas of the events that their unit's limit
+covers, keyed by block of cells. The rule itself is in `core/privacy/`.
+"""
+
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -13,9 +16,10 @@ from apache_beam.transforms.timeutil import TimeDomain
 
 from fastgame_beam.core.cells.deltas import stable_order
 from fastgame_beam.core.events import EVENTS, Events
-from fastgame_beam.core.privacy.unit_limit import UNITS
-from fastgame_beam.transforms.inputs.events.unit_accounts import tally_of, unit_limit
+from fastgame_beam.core.privacy.unit_limit import UNITS, UnitLimit
+from fastgame_beam.transforms.inputs.events.unit_accounts import bounding_tally, unit_limit
 from fastgame_beam.transforms.metrics import counter
+from fastgame_beam.transforms.plain_data import to_json
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages.events_coder import unpacked
@@ -27,6 +31,7 @@ from fastgame_beam.transforms.stages.time_slices import in_time_order
 
 
 def by_shard(given: Events | bytes) -> Iterator[Message]:
+    """Divides events so that all of one unit's go to one key."""
     events = unpacked(given)
     shards = (events.unit[:, 1] >> 32) % SHARDS
     for shard, rows in enumerate(np.split(stable_order(shards), np.cumsum(np.bincount(shards)))):
@@ -43,8 +48,10 @@ class LimitUnits(beam.DoFn):
     TIMER = userstate.TimerSpec("due", TimeDomain.WATERMARK)  # the end of the steps that are due
 
     def __init__(self, plan: Plan, run: Run, bounded: bool, spreader: Spreader) -> None:
-        self._plan, self._spreader = plan, spreader
-        self._saves, self._bounded = run.saves, bounded
+        self._plan = plan
+        self._spreader = spreader
+        self._saves = run.saves
+        self._bounded = bounded
 
     def process(
         self,
@@ -74,40 +81,53 @@ class LimitUnits(beam.DoFn):
     ) -> Iterator[Any]:
         state = KeyState(key, inbox, journal, head, timer)
         saved = Journal(state, lambda _: unit_limit(self._plan))
-        limit, notices, dropped = saved.value, [], 0
+        limit = saved.value
+        notices: list[StepsDue] = []
         arrived: list[bytes] = []
         for message in state.drain(at):
-            if UNITS.matches(message):
+            if UNITS.matches(message):  # what an earlier bounded run saved
                 limit.load(message)
             elif EVENTS.matches(message):
                 arrived.append(message)
             else:
                 notices.append(StepsDue.unpack(message))
+        dropped = 0
         for steps_due in sorted(notices):
             if steps_due.first > limit.step + 1:
                 state.inbox.add(steps_due.pack())  # it overtook the one before it
-                continue
-            limit.step = steps_due.last
-            shares: defaultdict[str, list[bytes]] = defaultdict(list)
-            instants = in_time_order(arrived, self._plan.steps.end(steps_due.last), limit.add)
-            for kept, count in (one for at in instants for one in limit.admit(at, steps_due.first)):
-                dropped += count
-                for key, deltas in self._spreader.spread(kept, steps_due.first):
-                    if key in steps_due.waiting:
-                        shares[key].append(deltas)
-                    else:
-                        yield key, deltas
-            for key in sorted(steps_due.waiting):
-                own = shares[key] or [b""]
-                yield from (
-                    (key, ShardDeltas(steps_due.last, state.key, len(own), d).pack()) for d in own
-                )
-        for message in arrived:
+            else:
+                dropped += yield from self._admit(limit, arrived, steps_due, state.key)
+        for message in arrived:  # those of later steps
             limit.add(Events.unpack(message))
         counter("events_over_unit_limit").inc(dropped)
         if not self._bounded:
             saved.save()
         elif self._saves:
-            tally = {"over the unit's limit": dropped, **tally_of(self._plan, limit)}
+            tally = bounding_tally(self._plan, limit, dropped)
             yield beam.pvalue.TaggedOutput(SAVED, (f"units/{state.key}", limit.dump(True)))
-            yield beam.pvalue.TaggedOutput(SAVED, ("tally/", json.dumps(tally).encode()))
+            yield beam.pvalue.TaggedOutput(SAVED, ("tally/", to_json(tally)))
+
+    def _admit(
+        self, limit: UnitLimit, arrived: list[bytes], steps_due: StepsDue, shard: str
+    ) -> Generator[Message, None, int]:
+        """Yields the deltas of the due events that are kept. Returns how many were dropped.
+
+        A block that is `waiting` hears from every shard, even with no delta, so that it can tell
+        when it has them all.
+        """
+        limit.step = steps_due.last
+        dropped = 0
+        awaited: defaultdict[str, list[bytes]] = defaultdict(list)
+        for instant in in_time_order(arrived, self._plan.steps.end(steps_due.last), limit.add):
+            for kept, count in limit.admit(instant, steps_due.first):
+                dropped += count
+                for block, deltas in self._spreader.spread(kept, steps_due.first):
+                    if block in steps_due.waiting:
+                        awaited[block].append(deltas)
+                    else:
+                        yield block, deltas
+        for block in sorted(steps_due.waiting):
+            parts = awaited[block] or [b""]
+            for part in parts:
+                yield block, ShardDeltas(steps_due.last, shard, len(parts), part).pack()
+        return dropped

@@ -12,6 +12,7 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.core.sketches.intervals import half_width
 from fastgame_beam.core.sketches.linear import Queries
+from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.tools.evaluation.reading import Reading
@@ -81,7 +82,7 @@ def compare(job: Job, reading: Reading, noise_keys: Sequence[bytes]) -> Iterator
             )
         since = release.since(steps)
         exact, bounded = (
-            release.sketch.exact(rows, queries, rows.between(since, steps), kept=kept)
+            profile_of(release.sketch).exact(rows, queries, rows.between(since, steps), kept=kept)
             for rows, kept in ((reading.raw[name], False), (reading.kept[name], True))
         )
         given, keys = (_runs(job, index, noise_keys), reading.kept[name], queries, steps), None
@@ -113,7 +114,7 @@ def _runs(job: Job, index: int, noise_keys: Sequence[bytes]) -> Iterator[tuple[R
 
 def _stand_ins(planned: Planned, reading: Reading) -> Queries:
     """Queries for a release that discovers keys, or has only snapshots and ad hoc answers."""
-    if typical := planned.release.sketch.typical_queries():
+    if typical := profile_of(planned.release.sketch).typical_queries():
         return tuple((f"random {i}", query) for i, query in enumerate(typical, 1))
     most = _DISCOVERED_KEYS if planned.release.sketch.discovers else _KEYS
     common = [key for key, _ in reading.seen_keys[planned.release.name].most_common(most)]

@@ -1,15 +1,14 @@
 """The findings of an evaluation, as JSON and in words."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from fastgame_beam.core.prose import number, paragraphs, table, visible
 from fastgame_beam.pipelines.runs.input_summary import describe_tally
 from fastgame_beam.pipelines.tools.evaluation.comparison import Comparison
-from fastgame_beam.pipelines.tools.evaluation.reading import dropped_share
 from fastgame_beam.pipelines.tools.evaluation.scores import Score, mean, root_mean_square
+from fastgame_beam.transforms.inputs.events.tally import Tally
 
 WARNING = "NOT PRIVATE: this holds exact answers. Share it only if the input is public or made up."
 _KEPT = (
@@ -24,9 +23,9 @@ _SHOWN = 12
 
 
 def summarise(
-    comparisons: Sequence[Comparison], tally: Counter[str], unit: str | None, notes: list[str]
+    comparisons: Sequence[Comparison], tally: Tally, unit: str | None, notes: list[str]
 ) -> dict[str, Any]:
-    lagging = [each.release.name for each in comparisons if each.release.refresh_every > 1]
+    """The findings as JSON data, from which `describe` makes the words."""
     summary = {
         "private": False,
         "warning": WARNING,
@@ -38,7 +37,7 @@ def summarise(
             each.release.name: {
                 "kind": each.release.sketch.kind,
                 "limit": "allowance" if each.release.budget.allowance else "max_events",
-                "dropped": dropped_share(tally, each.release.name),
+                "dropped": tally.dropped_share(each.release.name),
                 **({"keys": each.keys} if each.keys else {}),
                 **_figures(each, slice(None)),
                 "queries": {
@@ -48,14 +47,19 @@ def summarise(
             }
             for each in comparisons
         },
-        "notes": [
-            *notes,
-            *[_KEPT] * (unit is not None),
-            *[_DISCOVERED] * any(each.keys for each in comparisons),
-            *(f"`{name}` has `refresh_every`, and its lag shows as bias." for name in lagging),
-        ],
+        "notes": [*notes, *_caveats(comparisons, unit)],
     }
     return dict(_without_nan(summary))
+
+
+def _caveats(comparisons: Sequence[Comparison], unit: str | None) -> Iterator[str]:
+    if unit is not None:
+        yield _KEPT
+    if any(each.keys for each in comparisons):
+        yield _DISCOVERED
+    for release in (each.release for each in comparisons):
+        if release.refresh_every > 1:
+            yield f"`{release.name}` has `refresh_every`, and its lag shows as bias."
 
 
 def _without_nan(value: Any) -> Any:
@@ -130,5 +134,6 @@ def _release(name: str, release: dict[str, Any], limited: bool) -> str:
         lines.append(
             f"A larger `{release['limit']}` or wider bounds would lose less, for more noise."
         )
-        lines += ["`--tune` looks for the best allowance."] * (release["limit"] == "allowance")
+        if release["limit"] == "allowance":
+            lines.append("`--tune` looks for the best allowance.")
     return "\n".join([f"{name}: {release['kind']}", *(f"  {line}" for line in lines)])

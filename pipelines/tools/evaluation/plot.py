@@ -21,9 +21,10 @@ def save_plot(comparisons: Sequence[Comparison], path: Path, *, limited: bool) -
         estimate = each.estimates[0, :, 0]
         reach = [np.abs(end[0, :, 0] - estimate) for end in each.intervals()]
         answers.plot(steps, each.exact[:, 0], color="black", label="exact")
+        label = "one run, with 95% intervals"
         if limited:
             answers.plot(steps, each.bounded[:, 0], "--", color="grey", label="kept events")
-        label = "one run, with 95% intervals" + " for the kept events" * limited
+            label += " for the kept events"
         answers.errorbar(steps, estimate, reach, fmt=".", label=label)
         answers.set_title(f"{name}: {each.queries[0]:.40}", parse_math=False)
         parts = {

@@ -10,32 +10,37 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.sketches.exact import Rows
 from fastgame_beam.pipelines.job_file.job import Job, Source
-from fastgame_beam.pipelines.runs.input_summary import check_usable, read_source
+from fastgame_beam.pipelines.runs.input_summary import find_problems, inspect_batches
 from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
 from fastgame_beam.transforms.inputs.events.feed_keys import feed_keys, key_texts
-from fastgame_beam.transforms.inputs.events.unit_accounts import tally_of, unit_limit
-from fastgame_beam.transforms.inputs.formats.files import split_file
+from fastgame_beam.transforms.inputs.events.tally import Tally
+from fastgame_beam.transforms.inputs.events.unit_accounts import bounding_tally, unit_limit
+from fastgame_beam.transforms.inputs.formats.files import read_split, split_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
+from fastgame_beam.transforms.inputs.quality.inspection import Inspection
+from fastgame_beam.transforms.inputs.quality.stop_rule import decide_strictly
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Each mapping is by release.
+    """A job's whole input, in memory. Each mapping is by release.
 
     Attributes:
         raw: the keys and numbers of the input, before any clipping, binning or unit's limit.
         kept: the updates that reach the sketch.
         events: those of all releases, before any unit's limit.
         seen_keys: each key's number of records, for a release that lists none.
+        tally: what became of the records.
+        notes: what the operator should hear of the input.
     """
 
     raw: dict[str, Rows]
     kept: dict[str, Rows]
     events: Events
     seen_keys: dict[str, Counter[str]]
-    tally: Counter[str]
+    tally: Tally
     notes: list[str]
 
 
@@ -52,6 +57,7 @@ def from_the_start(job: Job) -> Job:
 
 
 def read_all(job: Job) -> Reading:
+    """Reads every file of the job, and refuses what a first run would."""
     if job.live:
         raise FastGameError(
             "This job reads messages, and an evaluation needs files. Give `--input` a file of "
@@ -59,12 +65,12 @@ def read_all(job: Job) -> Reading:
         )
     raw: dict[str, list[Rows]] = {each.release.name: [] for each in job.plan.releases}
     seen_keys = {name: Counter[str]() for name in raw}
-    parts, notes, tally = list[Events](), list[str](), Counter[str]()
-    for source in job.sources:
-        own: Counter[str] = Counter()
-        parts += _read(job, source, own, raw, seen_keys)
-        notes += check_usable(job, source, own, first=True)
-        tally.update(own)
+    parts: list[Events] = []
+    inspections = {
+        source.label: _read_source(job, source, parts, raw, seen_keys) for source in job.sources
+    }
+    problems, _ = find_problems(job, inspections, (), first=True)
+    notes = decide_strictly(problems)
     if not sum(map(len, parts)):
         raise FastGameError(
             "No event of the input counts in any release, so there is nothing to compare. "
@@ -74,37 +80,39 @@ def read_all(job: Job) -> Reading:
         raise FastGameError(f"The input of `{empty[0]}` is empty. Give it a file with events.")
     gathered = {name: Rows.gather(rows) for name, rows in raw.items()}
     events = Events.concatenate(parts)
-    return Reading(gathered, kept_rows(job.plan, events, tally), events, seen_keys, tally, notes)
+    kept, tally = kept_rows(job.plan, events)
+    for inspection in inspections.values():
+        tally.add(inspection.tally)
+    return Reading(gathered, kept, events, seen_keys, tally, notes)
 
 
-def kept_rows(plan: Plan, events: Events, tally: Counter[str]) -> dict[str, Rows]:
-    """The updates that reach each release's sketch. What is dropped goes into `tally`."""
-    events, kept = _within_limit(plan, events, tally), {}
+def kept_rows(plan: Plan, events: Events) -> tuple[dict[str, Rows], Tally]:
+    """The updates that reach each release's sketch, and what contribution bounding dropped."""
+    events, tally = _within_limit(plan, events)
+    kept = {}
     for index, each in enumerate(plan.releases):
         steps = plan.steps.counted_from(events.time, each.windowed)
-        own, updates = events.signed_updates(index, steps)
-        kept[each.release.name] = Rows.gather([Rows(own, updates[:, :-1], updates[:, -1])])
-    return kept
+        update_steps, updates = events.signed_updates(index, steps)
+        kept[each.release.name] = Rows.gather([Rows(update_steps, updates[:, :-1], updates[:, -1])])
+    return kept, tally
 
 
-def dropped_share(tally: Counter[str], release: str) -> float:
-    return tally[f"dropped from {release}"] / max(tally[f"offered to {release}"], 1)
-
-
-def _read(
+def _read_source(
     job: Job,
     source: Source,
-    tally: Counter[str],
+    events: list[Events],
     raw: dict[str, list[Rows]],
     seen_keys: dict[str, Counter[str]],
-) -> list[Events]:
-    """A source's events. It adds to the last three arguments."""
-    plan, parts = job.plan, []
+) -> Inspection:
+    """Adds a source's records to the last three arguments."""
+    plan, inspections = job.plan, []
     unlisted = {each.release.name for each in plan.releases if not each.queries}
     fields = fields_of(plan, source.feeds)
     splits = [s for f in list_files(source.input) for s in split_file(f, source.input, fields)]
-    for batch, extraction in read_source(job, source, splits, tally):
-        parts.append(extraction.events)
+    batches = (batch for split in splits for batch in read_split(split))
+    for batch, extraction, inspection in inspect_batches(job, source, batches):
+        events.append(extraction.events)
+        inspections.append(inspection)
         for feed in source.feeds:
             rows, chosen = _raw_rows(plan, feed, batch)
             raw[feed.release].append(rows)
@@ -113,35 +121,34 @@ def _read(
                 for text, count in zip(texts, np.bincount(places[chosen]).tolist(), strict=False):
                     if count:
                         seen_keys[feed.release][text] += count
-    return parts
+    return Inspection.merged(inspections)
 
 
 def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> tuple[Rows, Mask]:
-    """Also which records they come from."""
-    (times, timed), signs = batch.times(), batch.signs().astype(float)
+    """A feed's keys and numbers before any bounding, and which records they come from."""
+    times, timed = batch.times()
+    signs = batch.signs().astype(float)
     planned = plan.named(feed.release)
     steps = plan.steps.counted_from(times, planned.windowed)
     chosen = timed & (signs != 0) & (steps > 0) & (steps <= plan.steps.count)
     chosen &= feed.where.mask(batch)
-    units, known = feed_keys(batch, plan.unit)
+    units, known = feed_keys(batch, None) if plan.unit is None else batch.units(plan.unit)
     chosen &= known
     numbers = [batch.numbers(name) for name in feed.values]
     chosen &= np.isfinite(numbers).all(axis=0)
     if feed.key is None and not planned.release.sketch.keyed:
         return Rows(steps[chosen], np.column_stack(numbers)[chosen], signs[chosen]), chosen
-    prints, known = feed_keys(batch, feed.key)
+    prints, known = feed_keys(batch, feed.key, joins=planned.release.sketch.query_field is None)
     columns = prints[:, 0], np.full(len(batch), feed.side), signs, units[:, 0]
     items = np.column_stack([column.astype(np.int64) for column in columns])
     chosen &= known
     return Rows(steps[chosen], items[chosen], (signs * np.prod(numbers, axis=0))[chosen]), chosen
 
 
-def _within_limit(plan: Plan, events: Events, tally: Counter[str]) -> Events:
+def _within_limit(plan: Plan, events: Events) -> tuple[Events, Tally]:
     if plan.unit is None:
-        return events
+        return events, Tally()
     limit = unit_limit(plan)
     limit.add(events)
     kept, dropped = zip(*limit.admit(int(events.time.max()) + 1), strict=True)
-    tally["over the unit's limit"] = sum(dropped)
-    tally.update(tally_of(plan, limit))
-    return Events.concatenate(kept)
+    return Events.concatenate(kept), bounding_tally(plan, limit, sum(dropped))

@@ -54,10 +54,12 @@ def _batches(release: Release, updates: Rows, steps: Ints) -> dict[int, tuple[In
         steps = np.concatenate([[1], np.maximum(release.since(steps), 1), steps])
     batches, start = {}, 0
     for step in np.unique(steps).tolist():
-        own = slice(start, start := int(updates.steps.searchsorted(step, "right")))
-        rows = np.column_stack([updates.items[own], updates.amounts[own]])
+        end = int(updates.steps.searchsorted(step, "right"))
+        span = slice(start, end)
+        start = end
+        rows = np.column_stack([updates.items[span], updates.amounts[span]])
         if release.refresh_every > 1:  # it also reads the steps between
-            batches[step] = updates.steps[own], rows
+            batches[step] = updates.steps[span], rows
         else:
             rows = _summed(rows)
             batches[step] = np.full(len(rows), step), rows

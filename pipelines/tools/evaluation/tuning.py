@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -13,7 +12,7 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import paragraphs, table
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.tools.evaluation.comparison import compare
-from fastgame_beam.pipelines.tools.evaluation.reading import Reading, dropped_share, kept_rows
+from fastgame_beam.pipelines.tools.evaluation.reading import Reading, kept_rows
 from fastgame_beam.pipelines.tools.evaluation.scores import root_mean_square
 from fastgame_beam.transforms.planning.unit import with_own_allowance
 
@@ -91,24 +90,27 @@ def _search(job: Job, reading: Reading, index: int, noise_key: bytes) -> list[Tr
 
 
 def _round_numbers(start: float, direction: int) -> Iterator[float]:
+    """Round numbers from `start` on: upwards if `direction` is 1, and downwards if -1."""
     for power in itertools.count(math.floor(math.log10(start)), direction):
         numbers = (float(f"{digits}e{power}") for digits in _ROUND[::direction])
         yield from (number for number in numbers if (number - start) * direction > 0)
 
 
 def _trial(job: Job, reading: Reading, index: int, amount: float, noise_key: bytes) -> Trial:
+    """Evaluates one release alone, under an allowance of `amount`."""
     planned, events = job.plan.releases[index], reading.events
     budget = with_own_allowance(planned.release.budget, planned.release.sketch, amount)
     planned = replace(planned, release=replace(planned.release, budget=budget))
-    job, tally = replace(job, plan=replace(job.plan, releases=(planned,))), Counter[str]()
+    job = replace(job, plan=replace(job.plan, releases=(planned,)))
     events = replace(events, counts=(events.counts[index],), updates=(events.updates[index],))
-    (found,) = compare(job, replace(reading, kept=kept_rows(job.plan, events, tally)), [noise_key])
+    rows, tally = kept_rows(job.plan, events)
+    (found,) = compare(job, replace(reading, kept=rows), [noise_key])
     # A key that is not published has no noise: all of its error counts as bounding.
     kept = found.filled(np.where(np.isnan(found.bounded), found.estimates, found.bounded))
     noise = np.where(np.isnan(found.exact), np.nan, np.nan_to_num(found.stddevs))
-    sizes = (root_mean_square(own) for own in (kept - found.exact, noise, found.exact))
+    sizes = (root_mean_square(part) for part in (kept - found.exact, noise, found.exact))
     sizes = (0.0 if math.isnan(size) else size for size in sizes)
-    return Trial(amount, dropped_share(tally, planned.release.name), *sizes)
+    return Trial(amount, tally.dropped_share(planned.release.name), *sizes)
 
 
 def describe_tuning(summary: dict[str, Any]) -> str:

@@ -55,12 +55,11 @@ def last(project, query="a", step=1, **settings):
     return round(project.series(query)[-1], 1)
 
 
-def test_one_small_file_that_is_mostly_unreadable_stops_a_later_run(tmp_path, refused):
-    project = project_of(tmp_path, {"1.csv": "at,key\nDAY,a\n"})
-    project.run(1)
-    add(project, {"2.csv": "at,key\n" + "DAY,a\n" * 50, "3.csv": "at,key\nDAY,a\n2020w1,a\nx,a\n"})
-    refused(project, r"3\.csv: 2 of 3 records.*line 3 it is '2020w1'.*`max_rejected: 0.67`", 2)
-    assert last(project, step=2, max_rejected=0.67) == 52
+def test_a_small_file_that_is_mostly_unreadable_stops_a_first_run(tmp_path, refused):
+    files = {"2.csv": "at,key\n" + "DAY,a\n" * 50, "3.csv": "at,key\nDAY,a\n2020w1,a\nx,a\n"}
+    project = project_of(tmp_path, files)
+    refused(project, r"3\.csv: 2 of 3 records.*line 3 it is '2020w1'.*`max_rejected: 0.67`")
+    assert last(project, max_rejected=0.67) == 51
 
 
 def test_a_smaller_loss_is_shown_and_can_be_forbidden(tmp_path, refused, capsys):
@@ -100,20 +99,24 @@ def test_two_currencies_are_not_added_unasked(tmp_path, refused):
     assert last(project, types={"n": "number"}) == 3
 
 
-@pytest.mark.parametrize(("type", "size"), [("number", 2), ("decimal(2)", 2), ("text", 0)])
+@pytest.mark.parametrize(
+    ("type", "size"), [("number", 300**2), ("decimal(2)", 300**2), ("text", 0)]
+)
 def test_a_key_that_comes_as_text_and_later_as_a_number_needs_its_type(
     tmp_path, refused, type, size
 ):
     sides = {side: {"key": "key", "input": f"in/{side}*"} for side in ("left", "right")}
     files = {"left.csv": "at,key\nDAY,250.10\n", "right.csv": "at,key\nDAY,7\n"}
+    files["left.csv"] += "DAY,250.10\n" * 299
     project = project_of(tmp_path, files, {"kind": "join", **sides})
     if type == "number":  # Counted text keeps its cells, so this must be said from the start.
         project.change(input=INPUT | {"types": {"key": type}})
     project.run(1)
-    add(project, {"right.parquet": [Decimal("250.10")], "right.json": '{"at":"DAY","key":250.1}'})
+    add(project, {"right.parquet": [Decimal("250.10")] * 299})
+    add(project, {"right.json": '{"at":"DAY","key":250.1}'})
     if type != "number":
         refused(project, r"come as numbers.*`types: {key: number}`", 2)
-    assert last(project, "size", 2, types={"key": type}) == size
+    assert last(project, "size", 2, types={"key": type}) == pytest.approx(size, abs=1)
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,17 @@
 """A composite that can use none of its input must fail, and not publish pure noise."""
 
+import json
 from typing import NamedTuple
 
 import apache_beam as beam
 import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
+from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 from fastgame_beam.core import FastGameError, Privacy
+from fastgame_beam.core.packing import Format
 from fastgame_beam.transforms import Output, PrivateCounts, PrivateJoinSize, Steps, Unit
+from fastgame_beam.transforms.inputs.quality import usability
 from tests.support import run_pipeline, stamped
 from tests.transforms.twins import EXACT, at, series
 
@@ -60,12 +64,46 @@ def test_a_misspelt_side_of_a_join_is_refused():
         run_pipeline(lambda p: stamped(p, RECORDS * 50) | PrivateJoinSize("key", "kye", **EXACT))
 
 
-@pytest.mark.parametrize(("records", "watermark"), [(100, 10), (1, 120)])
-def test_a_stream_is_refused_after_many_records_or_at_its_end(records, watermark):
-    stream = Stream().add_elements([at(1)] * records).advance_watermark_to(watermark)
+def test_a_stream_of_many_unusable_records_is_refused_before_its_first_step():
+    stream = Stream().add_elements([at(1)] * 100).advance_watermark_to(10)
     stream.add_elements([at(200, kye="a")])
     with pytest.raises(Exception, match="`kye` raised"):
         run_pipeline(lambda p: p | stream | PrivateCounts("kye", ["a"], **EXACT), streaming=True)
+
+
+@pytest.mark.parametrize(
+    ("odd", "warning"),
+    [
+        ([at(11, None)] * 300, "all are left out"),
+        ([beam.window.TimestampedValue({"key": "a"}, MIN_TIMESTAMP)], "no timestamps"),
+    ],
+)
+def test_a_stream_that_has_published_only_warns(caplog, odd, warning):
+    stream = Stream().advance_watermark_to(10).add_elements(odd).advance_watermark_to(30)
+    stream.add_elements([at(31)]).advance_watermark_to_infinity()
+    counts = PrivateCounts("key", ["a"], **EXACT)
+    assert series(run_pipeline(lambda p: p | stream | counts, streaming=True))[-1] == 1
+    assert warning in caplog.text
+
+
+def test_an_account_of_format_1_adds_up_with_a_new_one():
+    phrases = {
+        "records": 60,
+        "rejected": 60,
+        "usable": 60,
+        "because: no key in `k`, so left out of r": 60,
+        "selected by r": 60,
+        "usable for r": 0,
+        "have the field shop": 60,
+        "hint: Reading `k` raised KeyError.": 1,
+    }
+    old = Format(b"acct").pack(json.dumps({"events": phrases}).encode())
+    assert not [*usability.account_problems(usability.summed([old]), whole=False)]
+    both = usability.summed([old, usability.pack_accounts(usability.summed([old]))])
+    (problem,) = usability.account_problems(both, whole=False)
+    assert problem.message.endswith("so left out of r. Reading `k` raised KeyError.")
+    assert both["events"].tally.feed("r").selected == 120
+    assert both["events"].filtered_fields == {"shop": 120}
 
 
 def test_odd_records_among_good_ones_stop_nothing():

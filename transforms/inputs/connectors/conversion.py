@@ -1,4 +1,8 @@
-"""Turns a stream's decoded messages into packed events or queries."""
+"""Turns a stream's decoded messages into packed events or queries.
+
+No record's content stops a live job: one that cannot be used is rejected, counted in a metric and
+listed in the state folder.
+"""
 
 import secrets
 from collections.abc import Sequence
@@ -26,7 +30,9 @@ class Conversion:
     optional: tuple[str, ...] = ()
 
     def __init__(self, input: Input, plan: Plan, rejects: str) -> None:
-        self.input, self._plan, self._rejects = input, plan, rejects
+        self.input = input
+        self._plan = plan
+        self._rejects = rejects
 
     def convert(self, batch: Batch) -> list[bytes]:
         packed, rejects = self._convert(batch)
@@ -36,25 +42,33 @@ class Conversion:
         return packed
 
     def _convert(self, batch: Batch) -> tuple[list[bytes], list[dict[str, str]]]:
+        """The packed results, and the rejects."""
         raise NotImplementedError
 
 
 class ToEvents(Conversion):
+    """Gives one packed `Events` for each batch."""
+
     def __init__(self, input: Input, feeds: Sequence[Feed], plan: Plan, rejects: str) -> None:
         super().__init__(input, plan, rejects)
-        self.fields, self._feeds, self._load = fields_of(plan, feeds), feeds, Load()
+        self.fields = fields_of(plan, feeds)
+        self._feeds = feeds
+        self._load = Load()
 
     def _convert(self, batch: Batch) -> tuple[list[bytes], list[dict[str, str]]]:
         if self.input.envelope:  # a worker knows only what it has read itself
             self._load = self._load.joined(Load.of(batch))
             self._load.check(self.input)
         extraction = Extraction(self._plan, self._feeds, batch)
-        count_events(extraction.tally)
+        count_events(extraction.tally.records, extraction.tally.rejected)
         return [extraction.events.pack()], extraction.rejects()
 
 
 class ToQueries(Conversion):
-    fields, optional = REQUIRED_FIELDS, OPTIONAL_FIELDS
+    """Gives a packed `AdHocQuery` for each message that holds one."""
+
+    fields = REQUIRED_FIELDS
+    optional = OPTIONAL_FIELDS
 
     def _convert(self, batch: Batch) -> tuple[list[bytes], list[dict[str, str]]]:
         results = list(queries_in(self._plan, batch))

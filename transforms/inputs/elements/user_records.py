@@ -1,9 +1,14 @@
-"""Turns a user's own records into the engine's input."""
+"""Turns a user's own records into the engine's input.
+
+A record may be a mapping, a row or any object, and a field may be a function of it. Whatever goes
+wrong with one record only leaves that record out: one that stopped the job would give itself away.
+"""
 
 import logging
 import operator
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from datetime import timezone as fixed_zone
 from typing import Any
@@ -20,17 +25,10 @@ from fastgame_beam.core.written_times import check_time_format, zone_named
 from fastgame_beam.transforms.inputs.elements.batching import Batching
 from fastgame_beam.transforms.inputs.elements.csv_origin import CsvOrigin
 from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed
-from fastgame_beam.transforms.inputs.quality.usability import (
-    ENOUGH_TO_JUDGE,
-    HAVE,
-    HINT,
-    pack_accounts,
-    under,
-)
+from fastgame_beam.transforms.inputs.quality.usability import Account, pack_accounts
 from fastgame_beam.transforms.inputs.values.batch import Batch, given_times
 from fastgame_beam.transforms.inputs.values.columns import Table
 from fastgame_beam.transforms.inputs.values.spec import TIME_UNITS, Input
-from fastgame_beam.transforms.inputs.values.where import During
 from fastgame_beam.transforms.metrics import count_events
 from fastgame_beam.transforms.planning.job_plan import Plan
 
@@ -73,15 +71,24 @@ def check_field(element_type: Any, field: Field) -> None:
         element_type = known[name]
 
 
-def reading(time_unit: str | None, time_format: str | None, timezone: str | None) -> Input:
-    """How to read times. A plain number is in seconds, as Beam's timestamps are."""
-    zone_named(timezone := timezone or "UTC")
+def reading(
+    time_unit: str | None,
+    time_format: str | None,
+    timezone: str | None,
+    steps_zone: str | None = None,
+) -> Input:
+    """How to read times. A plain number is in seconds, as Beam's timestamps are.
+
+    Unless a `timezone` is given, a date with no time of day belongs to the steps' zone.
+    """
+    zone_named(timezone or "UTC")
+    zones = Input(timezone=timezone or "UTC", date_timezone=None if timezone else steps_zone)
     if time_format is None:
-        return Input(time_unit=one_of("time_unit", time_unit or "s", TIME_UNITS), timezone=timezone)
+        return replace(zones, time_unit=one_of("time_unit", time_unit or "s", TIME_UNITS))
     if time_unit:
         raise FastGameError("Give `time_unit` or `time_format`, not both.")
     check_time_format(time_format)
-    return Input(time_format=time_format, timezone=timezone)
+    return replace(zones, time_format=time_format)
 
 
 def plain_time(value: Any) -> Any:
@@ -101,11 +108,11 @@ def batch_of(columns: dict[str, Any], size: int, reading: Input, times: Any) -> 
     """A row's position is its number."""
     given = None if times is None else given_times(times)
     table = Table(columns, np.arange(size), str)
-    return Batch(table, reading, "records", times=given, lenient=True)
+    return Batch(table, reading, "records", times=given)
 
 
 class RecordsToEvents(Batching):
-    """On the output `accounts` come tallies of the records, until the input is seen usable.
+    """Records in, packed `Events` out, and on the output `accounts` what the clock judges them by.
 
     `fields` says what each column stands for, and `reading` which hold the time and the sign. With
     `rejects`, each rejected record comes on an output of its own, with why and its timestamp.
@@ -121,23 +128,33 @@ class RecordsToEvents(Batching):
         rejects: bool,
         origin: CsvOrigin | None,
     ) -> None:
-        self._input, self._plan, self._feeds, self._fields = input, plan, feeds, fields
-        self._reading, self._rejects, self._origin = reading, rejects, origin
-        self._warned: set[str] = set()
+        self._input = input
+        self._plan = plan
+        self._feeds = feeds
+        self._fields = fields
+        self._reading = replace(reading, edition=plan.edition)
+        self._rejects = rejects
+        self._origin = origin
         conditions = [pair for feed in feeds for pair in feed.where.conditions]
         self._filtered = {name for name, _ in conditions}
-        self._timed = {reading.time, *(name for name, own in conditions if isinstance(own, During))}
-        plain = all(
-            isinstance(own, str) and name not in self._timed for name, own in fields.items()
-        )
-        # With two or more names it gives a tuple, and `convert` ignores a spare value.
-        names = [*fields.values()] * (2 if len(fields) == 1 else 1)
-        self._pick = operator.itemgetter(*names) if names and plain and not rejects else None
+        self._timed = {reading.time, *(name for name, test in conditions if test.reads == "time")}
+        self._pick = self._picker()
+        self._warned: set[str] = set()  # the columns whose ambiguous numbers were reported
         self._hints: set[str] = set()
-        self._tally: Counter[str] = Counter()
+        self._account = Account()  # of all that this worker has read
         self._unread: Counter[str] = Counter()  # since the last batch, by column
 
+    def _picker(self) -> Callable[[Any], tuple[Any, ...]] | None:
+        """A quick way to take all fields of a dict, if none needs more than looking up."""
+        names = [field for field in self._fields.values() if isinstance(field, str)]
+        if self._rejects or self._timed & set(self._fields) or len(names) < len(self._fields):
+            return None
+        if len(names) == 1:  # only two or more names give a tuple, and `convert` ignores a spare
+            names *= 2
+        return operator.itemgetter(*names) if names else None
+
     def take(self, element: Any) -> tuple[Any, ...]:
+        """A record's value for each column, and with `rejects` the record itself."""
         if self._pick and type(element) is dict:
             try:
                 return self._pick(element)
@@ -148,7 +165,7 @@ class RecordsToEvents(Batching):
             try:
                 value = value_of(element, field)
                 values.append(plain_time(value) if name in self._timed else value)
-            except Exception as error:  # a record that stopped the job would give itself away
+            except Exception as error:
                 values.append(None)
                 self._unread[name] += 1
                 what = f"The function for `{name}`" if callable(field) else f"Reading `{field}`"
@@ -170,23 +187,25 @@ class RecordsToEvents(Batching):
         batch = batch_of(columns, len(times), self._reading, given)
         extraction = Extraction(self._plan, self._feeds, batch)
         self._check_numbers(batch)
-        count_events(extraction.tally)
+        count_events(extraction.tally.records, extraction.tally.rejected)
         yield None, extraction.events.pack()
         reasons = defaultdict(list)
         for reject in extraction.rejects() if self._rejects else ():
             reasons[int(reject["position"])].append(reject["reason"])
         for row, own in reasons.items():
             yield REJECTS, (elements[row][-1], "; ".join(own), times[row])
+        unstamped = 0 if given is None else int(np.count_nonzero(given <= MIN_TIMESTAMP.micros))
+        account = Account(extraction.tally, unstamped=unstamped, hints=Counter(self._hints))
         for name in self._filtered:
-            extraction.tally[HAVE + name] = max(len(times) - self._unread[name], 0)
+            account.filtered_fields[name] = max(len(times) - self._unread[name], 0)
         self._unread.clear()
-        before = self._verdict()
-        self._tally.update(extraction.tally)
-        if self._verdict() != before:  # a stream must not send accounts for ever
-            extraction.tally.update(HINT + hint for hint in self._hints)
-            yield ACCOUNTS, pack_accounts({self._input: extraction.tally})
+        before = self._account.essence()
+        self._account.add(account)
+        if self._account.essence() != before:  # a stream must not send accounts for ever
+            yield ACCOUNTS, pack_accounts({self._input: account})
 
     def _check_numbers(self, batch: Batch) -> None:
+        """Reports text such as 1,234 from a CSV file. Only a bounded input is refused for it."""
         if self._origin is None:
             return
         for label in batch.ambiguous_in_csv(self._origin.delimiter):
@@ -203,22 +222,11 @@ class RecordsToEvents(Batching):
                 _LOG.warning("%s Until then, 1.234 is a fraction and 1,234 is left out.", said)
 
     def _stamps(self, given: list[int]) -> Ints:
-        steps, first, last = self._plan.steps, MIN_TIMESTAMP.micros, _END_OF_WINDOW
+        """The records' Beam timestamps. With one step, a record needs none."""
+        steps = self._plan.steps
         times = np.array(given, np.int64)
         if steps.count == 1:
-            times[(times <= first) | (times >= last)] = steps.start_micros
-        elif times.min() <= first:
-            raise FastGameError(
-                "The records have no timestamps, so all would count from step 1. Name their "
-                "event time with `time=`, or stamp them with `beam.window.TimestampedValue`."
-            )
-        elif times.max() >= last:
+            times[(times <= MIN_TIMESTAMP.micros) | (times >= _END_OF_WINDOW)] = steps.start_micros
+        elif times.max() >= _END_OF_WINDOW:
             self._hint(_GROUPED)
         return times
-
-    def _verdict(self) -> list[int]:
-        tally = self._tally
-        counts = [tally["records"], *under("selected by ", tally).values()]
-        usable = [*under("usable for ", tally).values(), *under(HAVE, tally).values()]
-        timely = tally["usable"] - tally["long before the start"]
-        return [min(n, ENOUGH_TO_JUDGE) for n in counts] + [n > 0 for n in (timely, *usable)]

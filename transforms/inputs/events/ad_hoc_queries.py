@@ -5,6 +5,7 @@ from typing import Any
 
 from fastgame_beam.core.errors import FastGameError, one_of
 from fastgame_beam.core.sketches.key_lists import key_parts
+from fastgame_beam.transforms.inputs.quality.doubts import first_doubt
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan
@@ -34,10 +35,15 @@ def checked_query(plan: Plan, index: int, micros: int, name: object, asked: Any)
 
 
 def queries_in(plan: Plan, batch: Batch) -> Iterator[AdHocQuery | dict[str, str]]:
-    """Each record of a query source as a query, or as a reject."""
+    """Each record of a query source as a query, or as a reject.
+
+    An ambiguous file of queries is refused in any run. Queries are public, so that reveals nothing.
+    """
     names = [each.release.name for each in plan.releases]
     times, timed = batch.times()
-    faults = list(batch.faults)
+    if batch.input.paths and (doubt := first_doubt(batch)):
+        raise FastGameError(doubt)
+    faults = [(fault.position, fault.reason) for fault in batch.faults if not fault.kept]
     columns = (batch.values(field) for field in (*REQUIRED_FIELDS, *OPTIONAL_FIELDS))
     for row, (release, name, key, rectangle) in enumerate(zip(*columns, strict=True)):
         try:

@@ -1,15 +1,17 @@
-"""Reduces batches of records to the events that a plan's releases need."""
+"""Reduces batches of records to the events that a plan's releases need.
+
+Each record is judged by its own fields alone. Contribution bounding comes later, in `LimitUnits`.
+"""
 
 import functools
 import json
-from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Ints, Mask
+from fastgame_beam.core.compiled import Ints, Mask, Words
 from fastgame_beam.core.events import Events, stacked
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.noise.mechanism import MAX_HORIZON
@@ -17,12 +19,13 @@ from fastgame_beam.core.sketches.discovered import MAX_KEY_BYTES
 from fastgame_beam.core.sketches.key_lists import Key
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.transforms.inputs.events.feed_keys import feed_keys, key_fields, spelt_keys
+from fastgame_beam.transforms.inputs.events.tally import FeedTally, Rejection, Tally
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME
 from fastgame_beam.transforms.inputs.values.where import Where
-from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.job_plan import Plan, Planned
 
-_YEAR = 366 * 86_400 * 10**6
+_YEAR_MICROS = 366 * 86_400 * 10**6
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,11 @@ class Feed:
 
     @property
     def label(self) -> str:
+        """Its name in messages and tallies."""
         return f"{self.release} (right)" if self.side else self.release
 
     def describe(self) -> dict[str, Any]:
+        """Its settings, in the form in which a job's state stores them."""
         return {
             "key": [*self.key] if isinstance(self.key, tuple) else self.key,
             "values": [*self.values],
@@ -56,122 +61,203 @@ def fields_of(plan: Plan, feeds: Sequence[Feed]) -> tuple[str, ...]:
 
 
 def as_lines(rejects: Sequence[dict[str, str]]) -> bytes:
+    """Rejects as JSON Lines, for a file in the state folder."""
     return "".join(f"{json.dumps(reject)}\n" for reject in rejects).encode()
 
 
+class FieldUse(NamedTuple):
+    """A feed needed `field` as a `wanted` in some `rows`. Only `readable` rows have one."""
+
+    field: str
+    wanted: str
+    rows: Mask
+    readable: Mask
+
+
+class _Updates(NamedTuple):
+    """A sketch's updates, one a row, and for each the row of the batch that it comes from."""
+
+    owners: Ints
+    rows: Ints
+
+    def where(self, kept: Mask) -> "_Updates":
+        return _Updates(self.owners[kept], self.rows[kept])
+
+
 class Extraction:
-    """The events of one batch, and an account of what was left out. The account is secret.
+    """The events of one batch, and a secret account of what was left out.
 
     A record with no time, sign or unit is left out of every release. One that lacks a key or a
     value is left out of the releases that need it, and counts in the others.
+
+    Attributes:
+        events: One for each record that counts in some release.
+        tally: What became of the records.
+        times: The times of the records that `tally.in_time` counts.
+        long_before_start: The rows that `tally.long_before_start` counts.
+        field_uses: For each feed's label, the keys and values that it tried to read.
     """
 
     def __init__(self, plan: Plan, feeds: Sequence[Feed], batch: Batch) -> None:
         self._batch = batch
-        self._refused: list[tuple[Ints, str]] = []
-        self.tally: Counter[str] = Counter(records=len(batch) + len(batch.faults))
+        self._rejected: list[tuple[Ints, Rejection]] = []
+        self._faults = [fault for fault in batch.faults if not fault.kept]
+        self._unlisted = self._no_rows()
+        self._out_of_range = self._no_rows()
+        self.long_before_start = self._no_rows()
+        self.field_uses: dict[str, list[FieldUse]] = {}
+        self.tally = Tally(records=len(batch) + len(self._faults))
+        self.tally.rejections.update(Rejection(fault.reason) for fault in self._faults)
 
-        self.tally.update(f"because: {reason}" for _, reason in batch.faults)
-        times, timed = batch.times()
+        times, has_time = batch.times()
         signs = batch.signs().astype(np.int64)
-        valid = self._require(np.ones(len(batch), bool), timed, "no usable time")
+        valid = self._require(~self._no_rows(), has_time, "no usable time")
         valid = self._require(valid, signs != 0, "the sign is neither +1 nor -1")
         units = np.zeros((len(batch), 2), np.int64)
         if plan.unit is not None:
-            prints, known = batch.keys(plan.unit)
-            valid = self._require(valid, known, f"no unit in `{plan.unit}`")
-            units = prints.view(np.int64)
-        self.times, valid = self._dated(plan, times, valid)
+            unit_fingerprints, has_unit = batch.units(plan.unit)
+            valid = self._require(valid, has_unit, f"no unit in `{plan.unit}`")
+            units = unit_fingerprints.view(np.int64)
+        self.times, valid = self._place_in_steps(plan, times, valid)
 
-        self._left_out: defaultdict[str, Mask] = defaultdict(lambda: np.zeros(len(batch), bool))
-        counts, updates = [], []
-        for each in plan.releases:
-            sketch, name = each.release.sketch, each.release.name
-            parts = [self._updates(sketch, feed, valid) for feed in feeds if feed.release == name]
-            if sketch.disjoint and len(parts) > 1:
-                parts = self._on_one_side(parts)
-            parts = parts or [(np.empty(0, np.int64), np.empty((0, sketch.columns), np.int64))]
-            owners = np.concatenate([owners for owners, _ in parts])
-            rows = stacked([rows for _, rows in parts])
-            if each.added:  # before a key counts, its events must cost their unit nothing
-                begun = each.counted_from(plan.steps, times[owners]) >= each.key_starts(rows[:, 0])
-                owners, rows = owners[begun], rows[begun]
-            counts.append(np.bincount(owners, minlength=len(batch)))
-            updates.append(rows[np.argsort(owners, kind="stable")] if len(parts) > 1 else rows)
-        self.events = Events(times, signs, units, (*counts,), (*updates,))
-        counted = functools.reduce(np.logical_or, counts, np.zeros(len(batch), bool))
-        # One that no release counts must not use up a limit.
-        if self.tally["before the start"] or any(each.first > 1 for each in plan.releases):
-            first = [each.counted_from(plan.steps, times) for each in plan.releases]
-            counted = np.any(np.logical_and(counts, first), axis=0)
-        if not counted.all():
+        updates = [self._release_updates(plan, each, feeds, valid) for each in plan.releases]
+        counts = tuple(np.bincount(each.owners, minlength=len(batch)) for each in updates)
+        self.events = Events(times, signs, units, counts, tuple(each.rows for each in updates))
+        counted = self._counted_somewhere(plan, counts)
+        if not counted.all():  # a record that no release counts must not use up its unit's limit
             self.events = self.events.take(np.flatnonzero(counted))
-
-        refused = np.concatenate([np.empty(0, np.int64), *(rows for rows, _ in self._refused)])
-        self.tally["rejected"] = len(np.unique(refused)) + len(batch.faults)
-        self.tally.update({why: _count(rows) for why, rows in self._left_out.items()})
-        self.tally["usable"] = len(self.times)
+        self._finish_tally(counted)
 
     def rejects(self) -> list[dict[str, str]]:
-        """Where each rejected record stands, and why. Its values are never copied."""
+        """Where each record that was left out stands, and why. Its values are never copied."""
         batch = self._batch
-        rows = sorted((row, why) for rows, why in self._refused for row in rows.tolist())
-        return [
-            {"file": batch.source, "position": position, "reason": why}
-            for position, why in (*batch.faults, *((batch.position(row), why) for row, why in rows))
-        ]
+        rows = sorted((row, str(why)) for rows, why in self._rejected for row in rows.tolist())
+        found = [(fault.position, fault.reason) for fault in self._faults]
+        found += [(batch.position(row), why) for row, why in rows]
+        return [{"file": batch.source, "position": place, "reason": why} for place, why in found]
 
-    def _dated(self, plan: Plan, times: Ints, valid: Mask) -> tuple[Ints, Mask]:
-        """Tallies times outside the steps. Returns those before the horizon, and what is kept."""
-        steps, first, last = plan.steps, times.min(initial=LAST_TIME), times.max(initial=FIRST_TIME)
-        if first < steps.start_micros:
-            self.tally["before the start"] = _count(valid & (times < steps.start_micros))
-            long_ago = steps.start_micros - _YEAR
-            self.tally["long before the start"] = _count(valid & (times < long_ago))
-        if steps.containing(np.array([last]))[0] <= steps.count:
-            return _where(valid, times), valid
-        own = steps.containing(times)
-        self.tally["past the horizon"] = _count(valid & (own > steps.count))
-        kept = valid & (own <= (MAX_HORIZON if plan.holds else steps.count))
-        return times[valid & (own <= steps.count)], kept
+    def _no_rows(self) -> Mask:
+        return np.zeros(len(self._batch), bool)
 
-    def _require(self, candidates: Mask, good: Mask, reason: str) -> Mask:
+    def _require(self, candidates: Mask, good: Mask, cause: str, feed: str | None = None) -> Mask:
+        """Rejects the candidates that are not good, from one feed or all. Returns the rest."""
         if len(bad := np.flatnonzero(candidates & ~good)):
-            self._refused.append((bad, reason))
-            self.tally[f"because: {reason}"] += len(bad)
+            rejection = Rejection(cause, feed)
+            self._rejected.append((bad, rejection))
+            self.tally.rejections[rejection] += len(bad)
         return candidates & good
 
-    def _updates(self, sketch: LinearSketch, feed: Feed, valid: Mask) -> tuple[Ints, Ints]:
-        """A feed's updates, and the row of the batch that each comes from."""
-        batch, where = self._batch, f", so left out of {feed.label}"
-        chosen = valid & feed.where.mask(batch)
-        self.tally[f"selected by {feed.label}"] = _count(chosen)
-        named, columns = "`, `".join(key_fields(feed.key)), []
-        keys, known, *short = (spelt_keys if sketch.discovers else feed_keys)(batch, feed.key)
-        chosen = self._require(chosen, known, f"no key in `{named}`{where}")
-        for fits in short:
-            chosen = self._require(chosen, fits, f"a key of over {MAX_KEY_BYTES} bytes{where}")
+    def _place_in_steps(self, plan: Plan, times: Ints, valid: Mask) -> tuple[Ints, Mask]:
+        """Tallies times outside the steps. Returns those up to the last step, and the rows kept.
+
+        A job whose horizon can still be raised keeps the events that lie past it.
+        """
+        steps = plan.steps
+        if times.min(initial=LAST_TIME) < steps.start_micros:
+            self.tally.before_start = _count(valid & (times < steps.start_micros))
+            self.long_before_start = valid & (times < steps.start_micros - _YEAR_MICROS)
+        latest = np.array([times.max(initial=FIRST_TIME)])
+        if steps.containing(latest)[0] <= steps.count:
+            return _where(valid, times), valid
+        step = steps.containing(times)
+        self.tally.past_horizon = _count(valid & (step > steps.count))
+        last_kept = MAX_HORIZON if plan.holds else steps.count
+        return times[valid & (step <= steps.count)], valid & (step <= last_kept)
+
+    def _release_updates(
+        self, plan: Plan, planned: Planned, feeds: Sequence[Feed], valid: Mask
+    ) -> _Updates:
+        """The updates of all of a release's feeds, in the order of their records."""
+        sketch, name = planned.release.sketch, planned.release.name
+        sides = [self._feed_updates(sketch, feed, valid) for feed in feeds if feed.release == name]
+        if not sides:
+            return _Updates(np.empty(0, np.int64), np.empty((0, sketch.columns), np.int64))
+        if sketch.disjoint and len(sides) > 1:
+            sides = self._on_one_side(sides)
+        owners = np.concatenate([side.owners for side in sides])
+        updates = _Updates(owners, stacked([side.rows for side in sides]))
+        if planned.added:  # before a key counts, its events must cost their unit nothing
+            steps = planned.counted_from(plan.steps, self._batch.times()[0][owners])
+            updates = updates.where(steps >= planned.key_starts(updates.rows[:, 0]))
+        if len(sides) > 1:
+            order = np.argsort(updates.owners, kind="stable")
+            updates = _Updates(updates.owners[order], updates.rows[order])
+        return updates
+
+    def _feed_updates(self, sketch: LinearSketch, feed: Feed, valid: Mask) -> _Updates:
+        batch = self._batch
+        selected = valid & feed.where.mask(batch)
+        keys, usable = self._read_keys(sketch, feed, selected)
+        values = []
         for name in feed.values:
-            column, usable = sketch.read_value(batch, name)
-            chosen = self._require(chosen, usable, f"no {sketch.value_noun} in `{name}`{where}")
-            columns.append(column)
-        rows, keys = np.flatnonzero(chosen), _where(chosen, keys)
-        owners, updates = sketch.extract(keys, [_where(chosen, own) for own in columns], feed.side)
-        owners = owners if len(rows) == len(batch) else rows[owners]
-        chosen[owners] = False
-        self._left_out[sketch.left_out] |= chosen
-        self.tally[f"usable for {feed.label}"] = len(rows)
-        self.tally[f"counted in {feed.label}"] = len(rows) - _count(chosen)
+            column, readable = sketch.read_value(batch, name)
+            wanted = sketch.value_noun.removeprefix("finite ")
+            self.field_uses[feed.label].append(FieldUse(name, wanted, usable, readable))
+            cause = f"no {sketch.value_noun} in `{name}`"
+            usable = self._require(usable, readable, cause, feed.label)
+            values.append(column)
+
+        keys = _where(usable, keys)
+        owners, rows = sketch.extract(keys, [_where(usable, each) for each in values], feed.side)
+        if not usable.all():
+            owners = np.flatnonzero(usable)[owners]
+        unmatched = usable.copy()
+        unmatched[owners] = False
+        if sketch.query_field == "range":
+            self._out_of_range |= unmatched
+        else:
+            self._unlisted |= unmatched
+
+        counts = FeedTally(_count(selected), _count(usable), _count(usable & ~unmatched))
         if sketch.query_field is None:
             # R writes NA for a missing value. Where no key is ever named, it would pass for one.
-            self.tally[f"NA as a key {feed.label}"] = _count(keys[:, 0] == _not_available())
-        return owners, updates
+            counts.keys_spelt_na = _count(keys[:, 0] == _fingerprint_of_na())
+        self.tally.feeds[feed.label] = counts
+        return _Updates(owners, rows)
 
-    def _on_one_side(self, sides: list[tuple[Ints, Ints]]) -> list[tuple[Ints, Ints]]:
+    def _read_keys(self, sketch: LinearSketch, feed: Feed, selected: Mask) -> tuple[Words, Mask]:
+        """Each record's key, and which of the selected records have one that can be used."""
+        batch, fields = self._batch, key_fields(feed.key)
+        self.field_uses[feed.label] = [
+            FieldUse(name, "key", selected, batch.keys(name)[1]) for name in fields
+        ]
+        if sketch.discovers:
+            keys, has_key, short_enough = spelt_keys(batch, feed.key)
+        else:
+            keys, has_key = feed_keys(batch, feed.key, joins=sketch.query_field is None)
+            short_enough = has_key
+        usable = self._require(selected, has_key, f"no key in `{'`, `'.join(fields)}`", feed.label)
+        too_long = f"a key of over {MAX_KEY_BYTES} bytes"
+        return keys, self._require(usable, short_enough, too_long, feed.label)
+
+    def _on_one_side(self, sides: list[_Updates]) -> list[_Updates]:
         """A disjoint join's noise covers one side a record, so one that feeds both is left out."""
-        fed = sum(np.bincount(owners, minlength=len(self._batch)) for owners, _ in sides)
+        fed = sum(np.bincount(side.owners, minlength=len(self._batch)) for side in sides)
         alone = self._require(np.not_equal(fed, 0), np.equal(fed, 1), "on both disjoint sides")
-        return [(owners[alone[owners]], rows[alone[owners]]) for owners, rows in sides]
+        return [side.where(alone[side.owners]) for side in sides]
+
+    def _counted_somewhere(self, plan: Plan, counts: Sequence[Ints]) -> Mask:
+        """Which records have an update for a release that counts events of their time."""
+        some_are_early = self.tally.before_start or any(each.first > 1 for each in plan.releases)
+        counted = self._no_rows()
+        for planned, count in zip(plan.releases, counts, strict=True):
+            has_update = count > 0
+            if some_are_early:
+                has_update &= planned.counted_from(plan.steps, self._batch.times()[0]) != 0
+            counted |= has_update
+        return counted
+
+    def _finish_tally(self, counted: Mask) -> None:
+        left_out = self._no_rows()
+        for rows, _ in self._rejected:
+            left_out[rows] = True
+        tally = self.tally
+        tally.rejected = _count(left_out & ~counted) + len(self._faults)
+        tally.partly_rejected = _count(left_out & counted)
+        tally.in_time = len(self.times)
+        tally.long_before_start = _count(self.long_before_start)
+        tally.unlisted = _count(self._unlisted)
+        tally.out_of_range = _count(self._out_of_range)
 
 
 def _count(rows: Mask) -> int:
@@ -183,5 +269,5 @@ def _where(chosen: Mask, column: Any) -> Any:
 
 
 @functools.cache
-def _not_available() -> int:
+def _fingerprint_of_na() -> int:
     return int(fingerprints(["NA"])[0][0, 0])

@@ -1,62 +1,130 @@
-"""Refuses a composite's input if none of it is usable, since every answer would be pure noise.
+"""Finds that none of a composite's input is usable, so that its answers would be pure noise.
 
-An account is a tally of some records of one input. Like the refusal, it is secret.
+The workers that read records send `Account`s to the clock, which keeps their sum in Beam state and
+judges it before each release. Accounts are secret.
 """
 
 import json
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
-from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.packing import Format
+from fastgame_beam.transforms.inputs.events.tally import FeedTally, Rejection, Tally
+from fastgame_beam.transforms.inputs.quality.crowd import CROWD
+from fastgame_beam.transforms.inputs.quality.stop_rule import Problem
+from fastgame_beam.transforms.plain_data import from_json, to_json
 
-ACCOUNTS = Format(b"acct")
-# Fewer bad records than this may be bad records, and not a bad input.
-ENOUGH_TO_JUDGE = 100
-HINT = "hint: "
-HAVE = "have the field "  # tallied for a filter's fields, since a record without one is no reject
+ACCOUNTS = Format(b"acct", 2)
 
-Accounts = Mapping[str, Counter[str]]  # by input
+
+@dataclass
+class Account:
+    """What is known of some records of one input.
+
+    Attributes:
+        filtered_fields: For each field of a `where`, how many records have it. One that lacks it is
+            not rejected, so the tally would not show a misspelt name.
+        unstamped: How many have no Beam timestamp, where they need one.
+        hints: Sentences on what went wrong in reading them, such as a function that raised.
+    """
+
+    tally: Tally = field(default_factory=Tally)
+    filtered_fields: Counter[str] = field(default_factory=Counter)
+    unstamped: int = 0
+    hints: Counter[str] = field(default_factory=Counter)
+
+    def add(self, other: "Account") -> None:
+        self.tally.add(other.tally)
+        self.filtered_fields.update(other.filtered_fields)
+        self.unstamped += other.unstamped
+        self.hints.update(other.hints)
+
+    def essence(self) -> list[int]:
+        """All that `account_problems` depends on. It changes only a bounded number of times."""
+        tally, feeds = self.tally, self.tally.feeds.values()
+        sizes = [tally.records, *(feed.selected for feed in feeds)]
+        zero_or_not = [
+            self.unstamped,
+            tally.in_time - tally.long_before_start,
+            *(feed.usable for feed in feeds),
+            *self.filtered_fields.values(),
+        ]
+        return [min(size, CROWD) for size in sizes] + [count > 0 for count in zero_or_not]
+
+
+Accounts = dict[str, Account]  # by the name of the input
 
 
 def pack_accounts(accounts: Accounts) -> bytes:
-    return ACCOUNTS.pack(json.dumps(accounts).encode())
+    return ACCOUNTS.pack(to_json(accounts))
 
 
 def summed(messages: Iterable[bytes]) -> Accounts:
-    accounts: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    """The sum of packed accounts, of either format version."""
+    total: Accounts = {}
     for message in messages:
-        for input, tally in json.loads(ACCOUNTS.view(message)[0].tobytes()).items():
-            accounts[input].update(tally)
-    return accounts
+        data = ACCOUNTS.view(message)[0].tobytes()
+        if data.startswith(b"{"):  # version 2 is a list of pairs
+            accounts = {name: _from_version_1(counts) for name, counts in json.loads(data).items()}
+        else:
+            accounts = from_json(Accounts, data)
+        for name, account in accounts.items():
+            total.setdefault(name, Account()).add(account)
+    return total
 
 
-def under(prefix: str, tally: Mapping[str, int]) -> dict[str, int]:
-    """The counts whose names begin alike, by the rest of their names."""
-    return {key.removeprefix(prefix): n for key, n in tally.items() if key.startswith(prefix)}
+def _from_version_1(counts: dict[str, int]) -> Account:
+    """Version 1 named each count by a phrase."""
+
+    def under(prefix: str) -> Counter[str]:
+        names = (name for name in counts if name.startswith(prefix))
+        return Counter({name.removeprefix(prefix): counts[name] for name in names})
+
+    tally = Tally(
+        records=counts.get("records", 0),
+        in_time=counts.get("usable", 0),
+        long_before_start=counts.get("long before the start", 0),
+    )
+    for reason, count in under("because: ").items():
+        cause, _, feed = reason.partition(", so left out of ")
+        tally.rejections[Rejection(cause, feed or None)] = count
+    for feed, usable in under("usable for ").items():
+        tally.feeds[feed] = FeedTally(under("selected by ")[feed], usable)
+    return Account(tally, under("have the field "), hints=under("hint: "))
 
 
-def fault_in(tally: Counter[str], *, whole: bool) -> str | None:
-    """Why an input is unusable. One that is not `whole` may yet bring other times, or a side."""
-    usable, reasons = under("usable for ", tally), under("because: ", tally)
-    if tally["records"] < (1 if whole else ENOUGH_TO_JUDGE):
+def account_problems(accounts: Accounts, *, whole: bool) -> Iterator[Problem]:
+    """A problem for each unusable input. One that is not `whole` may yet bring other records.
+
+    One record can begin or end such a problem, so none is ever taken for a crowd's doing.
+    """
+    for name, account in sorted(accounts.items()):
+        if fault := _fault_in(account, whole):
+            hints = "".join(f" {hint}" for hint in sorted(account.hints))
+            yield Problem(f"The records of `{name}` cannot be used: {fault}.{hints}", doubtful=True)
+
+
+def _fault_in(account: Account, whole: bool) -> str | None:
+    tally = account.tally
+    if account.unstamped:
+        return (
+            "some have no timestamps. Name their event time with `time=`, or stamp them with "
+            "`beam.window.TimestampedValue`"
+        )
+    if tally.records < (1 if whole else CROWD):
         return None
-    if not any(usable.values()) and reasons:
-        return f"all are left out, most for this reason: {max(reasons, key=reasons.__getitem__)}"
-    if whole and tally["usable"] == tally["long before the start"]:
-        when = "long before" if tally["usable"] else "after"
+    if tally.rejections and not any(feed.usable for feed in tally.feeds.values()):
+        return f"all are left out, most for this reason: {tally.rejections.most_common(1)[0][0]}"
+    if not whole:
+        return None
+    if tally.in_time == tally.long_before_start:
+        when = "long before" if tally.in_time else "after"
         return f"all lie {when} the steps. Check `steps`, and that timestamps are in seconds"
-    for feed, count in usable.items() if whole else ():
-        if not count and tally[f"selected by {feed}"] >= ENOUGH_TO_JUDGE:
-            return f"none counts in {feed}"
-    for field, count in under(HAVE, tally).items() if whole else ():
-        if not count and tally["records"] >= ENOUGH_TO_JUDGE:
-            return f"none has `{field}`, which a `where` needs"
+    for label, feed in tally.feeds.items():
+        if feed.selected >= CROWD and not feed.usable:
+            return f"none counts in {label}"
+    for name, count in account.filtered_fields.items():
+        if tally.records >= CROWD and not count:
+            return f"none has `{name}`, which a `where` needs"
     return None
-
-
-def check_accounts(accounts: Accounts, *, whole: bool) -> None:
-    for input, tally in sorted(accounts.items()):
-        if fault := fault_in(tally, whole=whole):
-            hints = "".join(f" {hint}" for hint in sorted(under(HINT, tally)))
-            raise FastGameError(f"The records of `{input}` cannot be used: {fault}.{hints}")
