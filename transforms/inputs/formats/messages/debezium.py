@@ -1,19 +1,23 @@
-"""Turns Debezium's change envelopes into signed events."""
+"""Turns Debezium's change envelopes into signed events.
+
+An envelope describes one change to a table's row. Its `op` is `c` (create), `u` (update), `d`
+(delete), `r` (read by a snapshot) or `t` (truncate). It holds the old row as `before` and the new
+one as `after`. The old row becomes an event with the sign -1, and the new row one with +1.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.keys import key_text
-from fastgame_beam.core.steps import format_instant
-from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.inputs.formats.messages.debezium_snapshots import Load, SnapshotRows
 from fastgame_beam.transforms.inputs.values.columns import (
     LAST_TIME,
     Column,
+    Fault,
     Table,
     concatenate,
     present,
@@ -23,10 +27,16 @@ from fastgame_beam.transforms.inputs.values.columns import (
 from fastgame_beam.transforms.inputs.values.number_columns import column_numbers
 from fastgame_beam.transforms.inputs.values.spec import Input
 
+_TABLE_NAME = ("source.name", "source.db", "source.schema", "source.table", "source.collection")
+_LOG_POSITIONS = ("source.lsn", "source.pos")  # PostgreSQL's and MySQL's
+# What every envelope has, and what is read if it is there, to judge snapshots.
 ENVELOPE = ("op", "before", "after")
-OPTIONAL = ("ts_ms", "source.snapshot")
-_SIGN, _LOADED, _LOAD_OVER = "\0sign", "\0loaded", "\0load over"
-_CLOCKS = {f"{parent}ts_{unit}": unit for parent in ("", "source.") for unit in ("ms", "us", "ns")}
+OPTIONAL = ("ts_ms", "source.snapshot", *_TABLE_NAME, *_LOG_POSITIONS)
+
+_SIGN = "\0sign"  # a name that no table's column has
+_UNITS_OF_CLOCKS = {
+    f"{parent}ts_{unit}": unit for parent in ("", "source.") for unit in ("ms", "us", "ns")
+}
 
 
 def column_name(path: str) -> str:
@@ -35,108 +45,127 @@ def column_name(path: str) -> str:
     return name if name and image in ("before", "after") else path
 
 
-def _sources(field: str) -> tuple[str, str]:
-    """The paths that give a field its value in a deletion and in an insertion."""
-    if field in _CLOCKS or field.startswith(("source.", "transaction.")):
-        return field, field
-    return f"before.{column_name(field)}", f"after.{column_name(field)}"
-
-
 def paths(fields: Sequence[str]) -> Iterator[str]:
-    """What `expand` needs of each envelope."""
+    """The paths that `expand` needs of each envelope, to give events these fields."""
     yield from ENVELOPE
     for field in fields:
-        yield from _sources(field)
+        yield from _old_and_new_paths(field)
 
 
 def lacking(unseen: Sequence[str]) -> list[str]:
-    """The paths among `unseen` that are amiss: one of the two row images may be null throughout."""
+    """Of the paths that no record has shown, those that suggest a mistake.
+
+    An input may have no old row at all, or no new one, so a column lacks only if both rows lack it.
+    """
     return [
         path
         for path in unseen
-        if (path not in ("before", "after") and set(_sources(path)) <= set(unseen)) or path == "op"
+        if path == "op" or (path not in ENVELOPE and set(_old_and_new_paths(path)).issubset(unseen))
     ]
 
 
 def event_input(input: Input) -> Input:
     """The input that describes expanded events. A file's default time is that of the commit."""
     time = input.time or (None if input.live else "source.ts_ms")
-    unit = _CLOCKS.get(time or "", input.time_unit)
+    unit = _UNITS_OF_CLOCKS.get(time or "", input.time_unit)
     return replace(input, time=time, time_unit=unit, sign=_SIGN)
 
 
-def _texts(column: Column) -> np.ndarray:
-    if isinstance(column, list) or column.type != pa.string():
-        return np.array([key_text(value) for value in python_values(column)], object)
-    coded = column.dictionary_encode(null_encoding="encode")
-    return _texts(python_values(coded.dictionary))[coded.indices.to_numpy()]
-
-
-def expand(envelopes: Table, fields: Sequence[str], load_ends: int | None = None) -> Table:
+def expand(
+    envelopes: Table,
+    fields: Sequence[str],
+    load_ends: int | None = None,
+    load_starts: int | None = None,
+) -> Table:
     """A deletion for each old row and an insertion for each new one, in the envelopes' order.
 
-    A row that a snapshot read from `load_ends` on is one that was sent before, and is left out.
+    Args:
+        envelopes: Has a column for each of `paths(fields)`, and for any of `OPTIONAL`.
+        fields: The fields to give each event, besides its sign.
+        load_ends: In microseconds. A snapshot's row that was sent then or later is left out.
+        load_starts: In microseconds. Any envelope that was sent earlier is left out.
     """
-    columns = dict.fromkeys(OPTIONAL, [None] * len(envelopes.places)) | envelopes.columns
+    columns = dict.fromkeys(OPTIONAL, pa.nulls(len(envelopes.places))) | envelopes.columns
     ops = _texts(columns["op"])
-    sent = column_numbers(columns["ts_ms"], None, None)[0]
+    sent = _numbers(columns["ts_ms"])
     sent = np.where((sent >= 0) & (sent < LAST_TIME // 1000), sent, np.nan)
-    loaded, limited = ops == "r", load_ends is not None
+    in_snapshot = ops == "r"
     deletes = (ops == "d") | (ops == "u")
-    inserts = (ops == "c") | loaded | (ops == "u")
+    inserts = (ops == "c") | (ops == "u") | in_snapshot
+
+    too_early = np.zeros(len(ops), bool)
+    repeated = np.zeros(len(ops), bool)
+    needs_time = np.zeros(len(ops), bool)
+    if load_ends is not None:
+        repeated = in_snapshot & (sent * 1000 >= load_ends)
+        needs_time = in_snapshot
+    if load_starts is not None:
+        too_early = sent * 1000 < load_starts
+        needs_time = deletes | inserts
+
+    counted = ~too_early & ~repeated
     faults = list(envelopes.faults)
-    sound = ~(loaded & (sent * 1000 >= (np.inf if load_ends is None else load_ends)))
-    # Half an update would count its row twice, or not at all.
+    # An envelope counts whole or not at all: half an update would count its row twice, or never.
     for broken, reason in (
         (ops == "t", "a truncation does not say which rows it deletes"),
         (~deletes & ~inserts, "`op` is none of c, r, u and d"),
         (deletes & ~present(columns["before"]), "`before` is null: set REPLICA IDENTITY FULL"),
         (inserts & ~present(columns["after"]), "`after` is null"),
-        (loaded & limited & np.isnan(sent), "`ts_ms` is missing, which `initial_load_ends` needs"),
+        (needs_time & np.isnan(sent), "`ts_ms` is missing, so the initial load cannot be told"),
     ):
-        places = envelopes.places[broken & sound]
-        faults += [(envelopes.label(place), reason) for place in places]
-        sound &= ~broken
-    old, new = np.flatnonzero(deletes & sound), np.flatnonzero(inserts & sound)
-    rows = np.concatenate([old, new])
+        places = envelopes.places[broken & counted]
+        faults += [Fault(envelopes.label(place), reason) for place in places]
+        counted &= ~broken
+
+    snapshot_rows = np.flatnonzero(in_snapshot & (counted | repeated))
+    load = Load.of_envelopes(
+        SnapshotRows(
+            sent=sent[snapshot_rows],
+            marks=_texts(take(columns["source.snapshot"], snapshot_rows)),
+            log_positions=np.fmax.reduce(
+                [_numbers(take(columns[path], snapshot_rows)) for path in _LOG_POSITIONS]
+            ),
+            counted=counted[snapshot_rows],
+        ),
+        table_names=[_texts(take(columns[path], snapshot_rows)) for path in _TABLE_NAME],
+        changes_sent=sent[counted & ~in_snapshot],
+    )
+    old_rows = np.flatnonzero(deletes & counted)
+    new_rows = np.flatnonzero(inserts & counted)
+    events, rows = _signed_events(columns, fields, old_rows, new_rows)
+    return Table(events, envelopes.places[rows], envelopes.label, faults, snapshots=load)
+
+
+def _signed_events(
+    columns: dict[str, Column], fields: Sequence[str], old_rows: Ints, new_rows: Ints
+) -> tuple[dict[str, Column], Ints]:
+    """The events' columns, and each event's envelope. An update's deletion comes first."""
+    rows = np.concatenate([old_rows, new_rows])
     order = np.argsort(rows, kind="stable")
-    events: dict[str, Column] = {_SIGN: pa.array(np.where(order < len(old), -1, 1))}
-    last = np.isin(_texts(columns["source.snapshot"]), ("last", "last_in_data_collection"))
-    for name, marked in ((_LOADED, loaded), (_LOAD_OVER, ~loaded | last)):
-        events[name] = pa.array(np.where(marked, sent, np.nan)[rows[order]])
+    events: dict[str, Column] = {_SIGN: pa.array(np.where(order < len(old_rows), -1, 1))}
     for field in fields:
-        before, after = _sources(field)
-        both = concatenate([take(columns[before], old), take(columns[after], new)])
-        events[field] = take(both, order)
-    return Table(events, envelopes.places[rows[order]], envelopes.label, faults)
+        old_path, new_path = _old_and_new_paths(field)
+        values = concatenate([take(columns[old_path], old_rows), take(columns[new_path], new_rows)])
+        events[field] = take(values, order)
+    return events, rows[order]
 
 
-class Load(NamedTuple):
-    """When the connector sent the last row of a snapshot, and first showed that one was over.
+def _old_and_new_paths(field: str) -> tuple[str, str]:
+    """The paths that give a field its value in a deletion and in an insertion."""
+    if field in _UNITS_OF_CLOCKS or field.startswith(("source.", "transaction.")):
+        return field, field
+    return f"before.{column_name(field)}", f"after.{column_name(field)}"
 
-    Both are `ts_ms`. They only ever refuse an input: no record decides how another counts.
-    """
 
-    last_row: int = -1
-    over: int = LAST_TIME // 1000
+def _numbers(column: Column) -> Floats:
+    if not present(column).any():
+        return np.full(len(column), np.nan)
+    return column_numbers(column, None, None)[0]
 
-    @classmethod
-    def of(cls, batch: Batch) -> "Load":
-        """From a batch of expanded envelopes."""
-        last_row = np.fmax.reduce(batch.numbers(_LOADED), initial=cls().last_row)
-        return cls(
-            int(last_row), int(np.fmin.reduce(batch.numbers(_LOAD_OVER), initial=cls().over))
-        )
 
-    def joined(self, other: "Load") -> "Load":
-        return Load(max(self.last_row, other.last_row), min(self.over, other.over))
-
-    def check(self, input: Input) -> None:
-        """Refuses a second snapshot, unless the input says what to do with it."""
-        if self.last_row > self.over and input.initial_load_ends is None:
-            raise FastGameError(
-                f"Debezium sent rows as `r` at {format_instant(self.last_row * 1000)}, after its "
-                "first snapshot was over, so they would count twice. To leave them out, set "
-                f"`initial_load_ends: {format_instant((self.over + 1) * 1000)}` beside `envelope`. "
-                "If they were never sent before, set it to a time after them."
-            )
+def _texts(column: Column) -> np.ndarray:
+    """Each value as text, or None, in an array that `==` compares element by element."""
+    if isinstance(column, list) or column.type != pa.string():
+        return np.array([key_text(value) for value in python_values(column)], object)
+    coded = column.dictionary_encode(null_encoding="encode")
+    return _texts(python_values(coded.dictionary))[coded.indices.to_numpy()]
