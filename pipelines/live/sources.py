@@ -13,6 +13,7 @@ from fastgame_beam.pipelines.live.watch import rejects_folder
 from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.inputs.connectors.brokers import Decode, ReadMessages
 from fastgame_beam.transforms.inputs.connectors.conversion import Conversion, ToEvents, ToQueries
+from fastgame_beam.transforms.inputs.formats.messages.broker_messages import MessageDecoder
 from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark, Listing, excuse
 from fastgame_beam.transforms.inputs.kafka.stream import StreamTopic
 from fastgame_beam.transforms.inputs.kafka.topic import Topic
@@ -25,7 +26,16 @@ _MOST_LANES = 16
 class Sources:
     """Adds a job's inputs to a pipeline, and gathers what its commit and its supervisor need.
 
-    `restoring` says that the job has Beam state. With `offline`, no broker is asked anything.
+    Attributes:
+        job: The job.
+        before: Its latest commit.
+        released: The number of the last step that is out.
+        restoring: Whether the job goes on from Beam state.
+        accept_gap: Whether to pass over records that a topic has lost.
+        offline: Whether the graph is only being built, so that no server may be asked anything.
+        lanes: Set by `read`: for each input that the Python reader streams, how many readers share
+            its partitions. The commit stores it, since a restored job must have the same number.
+        guards: Set by `read`: one for each topic that Beam's Java connector reads.
     """
 
     job: Job
@@ -38,11 +48,13 @@ class Sources:
     guards: list[ConnectorGuard] = field(default_factory=list)
 
     def read(self, pipeline: Any) -> dict[str, Any]:
-        job, rejects = self.job, rejects_folder(self.job)
-        events = [
-            self._read(pipeline, own.label, ToEvents(own.input, own.feeds, job.plan, rejects))
-            for own in job.sources
-        ]
+        """The PCollections of packed `events` and, if the job has any, of packed `queries`."""
+        job = self.job
+        rejects = rejects_folder(job)
+        events = []
+        for source in job.sources:
+            conversion = ToEvents(source.input, source.feeds, job.plan, rejects)
+            events.append(self._read(pipeline, source.label, conversion))
         inputs = {"events": events | "Events" >> beam.Flatten()}
         if job.queries:
             queries = ToQueries(job.queries, job.plan, rejects)
@@ -50,7 +62,10 @@ class Sources:
         return inputs
 
     def _read(self, pipeline: Any, label: str, conversion: Conversion) -> Any:
+        """Through the Python reader for Kafka, or else through one of Beam's connectors."""
         input = conversion.input
+        if input.registry and not self.offline:
+            MessageDecoder(input, conversion.fields, conversion.optional).check_current_schema()
         if kafka := input.kafka:
             self._check_same_reader(label, kafka)
             if not kafka.expansion_service:
@@ -70,10 +85,14 @@ class Sources:
             with contextlib.closing(Topic(kafka)) as topic:
                 listing = topic.listing()
                 topic.check_times()
-        lanes = min(max(len(listing.extents), 1), _MOST_LANES)
-        self.lanes[label] = self.before.lanes.get(label, lanes)
-        signed, new = conversion.input.signed, not self.restoring
-        excused = excuse(listing, new=new, signed=signed, accept_gap=self.accept_gap)
+        one_per_partition = min(max(len(listing.extents), 1), _MOST_LANES)
+        self.lanes[label] = self.before.lanes.get(label, one_per_partition)
+        excused = excuse(
+            listing,
+            new=not self.restoring,
+            signed=conversion.input.signed,
+            accept_gap=self.accept_gap,
+        )
         start = Bookmark(listing.topic, listing.id)
         return StreamTopic(conversion, self.lanes[label], start, excused)
 

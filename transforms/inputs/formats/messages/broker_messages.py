@@ -1,31 +1,31 @@
-"""Decodes Kafka and Pub/Sub messages into batches."""
+"""Decodes Kafka and Pub/Sub messages into batches of events.
 
-import io
-import json
-import uuid
+Whatever a message holds, it becomes a row or a fault of its batch. It never raises, and never
+changes how another message is read.
+"""
+
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from fastavro.schema import SchemaParseException, fingerprint, to_parsing_canonical_form
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.formats.avro.avro_bounds import (
-    Bytes,
-    layout,
-    starting_with,
-    whole_records,
-)
-from fastgame_beam.transforms.inputs.formats.avro.avro_records import AvroDecoder, missing_fields
-from fastgame_beam.transforms.inputs.formats.avro.avro_schemas import AvroSchema
-from fastgame_beam.transforms.inputs.formats.avro.avro_versions import inherit
-from fastgame_beam.transforms.inputs.formats.json.json_records import parse_record, value_at
+from fastgame_beam.transforms.inputs.formats.avro.avro_bounds import layout, whole_records
 from fastgame_beam.transforms.inputs.formats.limits import MAX_RECORD_BYTES
-from fastgame_beam.transforms.inputs.formats.messages.registry import check_registry, fetch_schema
+from fastgame_beam.transforms.inputs.formats.messages.avro_payloads import AvroPayloads
+from fastgame_beam.transforms.inputs.formats.messages.encryption import UnusableSchemaError
+from fastgame_beam.transforms.inputs.formats.messages.framing import (
+    group_by_prefix,
+    prefix_of_message,
+    with_header_prefix,
+)
+from fastgame_beam.transforms.inputs.formats.messages.json_payloads import JsonPayloads
+from fastgame_beam.transforms.inputs.formats.messages.registry import check_registry
+from fastgame_beam.transforms.inputs.formats.messages.writer_schemas import WriterSchemas
 from fastgame_beam.transforms.inputs.formats.selection import Selection
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.broker_spec import FRAMINGS
@@ -33,28 +33,29 @@ from fastgame_beam.transforms.inputs.values.columns import (
     FIRST_TIME,
     LAST_TIME,
     Column,
+    Fault,
     Table,
     concatenate,
     from_epoch,
     take,
 )
 from fastgame_beam.transforms.inputs.values.spec import Input
-from fastgame_beam.transforms.inputs.values.time_columns import column_times
 
-# How each framing's messages start, and the length of the whole prefix. Confluent's second
-# form names a schema by its GUID.
-_PREFIXES = {
-    "plain": {b"": 0},
-    "single-object": {b"\xc3\x01": 10},
-    "confluent": {b"\x00": 5, b"\x01": 17},
-}
-_UNFRAMED = b"\xff"
+
+class _Decoded(NamedTuple):
+    """Some of a batch's messages: their indices in it, and their values by path."""
+
+    indices: Ints
+    columns: dict[str, Column]
 
 
 class MessageDecoder:
-    """Reads the messages of one input. A bad message is a fault of its batch, and never raises.
+    """Reads some fields from the messages of one input.
 
-    `decode` raises `RegistryError` while the schema registry does not answer.
+    Args:
+        input: Says how messages are framed, and where their schemas are.
+        fields: The dotted paths to read, besides the input's time and sign.
+        optional: Further paths, which a schema may lack.
     """
 
     def __init__(self, input: Input, fields: Sequence[str], optional: Sequence[str] = ()) -> None:
@@ -62,25 +63,23 @@ class MessageDecoder:
         if input.kafka:  # Consumer properties can hold a password, and this object is pickled.
             input = replace(input, kafka=replace(input.kafka, config=()))
         self._selection = Selection(input, tuple(fields), tuple(optional))
-        self._decoders: dict[bytes, AvroDecoder | str] = {}
+        self._framing = str(input.framing)
+        self._source = _source_name(input)
+        self._json = JsonPayloads(self._selection.paths)
+        self._schemas = None
+        if self._framing != "json":
+            self._schemas = WriterSchemas(self._selection, self._source)
         self._layouts: dict[bytes, Ints | None] = {}
-        self._versions = [] if input.framing == "json" else _local_schemas(input)
-        for prefix, schema in self._versions:
-            if prefix is not None:
-                self._decoders[prefix] = self._decoder(schema)
-        known = list(self._decoders.values())
-        if known and all(isinstance(one, str) for one in known) and not input.registry:
-            raise FastGameError(f"The schema of {self._source} {known[-1]}")
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles the settings, and not the schemas that have been fetched."""
         selection = self._selection
         return type(self), (selection.input, selection.fields, selection.optional)
 
-    @property
-    def _source(self) -> str:
-        kafka, pubsub = self._selection.input.kafka, self._selection.input.pubsub
-        name = kafka.topic if kafka else pubsub and (pubsub.subscription or pubsub.topic)
-        return name or "messages"
+    def check_current_schema(self) -> None:
+        """Refuses a topic whose latest schema in the registry encrypts what the job reads."""
+        if self._schemas is not None:
+            self._schemas.check_current_schema()
 
     def decode(
         self,
@@ -89,169 +88,115 @@ class MessageDecoder:
         schema_ids: Sequence[bytes | None] | None = None,
         position: Callable[[int], str] | None = None,
     ) -> Batch:
-        """The events in some messages. `broker_times`, in microseconds, serve without `time`.
+        """The events in some messages.
 
-        `schema_ids` holds those that came in headers, and `position` names a message by its index.
+        Args:
+            payloads: Each message's bytes, or None for a tombstone.
+            broker_times: Each message's time in microseconds, for an input that has no `time`.
+            schema_ids: For each message, the Confluent prefix that came in its header, if any.
+            position: Names a message by its index, for the list of rejects.
+
+        Raises:
+            RegistryError: While the schema registry does not answer.
         """
         label = position or (lambda index: _position(broker_times[index]))
         if schema_ids:
             given = payloads.to_pylist() if isinstance(payloads, pa.Array) else payloads
-            payloads = list(map(_framed, schema_ids, given))
+            payloads = list(map(with_header_prefix, schema_ids, given))
         if not isinstance(payloads, pa.Array):
             payloads = pa.array(payloads, pa.large_binary())
-        events = self._selection.events(self._table(payloads, label))
+        events = self._selection.events(self._records(payloads, label))
 
         input = self._selection.event_input
+        times = None
         if input.time is None:
-            times = np.asarray(broker_times, np.int64)[events.places]
-            valid = (times >= FIRST_TIME) & (times <= LAST_TIME)
-            times = np.where(valid, times, 0)
-        else:
-            times, valid, doubt = column_times(events.columns[input.time], input)
-            if doubt:
-                reasons = doubt.reasons(input.time, events.columns[input.time])
-                positions = map(label, events.places[doubt.rows])
-                events.faults += zip(positions, reasons, strict=True)
-                kept = np.delete(np.arange(len(times)), doubt.rows)
-                columns = {name: take(column, kept) for name, column in events.columns.items()}
-                events = replace(events, columns=columns, places=events.places[kept])
-                times, valid = times[kept], valid[kept]
-        return Batch(events, input, self._source, times=(times, valid), lenient=True)
+            stamps = np.asarray(broker_times, np.int64)[events.places]
+            valid = (stamps >= FIRST_TIME) & (stamps <= LAST_TIME)
+            times = np.where(valid, stamps, 0), valid
+        return Batch(events, input, self._source, times=times, lenient=True)
 
-    def _table(self, payloads: pa.Array, label: Callable[[int], str]) -> Table:
-        """Ordinary Avro records are decoded together, and all other messages one by one."""
-        input, paths = self._selection.input, self._selection.paths
-        unknown: dict[bytes, str] = {}
-        parts = [] if input.framing == "json" else list(self._by_columns(payloads, unknown))
-        left = np.ones(len(payloads), bool)
-        for indices, _ in parts:
-            left[indices] = False
-        rows, places, faults = [], [], []
-        alone = np.flatnonzero(left)
-        for index, payload in zip(alone.tolist(), payloads.take(alone).to_pylist(), strict=True):
+    def _records(self, payloads: pa.Array, label: Callable[[int], str]) -> Table:
+        """Decodes sound Avro records together, and all other messages one by one."""
+        parts = []
+        if self._schemas is not None:
+            self._schemas.forget_unknown()
+            parts = list(self._decode_by_columns(self._schemas, payloads))
+        undecoded = np.ones(len(payloads), bool)
+        for part in parts:
+            undecoded[part.indices] = False
+        rest = self._decode_one_by_one(payloads, np.flatnonzero(undecoded), label)
+        if len(rest.places) or not parts:
+            parts.append(_Decoded(rest.places, rest.columns))
+        whole = _in_order(parts)
+        return Table(whole.columns, whole.indices, label, rest.faults)
+
+    def _decode_by_columns(self, schemas: WriterSchemas, payloads: pa.Array) -> Iterator[_Decoded]:
+        """For each Avro schema, the messages that hold exactly one record of it.
+
+        Their records are joined and decoded at once. Each one's length is checked first, or a
+        damaged message would shift those after it.
+        """
+        _, offsets, values = payloads.buffers()
+        bounds = np.frombuffer(offsets, np.int64, len(payloads) + 1, 8 * payloads.offset)
+        data = np.frombuffer(memoryview(values or b"").toreadonly(), np.uint8)
+        starts = bounds[:-1]
+        ends = bounds[1:]
+        sizes = ends - starts
+        for prefix, indices in group_by_prefix(self._framing, data, starts, sizes):
+            reader = schemas.reader(prefix)
+            if not isinstance(reader, AvroPayloads):
+                continue
+            if prefix not in self._layouts:
+                self._layouts[prefix] = layout(reader.schema)
+            if (record_layout := self._layouts[prefix]) is None:
+                continue
+            indices = indices[sizes[indices] - len(prefix) <= reader.schema.record_limit]
+            one_each = np.ones_like(indices)
+            sound, joined = whole_records(
+                record_layout, data, starts[indices] + len(prefix), ends[indices], one_each
+            )
+            if not sound.any():
+                continue
+            if columns := reader.decoder.columns([joined.tobytes()], int(sound.sum())):
+                yield _Decoded(indices[sound], columns)
+
+    def _decode_one_by_one(
+        self, payloads: pa.Array, indices: Ints, label: Callable[[int], str]
+    ) -> Table:
+        rows = []
+        places = []
+        faults = []
+        for index, message in zip(
+            indices.tolist(), payloads.take(indices).to_pylist(), strict=True
+        ):
             try:
-                row = self._row(payload, paths, unknown) if payload else None
+                row = self._row(message) if message else None
             except FastGameError as error:
-                faults.append((label(index), str(error)))
+                doubtful = isinstance(error, UnusableSchemaError)
+                faults.append(Fault(label(index), str(error), doubtful))
                 continue
             if row is not None:
                 rows.append(row)
                 places.append(index)
-            elif not input.envelope:  # A tombstone follows a deletion that was already counted.
-                faults.append((label(index), "is empty"))
-        if rows or not parts:
-            rest = Table.from_rows(paths, rows, places, label)
-            parts.append((rest.places, rest.columns))
-        if len(parts) == 1:
-            return Table(parts[0][1], parts[0][0], label, faults)
-        order = np.argsort(indices := np.concatenate([own for own, _ in parts]))
-        columns = {p: take(concatenate([own[p] for _, own in parts]), order) for p in paths}
-        return Table(columns, indices[order], label, faults)
+            elif not self._selection.input.envelope:
+                # Debezium sends a tombstone after each deletion, which has been counted already.
+                faults.append(Fault(label(index), "is empty"))
+        return Table.from_rows(self._selection.paths, rows, places, label, faults)
 
-    def _by_columns(
-        self, payloads: pa.Array, unknown: dict[bytes, str]
-    ) -> Iterator[tuple[Ints, dict[str, Column]]]:
-        """For each schema, the indices of some of its messages, and their columns."""
-        _, offsets, values = payloads.buffers()
-        bounds = np.frombuffer(offsets, np.int64, len(payloads) + 1, 8 * payloads.offset)
-        data = np.frombuffer(memoryview(values or b"").toreadonly(), np.uint8)
-        starts, ends, sizes = bounds[:-1], bounds[1:], np.diff(bounds)
-        for magic, size in _PREFIXES[str(self._selection.input.framing)].items():
-            long_enough = np.flatnonzero((sizes > size) & (sizes <= MAX_RECORD_BYTES))
-            for prefix, rows in _by_prefix(data, starts, long_enough, magic, size):
-                if isinstance(decoder := self._decoder_of(prefix, unknown), str):
-                    continue
-                if prefix not in self._layouts:
-                    self._layouts[prefix] = layout(decoder.schema)
-                if (code := self._layouts[prefix]) is None:
-                    continue
-                rows = rows[sizes[rows] <= decoder.schema.record_limit]
-                spans = starts[rows] + size, ends[rows]
-                whole, joined = whole_records(code, data, *spans, np.ones_like(rows))
-                if whole.any() and (
-                    columns := decoder.columns([joined.tobytes()], int(whole.sum()))
-                ):
-                    yield rows[whole], columns
-
-    def _row(
-        self, payload: bytes, paths: Sequence[str], unknown: dict[bytes, str]
-    ) -> list[Any] | None:
-        input = self._selection.input
-        if len(payload) > MAX_RECORD_BYTES:
+    def _row(self, message: bytes) -> list[Any] | None:
+        if len(message) > MAX_RECORD_BYTES:
             raise FastGameError(f"is over the limit of {MAX_RECORD_BYTES >> 20} MiB")
-        if input.framing == "json":
-            record = parse_record(payload)
-            return None if record is None else [value_at(record, path) for path in paths]
-
-        forms = _PREFIXES[str(input.framing)].items()
-        size = next((size for magic, size in forms if payload.startswith(magic)), None)
-        if size is None or len(payload) < size:
-            raise FastGameError(f"does not start as `framing: {input.framing}` requires")
-        if isinstance(decoder := self._decoder_of(bytes(payload[:size]), unknown), str):
-            raise FastGameError(decoder)
-        if len(payload) > (limit := decoder.schema.record_limit):
-            raise FastGameError(f"is over its schema's limit of {limit:,} bytes")
-        stream = io.BytesIO(payload)
-        stream.seek(size)
-        row = decoder.row(stream)
-        if stream.tell() != len(payload):
-            raise FastGameError("has bytes after its record: check `framing` and the schema")
-        return row
-
-    def _decoder_of(self, prefix: bytes, unknown: dict[bytes, str]) -> AvroDecoder | str:
-        return self._decoders.get(prefix) or unknown.get(prefix) or self._fetch(prefix, unknown)
-
-    def _fetch(self, prefix: bytes, unknown: dict[bytes, str]) -> AvroDecoder | str:
-        input = self._selection.input
-        if input.framing != "confluent":
-            return f"has the schema fingerprint {prefix[2:].hex()}, which `schemas` lacks"
-        schema_id = uuid.UUID(bytes=prefix[1:]) if prefix[0] else int.from_bytes(prefix[1:])
-        if not input.registry:
-            return f"has the schema id {schema_id}, which `schemas` lacks"
-        try:
-            self._decoders[prefix] = self._decoder(fetch_schema(input.registry, schema_id))
-        except FastGameError as error:
-            # Remembered for one batch only, since the id may yet be registered.
-            unknown[prefix] = f"{error} (id {schema_id})"
-            return unknown[prefix]
-        return self._decoders[prefix]
-
-    def _decoder(self, schema: AvroSchema) -> AvroDecoder | str:
-        """A decoder for one writer schema, or the reason why its messages cannot be read."""
-        # Only the job's own schemas lend defaults: what a worker has fetched depends on chance.
-        others = [other for _, other in reversed(self._versions)]
-        try:
-            inherited = missing_fields(
-                schema, self._selection, lambda path: inherit(path, schema, others)
-            )
-        except FastGameError as error:
-            return str(error)
-        return AvroDecoder(schema, self._selection.paths, inherited)
-
-
-def _framed(schema_id: bytes | None, payload: bytes | None) -> bytes | None:
-    """A header holds what would otherwise stand before the record."""
-    if schema_id is None or not payload:
-        return payload
-    sound = _PREFIXES["confluent"].get(schema_id[:1]) == len(schema_id)
-    return schema_id + payload if sound else _UNFRAMED
-
-
-def _by_prefix(
-    data: Bytes, starts: Ints, rows: Ints, magic: bytes, size: int
-) -> Iterator[tuple[bytes, Ints]]:
-    """Groups the messages among `rows` that start with `magic` by their first `size` bytes."""
-    rows = rows[starting_with(data, starts[rows], np.frombuffer(magic, np.uint8))]
-    if not len(rows):
-        return
-    first = data[starts[rows[0]] :][:size]
-    if starting_with(data, starts[rows], first).all():
-        yield first.tobytes(), rows
-        return
-    heads = np.ndarray(len(data) - size + 1, f"V{size}", data, strides=1)[starts[rows]]
-    prefixes, groups, counts = np.unique(heads, return_inverse=True, return_counts=True)
-    grouped = np.split(rows[np.argsort(groups, kind="stable")], np.cumsum(counts)[:-1])
-    yield from zip((prefix.tobytes() for prefix in prefixes), grouped, strict=True)
+        if self._schemas is None:
+            if message.startswith(b"\0") and message[5:6] == b"{":
+                raise FastGameError("starts with a schema id: use `framing: confluent`")
+            return self._json.row(message)
+        prefix = prefix_of_message(self._framing, message)
+        if prefix is None:
+            raise FastGameError(f"does not start as `framing: {self._framing}` requires")
+        reader = self._schemas.reader(prefix)
+        if isinstance(reader, FastGameError):
+            raise reader.with_traceback(None)
+        return reader.row(message[len(prefix) :])
 
 
 def check_framing(input: Input) -> None:
@@ -272,29 +217,25 @@ def check_framing(input: Input) -> None:
         check_registry(input.registry)
 
 
-def _local_schemas(input: Input) -> list[tuple[bytes | None, AvroSchema]]:
-    """The job's own schemas, each with the prefix of its messages if that is known."""
-    magic = next(iter(_PREFIXES[str(input.framing)]))
-    schemas: list[tuple[bytes | None, AvroSchema]] = []
-    for schema_id, text in input.schemas:
-        schema, prefix = AvroSchema(text), None
-        if input.framing == "plain":
-            prefix = magic
-        elif input.framing == "single-object":
-            try:
-                canonical = to_parsing_canonical_form(json.loads(text))
-            except (SchemaParseException, ValueError) as error:
-                raise FastGameError(f"One of `schemas` is not valid: {error}") from None
-            prefix = magic + bytes.fromhex(fingerprint(canonical, "CRC-64-AVRO"))
-        elif schema_id is not None:
-            prefix = magic + schema_id.to_bytes(4)
-        if prefix is not None and prefix in dict(schemas):
-            raise FastGameError(
-                "Two of `schemas` have one fingerprint or id, so messages cannot tell them "
-                "apart. Logical types and defaults are no part of a fingerprint. Remove one."
-            )
-        schemas.append((prefix, schema))
-    return schemas
+def _in_order(parts: list[_Decoded]) -> _Decoded:
+    """Merges parts into the order in which their messages came."""
+    if len(parts) == 1:
+        return parts[0]
+    indices = np.concatenate([part.indices for part in parts])
+    order = np.argsort(indices)
+    columns = {
+        path: take(concatenate([part.columns[path] for part in parts]), order)
+        for path in parts[0].columns
+    }
+    return _Decoded(indices[order], columns)
+
+
+def _source_name(input: Input) -> str:
+    if input.kafka:
+        return input.kafka.topic
+    if input.pubsub:
+        return input.pubsub.subscription or input.pubsub.topic or "messages"
+    return "messages"
 
 
 def _position(broker_time: int) -> str:

@@ -65,7 +65,7 @@ FRAMED = {
 def test_only_messages_in_the_stated_framing_give_events(framing):
     batch = decoder(framing, [(7, OLD)]).decode([*FRAMED.values(), None, b""], [0] * 6)
     assert (batch.source, times([batch]), batch.values("key")) == ("orders", [5000], ["a"])
-    assert [place for place, _ in batch.faults] == ["message at 1970-01-01T00:00:00+00:00"] * 5
+    assert [f.position for f in batch.faults] == ["message at 1970-01-01T00:00:00+00:00"] * 5
 
 
 @pytest.mark.parametrize("framing", FRAMED)
@@ -126,15 +126,15 @@ def test_the_brokers_time_serves_without_a_time_field():
     assert times([batch]) == [42, None]
 
 
-def test_an_ambiguous_message_is_a_fault_that_names_the_setting():
+def test_an_ambiguous_message_keeps_its_row_and_its_doubt_names_the_setting():
     payloads = [
         b'{"key": "1,234", "at": 5}',
         b'{"key": "1,234", "at": "1970-01-01"}',
         b'{"at": "1/2/2024"}',
     ]
     batch = decoder("json").decode(payloads, [0] * 3)
-    assert (times([batch]), numbers([batch], "key")) == ([0], [None])
-    assert ["time_unit" in reason for _, reason in batch.faults] == [True, False]
+    assert (times([batch]), numbers([batch], "key")) == ([None, 0, None], [None] * 3)
+    assert not batch.faults and any("time_unit" in doubt.message for doubt in batch.doubts)
 
 
 def test_an_old_message_takes_the_default_of_a_newer_schema():
@@ -153,24 +153,25 @@ def registry(monkeypatch):
     reference = {"name": "Event", "subject": "a/b", "version": 1}
     answers = {
         "/schemas/ids/1": {"schema": json.dumps(OLD)},
-        "/schemas/ids/2": {"schema": "message A {}", "schemaType": "PROTOBUF"},
+        "/schemas/ids/2": {"schema": "<a/>", "schemaType": "XML"},
         "/schemas/ids/3": {"schema": '"Event"', "references": [reference]},
         "/schemas/ids/4": {"schema": '"Event"', "references": [reference | {"version": 2}]},
         "/schemas/ids/5": {"schema": '"Event"', "references": [{"name": "Event"}]},
         "/schemas/ids/6": {"schema": '"Event"', "references": [reference | {"version": -1}]},
         f"/schemas/guids/{GUID}": {"schema": json.dumps(OLD)},
-        "/subjects/a%2Fb/versions/latest?deleted=true": {"schema": json.dumps(OLD)},
-        "/subjects/a%2Fb/versions/1?deleted=true": {"schema": json.dumps(OLD)},
+        "/subjects/a%2Fb/versions/latest": {"schema": json.dumps(OLD)},
+        "/subjects/a%2Fb/versions/1": {"schema": json.dumps(OLD)},
     }
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             server.asked.append(self.path)
-            status, answer = 200, answers.get(self.path)
+            path = self.path.partition("?")[0]
+            status, answer = 200, answers.get(path)
             if self.headers["Authorization"] != "Basic " + base64.b64encode(b"me:hunter2").decode():
                 status, answer = 401, {"error_code": 401}
             elif answer is None:
-                kind, _, last = self.path.rpartition("/")
+                kind, _, last = path.rpartition("/")
                 code = 40402 if kind.startswith("/subjects") else 404
                 if kind == "/schemas/ids" and int(last) < 2**31:  # it parses a Java int
                     code = 40403
@@ -196,7 +197,8 @@ def test_the_registry_is_asked_once_for_each_id(registry):
     batch = reader.decode([confluent(number) for number in (1, 2, 3, 9, 9, 1)], [0] * 6)
     assert (batch.values("key"), len(batch.faults)) == (["a"] * 3, 3)
     reader.decode([confluent(1)], [0])
-    assert len(registry.asked) == len(set(registry.asked)) == 5
+    assert len(registry.asked) == len(set(registry.asked))
+    assert registry.asked.count("/schemas/ids/1?subject=orders-value") == 1
     assert b"hunter2" not in pickle.dumps(reader)
 
 
@@ -212,7 +214,7 @@ def test_a_header_names_a_schema_by_id_or_by_guid(registry):
     ids = [b"\1" + GUID.bytes, confluent(1, b""), None, b"\0\0\0"]
     payloads = [EVENT, EVENT, confluent(1), b"\0\1" + EVENT]
     batch = decoder("confluent", registry=registry.url).decode(payloads, [0] * 4, ids, str)
-    assert (batch.values("key"), [place for place, _ in batch.faults]) == (["a"] * 3, ["3"])
+    assert (batch.values("key"), [f.position for f in batch.faults]) == (["a"] * 3, ["3"])
 
 
 def test_a_registry_that_gives_no_answer_raises_so_that_nothing_is_lost(registry, monkeypatch):
