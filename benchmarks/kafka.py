@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from fastgame_beam.core.prose import table
-from fastgame_beam.transforms.inputs.kafka.topic import TUNING
+from fastgame_beam.transforms.inputs.kafka.connection import CONSUMER_DEFAULTS
 from tests.kafka.support import BROKER, Topic
 from tests.support import DAY, FASTGAME, START, Project, during
 
@@ -28,8 +28,8 @@ while left:
 CONSUME = "len(consumer.consume(min(left, 8192), 1))"
 LOOPS = {
     "`consume` with the client's defaults": (CONSUME, {}),
-    "`poll` with our settings": ("consumer.poll() is not None", TUNING),
-    "`consume` with our settings": (CONSUME, TUNING),
+    "`poll` with our settings": ("consumer.poll() is not None", CONSUMER_DEFAULTS),
+    "`consume` with our settings": (CONSUME, CONSUMER_DEFAULTS),
 }
 
 

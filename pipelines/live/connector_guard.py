@@ -1,7 +1,8 @@
 """Watches a topic for what Beam's Java connector would pass over in silence.
 
-The connector's offsets cannot be seen from here. But once a step is out, a checkpoint has every
-record from before its end.
+The connector never reads a partition that is added later, and it skips expired records, and those
+of a topic that was made again. Its offsets cannot be seen from here. But once a step is out, a
+checkpoint has every record from before that step's end, which gives offsets that are surely read.
 """
 
 import hashlib
@@ -12,24 +13,32 @@ from dataclasses import replace
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms import storage
+from fastgame_beam.transforms.inputs.kafka.connection import BrokerError
 from fastgame_beam.transforms.inputs.kafka.offsets import ACCEPT, Bookmark, Listing
-from fastgame_beam.transforms.inputs.kafka.properties import PATIENCE
-from fastgame_beam.transforms.inputs.kafka.topic import BrokerError, Topic
+from fastgame_beam.transforms.inputs.kafka.properties import TIMEOUT_PROPERTY
+from fastgame_beam.transforms.inputs.kafka.topic import Topic
 from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
 
 _LOG = logging.getLogger(__name__)
 
 
 class ConnectorGuard:
-    """Keeps in the state folder the topic's id, its partitions, and offsets known to be read."""
+    """Watches the topic of the input `label`, from the process that launched the job.
+
+    It keeps a `Bookmark` in the state folder: the topic's id, its partitions, and offsets that are
+    known to be read. Each method takes `released`, the number of the last step that is out.
+    """
 
     def __init__(self, job: Job, label: str, kafka: Kafka) -> None:
         self._steps = job.plan.steps
-        self._kafka = replace(kafka, config=(*kafka.config, (PATIENCE, "10000")))
+        self._kafka = replace(kafka, config=(*kafka.config, (TIMEOUT_PROPERTY, "10000")))
         self._folder = f"{job.state}/live/topic-{hashlib.sha256(label.encode()).hexdigest()[:12]}"
 
     def start(self, released: int, *, fresh: bool) -> bool:
-        """Says whether the topic can be watched. With `fresh`, it is taken as it is now."""
+        """Refuses a topic that has lost records since the job last ran, unless `fresh` is set.
+
+        Returns whether the topic can be watched, which it cannot if only the cluster reaches it.
+        """
         try:
             self._topic = Topic(self._kafka)
             listing = self._topic.listing()
@@ -41,24 +50,27 @@ class ConnectorGuard:
             )
             return False
         self._topic.check_times()
-        notes = storage.names_in(self._folder)
+        saved = storage.names_in(self._folder)
         self._read = Bookmark(listing.topic, listing.id).past_gaps(listing)
-        if notes and not fresh:
-            stored = json.loads(storage.read(f"{self._folder}/{notes[-1]}"))
+        if saved and not fresh:
+            stored = json.loads(storage.read(f"{self._folder}/{saved[-1]}"))
             self._read = Bookmark.from_stored(stored)
             if doubt := self._check(listing):
                 raise FastGameError(f"{doubt} {ACCEPT}")
-        self._note(listing, released)
+        self._save_bookmark(listing, released)
         return True
 
     def update(self, released: int) -> None:
         """Refuses a certain loss. Expiry only warns: a running job has most likely read those."""
-        if doubt := self._check(listing := self._topic.listing()):
+        listing = self._topic.listing()
+        if doubt := self._check(listing):
             _LOG.warning("%s Keep the topic's retention longer than a step and any lag.", doubt)
-        self._note(listing, released)
+        self._save_bookmark(listing, released)
 
     def _check(self, listing: Listing) -> str | None:
-        name, offsets = listing.topic, self._read.offsets
+        """Raises for a certain loss, and returns a sentence about a possible one."""
+        name = listing.topic
+        offsets = self._read.offsets
         if not self._read.is_of(listing):
             raise FastGameError(
                 f"{name} is not the topic that this job began on, or was deleted and made again. "
@@ -73,10 +85,11 @@ class ConnectorGuard:
             return f"Records of {name} expired before their step was out, and may never be read."
         return None
 
-    def _note(self, listing: Listing, released: int) -> None:
+    def _save_bookmark(self, listing: Listing, released: int) -> None:
         end = self._steps.end(released) if released else 0
         offsets = self._topic.offsets_at(listing, end)
         self._read = Bookmark(listing.topic, listing.id, offsets=offsets)
+        # The new file is written before the older ones go, so that a crash leaves one.
         older = storage.names_in(self._folder)
         name = f"{int(older[-1]) + 1 if older else 1:012d}"
         data = json.dumps(self._read.stored()).encode()

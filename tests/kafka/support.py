@@ -86,6 +86,14 @@ class Topic:
         ).values()
         done.result()
 
+    def await_compaction(self, offset):
+        """Until the broker has compacted the first partition up to an offset."""
+        cleaned = Path(os.environ["STACK_DIR"], "kafka/cleaner-offset-checkpoint")
+        deadline = time.monotonic() + 60
+        while not (cleaned.exists() and f"{self.name} 0 {offset}\n" in cleaned.read_text()):
+            assert time.monotonic() < deadline
+            time.sleep(0.2)
+
     def encoded(self, record):
         fastavro.schemaless_writer(out := io.BytesIO(), self._schema, record)
         return out.getvalue()
@@ -104,12 +112,12 @@ class Topic:
                 producer.flush()
         assert producer.flush(60) == 0
 
-    def transaction(self, records, partitions=(0, 1)):
+    def transaction(self, records, partitions=(0, 1), **options):
         """Sends them, and returns the producer with its transaction still open."""
         producer = Producer(BROKER | {"transactional.id": secrets.token_hex(4)})
         producer.init_transactions(60)
         producer.begin_transaction()
-        self.send(records, partitions, producer)
+        self.send(records, partitions, producer, **options)
         return producer
 
     def send_aborted(self, records, partitions=(0, 1)):

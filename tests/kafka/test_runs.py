@@ -123,11 +123,7 @@ def test_records_that_were_compacted_away_unread_stop_the_job(tmp_path):
     project.run(1)
     for step in (2, 3, 4):
         topic.send(hits(step, 3), (0,), key="same")
-    (folder,) = Path(os.environ["STACK_DIR"]).glob(f"kafka/{topic.name}-0")
-    cleaned, deadline = folder.parent / "cleaner-offset-checkpoint", time.monotonic() + 60
-    while not (cleaned.exists() and f"{topic.name} 0 7" in cleaned.read_text()):
-        assert time.monotonic() < deadline
-        time.sleep(0.2)
+    topic.await_compaction(7)
     with pytest.raises(FastGameError, match="is compacted"):
         project.run(4)
     assert command(project, 4, "--accept-gap").returncode == 0
@@ -157,13 +153,16 @@ def test_following_goes_on_through_a_broker_restart(tmp_path):
     assert_exact(project, start, topic.times)
 
 
-@pytest.mark.parametrize("spelling", ["librdkafka", "java"])
+@pytest.mark.parametrize("spelling", ["librdkafka", "java", "whole entry"])
 def test_tls_and_sasl_with_a_password_from_the_environment(tmp_path, monkeypatch, spelling):
     topic, project = job_on(tmp_path)
     stack = Path(os.environ["STACK_DIR"])
     config = {"security.protocol": "SASL_SSL", "sasl.mechanism": "PLAIN"}
-    if spelling == "java":
+    secret = "{}"
+    if spelling != "librdkafka":
         login = 'PlainLoginModule required username="stack" password="${env:SECRET}";'
+        if spelling == "whole entry":
+            secret, login = login.replace("${env:SECRET}", "{}"), "${env:SECRET}"
         config |= {"sasl.jaas.config": login, "ssl.truststore.type": "PEM"}
         config |= {"ssl.truststore.location": f"{stack}/ca.pem"}
     else:
@@ -174,11 +173,12 @@ def test_tls_and_sasl_with_a_password_from_the_environment(tmp_path, monkeypatch
     topic.send(hits(1, 3))
     with pytest.raises(FastGameError, match="environment variable SECRET"):
         project.run(1)
-    monkeypatch.setenv("SECRET", "hunter2")
+    monkeypatch.setenv("SECRET", secret.format("hunter2"))
     with pytest.raises(FastGameError, match="Invalid username or password") as refusal:
         project.run(1)
     assert "hunter2" not in str(refusal.value)
-    monkeypatch.setenv("SECRET", password := (stack / "password").read_text().strip())
+    password = (stack / "password").read_text().strip()
+    monkeypatch.setenv("SECRET", secret.format(password))
     project.run(1)
     assert project.series("a") == [3]
     stored = (file for file in tmp_path.rglob("*") if file.is_file())

@@ -1,4 +1,8 @@
-"""Kafka and Pub/Sub messages, through Beam's own connectors."""
+"""Reads and decodes messages through Beam's own connectors, for a streaming job.
+
+Pub/Sub is always read this way. Kafka is only if the job names an `expansion_service`, which serves
+Beam's Java connector. Otherwise `kafka/stream.py` reads it in Python.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +17,7 @@ from fastgame_beam.transforms.inputs.formats.messages.broker_messages import Mes
 from fastgame_beam.transforms.inputs.kafka.properties import java_properties
 from fastgame_beam.transforms.inputs.values.spec import Input
 
-_POLICIES = {
+_TIMESTAMP_POLICIES = {
     "append_time": ReadFromKafka.log_append_time,
     "create_time": ReadFromKafka.create_time_policy,
 }
@@ -36,14 +40,14 @@ class ReadMessages(beam.PTransform):
         read = ReadFromKafka(
             java_properties(kafka),
             [kafka.topic],
-            timestamp_policy=_POLICIES[kafka.watermark],
+            timestamp_policy=_TIMESTAMP_POLICIES[kafka.watermark],
             expansion_service=kafka.expansion_service,
         )
         return begin | "Kafka" >> read | "Values" >> beam.Values()
 
 
 class Decode(Batching):
-    """Decodes a bundle's messages together."""
+    """Turns messages into packed events or queries. A bundle's messages are decoded together."""
 
     def __init__(self, conversion: Conversion) -> None:
         self._conversion = conversion

@@ -1,4 +1,8 @@
-"""A lane: the share of a topic's partitions that one reader of a stream has, and its watermark."""
+"""The place of one reader in a streaming job, which the runner stores in its checkpoints.
+
+A stream divides a topic's partitions among a fixed number of parallel readers. A *lane* is one
+reader's share of them, with how far it has read and the watermark that follows from that.
+"""
 
 import json
 from dataclasses import dataclass, field, replace
@@ -13,64 +17,100 @@ _SLACK_MICROS = 2_000_000
 
 @dataclass(frozen=True)
 class Lane:
-    """Has the partitions that are `number` modulo `lanes`, and so also those that come later.
+    """The partitions that are `number` modulo `lane_count`, those that are added later included.
 
     Attributes:
-        start: tells the lanes of one start of a job from those of another.
-        reached: the time up to which each partition is read.
-        excused_at: the time of the last listing whose gaps were accepted.
+        start: A random id, which tells the lanes of one start of a job from those of another.
+        number: This lane's, from 0.
+        lane_count: How many lanes share the topic.
+        bookmark: The next offset of each of this lane's partitions.
+        reached: The time up to which each partition is read, in microseconds.
+        excused_at: The time of the last listing whose gaps were accepted.
     """
 
     start: str
     number: int
-    lanes: int
+    lane_count: int
     bookmark: Bookmark
     reached: dict[int, int] = field(default_factory=dict)
     excused_at: int = 0
 
     def pack(self) -> bytes:
-        own = {"bookmark": self.bookmark.stored(), "reached": [*self.reached.items()]}
-        return LANE.pack(json.dumps(vars(self) | own).encode())
+        stored = {
+            "start": self.start,
+            "number": self.number,
+            "lanes": self.lane_count,
+            "bookmark": self.bookmark.stored(),
+            "reached": list(self.reached.items()),
+            "excused_at": self.excused_at,
+        }
+        return LANE.pack(json.dumps(stored).encode())
 
     @classmethod
     def unpack(cls, data: bytes) -> "Lane":
         stored = json.loads(LANE.view(data)[0].tobytes())
-        stored["bookmark"] = Bookmark.from_stored(stored["bookmark"])
-        return cls(**stored | {"reached": dict(stored["reached"])})
+        return cls(
+            start=stored["start"],
+            number=stored["number"],
+            lane_count=stored["lanes"],
+            bookmark=Bookmark.from_stored(stored["bookmark"]),
+            reached=dict(stored["reached"]),
+            excused_at=stored["excused_at"],
+        )
+
+    @property
+    def watermark(self) -> int:
+        """The time up to which all of this lane's partitions are read, in microseconds."""
+        return min(self.reached.values(), default=0)
 
     def share(self, listing: Listing) -> Listing:
-        own = {n: extent for n, extent in listing.extents.items() if n % self.lanes == self.number}
-        return replace(listing, extents=own)
+        """The listing with only this lane's partitions."""
+        extents = {
+            partition: extent
+            for partition, extent in listing.extents.items()
+            if partition % self.lane_count == self.number
+        }
+        return replace(listing, extents=extents)
 
     def past_gaps(self, share: Listing, excused: Listing | None) -> "Lane":
-        """Passes over what `excused` lacks. A lane may have read further than that listing goes."""
+        """Passes over what the topic had lost at the listing `excused`, once.
+
+        The lane may since have read further than that listing goes, so only the first offsets are
+        taken from it. The ends are those of `share`, which is current.
+        """
         if excused is None or excused.at <= self.excused_at or excused.id != share.id:
             return self
-        extents = {
-            n: extent._replace(first=excused.extents[n].first if n in excused.extents else 0)
-            for n, extent in share.extents.items()
-        }
+        extents = {}
+        for partition, extent in share.extents.items():
+            first = excused.extents[partition].first if partition in excused.extents else 0
+            extents[partition] = extent._replace(first=first)
         bookmark = self.bookmark.past_gaps(replace(share, extents=extents))
         return replace(self, bookmark=bookmark, excused_at=excused.at)
 
     def after(self, part: Range, latest: int) -> "Lane":
-        """Once a range is read, whose latest record has this time."""
+        """The lane once a range is read. `latest` is the greatest time among its records."""
         offsets = self.bookmark.offsets | {part.partition: part.end}
         reached = self.reached | {part.partition: max(self.reached.get(part.partition, 0), latest)}
         return replace(self, bookmark=replace(self.bookmark, offsets=offsets), reached=reached)
 
     def caught_up(self, share: Listing) -> "Lane":
-        """A partition that is read to its end, markers and all, follows the clock."""
-        offsets, now = self.bookmark.offsets, share.at - _SLACK_MICROS
-        reached = {
-            n: now if offsets.get(n, 0) >= extent.end else min(self.reached.get(n, 0), now)
-            for n, extent in share.extents.items()
-        }
-        bookmark = self.bookmark
-        if all(offsets.get(n, 0) >= extent.stable for n, extent in share.extents.items()):
-            bookmark = replace(bookmark, id=share.id, read_at=share.at)
-        return replace(self, bookmark=bookmark, reached=reached or {self.number: now})
+        """Moves each partition that is read to its end up to the time of the listing.
 
-    @property
-    def watermark(self) -> int:
-        return min(self.reached.values(), default=0)
+        Otherwise an idle partition would hold back every step. One with an open transaction is not
+        at its end, and stays at its last record. No partition goes ahead of the clock.
+        """
+        offsets = self.bookmark.offsets
+        now = share.at - _SLACK_MICROS
+        reached = {}
+        all_committed_read = True
+        for partition, extent in share.extents.items():
+            offset = offsets.get(partition, 0)
+            at_end = offset >= extent.end
+            reached[partition] = now if at_end else min(self.reached.get(partition, 0), now)
+            all_committed_read &= offset >= extent.stable
+        if not reached:  # A lane with no partition follows the clock too.
+            reached = {self.number: now}
+        bookmark = self.bookmark
+        if all_committed_read:
+            bookmark = replace(bookmark, id=share.id, read_at=share.at)
+        return replace(self, bookmark=bookmark, reached=reached)

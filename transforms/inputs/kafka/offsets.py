@@ -1,16 +1,27 @@
-"""Which offsets of a topic to read next, and whether any were lost before they could be."""
+"""Decides which offsets of a topic to read next, and whether any were lost before they could be.
+
+A `Listing` says what the broker has, and a `Bookmark` what the job has read. What lies between is
+a `Range` for each partition. A *gap* is records that went unread: it stops the job, since every
+later total would be too low, until the operator accepts it. Nothing here talks to a broker.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from fastgame_beam.core.errors import FastGameError
 
-_NO_ID = "A" * 22  # zero in Base64
+_NO_ID = "A" * 22  # zero in Base64, which a broker older than 2.8 gives for every topic
 ACCEPT = "To go on without them, run once with `--accept-gap`."
 
 
 class Extent(NamedTuple):
-    """A partition's first offset, the first that an open transaction holds back, and its end."""
+    """The offsets that a partition has.
+
+    Attributes:
+        first: The first that has not expired.
+        stable: The first that an open transaction holds back, or else `end`.
+        end: The one after the last.
+    """
 
     first: int
     stable: int
@@ -19,9 +30,14 @@ class Extent(NamedTuple):
 
 @dataclass(frozen=True)
 class Listing:
-    """A topic at an instant. If it is compacted, that spares records for `compaction_lag`.
+    """A topic at an instant.
 
-    Times are in microseconds. The id changes when a topic is deleted and made again.
+    Attributes:
+        topic: Its name.
+        id: Kafka's id for it, which changes when a topic is deleted and made again.
+        at: The instant, in microseconds.
+        extents: By partition.
+        compaction_lag: Its `min.compaction.lag.ms` in microseconds, if it is known to be compacted.
     """
 
     topic: str
@@ -33,17 +49,34 @@ class Listing:
 
 @dataclass(frozen=True)
 class Range:
-    """Offsets of one partition. From `whole_from` on, one that has no record may be a loss."""
+    """The offsets of one partition from `start` up to, but not including, `end`.
+
+    Some offsets have no record. Transactions leave such *holes*, and so does compaction, and a
+    consumer cannot tell which it was. So a hole counts as a gap where compaction may have made it.
+
+    Attributes:
+        whole_from: Holes before this offset are no gap.
+        compaction_lag: None unless the topic is compacted. Then no hole is a gap that follows a
+            record younger than this, in microseconds. With 0, no record vouches for any.
+    """
 
     partition: int
     start: int
     end: int
     whole_from: int
+    compaction_lag: int | None = None
 
 
 @dataclass(frozen=True)
 class Bookmark:
-    """The next offset of each partition. All that the topic held at `read_at` has been read."""
+    """How far a job has read a topic. Commits and a stream's checkpoints store it.
+
+    Attributes:
+        topic: The topic's name.
+        id: Its id.
+        read_at: All that the topic held at this instant, in microseconds, has been read.
+        offsets: The next offset to read in each partition. For one that is absent, it is 0.
+    """
 
     topic: str
     id: str
@@ -51,57 +84,70 @@ class Bookmark:
     offsets: dict[int, int] = field(default_factory=dict)
 
     def stored(self) -> dict[str, Any]:
-        return vars(self) | {"offsets": {str(key): at for key, at in self.offsets.items()}}
+        """As JSON."""
+        offsets = {str(partition): offset for partition, offset in self.offsets.items()}
+        return {"topic": self.topic, "id": self.id, "read_at": self.read_at, "offsets": offsets}
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Bookmark":
-        offsets = {int(key): at for key, at in stored["offsets"].items()}
+        offsets = {int(partition): offset for partition, offset in stored["offsets"].items()}
         return cls(stored["topic"], stored["id"], stored["read_at"], offsets)
 
+    def is_of(self, listing: Listing) -> bool:
+        """Whether the listing is of the same topic. One gets its first id at a broker's upgrade."""
+        return self.topic == listing.topic and self.id in (listing.id, _NO_ID)
+
     def past_gaps(self, listing: Listing) -> "Bookmark":
-        """Moved to what the topic still has."""
-        same = self.is_of(listing)
+        """Moves each offset to the nearest that the topic has. Another topic is read afresh."""
+        known = self.offsets if self.is_of(listing) else {}
         offsets = {
-            partition: min(max(self.offsets.get(partition, 0) if same else 0, first), end)
-            for partition, (first, _, end) in listing.extents.items()
+            partition: min(max(known.get(partition, 0), extent.first), extent.end)
+            for partition, extent in listing.extents.items()
         }
         return replace(self, topic=listing.topic, id=listing.id, offsets=offsets)
 
-    def check_same_topic(self, listing: Listing) -> None:
-        if not self.is_of(listing):
-            what = "was deleted and made again, or is on another cluster"
-            if self.topic != listing.topic:
-                what = f"is not {self.topic}, which this job has been reading"
-            raise FastGameError(
-                f"The topic {listing.topic} {what}. Records of the old one may never have been "
-                "read. To read the new one from its start, run once with `--accept-gap`, but not "
-                "if it repeats records of the old one: they would count twice."
-            )
-
     def unread(self, listing: Listing, excused: Listing | None = None) -> list[Range]:
-        """What is new in each partition. Compaction is no loss among the offsets of `excused`."""
-        self.check_same_topic(listing)
+        """The committed offsets that are new in each partition. Refuses a gap before them.
+
+        Holes are no gap among the offsets that the topic had at the listing `excused`.
+        """
+        self._check_same_topic(listing)
         lag = listing.compaction_lag
-        exposed = lag is not None and listing.at - self.read_at >= lag
+        if lag is not None and listing.at - self.read_at >= lag:
+            # The lag may have been raised since, so after so long a pause nothing is taken as safe.
+            lag = 0
         ranges = []
         for partition, extent in sorted(listing.extents.items()):
             start = self.offsets.get(partition, 0)
             _check_present(f"Partition {partition} of {listing.topic}", start, extent)
-            old = excused.extents.get(partition) if excused else None
-            whole_from = (old.stable if old else 0) if exposed else extent.stable
+            if lag is None:
+                whole_from = extent.stable
+            elif excused is not None and partition in excused.extents:
+                whole_from = excused.extents[partition].stable
+            else:
+                whole_from = 0
             if start < extent.stable:
-                ranges.append(Range(partition, start, extent.stable, whole_from))
+                ranges.append(Range(partition, start, extent.stable, whole_from, lag))
         return ranges
 
-    def is_of(self, listing: Listing) -> bool:
-        """A topic gets its first id when its broker is upgraded, and is still the same."""
-        return self.topic == listing.topic and self.id in (listing.id, _NO_ID)
+    def _check_same_topic(self, listing: Listing) -> None:
+        if self.is_of(listing):
+            return
+        what = "was deleted and made again, or is on another cluster"
+        if self.topic != listing.topic:
+            what = f"is not {self.topic}, which this job has been reading"
+        raise FastGameError(
+            f"The topic {listing.topic} {what}. Records of the old one may never have been "
+            "read. To read the new one from its start, run once with `--accept-gap`, but not "
+            "if it repeats records of the old one: they would count twice."
+        )
 
 
 def excuse(listing: Listing, *, new: bool, signed: bool, accept_gap: bool) -> Listing | None:
-    """The listing, if what it lacks may be passed over.
+    """The listing, if the job may pass over what the topic has lost by now, and otherwise None.
 
-    What a topic lost before a job began is no loss to it, unless later deletions refer to that.
+    What a topic lost before a `new` job began is no loss to that job. But a `signed` input has
+    deletions, which may refer to the lost records.
     """
     return listing if accept_gap or (new and not signed) else None
 

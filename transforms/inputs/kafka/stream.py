@@ -1,5 +1,9 @@
-"""A topic as an unbounded source. Offsets are a splittable DoFn's restrictions, so that a runner
-checkpoints them together with the counters.
+"""A Kafka topic as an unbounded Beam source, in Python.
+
+Each parallel reader is one element of a splittable DoFn, and its restriction is a packed `Lane`:
+its partitions and their next offsets. So the runner checkpoints the offsets together with the
+counters, and after a failure no record is lost or counted twice. A reader works in *turns*: it
+reads a bounded number of offsets, claims the lane that results, and defers the rest.
 """
 
 import logging
@@ -19,15 +23,15 @@ from apache_beam.utils.timestamp import Duration, Timestamp
 from fastgame_beam.core.packing import Format
 from fastgame_beam.transforms.inputs.connectors.conversion import Conversion
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReader
+from fastgame_beam.transforms.inputs.kafka.connection import BrokerError
 from fastgame_beam.transforms.inputs.kafka.lanes import Lane
 from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark, Listing
-from fastgame_beam.transforms.inputs.kafka.topic import BrokerError
 
 FETCHED = Format(b"ftch")  # a lane's `start`, and packed events or a query
 _LOG = logging.getLogger(__name__)
 _TURN_OFFSETS = 2**18  # a checkpoint waits for the turn under way
 _IDLE = Duration(0.2)
-_DONE = b""
+_DONE = b""  # the restriction that is left once a checkpoint has taken the lane
 
 
 class _Tracker(RestrictionTracker):
@@ -40,13 +44,16 @@ class _Tracker(RestrictionTracker):
         return self._lane
 
     def try_claim(self, lane: bytes) -> bool:
-        self._lane = self._lane and lane
-        return self._lane != _DONE
+        if self._lane == _DONE:
+            return False
+        self._lane = lane
+        return True
 
     def try_split(self, fraction_of_remainder: float) -> tuple[bytes, bytes] | None:
         if fraction_of_remainder or self._lane == _DONE:
             return None
-        rest, self._lane = self._lane, _DONE
+        rest = self._lane
+        self._lane = _DONE
         return _DONE, rest
 
     def current_progress(self) -> Any:
@@ -62,6 +69,8 @@ class _Tracker(RestrictionTracker):
 
 
 class _Lanes(beam.RestrictionProvider):
+    """Each element is a packed `Lane`, and is its own first restriction."""
+
     def initial_restriction(self, element: bytes) -> bytes:
         return element
 
@@ -76,6 +85,8 @@ class _Lanes(beam.RestrictionProvider):
 
 
 class _Watermarks(WatermarkEstimatorProvider):
+    """A watermark for each lane, which `_Fetch` sets."""
+
     def initial_estimator_state(self, element: bytes, restriction: bytes) -> Any:
         return Timestamp(0)
 
@@ -92,8 +103,11 @@ _FIRST_START = beam.DoFn.StateParam(ReadModifyWriteStateSpec("start", BytesCoder
 
 
 class _Fetch(beam.DoFn):
+    """Takes a lane's turn. Gives pairs of the lane's number and a `FETCHED` message."""
+
     def __init__(self, conversion: Conversion, excused: Listing | None) -> None:
-        self._conversion, self._excused = conversion, excused
+        self._conversion = conversion
+        self._excused = excused
         self._reader: Any = None
 
     def teardown(self) -> None:
@@ -106,22 +120,26 @@ class _Fetch(beam.DoFn):
     ) -> Iterator[Any]:
         if (packed := tracker.current_restriction()) == _DONE:
             return
-        lane, held = Lane.unpack(packed), watermark.current_watermark()
+        lane = Lane.unpack(packed)
+        held = watermark.current_watermark()
         try:
             lane, fetched, behind = self._turn(lane)
         except BrokerError as error:
             _LOG.warning("%s. Trying again.", error)
-            fetched, behind = [], False
+            fetched = []
+            behind = False
         if not tracker.try_claim(lane.pack()):
             return
         for each in fetched:
+            # Stamped with the watermark, it is never late. Its events carry their own times.
             message = str(lane.number), FETCHED.pack(lane.start.encode(), each)
             yield beam.window.TimestampedValue(message, held)
-        watermark.set_watermark(max(held, Timestamp(micros=lane.watermark // 1000 * 1000)))
+        reached = Timestamp(micros=lane.watermark // 1000 * 1000)  # Runners keep milliseconds.
+        watermark.set_watermark(max(held, reached))
         tracker.defer_remainder(None if behind else _IDLE)
 
     def _turn(self, lane: Lane) -> tuple[Lane, list[bytes], bool]:
-        """Reads some of what is new. Returns the lane after that, and whether more waits."""
+        """Reads some of what is new. Returns the lane, what was read, and whether more waits."""
         if self._reader is None:
             conversion = self._conversion
             self._reader = TopicReader(
@@ -129,45 +147,62 @@ class _Fetch(beam.DoFn):
             )
         share = lane.share(self._reader.topic.listing())
         lane = lane.past_gaps(share, self._excused)
-        ranges, behind = lane.bookmark.unread(share, self._excused), False
+        ranges = lane.bookmark.unread(share, self._excused)
+        behind = False
         fetched: list[bytes] = []
         for whole in ranges:
             part = replace(whole, end=min(whole.end, whole.start + _TURN_OFFSETS // len(ranges)))
             for batch in self._reader.read(part):
                 fetched += self._conversion.convert(batch)
-            lane, behind = lane.after(part, self._reader.latest), behind or part != whole
+            lane = lane.after(part, self._reader.latest)
+            behind |= part != whole
         return lane.caught_up(share), fetched, behind
 
 
 class _FirstStartOnly(beam.DoFn):
-    """An impulse can fire again after a restore, and its lanes would read the topic twice."""
+    """Passes on only what the lanes of the job's first start have read.
+
+    An impulse can fire again after a restore, and its new lanes would read the topic a second time.
+    """
 
     def process(self, element: tuple[str, bytes], first: Any = _FIRST_START) -> Iterator[bytes]:
         start, data = (part.tobytes() for part in FETCHED.view(element[1]))
-        if not (known := first.read()):
-            first.write(known := start)
-        if start == known:
+        first_start = first.read()
+        if not first_start:
+            first_start = start
+            first.write(start)
+        if start == first_start:
             yield data
 
 
-def _lanes(_: bytes, lanes: int, bookmark: Bookmark) -> list[bytes]:
+def _new_lanes(_: bytes, lane_count: int, bookmark: Bookmark) -> list[bytes]:
     start = secrets.token_hex(8)
-    return [Lane(start, number, lanes, bookmark).pack() for number in range(lanes)]
+    return [Lane(start, number, lane_count, bookmark).pack() for number in range(lane_count)]
 
 
 class StreamTopic(beam.PTransform):
-    """What a `Conversion` makes of a topic's records. What `excused` lacks is passed over."""
+    """An unbounded PCollection of packed events or queries, in the global window.
+
+    Args:
+        conversion: Names the topic, and packs each batch of its records.
+        lane_count: How many readers share the partitions. It cannot change once a job has state.
+        start: Where a job with no state begins.
+        excused: A listing of the topic. What was lost by then is passed over, and is no gap.
+    """
 
     def __init__(
-        self, conversion: Conversion, lanes: int, start: Bookmark, excused: Listing | None
+        self, conversion: Conversion, lane_count: int, start: Bookmark, excused: Listing | None
     ) -> None:
-        self._fetch, self._lanes, self._start = _Fetch(conversion, excused), lanes, start
+        self._fetch = _Fetch(conversion, excused)
+        self._lane_count = lane_count
+        self._start = start
 
     def expand(self, begin: Any) -> Any:
+        new_lanes = beam.FlatMap(_new_lanes, self._lane_count, self._start)
         fetched = (
             begin
             | "Start" >> beam.Impulse()
-            | "Lanes" >> beam.FlatMap(_lanes, self._lanes, self._start).with_output_types(bytes)
+            | "Lanes" >> new_lanes.with_output_types(bytes)
             | "Fetch" >> beam.ParDo(self._fetch).with_output_types(tuple[str, bytes])
         )
         fetched.is_bounded = False

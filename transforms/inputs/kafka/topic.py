@@ -1,149 +1,176 @@
-"""A connection to one topic: lists its partitions, and fetches ranges of committed records."""
+"""One topic on a broker: lists its partitions, and fetches ranges of its committed records."""
 
-import contextlib
 import logging
+import math
 import time
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future
+from collections.abc import Iterator
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import now_micros
+from fastgame_beam.transforms.inputs.kafka.connection import BrokerError, Connection, client
 from fastgame_beam.transforms.inputs.kafka.offsets import ACCEPT, Extent, Listing, Range
-from fastgame_beam.transforms.inputs.kafka.properties import PATIENCE, native_properties
 from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
 
 PRODUCERS_TIMES = (
     "The Kafka topic has producers' times, not the broker's. Set its "
     "`message.timestamp.type` to LogAppendTime, or use `watermark: create_time`."
 )
-_CLIENT_LOG = logging.getLogger("librdkafka")
+_LOG = logging.getLogger(__name__)
 _POLL_SECONDS = 0.02
-_SETTINGS_SECONDS = 30
-_AT_ONCE = 2**11  # these stay in the processor's cache while they are turned into columns
-# By default the client sleeps for a second whenever its queue is full.
-TUNING = {"fetch.queue.backoff.ms": 5, "fetch.wait.max.ms": 10, "reconnect.backoff.max.ms": 1000}
-_REQUIRED = {
-    "group.id": "fastgame",  # the client insists on one, but it is never joined
-    "isolation.level": "read_committed",
-    "auto.offset.reset": "error",
-    "enable.partition.eof": True,
-    "enable.auto.offset.store": False,
-    "allow.auto.create.topics": False,
-}
-
-
-class BrokerError(ConnectionError):
-    """A broker that gave no answer. Nothing is lost by asking again."""
-
-
-def client() -> Any:
-    try:
-        import confluent_kafka.admin
-    except ImportError:
-        raise FastGameError("Reading Kafka needs `pip install 'fastgame-beam[kafka]'`.") from None
-    return confluent_kafka
+_SETTINGS_SECONDS = 30  # how long the topic's configuration is remembered
+_RECORDS_AT_ONCE = 2**11  # These stay in the processor's cache while they become columns.
 
 
 class Topic:
-    """Use it from one thread, and close it."""
+    """Use it from one thread, and close it. A broker that does not answer raises `BrokerError`."""
 
     def __init__(self, kafka: Kafka) -> None:
-        self._kafka, self._api = kafka, client()
-        self._errors: list[Any] = []
-        hooks = {"error_cb": self._errors.append, "logger": _CLIENT_LOG}
-        self._properties: dict[str, Any] = {**native_properties(kafka), **hooks}
-        if not (patience := dict(kafka.config).get(PATIENCE, "60000")).isdecimal():
-            raise FastGameError(f"`{PATIENCE}` in `kafka.config` must be a whole number.")
-        self._patience = int(patience) / 1000
-        self._admin = self._connect(self._api.admin.AdminClient, self._properties)
-        self._consumer: Any = None
-        self._settings: tuple[float, dict[str, str]] = (-float("inf"), {})
+        self._kafka = kafka
+        self._api = client()
+        self._connection = Connection(kafka)
+        self._settings: dict[str, str] = {}
+        self._settings_read_at = -math.inf
+        self._warned_of_holes = False
 
     def close(self) -> None:
-        if self._consumer is not None:
-            self._consumer.close()
-        self._consumer = self._admin = None
+        self._connection.close()
 
     def listing(self) -> Listing:
-        api, name, at = self._api, self._kafka.topic, now_micros()
-        (about,) = self._ask(self._admin.describe_topics, api.TopicCollection([name])).values()
-        numbers, spec = [partition.id for partition in about.partitions], api.admin.OffsetSpec
-        first = self._offsets(numbers, spec.earliest())
-        stable = self._offsets(numbers, spec.latest(), "READ_COMMITTED")
-        end = self._offsets(numbers, spec.latest())
-        extents = {n: Extent(first[n], stable[n], end[n]) for n in numbers}
-        lag = None
-        if "compact" in (settings := self.settings()).get("cleanup.policy", ""):
-            lag = int(settings.get("min.compaction.lag.ms", 0)) * 1000
-        return Listing(name, str(about.topic_id), at, extents, lag)
+        """The topic as it is now."""
+        at = now_micros()
+        topics = self._api.TopicCollection([self._kafka.topic])
+        (about,) = self._connection.ask(self._connection.admin.describe_topics, topics).values()
+        partitions = [partition.id for partition in about.partitions]
+        spec = self._api.admin.OffsetSpec
+        first = self._offsets(partitions, spec.earliest())
+        stable = self._offsets(partitions, spec.latest(), "READ_COMMITTED")
+        end = self._offsets(partitions, spec.latest())
+        extents = {each: Extent(first[each], stable[each], end[each]) for each in partitions}
+
+        settings = self.settings()
+        compaction_lag = None
+        if "compact" in settings.get("cleanup.policy", ""):
+            compaction_lag = int(settings.get("min.compaction.lag.ms", 0)) * 1000
+        return Listing(self._kafka.topic, str(about.topic_id), at, extents, compaction_lag)
 
     def settings(self) -> dict[str, str]:
-        """The topic's configuration, or none if this user may not see it."""
-        if time.monotonic() - self._settings[0] > _SETTINGS_SECONDS:
-            resource, found = self._api.admin.ConfigResource("topic", self._kafka.topic), {}
-            with contextlib.suppress(FastGameError):
-                (entries,) = self._ask(self._admin.describe_configs, [resource]).values()
-                found = {key: entry.value for key, entry in entries.items()}
-            self._settings = time.monotonic(), found
-        return self._settings[1]
+        """The topic's configuration. It is empty if the broker cannot or will not describe it."""
+        if time.monotonic() - self._settings_read_at > _SETTINGS_SECONDS:
+            resource = self._api.admin.ConfigResource("topic", self._kafka.topic)
+            try:
+                describe = self._connection.admin.describe_configs
+                (entries,) = self._connection.ask(describe, [resource]).values()
+            except FastGameError:
+                entries = {}
+            self._settings = {key: entry.value for key, entry in entries.items() if entry.value}
+            self._settings_read_at = time.monotonic()
+        return self._settings
 
     def check_times(self) -> None:
-        """For a stream, whose watermark rests on them."""
-        kind = self.settings().get("message.timestamp.type")
-        if (self._kafka.watermark, kind) == ("append_time", "CreateTime"):
+        """Refuses producers' timestamps for a stream whose watermark is to rest on the broker's."""
+        has_producers_times = self.settings().get("message.timestamp.type") == "CreateTime"
+        if has_producers_times and self._kafka.watermark == "append_time":
             raise FastGameError(PRODUCERS_TIMES)
 
     def offsets_at(self, listing: Listing, micros: int) -> dict[int, int]:
-        """In each partition, the first offset with this time or a later one."""
-        spec = self._api.admin.OffsetSpec.for_timestamp(max(micros // 1000, 0))
-        found = self._offsets([*listing.extents], spec)
-        return {n: at if at >= 0 else listing.extents[n].stable for n, at in found.items()}
+        """In each partition, the first offset with this time or a later one, or else the next."""
+        found = self._offsets_from_time(list(listing.extents), micros)
+        return {
+            partition: offset if offset >= 0 else listing.extents[partition].stable
+            for partition, offset in found.items()
+        }
 
     def fetch(self, part: Range) -> Iterator[list[Any]]:
-        """All the committed records of a range, a few at a time."""
-        checked = 0
-        for some in self._records(part):
-            if some[-1].offset() >= part.whole_from:
-                checked += sum(message.offset() >= part.whole_from for message in some)
-            yield some
-        if checked < part.end - max(part.start, part.whole_from):
+        """All the committed records of a range, in lists of the client's `Message`.
+
+        After the last, it refuses a range from which compaction may have taken records.
+        """
+        # The first offset that has no record, of the whole range and of the part that matters.
+        first_hole = part.start
+        first_suspect = max(part.start, part.whole_from)
+        for messages in self._records(part):
+            first_hole = _first_absent(messages, first_hole)
+            first_suspect = _first_absent(messages, first_suspect)
+            yield messages
+        if first_suspect < part.end and not self._spared_by_compaction(part, first_suspect):
             raise FastGameError(
                 f"{self._kafka.topic} is compacted, and partition {part.partition} lacks records "
-                "that this job has not read. Give the topic a `min.compaction.lag.ms` that is "
-                f"longer than any pause between runs. {ACCEPT}"
+                f"that this job has not read, from offset {first_suspect:,}. Give the topic a "
+                "`min.compaction.lag.ms` that is longer than any pause between runs. That lag runs "
+                "from each record's own timestamp, so for a backfill also set "
+                f"`message.timestamp.type` to LogAppendTime. {ACCEPT}"
             )
+        if first_hole < min(part.whole_from, part.end):
+            self._warn_of_holes(part)
+
+    def _spared_by_compaction(self, part: Range, offset: int) -> bool:
+        """Whether the broker cannot yet have compacted a partition at this offset or beyond.
+
+        It compacts a log from its start, and stops at the first segment that has a record whose
+        own timestamp is younger than the lag. When the record arrived plays no part. This is asked
+        after the range was read, since records grow older meanwhile.
+        """
+        if not part.compaction_lag:
+            return False
+        since = now_micros() - part.compaction_lag
+        first_young = self._offsets_from_time([part.partition], since)[part.partition]
+        return 0 <= first_young <= offset
+
+    def _warn_of_holes(self, part: Range) -> None:
+        """For holes that do not stop the job, but may be records that it will never count."""
+        if self._warned_of_holes:
+            return
+        if part.compaction_lag is not None:
+            cause = "The topic is compacted"
+        elif "cleanup.policy" not in self.settings():
+            cause = "The broker does not say whether the topic is compacted"
+        else:
+            return
+        self._warned_of_holes = True
+        _LOG.warning(
+            "Some offsets of %s have no record. %s, so unless transactions left those holes, "
+            "records have gone that this job cannot count.",
+            self._kafka.topic,
+            cause,
+        )
 
     def _records(self, part: Range) -> Iterator[list[Any]]:
-        """The range may end in a transaction's marker or in aborted records, which never come."""
-        api, reached = self._api, part.start
-        if self._consumer is None:
-            self._consumer = self._connect(api.Consumer, TUNING | self._properties | _REQUIRED)
-        self._consumer.assign([api.TopicPartition(self._kafka.topic, part.partition, reached)])
-        try:
-            deadline = time.monotonic() + self._patience
-            while reached < part.end:
-                some = self._consumer.consume(min(_AT_ONCE, part.end - reached), _POLL_SECONDS)
-                before = reached
-                if any(map(api.Message.error, some)):
-                    reached = max(reached, *(self._passed(m) for m in some if m.error()))
-                    some = [message for message in some if not message.error()]
-                if some:
-                    reached = max(reached, some[-1].offset() + 1)
-                while some and some[-1].offset() >= part.end:
-                    some.pop()
-                if some:
-                    yield some
-                if reached > before:
-                    deadline = time.monotonic() + self._patience
-                else:
-                    self._check_waiting(deadline)
-        finally:
-            self._consumer.unassign()
+        """Reads until the consumer is known to be past the range.
 
-    def _passed(self, event: Any) -> int:
-        """The offset that an event shows to have been reached."""
-        error, codes = event.error(), self._api.KafkaError
+        The range may end in a transaction's marker or in aborted records, which are never
+        delivered. Then a later record shows that it is over, or the end of the partition does.
+        """
+        consumer = self._connection.consumer()
+        consumer.assign([self._api.TopicPartition(self._kafka.topic, part.partition, part.start)])
+        try:
+            reached = part.start
+            deadline = time.monotonic() + self._connection.timeout
+            while reached < part.end:
+                before = reached
+                wanted = min(_RECORDS_AT_ONCE, part.end - reached)
+                messages = consumer.consume(wanted, _POLL_SECONDS)
+                if any(map(self._api.Message.error, messages)):
+                    events = [message for message in messages if message.error()]
+                    messages = [message for message in messages if not message.error()]
+                    reached = max(reached, *map(self._offset_reached_by, events))
+                if messages:
+                    reached = max(reached, messages[-1].offset() + 1)
+                while messages and messages[-1].offset() >= part.end:
+                    messages.pop()
+                if messages:
+                    yield messages
+                if reached > before:
+                    deadline = time.monotonic() + self._connection.timeout
+                else:
+                    self._connection.check_waiting(deadline)
+        finally:
+            consumer.unassign()
+
+    def _offset_reached_by(self, event: Any) -> int:
+        """Handles what the consumer gave in place of a record. It is 0 if that shows no offset."""
+        error = event.error()
+        codes = self._api.KafkaError
         if error.code() == codes._PARTITION_EOF:
             return int(event.offset())
         if error.code() == codes._AUTO_OFFSET_RESET:
@@ -151,69 +178,40 @@ class Topic:
         # After a batch that it cannot read, the client could go on with the next.
         if error.code() in (codes._BAD_MSG, codes._BAD_COMPRESSION, codes._NOT_IMPLEMENTED):
             raise FastGameError(
-                f"{self._kafka.topic} has records that cannot be read: {error.str()}."
+                f"{self._kafka.topic} has records that cannot be read: {error.str()}. Mend the "
+                "partition from a replica, or delete its records up to there. "
+                "The latter leaves a gap, which `--accept-gap` passes over."
             )
-        self._errors.append(error)
+        self._connection.note_error(error)
         return 0
+
+    def _offsets_from_time(self, partitions: list[int], micros: int) -> dict[int, int]:
+        """In each partition, the first offset with this time or a later one, or else -1."""
+        spec = self._api.admin.OffsetSpec.for_timestamp(max(micros // 1000, 0))
+        return self._offsets(partitions, spec)
 
     def _offsets(
         self, partitions: list[int], spec: Any, isolation: str = "READ_UNCOMMITTED"
     ) -> dict[int, int]:
-        asked = {self._api.TopicPartition(self._kafka.topic, n): spec for n in partitions}
-        level = self._api.IsolationLevel[isolation]
-        found = self._ask(self._admin.list_offsets, asked, isolation_level=level)
+        """The offset that an `OffsetSpec` picks in each partition."""
+        asked = {self._api.TopicPartition(self._kafka.topic, each): spec for each in partitions}
+        found = self._connection.ask(
+            self._connection.admin.list_offsets,
+            asked,
+            isolation_level=self._api.IsolationLevel[isolation],
+        )
         return {key.partition: result.offset for key, result in found.items()}
 
-    def _ask(
-        self, call: Callable[..., Mapping[Any, Future[Any]]], about: Any, **options: Any
-    ) -> dict[Any, Any]:
-        """Asks again until the broker answers, as it does not while it restarts."""
-        began = time.monotonic()
-        while True:
-            futures = call(about, request_timeout=min(self._patience, 10), **options)
-            try:
-                answers = {key: self._result(future, began) for key, future in futures.items()}
-            except self._api.KafkaException as failure:
-                self._errors.append(error := failure.args[0])
-                # A broker that has just started says so too.
-                unknown = error.code() == self._api.KafkaError.UNKNOWN_TOPIC_OR_PART
-                if unknown and time.monotonic() - began > min(self._patience / 2, 5):
-                    raise FastGameError(
-                        f"Kafka at {self._kafka.servers} has no topic `{self._kafka.topic}`. "
-                        "Check `kafka.topic`."
-                    ) from None
-                self._check_waiting(began + self._patience)
-                time.sleep(0.2)
-            else:
-                self._errors.clear()
-                return answers
 
-    def _result(self, future: Future[Any], began: float) -> Any:
-        while True:
-            try:
-                return future.result(0.1)
-            except TimeoutError:
-                self._admin.poll(0)
-                self._check_waiting(began + self._patience)
-
-    def _check_waiting(self, deadline: float) -> None:
-        codes, servers = self._api.KafkaError, self._kafka.servers
-        refusals = (codes._AUTHENTICATION, codes._SSL, codes.TOPIC_AUTHORIZATION_FAILED)
-        for error in self._errors:
-            if error.code() in refusals and "disconnect" not in error.str().lower():
-                self._errors.clear()
-                raise FastGameError(
-                    f"Kafka at {servers} does not let this job read {self._kafka.topic}: "
-                    f"{error.str().rstrip('.')}. Check `kafka.config`."
-                )
-        if time.monotonic() > deadline:
-            told = [each.str() for each in self._errors if each.code() != codes._ALL_BROKERS_DOWN]
-            raise BrokerError(f"Kafka does not answer at {servers}: {(told or ['timed out'])[0]}")
-
-    def _connect(self, kind: Any, properties: dict[str, Any]) -> Any:
-        try:
-            return kind(properties)
-        except self._api.KafkaException as failure:
-            raise FastGameError(
-                f"`kafka.config` does not suit librdkafka: {failure.args[0].str().rstrip('.')}."
-            ) from None
+def _first_absent(messages: list[Any], offset: int) -> int:
+    """The first offset from `offset` on that no message has. Their offsets ascend."""
+    first = messages[0].offset()
+    last = messages[-1].offset()
+    if not first <= offset <= last:
+        return offset
+    if last - first + 1 == len(messages):
+        return int(last + 1)
+    for message in messages:
+        if message.offset() == offset:
+            offset += 1
+    return offset

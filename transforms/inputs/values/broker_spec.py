@@ -1,14 +1,24 @@
-"""The brokers that messages come from."""
+"""The settings that name a message broker. docs/kafka.md and docs/messages.md explain them."""
 
 from dataclasses import dataclass, field
 
+# How a message's bytes are laid out, and how it names its schema.
 FRAMINGS = ("plain", "single-object", "confluent", "json")
+# Whose timestamps a stream's watermark rests on: the broker's, or the producers'.
 WATERMARKS = ("append_time", "create_time")
 
 
 @dataclass(frozen=True)
 class Kafka:
-    """A Kafka topic. `config` holds further consumer properties."""
+    """A Kafka topic, and how to reach it.
+
+    Attributes:
+        servers: The bootstrap servers, as `host:port` with commas between.
+        topic: The topic's name.
+        watermark: One of `WATERMARKS`. Only a stream has a watermark.
+        expansion_service: If it is set, a stream reads through Beam's Java connector, served there.
+        config: Further consumer properties, sorted by name. They can hold a password.
+    """
 
     servers: str
     topic: str

@@ -34,3 +34,15 @@ def test_a_missing_client_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "confluent_kafka.admin", None)
     with pytest.raises(FastGameError, match=r"fastgame-beam\[kafka\]"):
         Topic(kafka({}))
+
+
+@pytest.mark.parametrize(
+    ("written", "password"),
+    [(r'"a \"b\" ${env:c};"', 'a "b" ${env:c};'), (r'"a\\"', "a\\"), ("word", "word")],
+)
+def test_a_whole_jaas_entry_may_come_from_the_environment(monkeypatch, written, password):
+    monkeypatch.setenv("JAAS", f"PlainLoginModule required username='me' password={written};")
+    given = kafka({"sasl.mechanism": "PLAIN", "sasl.jaas.config": "${env:JAAS}"})
+    native = native_properties(given)
+    assert (native["sasl.username"], native["sasl.password"]) == ("me", password)
+    assert java_properties(given)["sasl.jaas.config"] == "${env:JAAS}"
