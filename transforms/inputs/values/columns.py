@@ -24,6 +24,7 @@ Column: TypeAlias = "pa.Array | list[Any]"
 FIRST_TIME = -62_135_510_400_000_000
 LAST_TIME = 253_402_214_400_000_000
 DAY = 86_400_000_000
+_FEW_KEYS = 8
 NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
@@ -278,6 +279,13 @@ def whole_floats(array: pa.Array) -> bool:
 
 def among(words: Words, wanted: Words) -> Mask:
     """Which fingerprints are among some others, of which there is at least one."""
+    if len(wanted) <= _FEW_KEYS:  # comparing first words is then quicker than searching
+        first = np.ascontiguousarray(words[:, 0])
+        found = np.zeros(len(words), bool)
+        for word, second in wanted:
+            rows = np.flatnonzero(first == word)
+            found[rows] |= words[rows, 1] == second
+        return found
     wanted = wanted[np.argsort(wanted[:, 0])]
     nearest = wanted[np.searchsorted(wanted[:-1, 0], words[:, 0])]
     return (nearest[:, 0] == words[:, 0]) & (nearest[:, 1] == words[:, 1])

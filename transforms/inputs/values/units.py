@@ -14,6 +14,7 @@ the usual ids. Accounts are stored under these fingerprints, so any change needs
 
 import contextlib
 import re
+import uuid
 from decimal import Decimal
 from typing import Any
 
@@ -44,7 +45,8 @@ def unit_text(value: object) -> str | None:
     >>> unit_text("Ann@Example.org"), unit_text("aB3x"), unit_text("")
     ('ann@example.org', 'aB3x', None)
     """
-    if raw := raw_bytes(unwrapped(value)):
+    value = unwrapped(value)
+    if raw := value.bytes if isinstance(value, uuid.UUID) else raw_bytes(value):
         return _without_leading_zeros(raw.hex())
     text = (key_text(value) or "").strip()
     lower = text.lower()
@@ -105,7 +107,7 @@ _DIGIT, _HEX_LETTER, _E, _HYPHEN, _POINT, _PLUS, _AT, _OTHER, _NOT_PLAIN = (
 )
 _HEX = _DIGIT | _HEX_LETTER | _E
 _NUMERIC = _DIGIT | _E | _HYPHEN | _POINT | _PLUS
-_SPACE, _ZERO, _OPENING, _CLOSING, _BACKSLASH, _COLON, _X = b" 0{}\\:x"
+_SPACE, _MINUS, _ZERO, _OPENING, _CLOSING, _BACKSLASH, _COLON, _X = b" -0{}\\:x"
 _LOWER = np.frombuffer(bytes(range(256)).lower(), np.uint8)
 
 
@@ -124,83 +126,76 @@ _KINDS = _byte_kinds()
 
 @kernel
 def _respell(data: NDArray[np.uint8], bounds: Ints) -> tuple[NDArray[np.uint8], Ints, Mask]:
-    """`unit_text` of the usual texts, as bytes and their bounds; and which texts are unusual."""
+    """`unit_text` of the usual texts, as bytes and their bounds; and which texts are unusual.
+
+    A slice or a signed index would cost several times as much as the work, so it uses neither.
+    """
     count = len(bounds) - 1
     out = np.empty(bounds[count] - bounds[0], np.uint8)
     ends = np.zeros(count + 1, np.int64)
     undecided = np.zeros(count, np.bool_)
     size = 0
     for row in range(count):
-        text = data[bounds[row] : bounds[row + 1]]
+        start = bounds[row]
+        end = bounds[row + 1]
         kinds = 0
-        for byte in text:
-            kinds |= _KINDS[byte]
-        if len(text) == 0:
+        hyphens = 0
+        for at in range(start, end):
+            kind = _KINDS[data[np.uint64(at)]]
+            kinds |= kind
+            hyphens += kind == _HYPHEN
+        if start == end:
             pass
-        elif kinds & _NOT_PLAIN or _may_be_wrapped(text):
-            undecided[row] = True
-        elif _is_digits(text, kinds):
-            size = _copy_digits(text, out, size)
-        elif _may_have_another_spelling(text, kinds):
+        elif kinds == _DIGIT or _is_hexadecimal(data, start, end, kinds, hyphens):
+            while start < end - 1 and data[np.uint64(start)] in (_ZERO, _MINUS):
+                start += 1
+            for at in range(start, end):
+                byte = data[np.uint64(at)]
+                out[np.uint64(size)] = _LOWER[byte]
+                size += byte != _MINUS  # the next byte overwrites a hyphen
+        elif _is_unusual(data, start, end, kinds):
             undecided[row] = True
         else:
-            for byte in text:
-                out[size] = _LOWER[byte] if kinds & _AT else byte
+            for at in range(start, end):
+                byte = data[np.uint64(at)]
+                out[np.uint64(size)] = _LOWER[byte] if kinds & _AT else byte
                 size += 1
         ends[row + 1] = size
     return out, ends, undecided
 
 
 @inline
-def _may_be_wrapped(text: Any) -> Any:
-    """Whether a text has spaces or braces around it, or could start with `\\x`, `0x` or `urn:`."""
-    if text[0] in (_SPACE, _OPENING, _BACKSLASH) or text[-1] in (_SPACE, _CLOSING):
+def _is_hexadecimal(data: Any, start: int, end: int, kinds: int, hyphens: int) -> Any:
+    """Whether a text is enough hexadecimal digits, or a UUID with its four hyphens."""
+    placed = 0
+    if end - start == 36:
+        for at in (8, 13, 18, 23):
+            placed += data[np.uint64(start + at)] == _MINUS
+    is_uuid = (hyphens == 4) & (placed == 4)
+    is_long = (hyphens == 0) & (end - start >= _FEWEST_HEX_DIGITS)
+    return (kinds & ~(_HEX | _HYPHEN) == 0) & (is_uuid | is_long)
+
+
+@inline
+def _is_unusual(data: Any, start: int, end: int, kinds: int) -> Any:
+    """Whether `unit_text` could do more to a text than put an address in lower case."""
+    length = end - start
+    first = data[np.uint64(start)]
+    second = data[np.uint64(min(start + 1, end - 1))]
+    fourth = data[np.uint64(min(start + 3, end - 1))]
+    before_last = data[np.uint64(max(end - 2, start))]
+    last = data[np.uint64(end - 1)]
+    if kinds & _NOT_PLAIN or first in (_SPACE, _OPENING) or last in (_SPACE, _CLOSING):
         return True
-    if len(text) <= _FEWEST_HEX_DIGITS:
-        return False
-    return (text[0] == _ZERO and _LOWER[text[1]] == _X) or (text[3] == _COLON and text[8] == _COLON)
-
-
-@inline
-def _is_digits(text: Any, kinds: int) -> Any:
-    """Whether a text is decimal digits, enough hexadecimal ones, or a UUID with its hyphens."""
-    if kinds & ~_HEX == 0:
-        return kinds == _DIGIT or len(text) >= _FEWEST_HEX_DIGITS
-    if kinds & ~_HEX != _HYPHEN or len(text) != 36:
-        return False
-    hyphens = 0
-    for byte in text:
-        hyphens += _KINDS[byte] == _HYPHEN
-    return (
-        hyphens == 4 and _KINDS[text[8]] == _HYPHEN and text[8] == text[13] == text[18] == text[23]
-    )
-
-
-@inline
-def _copy_digits(text: Any, out: Any, size: int) -> int:
-    """Appends digits in lower case, with no hyphen or leading zero. Returns the new size."""
-    start = size
-    for byte in text:
-        if _KINDS[byte] != _HYPHEN and (byte != _ZERO or size > start):
-            out[size] = _LOWER[byte]
-            size += 1
-    if size == start:
-        out[size] = _ZERO
-        size += 1
-    return size
-
-
-@inline
-def _may_have_another_spelling(text: Any, kinds: int) -> Any:
-    """Whether a text could be a UUID that lacks a hyphen, or a number in an unusual form.
-
-    A last `.0`, which pandas gives every id, is usual: hashing drops it.
-    """
-    if kinds & ~_HEX == _HYPHEN and 32 < len(text) < 36:
-        return True
+    if length > _FEWEST_HEX_DIGITS:
+        after_0x = first in (_ZERO, _BACKSLASH) and _LOWER[second] == _X
+        after_urn = length > 40 and fourth == _COLON
+        lacks_a_hyphen = kinds & ~_HEX == _HYPHEN and 32 < length < 36
+        if after_0x or after_urn or lacks_a_hyphen:
+            return True
     if kinds & ~_NUMERIC:
         return False
-    first = text[1] if _KINDS[text[0]] == _HYPHEN and len(text) > 1 else text[0]
-    if kinds & (_E | _PLUS) or first == _ZERO:
-        return True
-    return kinds & _POINT != 0 and text[-1] == _ZERO and _KINDS[text[-2]] != _POINT
+    leading_zero = first == _ZERO or (first == _MINUS and second == _ZERO)
+    # A last `.0`, which pandas gives every id, is usual: hashing drops it.
+    trailing_zero = kinds & _POINT != 0 and last == _ZERO and _KINDS[before_last] != _POINT
+    return kinds & (_E | _PLUS) != 0 or leading_zero or trailing_zero

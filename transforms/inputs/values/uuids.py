@@ -47,6 +47,11 @@ def uuid_text(value: object) -> str | None:
 def with_usual_uuids(column: columns.Column) -> columns.Column:
     """A column with each UUID as `uuid_text` spells it. Other values stay as they are."""
     if isinstance(column, list):
+        types = set(map(type, column))
+        if types == {int}:
+            return column
+        if types == {str} and all(map(str.isascii, column)):
+            return with_usual_uuids(pa.array(column, pa.string()))
         return _respelt(column)
     if not columns.is_text(column) or not len(column):
         return column

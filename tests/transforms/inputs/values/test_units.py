@@ -75,6 +75,7 @@ def test_the_kernel_follows_the_plain_rule():
         ID.hex[:8],
         ID.hex[8:],
     ]
+    pieces.append(str(uuid.UUID(int=0)))
     texts = ["".join(rng.choices(pieces, k=rng.randint(0, 5))) for _ in range(40_000)]
     words, known = unit_fingerprints(pa.array([None, *texts, None])[1:])
     expected, valid = fingerprints([*map(unit_text, texts), None], as_written=True)
