@@ -65,9 +65,19 @@ class Doubt:
 class Batch:
     """Some events of one source. Conversions are remembered: do not write to their results.
 
-    An odd value is invalid and never raises. Where a whole file is ambiguous, `times` and
-    `numbers` raise, unless the batch is `lenient`. `faults` holds the position and the reason of
-    each record that gave no row.
+    No value makes a conversion raise, and a row's result depends on that row alone. A value that
+    is odd or ambiguous is invalid, and `doubts` lists the ambiguous ones. Whether that stops a run
+    is for `inputs/quality` to say.
+
+    Args:
+        table: The decoded records.
+        input: The settings that say how to read them.
+        source: The file or topic, for messages.
+        times: The records' times, if they came beside the records and not in a field.
+        share: How much of its split has been read with this batch.
+
+    Attributes:
+        faults: The records that gave no row.
     """
 
     def __init__(
@@ -87,7 +97,6 @@ class Batch:
         self._doubts: dict[tuple[str, str], Doubt] = {}
         self._table = table
         self.input = input
-        self._lenient = lenient
         self._times = times
         self._keys: dict[str, tuple[Words, Mask]] = {}
         self._numbers: dict[str, Floats] = {}
@@ -105,16 +114,16 @@ class Batch:
             raise FastGameError("Every column must have one value for each time.")
         lists = {field: list(column) for field, column in columns.items()}
         table = Table(lists, np.arange(1, len(times) + 1), "record {}".format)
-        return cls(table, Input(sign=sign), "records", times=given_times(times), lenient=True)
+        return cls(table, Input(sign=sign), "records", times=given_times(times))
 
     @classmethod
     def joined(cls, batches: Sequence["Batch"]) -> "Batch":
-        """Batches of one `shape`, with no faults, end to end. It is lenient, and has no places."""
+        """Batches of one `shape`, with no faults, end to end. Its rows have no positions."""
         first = batches[0]
         names = first._table.columns
         columns = {name: concatenate([batch.stored(name) for batch in batches]) for name in names}
         table = Table(columns, np.arange(sum(map(len, batches))), str)
-        return cls(table, first.input, first.source, lenient=True)
+        return cls(table, first.input, first.source)
 
     @property
     def shape(self) -> object:
@@ -127,10 +136,6 @@ class Batch:
     def doubts(self) -> list[Doubt]:
         """The ambiguous values in the fields that have been read so far as times or numbers."""
         return list(self._doubts.values())
-
-    @property
-    def doubted(self) -> bool:
-        return bool(self._doubts)
 
     @property
     def zone_notice(self) -> str | None:
@@ -273,8 +278,6 @@ class Batch:
         message = f"{self.source}, {self.position(ambiguity.rows[0])}: {reason}"
         doubt = Doubt(field, ambiguity.rows, message, ambiguity.typical, ambiguity.unread)
         self._doubts[field, read_as] = doubt
-        if doubt.typical and not self._lenient:
-            raise FastGameError(message)
 
 
 @functools.lru_cache(maxsize=16)

@@ -66,7 +66,7 @@ class Input:
     columns: tuple[str, ...] = ()
     records: str | None = None
     types: tuple[tuple[str, str], ...] = ()
-    max_rejected: float = 0.5
+    max_rejected: float | None = None
     edition: int = EDITION
     date_timezone: str | None = None
     null_as: tuple[tuple[str, str], ...] = ()
