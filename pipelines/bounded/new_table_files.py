@@ -1,118 +1,183 @@
 """Finds the files that hold a table's uncounted rows, though compactions move rows between files.
 
-The state names the table's version, and the files that then held counted rows and no others.
+A table's cursor names a version, and the files that then held the counted rows and no others. If
+those files are all still live, every other live file is new. Otherwise the commits since that
+version are replayed. A compaction can merge counted rows with new ones: its output is then taken as
+counted, and the new rows are read from the superseded files that they came in.
 """
 
 from collections.abc import Collection, Mapping
-from typing import Any, NoReturn
+from dataclasses import replace
+from typing import NoReturn
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.new_input_types import FilesToRead, Search
 from fastgame_beam.pipelines.runs.cursors import Cursor, FileCursor, TableCursor
-from fastgame_beam.transforms import storage
-from fastgame_beam.transforms.inputs.formats.listing import InputFile
-from fastgame_beam.transforms.inputs.formats.tables.table_log import Change, TableLog
+from fastgame_beam.transforms.inputs.formats.listing import InputFile, file_of_table
+from fastgame_beam.transforms.inputs.formats.tables.table_log import (
+    Change,
+    DataFile,
+    TableLog,
+    reading_log,
+)
+
+_LOG_IS_GONE = "has lost files that were counted, and its log no longer says how"
 
 
 def new_table_files(search: Search, cursor: Cursor, listed: Collection[InputFile]) -> FilesToRead:
-    """The files to read, of those `listed` in tables."""
-    plain = {file.path for file in listed if not file.table}
-    consumed = dict(cursor.files.counted)
+    """The files to read of every table that has some among those `listed`, superseded or not."""
+    plain_paths = {file.path for file in listed if not file.table}
     cursors = dict(cursor.tables)
+    file_cursor = cursor.files
+    files = []
+    for table, selected in _by_table(listed):
+        version: int | None
+        if table.id in cursors:
+            version = cursors[table.id].version
+            counted = cursors[table.id].counted
+        elif any(other.root == table.root for other in cursors.values()):
+            _refuse(table, "is another table than the one that was counted there")
+        else:
+            version, counted, taken = _counted_as_files(
+                table, file_cursor.counted.keys() - plain_paths
+            )
+            kept = {path: seen for path, seen in file_cursor.counted.items() if path not in taken}
+            file_cursor = FileCursor(kept, file_cursor.other_names | taken)
+
+        counted_names, superseded = _replay(table, version, counted)
+        fresh = (table.live.keys() & selected.keys()) - counted_names
+        files += _superseded_files(table, superseded, selected)
+        files += [selected[name] for name in sorted(fresh)]
+        vectors = {name: table.live[name].vector_id for name in counted_names | fresh}
+        cursors[table.id] = TableCursor(table.root, table.version, vectors)
+
+    files.sort()
+    splits = [split for file in files for split in search.split(file)]
+    return FilesToRead(Cursor(file_cursor, cursors), files, splits)
+
+
+def _by_table(listed: Collection[InputFile]) -> list[tuple[TableLog, dict[str, InputFile]]]:
+    """Each table, with those of its files that the input selects, by name."""
     tables: dict[str, tuple[TableLog, dict[str, InputFile]]] = {}
     for file in listed:
         if file.table is None:
             continue
-        table, files = tables.setdefault(file.table.id, (file.table, {}))
-        if table.root != file.table.root:
+        table, selected = tables.setdefault(file.table.id, (file.table, {}))
+        if table is not file.table:
             raise FastGameError(
                 f"{table.root} and {file.table.root} are copies of one table, whose rows would "
                 "count twice. Take one out of the input."
             )
-        files[table.name_of(file.path)] = file
-    new = []
-    for key, (table, files) in tables.items():
-        version: int | None
-        if key in cursors:
-            version, counted = cursors[key].version, set(cursors[key].counted)
-        elif any(was.root == table.root for was in cursors.values()):
-            _refuse(table, "is another table than the one that was counted there")
-        else:
-            version, counted = _counted_as_files(table, consumed, plain)
-        counted, unread = _follow(table, version, set(counted), files)
-        cursors[key] = TableCursor(table.root, table.version, dict.fromkeys(counted, ""))
-        new += [files[name] for name in sorted(unread)]
-    taken_over = cursor.files.counted.keys() - consumed.keys()
-    after = Cursor(FileCursor(consumed, cursor.files.other_names | taken_over), cursors)
-    return FilesToRead(after, new, [split for file in new for split in search.split(file)])
+        selected[file.entry.name if file.entry else table.name_of(file.path)] = file
+    return list(tables.values())
 
 
-def _follow(
-    table: TableLog, version: int | None, counted: set[str], files: Mapping[str, InputFile]
-) -> tuple[set[str], set[str]]:
-    """The live files that are counted after this run, and the files that it must read."""
-    unread: set[str] = set()
-    if not counted <= table.live:
-        if (changes := table.changes(version)) is None:
-            _refuse(table, "has lost files that were counted, and its log no longer says how")
-        for change in changes:
-            if not (moved := change.removed & counted):
-                continue
-            if not change.rewrite:
-                _refuse(table, f"changed or deleted rows in {min(moved)}, which was counted")
-            # New rows that were merged with counted ones are read from the files they came in.
-            merged, sources = change.added, change.removed - moved
-            if set(map(_partition, change.added)) == set(map(_partition, change.removed)):
-                mixed = set(map(_partition, moved))  # Rows stay in their partition.
-                merged = frozenset(name for name in merged if _partition(name) in mixed)
-                sources = frozenset(name for name in sources if _partition(name) in mixed)
-            unread |= sources
-            counted = counted - moved | merged
-        if not counted <= table.live:
-            _refuse(table, "has lost files that were counted, and its log does not say how")
-    for name in sorted(unread - files.keys()):
-        if not storage.exists(f"{table.root}/{name}"):
+def _replay(
+    table: TableLog, version: int | None, counted: Mapping[str, str]
+) -> tuple[set[str], set[DataFile]]:
+    """Follows the rows that were `counted` at a version through the commits since.
+
+    Returns the names of the live files that now hold them, and the superseded files whose rows
+    were merged into those and have not been read.
+    """
+    names = set(counted)
+    unread: set[DataFile] = set()
+    if all(DataFile(name, vector) == table.live.get(name) for name, vector in counted.items()):
+        return names, unread
+    if (changes := _changes(table, version)) is None:
+        _refuse(table, _LOG_IS_GONE)
+    for change in changes:
+        moved = {file for file in change.removed if file.name in names}
+        if not moved:
+            continue
+        if not change.keeps_rows:
+            name = min(file.name for file in moved)
+            _refuse(table, f"changed or deleted rows in {name}, which was counted")
+        sources, outputs = _merged_with(moved, change)
+        unread |= sources
+        names -= {file.name for file in moved}
+        names |= {file.name for file in outputs}
+    if not names <= table.live.keys():
+        _refuse(table, "has lost files that were counted, and its log does not say how")
+    return names, unread
+
+
+def _merged_with(moved: set[DataFile], change: Change) -> tuple[set[DataFile], set[DataFile]]:
+    """The other files that a compaction may have merged with `moved`, and the files it made."""
+    sources = set(change.removed - moved)
+    outputs = set(change.added)
+    # Unless the compaction changed how the table is partitioned, rows stay in their partition.
+    if {file.partition for file in change.added} == {file.partition for file in change.removed}:
+        mixed = {file.partition for file in moved}
+        sources = {file for file in sources if file.partition in mixed}
+        outputs = {file for file in outputs if file.partition in mixed}
+    return sources, outputs
+
+
+def _superseded_files(
+    table: TableLog, entries: Collection[DataFile], selected: Mapping[str, InputFile]
+) -> list[InputFile]:
+    """The files of those entries that the input selects. They must all still exist."""
+    files = []
+    for entry in sorted(entries, key=lambda entry: entry.name):
+        if entry.name in selected:
+            files.append(replace(selected[entry.name], entry=entry))
+        elif (file := file_of_table(table, entry)) is None:
             raise FastGameError(
-                f"The {table.kind} table {table.root} merged new rows with counted ones, and then "
-                f"lost {name}, which alone tells them apart. Nothing was published. Restore that "
-                "file, and keep superseded files until a run has passed."
+                f"{table} merged new rows with counted ones, and then lost {entry.name}, which "
+                "alone tells them apart. Nothing was published. Restore that file, and keep "
+                "superseded files until a run has passed."
             )
-    fresh = (table.live & files.keys()) - counted
-    return counted | fresh, (unread & files.keys()) | fresh
-
-
-def _partition(name: str) -> tuple[str, ...]:
-    return tuple(folder for folder in name.split("/")[:-1] if "=" in folder)
+        elif table.is_named:
+            files.append(file)
+    return files
 
 
 def _counted_as_files(
-    table: TableLog, consumed: dict[str, Any], plain: Collection[str]
-) -> tuple[int | None, set[str]]:
-    """Takes over the files that were counted before the folder was read as a table."""
-    paths = [path for path in consumed if path not in plain]
+    table: TableLog, paths: Collection[str]
+) -> tuple[int | None, dict[str, str], set[str]]:
+    """Takes over from runs that counted a table's folder as plain files.
+
+    `paths` are counted files that are no longer among the input's plain ones. Returns the version
+    and the counted files from which to go on, and those paths that belong to the table.
+    """
     if not paths:
-        return None, set()
-    changes: list[Change] = table.changes(None) or []
-    known = table.live.union(*(change.added | change.removed for change in changes))
-    counted, inside = set[str](), False
-    for path in paths:  # The folder may have moved since.
+        return None, {}, set()
+    changes = _changes(table, None) or []
+    known = {file.name for change in changes for file in change.added | change.removed}
+    known |= table.live.keys()
+    counted: set[str] = set()
+    taken = set()
+    for path in paths:  # The folder may have moved since, so any ending of a path can match.
         parts = path.split("/")
-        names = known.intersection("/".join(parts[at:]) for at in range(len(parts)))
+        names = known & {path, *("/".join(parts[at:]) for at in range(len(parts)))}
         if names or path.startswith(f"{table.root}/"):
-            counted, inside = counted | names, True
-            del consumed[path]
-    last = max((at for at, change in enumerate(changes) if change.added & counted), default=-1)
-    while 0 <= last < len(changes) - 1 and not changes[last + 1].added:
-        last += 1  # Whether the last run came before or after such a deletion is not known.
-    later = table.live.union(*(change.removed for change in changes[last + 1 :]))
-    if inside and not counted & later:
-        _refuse(table, "has lost files that were counted, and its log no longer says how")
-    return changes[last].version if last >= 0 else None, counted & later
+            counted |= names
+            taken.add(path)
+
+    # The last run came after the last commit that added a counted file. Whether it came before
+    # the pure deletions that follow is not known, so those are passed over too.
+    passed = 0
+    for position, change in enumerate(changes):
+        adds_counted = any(file.name in counted for file in change.added)
+        if adds_counted or (0 < passed == position and not change.added):
+            passed = position + 1
+    live_since = {file.name for change in changes[passed:] for file in change.removed}
+    counted &= live_since | table.live.keys()
+    if taken and not counted:
+        _refuse(table, _LOG_IS_GONE)
+    version = changes[passed - 1].version if passed else None
+    return version, dict.fromkeys(counted, ""), taken
+
+
+def _changes(table: TableLog, after: int | None) -> list[Change] | None:
+    with reading_log(table.root):
+        return table.changes(after)
 
 
 def _refuse(table: TableLog, problem: str) -> NoReturn:
     raise FastGameError(
-        f"The {table.kind} table {table.root} {problem}. What was counted cannot be taken back, so "
-        "nothing was published. Restore the table's earlier version and only append to it, or "
-        "start a new job, which spends a new budget."
+        f"{table} {problem}. What was counted cannot be taken back, so nothing was published. "
+        "Restore the table's earlier version and only append to it, or start a new job, which "
+        "spends a new budget."
     )

@@ -14,6 +14,7 @@ from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs.cursors import load_cursor
 from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.inputs.formats.listing import NoFilesError, list_files
+from fastgame_beam.transforms.inputs.formats.tables.iceberg_tables import names_a_table
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import is_url
 
@@ -24,6 +25,8 @@ def check_followed(job: Job, commit: Commit) -> None:
         # A file with no record must tell as another does, or one event would decide.
         read = load_cursor(commit, source.label).files.names
         for path in source.input.paths:
+            if names_a_table(path):  # A run refuses a table that does not exist.
+                continue
             if _has_files(source.input, path) or _matches_any(path, read):
                 continue
             folder = _fixed_part(path)

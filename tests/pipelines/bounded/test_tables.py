@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from fastgame_beam.core.editions import FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.new_input import resume
 from fastgame_beam.pipelines.bounded.new_input_types import Search
@@ -39,12 +40,15 @@ class Follower:
     def __init__(self, path, **settings):
         self.path, self.settings, self.commit = path, settings, Commit(0, {}, {})
 
-    def new_keys(self):
+    def new_batches(self, *fields):
         input = Input((str(self.path),), time="time", **self.settings)
-        found = resume(Search(input, ("key",)), load_cursor(self.commit, "in"))
+        found = resume(Search(input, fields), load_cursor(self.commit, "in"))
         stored = store_cursor(self.commit, "in", found.cursor)
         self.commit = Commit(**json.loads(json.dumps(vars(stored))))
-        return "".join(sorted(values(list(found.batches()), "key")))
+        return list(found.batches())
+
+    def new_keys(self):
+        return "".join(sorted(values(self.new_batches("key"), "key")))
 
 
 def test_a_job_counts_each_row_of_a_delta_table_once(tmp_path):
@@ -151,16 +155,8 @@ def test_a_table_that_cannot_be_read_whole_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(FastGameError, match=r"\[tables\]"):
         patch.setitem(sys.modules, "deltalake", None)
         read(tmp_path)
-    shutil.move(file := table.file_uris()[0], tmp_path / "_aside")
+    shutil.move(table.file_uris()[0], tmp_path / "_aside")
     with pytest.raises(FastGameError, match="which its log lists"):
-        read(tmp_path)
-    shutil.move(tmp_path / "_aside", file)
-    log = tmp_path / f"_delta_log/{1:020d}.json"
-    vector = {"storageType": "u", "pathOrInlineDv": "a" * 20, "sizeInBytes": 34, "cardinality": 1}
-    actions = [json.loads(line) for line in log.read_text().splitlines()]
-    next(one["add"] for one in actions if "add" in one)["deletionVector"] = vector
-    log.write_text("\n".join(map(json.dumps, actions)))
-    with pytest.raises(FastGameError, match="marks rows as deleted"):
         read(tmp_path)
 
 
@@ -179,13 +175,13 @@ def test_an_iceberg_table_gives_its_current_rows_under_their_current_names(tmp_p
     with iceberg.update_schema() as schema:
         schema.rename_column("key", "shop")
     shutil.move(tmp_path / "t", tmp_path / "copy")
-    batches = read(tmp_path / "copy", ["shop"], time="time")
+    batches = read(max((tmp_path / "copy/metadata").glob("*.json")), ["shop"], time="time")
     assert values(batches, "shop") == ["a", "c"]
     assert values(batches, "time")[0] == datetime.fromtimestamp(during(1) / 1e6, UTC)
 
 
 def test_an_iceberg_table_is_followed_until_counted_rows_change(tmp_path, iceberg):
-    follower = Follower(tmp_path / "t")
+    follower = Follower(tmp_path / "t", edition=FIRST_EDITION)
     for keys in ("ab", "c"):
         iceberg.append(rows(keys))
         assert follower.new_keys() == keys
@@ -196,7 +192,7 @@ def test_an_iceberg_table_is_followed_until_counted_rows_change(tmp_path, iceber
 
 def test_an_iceberg_compaction_adds_nothing(tmp_path, iceberg):
     iceberg.append(rows("a"))
-    (follower := Follower(tmp_path / "t")).new_keys()
+    (follower := Follower(tmp_path / "t", edition=FIRST_EDITION)).new_keys()
     iceberg.append(rows("b"))
     old = [task.file for task in iceberg.scan().plan_files()]
     writer = pytest.importorskip("pyiceberg.io.pyarrow")._dataframe_to_data_files

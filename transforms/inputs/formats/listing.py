@@ -1,4 +1,7 @@
-"""Finds and opens files, locally or on any file system that Beam knows."""
+"""Lists an input's files, locally or on any file system that Beam knows.
+
+Where a table's log governs a folder, it decides which of the files there are listed.
+"""
 
 import errno
 import functools
@@ -10,13 +13,17 @@ import stat
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NoReturn
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms.inputs.formats.tables import iceberg_tables
+from fastgame_beam.transforms.inputs.formats.tables.iceberg_metadata import check_plain_files
 from fastgame_beam.transforms.inputs.formats.tables.table_folders import Owners
-from fastgame_beam.transforms.inputs.formats.tables.table_log import TableLog
+from fastgame_beam.transforms.inputs.formats.tables.table_log import DataFile, TableLog, reading_log
 from fastgame_beam.transforms.inputs.values.spec import Input
-from fastgame_beam.transforms.storage import is_url
+from fastgame_beam.transforms.storage import exists, is_url, open_file
 
+# Hidden files, and those that editors, downloads and engines keep while they write.
 _IGNORED = re.compile(
     r"[._#].*|~\$.*|beam-temp-.*|thumbs\.db|desktop\.ini"
     r"|.*(~|\.(crc|tmp|temp|part|partial|crdownload|swp|inprogress|pending|_copying_)|_\$folder\$)",
@@ -39,8 +46,10 @@ class IncompleteFileError(FastGameError):
 class InputFile:
     """A file as it was listed. `modified` is in seconds since the epoch.
 
-    Files that were listed together share a `listing`, to key what is remembered of them all.
-    `table` is the one whose log names the file.
+    Attributes:
+        listing: shared by files that were listed together, to key what is remembered of them all.
+        table: the table in whose folder or log the file is.
+        entry: what that table's log says of it. None for a superseded or uncommitted file.
     """
 
     path: str
@@ -48,6 +57,7 @@ class InputFile:
     modified: float
     listing: int = field(default=0, compare=False)
     table: TableLog | None = field(default=None, compare=False, repr=False)
+    entry: DataFile | None = field(default=None, compare=False, repr=False)
 
 
 def list_files(
@@ -55,27 +65,58 @@ def list_files(
 ) -> list[InputFile]:
     """The input's files in order of path, each once, under the name that links lead to.
 
-    A path that matches no file is refused, unless `optional`. Of a table, only the files that
-    hold its current rows are listed, unless the `superseded` ones are asked for.
+    A path that matches no file is refused, unless `optional`. Of a table's folder, only the files
+    that hold its current rows are listed, unless the `superseded` ones are asked for.
     """
-    listing, walked = next(_LISTINGS), dict[str, list[str]]()
+    named = [path for path in input.paths if iceberg_tables.names_a_table(path)]
+    patterns = [path for path in input.paths if path not in named]
+    files = _files_in_folders(patterns, input.edition, optional, superseded)
+    for path in named:
+        with reading_log(path):
+            table = iceberg_tables.open_named(path)
+        for entry in table.live.values():
+            if (file := file_of_table(table, entry)) is None:
+                _refuse_missing(table, entry.name)
+            if files.setdefault(file.path, file) is not file:
+                raise FastGameError(f"{table} is in the input twice. Give it one path.")
+    if input.paths and not files and not optional:
+        raise NoFilesError(
+            f"No file of {', '.join(input.paths)} holds current rows, by the log of its table."
+        )
+    return [files[path] for path in sorted(files)]
 
-    def matches(pattern: str) -> list[InputFile]:
-        try:
-            found = _remote_files(pattern, walked) if is_url(pattern) else _local_files(pattern)
-            asked = re.search(r"\.(keys|headers)\.", pattern)
-            return [file for file in found if asked or not _BESIDE_VALUES.search(file.path)]
-        except (OSError, ValueError) as error:
-            raise FastGameError(f"Cannot list {pattern}: {error}") from error
 
-    matched = {pattern: matches(pattern) for pattern in input.paths}
-    owners, files = Owners(walked), dict[str, InputFile]()
-    logs = [owners.of(file.path) for found in matched.values() for file in found]
+def file_of_table(table: TableLog, entry: DataFile) -> InputFile | None:
+    """The file that a log names, or None if it is gone. It never changes, so needs no time."""
+    path = table.path_of(entry.name)
+    if is_url(path) and entry.size is not None and entry.name in table.live:
+        size = entry.size  # Asking the store would cost a request for each file, in every run.
+    elif not exists(path):
+        return None
+    else:
+        with open_file(path) as stream:
+            stream.seek(0, os.SEEK_END)
+            size = stream.tell()
+    return InputFile(path, size, 0.0, table=table, entry=entry)
+
+
+def _files_in_folders(
+    patterns: list[str], edition: int, optional: bool, superseded: bool
+) -> dict[str, InputFile]:
+    """The files that some patterns match, by path, but for those that a log leaves out."""
+    walked: dict[str, list[str]] = {}
+    matched = {pattern: _matches(pattern, walked) for pattern in patterns}
+    owners = Owners(walked, edition)
+    logs = (owners.of(file.path) for found in matched.values() for file in found)
     if tables := {log.root: log for log in logs if isinstance(log, TableLog)}:
         # A file is written before its commit, so only a later listing is sure to hold it.
-        matched = {pattern: matches(pattern) for pattern in input.paths}
+        matched = {pattern: _matches(pattern, walked) for pattern in patterns}
+        paths = {file.path for found in matched.values() for file in found}
         for table in tables.values():
-            _check_whole(table, input.paths, {f.path for own in matched.values() for f in own})
+            _check_whole(table, patterns, paths)
+
+    listing = next(_LISTINGS)
+    files = {}
     for pattern, found in matched.items():
         if not found and not optional:
             raise NoFilesError(
@@ -83,27 +124,41 @@ def list_files(
                 "hidden and temporary files, and names that start with `_`, are left out."
             )
         for file in found:
-            if isinstance(owner := owners.of(file.path), TableLog):
-                if superseded or owner.name_of(file.path) in owner.live:
-                    files[file.path] = replace(file, listing=listing, table=owner)
+            owner = owners.of(file.path)
+            if isinstance(owner, TableLog):
+                entry = owner.live.get(owner.name_of(file.path))
+                if entry or superseded:
+                    files[file.path] = replace(file, listing=listing, table=owner, entry=entry)
             elif owner is None or file.path.rpartition("/")[2] in owner:
                 files[file.path] = InputFile(file.path, file.size, file.modified, listing)
-    if matched and not files and not optional:
-        raise NoFilesError(
-            f"No file of {', '.join(matched)} holds current rows, by the log of its table."
-        )
-    return [files[path] for path in sorted(files)]
+    check_plain_files([path for path, file in files.items() if not file.table], edition)
+    return files
 
 
-def _check_whole(table: TableLog, patterns: tuple[str, ...], listed: set[str]) -> None:
+def _matches(pattern: str, walked: dict[str, list[str]]) -> list[InputFile]:
+    try:
+        found = _remote_files(pattern, walked) if is_url(pattern) else _local_files(pattern)
+        if re.search(r"\.(keys|headers)\.", pattern):
+            return list(found)
+        return [file for file in found if not _BESIDE_VALUES.search(file.path)]
+    except (OSError, ValueError) as error:
+        raise FastGameError(f"Cannot list {pattern}: {error}") from error
+
+
+def _check_whole(table: TableLog, patterns: list[str], listed: set[str]) -> None:
     """Refuses a table that lacks a file, if all of it was asked for."""
-    folders = (one.rstrip("/") if is_url(one) else os.path.realpath(one) for one in patterns)
-    if f"{table.root}/".startswith(tuple(f"{folder}/" for folder in folders)):
-        for name in sorted(name for name in table.live if f"{table.root}/{name}" not in listed):
-            raise FastGameError(
-                f"The {table.kind} table {table.root} lacks {name}, which its log lists. Restore "
-                "that file. If the table is being copied, wait until that is done."
-            )
+    folders = (path.rstrip("/") if is_url(path) else os.path.realpath(path) for path in patterns)
+    if any(f"{table.root}/".startswith(f"{folder}/") for folder in folders):
+        missing = [name for name in table.live if table.path_of(name) not in listed]
+        if missing:
+            _refuse_missing(table, min(missing))
+
+
+def _refuse_missing(table: TableLog, name: str) -> NoReturn:
+    raise FastGameError(
+        f"{table} lacks {name}, which its log lists. Restore that file. If the table is being "
+        "copied, wait until that is done."
+    )
 
 
 def _ignored(relative: str) -> bool:
@@ -113,20 +168,29 @@ def _ignored(relative: str) -> bool:
     return any(map(_IGNORED.fullmatch, names))
 
 
-def _local_files(pattern: str) -> Iterator[InputFile]:
+def _local_matches(pattern: str) -> list[str]:
+    """The real paths of the files and folders that a pattern matches."""
     # The part that exists is taken literally, even with brackets in its name.
     whole = Path(pattern).absolute()
     root = next(path for path in (whole, *whole.parents) if path.exists())
     if root == whole:
-        paths = [os.path.realpath(root)]
-    else:
-        names = glob.iglob(str(whole.relative_to(root)), root_dir=root, recursive=True)
-        real = functools.cache(os.path.realpath)  # of folders, which many files share
-        paths = []
-        for name in itertools.filterfalse(_ignored, (name.rstrip("/") for name in names)):
-            folder, last = os.path.split(path := os.path.join(root, name))
-            linked = last == ".." or os.path.islink(path)
-            paths.append(os.path.realpath(path) if linked else os.path.join(real(folder), last))
+        return [os.path.realpath(root)]
+    names = glob.iglob(str(whole.relative_to(root)), root_dir=root, recursive=True)
+    real_folder = functools.cache(os.path.realpath)  # Many files share a folder.
+    paths = []
+    for name in itertools.filterfalse(_ignored, (name.rstrip("/") for name in names)):
+        path = os.path.join(root, name)
+        folder, last = os.path.split(path)
+        if last == ".." or os.path.islink(path):
+            paths.append(os.path.realpath(path))
+        else:
+            paths.append(os.path.join(real_folder(folder), last))
+    return paths
+
+
+def _local_files(pattern: str) -> Iterator[InputFile]:
+    """The files that a pattern matches, and all those in the folders that it matches."""
+    paths = _local_matches(pattern)
     seen = set()
     while paths:
         if (path := paths.pop()) in seen:
@@ -154,7 +218,10 @@ def _inside(folder: str) -> list[str]:
 
 
 def _remote_files(pattern: str, walked: dict[str, list[str]]) -> Iterator[InputFile]:
-    """Adds to `walked` a prefix that spans folders, with all the paths under it."""
+    """The objects that a pattern matches, or all those in the folder that it names.
+
+    If that spans folders, its prefix is added to `walked`, with all the paths under it.
+    """
     from apache_beam.io.filesystems import FileSystems
 
     pattern = pattern.rstrip("/")

@@ -1,6 +1,11 @@
-"""Reads Parquet files, in splits of whole row groups."""
+"""Reads Parquet files, in splits of whole row groups.
 
-from collections.abc import Iterator, Sequence
+Only damage or the schema can make this reader raise. No value can, however odd or long: long ones
+only make the batches smaller.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -10,106 +15,210 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from fastgame_beam.core.compiled import Ints, Mask
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats import limits
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError, InputFile
+from fastgame_beam.transforms.inputs.formats.parquet.parquet_schema import (
+    Route,
+    find_route,
+    leaf_types,
+    type_word,
+    with_instants,
+)
 from fastgame_beam.transforms.inputs.formats.selection import Selection
 from fastgame_beam.transforms.inputs.formats.splits import Description, Split
-from fastgame_beam.transforms.inputs.values.columns import Table, descend, normalised
+from fastgame_beam.transforms.inputs.values.columns import Table, normalised, take
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import open_file
 
 MAGIC = b"PAR1"
+# Gives a file's fields, in their order, with the names and types that its table has for them.
+Rename = Callable[[pa.Schema], list[pa.Field]]
 
 
 @dataclass(frozen=True)
 class ParquetSplit(Split):
-    """Adjacent row groups of a file that has `size` bytes."""
+    """Adjacent row groups of a file that has `size` bytes.
+
+    `routes` has each selected path that the file has. `deleted` has a bit for each row of the
+    split, which is set if the file's table has deleted the row. It is empty if there is none.
+    """
 
     groups: range
     size: int
+    routes: tuple[tuple[str, Route], ...]
+    deleted: bytes = b""
 
 
-def describe(file: InputFile, input: Input) -> Description:
+def describe(file: InputFile, input: Input, rename: Rename | None = None) -> Description:
     with _open(file.path, file.size) as parquet:
-        chunks = _chunks(
-            parquet, range(min(1, parquet.num_row_groups)), parquet.schema_arrow.names[:1]
-        )
+        first_group = range(min(1, parquet.num_row_groups))
+        chunks = _column_chunks(parquet, first_group, parquet.schema_arrow.names[:1])
         codec = chunks[0].compression.lower() if chunks else "none"
-        return Description("parquet", codec.replace("uncompressed", "none"), _fields(parquet))
+        fields = dict(leaf_types(_shown_fields(parquet, rename)))
+        return Description("parquet", codec.replace("uncompressed", "none"), fields)
 
 
-def split(file: InputFile, selection: Selection) -> Sequence[Split]:
+def split(
+    file: InputFile, selection: Selection, rename: Rename | None = None, deleted: Ints | None = None
+) -> Sequence[Split]:
+    """Checks the schema and cuts the file. `deleted` has the positions of rows to leave out."""
     with _open(file.path, file.size) as parquet:
         if not parquet.metadata.num_rows:
             return []
-        fields = _fields(parquet)
-        for path in selection.paths:
-            if _route(list(parquet.schema_arrow), path) is None and path in selection.required:
-                selection.refuse(path, fields)
-        edges, size = [0], 0
-        for group in range(parquet.num_row_groups):
-            size += parquet.metadata.row_group(group).total_byte_size
-            if size >= limits.SPLIT_BYTES or group + 1 == parquet.num_row_groups:
-                edges, size = [*edges, group + 1], 0
-    return [
-        ParquetSplit(file.path, selection, groups, file.size)
-        for groups in map(range, edges, edges[1:])
-    ]
+        routes = _routes(parquet, selection, rename)
+        groups = [parquet.metadata.row_group(group) for group in range(parquet.num_row_groups)]
+        first_rows = [0, *itertools.accumulate(group.num_rows for group in groups)]
+        runs = list(_runs_of_groups([group.total_byte_size for group in groups]))
+
+    if deleted is None or not len(deleted):
+        return [ParquetSplit(file.path, selection, run, file.size, routes) for run in runs]
+    if deleted.max() >= first_rows[-1]:
+        raise FastGameError("has fewer rows than its deletion vector names. Restore the table.")
+    is_deleted = np.zeros(first_rows[-1], bool)
+    is_deleted[deleted] = True
+    splits = []
+    for run in runs:
+        bits = np.packbits(is_deleted[first_rows[run.start] : first_rows[run.stop]])
+        splits.append(ParquetSplit(file.path, selection, run, file.size, routes, bits.tobytes()))
+    return splits
 
 
 def read(part: ParquetSplit) -> Iterator[Table]:
+    columns = sorted({route.column for _, route in part.routes})
     with _open(part.path, part.size) as parquet:
-        fields = list(parquet.schema_arrow)
-        routes = {path: route for path in part.selection.paths if (route := _route(fields, path))}
-        stored = sorted({stored for _, stored in routes.values()})
-        chunks = _chunks(parquet, part.groups, stored)
         counts = [parquet.metadata.row_group(group).num_rows for group in range(part.groups.stop)]
-        done, count = sum(counts[: part.groups.start]), sum(counts[part.groups.start :])
-        row_bytes = 1 + sum(chunk.total_uncompressed_size for chunk in chunks) // max(count, 1)
-        # Spark's 96-bit times are instants, which Arrow takes for local times.
-        instants = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "INT96"}
-        # One long text can stand in every row, so it stays coded until it is measured.
-        coded = {c.path_in_schema for c in chunks if c.has_dictionary_page} & {
-            f.name for f in fields
-        }
-        coded -= {
-            c.path_in_schema for c in chunks if c.total_uncompressed_size > limits.BATCH_BYTES
-        }
+        rows_before = sum(counts[: part.groups.start])
+        rows = sum(counts[part.groups.start :])
+        chunks = _column_chunks(parquet, part.groups, columns)
+        row_bytes = 1 + sum(chunk.total_uncompressed_size for chunk in chunks) // max(rows, 1)
+        coded, expanded = _dictionary_columns(chunks, parquet.schema_arrow.names)
+    if expanded:
+        row_bytes += _longest_entries(part, expanded)
 
-    with _open(part.path, part.size, sorted(coded)) as parquet:
-        for records in parquet.iter_batches(
-            _rows_of(row_bytes), list(part.groups), stored, use_threads=False
-        ):
-            step = _rows_of(sum(map(_longest_entry, records.columns)))
-            for start in range(0, len(records), step):
-                some = records.slice(start, step)
-                columns = dict.fromkeys(part.selection.paths, pa.nulls(len(some)))
-                for path, (steps, name) in routes.items():
-                    array = descend(some.column(steps[0]), steps[1:])
-                    if name in instants:
-                        array = array.view(pa.timestamp(array.type.unit, "UTC"))
-                    columns[path] = normalised(array)
-                places, done = np.arange(len(some)) + done + 1, done + len(some)
-                share = 1 - (sum(counts) - done) / max(count, 1)
-                yield Table(columns, places, "record {}".format, share=share)
+    is_deleted = np.unpackbits(np.frombuffer(part.deleted, np.uint8)).view(bool)
+    done = 0
+    with _open(part.path, part.size, coded) as parquet:
+        for records in _batches(parquet, part.groups, columns, row_bytes):
+            end = done + len(records)
+            table = _table(part, records, rows_before + done, share=end / max(rows, 1))
+            if part.deleted:
+                _drop_rows(table, is_deleted[done:end])
+            done = end
+            if len(table.places):
+                yield table
 
 
-def _rows_of(row_bytes: int) -> int:
-    """How many rows of a size make a batch."""
-    if row_bytes > limits.MAX_RECORD_BYTES:
-        raise FastGameError(f"has a record over the limit of {limits.MAX_RECORD_BYTES >> 20} MiB.")
-    return min(limits.BATCH_ROWS, limits.BATCH_BYTES // max(row_bytes, 1))
+def _shown_fields(parquet: pq.ParquetFile, rename: Rename | None) -> list[pa.Field]:
+    """A file's fields as the job sees them."""
+    # Spark's 96-bit times are instants, which Arrow takes for local times.
+    leaves = map(parquet.schema.column, range(len(parquet.schema)))
+    instants = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
+    fields = with_instants(list(parquet.schema_arrow), instants)
+    return rename(pa.schema(fields)) if rename else fields
+
+
+def _routes(
+    parquet: pq.ParquetFile, selection: Selection, rename: Rename | None
+) -> tuple[tuple[str, Route], ...]:
+    stored = list(parquet.schema_arrow)
+    shown = _shown_fields(parquet, rename)
+    known = dict(leaf_types(shown))
+    routes = []
+    for path in selection.paths:
+        if route := find_route(stored, shown, path):
+            routes.append((path, route))
+        elif path in selection.required:
+            selection.refuse(path, known)
+    return tuple(routes)
+
+
+def _runs_of_groups(group_bytes: Sequence[int]) -> Iterator[range]:
+    """Adjacent row groups, in runs of about one split's bytes."""
+    start = total = 0
+    for end, size in enumerate(group_bytes, 1):
+        total += size
+        if total >= limits.SPLIT_BYTES or end == len(group_bytes):
+            yield range(start, end)
+            start = end
+            total = 0
+
+
+def _dictionary_columns(chunks: list[Any], top_level: list[str]) -> tuple[list[str], list[str]]:
+    """The columns to read as dictionaries, and the other texts that are stored with one.
+
+    A dictionary stores one long text once, though it can stand in every row. So a file's size does
+    not bound a batch's, and entries must be measured before they are expanded.
+    """
+    with_dictionary = [chunk for chunk in chunks if chunk.has_dictionary_page]
+    # A writer gives up on a dictionary that grows, and Arrow would gather all the rest in it.
+    large = {c.path_in_schema for c in chunks if c.total_uncompressed_size > limits.BATCH_BYTES}
+    paths = {chunk.path_in_schema for chunk in with_dictionary}
+    texts = {c.path_in_schema for c in with_dictionary if c.physical_type == "BYTE_ARRAY"}
+    coded = (paths & set(top_level)) - large
+    return sorted(coded), sorted(texts - coded)
+
+
+def _longest_entries(part: ParquetSplit, leaves: list[str]) -> int:
+    """The bytes of the longest entry in each leaf's dictionaries, summed over the leaves.
+
+    Reading one row of a row group as a dictionary brings all of that group's entries.
+    """
+    longest = 0
+    with _open(part.path, part.size, leaves) as parquet:
+        for group in part.groups:
+            for records in itertools.islice(
+                parquet.iter_batches(1, [group], leaves, use_threads=False), 1
+            ):
+                longest = max(longest, sum(map(_longest_entry, records.columns)))
+    return longest
 
 
 def _longest_entry(array: pa.Array) -> int:
-    if pa.types.is_dictionary(array.type) and _word(array.type) in ("text", "bytes"):
-        return pc.max(pc.binary_length(array.dictionary)).as_py() or 0
+    """The bytes of the longest text in each dictionary within an array, summed."""
+    if pa.types.is_dictionary(array.type):
+        if type_word(array.type) in ("text", "bytes"):
+            return pc.max(pc.binary_length(array.dictionary)).as_py() or 0
+    elif pa.types.is_struct(array.type):
+        return sum(_longest_entry(array.field(at)) for at in range(array.type.num_fields))
+    elif pa.types.is_nested(array.type):
+        return _longest_entry(array.values)
     return 0
 
 
+def _batches(
+    parquet: pq.ParquetFile, groups: range, columns: list[str], row_bytes: int
+) -> Iterator[pa.RecordBatch]:
+    """Records in batches that stay small once their dictionaries are expanded."""
+    batches = parquet.iter_batches(_batch_rows(row_bytes), list(groups), columns, use_threads=False)
+    for records in batches:
+        step = _batch_rows(sum(map(_longest_entry, records.columns)))
+        for start in range(0, len(records), step):
+            yield records.slice(start, step)
+
+
+def _batch_rows(row_bytes: int) -> int:
+    return max(1, min(limits.BATCH_ROWS, limits.BATCH_BYTES // max(row_bytes, 1)))
+
+
+def _table(part: ParquetSplit, records: pa.RecordBatch, rows_before: int, share: float) -> Table:
+    columns = dict.fromkeys(part.selection.paths, pa.nulls(len(records)))
+    for path, route in part.routes:
+        columns[path] = normalised(route.follow(records))
+    places = np.arange(len(records)) + rows_before + 1
+    return Table(columns, places, "record {}".format, share=share)
+
+
+def _drop_rows(table: Table, is_deleted: Mask) -> None:
+    kept = np.flatnonzero(~is_deleted)
+    table.columns = {path: take(column, kept) for path, column in table.columns.items()}
+    table.places = table.places[kept]
+
+
 @contextmanager
-def _open(path: str, size: int, coded: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
+def _open(path: str, size: int, dictionaries: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
+    """Opens a whole file. The columns in `dictionaries` are read without being expanded."""
     with open_file(path) as stream:
         if not MAGIC.startswith(stream.read(len(MAGIC))):
             raise FastGameError("is not a Parquet file. If it is another kind, set `format`.")
@@ -121,7 +230,7 @@ def _open(path: str, size: int, coded: Sequence[str] = ()) -> Iterator[pq.Parque
         try:
             yield pq.ParquetFile(
                 stream,
-                read_dictionary=list(coded),
+                read_dictionary=list(dictionaries),
                 buffer_size=1 << 20,
                 pre_buffer=False,
                 coerce_int96_timestamp_unit="us",
@@ -131,7 +240,7 @@ def _open(path: str, size: int, coded: Sequence[str] = ()) -> Iterator[pq.Parque
             raise FastGameError(f"is damaged, or cannot be read: {error}") from None
 
 
-def _chunks(parquet: pq.ParquetFile, groups: range, names: Sequence[str]) -> list[Any]:
+def _column_chunks(parquet: pq.ParquetFile, groups: range, names: Sequence[str]) -> list[Any]:
     """The metadata of the named columns in some row groups."""
     paths = [f"{parquet.schema.column(i).path}." for i in range(len(parquet.schema))]
     prefixes = tuple(f"{name}." for name in names)
@@ -142,59 +251,3 @@ def _chunks(parquet: pq.ParquetFile, groups: range, names: Sequence[str]) -> lis
         if next(parquet.reader.iter_batches(1, [group], indices, use_threads=False), None):
             chunks += [parquet.metadata.row_group(group).column(i) for i in indices]
     return chunks
-
-
-def _route(fields: list[pa.Field], path: str) -> tuple[list[str], str] | None:
-    """The steps to a dotted field, and the stored column that holds it. A name may hold dots."""
-    names = [field.name for field in fields]
-    for field in sorted(fields, key=lambda field: field.name != path):
-        if not f"{path}.".startswith(f"{field.name}."):
-            continue
-        if names.count(field.name) > 1:
-            raise FastGameError(f"has several columns named `{field.name}`. Rename all but one.")
-        if field.name == path:
-            return [path], path
-        rest = path[len(field.name) + 1 :]
-        if pa.types.is_map(field.type) and _word(field.type.key_type) == "text":
-            return [field.name, rest], field.name
-        if pa.types.is_struct(field.type) and (inner := _route(list(field.type), rest)):
-            return [field.name, *inner[0]], f"{field.name}.{inner[1]}"
-    return None
-
-
-def _fields(parquet: pq.ParquetFile) -> dict[str, str]:
-    def leaves(fields: Any, prefix: str, depth: int) -> Iterator[tuple[str, str]]:
-        if depth > limits.MAX_NESTING:
-            raise FastGameError(f"has a schema over the limit of {limits.MAX_NESTING} levels.")
-        for field in fields:
-            if pa.types.is_struct(field.type):
-                yield from leaves(field.type, f"{prefix}{field.name}.", depth + 1)
-            else:
-                yield prefix + field.name, _word(field.type)
-
-    columns = map(parquet.schema.column, range(len(parquet.schema)))
-    instants = {column.path for column in columns if column.physical_type == "INT96"}
-    return {
-        path: "timestamp" if path in instants else word
-        for path, word in leaves(parquet.schema_arrow, "", 1)
-    }
-
-
-def _word(kind: pa.DataType) -> str:
-    if pa.types.is_dictionary(kind):
-        return _word(kind.value_type)
-    if pa.types.is_timestamp(kind):
-        return "timestamp" if kind.tz else "local timestamp"
-    for test, word in (
-        (pa.types.is_integer, "integer"),
-        (pa.types.is_floating, "number"),
-        (pa.types.is_decimal, "number"),
-        (pa.types.is_boolean, "boolean"),
-        (pa.types.is_date, "date"),
-        (pa.types.is_null, "null"),
-        (pa.types.is_map, "map"),
-        (pa.types.is_nested, "list"),
-    ):
-        if test(kind):
-            return word
-    return "bytes" if "binary" in str(kind) else "text"

@@ -1,92 +1,106 @@
-"""What the log of a Delta or Iceberg table says of the files in its folder."""
+"""What the log of a Delta Lake or Iceberg table says of its data files, in terms common to both."""
 
 import importlib
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
+from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.inputs.formats.stand_ins import StandIn, folded, stand_in
+from fastgame_beam.transforms.inputs.formats.tables.table_schema import TableSchema
+from fastgame_beam.transforms.storage import is_url
 
 
-class Change(NamedTuple):
-    """One commit. It is a `rewrite` if its new files hold the same rows as its old ones."""
+@dataclass(frozen=True)
+class DataFile:
+    """A file's rows, as one version of a table has them.
+
+    Attributes:
+        name: its path below the table's root, or its whole path if it lies elsewhere.
+        vector_id: the id of the deletion vector that removes some of its rows, or "".
+        deleted_rows: reads the positions of those rows, which count from 0.
+        partition: equal for the files of one partition.
+        values: the fields that are the same in all its rows, by their dotted paths. None if the
+            log no longer has them.
+        size: its bytes, where the log is relied on for that.
+    """
+
+    name: str
+    vector_id: str = ""
+    deleted_rows: Callable[[], Ints] | None = field(default=None, compare=False)
+    partition: Hashable = field(default=(), compare=False)
+    values: Mapping[str, Any] | None = field(default=None, compare=False)
+    size: int | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Change:
+    """One commit. It `keeps_rows` if its new files hold just the rows of its old ones."""
 
     version: int
-    added: frozenset[str]
-    removed: frozenset[str]
-    rewrite: bool
+    added: frozenset[DataFile]
+    removed: frozenset[DataFile]
+    keeps_rows: bool
 
 
 @dataclass(frozen=True)
 class TableLog:
-    """A table at one version. Files go by their paths below `root`.
+    """A table at one version.
 
     Attributes:
-        live: the files that hold its rows.
-        columns: the names of its top-level columns.
-        stored_names: for a file's path, the name that each column has in it, if it has one.
-        values: for a file that the log knows, the columns whose values the log gives.
-        changes: its commits after a version, or with None all that the log still has.
+        kind: the name of its format, for messages.
+        root: its folder.
+        id: what tells it from every other table, wherever it is moved.
+        version: a Delta version, or an Iceberg snapshot id.
+        live: the files that hold its rows, by name.
+        changes: gives its commits after a version, oldest first, or None if the log no longer has
+            them all. Given None, it gives every commit that the log still has.
+        is_named: whether the input names the table itself, by a catalog or a metadata file. If
+            not, the input's paths select among its files.
     """
 
     kind: str
     root: str
     id: str
     version: int
-    live: frozenset[str]
-    columns: tuple[str, ...]
-    stored_names: Callable[[str], Mapping[str, str]]
-    values: Callable[[str], Mapping[str, Any]]
+    live: Mapping[str, DataFile]
+    schema: TableSchema
     changes: Callable[[int | None], list[Change] | None]
+    is_named: bool = False
+
+    def __str__(self) -> str:
+        return f"The {self.kind} table {self.root}"
 
     def name_of(self, path: str) -> str:
         return path.removeprefix(f"{self.root}/")
 
-    def fields(self, path: str, stored: Mapping[str, str]) -> dict[str, str]:
-        """A file's `stored` fields and their types, under the names that the table has for them."""
-        names, fields = self.stored_names(path), dict[str, str]()
-        for column in self.columns:
-            own = names.get(column, "\0")
-            inside = [name for name in stored if f"{name}.".startswith(f"{own}.")]
-            fields |= {column + name[len(own) :]: stored[name] for name in inside} or {
-                column: "text" if column in self.values(self.name_of(path)) else "null"
-            }
-        return fields
-
-    def stand_ins(
-        self, path: str, wanted: Iterable[str], stored: Mapping[str, str]
-    ) -> dict[str, StandIn]:
-        """Where a file has some fields. A column that is newer than the file is null in it."""
-        names, values, found = self.stored_names(path), self.values(self.name_of(path)), {}
-        for field in wanted:
-            tops = [c for c in self.columns if folded(f"{field}.").startswith(folded(f"{c}."))]
-            if not tops:
-                continue
-            column = max(tops, key=lambda top: (len(top), field.startswith(top)))
-            own = names.get(column, "\0")
-            if not any(folded(f"{name}.").startswith(folded(f"{own}.")) for name in stored):
-                found[field] = StandIn(
-                    value=values.get(column) if len(field) == len(column) else None
-                )
-            else:
-                name = own + field[len(column) :]
-                found[field] = stand_in(name, stored, "") or StandIn(name)
-        return found
+    def path_of(self, name: str) -> str:
+        return name if is_outside(name) else f"{self.root}/{name}"
 
 
-def library(name: str, kind: str, root: str) -> Any:
+def is_outside(name: str) -> bool:
+    """Whether the name of a data file is a whole path, and not one below its table's root."""
+    return name.startswith("/") or is_url(name)
+
+
+@contextmanager
+def reading_log(place: str) -> Iterator[None]:
+    """Turns any library's error into one that names the log."""
     try:
-        return importlib.import_module(name)
+        yield
+    except FastGameError:
+        raise
+    except Exception as error:
+        raise FastGameError(f"Cannot read the log in {place}: {error}") from None
+
+
+def import_library(module: str, kind: str, place: str) -> Any:
+    """A module of the extra `tables`, which the table at `place` needs."""
+    try:
+        return importlib.import_module(module)
     except ImportError:
         raise FastGameError(
-            f"{root} is a table of {kind}, and only its log tells current files from superseded "
+            f"{place} is a table of {kind}, and only its log tells current files from superseded "
             "ones. To read that, install `fastgame-beam[tables]`."
         ) from None
-
-
-def hidden_rows(kind: str, root: str, remedy: str) -> FastGameError:
-    return FastGameError(
-        f"The {kind} table {root} marks rows as deleted in files that still hold them, so they "
-        f"would count. Rewrite those files, as Spark's `{remedy}` does."
-    )

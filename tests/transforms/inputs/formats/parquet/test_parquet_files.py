@@ -81,3 +81,57 @@ def test_no_damage_to_the_footer_ends_the_process(tmp_path):
         path.write_bytes(sound[:at] + b"\0" + sound[at + 1 :])
         with contextlib.suppress(FastGameError):
             keys(read(path, ["key"]), "key")
+
+
+@pytest.mark.parametrize("rows", [1, 1000])
+@pytest.mark.parametrize("use_dictionary", [True, False])
+def test_a_very_long_value_stops_nothing(tmp_path, rows, use_dictionary):
+    column = ["x" * (9 << 20)] + ["a"] * (rows - 1)
+    path = write(tmp_path, {"key": column}, use_dictionary=use_dictionary)
+    assert values(read(path, ["key"]), "key") == column
+
+
+@pytest.mark.parametrize("field", ["struct.key", "map.key", "list"])
+def test_a_long_text_in_many_nested_values_is_not_expanded_at_once(tmp_path, field):
+    rows = 400
+    texts = pa.DictionaryArray.from_arrays(np.zeros(rows, np.int32), ["x" * 500_000])
+    offsets = pa.array([None, *range(rows + 1)], pa.int32())  # The first row has no text.
+    columns = {
+        "struct": pa.StructArray.from_arrays([texts.take([None, *range(rows)])], ["key"]),
+        "map": pa.MapArray.from_arrays(offsets, ["key"] * rows, texts),
+        "list": pa.ListArray.from_arrays(offsets, texts),
+    }
+    input = Input(paths=(str(write(tmp_path, columns, store_schema=False)),))
+    (split,) = split_file(list_files(input)[0], input, (field,))
+    assert len(next(read_split(split))) < 100
+
+
+def extreme_columns():
+    """For each type, values that its bits can hold and that its meaning may not."""
+    longs = pa.array([-(2**63), 2**63 - 1, -1, 0, None])
+    ints = pa.array([-(2**31), 2**31 - 1, -1, 0, None], pa.int32())
+    raw = pa.array([b"\xff\xfe", b"\xed\xb2\x80", b"\0", b"[" * 10**4, None])
+    floats = pa.array([np.nan, np.inf, -np.inf, 3e38, None])
+    times = [pa.timestamp(unit, zone) for unit in ("ms", "us", "ns") for zone in (None, "UTC")]
+    yield from (longs.view(type) for type in (*times, pa.time64("ns"), pa.duration("s")))
+    yield from (longs, longs.view(pa.uint64()), floats, floats.cast(pa.float32()))
+    yield from (ints.view(type) for type in (pa.date32(), pa.time32("ms")))
+    yield pa.array([Decimal(10**38 - 1), Decimal(1 - 10**38), 0, 0, None], pa.decimal128(38))
+    yield from (raw, raw.view(pa.string()), raw.cast(pa.large_binary()).view(pa.large_string()))
+    yield raw.view(pa.string()).dictionary_encode()
+
+
+@pytest.mark.parametrize("column", extreme_columns(), ids=lambda column: str(column.type))
+def test_no_value_of_any_type_makes_the_reader_raise(tmp_path, column):
+    offsets = pa.array(range(len(column) + 1), pa.int32())
+    columns = {
+        "flat": column,
+        "struct": pa.StructArray.from_arrays([column], ["x"]),
+        "map": pa.MapArray.from_arrays(offsets, ["x"] * len(column), column),
+        "list": pa.ListArray.from_arrays(offsets, column),
+    }
+    path = write(tmp_path, columns)
+    for field in ("flat", "struct.x", "map.x", "list", "list.x", "struct"):
+        batches = read(path, [field], time=field)
+        for found in (times(batches), *(as_(batches, field) for as_ in (keys, numbers, values))):
+            assert len(found) == len(column)
