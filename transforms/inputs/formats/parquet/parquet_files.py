@@ -33,6 +33,7 @@ from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import open_file
 
 MAGIC = b"PAR1"
+_PROBE_ROWS = 256
 # Gives a file's fields, in their order, with the names and types that its table has for them.
 Rename = Callable[[pa.Schema], list[pa.Field]]
 
@@ -93,9 +94,9 @@ def read(part: ParquetSplit) -> Iterator[Table]:
         rows = sum(counts[part.groups.start :])
         chunks = _column_chunks(parquet, part.groups, columns)
         row_bytes = 1 + sum(chunk.total_uncompressed_size for chunk in chunks) // max(rows, 1)
-        coded, expanded = _dictionary_columns(chunks, parquet.schema_arrow.names)
-    if expanded:
-        row_bytes += _longest_entries(part, expanded)
+        coded, swelling = _dictionary_columns(chunks, parquet.schema_arrow.names)
+    if swelling:
+        row_bytes += _longest_row(part, swelling)
 
     is_deleted = np.unpackbits(np.frombuffer(part.deleted, np.uint8)).view(bool)
     done = 0
@@ -146,45 +147,55 @@ def _runs_of_groups(group_bytes: Sequence[int]) -> Iterator[range]:
 
 
 def _dictionary_columns(chunks: list[Any], top_level: list[str]) -> tuple[list[str], list[str]]:
-    """The columns to read as dictionaries, and the other texts that are stored with one.
+    """The columns to read as dictionaries, and other texts that could swell as they are read.
 
     A dictionary stores one long text once, though it can stand in every row. So a file's size does
     not bound a batch's, and entries must be measured before they are expanded.
     """
-    with_dictionary = [chunk for chunk in chunks if chunk.has_dictionary_page]
-    # A writer gives up on a dictionary that grows, and Arrow would gather all the rest in it.
-    large = {c.path_in_schema for c in chunks if c.total_uncompressed_size > limits.BATCH_BYTES}
-    paths = {chunk.path_in_schema for chunk in with_dictionary}
-    texts = {c.path_in_schema for c in with_dictionary if c.physical_type == "BYTE_ARRAY"}
-    coded = (paths & set(top_level)) - large
-    return sorted(coded), sorted(texts - coded)
+    coded, large, swelling = set(), set(), set()
+    for chunk in chunks:
+        path, size = chunk.path_in_schema, chunk.total_uncompressed_size
+        if size > limits.BATCH_BYTES:  # Arrow would gather all its values in one dictionary.
+            large.add(path)
+        if chunk.has_dictionary_page and path in top_level:
+            coded.add(path)
+        is_coded_text = chunk.has_dictionary_page and chunk.physical_type == "BYTE_ARRAY"
+        if is_coded_text and size * chunk.num_values > limits.BATCH_BYTES:
+            swelling.add(path)
+    coded -= large
+    return sorted(coded), sorted(swelling - coded)
 
 
-def _longest_entries(part: ParquetSplit, leaves: list[str]) -> int:
-    """The bytes of the longest entry in each leaf's dictionaries, summed over the leaves.
+def _longest_row(part: ParquetSplit, leaves: list[str]) -> int:
+    """The bytes of a row that has the longest entry of each leaf's dictionary.
 
-    Reading one row of a row group as a dictionary brings all of that group's entries.
+    The first value that is read from a row group brings that group's whole dictionary.
     """
     longest = 0
     with _open(part.path, part.size, leaves) as parquet:
         for group in part.groups:
-            for records in itertools.islice(
-                parquet.iter_batches(1, [group], leaves, use_threads=False), 1
-            ):
-                longest = max(longest, sum(map(_longest_entry, records.columns)))
+            for records in parquet.iter_batches(_PROBE_ROWS, [group], leaves, use_threads=False):
+                longest = max(longest, _longest_entries(records))
+                if all(len(entries) for entries in _text_dictionaries(records.columns)):
+                    break
     return longest
 
 
-def _longest_entry(array: pa.Array) -> int:
-    """The bytes of the longest text in each dictionary within an array, summed."""
-    if pa.types.is_dictionary(array.type):
-        if type_word(array.type) in ("text", "bytes"):
-            return pc.max(pc.binary_length(array.dictionary)).as_py() or 0
-    elif pa.types.is_struct(array.type):
-        return sum(_longest_entry(array.field(at)) for at in range(array.type.num_fields))
-    elif pa.types.is_nested(array.type):
-        return _longest_entry(array.values)
-    return 0
+def _longest_entries(records: pa.RecordBatch) -> int:
+    """The bytes of the longest text in each dictionary of some records, summed."""
+    dictionaries = _text_dictionaries(records.columns)
+    return sum(pc.max(pc.binary_length(entries)).as_py() or 0 for entries in dictionaries)
+
+
+def _text_dictionaries(arrays: Sequence[pa.Array]) -> Iterator[pa.Array]:
+    for array in arrays:
+        if pa.types.is_dictionary(array.type):
+            if type_word(array.type) in ("text", "bytes"):
+                yield array.dictionary
+        elif pa.types.is_struct(array.type):
+            yield from _text_dictionaries([*map(array.field, range(array.type.num_fields))])
+        elif pa.types.is_nested(array.type):
+            yield from _text_dictionaries([array.values])
 
 
 def _batches(
@@ -193,7 +204,7 @@ def _batches(
     """Records in batches that stay small once their dictionaries are expanded."""
     batches = parquet.iter_batches(_batch_rows(row_bytes), list(groups), columns, use_threads=False)
     for records in batches:
-        step = _batch_rows(sum(map(_longest_entry, records.columns)))
+        step = _batch_rows(_longest_entries(records))
         for start in range(0, len(records), step):
             yield records.slice(start, step)
 
@@ -236,7 +247,7 @@ def _open(path: str, size: int, dictionaries: Sequence[str] = ()) -> Iterator[pq
                 coerce_int96_timestamp_unit="us",
                 page_checksum_verification=True,
             )
-        except (pa.ArrowException, OSError, UnicodeError) as error:
+        except (pa.ArrowException, OSError, UnicodeError, KeyError) as error:
             raise FastGameError(f"is damaged, or cannot be read: {error}") from None
 
 

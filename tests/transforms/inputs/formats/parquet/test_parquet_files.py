@@ -121,7 +121,7 @@ def extreme_columns():
     yield raw.view(pa.string()).dictionary_encode()
 
 
-@pytest.mark.parametrize("column", extreme_columns(), ids=lambda column: str(column.type))
+@pytest.mark.parametrize("column", [*extreme_columns()], ids=lambda column: str(column.type))
 def test_no_value_of_any_type_makes_the_reader_raise(tmp_path, column):
     offsets = pa.array(range(len(column) + 1), pa.int32())
     columns = {
@@ -132,6 +132,6 @@ def test_no_value_of_any_type_makes_the_reader_raise(tmp_path, column):
     }
     path = write(tmp_path, columns)
     for field in ("flat", "struct.x", "map.x", "list", "list.x", "struct"):
-        batches = read(path, [field], time=field)
+        batches = read(path, [field], time=field, time_unit="s")
         for found in (times(batches), *(as_(batches, field) for as_ in (keys, numbers, values))):
             assert len(found) == len(column)

@@ -84,7 +84,8 @@ def test_a_vector_is_read_from_a_checkpoint_on_an_object_store(tmp_path):
 
 def test_rows_deleted_between_an_append_and_a_compaction_never_count(tmp_path):
     append(tmp_path, rows("a"), configuration=VECTORS)
-    assert (follower := Follower(tmp_path)).new_keys() == "a"
+    follower = Follower(tmp_path)
+    assert follower.new_keys() == "a"
     append(tmp_path, rows("bcde"))
     delete_by_vector(tmp_path, [1])
     delete_by_vector(tmp_path, [1, 3])
@@ -98,7 +99,8 @@ def test_rows_deleted_between_an_append_and_a_compaction_never_count(tmp_path):
 def test_a_counted_file_may_be_purged_but_its_vector_may_not_grow(tmp_path):
     append(tmp_path, rows("abc"), configuration=VECTORS)
     delete_by_vector(tmp_path, [0])
-    assert (follower := Follower(tmp_path)).new_keys() == "bc"
+    follower = Follower(tmp_path)
+    assert follower.new_keys() == "bc"
     append(tmp_path, rows("d")).optimize.compact()
     assert follower.new_keys() == "d"
     delete_by_vector(tmp_path, [0])

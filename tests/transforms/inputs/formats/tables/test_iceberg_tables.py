@@ -71,7 +71,8 @@ def test_a_failed_commit_does_not_count_and_its_retry_does(tmp_path, catalog):
         database.execute("update iceberg_tables set metadata_location = ?", [committed])
     with pytest.raises(FastGameError, match=f"failed commit.*{REMEDY}"):
         keys_in(tmp_path / "t")
-    assert (follower := Follower(TABLE)).new_keys() == "a"
+    follower = Follower(TABLE)
+    assert follower.new_keys() == "a"
     catalog.load_table("db.t").append(rows("b"))
     assert follower.new_keys() == "b"
 
