@@ -15,7 +15,15 @@ BLOCK = Format(b"blck")
 
 
 class Block:
-    """Block `index` of a release cut into blocks of `size` cells. Cells count from its first."""
+    """Block `index` of a release cut into blocks of `size` cells. Cells count from its first.
+
+    `store` has the exact counts. All else here is post-processing of its noisy values, some of
+    which are kept in `_past`, in one of two layouts:
+
+    - With a window or resets: a row of the cells that are read, then a ring of rows with their
+      noisy totals at earlier steps.
+    - For a join that lags: each cell's latest noisy total, then the summary of those.
+    """
 
     def __init__(self, release: Release, job_key: bytes, index: int, size: int) -> None:
         self._release = release
@@ -34,9 +42,13 @@ class Block:
 
     def take(self, message: bytes) -> None:
         """Applies a dump, or holds deltas until their step."""
-        self.load(message) if BLOCK.matches(message) else self.store.add(Deltas.unpack(message))
+        if BLOCK.matches(message):
+            self.load(message)
+        else:
+            self.store.add(Deltas.unpack(message))
 
     def advance(self, step: int) -> None:
+        """Applies the changes up to a step, and reads nothing."""
         self.store.advance(step)
 
     def read(self, step: int, cells: Ints) -> Ints:
@@ -44,9 +56,10 @@ class Block:
         sketch = self._release.sketch
         if sketch.refresh_every > 1:
             return self._refresh(sketch, step)
-        noisy = (
-            self._changes(step, cells) if self._release.subtracts else self.store.read(step, cells)
-        )
+        if self._release.subtracts:
+            noisy = self._changes(step, cells)
+        else:
+            noisy = self.store.read(step, cells)
         return sketch.summarise(cells + self._first, noisy)
 
     def snapshot(self, step: int) -> Ints:
@@ -56,15 +69,20 @@ class Block:
         return self.store.read(step, np.arange(self.size))
 
     def _changes(self, step: int, cells: Ints) -> Ints:
-        """Subtracts earlier values, which are kept in a ring after the list of their cells."""
-        release, places = self._release, np.arange(len(cells))
-        size = release.window or 1
-        self._make_ring(step, cells, size)
-        noisy, since = self.store.read(step, cells), int(release.since(step))
-        before = self._past.values[places + (1 + since % size) * len(cells)] * (since > 0)
+        """The cells' noisy totals, less those at the start of the window or of the period."""
+        release = self._release
+        ring_size = release.window or 1
+        self._make_ring(step, cells, ring_size)
+
+        def ring_row(of_step: int) -> Ints:
+            return (1 + of_step % ring_size) * len(cells) + np.arange(len(cells))
+
+        noisy = self.store.read(step, cells)
+        since = int(release.since(step))
+        changes = noisy - self._past.values[ring_row(since)] if since else noisy
         if step in release.remembered(step + 1):
-            self._past.swap(places + (1 + step % size) * len(cells), noisy)
-        return noisy - before
+            self._past.swap(ring_row(step), noisy)
+        return changes
 
     def _make_ring(self, step: int, cells: Ints, size: int) -> None:
         """Cells that were added to the job get the past that they would have had."""
@@ -74,13 +92,16 @@ class Block:
                 f"The queries of `{self._release.name}` changed, but its window needs the earlier "
                 "answers of each. Put the queries back."
             )
-        if len(new := cells[ring.shape[1] :]):
-            more, steps = np.zeros((size + 1, len(new)), np.int64), self._release.remembered(step)
-            more[0] = new
-            for earlier, noisy in zip(steps, self.store.read_unseen(steps, new), strict=True):
-                more[1 + earlier % size] = noisy
-            self._past = TrackedArray((size + 1) * len(cells))
-            self._past.swap(np.arange(len(self._past.values)), np.hstack([ring, more]).ravel())
+        new_cells = cells[ring.shape[1] :]
+        if not len(new_cells):
+            return
+        columns = np.zeros((size + 1, len(new_cells)), np.int64)
+        columns[0] = new_cells
+        steps = self._release.remembered(step)
+        for earlier, noisy in zip(steps, self.store.read_unseen(steps, new_cells), strict=True):
+            columns[1 + earlier % size] = noisy
+        self._past = TrackedArray((size + 1) * len(cells))
+        self._past.swap(np.arange(len(self._past.values)), np.hstack([ring, columns]).ravel())
 
     def _refresh(self, sketch: LinearSketch, step: int) -> Ints:
         """Reads the buckets whose turn it is, and corrects the summary kept after the cells."""
@@ -89,14 +110,17 @@ class Block:
         change = sketch.summarise(cells, noisy)
         if not len(self._past.values):
             self._past = TrackedArray(self.size + len(change))
-        change -= sketch.summarise(cells, self._past.swap(cells - self._first, noisy))
+        replaced = self._past.swap(cells - self._first, noisy)
+        change -= sketch.summarise(cells, replaced)
         self._past.add(self.size + np.arange(len(change)), change)
         return self._past.values[self.size :].copy()
 
     def _refreshed(self, sketch: LinearSketch, step: int) -> Ints:
         """The public schedule: all buckets at the first read, and then in rotation."""
-        every, width = sketch.refresh_every if len(self._past.values) else 1, sketch.adjacent
-        first, stop = self._first // width, (self._first + self.size) // width
+        every = sketch.refresh_every if len(self._past.values) else 1
+        width = sketch.adjacent  # the cells of one bucket
+        first = self._first // width
+        stop = (self._first + self.size) // width
         buckets = np.arange(first + (step - 1 - first) % every, stop, every)
         return (buckets[:, None] * width + np.arange(width)).ravel()
 

@@ -13,13 +13,17 @@ from fastgame_beam.core.noise.sampler import Noise
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.tracked_arrays import TrackedArray
 
-_Changes = tuple[NDArray[Any], NDArray[Any]]
+_Changes = tuple[NDArray[Any], NDArray[Any]]  # cells, and the amounts to add to them
 
 
 @kernel
 def add_noise(counters: Ints, cells: Ints, noise: Floats, scale: float, dropped: int) -> Ints:
-    """count + round(noise), in integers: no floating-point bit ever depends on a count."""
-    noisy, half = np.empty(len(cells), np.int64), (1 << dropped) >> 1
+    """count + round(noise), in integers: no floating-point bit ever depends on a count.
+
+    The sum is then rounded to a multiple of 2^dropped; `Release.dropped_bits` says why.
+    """
+    noisy = np.empty(len(cells), np.int64)
+    half = (1 << dropped) >> 1
     for i in range(len(cells)):
         value = counters[np.uint64(cells[i])] + np.int64(np.rint(noise[i] * scale))
         noisy[i] = (value + half) >> dropped << dropped
@@ -27,22 +31,32 @@ def add_noise(counters: Ints, cells: Ints, noise: Floats, scale: float, dropped:
 
 
 class CellStore:
-    """The counters and noise of `size` cells of a release, from cell `first` on."""
+    """The counters and noise of `size` cells of a release, from cell `first` on.
+
+    Changes go in ahead of their step and in any order. Only noisy totals come out, except in a
+    dump, which is as secret as the input.
+    """
 
     def __init__(self, release: Release, job_key: bytes, first: int, size: int) -> None:
         self.step = 0  # the counters hold every change up to this step, and no later one
         self.reads = 0
-        self._scale, self._dropped_bits = release.scale, release.dropped_bits
+        self._release = release
+        self._scale = release.scale
+        self._dropped_bits = release.dropped_bits
         self._counters = TrackedArray(size)
         self._noise = Noise(release.budget.mechanism, release.noise_key(job_key), size, first)
-        self._waiting: dict[int, list[_Changes]] = {}
+        self._waiting: dict[int, list[_Changes]] = {}  # by step
         self._waiting_steps: list[int] = []  # a heap
-        self._unsaved: dict[int, list[_Changes]] = {}
+        self._unsaved: dict[int, list[_Changes]] = {}  # those of `_waiting` that no dump has
 
     @property
     def nbytes(self) -> int:
         waiting = sum(len(cells) for changes in self._waiting.values() for cells, _ in changes)
         return self._counters.values.nbytes + self._noise.nbytes + 8 * waiting
+
+    def change_key(self, job_key: bytes) -> None:
+        """Draws new noise from another key. The noise that is drawn already stays."""
+        self._noise.change_key(self._release.noise_key(job_key))
 
     def add(self, deltas: Deltas) -> None:
         """Holds changes until their step. A late one counts from the first step not yet read."""
@@ -72,7 +86,11 @@ class CellStore:
             yield add_noise(nothing, cells, noise, self._scale, self._dropped_bits)
 
     def dump(self, whole: bool) -> list[Any]:
-        """What changed since the last dump, or everything."""
+        """What changed since the last dump, or everything.
+
+        The arrays are the step, the four of the waiting `Deltas`, the counters' two, and the
+        noise's.
+        """
         waiting = sorted((self._waiting if whole else self._unsaved).items())
         self._unsaved = {}
         changes = [change for _, changes in waiting for change in changes]
@@ -88,13 +106,15 @@ class CellStore:
 
     def load(self, arrays: list[Ints]) -> None:
         """Applies a dump."""
-        self._take_due(int(arrays[0][0]))  # the dump's counters already hold these
-        self.add(Deltas(*arrays[1:5]))
+        (step,), steps, ends, cells, amounts, counted_cells, counts, *noise = arrays
+        self._take_due(int(step))  # the dump's counters already hold these
+        self.add(Deltas(steps, ends, cells, amounts))
         self._unsaved = {}
-        self._counters.load(*arrays[5:7])
-        self._noise.load(*arrays[7:])
+        self._counters.load(counted_cells, counts)
+        self._noise.load(*noise)
 
     def _take_due(self, step: int) -> list[_Changes]:
+        """Moves on to a step, and removes the changes that waited for it or for an earlier one."""
         self.step = max(self.step, step)
         due = []
         while self._waiting_steps and self._waiting_steps[0] <= step:

@@ -1,4 +1,4 @@
-"""A whole release in memory, in one block."""
+"""A whole release in one block, with no pipeline: the engine of the in-memory classes."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -19,6 +19,7 @@ from fastgame_beam.core.sketches.linear import Estimator
 
 
 def checked_signs(signs: ArrayLike, events: int) -> Ints:
+    """A sign for each event. Any other number would move a counter past its sensitivity."""
     signs = np.asarray(signs)
     if signs.shape not in ((), (events,)) or not np.all((signs == 1) | (signs == -1)):
         raise FastGameError("`signs` must be +1 or -1: one for all events, or one for each.")
@@ -26,7 +27,7 @@ def checked_signs(signs: ArrayLike, events: int) -> Ints:
 
 
 class LocalRelease:
-    """A whole release in one block."""
+    """Takes updates and answers queries, step by step. With no `noise_key` it draws one."""
 
     def __init__(self, release: Release, noise_key: bytes | None) -> None:
         self._release = release
@@ -34,13 +35,14 @@ class LocalRelease:
         self._block: Any = Block(release, key, 0, release.sketch.cells)
 
     def add(self, steps: Ints, updates: Ints) -> None:
+        """Holds each update until its step. Nothing is checked."""
         for _, deltas in spread(self._release.sketch, steps, updates, self._block.size):
             self._block.store.add(deltas)
 
     def add_at(
         self, step: int, updates: Ints, signs: ArrayLike = 1, counted: Mask | None = None
     ) -> None:
-        """Checks a user's step and signs, then adds."""
+        """Checks a user's step and signs, then adds the updates that are `counted`."""
         step = whole_number("step", step, 1, self._release.budget.mechanism.horizon)
         if step <= self._block.step:
             raise FastGameError(
@@ -53,29 +55,31 @@ class LocalRelease:
         self.add(np.full(len(updates), step), updates)
 
     def estimate(self, step: int, estimator: Estimator) -> tuple[Floats, ...]:
+        """The columns that an estimator gives at a step, each with an entry for each query."""
         step = whole_number("step", step, 1, self._release.budget.mechanism.horizon)
         # A lagging join shows what its schedule read at the steps that were skipped.
-        lagging = max(self._block.step, step - self._release.refresh_every) + 1
-        for each in (*range(lagging, step), step):
-            summary = self._block.read(each, estimator.cells)
-        return tuple(
-            own[0] for own in estimator.estimate(summary[None], self._release.variance([step]))
-        )
+        first_skipped = max(self._block.step, step - self._release.refresh_every) + 1
+        for skipped in range(first_skipped, step):
+            self._block.read(skipped, estimator.cells)
+        summary = self._block.read(step, estimator.cells)
+        columns = estimator.estimate(summary[None], self._release.variance([step]))
+        return tuple(column[0] for column in columns)
 
     def read(self, step: int, asked: Iterable[Any]) -> list[Estimate]:
+        """Answers queries, given as a user writes them."""
         sketch = self._release.sketch
         numbers = self.estimate(step, sketch.estimator([*map(sketch.query, asked)]))
         return [*map(Estimate, *with_intervals(*numbers))]
 
 
 class LocalDiscovery(LocalRelease):
-    """Every step up to the one asked for is checked, as a pipeline would."""
+    """A release that discovers its keys. As in a pipeline, they are judged at every step."""
 
     def __init__(self, release: Release, sketch: Discovered, noise_key: bytes | None) -> None:
-        self._release, self._sketch = release, sketch
-        self._block = Candidates(
-            release, sketch, new_noise_key() if noise_key is None else noise_key
-        )
+        self._release = release
+        self._sketch = sketch
+        key = new_noise_key() if noise_key is None else noise_key
+        self._block = Candidates(release, sketch, key)
         self._latest: dict[str, Estimate] = {}
 
     def add(self, steps: Ints, updates: Ints) -> None:
@@ -83,15 +87,14 @@ class LocalDiscovery(LocalRelease):
             self._block.take(message)
 
     def published(self, step: int) -> dict[str, Estimate]:
+        """The estimate of each key that has passed the threshold by a step."""
         first = max(self._block.step, 1)
         step = whole_number("step", step, first, self._release.budget.mechanism.horizon)
         if step > self._block.step:
             for each in range(self._block.step + 1, step + 1):
                 found, cells = self._block.read(range(each, each + 1))
             noisy = cells.reshape(1, len(found), self._sketch.width)
-            numbers = (
-                own[0] for own in self._sketch.answers(noisy, self._release.variance([step]))
-            )
-            estimates = map(Estimate, *with_intervals(*numbers))
+            columns = self._sketch.answers(noisy, self._release.variance([step]))
+            estimates = map(Estimate, *with_intervals(*(column[0] for column in columns)))
             self._latest = dict(sorted(zip(texts_of(found[:, 1:]), estimates, strict=True)))
         return dict(self._latest)

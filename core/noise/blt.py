@@ -1,7 +1,10 @@
 """Lazy buffered-Toeplitz (BLT) noise: less error than the tree, at a cost that ignores the gap.
 
 The noise is B z, where B is lower-triangular Toeplitz with b_0 = 1 and
-b_k = sum_i weights_i decays_i^(k-1).
+b_k = sum_i weights_i decays_i^(k-1). So a cell needs one buffer for each decay, with
+the decayed sum of its past z. A read adds a fresh z to the weighted buffers. Over steps that are
+skipped, the buffers decay and gain a Gaussian vector, which is drawn in one go. After n such steps
+its covariance is G_ij = sum over k < n of (decays_i decays_j)^k.
 """
 
 import functools
@@ -26,22 +29,28 @@ from fastgame_beam.core.noise.mechanism import (
 )
 
 FITS = Path(__file__).with_name("blt_fits.json")
-_CACHED_GAPS = 256
+_CACHED_GAPS = 256  # factorings of G that one call keeps, since many cells share a gap
+
+# The words of a cell's state.
+_LAST_STEP = 0
+_LAST_VALUE = 1
+_BUFFERS = 2  # where they begin
 
 
 @inline
 def _factor_gap(logs: Floats, skipped: int, out: Floats) -> None:
     """Writes the Cholesky factor of G for `skipped` steps, and below it decays^skipped.
 
-    G is nearly singular. Widening its diagonal a little keeps every pivot positive, and can only
-    add noise.
+    `logs` are those of the decays. G is nearly singular. Widening its diagonal a little keeps
+    every pivot positive, and can only add noise.
     """
     d = len(logs)
     for i in range(d):
         out[d, i] = np.exp(skipped * logs[i])
         for j in range(i + 1):
             both = logs[i] + logs[j]
-            rest = np.expm1(skipped * both) / np.expm1(both) * (1 + 1e-13 * (i == j))
+            widening = 1 + 1e-13 if i == j else 1.0
+            rest = np.expm1(skipped * both) / np.expm1(both) * widening
             for k in range(j):
                 rest -= out[i, k] * out[j, k]
             out[i, j] = np.sqrt(rest) if i == j else rest / out[j, j]
@@ -57,12 +66,16 @@ def _buffer_update(
     random: Words,
     out: Floats,
 ) -> None:
-    """A cell's column is its last step, its last value, then its buffers."""
-    d, x = len(decays), state.view(np.float64)
-    logs, draws, stride = np.log(decays), np.empty(d), 2 * (d // 2 + 1)
-    factors, gaps = np.empty((_CACHED_GAPS, d + 1, d)), np.zeros(_CACHED_GAPS, np.int64)
+    """Moves each cell in `slots` to `step`: first over the steps that it skipped, then one more."""
+    d = len(decays)
+    floats = state.view(np.float64)
+    logs = np.log(decays)
+    draws = np.empty(d)
+    stride = 2 * (d // 2 + 1)  # a cell's random words: one for z, then one for each buffer
+    factors = np.empty((_CACHED_GAPS, d + 1, d))
+    gaps = np.zeros(_CACHED_GAPS, np.int64)  # the gap that each of `factors` is for
     for n, cell in enumerate(slots):
-        skipped = step - state[0, cell] - 1
+        skipped = step - state[_LAST_STEP, cell] - 1  # -1 for a repeated read
         if skipped > 0:
             at = skipped % _CACHED_GAPS
             if gaps[at] != skipped:
@@ -70,20 +83,23 @@ def _buffer_update(
                 gaps[at] = skipped
             for i in range(d):
                 draws[i] = normal(random[n * stride + 1 + i])
-                buffer = x[2 + i, cell] * factors[at, d, i]
+                buffer = floats[_BUFFERS + i, cell] * factors[at, d, i]
                 for j in range(i + 1):
                     buffer += factors[at, i, j] * draws[j]
-                x[2 + i, cell] = buffer
+                floats[_BUFFERS + i, cell] = buffer
         if skipped >= 0:
-            value = z = normal(random[n * stride])
+            z = normal(random[n * stride])
+            value = z
             for i in range(d):
-                value += weights[i] * x[2 + i, cell]
-                x[2 + i, cell] = decays[i] * x[2 + i, cell] + z
-            state[0, cell], x[1, cell] = step, value
-        out[n] = x[1, cell]
+                value += weights[i] * floats[_BUFFERS + i, cell]
+                floats[_BUFFERS + i, cell] = decays[i] * floats[_BUFFERS + i, cell] + z
+            state[_LAST_STEP, cell] = step
+            floats[_LAST_VALUE, cell] = value
+        out[n] = floats[_LAST_VALUE, cell]
 
 
 def _geometric(log_ratio: Floats, terms: ArrayLike) -> Floats:
+    """1 + r + ... + r^(terms - 1), accurately even for a ratio r near 1."""
     return np.expm1(np.multiply(terms, log_ratio)) / np.expm1(log_ratio)
 
 
@@ -99,7 +115,8 @@ class BufferedToeplitz(Mechanism):
     def __post_init__(self) -> None:
         object.__setattr__(self, "decays", tuple(self.decays))
         object.__setattr__(self, "weights", tuple(self.weights))
-        decays, weights = np.array(self.decays), np.array(self.weights)
+        decays = np.array(self.decays)
+        weights = np.array(self.weights)
         ordered = np.all(np.diff([1, *decays, 0]) < 0)
         if not (ordered and np.all(weights > 0) and np.sum(weights / decays) < 1):
             raise FastGameError(
@@ -117,17 +134,22 @@ class BufferedToeplitz(Mechanism):
     def sensitivity(self) -> float:
         """The squared norm of the first column of B^-1 A, which is its longest.
 
-        That column is c_k = 1 / B(1) + sum_j residue_j (1 - root_j)^k. One root lies between each
-        two rates 1 - decays_i, and one above the last. Every term is positive, so nothing cancels.
+        A is the matrix of running totals. That column is
+        c_k = 1 / B(1) + sum_j residue_j (1 - root_j)^k. One root lies between each two rates
+        1 - decays_i, and one above the last. Every term is positive, so nothing cancels.
         """
-        rates, weights = 1 - np.array(self.decays), np.array(self.weights)
-        low, high = rates, np.append(rates, 1.0)[1:]
-        for _ in range(70):
+        rates = 1 - np.array(self.decays)
+        weights = np.array(self.weights)
+        low = rates
+        high = np.append(rates, 1.0)[1:]
+        for _ in range(70):  # bisects all the roots at once, on a log scale
             roots = np.sqrt(low * high)
             beyond = np.sum(weights / (rates - roots[:, None]), axis=1) > -1
-            low, high = np.where(beyond, low, roots), np.where(beyond, roots, high)
+            low = np.where(beyond, low, roots)
+            high = np.where(beyond, roots, high)
         residues = 1 / (roots * np.sum(weights / (rates - roots[:, None]) ** 2, axis=1))
-        logs, level = np.log1p(-roots), 1 / (1 + np.sum(weights / rates))
+        logs = np.log1p(-roots)
+        level = 1 / (1 + np.sum(weights / rates))  # 1 / B(1)
         return ROUND_UP * float(
             level**2 * self.horizon
             + 2 * level * residues @ _geometric(logs, self.horizon)
@@ -136,8 +158,11 @@ class BufferedToeplitz(Mechanism):
 
     @property
     def rounding(self) -> Rounding:
-        decays, weights, d = np.array(self.decays), np.array(self.weights), len(self.decays)
-        memory = 1 / ((1 - decays) * (1 + decays))
+        """docs/precision.md derives these bounds."""
+        decays = np.array(self.decays)
+        weights = np.array(self.weights)
+        d = len(decays)
+        memory = 1 / ((1 - decays) * (1 + decays))  # the limit of each buffer's variance
         largest = REACH * np.sqrt(np.minimum(memory, self.horizon))
         error = SAMPLER_ERROR + ROUNDOFF * (d + 2) * float(10 + weights @ largest)
         buffers = ROUNDOFF * ((d + 3) * (1 + d**0.5) + 7) * largest
@@ -153,24 +178,27 @@ class BufferedToeplitz(Mechanism):
 
     @property
     def words(self) -> int:
-        return 2 + len(self.decays)
+        return _BUFFERS + len(self.decays)
 
     @property
     def lanes(self) -> int:
         return len(self.decays) // 2 + 1
 
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
+        """The sum of b_k b_(k + gap) over k < `earlier`: the term of k = 0, and the rest."""
         earlier = np.asarray(earlier)
         gap = (np.asarray(later) - earlier)[..., None]
-        logs, weights = np.log(self.decays), np.array(self.weights)
+        logs = np.log(self.decays)
+        weights = np.array(self.weights)
         first = np.sum(weights * np.exp((gap - 1) * logs), axis=-1)
         past = _geometric(logs + logs[:, None], earlier[..., None, None] - 1) @ weights
         rest = np.sum(past * weights * np.exp(gap * logs), axis=-1)
         return np.where(earlier > 0, np.where(gap[..., 0] > 0, first, 1.0) + rest, 0.0)
 
     def advance(self, state: Ints, slots: Ints, step: int, random: Words, out: Floats) -> None:
-        decays, weights = np.array(self.decays), np.array(self.weights)
-        _buffer_update(state, slots, step, decays, weights, random, out)
+        _buffer_update(
+            state, slots, step, np.array(self.decays), np.array(self.weights), random, out
+        )
 
     def words_in_use(self, state: Ints) -> Ints:
         return np.full(state.shape[1], self.words)

@@ -1,6 +1,7 @@
 """FastGaMe: the Gaussian binary tree's noise, in constant time a value.
 
-Algorithm 1 of "A Fast Gaussian Mechanism under Continual Observation, with Applications".
+Algorithm 1 of "A Fast Gaussian Mechanism under Continual Observation, with Applications", tuned
+for many cells at once. `algorithm_1.py` has it in plain form: read that first.
 """
 
 import math
@@ -32,10 +33,18 @@ CALIBRATIONS: dict[str, Callable[[int], float]] = {
 }
 
 # By the distances (m - a, c - m): the Brownian bridge's weight on level a, and its deviation.
+# Both are 0 if level m is valid already, since then a = m = c.
 _ABOVE, _BELOW = np.meshgrid(np.arange(64.0), np.arange(64.0), indexing="ij")
 _BRIDGE_WEIGHT = _BELOW / np.maximum(_ABOVE + _BELOW, 1)
 _BRIDGE = np.stack([_BRIDGE_WEIGHT, np.sqrt(_ABOVE * _BRIDGE_WEIGHT)], axis=2)
+_WEIGHT, _DEVIATION = 0, 1  # the last index of _BRIDGE
 _ROOTS = np.sqrt(np.arange(64.0))
+
+# The words of a cell's state.
+_LAST_STEP = 0  # l
+_VALID = 1  # w
+_PREFIX_SUMS = 2  # where P begins
+_PREFETCH_CELLS = 12  # how far ahead of the loop state is asked for
 
 
 @kernel
@@ -48,36 +57,52 @@ def noise_update(state: Ints, slots: Ints, t: int, h: int, random: Words, out: F
     that level with the unset l, and a repeated read shares all. A valid level bridges to itself.
     So the algorithm's cases need no branch, which random gaps would mispredict.
     """
-    one, top = np.uint64(1), np.uint64(2 << h)
-    P, z = state.view(np.float64), random.view(np.float64)
-    base, stride = np.int64(state.ctypes.data), state.strides[0]
+    # Indices are unsigned, which spares numba its test for negative ones.
+    one = np.uint64(1)
+    top = np.uint64(2 << h)  # the bit of the extra level
+    P = state.view(np.float64)
+    z = random.view(np.float64)  # normal values take the place of their words
+    base = np.int64(state.ctypes.data)
+    stride = state.strides[0]
     scattered = slots[-1] - slots[0] != len(slots) - 1
     for i in range(len(random)):
         z[i] = normal(random[i])
     for i in range(len(slots)):
         if scattered:
-            ahead = base + 8 * slots[np.uint64(min(i + 12, len(slots) - 1))]
+            ahead = base + 8 * slots[np.uint64(min(i + _PREFETCH_CELLS, len(slots) - 1))]
             for word in (0, 1, 3, 4, 5):  # the ones that most reads use
                 prefetch(ahead + word * stride)
         cell = np.uint64(slots[i])
-        differing = np.uint64((state[0, cell] - 1) ^ (t - 1)) & (top - one)
+
+        # Find level m, and its nearest valid levels a and c.
+        differing = np.uint64((state[_LAST_STEP, cell] - 1) ^ (t - 1)) & (top - one)
         tail = np.uint64(64) - leading_zeros(differing)  # the h + 1 - m levels that are new
-        w = np.uint64(state[1, cell]) | top
-        shared = w >> tail
-        above, below = trailing_zeros(shared), leading_zeros(w << (np.uint64(63) - tail))
-        rank = count_ones(shared >> one) + np.uint64(2)
+        w = np.uint64(state[_VALID, cell]) | top
+        shared = w >> tail  # w down to level m
+        above = trailing_zeros(shared)  # m - a
+        below = leading_zeros(w << (np.uint64(63) - tail))  # c - m
+
+        # Bridge to level m. Its sum takes the word of level c's, just after that of level a.
+        rank = count_ones(shared >> one) + np.uint64(_PREFIX_SUMS)
         prefix = P[rank, cell]
-        prefix += _BRIDGE[above, below, 0] * (P[rank - one, cell] - prefix)
-        prefix += _BRIDGE[above, below, 1] * z[np.uint64(2 * i + 1)]
+        prefix += _BRIDGE[above, below, _WEIGHT] * (P[rank - one, cell] - prefix)
+        prefix += _BRIDGE[above, below, _DEVIATION] * z[np.uint64(2 * i + 1)]
         P[rank, cell] = prefix
-        out[i] = P[rank + np.uint64(tail > 0), cell] = prefix + _ROOTS[tail] * z[np.uint64(2 * i)]
-        state[0, cell] = t
-        state[1, cell] = ((shared | one) << tail) | one
+
+        # Draw the new tail. In a repeated read it is empty, and level m is the leaf.
+        leaf = prefix + _ROOTS[tail] * z[np.uint64(2 * i)]
+        out[i] = leaf
+        P[rank + np.uint64(tail > 0), cell] = leaf
+        state[_LAST_STEP, cell] = t
+        state[_VALID, cell] = ((shared | one) << tail) | one
 
 
 @dataclass(frozen=True)
 class FastGaMe(Mechanism):
-    """The binary tree mechanism over `horizon` steps, sampled lazily."""
+    """The binary tree mechanism over `horizon` steps, sampled lazily.
+
+    `calibration` picks the tree's sensitivity: its `exact` value, or the `paper`'s larger bound.
+    """
 
     name = "fastgame"
     horizon: int
@@ -89,6 +114,7 @@ class FastGaMe(Mechanism):
 
     @property
     def height(self) -> int:
+        """h: the tree has 2^h leaves, which is at least the horizon."""
         return (self.horizon - 1).bit_length()
 
     @property
@@ -97,6 +123,7 @@ class FastGaMe(Mechanism):
 
     @property
     def rounding(self) -> Rounding:
+        """docs/precision.md derives these bounds, for the draw of a leaf and of a bridge."""
         levels = self.height + 1
         largest = REACH * math.sqrt(levels)
         leaf = SAMPLER_ERROR + ROUNDOFF * (2 * largest + 40)
@@ -115,22 +142,23 @@ class FastGaMe(Mechanism):
 
     @property
     def words(self) -> int:
-        return self.height + 4
+        return _PREFIX_SUMS + self.height + 2  # levels 0 to h, and the extra one
 
     @property
     def lanes(self) -> int:
         return 1
 
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
-        earlier, later = np.asarray(earlier), np.asarray(later)
-        _, unshared = np.frexp((earlier - 1) ^ (later - 1))
+        """The number of nodes that the two steps' paths share."""
+        earlier = np.asarray(earlier)
+        _, unshared = np.frexp((earlier - 1) ^ (np.asarray(later) - 1))  # the bit length
         return np.where(earlier > 0, self.height + 1.0 - unshared, 0.0)
 
     def advance(self, state: Ints, slots: Ints, step: int, random: Words, out: Floats) -> None:
         noise_update(state, slots, step, self.height, random, out)
 
     def words_in_use(self, state: Ints) -> Ints:
-        return 2 + np.bitwise_count(state[1]).astype(np.int64)
+        return _PREFIX_SUMS + np.bitwise_count(state[_VALID]).astype(np.int64)
 
     def describe(self) -> dict[str, Any]:
         return asdict(self)

@@ -19,7 +19,11 @@ GRID_ERROR = 1e-11
 
 
 def _fit_polynomials() -> Floats:
-    nodes = np.cos(np.pi * (np.arange(8) + 0.5) / 8)
+    """A row of 8 coefficients for each of 16 pieces of each of 64 octaves of the tail probability.
+
+    Each polynomial takes the place within its piece, from -1 to 1, and gives the magnitude.
+    """
+    nodes = np.cos(np.pi * (np.arange(8) + 0.5) / 8)  # Chebyshev's
     octave, piece = np.divmod(np.arange(64 * 16)[:, None], 16)
     tails = (16 + piece + (nodes + 1) / 2) * 2.0 ** -(octave + 6.0)
     quantile = NormalDist().inv_cdf
@@ -39,11 +43,14 @@ def normal(word: Any) -> Any:
     tail = (word << np.uint64(1)) | np.uint64(1)
     octave = leading_zeros(tail)
     tail <<= octave
+    # The leading one is now the top bit, and the next four pick the piece.
     piece = octave * np.uint64(16) + (tail >> np.uint64(59)) - np.uint64(16)
     # The bits below those become the fraction of a float in [2, 4).
     fraction = tail << np.uint64(5) >> np.uint64(12)
     x = np.uint64(fraction | np.uint64(1 << 62)).view(np.float64) - 3.0
-    c, square = _POLYNOMIALS, x * x
+    # Estrin's scheme, whose products do not wait for each other as Horner's do.
+    c = _POLYNOMIALS
+    square = x * x
     low = (c[piece, 0] + c[piece, 1] * x) + (c[piece, 2] + c[piece, 3] * x) * square
     high = (c[piece, 4] + c[piece, 5] * x) + (c[piece, 6] + c[piece, 7] * x) * square
     magnitude = np.float64(low + high * (square * square)).view(np.uint64)

@@ -1,4 +1,4 @@
-"""What a source of noise, correlated over steps, has to offer."""
+"""The interface of a mechanism: Gaussian noise for a running total, correlated over steps."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -44,7 +44,8 @@ class Mechanism(ABC):
     """Public parameters and pure functions of Gaussian noise at unit scale.
 
     A cell's state is one column of an integer matrix. It starts as zeros, and its first word is
-    the step at which the cell was last read.
+    the step at which the cell was last read. The state holds all that later noise needs to know
+    of earlier noise, so the key behind the random words may change between any two reads.
     """
 
     name: ClassVar[str]
@@ -52,12 +53,14 @@ class Mechanism(ABC):
 
     @staticmethod
     def from_description(description: dict[str, Any]) -> "Mechanism":
+        """Rebuilds a mechanism from the `description` that a manifest stores."""
         fields = dict(description)
         named = {each.name: each for each in Mechanism.__subclasses__()}
         return named[fields.pop("name")].from_fields(fields)
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Mechanism":
+        """The inverse of `describe`."""
         return cls(**fields)
 
     @property
@@ -67,8 +70,8 @@ class Mechanism(ABC):
     @property
     def identity(self) -> str:
         """Goes into the noise key, so that two mechanisms never share their random words."""
-        paper = self.describe().get("calibration") == "paper"
-        return f"{'paper ' * paper}{self.name} {self.horizon}"
+        prefix = "paper " if self.describe().get("calibration") == "paper" else ""
+        return f"{prefix}{self.name} {self.horizon}"
 
     @property
     @abstractmethod
@@ -88,7 +91,7 @@ class Mechanism(ABC):
     @property
     @abstractmethod
     def lanes(self) -> int:
-        """How many pairs of random words one value needs."""
+        """How many pairs of random words, and so AES blocks, one value needs."""
 
     @abstractmethod
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
@@ -98,7 +101,8 @@ class Mechanism(ABC):
     def advance(self, state: Ints, slots: Ints, step: int, random: Words, out: Floats) -> None:
         """Moves the given columns of `state` to `step`, and writes their noise to `out`.
 
-        It may overwrite `random`.
+        `random` has `2 * lanes` words for each slot, and may be overwritten. A cell that is at
+        `step` already gives the same value again, whatever its words are.
         """
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Steps cut into consecutive periods."""
+"""Steps cut into consecutive periods: those of an allowance, or the stretches of a horizon."""
 
 import functools
 import itertools
@@ -24,25 +24,32 @@ class Periods:
     runs: tuple[tuple[int, int], ...]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "runs", tuple((int(a), int(b)) for a, b in self.runs))
+        runs = tuple((int(length), int(repeats)) for length, repeats in self.runs)
+        object.__setattr__(self, "runs", runs)
 
     @classmethod
     def even(cls, length: int, horizon: int) -> "Periods":
-        return cls(((length, -(-horizon // length)),))
+        """As many periods of one length as cover the horizon."""
+        repeats = -(-horizon // length)
+        return cls(((length, repeats),))
 
     @classmethod
     def growing(cls, horizon: int) -> "Periods":
-        return cls(((min(_GROWING[0], horizon), 1),)).covering(horizon, endless=True)
+        """Ever longer periods, for a job that has no planned end."""
+        first = min(_GROWING[0], horizon)
+        return cls(((first, 1),)).covering(horizon, endless=True)
 
     @classmethod
     def of_lengths(cls, lengths: Iterable[int]) -> "Periods":
+        """One period for each length, such as those of calendar months."""
         return cls(tuple((length, len([*same])) for length, same in itertools.groupby(lengths)))
 
     @functools.cached_property
     def _table(self) -> tuple[Ints, Ints, Ints]:
         """For each run: its periods' length, and the steps and the periods before it."""
         lengths, repeats = np.array(self.runs).T
-        return lengths, np.cumsum(lengths * repeats) - lengths * repeats, repeats.cumsum() - repeats
+        steps = lengths * repeats
+        return lengths, steps.cumsum() - steps, repeats.cumsum() - repeats
 
     @property
     def count(self) -> int:
@@ -54,15 +61,17 @@ class Periods:
 
     def covering(self, horizon: int, endless: bool) -> "Periods":
         """With longer periods added, so that few are needed however often a horizon is raised."""
-        runs = [*self.runs]
-        while (covered := sum(length * repeats for length, repeats in runs)) < horizon:
-            wanted = (
-                next(n for n in _GROWING if n > covered or n == _GROWING[-1])
-                if endless
-                else horizon
-            )
-            runs.append((min(max(min(wanted, horizon - covered), covered), _GROWING[-1]), 1))
-        return Periods((*runs,))
+        runs = list(self.runs)
+        covered = sum(length * repeats for length, repeats in runs)
+        while covered < horizon:
+            length = horizon - covered
+            if endless:
+                length = min(length, next((n for n in _GROWING if n > covered), _GROWING[-1]))
+            length = max(length, covered)  # so that each new period at least doubles the cover
+            length = min(length, _GROWING[-1])
+            runs.append((length, 1))
+            covered += length
+        return Periods(tuple(runs))
 
     def locate(self, steps: ArrayLike) -> tuple[Ints, Ints, Ints]:
         """Each step's run, its period within that run, and its place in that period, from 1."""
@@ -75,8 +84,10 @@ class Periods:
     def number(self, steps: ArrayLike) -> Ints:
         """The period of each step."""
         run, period, _ = self.locate(steps)
-        return self._table[2][run] + period
+        _, _, periods_before = self._table
+        return periods_before[run] + period
 
     def start(self, steps: ArrayLike) -> Ints:
         """The step before each step's period."""
-        return np.asarray(steps) - self.locate(steps)[2]
+        _, _, place = self.locate(steps)
+        return np.asarray(steps) - place

@@ -12,6 +12,8 @@ from fastgame_beam.core.noise.randomness import RandomWords
 from fastgame_beam.core.tracked_arrays import Touched
 
 _CHUNK = 4096  # the addresses and random words of this many cells stay in the processor's cache
+LANE_SHIFT = 56  # a step's further AES blocks are told apart in the top byte of its address word
+_HEAD_WORDS = 2  # of a cell's state, from which its mechanism can tell how many more are in use
 
 
 @kernel
@@ -23,8 +25,12 @@ def _address(
     slot_of: NDArray[np.uint32],
     used: int,
 ) -> tuple[Ints, Words, int]:
-    """Each cell's column of state, taken on its first read, and the addresses of its randomness."""
-    slots, addresses = np.empty(len(cells), np.int64), np.empty(2 * lanes * len(cells), np.uint64)
+    """Each cell's column of state, the addresses of its random words, and the columns now in use.
+
+    A cell takes a column at its first read. The result stops short at a cell that does not exist.
+    """
+    slots = np.empty(len(cells), np.int64)
+    addresses = np.empty(2 * lanes * len(cells), np.uint64)
     for i in range(len(cells)):
         cell = np.uint64(cells[i])
         if cell >= len(slot_of):
@@ -35,12 +41,14 @@ def _address(
         slots[i] = slot_of[cell]
     if lanes == 1:  # the same as below, in a form that vectorises
         for i in range(len(cells)):
-            addresses[2 * i], addresses[2 * i + 1] = first + cells[i], step
+            addresses[2 * i] = first + cells[i]
+            addresses[2 * i + 1] = step
     else:
         for i in range(len(cells)):
             for lane in range(lanes):
                 at = 2 * (i * lanes + lane)
-                addresses[at], addresses[at + 1] = first + cells[i], step + (lane << 56)
+                addresses[at] = first + cells[i]
+                addresses[at + 1] = step + (lane << LANE_SHIFT)
     return slots, addresses, used
 
 
@@ -48,13 +56,14 @@ class Noise:
     """A mechanism's noise, at unit scale, for `size` cells whose addresses start at `first`.
 
     A value depends on the key, the cell's address and the steps at which that cell was read, and
-    on nothing else.
+    on nothing else. Only cells that have been read take room for their state.
     """
 
     def __init__(self, mechanism: Mechanism, key: bytes, size: int, first: int = 0) -> None:
-        self._mechanism, self._first = mechanism, first
+        self._mechanism = mechanism
+        self._first = first
         self._random = RandomWords(key)
-        self._slot_of = np.zeros(size, np.uint32)  # 0 for a cell never read
+        self._slot_of = np.zeros(size, np.uint32)  # a cell's column, or 0 if it was never read
         self._used = 0
         self._state = np.zeros((mechanism.words, 1), np.int64)
         self._touched = Touched(size)
@@ -63,6 +72,10 @@ class Noise:
     @property
     def nbytes(self) -> int:
         return self._slot_of.nbytes + self._state.nbytes
+
+    def change_key(self, key: bytes) -> None:
+        """Draws from another key from now on. The noise that is drawn already stays."""
+        self._random = RandomWords(key)
 
     def read(self, step: int, cells: ArrayLike) -> Floats:
         """The noise of the given cells. Reading the latest step again gives the same values."""
@@ -88,47 +101,57 @@ class Noise:
         """Cells that were never read can still be read at steps that others have passed."""
         if self._slot_of[cells].any():
             raise FastGameError("A cell that has been read cannot be read at an earlier step.")
-        latest, self._step = self._step, 0
+        latest = self._step
+        self._step = 0
         values = [self.read(step, cells) for step in steps]
         self._step = max(self._step, latest)
         return values
 
     def dump(self, whole: bool) -> list[Ints]:
-        """The state of the cells read since the last dump, or of all cells ever read."""
+        """The state of the cells read since the last dump, or of all cells ever read.
+
+        The arrays are the cells, their first words, their second words, and then the third word of
+        each cell that uses one, the fourth of each, and so on, all in a row.
+        """
         cells = self._touched.take(whole, self._slot_of)
         slots = self._slot_of[cells].astype(np.int64)
-        head = self._state[:2, slots]
+        head = self._state[:_HEAD_WORDS, slots]
         lengths = self._mechanism.words_in_use(head)
-        rest = [
-            self._state[word, slots[lengths > word]] for word in range(2, lengths.max(initial=2))
-        ]
-        return [cells, head[0], head[1], np.concatenate([slots[:0], *rest])]
+        rest = [np.empty(0, np.int64)]
+        for word in range(_HEAD_WORDS, lengths.max(initial=0)):
+            rest.append(self._state[word, slots[lengths > word]])
+        return [cells, head[0], head[1], np.concatenate(rest)]
 
     def load(self, cells: Ints, last: Ints, second: Ints, rest: Ints) -> None:
         """Applies a dump."""
         slots, _ = self._locate(cells)
-        self._state[:2, slots] = head = np.stack([last, second])
+        head = np.stack([last, second])
+        self._state[:_HEAD_WORDS, slots] = head
         lengths = self._mechanism.words_in_use(head)
-        for word in range(2, lengths.max(initial=2)):
+        for word in range(_HEAD_WORDS, lengths.max(initial=0)):
             having = slots[lengths > word]
-            self._state[word, having], rest = rest[: len(having)], rest[len(having) :]
+            self._state[word, having] = rest[: len(having)]
+            rest = rest[len(having) :]
         self._step = max(self._step, int(last.max(initial=0)))
 
     def _locate(self, cells: Ints) -> tuple[Ints, Words]:
+        """The cells' columns of state, and the addresses of their random words at this step."""
         slots, addresses, self._used = _address(
             cells, self._step, self._first, self._mechanism.lanes, self._slot_of, self._used
         )
-        words, capacity = self._state.shape
-        if self._used >= capacity:
-            # An odd number of cache lines a row, or one cell's words would compete for one line.
-            grown = np.zeros(
-                (words, min(4 * self._used, len(self._slot_of)) // 16 * 16 + 24), np.int64
-            )
-            depth = self._mechanism.words_in_use(self._state).max()
-            grown[:depth, :capacity] = self._state[:depth]
-            self._state = grown
+        if self._used >= self._state.shape[1]:
+            self._grow()
         if len(slots) < len(cells):
             raise FastGameError(
                 f"There is no cell {cells[len(slots)]}: the last is {len(self._slot_of) - 1}."
             )
         return slots, addresses
+
+    def _grow(self) -> None:
+        words, capacity = self._state.shape
+        wanted = min(4 * self._used, len(self._slot_of))
+        # An odd number of cache lines a row, or one cell's words would compete for one line.
+        grown = np.zeros((words, wanted // 16 * 16 + 24), np.int64)
+        depth = self._mechanism.words_in_use(self._state).max()  # deeper rows stay untouched
+        grown[:depth, :capacity] = self._state[:depth]
+        self._state = grown

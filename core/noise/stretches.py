@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,8 @@ from fastgame_beam.core.noise.gaussian import GRID_ERROR, normal
 from fastgame_beam.core.noise.mechanism import REACH, ROUNDOFF, Mechanism, Rounding
 from fastgame_beam.core.noise.periods import Periods
 
+_LAST_STEP = 0  # the first word of a cell's state, under every mechanism
+
 
 @kernel
 def _normals(words: Words) -> Floats:
@@ -24,6 +26,15 @@ def _normals(words: Words) -> Floats:
     for i in range(len(words)):
         values[i] = normal(words[i])
     return values
+
+
+class _Runs(NamedTuple):
+    """Arrays with an entry for each run of equally long stretches."""
+
+    kinds: Ints
+    lengths: Ints
+    end_variance: Floats  # of one stretch's own noise, at its last step
+    variance_before: Floats  # of the sum of the stretches of all earlier runs
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,7 @@ class Stretches(Mechanism):
 
     @classmethod
     def repeating(cls, mechanism: Mechanism, periods: Periods, horizon: int) -> Mechanism:
+        """One mechanism, started afresh in each period."""
         if periods.count == 1 and mechanism.horizon == horizon:
             return mechanism
         return cls(horizon, periods, (0,) * len(periods.runs), (mechanism,))
@@ -56,17 +68,19 @@ class Stretches(Mechanism):
 
     def over(self, periods: Periods, horizon: int, make: Callable[[int], Mechanism]) -> "Stretches":
         """Over periods that begin with its own. Each takes the first mechanism that fits it."""
-        mechanisms, kinds = [*self.mechanisms], []
+        mechanisms = list(self.mechanisms)
+        kinds = []
         for length, _ in periods.runs:
             if length > mechanisms[-1].horizon:
                 mechanisms.append(make(length))
             kinds.append(next(n for n, each in enumerate(mechanisms) if each.horizon >= length))
-        return Stretches(horizon, periods, (*kinds,), (*mechanisms,))
+        return Stretches(horizon, periods, tuple(kinds), tuple(mechanisms))
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Stretches":
         mechanisms = tuple(map(Mechanism.from_description, fields["mechanisms"]))
-        return cls(fields["horizon"], Periods(fields["periods"]), (*fields["kinds"],), mechanisms)
+        periods = Periods(fields["periods"])
+        return cls(fields["horizon"], periods, tuple(fields["kinds"]), mechanisms)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -95,78 +109,109 @@ class Stretches(Mechanism):
 
     @functools.cached_property
     def _gains(self) -> list[float]:
+        """By kind, the factor on its noise that gives it the first mechanism's sensitivity."""
         return [math.sqrt(max(each.sensitivity / self.sensitivity, 1)) for each in self.mechanisms]
 
     @functools.cached_property
-    def _runs(self) -> tuple[Ints, Ints, Floats, Floats]:
-        """By run: the kind, a stretch's length and last variance, and the variance before it."""
-        kinds, (lengths, repeats) = np.array(self.kinds), np.array(self.periods.runs).T
-        last = self._within(kinds, lengths, lengths)
-        return kinds, lengths, last, np.append(0, np.cumsum(last * repeats)[:-1])
+    def _runs(self) -> _Runs:
+        kinds = np.array(self.kinds)
+        lengths, repeats = np.array(self.periods.runs).T
+        end_variance = self._covariance_within(kinds, lengths, lengths)
+        variance_before = np.append(0, np.cumsum(end_variance * repeats)[:-1])
+        return _Runs(kinds, lengths, end_variance, variance_before)
 
-    def _within(self, kinds: Ints, earlier: Ints, later: Ints) -> Floats:
+    def _covariance_within(self, kinds: Ints, earlier: Ints, later: Ints) -> Floats:
+        """Of a stretch's own noise at two places in it, for stretches of the given kinds."""
         found = np.zeros(kinds.shape)
         for kind, (mechanism, gain) in enumerate(zip(self.mechanisms, self._gains, strict=True)):
-            own = kinds == kind
-            found[own] = gain**2 * mechanism.covariance(earlier[own], later[own])
+            of_kind = kinds == kind
+            found[of_kind] = gain**2 * mechanism.covariance(earlier[of_kind], later[of_kind])
         return found
 
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
+        """Two steps share all the stretches before the earlier one's, and a part of that one."""
         shape = np.broadcast(earlier, later).shape
-        first, second = (np.broadcast_to(steps, shape).ravel() for steps in (earlier, later))
-        kinds, lengths, last, before = self._runs
+        first = np.broadcast_to(earlier, shape).ravel()
+        second = np.broadcast_to(later, shape).ravel()
+        runs = self._runs
         run, period, place = self.periods.locate(first)
-        own = self._within(kinds[run], place, np.minimum(place + second - first, lengths[run]))
-        return np.where(first > 0, before[run] + period * last[run] + own, 0.0).reshape(shape)
+        later_place = np.minimum(place + second - first, runs.lengths[run])
+        completed = runs.variance_before[run] + period * runs.end_variance[run]
+        current = self._covariance_within(runs.kinds[run], place, later_place)
+        return np.where(first > 0, completed + current, 0.0).reshape(shape)
 
     def advance(self, state: Ints, slots: Ints, step: int, random: Words, out: Floats) -> None:
-        random, (run, period, place) = random.reshape(len(slots), -1), self.periods.locate(step)
-        kinds, _, last, before = self._runs
-        mechanism, start = self.mechanisms[kinds[run]], step - int(place)
-        sums = state.view(np.float64)[mechanism.words]
-        if start and len(behind := np.flatnonzero(state[0, slots] <= start)):
-            own = slots[behind]
-            runs, periods, _ = self.periods.locate(state[0, own])
-            done = periods + (state[0, own] > 0)
-            skipped = (period - done * (runs == run)) * last[run]
-            skipped += np.where(runs == run, 0, before[run] - before[runs] - done * last[runs])
-            closed = self._close(state, own, random[behind, self.lanes - 1 :])
-            state[:, own] = 0
-            state[0, own] = start
-            sums[own] = closed + np.sqrt(skipped.clip(0)) * _normals(random[behind, -1])
-        state[0, slots] -= start
-        mechanism.advance(state, slots, int(place), random[:, : 2 * mechanism.lanes].flatten(), out)
-        state[0, slots] = step
+        random = random.reshape(len(slots), -1)
+        run, _, place = self.periods.locate(step)
+        kind = self._runs.kinds[run]
+        mechanism = self.mechanisms[kind]
+        start = step - int(place)  # the step before this stretch
+        earlier_sums = state.view(np.float64)[mechanism.words]
+
         if start:
-            out[:] = sums[slots] + self._gains[kinds[run]] * out
+            behind = np.flatnonzero(state[_LAST_STEP, slots] <= start)
+            if len(behind):
+                entering = slots[behind]
+                skipped = self._skipped_variance(state[_LAST_STEP, entering], step)
+                closed = self._close(state, entering, random[behind, self.lanes - 1 :])
+                state[:, entering] = 0
+                state[_LAST_STEP, entering] = start
+                earlier_sums[entering] = closed + np.sqrt(skipped) * _normals(random[behind, -1])
+
+        state[_LAST_STEP, slots] -= start  # the stretch's mechanism counts from its own start
+        mechanism.advance(state, slots, int(place), random[:, : 2 * mechanism.lanes].flatten(), out)
+        state[_LAST_STEP, slots] = step
+        if start:
+            out[:] = earlier_sums[slots] + self._gains[kind] * out
+
+    def _skipped_variance(self, last_steps: Ints, step: int) -> Floats:
+        """Of the whole stretches between each cell's last read and `step`, which take one draw."""
+        _, _, end_variance, variance_before = self._runs
+        run, period, _ = self.periods.locate(step)
+        last_runs, last_periods, _ = self.periods.locate(last_steps)
+        begun = np.where(last_steps > 0, last_periods + 1, 0)  # stretches of the last read's run
+        same_run = last_runs == run
+        in_this_run = (period - np.where(same_run, begun, 0)) * end_variance[run]
+        in_earlier_runs = (
+            variance_before[run] - variance_before[last_runs] - begun * end_variance[last_runs]
+        )
+        return (in_this_run + np.where(same_run, 0, in_earlier_runs)).clip(0)
 
     def _close(self, state: Ints, slots: Ints, random: Words) -> Floats:
-        """Each cell's noise at the end of the stretch of its last read."""
-        kinds, lengths, _, _ = self._runs
-        steps, closed = state[0, slots], np.zeros(len(slots))
-        runs, _, places = self.periods.locate(steps)
-        state[0, slots] = places
-        for run in np.unique(runs[steps > 0]).tolist():
-            own, mechanism = (runs == run) & (steps > 0), self.mechanisms[kinds[run]]
-            values, words = np.empty(own.sum()), random[own, : 2 * mechanism.lanes].flatten()
-            mechanism.advance(state, slots[own], int(lengths[run]), words, values)
-            closed[own] = state.view(np.float64)[mechanism.words, slots[own]]
-            closed[own] += self._gains[kinds[run]] * values
+        """Each cell's noise at the end of the stretch of its last read, or 0 if it had none."""
+        last_steps = state[_LAST_STEP, slots]
+        runs, _, places = self.periods.locate(last_steps)
+        state[_LAST_STEP, slots] = places
+        closed = np.zeros(len(slots))
+        for run in np.unique(runs[last_steps > 0]).tolist():
+            in_run = (runs == run) & (last_steps > 0)
+            kind = self._runs.kinds[run]
+            mechanism = self.mechanisms[kind]
+            words = random[in_run, : 2 * mechanism.lanes].flatten()
+            values = np.empty(in_run.sum())
+            mechanism.advance(state, slots[in_run], int(self._runs.lengths[run]), words, values)
+            earlier_sums = state.view(np.float64)[mechanism.words, slots[in_run]]
+            closed[in_run] = earlier_sums + self._gains[kind] * values
         return closed
 
     def words_in_use(self, state: Ints) -> Ints:
-        run, period, _ = self.periods.locate(state[0])
-        later = np.array([each.words + 1 for each in self.mechanisms])[self._runs[0][run]]
-        return np.where(run + period > 0, later, self.mechanisms[0].words_in_use(state))
+        run, period, _ = self.periods.locate(state[_LAST_STEP])
+        past_the_first = run + period > 0
+        words_by_kind = np.array([each.words + 1 for each in self.mechanisms])
+        return np.where(
+            past_the_first,
+            words_by_kind[self._runs.kinds[run]],
+            self.mechanisms[0].words_in_use(state),
+        )
 
     @property
     def rounding(self) -> Rounding:
         """docs/precision.md derives these from the terms of the stretches' own mechanisms."""
-        terms, gain = [each.rounding for each in self.mechanisms], max(self._gains)
-        variance = gain**2 * max(each.most_variance for each in terms)
+        terms = [each.rounding for each in self.mechanisms]
+        variance = max(self._gains) ** 2 * max(each.most_variance for each in terms)
         largest = REACH * math.sqrt(float(self.covariance(self.horizon, self.horizon)) + variance)
         error = max(each.error for each in terms) + 8 * ROUNDOFF * largest
-        carried = float(self._runs[2].max()) * (2 * (error + GRID_ERROR)) ** 2
+        carried = float(self._runs.end_variance.max()) * (2 * (error + GRID_ERROR)) ** 2
         restarts = 4 * self.sensitivity * carried * self.periods.count / self.horizon
         growth = ((error + GRID_ERROR) / (min(each.error for each in terms) + GRID_ERROR)) ** 2
         return Rounding(

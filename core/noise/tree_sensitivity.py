@@ -1,4 +1,9 @@
-"""S for the binary tree, rounded up. docs/privacy.md has the proof."""
+"""S, the squared sensitivity of the binary tree mechanism, rounded up. docs/proof.md derives it.
+
+An event at step i shifts the running totals by u_i, which is 1 from that step on. With C for the
+covariance of the tree's noise, telling that shift is as hard as telling N(0, 1) from N(mu, 1),
+where mu^2 = u_i' C^-1 u_i. That is a sum of one term for each level, and one for the root.
+"""
 
 import functools
 
@@ -27,9 +32,10 @@ def exact_sensitivity(height: int) -> float:
             best = np.maximum(best[0::2], best[1::2])
         best = np.tile(best, 2)
         size = 2.0**level
-        first = np.arange(len(best)) * (size / len(best))
+        first = np.arange(len(best)) * (size / len(best))  # the least r of each entry
         last = first + size / len(best) - 1
         best += np.minimum(last, size - first) ** 2 / (size * (size - 1))
     size = 2.0**height
     first = np.arange(len(best)) * (size / len(best))
-    return float(np.max(best + (size - first) ** 2 / (size * (2 * size - 1)))) * ROUND_UP
+    root = (size - first) ** 2 / (size * (2 * size - 1))
+    return float(np.max(best + root)) * ROUND_UP
