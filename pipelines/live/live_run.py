@@ -69,7 +69,8 @@ def run_live(
     dry_run = bool(given.view_as(TestOptions).dry_run)
     sources = Sources(job, before, watch.released, restoring, accept_gap, offline=dry_run)
     on_start = functools.partial(check_no_releases, job.output.path)
-    run = Run(StateFolder(job.state).key_file(before), on_start=on_start)
+    key_file = StateFolder(job.state).key_file(before)
+    run = Run(key_file if before.repeatable else None, on_start=on_start, job_key_file=key_file)
     released = sources.read(pipeline) | "Release" >> ReleaseSteps(job.plan, run)
     live_sink(released["steps"], job.plan)
     if not dry_run:

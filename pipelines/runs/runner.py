@@ -22,7 +22,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_ha
 from fastgame_beam.core.errors import FastGameError, suggest
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs.workers import worker_pool
-from fastgame_beam.transforms.stages.runner_options import require_exactly_once
+from fastgame_beam.transforms.stages.runner_options import refuse_unsafe_options
 from fastgame_beam.transforms.storage import is_url
 
 _EMBEDDED = ("", "direct", "fnapi", "switchingdirect")
@@ -64,7 +64,7 @@ def is_dataflow(options: PipelineOptions) -> bool:
 def beam_options(arguments: Sequence[str]) -> PipelineOptions:
     """Refuses what Beam would ignore, and what would fail only once workers had started."""
     options = PipelineOptions(list(arguments))
-    require_exactly_once(options)
+    refuse_unsafe_options(options)
     portable = options.view_as(PortableOptions)
     if portable.job_endpoint and not _runner_name(options):
         return beam_options([*arguments, "--runner=PortableRunner"])

@@ -19,10 +19,10 @@ FLINK = [*JOB_SERVER, MASTER]
 # The command has no way to choose the noise key, and must not have one.
 _WITH_KNOWN_KEY = """
 import sys
-from fastgame_beam.pipelines import cli
-from fastgame_beam.pipelines.runs import resume
+from functools import partial
+from fastgame_beam.pipelines import cli, launch
 from tests.support import KEY
-resume.new_noise_key = lambda: KEY
+launch.run_job = partial(launch.run_job, noise_key=KEY)
 sys.exit(cli.main())
 """
 

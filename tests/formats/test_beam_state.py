@@ -14,7 +14,7 @@ from fastgame_beam.core import Privacy, Sketch
 from fastgame_beam.transforms import Output, PrivateCounts, PrivateDistinctCounts, Steps, Unit
 from fastgame_beam.transforms.inputs.kafka.lanes import Lane
 from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark
-from fastgame_beam.transforms.stages import journal
+from fastgame_beam.transforms.stages import journal, noise_keys
 from tests.transforms.stages.by_hand import Stages
 
 STEPS = Steps("1970-01-01", "1s", 8)
@@ -73,6 +73,7 @@ def test_labels_state_names_and_coders_are_unchanged(sample, tmp_path):
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: sample.stem)
 def test_state_saved_in_the_middle_of_a_step_goes_on_as_it_would_have(sample, monkeypatch):
     monkeypatch.setattr(journal, "_cache", journal._Cache())
+    monkeypatch.setattr(noise_keys, "with_fresh_secret", lambda key: key)  # as the sample was made
     saved = json.loads(sample.read_text())
     stages = Stages(composite(sample), saved["keys"])
     if "order" in saved:

@@ -120,8 +120,8 @@ def any_sign_accepted(patch):
 
 
 def nan_reaches_a_counter(patch):
-    def require(original, extraction, candidates, good, reason):
-        return original(extraction, candidates, good | ("finite" in reason), reason)
+    def require(original, extraction, candidates, good, reason, *feed):
+        return original(extraction, candidates, good | ("finite" in reason), reason, *feed)
 
     wrap(patch, Extraction, "_require", require)
 
@@ -168,7 +168,7 @@ def insecure_generator(patch):
 
 def key_in_the_graph(patch):
     def state(cells):
-        return cells.__dict__ | {"_job_key": storage.read(cells._run.key_file)}
+        return cells.__dict__ | {"_key": storage.read(cells._run.key_file)}
 
     patch.setattr(ReadCells, "__getstate__", state)
 

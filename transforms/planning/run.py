@@ -6,15 +6,20 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Run:
-    """What one pipeline does with a plan.
+    """The settings of one pipeline, where a `Plan` holds those that last for the whole job.
+
+    It is pickled into the job graph, so it holds the paths of secrets and never a secret.
 
     Attributes:
-        key_file: where workers read the noise key. Without it, each block draws its own.
+        key_file: a file with the key from which this pipeline draws all its noise. Without it,
+            workers draw a fresh key for a block of cells whenever they load that block.
         released: how many steps earlier runs released.
         last: the last step to release, if not the horizon.
         saves: whether the stages hand over their state after step `last`.
         on_start: called on a worker when the pipeline starts with no Beam state; it may refuse.
         spill: a secret local folder that all workers share, for a bounded run's large shuffles.
+        job_key_file: a file with a live job's lasting key. Noise is drawn from it only to repeat
+            steps that Beam state of format 1 published ahead of its last checkpoint.
     """
 
     key_file: str | None = None
@@ -23,3 +28,4 @@ class Run:
     saves: bool = False
     on_start: Callable[[], None] | None = None
     spill: str | None = None
+    job_key_file: str | None = None

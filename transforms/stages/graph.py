@@ -68,8 +68,8 @@ class ReleaseSteps(beam.PTransform):
         pipeline, outputs = events.pipeline, {}
         bounded = all(collection.is_bounded for collection in inputs.values())
         place = hashlib.sha256(pipeline.transforms_stack[-1].full_label.encode()).hexdigest()[:8]
-        runner_options.require_exactly_once(pipeline.options)
-        runner_options.keep_order_at_checkpoints(pipeline.options)
+        runner_options.refuse_unsafe_options(pipeline.options)
+        runner_options.set_needed_options(pipeline, bounded=bounded)
 
         progress = {
             "Units": Progress("Limiting units", SHARDS),

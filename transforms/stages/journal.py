@@ -9,21 +9,25 @@ import secrets
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, cast
 
 from fastgame_beam.core.noise.randomness import new_noise_key
 from fastgame_beam.core.packing import Format
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.stages.key_state import KeyState
 
-HEAD = Format(b"head")
+HEAD = Format(b"head")  # the bytes of the whole dump and of the changes; the token; the secret
 CACHE_BYTES = 2**31
 _PIECE = 2**24  # well under the largest state value that runners take
 _GROWTH = 4  # a journal is rewritten when its changes are this many times its whole dump
-_SLACK = 2**16
+_SLACK = 2**16  # and this many bytes more, so that a small one is not rewritten at every step
+_OFFSET_BYTES = 8
+_OVERHEAD_BYTES = 4096  # of a cached object, besides its arrays
 
 
 class Dumpable(Protocol):
+    """An object that can write out its changes, and be rebuilt from them."""
+
     @property
     def nbytes(self) -> int: ...
 
@@ -36,72 +40,90 @@ _T = TypeVar("_T", bound=Dumpable)
 
 
 class _Cache:
+    """Live objects by token, for all threads of a worker. The least recently saved go first."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._entries: OrderedDict[bytes, tuple[Dumpable, int]] = OrderedDict()
         self._bytes = 0
 
     def take(self, token: bytes) -> Dumpable | None:
+        """Removes the object too, so that a retry cannot find what a failed bundle changed."""
         with self._lock:
             value, size = self._entries.pop(token, (None, 0))
             self._bytes -= size
             return value
 
     def put(self, token: bytes, value: Dumpable) -> None:
-        size = value.nbytes + 4096
+        size = value.nbytes + _OVERHEAD_BYTES
         with self._lock:
             self._entries[token] = value, size
             self._bytes += size
             while self._bytes > CACHE_BYTES and len(self._entries) > 1:
-                self._bytes -= self._entries.popitem(last=False)[1][1]
+                _, (_, evicted_size) = self._entries.popitem(last=False)
+                self._bytes -= evicted_size
 
 
 _cache = _Cache()
 
 
 class Journal(Generic[_T]):
-    """Opens a key's object. `create` gets a secret that is drawn once and kept in Beam state."""
+    """Opens the object in a key's state, or makes an empty one by `create(secret)`.
+
+    Attributes:
+        value: the object. Changes to it last once `save` is called and the bundle commits.
+        secret: random bytes that are drawn once for this key, and kept in its Beam state.
+    """
 
     def __init__(self, state: KeyState, create: Callable[[bytes], _T]) -> None:
         self._state = state
-        self._whole = self._changes = 0
-        if head := state.head.read():
-            sizes, token, secret = HEAD.view(head)
-            (self._whole, self._changes), self._secret = sizes.tolist(), secret.tobytes()
-            if (cached := _cache.take(token.tobytes())) is not None:
-                self.value: _T = cached  # type: ignore[assignment]
-                return
-        else:
-            self._secret = new_noise_key()
-        self.value = create(self._secret)
-        if head:
-            for dump in self._dumps():
-                self.value.load(dump)
+        head = state.head.read()
+        if not head:
+            self._whole_bytes = 0
+            self._change_bytes = 0
+            self.secret = new_noise_key()
+            self.value = create(self.secret)
+            return
+        sizes, token, secret = HEAD.view(head)
+        self._whole_bytes, self._change_bytes = sizes.tolist()
+        self.secret = secret.tobytes()
+        cached = _cache.take(token.tobytes())
+        if cached is not None:
+            self.value = cast(_T, cached)
+            return
+        self.value = create(self.secret)
+        for dump in self._dumps():
+            self.value.load(dump)
 
     def save(self) -> None:
-        """Writes what changed."""
-        whole = not self._whole or self._changes > _GROWTH * self._whole + _SLACK
+        """Appends what changed, or starts the journal again if it has grown too long."""
+        whole = not self._whole_bytes or self._change_bytes > _GROWTH * self._whole_bytes + _SLACK
         dump = self.value.dump(whole)
         if whole:
             self._state.journal.clear()
-            self._whole, self._changes = len(dump), 0
+            start = 0
+            self._whole_bytes = len(dump)
+            self._change_bytes = 0
         else:
-            self._changes += len(dump)
+            start = self._whole_bytes + self._change_bytes
+            self._change_bytes += len(dump)
         # Beam does not promise a bag's order, so each piece says where it belongs.
-        start = self._whole + self._changes - len(dump)
         for at in range(0, len(dump), _PIECE):
-            self._state.journal.add(_place(start) + _place(at) + dump[at : at + _PIECE])
+            self._state.journal.add(_sortable(start) + _sortable(at) + dump[at : at + _PIECE])
         token = secrets.token_bytes(16)
-        self._state.head.write(HEAD.pack([self._whole, self._changes], token, self._secret))
+        sizes = [self._whole_bytes, self._change_bytes]
+        self._state.head.write(HEAD.pack(sizes, token, self.secret))
         counter("state_bytes_written").inc(len(dump))
         _cache.put(token, self.value)
 
     def _dumps(self) -> list[bytes]:
-        dumps: dict[bytes, list[bytes]] = {}
+        """The stored dumps in order, each joined from its pieces."""
+        pieces_by_start: dict[bytes, list[bytes]] = {}
         for piece in sorted(self._state.journal.read()):
-            dumps.setdefault(piece[:8], []).append(piece[16:])
-        return [b"".join(pieces) for pieces in dumps.values()]
+            start = piece[:_OFFSET_BYTES]
+            pieces_by_start.setdefault(start, []).append(piece[2 * _OFFSET_BYTES :])
+        return [b"".join(pieces) for pieces in pieces_by_start.values()]
 
 
-def _place(offset: int) -> bytes:
-    return offset.to_bytes(8, "big")
+def _sortable(offset: int) -> bytes:
+    return offset.to_bytes(_OFFSET_BYTES, "big")

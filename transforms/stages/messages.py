@@ -8,7 +8,7 @@ savepoint and its restore while some are under way.
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,30 +17,46 @@ from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.packing import Format
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 
-READ_REQUEST = Format(b"tick")
+READ_REQUEST = Format(b"tick", 2)
 ANSWER_REQUEST = Format(b"ordr", 2)
 NOISY_PART = Format(b"part", 2)
 STEPS_DUE = Format(b"admt")
 SHARD_DELTAS = Format(b"shar")
 
 SHARDS = 16  # of the privacy units; part of the format of their state
+_NONE_FOUND = np.empty((0, 2), np.int64)
 
 
 def block_key(release: int, block: int) -> str:
+    """The key of a block of cells, from its release's index in the plan and its own."""
     return f"{release}/{block}"
 
 
+def parse_block_key(key: str) -> tuple[int, int]:
+    release, block = key.split("/")
+    return int(release), int(block)
+
+
 def span_key(first: int) -> str:
+    """The key under which a span of steps is assembled, from its first step."""
     return str(first)
 
 
 @dataclass(frozen=True)
 class ReadRequest:
-    """Steps `first` to `last`, cut into spans that are each assembled from `parts` messages.
+    """Tells a block of cells what to read at steps `first` to `last`.
 
-    `parts` is 0 for a block that is not read, and should only apply its changes. `after` is the
-    last step of the block's previous request. `standing` is None where all of the block's cells are
-    read. Each of `asked` is a batch of ad hoc queries: its number, its step and its cells.
+    Attributes:
+        span: the most steps that are answered in one message.
+        snapshot_every: how many steps apart all cells are read, or 0 for never.
+        horizon: the job's last step, which has a snapshot if any has.
+        parts: how many messages the assembler gets for each span. It is 0 for a block that is not
+            read, and should only apply its changes.
+        after: the last step of the block's previous request.
+        standing: the cells that standing queries read, or None for all of the block's.
+        asked: batches of ad hoc queries, each as its number, its step and its cells.
+        may_repeat: whether the job began with Beam state of format 1, whose output could run ahead
+            of its checkpoints. Steps that are out must then get the noise that they had.
     """
 
     first: int
@@ -52,22 +68,25 @@ class ReadRequest:
     after: int = 0
     standing: Ints | None = None
     asked: tuple[tuple[int, int, Ints], ...] = ()
+    may_repeat: bool = False
 
     def is_snapshot(self, step: int) -> bool:
         return self.snapshot_every > 0 and (step % self.snapshot_every == 0 or step == self.horizon)
 
     def spans(self) -> Iterator[range]:
-        """Only a span's last step can have a snapshot."""
-        start, every = self.first, self.snapshot_every or self.last
+        """The steps, cut so that only a span's last step can have a snapshot."""
+        every = self.snapshot_every or self.last
+        start = self.first
         while start <= self.last:
-            end = min(start + self.span - 1, -(-start // every) * every, self.last)
+            next_snapshot = -(-start // every) * every
+            end = min(start + self.span - 1, next_snapshot, self.last)
             yield range(start, end + 1)
             start = end + 1
 
     def pack(self) -> bytes:
         numbers = [self.first, self.last, self.span, self.snapshot_every, self.horizon, self.parts]
         return READ_REQUEST.pack(
-            [*numbers, self.after, self.standing is None],
+            [*numbers, self.after, self.standing is None, self.may_repeat],
             [] if self.standing is None else self.standing,
             [batch[:2] for batch in self.asked],
             *(cells for _, _, cells in self.asked),
@@ -76,9 +95,22 @@ class ReadRequest:
     @classmethod
     def unpack(cls, data: bytes) -> "ReadRequest":
         numbers, standing, batches, *cells = READ_REQUEST.unpack(data)
-        *calendar, whole = numbers.tolist()
+        first, last, span, every, horizon, parts, after, reads_all, *since_version_2 = (
+            numbers.tolist()
+        )
         asked = tuple(zip(batches[0::2].tolist(), batches[1::2].tolist(), cells, strict=True))
-        return replace(cls(*calendar), standing=None if whole else standing, asked=asked)
+        return cls(
+            first,
+            last,
+            span,
+            every,
+            horizon,
+            parts,
+            after,
+            standing=None if reads_all else standing,
+            asked=asked,
+            may_repeat=bool(since_version_2[0]) if since_version_2 else True,
+        )
 
 
 class StepsDue(NamedTuple):
@@ -115,6 +147,7 @@ class ShardDeltas(NamedTuple):
 
 
 def all_shares(shares: Sequence[ShardDeltas]) -> bool:
+    """Whether every shard has sent all its messages for one request."""
     expected = {share.shard: share.messages for share in shares}
     return len(expected) == SHARDS and len(shares) == sum(expected.values())
 
@@ -130,7 +163,7 @@ class NoisyPart(NamedTuple):
     standing: Ints
     snapshot: Ints
     asked: dict[int, Ints]
-    found: Ints = np.empty((0, 2), np.int64)
+    found: Ints = _NONE_FOUND
 
     def pack(self, parts: int) -> bytes:
         numbers = [parts, self.release, self.block, len(self.standing), self.found.shape[1]]
@@ -140,10 +173,10 @@ class NoisyPart(NamedTuple):
     @classmethod
     def unpack(cls, data: bytes) -> "NoisyPart":
         numbers, standing, snapshot, batches, *rest = NOISY_PART.unpack(data)
-        _, release, block, steps, *width = numbers.tolist()  # format 1 has no `found`
-        found = [rest.pop().reshape(-1, columns) for columns in width]
+        _, release, block, steps, *since_version_2 = numbers.tolist()
+        found = rest.pop().reshape(-1, since_version_2[0]) if since_version_2 else _NONE_FOUND
         asked = dict(zip(batches.tolist(), rest, strict=True))
-        return cls(release, block, standing.reshape(steps, -1), snapshot, asked, *found)
+        return cls(release, block, standing.reshape(steps, -1), snapshot, asked, found)
 
 
 class AnswerRequest(NamedTuple):
@@ -174,4 +207,6 @@ class AnswerRequest(NamedTuple):
 
 def expected_parts(message: bytes) -> int:
     """How many messages make up the span of a part or a request."""
-    return int((NOISY_PART if NOISY_PART.matches(message) else ANSWER_REQUEST).view(message)[0][0])
+    layout = NOISY_PART if NOISY_PART.matches(message) else ANSWER_REQUEST
+    numbers = layout.view(message)[0]
+    return int(numbers[0])

@@ -1,4 +1,7 @@
-"""The stage keyed by sketch cell: each cell's counter and noise state live in its Beam state."""
+"""The stage keyed by sketch cell: each cell's counter and noise state live in its Beam state.
+
+Everything that reaches this stage is exact, and all that it sends on to the assembler is noisy.
+"""
 
 import itertools
 from collections import defaultdict
@@ -16,7 +19,6 @@ from fastgame_beam.core.cells.candidates import SIGHTINGS, Candidates
 from fastgame_beam.core.cells.deltas import DELTAS
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.sketches.discovered import Discovered
-from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.planning.job_plan import Plan, Planned
 from fastgame_beam.transforms.planning.run import Run
@@ -24,6 +26,11 @@ from fastgame_beam.transforms.stages import messages
 from fastgame_beam.transforms.stages.clock import due_at
 from fastgame_beam.transforms.stages.journal import Journal
 from fastgame_beam.transforms.stages.key_state import SAVED, KeyState, Message
+from fastgame_beam.transforms.stages.messages import NoisyPart, ReadRequest, ShardDeltas
+from fastgame_beam.transforms.stages.noise_keys import NoiseKeys
+
+_NO_CELLS = np.empty(0, np.int64)
+_Shares = defaultdict[int, list[ShardDeltas]]  # by the last step of the request that they are for
 
 
 class ReadCells(beam.DoFn):
@@ -39,11 +46,10 @@ class ReadCells(beam.DoFn):
     TIMER = userstate.TimerSpec("due", TimeDomain.WATERMARK)  # the end of a request's steps
 
     def __init__(self, plan: Plan, run: Run, bounded: bool) -> None:
-        self._plan, self._run, self._bounded = plan, run, bounded
-        self._job_key: bytes | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_job_key": None}
+        self._plan = plan
+        self._run = run
+        self._bounded = bounded
+        self._keys = NoiseKeys(plan, run)
 
     def process(
         self,
@@ -54,7 +60,9 @@ class ReadCells(beam.DoFn):
         head: Any = beam.DoFn.StateParam(HEAD),
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> None:
-        message, state = element[1], KeyState(element[0], inbox, journal, head, timer)
+        """Stores a message without loading the block."""
+        key, message = element
+        state = KeyState(key, inbox, journal, head, timer)
         if messages.READ_REQUEST.matches(message) or messages.SHARD_DELTAS.matches(message):
             state.hold(message, at)
         else:
@@ -74,27 +82,18 @@ class ReadCells(beam.DoFn):
         head: Any = beam.DoFn.StateParam(HEAD),
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> Iterator[Any]:
+        """Loads the block, applies what has come, answers the requests that are due, and saves."""
         state = KeyState(key, inbox, journal, head, timer)
-        release, index = map(int, state.key.split("/"))
-        each = self._plan.releases[release]
-        saved = Journal(state, lambda own: _block(each, self._key(own), index))
-        block, requests = saved.value, []
-        shares: defaultdict[int, list[messages.ShardDeltas]] = defaultdict(list)
-        for message in sorted(
-            state.drain(at), key=lambda m: DELTAS.matches(m) or SIGHTINGS.matches(m)
-        ):
-            if messages.READ_REQUEST.matches(message):
-                requests.append(messages.ReadRequest.unpack(message))
-            elif messages.SHARD_DELTAS.matches(message):
-                share = messages.ShardDeltas.unpack(message)
-                shares[share.last].append(share)
-            else:
-                block.take(message)
-        shared = self._plan.unit is not None and not self._bounded
-        for request in sorted(requests, key=lambda request: request.first):
-            if request.after > block.step or (
-                shared and not messages.all_shares(shares[request.last])
-            ):
+        release, index = messages.parse_block_key(key)
+        planned = self._plan.releases[release]
+        stored = Journal(
+            state, lambda secret: _new_block(planned, self._keys.for_new_steps(secret), index)
+        )
+        block = stored.value
+        requests, shares = _take_in(state.drain(at), block)
+
+        for request in requests:
+            if not self._is_ready(request, block, shares):
                 state.inbox.add(request.pack())
                 continue
             for share in shares.pop(request.last, ()):
@@ -103,55 +102,88 @@ class ReadCells(beam.DoFn):
             if request.parts and isinstance(block, Candidates):
                 yield from _discover(block, request, release, index)
             elif request.parts and isinstance(block, Block):
-                yield from _read(block, request, release, index)
+                yield from self._read(block, request, release, index, stored.secret)
             block.advance(request.last)
         for share in itertools.chain(*shares.values()):
             state.inbox.add(share.pack())
+
         if not self._bounded:
-            saved.save()
+            stored.save()
         elif self._run.saves:
             block.advance(self._run.last or 0)
-            yield beam.pvalue.TaggedOutput(SAVED, (f"cells/{state.key}", block.dump(True)))
+            yield beam.pvalue.TaggedOutput(SAVED, (f"cells/{key}", block.dump(whole=True)))
 
-    def _key(self, own: bytes) -> bytes:
-        if self._run.key_file is None:
-            return own
-        if self._job_key is None:
-            self._job_key = storage.read(self._run.key_file)
-        return self._job_key
+    def _is_ready(self, request: ReadRequest, block: Block | Candidates, shares: _Shares) -> bool:
+        if request.after > block.step:
+            return False
+        waits_for_units = self._plan.unit is not None and not self._bounded
+        return not waits_for_units or messages.all_shares(shares[request.last])
+
+    def _read(
+        self, block: Block, request: ReadRequest, release: int, index: int, secret: bytes
+    ) -> Iterator[Message]:
+        """One `NoisyPart` for each span of the request's steps."""
+        standing = np.arange(block.size) if request.standing is None else request.standing
+        asked_at: defaultdict[int, list[tuple[int, Ints]]] = defaultdict(list)
+        for batch, step, cells in request.asked:
+            asked_at[step].append((batch, cells))
+
+        for steps in request.spans():
+            reads_before = block.store.reads
+            rows = []
+            answered: dict[int, Ints] = {}
+            snapshot = _NO_CELLS
+            for step in steps:
+                # The sink checks a repeated step against its file, and never publishes another.
+                repeats = request.may_repeat and self._keys.is_published(step)
+                if repeats:
+                    block.store.change_key(self._keys.for_repeated_steps(secret))
+                rows.append(block.read(step, standing) if len(standing) else _NO_CELLS)
+                for batch, cells in asked_at.get(step, ()):
+                    answered[batch] = block.read(step, cells)
+                if request.is_snapshot(step):
+                    snapshot = block.snapshot(step)
+                if repeats:
+                    block.store.change_key(self._keys.for_new_steps(secret))
+            counter("cells_read").inc(block.store.reads - reads_before)
+            part = NoisyPart(release, index, np.stack(rows), snapshot, answered)
+            yield messages.span_key(steps[0]), part.pack(request.parts)
 
 
-def _block(each: Planned, key: bytes, index: int) -> Block | Candidates:
-    if isinstance(sketch := each.release.sketch, Discovered):
-        return Candidates(each.release, sketch, key)
-    return Block(each.release, key, index, each.block_size)
+def _new_block(planned: Planned, key: bytes, index: int) -> Block | Candidates:
+    sketch = planned.release.sketch
+    if isinstance(sketch, Discovered):
+        return Candidates(planned.release, sketch, key)
+    return Block(planned.release, key, index, planned.block_size)
+
+
+def _take_in(inbox: list[bytes], block: Block | Candidates) -> tuple[list[ReadRequest], _Shares]:
+    """Gives the block its saved state and its changes. Returns the rest, requests in order."""
+    requests = []
+    shares: _Shares = defaultdict(list)
+    # Changes go last, since they belong on top of the state that an earlier run saved.
+    for message in sorted(inbox, key=_is_change):
+        if messages.READ_REQUEST.matches(message):
+            requests.append(ReadRequest.unpack(message))
+        elif messages.SHARD_DELTAS.matches(message):
+            share = ShardDeltas.unpack(message)
+            shares[share.last].append(share)
+        else:
+            block.take(message)
+    return sorted(requests, key=lambda request: request.first), shares
+
+
+def _is_change(message: bytes) -> bool:
+    return DELTAS.matches(message) or SIGHTINGS.matches(message)
 
 
 def _discover(
-    block: Candidates, request: messages.ReadRequest, release: int, index: int
+    block: Candidates, request: ReadRequest, release: int, index: int
 ) -> Iterator[Message]:
+    """One `NoisyPart` for each span, with the keys that have passed the threshold."""
     for steps in request.spans():
-        before, (found, cells) = block.reads, block.read(steps)
-        counter("cells_read").inc(block.reads - before)
-        part = messages.NoisyPart(release, index, cells, np.empty(0, np.int64), {}, found)
-        yield messages.span_key(steps[0]), part.pack(request.parts)
-
-
-def _read(
-    block: Block, request: messages.ReadRequest, release: int, index: int
-) -> Iterator[Message]:
-    standing = np.arange(block.size) if request.standing is None else request.standing
-    asked: defaultdict[int, list[tuple[int, Ints]]] = defaultdict(list)
-    for number, step, cells in request.asked:
-        asked[step].append((number, cells))
-    nothing = np.empty(0, np.int64)
-    for steps in request.spans():
-        rows, before = [], block.store.reads
-        answered: dict[int, Ints] = {}
-        for step in steps:
-            rows.append(block.read(step, standing) if len(standing) else nothing)
-            answered |= {number: block.read(step, cells) for number, cells in asked.get(step, ())}
-        snapshot = block.snapshot(steps[-1]) if request.is_snapshot(steps[-1]) else nothing
-        counter("cells_read").inc(block.store.reads - before)
-        part = messages.NoisyPart(release, index, np.stack(rows), snapshot, answered)
+        reads_before = block.reads
+        found, cells = block.read(steps)
+        counter("cells_read").inc(block.reads - reads_before)
+        part = NoisyPart(release, index, cells, _NO_CELLS, {}, found)
         yield messages.span_key(steps[0]), part.pack(request.parts)

@@ -53,7 +53,7 @@ def requests_for(
                 standing[block_key(index, block)] = None if len(own) == each.block_size else own
     span = min(max(_SPAN_VALUES // max(values, 1), 1), _SPAN_STEPS)
     every, horizon = plan.snapshot_every, plan.steps.count
-    calendar = ReadRequest(first, last, span, every, horizon)
+    calendar = ReadRequest(first, last, span, every, horizon, may_repeat=taken_over != 0)
 
     read = {*standing, *asked}
     if every and (last // every > (first - 1) // every or last == horizon):

@@ -1,4 +1,4 @@
-"""What the engine needs of a runner's settings. It sets what it can, and refuses what it must."""
+"""What the stages need of a runner's settings. It sets what it can, and refuses what it must."""
 
 import argparse
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 from apache_beam.options.pipeline_options import DebugOptions, GoogleCloudOptions, PipelineOptions
 
 from fastgame_beam.core.errors import FastGameError
+
+_DATAFLOW_AT_LEAST_ONCE = "streaming_mode_at_least_once"
 
 
 class CheckpointOptions(PipelineOptions):
@@ -18,6 +20,7 @@ class CheckpointOptions(PipelineOptions):
             "--finish_bundle_before_checkpointing", action="store_true", default=None
         )
         parser.add_argument("--checkpointing_mode")
+        parser.add_argument("--num_concurrent_checkpoints", type=int)
 
 
 def takes_checkpoints(pipeline: Any) -> bool:
@@ -26,16 +29,34 @@ def takes_checkpoints(pipeline: Any) -> bool:
     return interval > 0 and type(pipeline.runner).__name__ in ("FlinkRunner", "PortableRunner")
 
 
-def require_exactly_once(options: PipelineOptions) -> None:
+def refuse_unsafe_options(options: PipelineOptions) -> None:
+    """Raises if the options would let a runner break the guarantee."""
+    _require_exactly_once(options)
+    _require_one_checkpoint_at_a_time(options)
+
+
+def set_needed_options(pipeline: Any, *, bounded: bool) -> None:
+    """Turns on what runners need in order to lose no message and no state."""
+    options = pipeline.options
+    # Otherwise Flink holds back the output of a bundle that a checkpoint cuts short, but lets the
+    # watermark through. Steps are then released without events that were on time.
+    options.view_as(CheckpointOptions).finish_bundle_before_checkpointing = True
+    # Prism splits any bundle that stalls, even within one key, and runs the halves side by side on
+    # copies of that key's state. One half's writes are lost. A bounded graph keeps no Beam state.
+    if not bounded and "Dataflow" not in type(pipeline.runner).__name__:
+        options.view_as(DebugOptions).add_experiment("prism_disable_sdf_split")
+
+
+def _require_exactly_once(options: PipelineOptions) -> None:
     """An event that is delivered twice moves the totals by twice what the noise covers."""
-    flink = options.view_as(CheckpointOptions)
-    dataflow: list[Any] = [
+    dataflow_flags = [
         *(options.view_as(GoogleCloudOptions).dataflow_service_options or ()),
         *(options.view_as(DebugOptions).experiments or ()),
     ]
-    mode = "streaming_mode_at_least_once"
-    if not any(mode in each for each in dataflow):
-        mode = str(flink.checkpointing_mode)
+    if any(_DATAFLOW_AT_LEAST_ONCE in flag for flag in dataflow_flags):
+        mode = _DATAFLOW_AT_LEAST_ONCE
+    else:
+        mode = str(options.view_as(CheckpointOptions).checkpointing_mode)
     if "at_least_once" in mode.lower():
         raise FastGameError(
             f"Under `{mode}` an event can count twice, which the guarantee does not cover. "
@@ -43,7 +64,16 @@ def require_exactly_once(options: PipelineOptions) -> None:
         )
 
 
-def keep_order_at_checkpoints(options: PipelineOptions) -> None:
-    """Or Flink holds back the output of a bundle that a checkpoint cuts short, but lets the
-    watermark through. Steps are then released without events that were on time."""
-    options.view_as(CheckpointOptions).finish_bundle_before_checkpointing = True
+def _require_one_checkpoint_at_a_time(options: PipelineOptions) -> None:
+    """`Durable` takes the second of two checkpoints to have begun after the first one ended.
+
+    This option is the only way to break that. Given a checkpointing interval, Beam overwrites the
+    cluster's `execution.checkpointing.max-concurrent-checkpoints` with it, and its default is 1.
+    """
+    concurrent = options.view_as(CheckpointOptions).num_concurrent_checkpoints
+    if concurrent is not None and int(concurrent) != 1:
+        raise FastGameError(
+            f"Under `--num_concurrent_checkpoints={concurrent}` a step could be published before "
+            "a checkpoint holds it, and then again after a failure. Remove that option: the "
+            "default is one checkpoint at a time."
+        )

@@ -63,13 +63,13 @@ def test_a_job_on_s3_resumes_like_a_local_one_and_lets_one_of_two_runs_win(s3, t
 
     _, overtaken = load_checkpoint(job)
     local.run(6)
-    run_job(job, flags, until=job.plan.steps.end(6))
+    run_job(job, flags, until=job.plan.steps.end(6), noise_key=KEY)
     with pytest.raises(FastGameError, match="Another run finished"):
         StateFolder(job.state).commit(replace(overtaken, number=overtaken.number + 1))
     assert objects("out/") == local.published()
 
     local.run()
-    run_job(job, flags)
+    run_job(job, flags, noise_key=KEY)
     assert objects("out/") == local.published()
     assert len({name.split("/")[1] for name in objects("out-state/") if "runs/" in name}) == 1
     assert Published(job.output.path).rows() == Published(local.out).rows()

@@ -332,7 +332,7 @@ def test_a_job_of_format_1_takes_a_longer_horizon(tmp_path, mechanism, caplog):
     shutil.unpack_archive(ROOT / "tests" / "formats" / f"folders-1-{mechanism}.zip", tmp_path)
     file = tmp_path / "job.yaml"
     file.write_text(file.read_text().replace("count: 8", "count: 12"))
-    run_job(read_job(file))
+    run_job(read_job(file), noise_key=next(tmp_path.rglob("noise-*.key")).read_bytes())
     assert "An earlier version dropped" in caplog.text
     assert len([*tmp_path.glob("out/releases/*")]) == 12
     for wanted in tmp_path.glob("finished/releases/*"):

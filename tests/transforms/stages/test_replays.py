@@ -21,7 +21,7 @@ from fastgame_beam.transforms.outputs import output_folder
 from fastgame_beam.transforms.outputs.output_folder import files_of
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.run import Run
-from fastgame_beam.transforms.stages import clock, sink
+from fastgame_beam.transforms.stages import clock, noise_keys, sink
 from tests.support import ROOT, run_pipeline
 from tests.transforms.stages.by_hand import TIMED, Stages
 from tests.transforms.twins import EXACT, at
@@ -194,7 +194,7 @@ def test_a_pipeline_that_replays_other_lateness_publishes_nothing(tmp_path, key_
         counts._run = lambda _: Run(str(key_file), last=last)
         run_pipeline(lambda pipeline: pipeline | stream | counts, streaming=True)
 
-    output_folder.publish_manifest(Output(tmp_path / "out"), {"format_version": 1})
+    output_folder.publish_manifest(Output(tmp_path / "out"), {"format_version": 1, "rho": 0.001})
     history(False, 2)
     shutil.rmtree(tmp_path / "out/releases")  # it died between a snapshot and its release
     before = published(tmp_path)
@@ -204,7 +204,7 @@ def test_a_pipeline_that_replays_other_lateness_publishes_nothing(tmp_path, key_
 
 
 @pytest.mark.parametrize("late", [False, True])
-def test_a_state_of_format_1_goes_on_only_if_it_repeats_what_is_out(tmp_path, late):
+def test_a_state_of_format_1_goes_on_only_if_it_repeats_what_is_out(tmp_path, monkeypatch, late):
     sample = json.loads((ROOT / "tests/formats/beam-state-1.json").read_text())
     options = {"steps": Steps("1970-01-01", "1s", 8), "privacy": Privacy(50)}
     options |= {"unit": Unit("user", 2), "sketch": Sketch(3, 8), "output": Output(tmp_path)}
@@ -222,7 +222,9 @@ def test_a_state_of_format_1_goes_on_only_if_it_repeats_what_is_out(tmp_path, la
             stages.publish(message)
 
     output_folder.publish_manifest(options["output"], {"format_version": 1})
-    history(5, 0)
+    with monkeypatch.context() as version_1:
+        version_1.setattr(noise_keys, "with_fresh_secret", lambda key: key)
+        history(5, 0)
     before = published(tmp_path)
     if late:
         with pytest.raises(FastGameError, match="has step 4"):
@@ -259,3 +261,18 @@ def test_under_checkpoints_even_answers_with_no_output_wait_for_one():
 def test_at_least_once_modes_are_refused(start, flag):
     with pytest.raises(FastGameError, match="count twice"):
         start(flag)
+
+
+@pytest.mark.parametrize("start", [built, lambda *flags: beam_options(flags)])
+def test_concurrent_checkpoints_are_refused(start):
+    start("--num_concurrent_checkpoints=1")
+    for flags in (["--num_concurrent_checkpoints=2"], ["--num_concurrent_checkpoints", "3"]):
+        with pytest.raises(FastGameError, match="one checkpoint at a time"):
+            start(*flags)
+
+
+@pytest.mark.parametrize("given", [2, "2"])
+def test_concurrent_checkpoints_are_refused_as_a_keyword_too(given):
+    options = PipelineOptions([], streaming=True, num_concurrent_checkpoints=given)
+    with pytest.raises(FastGameError, match="one checkpoint at a time"):
+        beam.Pipeline(PortableRunner(), options) | Stream() | PrivateCounts("key", ["a"], **EXACT)
