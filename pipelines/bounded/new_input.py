@@ -1,7 +1,7 @@
 """Finds what a run has to read of each source, and records in its commit that it was read."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 from fastgame_beam.core.prose import counted
@@ -19,7 +19,6 @@ from fastgame_beam.transforms.inputs.events.ad_hoc_queries import OPTIONAL_FIELD
 from fastgame_beam.transforms.inputs.events.extraction import fields_of
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, NoFilesError, list_files
 from fastgame_beam.transforms.inputs.quality.crowd import CrowdTest
-from fastgame_beam.transforms.inputs.values.batch import Batch
 
 _LOG = logging.getLogger(__name__)
 
@@ -86,10 +85,6 @@ def count_unread(job: Job, commit: Commit) -> str | None:
     if files:
         return counted(files, "new input file")
     return counted(offsets, "offset") if offsets else None
-
-
-def batches_of(found: NewInput) -> Iterator[Batch]:
-    return found.batches()
 
 
 def _search(job: Job, source: Source, before: Commit) -> Search:

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 from fastgame_beam.pipelines.bounded.new_input_types import Search
 from fastgame_beam.pipelines.runs.cursors import Cursor
 from fastgame_beam.transforms.inputs.formats.limits import SPLIT_BYTES
+from fastgame_beam.transforms.inputs.formats.messages.broker_messages import MessageDecoder
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders, TopicSplit
-from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark, Listing, excuse
-from fastgame_beam.transforms.inputs.kafka.topic import BrokerError, Topic
+from fastgame_beam.transforms.inputs.kafka.connection import BrokerError
+from fastgame_beam.transforms.inputs.kafka.offsets import Bookmark, Listing, Range, excuse
+from fastgame_beam.transforms.inputs.kafka.topic import Topic
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
 
@@ -45,6 +47,7 @@ class NewMessages:
 
 
 def list_topic(kafka: Kafka) -> Listing:
+    """The topic as it is now, through a connection of its own."""
     with contextlib.closing(Topic(kafka)) as topic:
         return topic.listing()
 
@@ -61,27 +64,38 @@ def new_messages(search: Search, cursor: Cursor) -> NewMessages:
     input = search.input
     before = cursor.topic
     assert input.kafka is not None
+    if input.registry:
+        MessageDecoder(input, search.fields, search.optional).check_current_schema()
     listing = list_topic(input.kafka)
     start = before or Bookmark(listing.topic, listing.id)
     excused = excuse(listing, new=before is None, signed=input.signed, accept_gap=search.accept_gap)
     if excused:
         start = start.past_gaps(excused)
     ranges = start.unread(listing, excused)
-    for partition, (_, stable, end) in listing.extents.items():
-        if before and before.offsets.get(partition) == stable < end:
+    if before is not None:
+        _warn_of_open_transactions(before, listing)
+    splits = [
+        TopicSplit(input, search.fields, search.optional, part)
+        for whole in ranges
+        for part in _cut(whole)
+    ]
+    offsets = start.offsets | {part.partition: part.end for part in ranges}
+    after = Bookmark(listing.topic, listing.id, listing.at, offsets)
+    return NewMessages(input.kafka, after, splits)
+
+
+def _cut(whole: Range) -> Iterator[Range]:
+    for start in range(whole.start, whole.end, _SPLIT_OFFSETS):
+        yield replace(whole, start=start, end=min(start + _SPLIT_OFFSETS, whole.end))
+
+
+def _warn_of_open_transactions(before: Bookmark, listing: Listing) -> None:
+    """Names each partition that has records, of which this run can read none."""
+    for partition, extent in listing.extents.items():
+        if before.offsets.get(partition) == extent.stable and extent.stable < extent.end:
             _LOG.warning(
                 "An open transaction holds back partition %d of %s. What lies behind it counts "
                 "once it ends.",
                 partition,
                 listing.topic,
             )
-    splits = [
-        TopicSplit(input, search.fields, search.optional, part)
-        for whole in ranges
-        for at in range(whole.start, whole.end, _SPLIT_OFFSETS)
-        for part in [replace(whole, start=at, end=min(at + _SPLIT_OFFSETS, whole.end))]
-    ]
-    offsets = start.offsets | {part.partition: part.end for part in ranges}
-    return NewMessages(
-        input.kafka, Bookmark(listing.topic, listing.id, listing.at, offsets), splits
-    )
