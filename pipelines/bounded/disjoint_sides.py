@@ -20,10 +20,11 @@ def check_disjoint_sides(
 
     `splits` and `counted` hold, by source, what it reads now and the paths that it has ever read.
     """
-    firsts = {label: {split.path: split for split in own} for label, own in splits.items()}
+    by_path = {label: {split.path: split for split in new} for label, new in splits.items()}
 
     def reading(source: Source, file: InputFile, fields: Collection[str]) -> object:
-        split = firsts[source.label].get(file.path)
+        """What a source makes of some fields of a file, which it may have read in the past."""
+        split = by_path[source.label].get(file.path)
         if split is None:
             split = split_file(file, source.input, fields_of(job.plan, source.feeds))[0]
         return reading_of(split, fields)
@@ -31,14 +32,16 @@ def check_disjoint_sides(
     for release in (each.release for each in job.plan.releases if each.last is None):
         if not release.sketch.disjoint:
             continue
-        (left, one), (right, other) = (
+        (left, left_feed), (right, right_feed) = (
             (source, feed)
             for source in job.sources
             for feed in source.feeds
             if feed.release == release.name
         )
-        fields = set(one.where.fields) & set(other.where.fields)
-        for file in files if left is not right else ():
+        if left is right:  # one reading serves both sides
+            continue
+        fields = set(left_feed.where.fields) & set(right_feed.where.fields)
+        for file in files:
             shared = file.path in counted[left.label] and file.path in counted[right.label]
             if shared and reading(left, file, fields) != reading(right, file, fields):
                 raise FastGameError(

@@ -19,8 +19,8 @@ from fastgame_beam.pipelines.tools.evaluation.reading import Reading
 from fastgame_beam.pipelines.tools.evaluation.trials import discovery_trials, run_trials
 from fastgame_beam.transforms.planning.job_plan import Planned
 
-_STEPS = 24
-_KEYS, _DISCOVERED_KEYS = 100, 1000
+_STEPS = 24  # how many steps are compared
+_KEYS, _DISCOVERED_KEYS = 100, 1000  # how many keys stand in where a release lists none
 _MAX_ANSWERS = 2**26
 
 
@@ -54,12 +54,14 @@ class Comparison:
         return np.where(np.isnan(self.estimates), nothing, values)
 
     def part(self, queries: slice) -> "Comparison":
+        """The comparison of some of the queries."""
         arrays = ("exact", "bounded", "estimates", "stddevs")
-        own = {name: getattr(self, name)[..., queries] for name in arrays}
+        parts = {name: getattr(self, name)[..., queries] for name in arrays}
         ends = [end[..., queries] for end in self.ends]
-        return replace(self, queries=self.queries[queries], ends=ends, **own)
+        return replace(self, queries=self.queries[queries], ends=ends, **parts)
 
     def intervals(self) -> Sequence[Floats]:
+        """The lows and the highs of the 95% intervals."""
         reach = half_width(self.estimates, self.stddevs)
         return self.ends or (self.estimates - reach, self.estimates + reach)
 
@@ -85,18 +87,18 @@ def compare(job: Job, reading: Reading, noise_keys: Sequence[bytes]) -> Iterator
             profile_of(release.sketch).exact(rows, queries, rows.between(since, steps), kept=kept)
             for rows, kept in ((reading.raw[name], False), (reading.kept[name], True))
         )
-        given, keys = (_runs(job, index, noise_keys), reading.kept[name], queries, steps), None
+        runs, keys = _runs(job, index, noise_keys), None
         if release.sketch.discovers:
-            private, found = discovery_trials(*given)
+            private, found = discovery_trials(runs, reading.kept[name], queries, steps)
             keys = _found(reading.seen_keys[name], found)
         else:
-            private = run_trials(*given)
+            private = run_trials(runs, reading.kept[name], queries, steps)
         estimates, stddevs, *ends = private
         yield Comparison(release, [*names], steps, exact, bounded, estimates, stddevs, ends, keys)
 
 
 def _found(records: Counter[str], found: list[list[str]]) -> dict[str, float]:
-    """Means over runs, at the last step."""
+    """How many keys a run had found by the last step, and their share of records, on average."""
     held = np.mean([sum(map(records.__getitem__, keys)) for keys in found])
     return {
         "in_input": len(records),

@@ -11,7 +11,10 @@ _BATCH = 2**16
 
 
 class Batching(beam.DoFn):
-    """A batch takes its earliest element's timestamp, or a step could be released without it."""
+    """A DoFn that collects up to 65,536 elements, and hands them to a subclass's `convert`.
+
+    A batch takes its earliest element's timestamp, or a step could be released without it.
+    """
 
     def start_bundle(self) -> None:
         self._elements: list[Any] = []
@@ -24,10 +27,13 @@ class Batching(beam.DoFn):
         return self.finish_bundle() if len(self._times) == _BATCH else None
 
     def finish_bundle(self) -> Iterator[Any]:
+        """Also called in mid-bundle, for a full batch."""
         elements, times = self._elements, self._times
         self.start_bundle()
-        at = Timestamp(micros=min(times, default=0))
-        for tag, value in self.convert(elements, times) if times else ():
+        if not times:
+            return
+        at = Timestamp(micros=min(times))
+        for tag, value in self.convert(elements, times):
             value = GlobalWindows.windowed_value(value, at)
             yield beam.pvalue.TaggedOutput(tag, value) if tag else value
 
@@ -36,5 +42,5 @@ class Batching(beam.DoFn):
         return element
 
     def convert(self, elements: list[Any], times: list[int]) -> Iterator[tuple[str | None, bytes]]:
-        """A batch's outputs, each after its tag."""
+        """A batch's outputs, each after its tag. The main output's tag is None."""
         raise NotImplementedError

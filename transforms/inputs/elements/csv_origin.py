@@ -15,7 +15,9 @@ _PASSING = beam.Flatten, beam.Partition, beam.Reshuffle, beam.WindowInto
 
 
 class CsvOrigin(NamedTuple):
-    """`certain` says that all records are from such files, and that nothing can have changed one.
+    """The delimiter of the CSV files that some records came from.
+
+    `certain` says that all records are from such files, and that nothing can have changed one.
 
     Only then may one be refused: other text may be right, and a stream must never stop for it.
     """
@@ -25,18 +27,23 @@ class CsvOrigin(NamedTuple):
 
 
 def note_delimiters(records: Any, delimiters: Collection[str]) -> None:
-    """An empty one stands for files of other formats."""
+    """Notes the delimiters of the files behind a PCollection, with "" for other formats."""
     _DELIMITERS[records] = delimiters
 
 
 def csv_origin(records: Any, *, bounded: bool) -> CsvOrigin | None:
-    """Of the CSV files that lead to a PCollection. `bounded` is of all the composite's inputs."""
+    """Walks up the graph from a PCollection to any `ReadEvents` of CSV files that leads to it.
+
+    `bounded` says that all of the composite's inputs are.
+    """
     found: set[str] = set()
-    waiting, seen, certain = [records], set(), bounded
+    waiting, seen = [records], set()
+    certain = bounded
     while waiting:
-        if (own := waiting.pop()) in _DELIMITERS:
-            found.update(_DELIMITERS[own])
-        elif (producer := own.producer) is not None and producer not in seen:
+        collection = waiting.pop()
+        if collection in _DELIMITERS:
+            found.update(_DELIMITERS[collection])
+        elif (producer := collection.producer) is not None and producer not in seen:
             seen.add(producer)
             waiting += producer.inputs
             certain &= _only_passes_on(producer)
@@ -47,7 +54,10 @@ def csv_origin(records: Any, *, bounded: bool) -> CsvOrigin | None:
 
 
 def _only_passes_on(applied: Any) -> bool:
-    """Of a transform in a graph, or one around it. A `Filter` is known by the function it wraps."""
+    """Whether an applied transform, or one around it, leaves its elements as they are.
+
+    Beam has no class for a `Filter`, so that is known by the name of the function it wraps.
+    """
     wrapper = getattr(getattr(applied.transform, "fn", None), "_fn", None)
     return (
         getattr(wrapper, "__qualname__", "") == "Filter.<locals>.<lambda>"

@@ -26,6 +26,7 @@ from fastgame_beam.transforms.inputs.values.where import Where
 from fastgame_beam.transforms.planning.job_plan import Plan, Planned
 
 _YEAR_MICROS = 366 * 86_400 * 10**6
+_AMBIGUOUS_TIME = "an ambiguous time, which needs `time_format` or `time_unit`"
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,8 @@ class Extraction:
 
         times, has_time = batch.times()
         signs = batch.signs().astype(np.int64)
-        valid = self._require(~self._no_rows(), has_time, "no usable time")
+        valid = self._require(~self._no_rows(), ~self._ambiguous_times(), _AMBIGUOUS_TIME)
+        valid = self._require(valid, has_time, "no usable time")
         valid = self._require(valid, signs != 0, "the sign is neither +1 nor -1")
         units = np.zeros((len(batch), 2), np.int64)
         if plan.unit is not None:
@@ -139,6 +141,13 @@ class Extraction:
     def _no_rows(self) -> Mask:
         return np.zeros(len(self._batch), bool)
 
+    def _ambiguous_times(self) -> Mask:
+        rows = self._no_rows()
+        for doubt in self._batch.doubts:
+            if doubt.field == self._batch.input.time:
+                rows[doubt.rows] = True
+        return rows & ~self._batch.times()[1]
+
     def _require(self, candidates: Mask, good: Mask, cause: str, feed: str | None = None) -> Mask:
         """Rejects the candidates that are not good, from one feed or all. Returns the rest."""
         if len(bad := np.flatnonzero(candidates & ~good)):
@@ -158,7 +167,7 @@ class Extraction:
             self.long_before_start = valid & (times < steps.start_micros - _YEAR_MICROS)
         latest = np.array([times.max(initial=FIRST_TIME)])
         if steps.containing(latest)[0] <= steps.count:
-            return _where(valid, times), valid
+            return times[valid], valid
         step = steps.containing(times)
         self.tally.past_horizon = _count(valid & (step > steps.count))
         last_kept = MAX_HORIZON if plan.holds else steps.count
@@ -197,10 +206,10 @@ class Extraction:
             usable = self._require(usable, readable, cause, feed.label)
             values.append(column)
 
-        keys = _where(usable, keys)
-        owners, rows = sketch.extract(keys, [_where(usable, each) for each in values], feed.side)
-        if not usable.all():
-            owners = np.flatnonzero(usable)[owners]
+        keys = keys.compress(usable, axis=0)
+        values = [column.compress(usable, axis=0) for column in values]
+        owners, rows = sketch.extract(keys, values, feed.side)
+        owners = np.flatnonzero(usable)[owners]
         unmatched = usable.copy()
         unmatched[owners] = False
         if sketch.query_field == "range":
@@ -262,10 +271,6 @@ class Extraction:
 
 def _count(rows: Mask) -> int:
     return int(np.count_nonzero(rows))
-
-
-def _where(chosen: Mask, column: Any) -> Any:
-    return column if chosen.all() else column.compress(chosen, axis=0)
 
 
 @functools.cache

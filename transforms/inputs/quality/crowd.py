@@ -59,11 +59,10 @@ class UnitSample:
     @classmethod
     def of(cls, ids: Ints, is_odd: Mask | None = None, limit: int = SAMPLE_SIZE) -> "UnitSample":
         """The sample of some records, given the unit of each."""
-        distinct, records = np.unique(ids, return_counts=True)
-        distinct = distinct[:limit].copy()
+        distinct, records = _lowest_distinct(ids, limit)
         odd_ids = _no_units() if is_odd is None else np.sort(ids[is_odd])
         odd = np.searchsorted(odd_ids, distinct, "right") - np.searchsorted(odd_ids, distinct)
-        return cls(distinct, records[:limit].copy(), odd)
+        return cls(distinct, records, odd)
 
     @classmethod
     def merged(cls, samples: Sequence["UnitSample"], limit: int = SAMPLE_SIZE) -> "UnitSample":
@@ -89,6 +88,20 @@ class UnitSample:
     def odd_units(self) -> float:
         """How many units are odd, where each counts as the share of its own records that are."""
         return float(np.sum(self.odd / self.records))
+
+
+def _lowest_distinct(ids: Ints, limit: int) -> tuple[Ints, Ints]:
+    """The `limit` lowest different ids, and how often each occurs.
+
+    Hashes are spread evenly, so it is usually enough to sort those in the lowest part of the range.
+    """
+    if len(ids) > 8 * limit:
+        cutoff = -(2**63) + 2**64 * 4 * limit // len(ids)
+        distinct, counts = np.unique(ids[ids < cutoff], return_counts=True)
+        if len(distinct) >= limit:
+            return distinct[:limit].copy(), counts[:limit].copy()
+    distinct, counts = np.unique(ids, return_counts=True)
+    return distinct[:limit].copy(), counts[:limit].copy()
 
 
 class CrowdTest:

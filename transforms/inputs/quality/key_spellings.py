@@ -54,6 +54,9 @@ def observe_spellings(observer: Observer, plan: Plan, feed: Feed) -> None:
 def _form_of(batch: Batch, name: str) -> tuple[str, Mask] | None:
     """The one form that a column's keys could have, and the rows that have it."""
     column = batch.stored(name)
+    if batch.input.delimiter and isinstance(column, list):
+        # One unreadable cell makes a CSV column a list, and must not hide the form of the others.
+        column = columns.as_texts(column)
     if isinstance(column, list) or pa.types.is_decimal(column.type):
         values = columns.python_values(column)
         if set(map(type, values)) <= {str, int, type(None)}:

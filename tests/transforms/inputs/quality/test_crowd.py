@@ -19,10 +19,10 @@ def keys(monkeypatch):
     return [generator.randbytes(32) for _ in range(3000)]
 
 
-@pytest.mark.parametrize("limit", [20, 1000])
+@pytest.mark.parametrize("limit", [2, 20, 1000])
 def test_a_merged_sample_is_the_brute_force_count_of_the_lowest_units(limit):
     generator = np.random.default_rng(0)
-    ids, is_odd = generator.integers(-50, 50, 900), generator.random(900) < 0.3
+    ids, is_odd = generator.integers(-64, 64, 900) << 57, generator.random(900) < 0.3
     parts = [UnitSample.of(ids[i::7], is_odd[i::7], limit) for i in range(7)]
     sample = UnitSample.merged(parts, limit)
 
