@@ -1,40 +1,75 @@
 """Finds keys that may or may not be the same, such as 250.10 in CSV and in Parquet.
 
 In CSV `250.10` is text, since it may be a code, and in Parquet it is the number 250.1. No rule
-suits both, and keys fix the cells of running jobs, so the job must say which it means.
+suits both, and keys fix the cells of running jobs, so the job must say which it means. Two things
+suggest that it has not:
+
+- A near miss: a record's key differs from one that the job lists only in its spelling, as `t` does
+  from `true`, a UUID from its upper case, and a null from the text "null".
+- Two forms: a release's keys come as numbers from one file and as padded text from another.
+
+Nothing here changes how a record is read. It reports `Problem`s, which `stop_rule` judges.
 """
 
 import functools
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fastgame_beam.core.compiled import Mask
-from fastgame_beam.core.keys import key_text
+from fastgame_beam.core.compiled import Ints, Mask, Words
+from fastgame_beam.core.keys import fingerprints, key_text
 from fastgame_beam.transforms.inputs.events.extraction import Feed
 from fastgame_beam.transforms.inputs.events.feed_keys import key_fields
 from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.quality.crowd import CROWD
 from fastgame_beam.transforms.inputs.quality.evidence import Check, Evidence, Observer, Subject
-from fastgame_beam.transforms.inputs.quality.stop_rule import Problem
+from fastgame_beam.transforms.inputs.quality.stop_rule import NO_CROWD, Problem
 from fastgame_beam.transforms.inputs.values import columns
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.key_types import NO_TEXT, PADDED, is_number, plainest
 from fastgame_beam.transforms.inputs.values.spec import Input
-from fastgame_beam.transforms.inputs.values.where import OneOf
+from fastgame_beam.transforms.inputs.values.uuids import uuid_text, with_usual_uuids
+from fastgame_beam.transforms.inputs.values.where import Not, OneOf
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 # The forms of a key: CSV text that ends in a spare zero, and a number with a fraction. A job's
 # state stores these words.
 _PADDED, _FRACTION = "padded", "fraction"
-# The variants of a near miss: the field's type cannot hold the wanted key, or it could.
-_IMPOSSIBLE, _POSSIBLE = "impossible", "possible"
+# The variants of a near miss. Of a boolean or a fraction, it matters whether the field's type could
+# hold the listed key at all.
+_IMPOSSIBLE, _POSSIBLE, _UUID, _NULL = "impossible", "possible", "uuid", "null"
 _NEARLY_ALL = 0.9
+_YAML_NULLS = ("null", "Null", "NULL", "~", "")
+_BOOLEAN_WORD = re.compile("[tfyn01]|yes|no", re.IGNORECASE)
+
+
+class _Listed:
+    """The keys that a job lists for one field, sorted by how a record could just miss them."""
+
+    def __init__(self, keys: Iterable[str], loose: frozenset[str] = frozenset()) -> None:
+        self.keys = frozenset(keys)
+        typed = sorted(filter(NO_TEXT.fullmatch, self.keys))
+        # Each boolean or fraction, by its plainest spelling.
+        self.typed = {plainest(key): key for key in typed}
+        # A key that is listed too, such as `1` beside `true`, misses nothing.
+        words = filter(_BOOLEAN_WORD.fullmatch, self.keys) if typed else ()
+        self.typed_condition = OneOf((*typed, *words), loose)
+        # Each UUID, by its usual spelling.
+        long = sorted(key for key in self.keys if len(key) >= 32)
+        self.uuids = {usual: key for key in long if (usual := uuid_text(key))}
+
+    @functools.cached_property
+    def usual_uuids(self) -> Words:
+        return fingerprints(list(self.uuids))[0]
+
+    @functools.cached_property
+    def fingerprints(self) -> Words:
+        return fingerprints(list(self.keys), as_written=True)[0]
 
 
 def observe_spellings(observer: Observer, plan: Plan, feed: Feed) -> None:
@@ -46,9 +81,13 @@ def observe_spellings(observer: Observer, plan: Plan, feed: Feed) -> None:
             form, rows = found
             subject = Subject(Check.KEY_FORM, field=name, feed=feed.label, variant=form)
             observer.note_odd(subject, rows & feed.where.mask(batch))
-    for name, wanted in _wanted(plan, feed):
-        if types.get(name) != "text":
-            _observe_near_misses(observer, feed, name, wanted)
+    for name, listed, negated in _listed_by(plan, feed):
+        if listed.typed and types.get(name) != "text":
+            _observe_typed_keys(observer, feed, name, listed)
+        if listed.uuids and types.get(name) != "text":
+            _observe_uuids(observer, feed, name, listed)
+        if not negated and name not in dict(batch.input.null_as):
+            _observe_nulls(observer, feed, name, listed)
 
 
 def _form_of(batch: Batch, name: str) -> tuple[str, Mask] | None:
@@ -75,67 +114,128 @@ def _is_fraction(value: object) -> bool:
     return is_number(value) and "." in (key_text(value) or "")
 
 
-def _wanted(plan: Plan, feed: Feed) -> Iterator[tuple[str, OneOf]]:
-    """The keys that a feed's filter or release lists, where they could be spelled otherwise."""
-    sketch = plan.named(feed.release).release.sketch
-    lists = [(name, one) for name, one in feed.where.conditions if isinstance(one, OneOf)]
-    if isinstance(feed.key, str):
-        lists.append((feed.key, _doubtful(getattr(sketch, "keys", ()))))
-    return ((name, one) for name, one in lists if any(map(NO_TEXT.fullmatch, one.keys)))
+def _listed_by(plan: Plan, feed: Feed) -> Iterator[tuple[str, _Listed, bool]]:
+    """Each field for which a feed's filter or release lists keys, and whether under a `not`."""
+    for name, condition in feed.where.conditions:
+        inner = condition.condition if isinstance(condition, Not) else condition
+        if isinstance(inner, OneOf):
+            yield name, _listed_in_filter(inner), isinstance(condition, Not)
+    fields = key_fields(feed.key)
+    keys = getattr(plan.named(feed.release).release.sketch, "keys", ())
+    if fields and keys:
+        for name, listed in zip(fields, _listed_in_release(keys, len(fields)), strict=True):
+            yield name, listed, False
 
 
-@functools.lru_cache(maxsize=64)
-def _doubtful(keys: tuple[str, ...]) -> OneOf:
-    listed = "\n".join(keys)
-    spelled = re.findall(f"(?m)^(?:{NO_TEXT.pattern})$", listed)
-    # A key that is listed too, such as `1` beside `true`, misses nothing.
-    spelled += re.findall("(?mi)^(?:[tfyn01]|yes|no)$", listed) if spelled else []
-    return OneOf(tuple(spelled))
+@functools.lru_cache(maxsize=128)
+def _listed_in_filter(condition: OneOf) -> _Listed:
+    return _Listed(condition.keys, condition.loose)
 
 
-def _observe_near_misses(observer: Observer, feed: Feed, name: str, wanted: OneOf) -> None:
+@functools.lru_cache(maxsize=128)
+def _listed_in_release(keys: tuple[str, ...], fields: int) -> list[_Listed]:
+    """For each field of the key, the values that it has among a release's keys."""
+    if fields == 1:
+        return [_Listed(keys)]
+    return [_Listed(values) for values in zip(*map(json.loads, keys), strict=True)]
+
+
+def _observe_typed_keys(observer: Observer, feed: Feed, name: str, listed: _Listed) -> None:
+    """Notes values such as `t` and `2.50`, where `true` or `2.5` is listed."""
     batch = observer.batch
-    meant = {plainest(key): key for key in wanted.keys if NO_TEXT.fullmatch(key)}
-    matched = wanted.mask(batch, name)
-    missed = np.flatnonzero(batch.keys(name)[1] & ~matched)
-    values = columns.take(batch.column(name), missed)
-    is_near = columns.each_distinct(values, lambda value: plainest(key_text(value) or "") in meant)
-    near, values = missed[is_near], columns.take(values, np.flatnonzero(is_near))
-    impossible = columns.each_distinct(values, _is_fraction) | (name in dict(batch.input.types))
+    matched = listed.typed_condition.mask(batch, name)
+    observer.note_sound(_near_miss(feed, name, _POSSIBLE), matched)
 
-    observer.note_sound(Subject(Check.NEAR_MISS, "", name, feed.label, _POSSIBLE), matched)
-    for variant, found in ((_IMPOSSIBLE, near[impossible]), (_POSSIBLE, near[~impossible])):
-        if len(found):
-            rows = np.zeros(len(batch), bool)
-            rows[found] = True
-            first = columns.python_values(columns.take(batch.column(name), found[:1]))[0]
-            key = key_text(first) or ""
-            listed = meant[plainest(key)]
-            example = (
-                f"`{name}` holds {key}, which is not the key {listed} of {feed.label}. "
-                f"{_remedy(name, listed)}"
+    def meant(value: object) -> str | None:
+        return listed.typed.get(plainest(key_text(value) or ""))
+
+    column = batch.column(name)
+    missed = np.flatnonzero(batch.keys(name)[1] & ~matched)
+    near = missed[columns.each_distinct(columns.take(column, missed), lambda v: bool(meant(v)))]
+    impossible = columns.each_distinct(columns.take(column, near), _is_fraction)
+    impossible |= name in dict(batch.input.types)
+    for variant, rows in ((_IMPOSSIBLE, near[impossible]), (_POSSIBLE, near[~impossible])):
+        if len(rows):
+            (found,) = batch.key_spellings(name, rows[:1])
+            key = str(meant(found))
+            _note_miss(
+                observer, _near_miss(feed, name, variant), rows, found, key, _remedy(name, key)
             )
-            subject = Subject(Check.NEAR_MISS, "", name, feed.label, variant)
-            observer.note_odd(subject, rows, "", example)
+
+
+def _observe_uuids(observer: Observer, feed: Feed, name: str, listed: _Listed) -> None:
+    """Notes UUIDs that are listed in another case or form."""
+    batch = observer.batch
+    words, valid = batch.keys(name)
+    missed = np.flatnonzero(valid & ~columns.among(words, listed.fingerprints))
+    values = with_usual_uuids(columns.take(batch.column(name), missed))
+    near = np.flatnonzero(columns.among(columns.column_keys(values)[0], listed.usual_uuids))
+    if len(near):
+        usual = str(key_text(columns.python_values(columns.take(values, near[:1]))[0]))
+        remedy = (
+            f"If they are UUIDs, set `types: {{{name}: uuid}}` in `input` and list them as "
+            f"{usual}; if their spelling matters, `text`."
+        )
+        subject = _near_miss(feed, name, _UUID)
+        _note_miss(observer, subject, missed[near], "another spelling", listed.uuids[usual], remedy)
+
+
+def _observe_nulls(observer: Observer, feed: Feed, name: str, listed: _Listed) -> None:
+    """Notes nulls, where a key is listed that its author may have meant for them."""
+    batch = observer.batch
+    words = (*_YAML_NULLS, *batch.input.missing_cells)
+    if not (keys := tuple(word for word in words if word in listed.keys)):
+        return
+    subject = _near_miss(feed, name, _NULL)
+    nulls = ~columns.present(batch.stored(name))
+    # `types: text` says that the key is meant as written, so its nulls are only mentioned.
+    as_written = dict(batch.input.types).get(name) == "text"
+    observer.note_sound(subject, OneOf(keys).mask(batch, name) | as_written)
+    key = json.dumps(keys[0])
+    remedy = (
+        f"To count nulls under that key, set `null_as: {{{name}: {key}}}` in `input`; to leave "
+        f"them out, `types: {{{name}: text}}`."
+    )
+    _note_miss(observer, subject, np.flatnonzero(nulls), "a null", key, remedy)
+
+
+def _near_miss(feed: Feed, name: str, variant: str) -> Subject:
+    return Subject(Check.NEAR_MISS, field=name, feed=feed.label, variant=variant)
+
+
+def _note_miss(
+    observer: Observer, subject: Subject, rows: Ints, found: str | None, key: str, remedy: str
+) -> None:
+    odd = np.zeros(len(observer.batch), bool)
+    odd[rows] = True
+    example = (
+        f"`{subject.field}` holds {found}, which is not the key {key} of {subject.feed}. {remedy}"
+    )
+    observer.note_odd(subject, odd, "", example)
 
 
 def _remedy(name: str, listed: str) -> str:
     if "." not in listed:
-        return f"If it is a boolean, set `types: {{{name}: boolean}}`; if it is not, `text`."
+        return f"If it is a boolean, set `types: {{{name}: boolean}}` in `input`; if not, `text`."
     type = "number" if plainest(listed) == listed else f"decimal({len(listed.partition('.')[2])})"
     return f"If they are numbers, set `types: {{{name}: {type}}}` in `input`; if codes, `text`."
 
 
 def near_miss_problems(evidence: Evidence, tally: Tally) -> Iterator[Problem]:
-    """A near miss is doubtful if its field cannot hold the wanted key, or never does."""
+    """A near miss is doubtful if its field cannot hold the listed key, or never does."""
     for subject, seen in evidence.of(Check.NEAR_MISS).items():
-        if seen.odd:
-            impossible = subject.variant == _IMPOSSIBLE
-            yield Problem(
-                seen.examples[seen.main_cause],
-                doubtful=impossible or not tally.feed(subject.feed).counted,
-                excess=seen.excess(0 if impossible else _NEARLY_ALL),
-            )
+        if not seen.odd:
+            continue
+        never_matched = not seen.sound
+        if subject.variant in (_NULL, _UUID):
+            # A running job may have had such records all along, so they never stop one.
+            doubtful, excess = never_matched or subject.variant == _UUID, NO_CROWD
+        elif subject.variant == _IMPOSSIBLE:
+            doubtful, excess = True, seen.excess()
+        else:
+            doubtful = never_matched or not tally.feed(subject.feed).counted
+            excess = seen.excess(_NEARLY_ALL)
+        yield Problem(seen.examples[seen.main_cause], doubtful=doubtful, excess=excess)
 
 
 class KeyForms:
