@@ -1,12 +1,18 @@
-"""A folder in which jobs over the same people share one total of rho.
+"""Budget accounting across jobs: a folder in which jobs over the same people share one total.
 
-Claims are numbered files, each created once. Of two jobs that try for the same number one fails,
-reads the other's claim, and tries for the next.
+Before it publishes, a job writes a *claim* of its rho, and of the epsilon and delta that it states.
+Claims are numbered JSON files, each created once and never changed. Of two jobs that try for the
+same number, one fails, reads the other's claim, and tries for the next. A job whose figures rise
+later writes a further claim for the difference.
+
+Claims of format 1 state no epsilon, and no delta but that of discovered keys. Their jobs claim the
+rest at their next run.
 """
 
 import json
 import math
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from fastgame_beam.core.errors import FastGameError
@@ -17,108 +23,220 @@ from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.outputs.output_folder import as_json
 
-FORMAT_VERSION = 1
-_CLAIM = re.compile(r"claim-(\d+)\.json")
+FORMAT_VERSION = 2
+_CLAIM_NAME = re.compile(r"claim-(\d+)\.json")
+_ROUNDING = 1e-12  # relative; amounts this close are equal
+
+Claim = dict[str, Any]  # as stored
+
+
+class Cost(NamedTuple):
+    """An amount of privacy loss. Each of the three adds up over jobs."""
+
+    rho: float
+    epsilon: float
+    delta: float
+
+    @classmethod
+    def of_job(cls, job: Job) -> "Cost":
+        """Returns the job's whole rho, reserve included, and its guarantee with no condition."""
+        stated = job.plan.statement()["adaptive_keys"]
+        return cls(job.plan.privacy.rho, stated["epsilon"], stated["delta"])
+
+    @classmethod
+    def of_claims(cls, claims: Sequence[Claim]) -> "Cost":
+        return cls(
+            math.fsum(each["rho"] for each in claims),
+            math.fsum(each.get("epsilon", 0.0) for each in claims),
+            # A job that discovers keys sets aside half of its delta for them.
+            math.fsum(each.get("delta", 2 * each.get("keys_delta", 0.0)) for each in claims),
+        )
+
+    def beyond(self, paid: "Cost") -> "Cost":
+        """Returns what is still to pay."""
+        pairs = zip(self, paid, strict=True)
+        return Cost(*(due - had if due > had * (1 + _ROUNDING) else 0.0 for due, had in pairs))
 
 
 class Balance(NamedTuple):
-    """What all jobs have claimed of a ledger's `total`, and how much of that is one job's `own`."""
+    """A ledger as one job finds it.
+
+    Attributes:
+        total: the most rho that all jobs may claim.
+        total_delta: the most delta, if the ledger limits that.
+        spent: by all claims, the job's own included.
+        needed: what the job has yet to claim.
+        unstated_jobs: those whose claims are all of format 1, so that `spent` has only part of
+            their epsilon and delta.
+        is_unstated: whether the job is one of those.
+    """
 
     total: float
-    spent: float
-    own: float
+    total_delta: float | None
+    spent: Cost
+    needed: Cost
+    unstated_jobs: int
+    is_unstated: bool
 
     @property
     def remaining(self) -> float:
-        return max(self.total - self.spent, 0)
+        """The rho that is left."""
+        return max(self.total - self.spent.rho, 0)
+
+    @property
+    def rho_fits(self) -> bool:
+        return self.needed.rho <= self.remaining + _ROUNDING * self.total
+
+    @property
+    def delta_fits(self) -> bool:
+        """A job that claimed under format 1 has spent its delta already, and is only recorded."""
+        if self.total_delta is None or self.is_unstated or not self.needed.delta:
+            return True
+        return self.spent.delta + self.needed.delta <= self.total_delta * (1 + _ROUNDING)
 
 
-def read_claims(folder: str) -> list[dict[str, Any]]:
-    numbers = sorted(int(m[1]) for m in map(_CLAIM.fullmatch, storage.names_in(folder)) if m)
-    claims = []
-    for number in range(1, max(numbers, default=0) + 1):
-        try:
-            claim = json.loads(storage.read(path := _path(folder, number)))
-            version, _ = int(claim["format_version"]), float(claim["rho"])
-        except (OSError, ValueError, KeyError, TypeError):
-            raise FastGameError(
-                f"{path} is missing or damaged, so what the ledger has spent is not known. Restore "
-                "it from a copy."
-            ) from None
-        if version > FORMAT_VERSION:
-            raise FastGameError(f"{path} has format version {version}. Upgrade fastgame-beam.")
-        claims.append(claim)
-    return claims
+def read_claims(folder: str) -> list[Claim]:
+    """Returns every claim in order. Refuses a ledger in which one is missing or damaged."""
+    matches = map(_CLAIM_NAME.fullmatch, storage.names_in(folder))
+    last = max((int(match[1]) for match in matches if match), default=0)
+    return [_read_claim(_claim_path(folder, number)) for number in range(1, last + 1)]
 
 
-def balance(job: Job, job_id: str | None, claims: list[dict[str, Any]] | None = None) -> Balance:
-    """Refuses a job that reads the ledger in another way than those before it."""
+def balance(job: Job, job_id: str | None, claims: Sequence[Claim]) -> Balance:
+    """Adds up the claims. Refuses a job whose budget cannot be added to theirs."""
     assert job.ledger is not None
-    claims = read_claims(job.ledger.path) if claims is None else claims
-    if claims and claims[0]["total"] != job.ledger.rho:
-        raise FastGameError(
-            f"The ledger in {job.ledger.path} began with a total of rho = {claims[0]['total']:g}. "
-            "Give `privacy.ledger.rho` that value."
-        )
-    if claims and claims[0]["period"] != _period(job):
-        protects = f"a period of {claims[0]['period']}" if claims[0]["period"] else "all time"
-        raise FastGameError(
-            f"The budgets in {job.ledger.path} are for {protects}, and this job's is not, so they "
-            "do not add up. Give it the same `protect` and `per`, or a ledger of its own."
-        )
-    if claims and claims[0]["phase"] != _phase(job):
-        raise FastGameError(
-            f"This job's periods do not begin when those in {job.ledger.path} do, so one of theirs "
-            "would cost it twice. Give it the same `timezone` and a `start` on which one of theirs "
-            "begins, or a ledger of its own."
-        )
-    own = math.fsum(claim["rho"] for claim in claims if claim["job_id"] == job_id)
-    return Balance(job.ledger.rho, math.fsum(claim["rho"] for claim in claims), own)
+    if claims:
+        _check_same_terms(job, claims)
+    own = [each for each in claims if each["job_id"] == job_id]
+    stated = {each["job_id"] for each in claims if "epsilon" in each}
+    unstated = {each["job_id"] for each in claims} - stated
+    return Balance(
+        total=job.ledger.rho,
+        total_delta=_recorded_total_delta(claims) or job.ledger.delta,
+        spent=Cost.of_claims(claims),
+        needed=Cost.of_job(job).beyond(Cost.of_claims(own)),
+        unstated_jobs=len(unstated),
+        is_unstated=job_id in unstated,
+    )
 
 
 def claim(job: Job, job_id: str, *, only_check: bool = False) -> None:
-    """Takes the job's whole rho, its reserve included, unless the job has done so already."""
-    while job.ledger:
+    """Claims what the job has not claimed yet, or refuses the job if that does not fit.
+
+    With `only_check`, it refuses in the same way and writes nothing.
+    """
+    if not job.ledger:
+        return
+    while True:  # until the claims that are read hold ours, whoever else is writing
         claims = read_claims(job.ledger.path)
         found = balance(job, job_id, claims)
-        if (needed := job.plan.privacy.rho - found.own) <= 1e-12 * found.total:
+        if not any(found.needed) and found.total_delta == _recorded_total_delta(claims):
             return
-        if needed > found.remaining + 1e-12 * found.total:
-            raise FastGameError(
-                f"This job needs rho = {needed:.5g}, and the ledger in {job.ledger.path} has "
-                f"{found.remaining:.5g} left of {found.total:g}. Nothing was published. Lower the "
-                "budget of a job that has not begun."
-            )
+        _check_fits(job.ledger.path, found)
+        if only_check:
+            return
         entry = {
             "format_version": FORMAT_VERSION,
             "job_id": job_id,
             "output": job.output.path,
-            "rho": needed,
+            **found.needed._asdict(),
             "keys_delta": math.fsum(each.release.keys_delta for each in job.plan.releases),
             "total": found.total,
-            "period": _period(job),
-            "phase": _phase(job),
+            "total_delta": found.total_delta,
+            "period": _protected_period(job),
+            "phase": _period_phase(job),
         }
-        if only_check:
-            return
-        storage.create_once(_path(job.ledger.path, len(claims) + 1), as_json(entry))
+        storage.create_once(_claim_path(job.ledger.path, len(claims) + 1), as_json(entry))
 
 
-def _period(job: Job) -> str | None:
+def _read_claim(path: str) -> Claim:
+    try:
+        stored: Claim = json.loads(storage.read(path))
+        version = int(stored["format_version"])
+        amounts = ("rho", "epsilon", "delta") if version == FORMAT_VERSION else ("rho",)
+        is_whole = all(0 <= stored[name] < math.inf for name in amounts)
+    except (OSError, ValueError, KeyError, TypeError):
+        is_whole = False
+    if not is_whole:
+        raise FastGameError(
+            f"{path} is missing or damaged, so what the ledger has spent is not known. Restore it "
+            "from a copy."
+        )
+    if version > FORMAT_VERSION:
+        raise FastGameError(f"{path} has format version {version}. Upgrade fastgame-beam.")
+    return stored
+
+
+def _recorded_total_delta(claims: Sequence[Claim]) -> float | None:
+    """The first claim that gives a limit on delta fixes it for all jobs."""
+    return next((each["total_delta"] for each in claims if each.get("total_delta")), None)
+
+
+def _check_same_terms(job: Job, claims: Sequence[Claim]) -> None:
+    assert job.ledger is not None
+    path = job.ledger.path
+    first = claims[0]
+    if first["total"] != job.ledger.rho:
+        raise FastGameError(
+            f"The ledger in {path} began with a total of rho = {first['total']:g}. "
+            "Give `privacy.ledger.rho` that value."
+        )
+    total_delta = _recorded_total_delta(claims)
+    if total_delta and job.ledger.delta not in (None, total_delta):
+        raise FastGameError(
+            f"The ledger in {path} has a total of delta = {total_delta:g}. "
+            "Give `privacy.ledger.delta` that value."
+        )
+    if first["period"] != _protected_period(job):
+        protects = f"a period of {first['period']}" if first["period"] else "all time"
+        raise FastGameError(
+            f"The budgets in {path} are for {protects}, and this job's is not, so they "
+            "do not add up. Give it the same `protect` and `per`, or a ledger of its own."
+        )
+    if first["phase"] != _period_phase(job):
+        raise FastGameError(
+            f"This job's periods do not begin when those in {path} do, so one of theirs "
+            "would cost it twice. Give it the same `timezone` and a `start` on which one of theirs "
+            "begins, or a ledger of its own."
+        )
+
+
+def _check_fits(path: str, found: Balance) -> None:
+    advice = "Nothing was published. Lower the budget of a job that has not begun."
+    if not found.rho_fits:
+        raise FastGameError(
+            f"This job needs rho = {found.needed.rho:.5g}, and the ledger in {path} has "
+            f"{found.remaining:.5g} left of {found.total:g}. {advice}"
+        )
+    if found.total_delta and not found.delta_fits:
+        left = max(found.total_delta - found.spent.delta, 0)
+        raise FastGameError(
+            f"This job needs delta = {found.needed.delta:.5g}, and the ledger in {path} has "
+            f"{left:.5g} left of {found.total_delta:g}. {advice}"
+        )
+
+
+def _protected_period(job: Job) -> str | None:
+    """Returns the length of the period that the job's budget covers, or None for all time."""
     unit = job.plan.limit
     return unit.describe(job.plan.steps)["per"] if unit and unit.protect == "period" else None
 
 
-def _phase(job: Job) -> str | None:
-    """The same for jobs whose periods, of one length, begin at the same instants."""
-    per, steps = _period(job), job.plan.steps
-    if not (own := CalendarLength.parse(per, steps.timezone)):
-        return per and str(steps.start_micros % duration(per))
-    start = as_datetime(steps.start_micros).astimezone(zone_named(own.zone))
-    if own.days:
-        return f"{own.zone} {start.time()} {start.toordinal() % own.days}"
-    return f"{own.zone} {start.time()} {start.day} {(12 * start.year + start.month) % own.months}"
+def _period_phase(job: Job) -> str | None:
+    """Returns a text that is equal for jobs whose periods, of one length, begin together."""
+    period = _protected_period(job)
+    if period is None:
+        return None
+    steps = job.plan.steps
+    on_calendar = CalendarLength.parse(period, steps.timezone)
+    if not on_calendar:
+        return str(steps.start_micros % duration(period))
+    start = as_datetime(steps.start_micros).astimezone(zone_named(on_calendar.zone))
+    clock = f"{on_calendar.zone} {start.time()}"
+    if on_calendar.days:
+        return f"{clock} {start.toordinal() % on_calendar.days}"
+    return f"{clock} {start.day} {(12 * start.year + start.month) % on_calendar.months}"
 
 
-def _path(folder: str, number: int) -> str:
+def _claim_path(folder: str, number: int) -> str:
     return f"{folder}/claim-{number:06d}.json"

@@ -3,19 +3,26 @@
 import math
 from typing import Any
 
+from fastgame_beam.core.prose import counted
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs.ledger import balance, read_claims
 from fastgame_beam.transforms.storage import is_url
 
+_READ_FROM_CLAIMS = ("spent", "remaining", "needed", "fits", "epsilon", "delta", "unstated_jobs")
+
 
 def budgets(job: Job, job_id: str | None) -> dict[str, Any]:
-    """`job_id` is that of a job that has begun. Nothing is claimed."""
+    """Returns the `reserve` and `ledger` parts of `plan --json`, and claims nothing.
+
+    `job_id` is None unless the job has begun.
+    """
     return {"reserve": _reserve(job), "ledger": _ledger(job, job_id)}
 
 
 def _reserve(job: Job) -> dict[str, float] | None:
-    """As parts of rho. A retired release refunds nothing."""
-    if not (share := job.fixed["privacy.reserve"]):
+    """Returns the shares of rho set aside and still left. A retired release refunds nothing."""
+    share = job.fixed["privacy.reserve"]
+    if not share:
         return None
     rho = job.plan.privacy.rho
     taken = math.fsum(each.release.budget.rho for each in job.plan.releases) / rho
@@ -26,23 +33,27 @@ def _reserve(job: Job) -> dict[str, float] | None:
 def _ledger(job: Job, job_id: str | None) -> dict[str, Any] | None:
     if not job.ledger:
         return None
-    known = {"path": job.ledger.path, "total": job.ledger.rho}
-    if is_url(job.ledger.path):
-        return known | dict.fromkeys(("spent", "remaining", "needed", "fits"))
+    known = {"path": job.ledger.path, "total": job.ledger.rho, "total_delta": job.ledger.delta}
+    if is_url(job.ledger.path):  # `plan` opens nothing remote
+        return known | dict.fromkeys(_READ_FROM_CLAIMS)
     claims = read_claims(job.ledger.path)
     if is_url(job.output.path):  # it was not opened, but its claim names it
         job_id = next((c["job_id"] for c in claims if c["output"] == job.output.path), None)
-    found, slack = balance(job, job_id, claims), 1e-12 * job.ledger.rho
-    needed = job.plan.privacy.rho - found.own
+    found = balance(job, job_id, claims)
     return known | {
-        "spent": found.spent,
+        "total_delta": found.total_delta,
+        "spent": found.spent.rho,
         "remaining": found.remaining,
-        "needed": needed if needed > slack else 0.0,
-        "fits": needed <= found.remaining + slack,
+        "needed": found.needed.rho,
+        "fits": found.rho_fits and found.delta_fits,
+        "epsilon": found.spent.epsilon + found.needed.epsilon,
+        "delta": found.spent.delta + found.needed.delta,
+        "unstated_jobs": found.unstated_jobs - found.is_unstated,
     }
 
 
 def describe_budgets(summary: dict[str, Any]) -> list[str]:
+    """Returns a paragraph for each part that `budgets` gave."""
     words = []
     if reserve := summary["reserve"]:
         words.append(
@@ -50,19 +61,36 @@ def describe_budgets(summary: dict[str, Any]) -> list[str]:
             f"{reserve['share']:g} set aside. That is rho = {reserve['rho_left']:.5g}."
         )
     if ledger := summary["ledger"]:
-        words.append(f"Ledger: {ledger['path']} {_balance(ledger)}")
+        words.append(f"Ledger: {ledger['path']} {_describe_balance(ledger)}")
     return words
 
 
-def _balance(ledger: dict[str, Any]) -> str:
-    total, needed = f"rho = {ledger['total']:g}", ledger["needed"]
+def _describe_balance(ledger: dict[str, Any]) -> str:
+    total = f"rho = {ledger['total']:g}"
     if ledger["spent"] is None:
         return f"is remote and was not opened, so what remains of its {total} is not known."
-    own = "This job's claim is part of what is spent."
+    sentences = [
+        f"has spent {ledger['spent']:.5g} of {total}, and {ledger['remaining']:.5g} remains.",
+        _describe_claim(ledger),
+    ]
+    together = f"epsilon = {ledger['epsilon']:.5g} and delta = {ledger['delta']:.5g}"
+    if ledger["total_delta"]:
+        together += f", of at most {ledger['total_delta']:g}"
+    sentences.append(f"With this job, the stated guarantees add up to {together}.")
+    if ledger["unstated_jobs"]:
+        sentences.append(
+            f"That is too low: the figures of {counted(ledger['unstated_jobs'], 'job')} are "
+            "added only at the next run of each."
+        )
+    return " ".join(sentences)
+
+
+def _describe_claim(ledger: dict[str, Any]) -> str:
+    needed = ledger["needed"]
+    left = ledger["remaining"] - needed
     if not ledger["fits"]:
-        own = f"This job needs {needed:.5g}, so `fastgame run` would refuse it."
-    elif needed:
-        left = max(ledger["remaining"] - needed, 0)
-        own = f"This job would claim {needed:.5g}, and leave {left:.5g}."
-    spent = f"{ledger['spent']:.5g} of {total}, and {ledger['remaining']:.5g} remains"
-    return f"has spent {spent}. {own}"
+        lacking = f"{needed:.5g}" if left < 0 else "more delta than is left"
+        return f"This job needs {lacking}, so `fastgame run` would refuse it."
+    if needed:
+        return f"This job would claim {needed:.5g}, and leave {max(left, 0):.5g}."
+    return "This job's claim is part of what is spent."

@@ -1,12 +1,14 @@
 """`privacy.ledger`: jobs over the same people share one total."""
 
 import contextlib
+import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from fastgame_beam.core import FastGameError
+from fastgame_beam.pipelines.cli import main
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.runs import ledger
 from fastgame_beam.pipelines.runs.state_folder import StateFolder
@@ -109,6 +111,57 @@ def test_periods_add_up_only_if_they_begin_together(tmp_path, zone):
     with pytest.raises(FastGameError, match="do not begin when"):
         claim("2020-01-03")
     assert claimed(tmp_path) == [0.1, 0.1]
+
+
+def job_with_delta(folder, name, delta, limit=None):
+    terms = {"path": "../ledger", "rho": 1} | ({"delta": limit} if limit else {})
+    return job_in(folder, name, 0.1, delta=delta, ledger=terms)
+
+
+def planned(project, capsys, *flags):
+    capsys.readouterr()
+    main(["plan", str(project.file), *flags])
+    return " ".join(capsys.readouterr().out.split())
+
+
+def test_deltas_add_up_and_the_first_limit_binds_every_job(tmp_path, capsys):
+    first, second = job_with_delta(tmp_path, "a", 1e-6, 4e-6), job_with_delta(tmp_path, "b", 2e-6)
+    for project in (first, second, first):
+        project.run(2, None)
+    manifests = [json.loads((each.out / "manifest.json").read_text()) for each in (first, second)]
+    summary = json.loads(planned(first, capsys, "--json"))["ledger"]
+    assert summary["delta"] == pytest.approx(3e-6)
+    assert summary["epsilon"] == pytest.approx(sum(each["epsilon"] for each in manifests))
+
+    third = job_with_delta(tmp_path, "c", 2e-6)
+    assert "needs more delta than is left" in planned(third, capsys)
+    with pytest.raises(FastGameError, match=r"needs delta = 2e-06.*1e-06 left of 4e-06"):
+        third.run(2, None)
+    assert not third.published()
+    with pytest.raises(FastGameError, match="has a total of delta = 4e-06"):
+        job_with_delta(tmp_path, "d", 1e-6, 1e-5).run(2, None)
+    assert claimed(tmp_path) == [0.1, 0.1]
+
+
+def test_a_claim_of_format_1_opens_and_its_job_adds_its_delta_even_past_the_limit(tmp_path, capsys):
+    old = job_with_delta(tmp_path, "old", 1e-6)
+    old.run(2, None)
+    path = tmp_path / "ledger" / "claim-000001.json"
+    kept = ("job_id", "output", "rho", "keys_delta", "total", "period", "phase")
+    stored = json.loads(path.read_text())
+    path.unlink()
+    path.write_text(json.dumps({"format_version": 1} | {key: stored[key] for key in kept}))
+
+    new = job_with_delta(tmp_path, "new", 1e-6, 1.5e-6)
+    new.run(2, None)
+    assert "too low: the figures of 1 job are added" in planned(new, capsys)
+    for until in (4, 6):
+        old.run(until, None)
+        new.run(until, None)
+    assert claimed(tmp_path) == [0.1, 0.1, 0]
+    words = planned(new, capsys)
+    assert "delta = 2e-06, of at most 1.5e-06" in words
+    assert "too low" not in words
 
 
 def test_a_lost_claim_is_noticed(tmp_path):
