@@ -1,4 +1,7 @@
-"""How kernels are compiled, and the word operations that they use."""
+"""Array types, the decorators that compile loops with numba, and bit operations for those loops.
+
+A *kernel* is a function over arrays that runs as machine code. A *word* is 64 bits.
+"""
 
 import logging
 from collections.abc import Callable
@@ -23,7 +26,7 @@ COMPILING = "Compiling for this machine, which takes up to 20 s and which later 
 
 
 class _Notice(event.Listener):
-    """Says why the run stands still. numba has no such event for code that it finds on disk."""
+    """Tells the user why the run pauses when a kernel is compiled. A cached one fires no event."""
 
     def on_start(self, compiling: Any) -> None:
         function = getattr(compiling.data["dispatcher"], "py_func", None)  # perhaps not ours

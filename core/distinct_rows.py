@@ -6,12 +6,17 @@ from fastgame_beam.core.compiled import Ints
 
 
 def distinct_rows(rows: Ints, sort_by: Ints) -> tuple[Ints, Ints]:
-    """The numbers of rows that stand for all, and each row's place among those.
+    """Finds equal rows by sorting on one column, which is faster than `np.unique` on whole rows.
 
-    Rows are compared whole, so different ones that tie in `sort_by` only cost a repeat.
+    Rows are compared whole, so different rows are never merged. If they tie in `sort_by`, equal
+    ones may be listed more than once.
+
+    Returns:
+        `representatives` and `places`, such that `rows[representatives][places]` equals `rows`.
     """
     order = np.argsort(sort_by)
-    ordered, new = rows.take(order, axis=0), np.ones(len(order), bool)
+    ordered = rows.take(order, axis=0)
+    new = np.ones(len(order), bool)
     new[1:] = np.any(ordered[1:] != ordered[:-1], axis=1)
     places = np.empty_like(order)
     places[order] = np.cumsum(new) - 1

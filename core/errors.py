@@ -1,4 +1,4 @@
-"""The one exception that the library raises on purpose."""
+"""The one exception that the library raises on purpose, and common checks that raise it."""
 
 import difflib
 import math
@@ -7,11 +7,22 @@ from numbers import Integral, Real
 
 
 class FastGameError(ValueError):
-    """A refused argument, job, input or state. The message names the cause and the fix."""
+    """A refused argument, job, input or state. The message names the cause and the fix.
+
+    It is a `ValueError`, and its one argument is that message.
+
+    Example:
+        >>> from fastgame_beam.core import FastGameError, Privacy
+        >>> try:
+        ...     Privacy(epsilon=1)
+        ... except FastGameError as error:
+        ...     print(error)
+        Give the budget as `rho`, or as both `epsilon` and `delta`.
+    """
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known name nearest to `word`, or else lists them."""
+    """Returns a sentence that offers the known name nearest to `word`, or else lists them."""
     names = list(known)
     folded = {name.lower(): name for name in names}
     if nearest := difflib.get_close_matches(word.lower(), folded, n=1):
@@ -22,7 +33,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:
-    """`value` as an int, refused unless it is a whole number from `low` to `high`."""
+    """Returns the argument `name` as an int. Refuses all but whole numbers in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise FastGameError(
             f"`{name}` must be a whole number from {low} to {high:,}, not {value!r}."
@@ -31,7 +42,7 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
 
 
 def finite_number(name: str, value: object, *, positive: bool = False) -> float:
-    """`value` as a float, refused unless it is finite and, if asked, above zero."""
+    """Returns the argument `name` as a float. It must be finite and, if asked, above zero."""
     if isinstance(value, bool) or not isinstance(value, Real) or not abs(float(value)) < math.inf:
         raise FastGameError(f"`{name}` must be a finite number, not {value!r}.")
     if positive and float(value) <= 0:
@@ -40,7 +51,7 @@ def finite_number(name: str, value: object, *, positive: bool = False) -> float:
 
 
 def one_of(name: str, value: str, options: Collection[str]) -> str:
-    """`value`, refused unless it is among the options."""
+    """Returns the argument `name`, and refuses it unless it is among the options."""
     if value not in options:
         raise FastGameError(f"`{name}` cannot be `{value}`. {suggest(str(value), options)}")
     return value

@@ -12,21 +12,34 @@ EVENTS = Format(b"evts")
 
 
 def stacked(parts: Sequence[Ints]) -> Ints:
-    """Updates end to end. Those that spell keys differ in width, and get zeros before the last."""
+    """Joins arrays of updates end to end.
+
+    Updates that spell a discovered key are as wide as their batch's longest key. Narrower ones are
+    padded with zeros, before the amount in their last column.
+    """
     if len(parts) == 1:
         return parts[0]
     rows = np.zeros((sum(map(len, parts)), max(part.shape[1] for part in parts)), np.int64)
-    for part, own in zip(parts, np.split(rows, np.cumsum([*map(len, parts)])), strict=False):
-        own[:, : part.shape[1] - 1], own[:, -1] = part[:, :-1], part[:, -1]
+    start = 0
+    for part in parts:
+        target = rows[start : start + len(part)]
+        target[:, : part.shape[1] - 1] = part[:, :-1]
+        target[:, -1] = part[:, -1]
+        start += len(part)
     return rows
 
 
 @dataclass(frozen=True)
 class Events:
-    """`unit` is each event's fingerprint, as two words, or zeros where events stand alone.
+    """A batch of events. It is exact data, and secret.
 
-    For release r, event i has `counts[r][i]` rows of `updates[r]`, in the order of the events.
-    Their amounts leave the sign out, so that a deletion has the same rows as its insertion.
+    Attributes:
+        time: each event's instant, in microseconds.
+        sign: +1 for an insertion, and -1 for a deletion.
+        unit: the fingerprint of each event's privacy unit, as two words; zeros if there is no unit.
+        counts: `counts[r][i]` is how many updates event i has in release r, usually 0 or 1.
+        updates: `updates[r]` has those as rows, in the order of the events. Their amounts leave the
+            sign out, so that a deletion has the same rows as its insertion.
     """
 
     time: Ints
@@ -38,44 +51,66 @@ class Events:
     def __len__(self) -> int:
         return len(self.time)
 
+    def first_rows(self, release: int) -> Ints:
+        """Returns where each event's updates start, among those of a release."""
+        counts = self.counts[release]
+        return np.cumsum(counts) - counts
+
     def take(self, chosen: Ints) -> "Events":
-        """The events at the given positions."""
-        counts, updates = [], []
-        for count, rows in zip(self.counts, self.updates, strict=True):
-            taken = count[chosen]
-            places = chosen
-            if len(rows) != len(count) or not count.all():
-                shifts = np.cumsum(count)[chosen] - np.cumsum(taken)
-                places = np.repeat(shifts, taken) + np.arange(taken.sum())
-            counts.append(taken)
-            updates.append(rows.take(places, axis=0))
+        """Returns the events at the given positions."""
+        all_counts = []
+        all_updates = []
+        for counts, updates in zip(self.counts, self.updates, strict=True):
+            taken = counts[chosen]
+            if _is_one_each(counts, updates):
+                rows = chosen
+            else:
+                # How far each chosen event's updates lie from where they will be.
+                shifts = np.cumsum(counts)[chosen] - np.cumsum(taken)
+                rows = np.repeat(shifts, taken) + np.arange(taken.sum())
+            all_counts.append(taken)
+            all_updates.append(updates.take(rows, axis=0))
         unit = self.unit.take(chosen, axis=0)
-        return Events(self.time[chosen], self.sign[chosen], unit, (*counts,), (*updates,))
+        return Events(
+            self.time[chosen], self.sign[chosen], unit, tuple(all_counts), tuple(all_updates)
+        )
 
     def with_releases(self, count: int) -> "Events":
-        """Events that were saved before a release was added have no updates for it."""
-        if (more := count - len(self.counts)) <= 0:
+        """Pads to so many releases. Events saved before one was added have no updates for it."""
+        added = count - len(self.counts)
+        if added <= 0:
             return self
-        counts, updates = (np.zeros_like(self.time),) * more, (np.empty((0, 2), np.int64),) * more
-        return replace(self, counts=self.counts + counts, updates=self.updates + updates)
+        counts = self.counts + (np.zeros_like(self.time),) * added
+        updates = self.updates + (np.empty((0, 2), np.int64),) * added
+        return replace(self, counts=counts, updates=updates)
 
-    def only(self, kept: Sequence[Mask]) -> "Events":
-        """With each release's updates of the events that it keeps, and no others."""
-        counts, updates = [], []
-        for count, rows, own in zip(self.counts, self.updates, kept, strict=True):
-            counts.append(count * own)
-            updates.append(rows if own.all() else rows.compress(np.repeat(own, count), axis=0))
-        return replace(self, counts=(*counts,), updates=(*updates,))
+    def only(self, kept_by_release: Sequence[Mask]) -> "Events":
+        """Returns the same events, without their updates in the releases that do not keep them."""
+        all_counts = []
+        all_updates = []
+        for counts, updates, kept in zip(self.counts, self.updates, kept_by_release, strict=True):
+            all_counts.append(counts * kept)
+            if kept.all():
+                all_updates.append(updates)
+            else:
+                all_updates.append(updates.compress(np.repeat(kept, counts), axis=0))
+        return replace(self, counts=tuple(all_counts), updates=tuple(all_updates))
 
     def signed_updates(self, release: int, steps: Ints) -> tuple[Ints, Ints]:
-        """A release's updates with their signs applied, and the step of each but for step 0."""
-        counts, updates = self.counts[release], self.updates[release]
+        """Returns the step of each of a release's updates, and the updates with signs applied.
+
+        `steps` has a step for each event. An event whose step is 0 is left out.
+        """
+        counts = self.counts[release]
+        updates = self.updates[release]
         if self.sign.min(initial=1) < 0:
             updates = updates.copy()
             updates[:, -1] *= np.repeat(self.sign, counts)
-        if len(updates) != len(counts) or not counts.all():
+        if not _is_one_each(counts, updates):
             steps = np.repeat(steps, counts)
-        return (steps, updates) if steps.all() else (steps[steps > 0], updates[steps > 0])
+        if steps.all():
+            return steps, updates
+        return steps[steps > 0], updates[steps > 0]
 
     @classmethod
     def concatenate(cls, parts: Sequence["Events"]) -> "Events":
@@ -90,18 +125,25 @@ class Events:
         )
 
     def pack(self) -> bytes:
+        """Stores each column of updates apart, so that each gets the narrowest type."""
         widths = [rows.shape[1] for rows in self.updates]
         columns = [column for rows in self.updates for column in rows.T]
         return EVENTS.pack(widths, self.time, self.sign, self.unit, *self.counts, *columns)
 
     @staticmethod
     def times_in(data: bytes) -> Ints:
-        """The times of packed events, as they are stored."""
+        """Returns the times of packed events, without unpacking the rest."""
         return EVENTS.view(data)[1]
 
     @classmethod
     def unpack(cls, data: bytes) -> "Events":
         widths, time, sign, unit, *rest = EVENTS.unpack(data)
-        counts, columns = rest[: len(widths)], iter(rest[len(widths) :])
+        counts = rest[: len(widths)]
+        columns = iter(rest[len(widths) :])
         updates = [np.column_stack([next(columns) for _ in range(width)]) for width in widths]
-        return cls(time, sign, unit.reshape(-1, 2), (*counts,), (*updates,))
+        return cls(time, sign, unit.reshape(-1, 2), tuple(counts), tuple(updates))
+
+
+def _is_one_each(counts: Ints, updates: Ints) -> bool:
+    """Whether every event has exactly one update, so that its row is its own position."""
+    return len(updates) == len(counts) and bool(counts.all())

@@ -1,4 +1,8 @@
-"""The byte layout of everything stored or sent: a tag, a version, then arrays of integers."""
+"""The byte layout of everything stored or sent: a tag, a version, then arrays of integers.
+
+Each array is a type code, a length, and its little-endian values. A record needs no pickle, so it
+can be read by any later release.
+"""
 
 import struct
 from dataclasses import dataclass
@@ -18,28 +22,37 @@ _LIMITS = tuple((np.iinfo(dtype).min, np.iinfo(dtype).max) for dtype in _TYPES)
 
 @dataclass(frozen=True)
 class Format:
-    """One kind of record. Arrays are flattened, and stored in the narrowest type that fits."""
+    """One kind of record.
+
+    Attributes:
+        tag: four bytes that name it.
+        version: what is written, and the highest that is read.
+    """
 
     tag: bytes
     version: int = 1
 
     def pack(self, *arrays: ArrayLike | bytes) -> bytes:
+        """Flattens each array, and stores it in the narrowest type that holds its values."""
         pieces: list[Any] = [_HEAD.pack(self.tag, self.version, len(arrays))]
         for given in arrays:
             if isinstance(given, bytes):
                 pieces += [_ARRAY.pack(0, len(given)), given]
                 continue
             array = np.asarray(given).ravel()
-            low, high = (int(array.min()), int(array.max())) if len(array) else (0, 0)
-            code = next(i for i, (a, b) in enumerate(_LIMITS) if a <= low and high <= b)
+            code = _narrowest_type(array)
             pieces += [_ARRAY.pack(code, len(array)), array.astype(_TYPES[code], copy=False).data]
         return b"".join(pieces)
 
     def matches(self, data: bytes) -> bool:
+        """Whether the data is a record of this kind."""
         return data[:4] == self.tag
 
     def view(self, data: bytes) -> list[NDArray[Any]]:
-        """The arrays as stored: narrow, read-only and not copied. `.tobytes()` gives bytes back."""
+        """Returns the arrays as stored: narrow, read-only and not copied.
+
+        Of what was packed as bytes, `.tobytes()` gives those back.
+        """
         if len(data) < _HEAD.size or not self.matches(data):
             raise FastGameError(f"A stored `{self.tag.decode()}` record is damaged.")
         _, version, count = _HEAD.unpack_from(data)
@@ -48,7 +61,8 @@ class Format:
                 f"A stored `{self.tag.decode()}` record has format version {version}, and this "
                 f"release reads up to {self.version}. Upgrade fastgame-beam."
             )
-        arrays, at = [], _HEAD.size
+        arrays = []
+        at = _HEAD.size
         try:
             for _ in range(count):
                 code, length = _ARRAY.unpack_from(data, at)
@@ -59,4 +73,14 @@ class Format:
         return arrays
 
     def unpack(self, data: bytes) -> list[Ints]:
+        """Returns the arrays as 64-bit copies."""
         return [array.astype(np.int64) for array in self.view(data)]
+
+
+def _narrowest_type(array: NDArray[Any]) -> int:
+    """Returns the place in `_TYPES` of the first type that holds every value."""
+    if not len(array):
+        return 0
+    low = int(array.min())
+    high = int(array.max())
+    return next(code for code, (least, most) in enumerate(_LIMITS) if least <= low and high <= most)

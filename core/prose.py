@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 
 def paragraphs(texts: Iterable[str], indent: str = "") -> str:
-    """Each text starts a line. Paths and numbers are never broken."""
+    """Wraps each text to 100 columns, from a new line. Paths and numbers are never broken."""
     wrapper = textwrap.TextWrapper(
         100, indent, indent, break_long_words=False, break_on_hyphens=False
     )
@@ -21,18 +21,19 @@ def visible(text: str) -> str:
 
 
 def rounded(value: float, stddev: float) -> str:
-    """A number with the decimals that give its deviation two digits, and no trailing zeros."""
+    """Formats a number to the decimals that give its deviation two digits, less trailing zeros."""
     decimals = max(1 - math.floor(math.log10(stddev)), 0) if stddev > 0 else 6
     text = f"{round(value, decimals) + 0.0:,.{decimals}f}"
     return text.rstrip("0").rstrip(".") if decimals else text
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """Formats a number with its noun, as in `1 step` or `1,000 steps`."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def table(header: list[str], rows: list[list[object]]) -> str:
-    """Columns of text, with numbers rounded for the eye and set to the right."""
+    """Lays out columns of text, with numbers rounded for the eye and set to the right."""
     texts = [
         header,
         *([number(v) if isinstance(v, int | float) else str(v) for v in row] for row in rows),
@@ -49,4 +50,5 @@ def table(header: list[str], rows: list[list[object]]) -> str:
 
 
 def number(value: float) -> str:
+    """Formats a number as a whole one from 100 up, and to three digits below that."""
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -1,4 +1,8 @@
-"""A release: one sketch, its budget, and so its noise."""
+"""A release: one sketch and its budget, which together fix its noise.
+
+Everything here is a public parameter. Noise is always added to running totals. A window or a
+period that resets is post-processing: it subtracts an earlier noisy total from the present one.
+"""
 
 import functools
 import math
@@ -28,12 +32,19 @@ from fastgame_beam.core.steps import Steps
 
 @dataclass(frozen=True)
 class Release:
-    """With a `window` of w steps, answers are the change over the last w steps.
+    """One statistic of a job, as it is published at every step.
 
-    With `resets`, they are the change since the period began. A release that discovers keys may
-    publish one of count zero with probability `keys_delta`, if it waits for `deviations` of noise.
-    With `calendar`, a window's steps vary, up to `window`. A release that has changed keeps the
-    `purpose` that its noise key was derived for.
+    Attributes:
+        name: what the user calls it.
+        sketch: its cells.
+        budget: its share of rho, its bound on a unit, and its mechanism.
+        window: answers cover this many of the latest steps; 0 for running totals.
+        resets: answers cover only the current one of these periods.
+        keys_delta: for discovered keys, the part of the job's delta that pays for the threshold.
+        deviations: that threshold, in standard deviations of the noise.
+        calendar: for a window such as a month, the job's steps and the window's length. The number
+            of steps then varies, and `window` is the most.
+        purpose: what its noise key was derived from, if the release has changed since it began.
     """
 
     name: str
@@ -64,7 +75,7 @@ class Release:
 
     @property
     def dropped_bits(self) -> int:
-        """Low bits that noisy cells lose, under a thousandth of the noise.
+        """How many low bits are rounded off a noisy cell: under a thousandth of the noise.
 
         The sampler's finite precision can show only at the edges between published values, so
         there should be no more of those than accuracy needs.
@@ -76,12 +87,17 @@ class Release:
         return self.sketch.refresh_every
 
     def exposure(self, unspent: float = math.inf) -> Exposure:
-        """Of a unit that leaves at most `unspent` of this release's rho unused.
+        """Returns the cells that one unit can change, for the bound on finite precision.
 
-        The scale allows for all of a unit's events on the same cells, so each further cell that
-        they spread to leaves some rho unused. Queries may change, so any cell may be read.
+        Queries may change, so any of those cells may be read at any step.
+
+        Args:
+            unspent: covers only units that leave at most this much of the release's rho unused.
+                The scale allows for all of a unit's events on the same cells, so each further cell
+                that they spread to leaves some unused.
         """
-        sketch, budget = self.sketch, self.budget
+        sketch = self.sketch
+        budget = self.budget
         if allowance := budget.allowance:
             # An event costs at least 1, unless it is charged by its amount.
             events = MAX_CELLS if sketch.charged_by_amount else int(allowance.norm**2 * ROUND_UP)
@@ -94,13 +110,14 @@ class Release:
 
     @property
     def noise_purpose(self) -> str:
+        """What the noise key is derived from. Stored noise depends on it, so it must not change."""
         budget = self.budget
         shape = f"{self.sketch.cells} {self.sketch.squared_sensitivity}"
         spending = f"{budget.mechanism.identity} {budget.rho.hex()} {budget.weight}"
         return self.purpose or f"noise {shape} {spending} {self.name}"
 
     def noise_key(self, job_key: bytes) -> bytes:
-        """This release's own key. No two releases, or two scales of one, share their noise."""
+        """Derives this release's own key. No two releases, or scales of one, share their noise."""
         return derive(job_key, self.noise_purpose)
 
     @property
@@ -109,25 +126,32 @@ class Release:
         return bool(self.window or self.resets)
 
     def since(self, steps: ArrayLike) -> Ints:
-        """The step after which each step's answer starts to count."""
+        """Returns, for each step, the earlier one whose totals its answer subtracts, or 0."""
         if self.resets:
             return self.resets.start(steps)
         if self.calendar:
-            return self.calendar[0].before(np.asarray(steps), self.calendar[1])
-        return np.maximum(np.asarray(steps) - self.window, 0) * bool(self.window)
+            job_steps, length = self.calendar
+            return job_steps.before(np.asarray(steps), length)
+        if self.window:
+            return np.maximum(np.asarray(steps) - self.window, 0)
+        return np.zeros_like(steps)
 
     def remembered(self, step: int) -> Sequence[int]:
-        """The earlier steps whose totals the answers from this step on will subtract."""
-        first = step - self.window if self.window else int(self.since(step))
-        return range(max(first, 1), step if self.window else first + 1)
+        """Returns the earlier steps whose totals the answers from this step on will subtract."""
+        if self.window:
+            return range(max(step - self.window, 1), step)
+        since = int(self.since(step))
+        return range(max(since, 1), since + 1)
 
     def threshold(self, step: int) -> float:
-        """The least noisy running count, in a counter's units, at which a key is published."""
+        """Returns the least noisy running count, in a counter's units, that publishes a key."""
         least = self.deviations * math.sqrt(float(self.covariance(step, step)))
-        if (allowance := self.budget.allowance) and allowance.each_period:
+        allowance = self.budget.allowance
+        if allowance and allowance.each_period:
             # The noise hides one period of a unit, but all its periods must not publish a key.
             least += allowance.events * self.sketch.reach * int(allowance.periods.number(step))
-        return least + (1 + 2**self.dropped_bits * bool(self.dropped_bits)) / 2
+        most_rounding = (1 + 2**self.dropped_bits) / 2 if self.dropped_bits else 1 / 2
+        return least + most_rounding
 
     def with_threshold(self, epsilon: float) -> "Release":
         """Returns the release with the threshold that `keys_delta` pays for at this epsilon."""
@@ -148,9 +172,13 @@ class Release:
         return self.budget.max_events
 
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
-        """Of a cell's noise at two steps; averaged over cells, where some of them lag."""
+        """Returns the covariance of a cell's noise at two steps, in a counter's units.
+
+        With `refresh_every`, a cell shows its latest read, so this averages over the cells' lags.
+        """
         lags = np.arange(self.refresh_every)
-        earlier, later = np.asarray(earlier)[..., None], np.asarray(later)[..., None]
+        earlier = np.asarray(earlier)[..., None]
+        later = np.asarray(later)[..., None]
         read_later = np.maximum(later - lags, np.minimum(later, 1))
         read_earlier = earlier - (earlier - later + lags) % self.refresh_every
         read_earlier = np.maximum(read_earlier, np.minimum(earlier, 1))
@@ -158,7 +186,7 @@ class Release:
         return self.scale**2 * unit.mean(axis=-1)
 
     def variance(self, steps: ArrayLike, since: ArrayLike | None = None) -> Floats:
-        """Of a cell's change between steps: by default, of what the release publishes."""
+        """Returns the variance of a cell's change from `since`, by default of what is published."""
         if since is None and not self.subtracts:
             return self.covariance(steps, steps)
         since = self.since(steps) if since is None else since
@@ -166,26 +194,28 @@ class Release:
         return np.maximum(apart - 2 * self.covariance(since, steps), 0)
 
     def windowed(self, steps: Steps, length: str | timedelta) -> "Release":
-        """With a window. One as long as the horizon is the running total."""
-        if (fixed := steps.length_of("window", length)) is not None:
-            return replace(self, window=fixed if fixed < steps.count else 0)
-        own = CalendarLength.parse(length, steps.timezone)
-        assert own is not None
-        calendar = Steps(**steps.describe()), own
-        return replace(self, window=own.longest // steps.every_micros + 1, calendar=calendar)
+        """Returns the release with a window. One as long as the horizon is the running total."""
+        fixed_steps = steps.length_of("window", length)
+        if fixed_steps is not None:
+            return replace(self, window=fixed_steps if fixed_steps < steps.count else 0)
+        on_calendar = CalendarLength.parse(length, steps.timezone)
+        assert on_calendar is not None
+        most_steps = on_calendar.longest // steps.every_micros + 1
+        return replace(self, window=most_steps, calendar=(Steps(**steps.describe()), on_calendar))
 
     def with_fresh_noise(self) -> "Release":
-        """If it publishes one step at a time, independent noise has the least error."""
-        horizon = self.budget.mechanism.horizon
+        """Gives a window of one step independent noise at each step, which has the least error."""
         if self.window != 1:
             return self
+        horizon = self.budget.mechanism.horizon
         noise = Stretches.repeating(FastGaMe(1), Periods.even(1, horizon), horizon)
         return replace(self, budget=replace(self.budget, mechanism=noise))
 
     def describe(self) -> dict[str, Any]:
-        """Every public parameter, as JSON."""
-        mechanism, allowance = self.budget.mechanism, self.budget.allowance
-        unusual = {
+        """Returns every public parameter, as JSON for the manifest."""
+        mechanism = self.budget.mechanism
+        allowance = self.budget.allowance
+        only_if_set = {
             "allowance": allowance and allowance.describe(),
             "resets": self.resets and self.resets.runs,
             "keys_delta": self.keys_delta,
@@ -205,21 +235,28 @@ class Release:
             "time_sensitivity": mechanism.sensitivity,
             "squared_sensitivity": self.sketch.squared_sensitivity,
             "noise_scale": self.scale,
-        } | {key: value for key, value in unusual.items() if value}
+        } | {key: value for key, value in only_if_set.items() if value}
 
     @classmethod
     def from_description(cls, name: str, description: dict[str, Any]) -> "Release":
         """Rebuilds a release. Its sensitivity and scale are computed afresh, never read."""
-        fields, allowance = dict(description["sketch"]), description.get("allowance")
+        fields = dict(description["sketch"])
         sketch = LAYOUTS[fields.pop("layout")].from_fields(fields)
-        allowance = allowance and Allowance(
-            **allowance | {"periods": Periods(allowance["periods"])}
-        )
+        allowance = None
+        if stored := description.get("allowance"):
+            allowance = Allowance(**stored | {"periods": Periods(stored["periods"])})
         noise = Mechanism.from_description(description["mechanism"])
-        budget = Budget(noise, description["rho"], description["max_events"], allowance)
-        resets = Periods(description["resets"]) if "resets" in description else None
-        threshold = description.get("keys_delta", 0.0), description.get("threshold_deviations", 0.0)
-        release = cls(name, sketch, budget, description["window_steps"], resets, *threshold)
-        if window := description.get("window"):
-            release = release.windowed(Steps(**window[0]), window[1])
-        return replace(release, purpose=description.get("noise_purpose"))
+        release = cls(
+            name,
+            sketch,
+            Budget(noise, description["rho"], description["max_events"], allowance),
+            window=description["window_steps"],
+            resets=Periods(description["resets"]) if "resets" in description else None,
+            keys_delta=description.get("keys_delta", 0.0),
+            deviations=description.get("threshold_deviations", 0.0),
+            purpose=description.get("noise_purpose"),
+        )
+        if calendar := description.get("window"):
+            steps, length = calendar
+            release = release.windowed(Steps(**steps), length)
+        return release

@@ -14,7 +14,10 @@ THREADS = 2  # more would wait for the lock, and each holds a batch in memory
 def in_threads(
     function: Callable[[_Item], _Result], items: Iterable[_Item], threads: int = THREADS
 ) -> Generator[_Result, None, None]:
-    """`map`, a few items ahead. Results and errors come in the order in which `map` gives them."""
+    """Works like `map`, but computes a few items ahead in other threads.
+
+    Results and errors come in the order in which `map` would give them.
+    """
     pending: deque[Future[_Result]] = deque()
     source = iter(items)
     yield from map(function, itertools.islice(source, 1))  # most inputs need no thread
@@ -24,7 +27,7 @@ def in_threads(
                 item = next(source)
             except StopIteration:
                 break
-            except Exception:
+            except Exception:  # of the source: what it gave before comes first
                 yield from (future.result() for future in pending)
                 raise
             pending.append(pool.submit(function, item))

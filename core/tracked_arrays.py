@@ -9,7 +9,11 @@ from fastgame_beam.core.compiled import Ints
 
 
 class Touched:
-    """The indices noted since they were last taken. Past `size` notes, all count as touched."""
+    """Remembers which of `size` indices changed since the last save.
+
+    Once the notes would take more memory than the array itself, they are dropped, and every index
+    counts as changed.
+    """
 
     def __init__(self, size: int) -> None:
         self._size = size
@@ -24,28 +28,32 @@ class Touched:
             self._notes.clear()
 
     def take(self, whole: bool, values: NDArray[Any] | None = None) -> Ints:
-        """The sorted indices to save: the touched ones, or with `whole` all that are needed.
+        """Returns the sorted indices to save, and forgets them.
 
-        Entries that are zero in `values` need no saving unless they may once have been saved as
-        something else; pass `values` only where that cannot be.
+        Args:
+            whole: take all indices, and not only those that changed.
+            values: where all are taken, leaves out those at which this is zero. Pass it only if
+                such an entry cannot have been saved as something else before.
         """
         if not whole and self._count <= self._size:
             noted = np.sort(np.concatenate([np.empty(0, np.int64), *self._notes]))
             indices = noted[np.diff(noted, prepend=-1) > 0]
         else:
             indices = np.arange(self._size) if values is None else np.flatnonzero(values)
-        self._notes, self._count = [], 0
+        self._notes = []
+        self._count = 0
         return indices
 
 
 class TrackedArray:
-    """An array of integers, zero at first."""
+    """An array of integers, zero at first, that can save only what changed."""
 
     def __init__(self, size: int) -> None:
         self.values = np.zeros(size, np.int64)
         self._touched = Touched(size)
 
     def add(self, indices: Ints, amounts: Ints) -> None:
+        """Adds amounts to entries. An index may be given more than once."""
         np.add.at(self.values, indices, amounts)
         self._touched.add(indices)
 
@@ -57,7 +65,7 @@ class TrackedArray:
         return before
 
     def dump(self, whole: bool) -> list[Ints]:
-        """The entries changed since the last dump, or all that are not zero."""
+        """Returns indices and values: of entries changed since the last dump, or of all nonzero."""
         indices = self._touched.take(whole, self.values if whole else None)
         return [indices, self.values[indices]]
 

@@ -1,7 +1,8 @@
-"""An allowance: each unit pays, in each release, what its events really cost.
+"""Contribution bounding by an allowance: each unit pays, in each release, what its events cost.
 
 With n its kept events on one key in one period, a unit has spent the sum of n^2 over keys and
-periods. docs/privacy.md has the proof.
+periods. That sum is what the unit adds to the release's squared L2 sensitivity. An event is kept
+only if the sum stays within `Allowance.limit`. docs/proof.md has the proof, under "Allowances".
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,9 +13,11 @@ import numpy as np
 from fastgame_beam.core.compiled import Ints, Mask, kernel, mix
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.privacy.budget import LATE_PERIODS, Allowance
-from fastgame_beam.core.privacy.unit_limit import HELD, SPENT, Firsts, UnitLimit
-from fastgame_beam.core.privacy.unit_table import row_of
+from fastgame_beam.core.privacy.unit_limit import HELD, SPENT, Firsts, UnitLimit, runs_of
+from fastgame_beam.core.privacy.unit_table import VALUE, row_of
 from fastgame_beam.core.steps import Steps
+
+_ALL_TIME = -1  # in place of a period, names the account that pays for every period
 
 
 @dataclass(frozen=True)
@@ -22,9 +25,11 @@ class Account:
     """How one release charges for an event.
 
     Attributes:
+        allowance: what a unit may spend.
         keys_apart: whether each key has an exact cell. Otherwise all count as one key.
         reach: if an event is charged by its amount, the amount of one whole event; else 0.
-        counted_from: the step of each instant, or 0, if not as the steps have it.
+        counted_from: gives the step that each instant counts from, or 0 if it does not count.
+            By default, that is the job's own rule.
         discovers: whether a threshold relies on a period's events on one key being within the
             allowance together, in however many periods they land.
     """
@@ -38,33 +43,47 @@ class Account:
     @property
     def held_for(self) -> int:
         """For how many more periods a unit's n on each key is kept."""
-        return LATE_PERIODS * (self.discovers and self.allowance.each_period)
+        return LATE_PERIODS if self.discovers and self.allowance.each_period else 0
 
 
 @kernel
 def _charge(
     spent: Ints, held: Ints, units: Ints, keys: Ints, sizes: Ints, limit: float, may_cut: bool
 ) -> tuple[Ints, Ints, Ints]:
-    """How much of each size fits, and the rows of the two tables that each event used.
+    """Charges events to their units' accounts, in order.
 
-    `spent` holds a unit's sum of squares as a float, and `held` its n on a key.
+    Args:
+        spent: a unit table of each unit's sum of squares, stored as a float.
+        held: a unit table of n, for each pair of a unit and a key.
+        units: each event's unit, as two words.
+        keys: each event's key.
+        sizes: what each event would add to n.
+        limit: the most that a unit's sum of squares may be.
+        may_cut: whether a size that does not fit is cut to fit, or else dropped whole.
+
+    Returns:
+        How much of each size is kept, and the rows of `spent` and of `held` that each event used.
     """
     fits = np.zeros(len(sizes), np.int64)
-    accounts, counts = np.empty_like(fits), np.empty_like(fits)
+    spent_rows = np.empty_like(fits)
+    held_rows = np.empty_like(fits)
     squares = spent.view(np.float64)
     for i in range(len(sizes)):
-        accounts[i] = account = row_of(spent, units[i, 0], units[i, 1])
-        counts[i] = count = row_of(held, units[i, 0] ^ np.int64(mix(keys[i])), units[i, 1])
-        n, size, left = float(held[count, 2]), sizes[i], limit - squares[account, 2]
-        if (2 * n + size) * size > left:
+        spent_row = spent_rows[i] = row_of(spent, units[i, 0], units[i, 1])
+        held_row = held_rows[i] = row_of(held, units[i, 0] ^ np.int64(mix(keys[i])), units[i, 1])
+        n = float(held[held_row, VALUE])
+        size = sizes[i]
+        left = limit - squares[spent_row, VALUE]
+        if (2 * n + size) * size > left:  # the cost is (n + size)^2 - n^2
+            # A cut size is just under sqrt(n^2 + left) - n, in a form in which nothing cancels.
             size = int(max(left, 0) / (np.sqrt(n * n + max(left, 0)) + n + 1)) if may_cut else 0
         if size:
-            total = squares[account, 2] + (2 * n + size) * size
+            total = squares[spent_row, VALUE] + (2 * n + size) * size
             # Past 2^53 a sum is rounded, and a small cost must not vanish in it.
-            squares[account, 2] = total if total < 2.0**53 else np.nextafter(total, np.inf)
-            held[count, 2] += size
+            squares[spent_row, VALUE] = total if total < 2.0**53 else np.nextafter(total, np.inf)
+            held[held_row, VALUE] += size
             fits[i] = size
-    return fits, accounts, counts
+    return fits, spent_rows, held_rows
 
 
 class Allowances(UnitLimit):
@@ -76,65 +95,75 @@ class Allowances(UnitLimit):
     def __init__(
         self, steps: Steps, accounts: Sequence[Account], firsts: Sequence[Firsts] = ()
     ) -> None:
-        super().__init__(0, False, firsts, len(accounts))
-        self._steps, self._accounts = steps, accounts
+        super().__init__(0, False, firsts, len(accounts))  # no `max_events`, and no deletions
+        self._steps = steps
+        self._accounts = accounts
 
     def admit(self, before: int, first: int = 1) -> Iterator[tuple[Events, int]]:
         yield from super().admit(before, first)
+        next_step = self._steps.ended_by(before) + 1
         for release, account in enumerate(self._accounts):
-            self._close(
-                release, int(account.allowance.periods.number(self._steps.ended_by(before) + 1))
-            )
+            self._forget_before(release, int(account.allowance.periods.number(next_step)))
 
     def _keep(
         self, events: Events, order: Ints, tags: Ints, first: int
     ) -> tuple[Events, list[Mask]]:
-        kept: list[Mask] = []
+        kept_by_release = []
         updates = list(events.updates)
         for release, account in enumerate(self._accounts):
-            own_steps = (account.counted_from or self._steps.counted_from)(events.time)
+            steps = (account.counted_from or self._steps.counted_from)(events.time)
             counts = events.counts[release]
-            chosen = order[(counts[order] > 0) & (own_steps[order] > 0)]
-            rows = (np.cumsum(counts) - counts)[chosen]
+            charged = order[(counts[order] > 0) & (steps[order] > 0)]
+            rows = events.first_rows(release)[charged]
             amounts = updates[release][rows, -1]
             sizes = np.abs(amounts) if account.reach else np.ones_like(rows)
-            keys = updates[release][rows, 0] * account.keys_apart
-            fits = self._fits(release, events.unit[chosen], keys, sizes, own_steps[chosen], first)
-            if account.reach:
+            keys = updates[release][rows, 0] if account.keys_apart else np.zeros_like(rows)
+            units = events.unit[charged]
+            fits = self._charge_periods(release, units, keys, sizes, steps[charged], first)
+            if account.reach:  # amounts may have been cut to fit
                 updates[release] = updates[release].copy()
                 updates[release][rows, -1] = np.sign(amounts) * fits
-            kept.append(np.ones(len(events), bool))
-            kept[-1][chosen] = (fits > 0) | (sizes == 0)
-        return replace(events, updates=(*updates,)), kept
+            kept = np.ones(len(events), bool)
+            kept[charged] = (fits > 0) | (sizes == 0)
+            kept_by_release.append(kept)
+        return replace(events, updates=tuple(updates)), kept_by_release
 
-    def _fits(
+    def _charge_periods(
         self, release: int, units: Ints, keys: Ints, sizes: Ints, steps: Ints, first: int
     ) -> Ints:
+        """Returns how much of each size is kept, for one release's events in order of time.
+
+        An event *lands* in the period whose noise hides it, which for a late one is that of step
+        `first`. It is *paid* from the account of all time. But where each period is protected
+        alone, it is paid from the account of the period that it is dated in, so that it cannot
+        crowd out the events of another.
+        """
         account = self._accounts[release]
-        allowance, fits = account.allowance, np.zeros_like(sizes)
-        landing = allowance.periods.number(np.maximum(steps, first))
-        # Where each period is protected alone, its events must not crowd out another's.
-        payer = (
-            allowance.periods.number(steps) if allowance.each_period else np.full_like(steps, -1)
-        )
-        starts = np.flatnonzero(np.diff(landing, prepend=-1) | np.diff(payer, prepend=-1))
-        for own in map(slice, starts, [*starts[1:], len(sizes)]):
-            period, paying = int(landing[own.start]), int(payer[own.start])
-            if allowance.each_period and period - paying > LATE_PERIODS:
-                continue
-            spent = self._table((release, SPENT, paying, 0), len(sizes[own]))
-            counted_in = paying if account.held_for else period
-            held = self._table((release, HELD, counted_in, paying), len(sizes[own]))
-            limit = allowance.limit(period) * float(account.reach or 1) ** 2
-            fits[own], accounts, counts = _charge(
-                spent.rows, held.rows, units[own], keys[own], sizes[own], limit, account.reach > 0
+        allowance = account.allowance
+        landings = allowance.periods.number(np.maximum(steps, first))
+        if allowance.each_period:
+            payers = allowance.periods.number(steps)
+        else:
+            payers = np.full_like(steps, _ALL_TIME)
+        fits = np.zeros_like(sizes)
+        for run in runs_of(landings, payers):
+            landing = int(landings[run.start])
+            payer = int(payers[run.start])
+            if allowance.each_period and landing - payer > LATE_PERIODS:
+                continue  # its account is gone, so nothing fits
+            counted_in = payer if account.held_for else landing
+            spent = self._table((release, SPENT, payer, 0), len(sizes[run]))
+            held = self._table((release, HELD, counted_in, payer), len(sizes[run]))
+            limit = allowance.limit(landing) * float(account.reach or 1) ** 2
+            fits[run], spent_rows, held_rows = _charge(
+                spent.rows, held.rows, units[run], keys[run], sizes[run], limit, account.reach > 0
             )
-            spent.used(accounts)
-            held.used(counts)
-            self._close(release, period)
+            spent.used(spent_rows)
+            held.used(held_rows)
+            self._forget_before(release, landing)
         return fits
 
-    def _close(self, release: int, period: int) -> None:
-        """Drops what only the periods before this one needed."""
+    def _forget_before(self, release: int, period: int) -> None:
+        """Drops the tables that only the periods before this one needed."""
         self._forget(release, HELD, period - self._accounts[release].held_for)
         self._forget(release, SPENT, period - LATE_PERIODS)

@@ -1,4 +1,4 @@
-"""The privacy budget of a job, and the share of it that one release spends."""
+"""Budget accounting: a job's privacy budget, one release's share, and the noise that it buys."""
 
 import copy
 import math
@@ -22,9 +22,15 @@ MAX_EVENTS = 10**6
 
 @dataclass(frozen=True)
 class Allowance:
-    """So many `events` on one key in each of the `periods` are kept whole.
+    """A bound on one unit's contribution to a release, which is renewed in every period.
 
-    With `each_period`, what a unit does in one period is protected, and nothing is carried over.
+    A unit spends n^2 for n events on one key in one period. `allowance.py` keeps that account.
+
+    Attributes:
+        events: a unit may have so many on one key in every period, and all are kept.
+        periods: the steps of each period.
+        each_period: whether the budget protects only what a unit does in one period. Nothing is
+            then carried over. Otherwise it protects all periods, and a unit can save up.
     """
 
     events: float
@@ -33,11 +39,14 @@ class Allowance:
 
     @property
     def norm(self) -> float:
-        """The root of the most that what is protected can spend."""
+        """The L2 sensitivity in events: the root of the most that a protected unit can spend."""
         return self.events * math.sqrt(1 if self.each_period else self.periods.count)
 
     def limit(self, period: int) -> float:
-        """The most that may be spent by the end of a period: a tenth at once, the rest in turn."""
+        """Returns the most that a unit may have spent by the end of a period, counted from 0.
+
+        A tenth of the whole is there from the start, and the rest comes in equal parts.
+        """
         tenths = 10 if self.each_period else self.periods.count + 9 * (period + 1)
         return self.events**2 * tenths / 10
 
@@ -51,7 +60,14 @@ class Allowance:
 
 @dataclass(frozen=True)
 class Budget:
-    """What one release may spend, and on how many events of one unit, or on what allowance."""
+    """One release's share of the budget, and the contribution bound that its noise covers.
+
+    Attributes:
+        mechanism: its noise, at unit scale.
+        rho: what it may spend.
+        max_events: the most events that one protected unit has, unless there is an `allowance`.
+        allowance: the bound on a unit, in place of `max_events`.
+    """
 
     mechanism: Mechanism
     rho: float
@@ -64,7 +80,7 @@ class Budget:
         return self.allowance.norm if self.allowance else self.max_events
 
     def scale(self, squared_sensitivity: float) -> float:
-        """The factor on unit noise, given the squared L2 norm of one event's update.
+        """Returns the factor on unit noise, given the squared L2 norm of one event's update.
 
         A unit's events may all fall on the same cells, so their norms add.
         """
@@ -72,7 +88,7 @@ class Budget:
         return self.weight * one_event * ROUND_UP
 
     def deviation(self, squared_sensitivity: float) -> float:
-        """A cell's standard deviation at the last step, where it is largest."""
+        """Returns a cell's standard deviation at the last step, where it is largest."""
         horizon = self.mechanism.horizon
         variance = float(self.mechanism.covariance(horizon, horizon))
         return self.scale(squared_sensitivity) * math.sqrt(variance)
@@ -80,15 +96,31 @@ class Budget:
 
 @dataclass(frozen=True, init=False)
 class Privacy:
-    """One budget for every answer at every step: `rho`, or `epsilon` and `delta`.
+    """One privacy budget for every answer at every step.
 
-    With `rho`, `delta` only says where on the privacy curve `epsilon` is reported. The three
-    attributes are related as in exact arithmetic. The guarantee that a manifest states also counts
-    finite precision, which depends on the steps and the sketches.
+    Give `rho`, or else both `epsilon` and `delta`. The attributes `rho`, `epsilon` and `delta` are
+    then related as for exact Gaussian noise. The guarantee that a job states also counts finite
+    precision, which depends on its steps and releases: a new job that is given `epsilon` and
+    `delta` lowers its rho until they hold.
 
     Args:
+        rho: the budget as in zero-concentrated differential privacy. Four times the rho gives half
+            the noise.
+        epsilon: the budget as in (epsilon, delta)-differential privacy.
+        delta: the delta of that guarantee. With `rho`, it is the delta at which epsilon is stated,
+            by default 1e-6.
         mechanism: `"fastgame"`, or `"blt"` for about a quarter less error.
         calibration: `"exact"`, or `"paper"` for the paper's looser bound on the tree.
+
+    Raises:
+        FastGameError: if the budget is given in neither way or in both, or is out of range.
+
+    Example:
+        >>> from fastgame_beam.core import Privacy
+        >>> round(Privacy(rho=0.5).epsilon, 2)
+        4.89
+        >>> round(Privacy(epsilon=1, delta=1e-6).rho, 3)
+        0.028
     """
 
     rho: float
@@ -126,12 +158,13 @@ class Privacy:
         object.__setattr__(self, "calibration", one_of("calibration", calibration, CALIBRATIONS))
 
     def spending(self, rho: float) -> "Privacy":
-        """The same request, met with the `rho` that was fitted to it or that a job began with."""
+        """Returns the same request with another `rho`: one fitted to it, or a begun job's."""
         other = copy.copy(self)
         object.__setattr__(other, "rho", rho)
         return other
 
     def noise(self, horizon: int) -> Mechanism:
+        """Returns the chosen mechanism for so many steps, at unit scale."""
         if self.mechanism == "blt":
             return BufferedToeplitz.fitted(horizon)
         return FastGaMe(horizon, self.calibration)
@@ -143,7 +176,10 @@ class Privacy:
         max_events: int = 1,
         allowance: Allowance | None = None,
     ) -> Budget:
-        """The budget of a release that gets the fraction `share` of the whole."""
+        """Returns the budget of a release that gets the fraction `share` of the whole.
+
+        Under an allowance, the noise starts afresh in each period.
+        """
         noise = self.noise(allowance.periods.longest if allowance else horizon)
         if allowance:
             noise = Stretches.repeating(noise, allowance.periods, horizon)

@@ -1,4 +1,8 @@
-"""The conversion between rho and (epsilon, delta), always rounded towards more privacy."""
+"""The conversion between rho and (epsilon, delta), always rounded towards more privacy.
+
+A job is one Gaussian mechanism, so these use its exact privacy curve. That is tighter than the
+general conversion from zero-concentrated differential privacy (zCDP).
+"""
 
 import math
 from collections.abc import Callable
@@ -10,17 +14,46 @@ MIN_DELTA = 1e-100
 
 
 def epsilon_for(rho: float, delta: float) -> float:
-    """The least epsilon at which `rho` is (epsilon, delta)-private in exact arithmetic."""
+    """Converts a budget in rho to epsilon, for exact Gaussian noise.
+
+    The guarantee that a job states also counts finite precision, and so can be larger.
+
+    Args:
+        rho: the budget, as in zero-concentrated differential privacy. It must be above 0.
+        delta: from 1e-100 to below 1.
+
+    Returns:
+        The least epsilon at which the noise is (epsilon, delta)-private.
+
+    Example:
+        >>> from fastgame_beam.core import epsilon_for
+        >>> round(epsilon_for(0.5, 1e-6), 4)
+        4.8866
+    """
     mu = math.sqrt(2 * finite_number("rho", rho, positive=True))
     _check_delta(delta)
     if _delta(mu, 0.0) <= delta:
         return 0.0
+    # The general conversion from zCDP bounds the search.
     loose = rho + 2 * math.sqrt(-rho * math.log(delta))
     return bisect(lambda epsilon: _delta(mu, epsilon) <= delta, loose, 0.0) * ROUND_UP
 
 
 def rho_for(epsilon: float, delta: float) -> float:
-    """The largest `rho` that is (epsilon, delta)-private in exact arithmetic."""
+    """Converts a budget in epsilon and delta to rho, for exact Gaussian noise.
+
+    Args:
+        epsilon: above 0.
+        delta: from 1e-100 to below 1.
+
+    Returns:
+        The largest rho whose noise is (epsilon, delta)-private.
+
+    Example:
+        >>> from fastgame_beam.core import rho_for
+        >>> round(rho_for(1, 1e-6), 4)
+        0.028
+    """
     finite_number("epsilon", epsilon, positive=True)
     _check_delta(delta)
     mu = bisect(lambda mu: _delta(mu, epsilon) <= delta, 0.0, 20 + math.sqrt(2 * epsilon))
@@ -28,7 +61,7 @@ def rho_for(epsilon: float, delta: float) -> float:
 
 
 def delta_for(rho: float, epsilon: float) -> float:
-    """The least delta at which `rho` is (epsilon, delta)-private in exact arithmetic."""
+    """Returns the least delta at which `rho` is (epsilon, delta)-private in exact arithmetic."""
     return _delta(math.sqrt(2 * rho), epsilon) * ROUND_UP
 
 
@@ -38,7 +71,10 @@ def _check_delta(delta: float) -> None:
 
 
 def _delta(mu: float, epsilon: float) -> float:
-    """The Gaussian mechanism's privacy curve, in a form where exp(epsilon) cannot overflow."""
+    """Returns Phi(mu/2 - epsilon/mu) - e^epsilon Phi(-mu/2 - epsilon/mu).
+
+    The second term is written with the Mills ratio, so that e^epsilon cannot overflow.
+    """
     near = epsilon / mu - mu / 2
     far = near + mu
     if far < 30:
@@ -50,9 +86,13 @@ def _delta(mu: float, epsilon: float) -> float:
 
 
 def bisect(holds: Callable[[float], bool], good: float, bad: float) -> float:
-    """The point nearest to `bad` at which a condition was seen to hold, or else `good`."""
+    """Returns the point nearest to `bad` at which a condition was seen to hold, or else `good`."""
     for _ in range(200):
-        if (middle := (good + bad) / 2) in (good, bad):
+        middle = (good + bad) / 2
+        if middle in (good, bad):
             break
-        good, bad = (middle, bad) if holds(middle) else (good, middle)
+        if holds(middle):
+            good = middle
+        else:
+            bad = middle
     return good

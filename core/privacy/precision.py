@@ -6,6 +6,7 @@ docs/precision.md has the proof, under the same names. A "word" is a probability
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,10 +23,10 @@ _MARGIN = 1.01  # for the proof's terms of second order, and this file's own rou
 
 @dataclass(frozen=True)
 class Exposure:
-    """What one protected unit can reach in one release.
+    """The reads of one release whose noise must be close to Gaussian for a unit to be protected.
 
     Attributes:
-        cells: the most cells that it can change.
+        cells: how many cells: all that there are, or the most that the unit can change.
         rounding: the mechanism's error terms, with the most reads of a cell.
         scale: the factor on unit noise, in a counter's units.
         bin_width: the distance between the values that a noisy cell can take, in the same units.
@@ -38,53 +39,76 @@ class Exposure:
 
 
 def excess(exposures: Sequence[Exposure], theta: Floats) -> Floats:
-    """The most by which (1 - theta) P(S) exceeds Q(S), for any set S of outcomes, at each theta.
+    """Bounds (1 - theta) P(S) - Q(S) over all sets S of outcomes, at each theta.
 
     P and Q are the real mechanism and the exact one, in either order.
     """
-    lost, divergence, drift = np.zeros_like(theta), np.zeros_like(theta), 0.0
+    total_variation = np.zeros_like(theta)
+    divergence = np.zeros_like(theta)
+    drift = 0.0
     for each in exposures:
         rounding = each.rounding
         bins = max(each.scale / each.bin_width, 2.0)
-        first = _read(rounding, bins, theta, rounding.most_variance, jitter=0.0)
-        later = _read(rounding, bins, theta, rounding.mean_variance, rounding.jitter)
+        first = _cost_of_read(rounding, bins, theta, rounding.most_variance, jitter=0.0)
+        later = _cost_of_read(rounding, bins, theta, rounding.mean_variance, rounding.jitter)
         given_up = _OUTER_WORDS * rounding.draws + 1
-        lost += each.cells * (first[0] + rounding.reads * (later[0] + given_up)) / _WORDS
-        divergence += each.cells * (first[1] + rounding.reads * later[1]) / _WORDS
+        cell_variation = first.variation + rounding.reads * (later.variation + given_up)
+        cell_divergence = first.divergence + rounding.reads * later.divergence
+        total_variation += each.cells * cell_variation / _WORDS
+        divergence += each.cells * cell_divergence / _WORDS
         drift += each.cells * rounding.reads * rounding.drift
     kappa = (np.sqrt(divergence) + math.sqrt(drift / 2)) ** 2
-    return _MARGIN * (lost + kappa / (2 * theta))
+    return _MARGIN * (total_variation + kappa / (2 * theta))
 
 
-def _read(
+class _ReadCost(NamedTuple):
+    """In words: total variation in the tails beyond a cut, and KL divergence within the cut."""
+
+    variation: Floats
+    divergence: Floats
+
+
+def _cost_of_read(
     rounding: Rounding, bins: float, theta: Floats, variance: float, jitter: float
-) -> tuple[Floats, Floats]:
-    """In words: one read's total variation beyond a cut, and its KL divergence within it."""
-    deviation, error = math.sqrt(variance), rounding.error
-    b = nu = bins * deviation
-    # The distance from a bin's edge to a whole word, and its square: at worst, or on average.
-    mean, square, shift = 1 / 2, 1 / 4, 0.0
+) -> _ReadCost:
+    """Bounds how far one read's published value is from a rounded Gaussian: step 3 of the proof.
+
+    Args:
+        rounding: the mechanism's error terms.
+        bins: how many published values there are to one unit of noise.
+        theta: the values at which the bound will be used.
+        variance: of the read's fresh draw.
+        jitter: the deviation of a second fresh draw that moves the bins' edges, or 0.
+    """
+    deviation = math.sqrt(variance)
+    error = rounding.error
+    b = bins * deviation  # bins to a standard deviation
+    # The distance from a bin's edge to a whole word, and its square: on average, or at worst.
     if jitter:
         mean, square, shift = 1 / 4, 1 / 12, _JITTER_ERROR
-        nu += 0.4 * deviation / jitter
+        edges = b + 0.4 * deviation / jitter  # the most edges to a standard deviation
+    else:
+        mean, square, shift = 1 / 2, 1 / 4, 0.0
+        edges = b
     # Any two cuts give a true bound, and these give about the least.
-    cut = np.clip(_where(b * square / (mean * theta)), _LOWEST_CUT, _HIGHEST_CUT)
-    sparse = np.maximum(_where(nu * mean), cut)
+    cut = np.clip(_where_density_is(b * square / (mean * theta)), _LOWEST_CUT, _HIGHEST_CUT)
+    sparse = np.maximum(_where_density_is(edges * mean), cut)
 
-    tail = mean * nu * (sparse - cut) + _density(sparse) / sparse + 2
+    tail = mean * edges * (sparse - cut) + _density(sparse) / sparse + 2
     tail += (2 * error + shift) * _density(cut) * (b / cut + 1) + error * _density(cut - 1)
 
-    grid = 2 * square * (nu * (1 + 2 / cut**2) / cut + 1) / _density(cut)
+    grid = 2 * square * (edges * (1 + 2 / cut**2) / cut + 1) / _density(cut)
     floating = (2 * error + shift) * (2 * cut * b + 1) + error**2 * (b + 0.4) * _WORDS
     chi_square = 4 * (b + 10) * (grid + floating)
     ratio = (bins * math.sqrt(rounding.most_variance) + 10) * (1 / _density(cut) + 2 * error)
-    return 2 * tail, chi_square * np.minimum((1 + ratio) / 2, 1)
+    return _ReadCost(2 * tail, chi_square * np.minimum((1 + ratio) / 2, 1))
 
 
 def _density(z: Floats) -> Floats:
-    """Words to a standard deviation, at z."""
+    """Returns how many words fall in one standard deviation, at z: psi in the proof."""
     return _PEAK * np.exp(-z * z / 2)
 
 
-def _where(density: Floats | float) -> Floats:
+def _where_density_is(density: Floats | float) -> Floats:
+    """Inverts `_density`, for z of at least 0."""
     return np.sqrt(2 * np.log(np.maximum(_PEAK / density, 1)))

@@ -1,4 +1,4 @@
-"""Keeps at most `max_events` events of each privacy unit, over the whole horizon.
+"""Contribution bounding: keeps at most `max_events` events of each privacy unit, over all steps.
 
 Without signs, a unit's earliest events are kept. With signs, an event is kept only if the unit has
 room for two, and the second place is held for the event that undoes it: the same fields with the
@@ -8,6 +8,7 @@ A release of distinct units is first left with only a unit's first event on each
 does all this too, with its own rule for what is kept.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -18,12 +19,16 @@ from fastgame_beam.core.compiled import Ints, Mask, kernel, mix
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.packing import Format
-from fastgame_beam.core.privacy.unit_table import UnitTable, row_of
+from fastgame_beam.core.privacy.unit_table import VALUE, UnitTable, row_of
 
 UNITS = Format(b"unit", 2)
 _BATCH = 2**19
-# A table's name is stored. It is four numbers: a release, one of these, and two periods.
-SPENT, HELD, _SEEN = 0, 1, 2
+_EARLIEST = -(2**63)  # an instant before all others
+
+# A table's name is stored. It is four numbers: a release, one of these sorts, and two periods.
+SPENT = 0  # each unit's sum of squares, under an allowance
+HELD = 1  # its n on each key, under an allowance
+_SEEN = 2  # the keys that it was seen on, in a release of distinct units
 _PLACES = (-1, 0, 0, 0)  # the one table of `max_events`, which all releases share
 
 
@@ -31,33 +36,39 @@ _PLACES = (-1, 0, 0, 0)  # the one table of `max_events`, which all releases sha
 def _admit(
     table: Ints, order: Ints, units: Ints, signs: Ints, tags: Ints, limit: int, signed: bool
 ) -> tuple[Mask, Ints]:
-    """Which events are kept, and the rows that changed.
+    """Takes events in `order`. Returns which are kept, and the rows of the table that changed.
 
-    A unit's row holds the places that it has spent. The row of a unit and a tag holds the sum of
-    the signs of such events that have not been undone.
+    A unit's row holds the places that it has spent, of `limit`. Where events are `signed`, there
+    is also a row for each unit and tag, with the sum of the signs of such events that were kept.
     """
-    kept, changed = np.zeros(len(signs), np.bool_), np.empty(2 * len(order), np.int64)
-    count = 0
+    kept = np.zeros(len(signs), np.bool_)
+    changed = np.empty(2 * len(order), np.int64)
+    changes = 0
+    places = 2 if signed else 1  # a signed event also takes a place for the one that undoes it
     for i in order:
         unit = row_of(table, units[i, 0], units[i, 1])
-        room = table[unit, 2] + 1 + signed <= limit
+        takes_places = table[unit, VALUE] + places <= limit
         if signed:
             pair = row_of(table, units[i, 0] ^ np.int64(mix(tags[i])), units[i, 1] + 2)
-            undoes = table[pair, 2] * signs[i] < 0
-            if undoes or room:
-                table[pair, 2] += signs[i]
-                kept[i], changed[count] = True, pair
-                count += 1
-            room = room and not undoes
-        if room:
-            table[unit, 2] += 1 + signed
-            kept[i], changed[count] = True, unit
-            count += 1
-    return kept, changed[:count]
+            undoes = table[pair, VALUE] * signs[i] < 0
+            if undoes or takes_places:
+                table[pair, VALUE] += signs[i]
+                kept[i] = True
+                changed[changes] = pair
+                changes += 1
+            if undoes:  # its place was paid for already
+                takes_places = False
+        if takes_places:
+            table[unit, VALUE] += places
+            kept[i] = True
+            changed[changes] = unit
+            changes += 1
+    return kept, changed[:changes]
 
 
 @kernel
-def _fold(tags: Ints, counts: Ints, updates: Ints) -> None:
+def _hash_into(tags: Ints, counts: Ints, updates: Ints) -> None:
+    """Mixes each event's updates of one release into its tag."""
     row = 0
     for i in range(len(tags)):
         tag = np.uint64(tags[i])
@@ -70,6 +81,7 @@ def _fold(tags: Ints, counts: Ints, updates: Ints) -> None:
 
 @kernel
 def _break_ties(order: Ints, times: Ints, ranks: Ints) -> None:
+    """Within an `order` by time, sorts each run of equal times by rank, in place."""
     start = 0
     for end in range(1, len(order) + 1):
         if end == len(order) or times[order[end]] != times[order[start]]:
@@ -81,19 +93,48 @@ def _break_ties(order: Ints, times: Ints, ranks: Ints) -> None:
 
 @kernel
 def _first_seen(table: Ints, units: Ints, keys: Ints) -> tuple[Mask, Ints]:
-    new, rows = np.empty(len(keys), np.bool_), np.empty(len(keys), np.int64)
+    """Marks each pair of a unit and a key as seen. Returns which are new, and their rows."""
+    is_new = np.empty(len(keys), np.bool_)
+    rows = np.empty(len(keys), np.int64)
     for i in range(len(keys)):
         rows[i] = row_of(table, units[i, 0] ^ np.int64(mix(keys[i])), units[i, 1])
-        new[i], table[rows[i], 2] = table[rows[i], 2] == 0, 1
-    return new, rows[new]
+        is_new[i] = table[rows[i], VALUE] == 0
+        table[rows[i], VALUE] = 1
+    return is_new, rows[is_new]
 
 
-def _starts(values: Ints) -> list[int]:
-    return list(np.flatnonzero(np.diff(values, prepend=-1)).tolist())
+def runs_of(*columns: Ints) -> list[slice]:
+    """Cuts columns of one length into the longest stretches in which none of them changes."""
+    length = len(columns[0])
+    if not length:
+        return []
+    changes = np.any([column[1:] != column[:-1] for column in columns], axis=0)
+    edges = [0, *(np.flatnonzero(changes) + 1).tolist(), length]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def _content_tags(events: Events) -> Ints:
+    """Hashes what each event does to every release. A deletion has its insertion's tag."""
+    tags = np.zeros(len(events), np.int64)
+    for counts, updates in zip(events.counts, events.updates, strict=True):
+        if updates.shape[1] >= 5:
+            # The middle columns spell a discovered key, padded to the length of other units' keys.
+            # Its fingerprint, value and amount say as much, and depend on this event alone.
+            _hash_into(tags, counts, updates[:, [0, 1, 2, -1]].copy())
+        else:
+            _hash_into(tags, counts, updates)
+    return tags
 
 
 class Firsts(NamedTuple):
-    """A release that counts a unit once on each key in each period."""
+    """A release of distinct units, which counts a unit once on each key in each period.
+
+    Attributes:
+        release: its place among the job's releases.
+        periods: the steps after which a unit counts again.
+        each_period: whether the budget protects each period alone.
+        counted_from: gives the step that each instant counts from, or 0 if it does not count.
+    """
 
     release: int
     periods: Periods
@@ -106,6 +147,12 @@ class UnitLimit:
 
     Events are taken in order of time and then of content, so which of a unit's events are kept
     depends neither on other units nor on the order in which due events arrived.
+
+    Args:
+        max_events: the most events of a unit that are kept.
+        signed: whether events can be deletions.
+        firsts: the releases that count distinct units.
+        releases: how many releases the job has.
     """
 
     def __init__(
@@ -113,13 +160,15 @@ class UnitLimit:
     ) -> None:
         self._releases = releases
         self.step = 0  # the caller's note of the last step admitted, kept in dumps
-        self._limit, self._signed, self._firsts = max_events, signed, firsts
+        self._limit = max_events
+        self._signed = signed
+        self._firsts = firsts
         self.offered: Counter[int] = Counter()  # events by release, since this was built
         self.dropped: Counter[int] = Counter()
         self._tables: dict[tuple[int, ...], UnitTable] = {}
         self._waiting: list[tuple[int, Events]] = []  # each with its earliest time
         self._saved = 0  # how many of those the last dump knew of
-        self._before = -(2**63)  # the instant up to which saved events have been taken
+        self._before = _EARLIEST  # the instant up to which saved events have been taken
 
     @property
     def nbytes(self) -> int:
@@ -127,72 +176,87 @@ class UnitLimit:
         return tables + 64 * sum(len(events) for _, events in self._waiting)
 
     def add(self, events: Events) -> None:
+        """Holds events until `admit` is called for a later instant."""
         if len(events):
             self._waiting.append((int(events.time.min()), events.with_releases(self._releases)))
 
     def admit(self, before: int, first: int = 1) -> Iterator[tuple[Events, int]]:
-        """The kept events among those before an instant, with the number dropped, in batches.
+        """Bounds the waiting events that are dated before an instant.
 
-        Late ones count from step `first`.
+        Args:
+            before: the instant, in microseconds.
+            first: the first step that is not yet released, from which late events count.
+
+        Yields:
+            Batches of kept events in order of time, each with the number of events that at least
+            one release dropped.
         """
         due = self._take_due(before)
         if not due:
             return
         events = Events.concatenate(due)
-        due.clear()
-        tags = np.zeros(len(events), np.int64)
-        for counts, updates in zip(events.counts, events.updates, strict=True):
-            # Any further columns spell a key, and how many there are depends on others' keys.
-            _fold(
-                tags, counts, updates if updates.shape[1] < 5 else updates[:, [0, 1, 2, -1]].copy()
-            )
+        due.clear()  # frees the parts' memory
+        tags = _content_tags(events)
         order = np.argsort(events.time)
+        # The lowest bit of the rank puts an insertion before its deletion.
         _break_ties(order, events.time, (tags & ~1) + (events.sign < 0))
         for firsts in self._firsts:
             events = self._only_firsts(firsts, events, order, first)
-        order = order[np.any(events.counts, axis=0)[order]] if self._firsts else order
+        if self._firsts:  # a repeat that now counts nowhere must not use up a place
+            order = order[np.any(events.counts, axis=0)[order]]
         events, kept = self._keep(events, order, tags, first)
-        short = np.zeros(len(events), bool)
-        for release, (counts, own) in enumerate(zip(events.counts, kept, strict=True)):
-            self.offered[release] += int(np.count_nonzero(counts))
-            self.dropped[release] += int(np.count_nonzero(lost := (counts > 0) & ~own))
-            short |= lost
+        dropped = self._tally(events, kept)
         events = events.only(kept)
         counted = np.any(events.counts, axis=0)
         for start in range(0, len(order), _BATCH):
             batch = order[start : start + _BATCH]
-            yield events.take(batch[counted[batch]]), int(np.count_nonzero(short[batch]))
+            yield events.take(batch[counted[batch]]), int(np.count_nonzero(dropped[batch]))
+
+    def _tally(self, events: Events, kept_by_release: Sequence[Mask]) -> Mask:
+        """Adds to `offered` and `dropped`. Returns which events some release dropped."""
+        dropped_anywhere = np.zeros(len(events), bool)
+        for release, (counts, kept) in enumerate(zip(events.counts, kept_by_release, strict=True)):
+            dropped = (counts > 0) & ~kept
+            self.offered[release] += int(np.count_nonzero(counts))
+            self.dropped[release] += int(np.count_nonzero(dropped))
+            dropped_anywhere |= dropped
+        return dropped_anywhere
 
     def _only_firsts(self, firsts: Firsts, events: Events, order: Ints, first: int) -> Events:
         """Takes from one release each event whose unit was already seen on its key."""
-        release, periods = firsts.release, firsts.periods
-        steps, counts = firsts.counted_from(events.time), events.counts[release]
-        landing = periods.number(np.maximum(steps, first))
-        counted = (counts > 0) & (steps > 0)
+        release = firsts.release
+        steps = firsts.counted_from(events.time)
+        landing = firsts.periods.number(np.maximum(steps, first))  # the period that it counts in
+        counted = (events.counts[release] > 0) & (steps > 0)
         if firsts.each_period:  # one period's events must not decide whether another's count
-            counted &= periods.number(steps) == landing
+            counted &= firsts.periods.number(steps) == landing
         chosen = order[counted[order]]
-        keys = events.updates[release][(np.cumsum(counts) - counts)[chosen], 0]
-        kept, starts = [np.ones(len(events), bool) for _ in events.counts], _starts(landing[chosen])
-        kept[release][:] = False
-        for own in map(slice, starts, [*starts[1:], len(chosen)]):
-            period, rows = int(landing[chosen[own.start]]), chosen[own]
+        keys = events.updates[release][events.first_rows(release)[chosen], 0]
+        is_first = np.zeros(len(events), bool)
+        for run in runs_of(landing[chosen]):
+            rows = chosen[run]
+            period = int(landing[rows[0]])
             self._forget(release, _SEEN, period)
             table = self._table((release, _SEEN, period, 0), len(rows))
-            kept[release][rows], changed = _first_seen(table.rows, events.unit[rows], keys[own])
+            is_first[rows], changed = _first_seen(table.rows, events.unit[rows], keys[run])
             table.used(changed)
+        kept = [np.ones(len(events), bool)] * len(events.counts)
+        kept[release] = is_first
         return events.only(kept)
 
-    def _forget(self, release: int, what: int, period: int) -> None:
+    def _forget(self, release: int, sort: int, before_period: int) -> None:
         """Drops a release's tables of one sort, for the periods before one."""
-        for name in [n for n in self._tables if n[:2] == (release, what) and 0 <= n[2] < period]:
-            del self._tables[name]
+        for name in list(self._tables):
+            its_release, its_sort, period, _ = name
+            if (its_release, its_sort) == (release, sort) and 0 <= period < before_period:
+                del self._tables[name]
 
     def _keep(
         self, events: Events, order: Ints, tags: Ints, first: int
     ) -> tuple[Events, list[Mask]]:
-        """The events, perhaps with smaller amounts, and for each release which are kept."""
-        table = self._table(_PLACES, len(events) * (1 + self._signed))
+        """Returns the events, perhaps with smaller amounts, and for each release which are kept."""
+        rows_an_event = 2 if self._signed else 1
+        table = self._table(_PLACES, len(events) * rows_an_event)
         kept, changed = _admit(
             table.rows, order, events.unit, events.sign, tags, self._limit, self._signed
         )
@@ -200,47 +264,65 @@ class UnitLimit:
         return events, [kept] * len(events.counts)
 
     def _table(self, name: tuple[int, ...], room: int) -> UnitTable:
+        """Returns the named table, which may be new, with room for so many more rows."""
         if name not in self._tables:
             self._tables[name] = UnitTable()
         self._tables[name].reserve(room)
         return self._tables[name]
 
     def dump(self, whole: bool) -> bytes:
-        """What changed since the last dump, or everything. It names every table that is left."""
+        """Returns what changed since the last dump, or everything.
+
+        Its first array holds `_before`, `step`, and the name and number of rows of every table
+        that is left. The tables' keys and values follow, and then the events that wait.
+        """
         parts = {name: table.dump(whole) for name, table in self._tables.items()}
+        header = [self._before, self.step]
+        for name, part in parts.items():
+            header += [*name, len(part)]
         rows = np.concatenate([np.empty((0, 3), np.int64), *parts.values()])
-        names = [number for name, part in parts.items() for number in (*name, len(part))]
-        waiting = [events.pack() for _, events in self._waiting[0 if whole else self._saved :]]
-        before, self._saved, self._before = self._before, len(self._waiting), -(2**63)
-        return UNITS.pack([before, self.step, *names], rows[:, :2], rows[:, 2], *waiting)
+        unsaved = self._waiting if whole else self._waiting[self._saved :]
+        waiting = [events.pack() for _, events in unsaved]
+        self._mark_saved()
+        return UNITS.pack(header, rows[:, :VALUE], rows[:, VALUE], *waiting)
 
     def load(self, data: bytes) -> None:
         """Applies a dump. One of format 1 has a single table, and no names."""
-        numbers, keys, values, *waiting = UNITS.view(data)
-        before, self.step, *names = numbers.tolist()
-        self._take_due(before)
-        rows, tables = np.column_stack([keys.reshape(-1, 2), values]).astype(np.int64), {}
-        for *name, length in np.reshape(names or [*_PLACES, len(rows)], (-1, 5)).tolist():
-            table = tables[*name,] = self._table((*name,), 0)
-            table.load(rows[:length])
+        header, keys, values, *waiting = UNITS.view(data)
+        before, self.step, *listing = header.tolist()
+        self._take_due(before)  # the dump's tables already count these
+        rows = np.column_stack([keys.reshape(-1, 2), values]).astype(np.int64)
+        tables = {}
+        for *numbers, length in np.reshape(listing or [*_PLACES, len(rows)], (-1, 5)).tolist():
+            name = tuple(numbers)
+            tables[name] = self._table(name, 0)
+            tables[name].load(rows[:length])
             rows = rows[length:]
         self._tables = tables
         for packed in waiting:
             self.add(Events.unpack(packed.tobytes()))
-        self._saved, self._before = len(self._waiting), -(2**63)
+        self._mark_saved()
+
+    def _mark_saved(self) -> None:
+        self._saved = len(self._waiting)
+        self._before = _EARLIEST
 
     def _take_due(self, before: int) -> list[Events]:
-        waiting, saved = self._waiting, self._saved
-        self._waiting, self._saved, self._before = [], 0, max(self._before, before)
+        """Removes and returns the waiting events that are dated before an instant."""
+        waiting = self._waiting
+        saved = self._saved
+        self._waiting = []
+        self._saved = 0
+        self._before = max(self._before, before)
         due = []
         for index, (earliest, events) in enumerate(waiting):
             if earliest >= before:
                 self._waiting.append((earliest, events))
-            elif (early := events.time < before).all():
+            elif (is_due := events.time < before).all():
                 due.append(events)
             else:
-                due.append(events.take(np.flatnonzero(early)))
-                self.add(events.take(np.flatnonzero(~early)))
-            if index < saved:
+                due.append(events.take(np.flatnonzero(is_due)))
+                self.add(events.take(np.flatnonzero(~is_due)))
+            if index < saved:  # what is left of a saved batch is still saved
                 self._saved = len(self._waiting)
         return due

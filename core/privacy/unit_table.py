@@ -1,4 +1,8 @@
-"""A hash table from 128-bit keys to integers, which knows what it has not saved."""
+"""A hash table from 128-bit keys to integers, which knows what it has not saved.
+
+It is a plain array, so that compiled kernels can look keys up with `row_of`. It holds units'
+accounts, and the numbers of discovered keys.
+"""
 
 from typing import Any
 
@@ -7,15 +11,24 @@ import numpy as np
 from fastgame_beam.core.compiled import Ints, inline, kernel
 from fastgame_beam.core.tracked_arrays import Touched
 
+# A row's columns. A key's second word is stored with its lowest bit set, so 0 marks a free row.
+_FIRST, _SECOND, VALUE = 0, 1, 2
+
 
 @inline
 def row_of(table: Ints, first: int, second: int) -> Any:
-    """The row of a 128-bit key, taken if need be. A row is free while its second word is 0."""
+    """Returns the row of a key of two words, by linear probing. A new key takes a free row.
+
+    The caller must have made room with `UnitTable.reserve`.
+    """
     mask = np.uint64(len(table) - 1)
     row = np.uint64(first) & mask
-    while table[row, 1] != 0 and (table[row, 0] != first or table[row, 1] != second | 1):
+    while table[row, _SECOND] != 0 and (
+        table[row, _FIRST] != first or table[row, _SECOND] != second | 1
+    ):
         row = (row + np.uint64(1)) & mask
-    table[row, 0], table[row, 1] = first, second | 1
+    table[row, _FIRST] = first
+    table[row, _SECOND] = second | 1
     return row
 
 
@@ -23,13 +36,16 @@ def row_of(table: Ints, first: int, second: int) -> Any:
 def _insert(table: Ints, entries: Ints) -> Ints:
     rows = np.empty(len(entries), np.int64)
     for i in range(len(entries)):
-        rows[i] = row_of(table, entries[i, 0], entries[i, 1])
-        table[rows[i], 2] = entries[i, 2]
+        rows[i] = row_of(table, entries[i, _FIRST], entries[i, _SECOND])
+        table[rows[i], VALUE] = entries[i, VALUE]
     return rows
 
 
 class UnitTable:
-    """`rows` holds two words of key and a value. A value of zero is as good as no row."""
+    """Each of `rows` holds two words of key and a value. A value of zero is as good as no row.
+
+    To change it, call `reserve`, write through `row_of`, and pass the rows written to `used`.
+    """
 
     def __init__(self) -> None:
         self.rows = np.zeros((16, 3), np.int64)
@@ -37,24 +53,32 @@ class UnitTable:
         self._touched = Touched(len(self.rows))
 
     def reserve(self, more: int) -> None:
-        """Keeps the table under two thirds full, dropping rows that hold nothing as it grows."""
+        """Makes room for so many more keys, with the table at most two thirds full."""
         if 3 * (self._taken + more) > 2 * len(self.rows):
-            unsaved = self.rows[self._touched.take(False, self.rows[:, 1])]
-            entries = self.rows[self.rows[:, 2] != 0]
-            self._taken = len(entries) + int(np.count_nonzero(unsaved[:, 2] == 0))
-            self.rows = np.zeros((1 << (2 * self._taken + 3 * more // 2).bit_length(), 3), np.int64)
-            _insert(self.rows, entries)
-            self._touched = Touched(len(self.rows))
-            self._touched.add(_insert(self.rows, unsaved))
+            self._rebuild(more)
         self._taken += more
 
+    def _rebuild(self, more: int) -> None:
+        """Drops rows that hold zero, but for those whose change to zero is not yet saved."""
+        unsaved = self.rows[self._touched.take(False, self.rows[:, _SECOND])]
+        entries = self.rows[self.rows[:, VALUE] != 0]
+        self._taken = len(entries) + int(np.count_nonzero(unsaved[:, VALUE] == 0))
+        size = 1 << (2 * self._taken + 3 * more // 2).bit_length()
+        self.rows = np.zeros((size, 3), np.int64)
+        _insert(self.rows, entries)
+        self._touched = Touched(size)
+        self._touched.add(_insert(self.rows, unsaved))
+
     def used(self, rows: Ints) -> None:
+        """Notes rows that changed, for the next dump."""
         self._touched.add(rows)
 
     def dump(self, whole: bool) -> Ints:
-        rows = self.rows[self._touched.take(whole, self.rows[:, 1])]
-        return rows[rows[:, 2] != 0] if whole else rows
+        """Returns the rows that changed since the last dump, or all that hold a value."""
+        rows = self.rows[self._touched.take(whole, self.rows[:, _SECOND])]
+        return rows[rows[:, VALUE] != 0] if whole else rows
 
     def load(self, entries: Ints) -> None:
+        """Applies a dump."""
         self.reserve(len(entries))
         _insert(self.rows, entries)

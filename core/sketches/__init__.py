@@ -1,4 +1,8 @@
-"""Linear sketches, a module for each kind of release. It may import `privacy` and `noise`."""
+"""Linear sketches: a module for each kind of release, and the parts that kinds share.
+
+Start with `linear`, then `counts`. A kind's module holds its sketch, its `Profile` for the tools,
+and its entry in `kinds.KINDS`.
+"""
 
 import importlib
 import pkgutil

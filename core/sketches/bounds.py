@@ -1,4 +1,7 @@
-"""Puts real values on an integer grid, rounding towards zero so that no norm can grow."""
+"""Clips real values to public bounds, and puts them on the integer grid of the counters.
+
+Rounding is towards zero, so that it never makes a value's size or a vector's norm larger.
+"""
 
 import math
 from dataclasses import dataclass
@@ -29,11 +32,12 @@ class Bounds:
 
     @property
     def magnitude(self) -> float:
+        """The largest absolute value within the bounds."""
         return max(-self.min, self.max)
 
     @property
     def grid(self) -> float:
-        """A power of two, so that dividing by it is exact."""
+        """What one unit of a counter is worth: a power of two, so that dividing by it is exact."""
         return 2.0 ** (math.frexp(self.magnitude)[1] - _BITS)
 
     @property
@@ -43,23 +47,25 @@ class Bounds:
 
     @property
     def clipping(self) -> str:
+        """What is done to values, in words."""
         return f"values clipped to between {self.min:.10g} and {self.max:.10g}"
 
     @property
     def extremes(self) -> list[float]:
-        """The bounds, and a value to clip."""
+        """Values for the audit to try: the bounds, and one far beyond them."""
         return [self.max, self.min, self.max + 10 * self.magnitude]
 
     def to_grid(self, values: Floats) -> Ints:
-        """Clips finite values, each alone."""
+        """Clips each finite value, and returns it in a counter's units."""
         return (np.clip(values, self.min, self.max) / self.grid).astype(np.int64)
 
     def vector_to_grid(self, values: Floats) -> Ints:
         """Clips a finite vector to an L2 norm of `reach`, which is then checked in integers."""
         largest = float(np.abs(values).max(initial=0))
         if largest > 0:
-            direction = values / largest
-            if largest > (limit := self.magnitude / float(np.linalg.norm(direction))):
+            direction = values / largest  # so that the norm cannot overflow
+            limit = self.magnitude / float(np.linalg.norm(direction))
+            if largest > limit:
                 values = direction * limit
         amounts = self.to_grid(values)
         while int(amounts @ amounts) > self.reach**2:

@@ -1,4 +1,9 @@
-"""Lays vectors out in cells, each as a plain array or a CountSketch, and reads them back."""
+"""Lays vectors out in cells, each as a plain array or a CountSketch, and reads them back.
+
+A *component* is one such vector, and an *entry* is one of its coordinates. In a plain array, an
+entry has a cell of its own. In a CountSketch, it is hashed to one cell and a sign in each row, and
+is estimated as the median over the rows. Totals by key have one component, and ranges have many.
+"""
 
 import functools
 import math
@@ -16,6 +21,7 @@ MAX_CELLS = 2**26
 
 @inline
 def _bucket(entry: int, salt: Any, width: int) -> tuple[int, int]:
+    """Hashes an entry to a bucket below `width`, and a sign."""
     word = mix(np.uint64(entry) + salt)
     bucket = ((word >> np.uint64(32)) * np.uint64(width)) >> np.uint64(32)
     return np.int64(bucket), 1 - 2 * np.int64(word & np.uint64(1))  # type: ignore[return-value]
@@ -23,6 +29,7 @@ def _bucket(entry: int, salt: Any, width: int) -> tuple[int, int]:
 
 @kernel
 def _salts(seed: int, components: int, rows: int) -> Any:
+    """Returns the word that picks the hash function of each component and row."""
     salts = np.empty((components, rows), np.uint64)
     for component in range(components):
         for row in range(rows):
@@ -34,6 +41,7 @@ def _salts(seed: int, components: int, rows: int) -> Any:
 def _touch(
     entries: Ints, amounts: Ints, offsets: Ints, hashed: Mask, weights: Ints, salts: Any, width: int
 ) -> tuple[Ints, Ints]:
+    """Computes `CellMap.touch`. The last loop is the general one, and the first two are faster."""
     rows = salts.shape[1]
     shape = (len(entries), len(hashed) + (rows - 1) * hashed.sum())
     cells, changes = np.empty(shape, np.int64), np.empty(shape, np.int64)
@@ -68,7 +76,7 @@ def _touch(
 def _locate(
     components: Ints, entries: Ints, offsets: Ints, hashed: Mask, salts: Any, width: int
 ) -> tuple[Ints, Any]:
-    """Each entry's cell and sign in every row. A plain entry repeats its one cell."""
+    """Computes `CellMap.locate`."""
     shape = (len(entries), salts.shape[1])
     cells, signs = np.empty(shape, np.int64), np.ones(shape, np.int8)
     for i, c in enumerate(components):
@@ -82,10 +90,21 @@ def _locate(
 
 
 class CellMap:
-    """Components side by side: a plain array of the given size, or for size 0 a CountSketch.
+    """Components that lie side by side in one array of cells.
 
-    `weights` are the factors on a plain and on a sketched component's updates. All cells get the
-    same noise, so a weight is a component's claim on the budget.
+    Args:
+        sizes: for each component, the size of its plain array, or 0 for a CountSketch.
+        rows: of each CountSketch.
+        width: the cells in each row.
+        seed: of the public hash functions.
+        weights: the factors on a plain and on a sketched component's updates. All cells get the
+            same noise, so a weight is a component's claim on the budget.
+
+    Attributes:
+        cells: the number of cells in all.
+        hashed: which components are CountSketches.
+        offsets: each component's first cell.
+        squared_norm: of the change when one entry of every component moves by 1.
     """
 
     def __init__(
@@ -103,10 +122,12 @@ class CellMap:
                 "sketch's `width` or `rows`, or the domain, smaller."
             )
         self.hashed = np.array(sizes) == 0
-        self.rows, self.width = (rows if self.hashed.any() else 1), width
+        self.rows = rows if self.hashed.any() else 1
+        self.width = width
         lengths = np.where(self.hashed, rows * width, sizes)
         self.offsets = np.cumsum(lengths) - lengths
-        self.weights = np.where(self.hashed, weights[1], weights[0])
+        plain_weight, sketched_weight = weights
+        self.weights = np.where(self.hashed, sketched_weight, plain_weight)
         self.squared_norm = int(np.sum(np.where(self.hashed, rows, 1) * self.weights**2))
         self._seed = seed
 
@@ -121,7 +142,10 @@ class CellMap:
         return int(np.where(self.hashed, sketched, np.minimum(sizes, updates)).sum())
 
     def touch(self, entries: Ints, amounts: Ints) -> tuple[Ints, Ints]:
-        """Cells and changes, for updates that each name one entry of every component."""
+        """Returns the cells that each update changes, and by how much.
+
+        Both arguments have a row an update and a column a component.
+        """
         entries, amounts = np.ascontiguousarray(entries), np.ascontiguousarray(amounts)
         if len(self.hashed) == 1 and not self.hashed[0] and self.weights[0] == 1:
             return entries, amounts
@@ -130,10 +154,11 @@ class CellMap:
         )
 
     def locate(self, components: Ints, entries: Ints) -> tuple[Ints, Any]:
+        """Returns each entry's cell and sign in every row. A plain entry repeats its one cell."""
         return _locate(components, entries, self.offsets, self.hashed, self._salts, self.width)
 
     def probes(self) -> Ints:
-        """A fixed sample of each sketched component's cells, a row a component.
+        """Returns a fixed sample of each sketched component's cells, with a row a component.
 
         Hashing makes any fixed cells a random sample. What they hold, noise and collisions, is
         distributed as one row's error on any entry.
@@ -153,7 +178,18 @@ def _sum_medians(
     factors: Floats,
     queries: int,
 ) -> tuple[Floats, Floats]:
-    """Each query's weighted sum of entries, and the variance that the probes give to it."""
+    """Returns each query's weighted sum of entries, and the variance that the probes give to it.
+
+    Args:
+        noisy: the values of the cells that were read, with a row a step.
+        probed: by step and sketched component, the variance of one entry's estimate.
+        owners: each term's query.
+        probe_rows: each term's column in `probed`, or -1 if its component is plain.
+        places: each term's column in `noisy`, for every row of its sketch.
+        signs: the signs that go with those.
+        factors: each term's weight.
+        queries: how many queries there are.
+    """
     rows = places.shape[1]
     sums, variances = np.zeros((len(noisy), queries)), np.zeros((len(noisy), queries))
     ordered = np.empty(rows)
@@ -162,7 +198,7 @@ def _sum_medians(
             if probe_rows[term] < 0:
                 sums[step, owner] += factors[term] * noisy[step, places[term, 0]]
                 continue
-            for row in range(rows):
+            for row in range(rows):  # an insertion sort, with no branch
                 value = float(signs[term, row] * noisy[step, places[term, row]])
                 for at in range(row):
                     ordered[at], value = min(ordered[at], value), max(ordered[at], value)
@@ -176,6 +212,11 @@ class EntrySums:
     """Estimates queries that are weighted sums of entries, an entry being its median over rows.
 
     Term t adds `factors[t]` times entry `entries[t]` of `components[t]` to query `owners[t]`.
+
+    Attributes:
+        cells: the cells to read, sorted.
+        plain_gain: by query, the variance from its plain terms, as a multiple of one cell's.
+        sketched_gain: the same from its sketched terms, leaving collisions out.
     """
 
     def __init__(
@@ -187,11 +228,13 @@ class EntrySums:
         entries: Ints,
         factors: Floats,
     ) -> None:
-        self._queries, self._owners = queries, np.ascontiguousarray(owners)
+        self._queries = queries
+        self._owners = np.ascontiguousarray(owners)
         self._factors = factors / cell_map.weights[components]
         read, self._signs = cell_map.locate(components, entries)
-        hashed, probes = cell_map.hashed[components], cell_map.probes()
-        self.cells, places = _number(np.append(read, probes), cell_map.cells)
+        hashed = cell_map.hashed[components]
+        probes = cell_map.probes()
+        self.cells, places = _distinct_cells(np.append(read, probes), cell_map.cells)
         self._places = places[: read.size].reshape(read.shape)
         self._probes = places[read.size :].reshape(probes.shape)
         self._probe_weights = probe_weights(cell_map.rows, probes.shape[1])
@@ -203,7 +246,7 @@ class EntrySums:
 
     @classmethod
     def single(cls, cell_map: CellMap, entries: Ints, factor: float) -> "EntrySums":
-        """One query for each entry of a lone component."""
+        """Makes one query for each of the entries, in a map with a single component."""
         n = len(entries)
         return cls(cell_map, n, np.arange(n), np.zeros(n, np.int64), entries, np.full(n, factor))
 
@@ -226,8 +269,11 @@ class EntrySums:
         )
 
 
-def _number(read: Ints, cells: int) -> tuple[Ints, Ints]:
-    """The distinct cells in order, and each read's place among them."""
+def _distinct_cells(read: Ints, cells: int) -> tuple[Ints, Ints]:
+    """Returns the distinct cells in order, and each read's place among them.
+
+    It sorts the reads, or where that would be slower, marks them in a table of all `cells`.
+    """
     if len(read) * math.log2(len(read) + 1) < cells:
         return np.unique(read, return_inverse=True)
     seen = np.zeros(cells, bool)

@@ -21,11 +21,10 @@ from fastgame_beam.core.sketches.exact import Rows, Spans, key_totals, key_units
 from fastgame_beam.core.sketches.key_index import KeyIndex
 from fastgame_beam.core.sketches.key_lists import (
     DISCOVER,
+    KEY_OPTIONS,
     Key,
     discovers,
     listed_for,
-    read_key,
-    read_keys,
     spelling,
 )
 from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
@@ -91,7 +90,7 @@ class KeyedTotals(LinearSketch):
         return spelling(asked)
 
     def estimator(self, queries: Sequence[str]) -> EntrySums:
-        entries, _ = self.entries_of(fingerprints(queries)[0])
+        entries, _ = self.entries_of(fingerprints(queries, as_written=True)[0])
         return EntrySums.single(self.cell_map, entries, self.grid)
 
 
@@ -109,7 +108,7 @@ class ListedKeys(KeyedTotals):
 
     @functools.cached_property
     def _index(self) -> KeyIndex:
-        return KeyIndex(fingerprints(self.keys)[0])
+        return KeyIndex(fingerprints(self.keys, as_written=True)[0])
 
     @functools.cached_property
     def _listed(self) -> frozenset[str]:
@@ -119,7 +118,9 @@ class ListedKeys(KeyedTotals):
         return self._index.find(keys)
 
     def query(self, asked: Any) -> str:
-        if (key := super().query(asked)) not in self._listed:
+        super().query(asked)  # refuses a range
+        key = spelling(asked, self._listed)
+        if key not in self._listed:
             raise FastGameError(
                 f"`{key}` is not among the listed keys, and no other key is counted. A release "
                 "with a `sketch` can be asked for any key."
@@ -209,7 +210,7 @@ def sums(terms: Terms, value: tuple[str, Bounds], key: Key = None, keys: Any = (
 
 class TotalsProfile(Profile[KeyedTotals], of=KeyedTotals):
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
-        prints, _ = fingerprints(queries)
+        prints, _ = fingerprints(queries, as_written=True)
         if kept:
             entries, _ = self.sketch.entries_of(prints)
             return self.sketch.grid * key_totals(rows, entries, spans)
@@ -249,6 +250,6 @@ def _read_value(setting: Setting) -> tuple[str, Bounds]:
 VALUE = Option(
     _read_value, mapping_schema(_VALUE_KEYS), "The field to add up, and the bounds to clip it to."
 )
-KEY_READERS: dict[str, Callable[[Setting], Any]] = {"key": read_key, "keys": read_keys}
+KEY_READERS: dict[str, Callable[[Setting], Any]] = dict(KEY_OPTIONS)
 KINDS["counts"] = Kind(totals, KEY_READERS)
 KINDS["sums"] = Kind(sums, KEY_READERS | {"value": VALUE})

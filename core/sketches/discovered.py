@@ -69,7 +69,7 @@ def spelt(texts: Sequence[str]) -> tuple[Words, Mask]:
     longest = max(map(len, [_END_OF_TEXT, *encoded]))
     width = (longest + 7) // 8
     words = np.array(encoded, f"S{8 * width}").view("<u8").reshape(len(encoded), width)
-    prints, _ = fingerprints(texts)
+    prints, _ = fingerprints(texts, as_written=True)
     return np.hstack([prints, words]), fits
 
 
@@ -188,7 +188,7 @@ class DiscoveredProfile(Profile[Discovered], of=Discovered):
 
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
         sketch = self.sketch
-        prints, _ = fingerprints(queries)
+        prints, _ = fingerprints(queries, as_written=True)
         keys = prints[:, 0].astype(np.int64)
         if kept:
             rows = rows._replace(items=rows.items[:, : TEXT.start])

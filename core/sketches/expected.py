@@ -11,10 +11,14 @@ from fastgame_beam.core.sketches.median import median_variance
 
 @dataclass(frozen=True)
 class Expected:
-    """A query's variance from noise is `linear + quadratic`, which go as 1/rho and 1/rho^2.
+    """The forecast for one query.
 
-    `collisions` is the deviation that hashing may add, whatever rho is. `size` is the true answer,
-    where the error depends on one.
+    Attributes:
+        query: its name, or a description.
+        linear: the part of its variance from noise that goes as 1 / rho.
+        collisions: the standard deviation that hashing may add, whatever rho is.
+        quadratic: the part of its variance from noise that goes as 1 / rho^2, as in a join.
+        size: the true answer that is assumed, where the error depends on one.
     """
 
     query: str
@@ -25,10 +29,11 @@ class Expected:
 
     @property
     def noise(self) -> float:
+        """The standard deviation from noise."""
         return math.sqrt(self.linear + self.quadratic)
 
     def budget_factor(self, target: float) -> float:
-        """By how much rho must be multiplied for the noise to have the deviation `target`."""
+        """Returns the factor on rho that gives the noise a standard deviation of `target`."""
         root = math.sqrt(self.linear**2 + 4 * self.quadratic * target**2)
         return (self.linear + root) / (2 * target**2)
 
@@ -36,7 +41,7 @@ class Expected:
 def error_parts(
     sums: EntrySums, cell_map: CellMap, variance: float, total: int
 ) -> list[list[float]]:
-    """Each query's variance from noise, and a bound on that from collisions.
+    """Returns each query's variance from noise, and a bound on its variance from collisions.
 
     The bound holds for any data whose amounts add up to `total` in size. For the median of three
     rows or more it is 3 (total / width)^2 an entry, which the heaviest keys cannot raise.

@@ -1,4 +1,4 @@
-"""Finds fingerprints in a fixed list of them."""
+"""Looks up keys in a release's public list, by their fingerprints of two words."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from fastgame_beam.core.compiled import Ints, Mask, Words, kernel
 
 @kernel
 def _slots(listed: Words, size: int) -> Ints:
+    """Builds a table with linear probing. A slot holds a key's place in the list, or -1."""
     slots = np.full(size, -1, np.int64)
     for place in range(len(listed)):
         slot = np.int64(listed[place, 0]) & (size - 1)
@@ -31,12 +32,12 @@ def _find(listed: Words, slots: Ints, keys: Words) -> tuple[Ints, Mask]:
 
 
 class KeyIndex:
-    """A hash table that is at most a quarter full."""
+    """A hash table of the listed fingerprints. It is at most a quarter full."""
 
     def __init__(self, listed: Words) -> None:
         self._listed = listed
         self._slots = _slots(listed, 4 << len(listed).bit_length())
 
     def find(self, keys: Words) -> tuple[Ints, Mask]:
-        """Each key's place in the list, or 0, and whether it has one."""
+        """Returns each key's place in the list, or 0 if it has none, and which keys have one."""
         return _find(self._listed, self._slots, np.ascontiguousarray(keys))

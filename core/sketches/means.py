@@ -75,7 +75,7 @@ class ListedMeans(ListedKeys):
         return 2 * entries + np.arange(2), amounts * signs
 
     def estimator(self, queries: Sequence[str]) -> "MeansOfEntries":  # type: ignore[override]
-        entries, _ = self.entries_of(fingerprints(queries)[0])
+        entries, _ = self.entries_of(fingerprints(queries, as_written=True)[0])
         return MeansOfEntries(self.centred, entries)
 
 
@@ -100,7 +100,7 @@ class MeansProfile(TotalsProfile, of=ListedMeans):
         return mean_errors(variance, self.sketch.grid)
 
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
-        prints, _ = fingerprints(queries)
+        prints, _ = fingerprints(queries, as_written=True)
         keys = self.sketch.entries_of(prints)[0] if kept else prints[:, 0].astype(np.int64)
         return exact_means(self.sketch.value, rows, keys, spans, kept=kept)
 

@@ -1,4 +1,4 @@
-"""How much the median over a sketch's rows varies."""
+"""The variance of a CountSketch's estimate, which is a median over rows. Error bars use it."""
 
 import functools
 import math
@@ -27,24 +27,27 @@ def probe_weights(rows: int, probes: int) -> Floats:
     without replacement and given random signs. The estimate is unbiased for odd `rows` whatever
     the distribution, so a few heavy keys do not widen it as they would a sample variance.
     """
-    odd = rows - 1 + rows % 2
+    odd = rows if rows % 2 else rows - 1
+    # majority[n]: the chance that, of n values with random signs, over half of `odd` are positive.
     majority = [
         sum(math.comb(drawn, k) for k in range(odd // 2 + 1, drawn + 1)) / 2**drawn
         for drawn in range(odd + 1)
     ]
-    among_largest = [
-        2
-        * sum(
-            math.comb(top, j) * math.comb(probes - top, odd - j) * p for j, p in enumerate(majority)
+
+    def median_among_largest(top: int) -> float:
+        """The chance that a majority is drawn from the `top` largest values, with either sign."""
+        ways = sum(
+            math.comb(top, drawn) * math.comb(probes - top, odd - drawn) * chance
+            for drawn, chance in enumerate(majority)
         )
-        / math.comb(probes, odd)
-        for top in range(probes + 1)
-    ]
-    return np.diff(among_largest)[::-1] * median_variance(rows) / median_variance(odd)
+        return 2 * ways / math.comb(probes, odd)
+
+    chances = np.diff([median_among_largest(top) for top in range(probes + 1)])[::-1]
+    return chances * median_variance(rows) / median_variance(odd)
 
 
 def narrowed_by_rows(predicted: Floats, by_row: Floats) -> Floats:
-    """One row's variance: as predicted, unless the rows agree far too well for that.
+    """Returns one row's variance: as predicted, unless the rows agree far too well for that.
 
     A prediction counts collisions between heavy keys, which may be so rare that the median never
     sees one. Where Gaussian rows would agree as closely under 1% of the time, their own variance
@@ -52,6 +55,7 @@ def narrowed_by_rows(predicted: Floats, by_row: Floats) -> Floats:
     """
     freedom = by_row.shape[1] - 1
     observed = np.var(by_row, axis=1, ddof=1)
+    # The 1% quantile of chi-squared over its degrees of freedom, from the tail's leading term.
     too_close = 2 / freedom * (0.01 * math.gamma(freedom / 2 + 1)) ** (2 / freedom)
     student = 1 + 1.2 / freedom + 2.4 / freedom**2  # t / z at 95%, within 3%
     return np.where(observed < too_close * predicted, observed * student**2, predicted)

@@ -15,10 +15,17 @@ class Level(NamedTuple):
 
 
 class Basis(Protocol):
-    def levels(self, depth: int) -> list[Level]: ...
+    """What a point updates on an axis of 2^depth bins, and what an interval reads."""
+
+    def levels(self, depth: int) -> list[Level]:
+        """Returns the levels, in each of which a point updates one entry."""
 
     def decompose(self, depth: int, low: Ints, high: Ints) -> tuple[Ints, Floats]:
-        """Entries and factors whose sum counts each [low, high), shaped (interval, level, 2)."""
+        """Returns the entries and factors whose weighted sum counts each [low, high) of bins.
+
+        Both are indexed by interval, level and end: an interval needs at most one entry of a level
+        at each of its ends. A factor of 0 marks an entry that is not needed.
+        """
 
 
 class Dyadic:
@@ -29,7 +36,10 @@ class Dyadic:
 
     def decompose(self, depth: int, low: Ints, high: Ints) -> tuple[Ints, Floats]:
         shifts = np.arange(depth)
-        first, end = -(-low[:, None] >> shifts), high[:, None] >> shifts
+        # On each level, the entries from `first` up to `end` lie inside the interval. One at either
+        # end is taken if its sibling lies outside, since their parent cannot be.
+        first = -(-low[:, None] >> shifts)
+        end = high[:, None] >> shifts
         # The halves have no parent, so the whole domain is both of them.
         both = (shifts == depth - 1) & (end - first == 2)
         taken = (np.stack([first, end], axis=2) % 2 == 1) | both[..., None]
@@ -48,9 +58,13 @@ class Haar:
     def decompose(self, depth: int, low: Ints, high: Ints) -> tuple[Ints, Floats]:
         shifts = np.array([level.shift for level in self.levels(depth)])[:, None]
         edges = np.stack([low, high], axis=1)[:, None]
-        entries, inside = edges >> shifts, edges % (1 << shifts)
+        # The count is what lies below the high edge, less what lies below the low one.
+        entries = edges >> shifts
+        inside = edges % (1 << shifts)
         factors = np.minimum(inside, (1 << shifts) - inside) / (1 << shifts) * [-1, 1]
-        entries[:, 0], factors[:, 0] = 0, edges[:, 0] / 2**depth * [-1, 1]
+        entries[:, 0] = 0  # level 0 is the total
+        factors[:, 0] = edges[:, 0] / 2**depth * [-1, 1]
+        # Where both edges fall in one entry, it is read once.
         same = entries[..., 0] == entries[..., 1]
         factors[..., 1] += factors[..., 0] * same
         factors[..., 0] *= ~same

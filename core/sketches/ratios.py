@@ -12,7 +12,10 @@ from fastgame_beam.core.sketches.intervals import Z_95
 
 @dataclass(frozen=True)
 class Centred:
-    """Values less the middle of their bounds. An event adds the largest such value to the count."""
+    """Measures values from the middle of their bounds, which gives a sum the least sensitivity.
+
+    An event adds the largest such value to its count, so that count and sum have the same scale.
+    """
 
     value: Bounds
 
@@ -26,27 +29,31 @@ class Centred:
 
     @property
     def bounds(self) -> Bounds:
+        """The bounds of a centred value."""
         half = (self.value.max - self.value.min) / 2
         return Bounds(-half, half)
 
     def to_grid(self, values: Floats) -> Ints:
+        """Centres and clips values, and returns them in a counter's units."""
         return self.bounds.to_grid(values - self.middle)
 
     def means(self, pairs: Ints, variances: Floats) -> tuple[Floats, ...]:
-        """Estimates, deviations, lows and highs, from `pairs[step, key]` of a count and a sum.
+        """Returns estimates, deviations, lows and highs, from `pairs[step, key]`: a count, a sum.
 
         With c and s those two, s - m c is pure noise at the true ratio m, of variance v (1 + m^2).
         The interval holds every m at which that is plausible (Fieller's). Where the count is within
         the noise of zero, it is the whole of the bounds. The deviation is that of a normal interval
         of the same length.
         """
-        count, total = pairs[..., 0].astype(float), pairs[..., 1].astype(float)
-        slack = Z_95**2 * (variances[:, None] + 1 / 12)
-        clear = count > np.sqrt(slack)
-        curve = np.where(clear, count**2 - slack, 1)
-        reach = np.sqrt(slack * (total**2 + curve))
-        low = np.where(clear, (count * total - reach) / curve, -np.inf)
-        high = np.where(clear, (count * total + reach) / curve, np.inf)
+        count = pairs[..., 0].astype(float)
+        total = pairs[..., 1].astype(float)
+        slack = Z_95**2 * (variances[:, None] + 1 / 12)  # rounding adds 1/12
+        is_clear = count > np.sqrt(slack)
+        # The ends are the roots in m of (total - m count)^2 = slack (1 + m^2).
+        leading = np.where(is_clear, count**2 - slack, 1)
+        spread = np.sqrt(slack * (total**2 + leading))
+        low = np.where(is_clear, (count * total - spread) / leading, -np.inf)
+        high = np.where(is_clear, (count * total + spread) / leading, np.inf)
         unit = self.bounds.reach * self.bounds.grid
         mean, low, high = (
             np.clip(self.middle + unit * ratio, self.value.min, self.value.max)

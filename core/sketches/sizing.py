@@ -13,12 +13,25 @@ MAX_ROWS = 31
 
 @dataclass(frozen=True)
 class Sketch:
-    """The shape of a CountSketch. Whatever is left out is chosen for you.
+    """The shape of a CountSketch, which counts any key in a fixed amount of memory.
+
+    Each key is hashed to one cell in every row, and its estimate is the median over the rows.
+    Whatever is left out is chosen for you.
 
     Args:
+        rows: from 1 to 31. More rows guard against collisions with heavy keys, and add noise.
+        width: the cells in a row. A wider sketch has fewer collisions, and no more noise in a key's
+            count.
         expected_events: a public guess at the number of events, used to choose the width. Never
             count it from the private data.
         seed: the public seed of the hash functions.
+
+    Example:
+        >>> from fastgame_beam.core import Counts, Privacy, Sketch
+        >>> pages = Counts(sketch=Sketch(rows=5, width=1024), privacy=Privacy(0.5), horizon=30)
+        >>> pages.add(1, ["/home"] * 1000)
+        >>> abs(pages.read(1, ["/home"])["/home"].estimate - 1000) < 50
+        True
     """
 
     rows: int | None = None

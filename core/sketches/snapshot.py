@@ -12,10 +12,18 @@ SNAPSHOT = Format(b"snap")
 
 
 def pack_snapshot(step: int, noisy: Ints, dropped_bits: int) -> bytes:
-    """Most cells hold little but noise, so they get a narrow type, and the rest are listed."""
+    """Packs noisy cells, without the low bits that rounding left as zeros, and adds a checksum.
+
+    Most cells hold little but noise, so the array gets a narrow type. The few values that do not
+    fit are listed apart, with their places.
+    """
     values = noisy >> dropped_bits
     sizes = np.abs(values)
-    width = min((1, 2, 4), key=lambda w: w * len(values) + 12 * np.sum(sizes >= 2 ** (8 * w - 1)))
+
+    def bytes_needed(width: int) -> int:
+        return width * len(values) + 12 * int(np.sum(sizes >= 2 ** (8 * width - 1)))
+
+    width = min((1, 2, 4), key=bytes_needed)
     large = np.flatnonzero(sizes >= 2 ** (8 * width - 1))
     listed = values[large]
     values[large] = 0
@@ -24,7 +32,7 @@ def pack_snapshot(step: int, noisy: Ints, dropped_bits: int) -> bytes:
 
 
 def unpack_snapshot(data: bytes) -> tuple[int, Ints]:
-    """The step and the noisy cells."""
+    """Returns the step and the noisy cells. Refuses a damaged snapshot."""
     arrays = SNAPSHOT.unpack(data)
     if zlib.crc32(data[:-4]).to_bytes(4, "little") != data[-4:]:
         raise FastGameError("The snapshot is damaged: its checksum does not match.")
