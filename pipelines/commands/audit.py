@@ -1,4 +1,4 @@
-"""`fastgame audit`."""
+"""`fastgame audit`: attacks a job with made-up data, and exits with 1 if it breaks its claim."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -11,6 +11,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(arguments: Namespace) -> int:
+    # Imported here, so that `fastgame --help` does not wait for them.
     from fastgame_beam.core.errors import whole_number
     from fastgame_beam.pipelines.job_file.job import read_job
     from fastgame_beam.pipelines.tools.audit.attack import audit

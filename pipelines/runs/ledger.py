@@ -17,8 +17,7 @@ from typing import Any, NamedTuple
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.local_calendar import CalendarLength
-from fastgame_beam.core.steps import as_datetime, duration
-from fastgame_beam.core.written_times import zone_named
+from fastgame_beam.core.steps import duration
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.outputs.output_folder import as_json
@@ -231,7 +230,7 @@ def _period_phase(job: Job) -> str | None:
     on_calendar = CalendarLength.parse(period, steps.timezone)
     if not on_calendar:
         return str(steps.start_micros % duration(period))
-    start = as_datetime(steps.start_micros).astimezone(zone_named(on_calendar.zone))
+    start = steps.local_start
     clock = f"{on_calendar.zone} {start.time()}"
     if on_calendar.days:
         return f"{clock} {start.toordinal() % on_calendar.days}"

@@ -1,4 +1,4 @@
-"""A job's summary in plain words."""
+"""Puts the forecast that `summary.summarise` returns into the words that `fastgame plan` prints."""
 
 import math
 from collections.abc import Sequence
@@ -6,20 +6,38 @@ from typing import Any
 
 from fastgame_beam.core.prose import counted, number, paragraphs, table
 
-_SHOWN = 20
+_SHOWN = 20  # queries in a release's table
 
 
 def describe(summary: dict[str, Any], *, command: bool = True, budgets: Sequence[str] = ()) -> str:
-    """It names the keys and flags of the `command`, or else a composite's arguments."""
-    steps, unit, releases = summary["steps"], summary["unit"], summary["releases"]
+    """Returns the whole text: the job, each release, and how to read the figures.
+
+    Args:
+        summary: as from `summarise`.
+        command: whether to name the command's keys and flags, or else a composite's arguments.
+        budgets: paragraphs on the job's reserve and ledger.
+    """
+    releases = [
+        _release(name, release, summary["unit"], command)
+        for name, release in summary["releases"].items()
+    ]
+    opening = paragraphs(_opening(summary, budgets))
+    return "\n\n".join([opening, *releases, paragraphs(_closing(summary, command))])
+
+
+def _opening(summary: dict[str, Any], budgets: Sequence[str]) -> list[str]:
+    steps = summary["steps"]
+    unit = summary["unit"]
     length = f"{steps['count']:,} of {steps['every']}" if steps["count"] else steps["every"]
     zone = f" in {steps['timezone']}" if "timezone" in steps else ""
-    found = any(release["bytes_per_key"] for release in releases.values())
+    end = "" if steps["count"] else ", with no end"
+    unbounded = "events that wait for their step"
+    if any(release["bytes_per_key"] for release in summary["releases"].values()):
+        unbounded = f"discovered keys and {unbounded}"
     opening = [
         summary["guarantee"],
-        f"Steps: {length}{zone}, from {steps['start']}{', with no end' * (not steps['count'])}. "
-        f"Noise: {summary['mechanism']}. State: at most {_size(summary['state_bytes'])}, besides "
-        f"{'discovered keys and ' * found}events that wait for their step.",
+        f"Steps: {length}{zone}, from {steps['start']}{end}. Noise: {summary['mechanism']}. "
+        f"State: at most {_size(summary['state_bytes'])}, besides {unbounded}.",
         *budgets,
         *(
             f"`{name}` was retired after step {step:,}, and its budget stays spent."
@@ -36,30 +54,52 @@ def describe(summary: dict[str, Any], *, command: bool = True, budgets: Sequence
             f"At most {unit['max_events']:,} events of each `{unit['field']}` count, and the "
             "state keeps a small record of each."
         )
+    return opening
+
+
+def _closing(summary: dict[str, Any], command: bool) -> list[str]:
+    releases = summary["releases"]
     closing = [
         "An error is the standard deviation of the noise, at the step where it is largest. It "
         "leaves out what clipping and a unit's limit remove: `fastgame evaluate` measures that on "
         "test data. Each rho needed is the whole job's, at the same shares and shapes."
     ]
-    if not steps["count"]:
+    if not summary["steps"]["count"]:
         closing.append("With no end, the largest error is that of the first hundred years.")
     if any(release["shape"]["sketches"] for release in releases.values()):
         counts = sorted({release["expected_events"] for release in releases.values()})
         events = " or ".join(f"{count:,}" for count in counts)
+        setting = "input.expected_events" if command else "expected_events"
         closing.append(
             "Collisions are about the most that hashing adds to that error with "
-            f"{events} events (`{'input.' * command}expected_events`), and are often far "
+            f"{events} events (`{setting}`), and are often far "
             "less. A wider sketch lowers them, and a larger rho does not."
         )
-    closing += [f"Note: {note}" for note in summary["notes"]]
-    parts = [_release(name, release, unit, command) for name, release in releases.items()]
-    return "\n\n".join([paragraphs(opening), *parts, paragraphs(closing)])
+    return closing + [f"Note: {note}" for note in summary["notes"]]
 
 
 def _release(name: str, release: dict[str, Any], unit: Any, command: bool) -> str:
-    target, errors = release["target"], release["errors"]
-    window = f" over the last {release['window']}" * bool(release["window"])
-    window += f" in each period of {release['resets']}" * bool(release["resets"])
+    heading = f"{name}: {release['kind']}"
+    if release["window"]:
+        heading += f" over the last {release['window']}"
+    if release["resets"]:
+        heading += f" in each period of {release['resets']}"
+    target = release["target"]
+    needed = (
+        f"For noise of at most {number(target['error'])}, the job needs rho = "
+        f"{target['rho']:.4g} ({_figures(target)})."
+    )
+    return "\n".join(
+        [
+            heading,
+            paragraphs(_facts(release, unit), "  "),
+            *(f"    {line}" for line in _error_table(release, command)),
+            paragraphs([needed], "  "),
+        ]
+    )
+
+
+def _facts(release: dict[str, Any], unit: Any) -> list[str]:
     state = f"at most {_size(release['state_bytes'])}"
     if release["bytes_per_key"]:
         state = f"at most {release['bytes_per_key']:,} bytes and the text, for each such key"
@@ -77,29 +117,32 @@ def _release(name: str, release: dict[str, Any], unit: Any, command: bool) -> st
         )
     if allowance := release["allowance"]:
         facts.append(_kept_whole(allowance, unit["field"]))
-    first = f" of {errors[0]['query']}" * (release["kind"] == "means")
+    # A mean's error depends on its number of events, so the words say which example is meant.
+    example = f" of {release['errors'][0]['query']}" if release["kind"] == "means" else ""
     if release["by_step"]:
-        facts.append(f"Error{first}: {_by_step(release['by_step'], 'stddev')}.")
+        facts.append(f"Error{example}: {_by_step(release['by_step'], 'stddev')}.")
     elif allowance:
-        facts.append(f"Error{first}: up to {_period_and_total(allowance)}.")
+        facts.append(f"Error{example}: up to {_period_and_total(allowance)}.")
     if release["refresh_every"] > 1:
         facts.append(f"Answers lag by up to {counted(release['refresh_every'] - 1, 'step')}.")
-    facts += filter(None, [release["note"]])
+    if release["note"]:
+        facts.append(release["note"])
+    return facts
+
+
+def _error_table(release: dict[str, Any], command: bool) -> list[str]:
+    errors = release["errors"]
     columns = {"query": "query", "size": "true size", "stddev": "error", "within_95": "95% within"}
     if release["shape"]["sketches"]:
         columns["collisions"] = "collisions"
-    columns["rho_for_target"] = f"rho for {number(target['error'])}"
+    columns["rho_for_target"] = f"rho for {number(release['target']['error'])}"
     shown = [key for key in columns if key in errors[0]]
     rows = [[error[key] for key in shown] for error in errors[:_SHOWN]]
     lines = table([columns[key] for key in shown], rows).splitlines()
     if len(errors) > _SHOWN:
-        lines.append(f"and {len(errors) - _SHOWN:,} more" + ", which `--json` lists" * command)
-    needed = (
-        f"For noise of at most {number(target['error'])}, the job needs rho = "
-        f"{target['rho']:.4g} ({_figures(target)})."
-    )
-    body = [paragraphs(facts, "  "), *(f"    {line}" for line in lines), paragraphs([needed], "  ")]
-    return "\n".join([f"{name}: {release['kind']}{window}", *body])
+        where = ", which `--json` lists" if command else ""
+        lines.append(f"and {len(errors) - _SHOWN:,} more{where}")
+    return lines
 
 
 def _by_step(points: list[dict[str, Any]], figure: str) -> str:
@@ -111,28 +154,34 @@ def _by_step(points: list[dict[str, Any]], figure: str) -> str:
 
 
 def _kept_whole(allowance: dict[str, Any], field: str) -> str:
-    amount, saves = allowance["amount"], allowance["carried_over"]
+    """Says in an example how much a unit can add without losing any of it to its allowance."""
+    amount = allowance["amount"]
+    can_save_up = allowance["carried_over"]
     when = f"in every period of {allowance['per']}" if allowance["periods"] > 1 else "in all"
     if allowance["once_per_key"] and amount >= 1:
         keys = math.floor(amount**2 * (1 + 1e-9) if allowance["keys_apart"] else amount)
-        more = " One that skips periods may be on more." * saves
+        more = " One that skips periods may be on more." if can_save_up else ""
         return f"Kept whole: a `{field}` that is on {counted(keys, 'key')} {when}.{more}"
-    what, whole = f"values whose sizes add up to {amount:,.10g}", math.floor(amount)
-    if not allowance["by_amount"]:
-        what = counted(whole, "event")
-        if not whole:
-            what, when = "1 event", f"after every {math.ceil(amount**-2):,} periods"
+    if allowance["by_amount"]:
+        what = f"values whose sizes add up to {amount:,.10g}"
+    elif amount >= 1:
+        what = counted(math.floor(amount), "event")
+    else:
+        what = "1 event"
+        when = f"after every {math.ceil(amount**-2):,} periods"
     if not allowance["keys_apart"]:
-        more = " One that skips periods may add more." * saves
+        more = " One that skips periods may add more." if can_save_up else ""
         return f"Kept whole: a `{field}` that adds {what} {when}, over all keys together.{more}"
+    or_skips = ", or skips periods," if can_save_up else ""
     return (
         f"Kept whole: a `{field}` that adds {what} to one key {when}. One that spreads over "
-        f"keys{', or skips periods,' * saves} may add more."
+        f"keys{or_skips} may add more."
     )
 
 
 def _period_and_total(allowance: dict[str, Any]) -> str:
-    period, total = allowance["period_stddev"], allowance["total_stddev"]
+    period = allowance["period_stddev"]
+    total = allowance["total_stddev"]
     parts = []
     if period is not None and (allowance["periods"] > 1 or total is None):
         parts.append(f"{number(period)} for one period")
@@ -155,11 +204,13 @@ def _shape(shape: dict[str, Any]) -> str:
         parts.append(counted(arrays, "plain array"))
     if sketches := shape["sketches"]:
         size = f"{shape['rows']} x {shape['width']:,}"
-        parts.append(f"{sketches:,} sketch{'es' * (sketches > 1)} of {size}")
+        noun = "sketches" if sketches > 1 else "sketch"
+        parts.append(f"{sketches:,} {noun} of {size}")
     basis = f", in the {shape['basis']} basis" if "basis" in shape else ""
     return f"{counted(shape['cells'], 'cell')} in {' and '.join(parts)}{basis}"
 
 
 def _size(count: int) -> str:
+    """Formats a number of bytes."""
     power = min((len(str(count)) - 1) // 3, 3)
     return f"{number(count / 1000**power)} {('bytes', 'kB', 'MB', 'GB')[power]}"

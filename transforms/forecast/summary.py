@@ -1,4 +1,7 @@
-"""A job's guarantee, costs and errors, as JSON."""
+"""Forecasts a job's guarantee, state and errors from its public parameters alone.
+
+The result is what `fastgame plan --json` prints, so its keys are public.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,6 +13,7 @@ from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.privacy.curve import epsilon_for
 from fastgame_beam.core.prose import counted
+from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.intervals import Z_95
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.sketches.profile import profile_of
@@ -24,7 +28,14 @@ _MILESTONES = ("31d", "366d", "3653d")  # a month, a year and ten years
 
 
 class Subject(NamedTuple):
-    """A job or a composite. `expected_events` is by release; `asked` is for ad hoc queries."""
+    """A job or a composite to forecast.
+
+    Attributes:
+        plan: its public parameters.
+        expected_events: by release, the user's guess at the length of the stream.
+        notes: remarks to pass on to the user.
+        asked: whether it takes ad hoc queries, so that any cell may be read.
+    """
 
     plan: Plan
     expected_events: Mapping[str, int]
@@ -33,7 +44,11 @@ class Subject(NamedTuple):
 
 
 def summarise(job: Subject, target_error: float | None) -> dict[str, Any]:
-    """Without a `target_error`, each release's target is half of its largest error."""
+    """Returns the forecast, as JSON.
+
+    It also gives the rho at which each release's noise would be `target_error`, which by default
+    is half of that release's largest error.
+    """
     manifest = job.plan.manifest()
     live = [each for each in job.plan.releases if each.last is None]
     releases = {each.release.name: _release(job, each, target_error) for each in live}
@@ -49,8 +64,11 @@ def summarise(job: Subject, target_error: float | None) -> dict[str, Any]:
 
 
 def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, Any]:
-    release, privacy, steps = planned.release, job.plan.privacy, job.plan.steps
-    sketch, budget = release.sketch, release.budget
+    privacy = job.plan.privacy
+    steps = job.plan.steps
+    release = planned.release
+    sketch = release.sketch
+    budget = release.budget
     events = job.expected_events[release.name]
     profile = profile_of(sketch)
     errors = profile.expected_errors(planned.queries, largest_variance(release), events)
@@ -62,7 +80,7 @@ def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, 
         "rho": budget.rho,
         "window_steps": release.window,
         "window": window_length(release, steps) if release.window else None,
-        "resets": release.resets and _period(job.plan, release.resets),
+        "resets": _period_name(job.plan, release.resets) if release.resets else None,
         "from_step": planned.first,
         "keys_from_step": planned.query_starts,
         "changes": life(planned, steps),
@@ -85,28 +103,41 @@ def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, 
             }
             for error in errors
         ],
-        "by_step": [
-            _at(steps, step)
-            | {"stddev": _largest_error(job, planned, float(release.variance(step)))}
-            for step in _milestones(planned, steps) * steps.endless
-        ],
-        "thresholds": [
-            _at(steps, step) | {"count": math.ceil(release.threshold(step) / sketch.reach)}
-            for step in _milestones(planned, steps) * sketch.discovers
-        ],
+        "by_step": _errors_by_step(job, planned) if steps.endless else [],
+        "thresholds": _thresholds_by_step(planned, steps) if sketch.discovers else [],
         "bytes_per_key": _bytes_per_key(planned),
         "target": {"error": target, "rho": rho, **_guarantee_at(job.plan, rho)},
     }
 
 
+def _errors_by_step(job: Subject, planned: Planned) -> list[dict[str, Any]]:
+    """Shows how the largest error grows in a job with no end."""
+    steps = job.plan.steps
+    return [
+        _step_and_time(steps, step)
+        | {"stddev": _largest_error(job, planned, float(planned.release.variance(step)))}
+        for step in _milestones(planned, steps)
+    ]
+
+
+def _thresholds_by_step(planned: Planned, steps: Steps) -> list[dict[str, Any]]:
+    """Shows the count that a discovered key needs, in events."""
+    release = planned.release
+    return [
+        _step_and_time(steps, step)
+        | {"count": math.ceil(release.threshold(step) / release.sketch.reach)}
+        for step in _milestones(planned, steps)
+    ]
+
+
 def _milestones(planned: Planned, steps: Steps) -> list[int]:
-    """The release's first step, a few round times after it, and its last."""
+    """Returns the release's first step, a few round times after it, and its last."""
     start = steps.end(planned.first - 1)
     later = (steps.ended_by(start + duration(length)) for length in _MILESTONES)
     return sorted({max(step, planned.first) for step in (0, *later, steps.count)})
 
 
-def _at(steps: Steps, step: int) -> dict[str, Any]:
+def _step_and_time(steps: Steps, step: int) -> dict[str, Any]:
     end = steps.end(step)
     return {"step": step, "time": format_instant(end) if end <= LAST_TIME else None}
 
@@ -118,19 +149,24 @@ def _largest_error(job: Subject, planned: Planned, variance: float) -> float:
     return max(error.noise for error in errors)
 
 
-def _period(plan: Plan, periods: Periods) -> str:
-    steps, per = plan.steps, plan.limit and plan.limit.per
+def _period_name(plan: Plan, periods: Periods) -> str:
+    """Names the length of periods: as a duration, as the user wrote it, or else in steps."""
+    steps = plan.steps
+    per = plan.limit.per if plan.limit else None
     if len(periods.runs) == 1 and not steps.calendar:
         return format_duration(periods.longest * steps.every_micros)
     if per and periods == periods_of(per, steps):
         return steps.name_of(per)
-    return "up to " * (len(periods.runs) > 1) + counted(periods.longest, "step")
+    longest = counted(periods.longest, "step")
+    return f"up to {longest}" if len(periods.runs) > 1 else longest
 
 
 def _allowance(job: Subject, planned: Planned) -> dict[str, Any] | None:
-    """Its terms, and the largest error of any query over one period and over all of them."""
-    release, steps = planned.release, job.plan.steps
-    if not (allowance := release.budget.allowance):
+    """Returns an allowance's terms, and the largest error over one period and over all."""
+    release = planned.release
+    steps = job.plan.steps
+    allowance = release.budget.allowance
+    if not allowance:
         return None
     sketch = release.sketch
     period = _largest_error(job, planned, period_variance(release, allowance.periods))
@@ -140,7 +176,7 @@ def _allowance(job: Subject, planned: Planned) -> dict[str, Any] | None:
         "once_per_key": sketch.once_per_unit,
         "by_amount": sketch.charged_by_amount,
         "keys_apart": sketch.keys_apart,
-        "per": _period(job.plan, allowance.periods),
+        "per": _period_name(job.plan, allowance.periods),
         "periods": allowance.periods.count,
         "carried_over": not allowance.each_period and allowance.periods.count > 1,
         # A join's change over a period depends on all that came before it.
@@ -150,7 +186,7 @@ def _allowance(job: Subject, planned: Planned) -> dict[str, Any] | None:
 
 
 def _guarantee_at(plan: Plan, rho: float) -> dict[str, float]:
-    """What the job would state with another rho. One that would be refused promises nothing."""
+    """Returns what the job would state at another rho. One that is refused promises nothing."""
     delta = plan.privacy.delta
     try:
         releases = at_rho([each.release for each in plan.releases], plan.privacy.rho, rho)
@@ -175,22 +211,33 @@ def _shape(sketch: LinearSketch) -> dict[str, Any]:
 
 
 def _bytes_per_key(planned: Planned) -> int | None:
-    """Of a candidate, besides its text: four words, and each cell's count, noise and past."""
+    """Returns the state of one candidate for discovery, besides its text."""
     release = planned.release
     if not release.sketch.discovers:
         return None
-    words = 1 + release.budget.mechanism.words + (release.window or bool(release.resets))
-    return 8 * (4 + release.sketch.most_touched(1) * words)
+    words_a_cell = 1 + release.budget.mechanism.words + _past_totals(release)  # 1 is the counter
+    return 8 * (4 + release.sketch.most_touched(1) * words_a_cell)  # 4 are the key's own
 
 
 def _state_bytes(job: Subject, planned: Planned) -> int:
-    """At most: a counter and an index for each cell, and noise and past values for those read."""
-    release, watched = planned.release, len(planned.estimator.cells)
+    """Bounds the state: a counter and an index for each cell, and more for those that are read."""
+    release = planned.release
     if release.sketch.discovers:
         return 0
     cells = release.sketch.cells
+    watched = len(planned.estimator.cells)  # by standing queries
     read = cells if job.plan.snapshot_every or job.asked else watched
-    past = cells * (release.refresh_every > 1)
     if release.subtracts:
-        past = ((release.window or 1) + 1) * watched
-    return 12 * cells + 8 * (release.budget.mechanism.words * read + past)
+        past_words = (_past_totals(release) + 1) * watched  # with the list of those cells
+    elif release.refresh_every > 1:
+        past_words = cells
+    else:
+        past_words = 0
+    return 12 * cells + 8 * (release.budget.mechanism.words * read + past_words)
+
+
+def _past_totals(release: Release) -> int:
+    """Returns how many earlier noisy totals a cell keeps, for later answers to subtract."""
+    if release.window:
+        return release.window
+    return 1 if release.resets else 0

@@ -10,9 +10,10 @@ _EARLY_STEPS = 2048
 
 
 def largest_variance(release: Release) -> float:
-    """A total's is largest at the last step.
+    """Returns the largest variance, over all steps, of what a release publishes for one cell.
 
-    A change's is largest early in a stretch of noise, at its end, or across a tree's halves.
+    That of a running total is largest at the last step. That of a change is largest early in a
+    stretch of noise, at its end, or across a tree's halves, so only such steps are tried.
     """
     noise = release.budget.mechanism
     steps = [noise.horizon]
@@ -25,14 +26,15 @@ def largest_variance(release: Release) -> float:
 
 
 def period_variance(release: Release, periods: Periods) -> float:
-    """Of the change over the longest period, which on a calendar need not be the first."""
+    """Returns the variance of a cell's change over the longest period."""
     start = _first_of_each_length(periods)[periods.longest]
     return float(release.variance(start + periods.longest, start))
 
 
 def _first_of_each_length(periods: Periods) -> dict[int, int]:
-    """By length, the step before the first such period."""
-    starts, before = dict[int, int](), 0
+    """Returns, for each length of period, the step before the first period of that length."""
+    starts: dict[int, int] = {}
+    before = 0
     for length, repeats in periods.runs:
         starts.setdefault(length, before)
         before += length * repeats

@@ -4,6 +4,7 @@ The attacker sees the noisy running total of every cell that the unit changes. A
 lagging joins and snapshots are all computed from such totals, so they reveal no more.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -26,58 +27,87 @@ from fastgame_beam.pipelines.tools.audit.worst_steps import Reads, common_reads
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 _WORK = 2**28  # noisy values drawn by default: a few seconds
-_FEWEST_TRIALS, _USUAL_TRIALS, _CLOSE_TRIALS, _MOST_TRIALS = 200, 2500, 40_000, 10**7
-_FEWEST_READS, _MOST_READS = 16, 1024
-_STORE_CELLS = 2**14
+_FEWEST_TRIALS = 200
+_USUAL_TRIALS = 2500  # that the steps to read are budgeted for
+_CLOSE_TRIALS = 40_000  # enough for a close bound at rho = 0.5
+_MOST_TRIALS = 10**7
+_FEWEST_READS = 16
+_MOST_READS = 1024
+_STORE_CELLS = 2**14  # in one batch of games
 _BYSTANDERS = 3
 
 
 def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -> Audit:
-    """Reads and writes no file. By default, plays as many games as a few seconds allow."""
+    """Attacks a job with made-up data. It reads and writes no file.
+
+    Args:
+        job: the job to attack.
+        trials: how many games to play; by default, as many as a few seconds allow.
+        noise_key: makes the audit repeatable.
+    """
     key = noise_key or new_noise_key()
     plan = job.seeded(key).plan
     # No record could be dated in the late steps of a long horizon, so steps are made short.
     plan = replace(plan, steps=Steps("1970-01-01", "10ms", plan.steps.count))
-    record, sources = worst_record(plan, job.sources)
-    updates = events_of(plan, sources, [record], [0]).updates
-    cells = sum(
-        each.release.sketch.touch(own)[0].size
-        for each, own in zip(plan.releases, updates, strict=True)
-    )
-    most = min(max(_WORK // (_USUAL_TRIALS * max(cells, 1)), _FEWEST_READS), _MOST_READS)
+    claim = plan.privacy.rho
     releases = [each.release for each in plan.releases]
-    reads = common_reads([release.budget.mechanism for release in releases], most)
-    steps, claim = reads[0].steps, plan.privacy.rho
+    record, sources = worst_record(plan, job.sources)
+    reads = _affordable_reads(plan, sources, record)
+    steps = reads[0].steps
 
+    # The exact change that each greedy unit makes.
     units = greedy_units(plan, sources, record, reads)
     attempts = [
         Attempt(unit, [target.change for target in _targets(plan, sources, record, unit, reads)])
         for unit in units
     ]
-    # Of units that cost about the same, the first has the fewest cells, and so the most games.
+
+    # The games. Of units that cost about the same, the first has the fewest cells, and so allows
+    # the most games.
     worst = max(attempts, key=lambda each: (not each.within(claim), round(each.rho / claim, 2)))
+    values_a_game = sum(change.cells for change in worst.changes) * len(steps)
+    games_a_stream = math.ceil((trials or _default_trials(claim, values_a_game)) / 2)
     targets = _targets(plan, sources, record, worst.unit, reads)
-    values = sum(change.cells for change in worst.changes) * len(steps)
-    games = -(-(trials or _default_trials(claim, values)) // 2)
+    errors = _wrong_guesses(targets, key, games_a_stream, worst.rho)
+
+    # Lone keys and the drawn noise, which share one chance of a false alarm.
+    discovering = [index for index, release in enumerate(releases) if release.sketch.discovers]
+    alarm = EACH_ALARM / (1 + len(discovering))
+    lone = []
+    if discovering:
+        by_unit = [counted_changes(plan, sources, unit.bursts + unit.shared) for unit in units]
+        for index in discovering:
+            changes = [by_release[index] for by_release in by_unit]
+            lone.append(lone_keys(releases[index], changes, steps, plan.privacy, key, alarm))
+    gap, gap_limit = noise_gap(releases, steps, key, alarm)
+    played = 2 * games_a_stream
+    return Audit(claim, record, attempts, worst, len(steps), played, errors, gap, gap_limit, lone)
+
+
+def _affordable_reads(plan: Plan, sources: Sequence[Source], record: Record) -> list[Reads]:
+    """Chooses the steps to read in each release: the more cells a record touches, the fewer."""
+    events = events_of(plan, sources, [record], [0])
+    cells = 0
+    for each, updates in zip(plan.releases, events.updates, strict=True):
+        touched, _ = each.release.sketch.touch(updates)
+        cells += touched.size
+    most = min(max(_WORK // (_USUAL_TRIALS * max(cells, 1)), _FEWEST_READS), _MOST_READS)
+    return common_reads([each.release.budget.mechanism for each in plan.releases], most)
+
+
+def _wrong_guesses(targets: Sequence["_Target"], key: bytes, games: int, rho: float) -> int:
+    """Plays so many games on each stream. At a score of `rho`, both streams are equally likely."""
     errors = 0
     for present in (False, True):
         scores = np.zeros(games)
         for target in targets:
             scores += target.scores(key, present, games)
-        errors += int(np.sum((scores > worst.rho) != present))  # there, both are equally likely
-    finders = [index for index, release in enumerate(releases) if release.sketch.discovers]
-    alarm = EACH_ALARM / (1 + len(finders))
-    alone = [counted_changes(plan, sources, unit.bursts + unit.shared) for unit in units if finders]
-    lone = [
-        lone_keys(releases[i], [own[i] for own in alone], steps, plan.privacy, key, alarm)
-        for i in finders
-    ]
-    gap = noise_gap(releases, steps, key, alarm)
-    return Audit(claim, record, attempts, worst, len(steps), 2 * games, errors, *gap, lone)
+        errors += int(np.sum((scores > rho) != present))
+    return errors
 
 
 def _default_trials(rho: float, values_a_game: int) -> int:
-    """A small loss needs more games to stand out."""
+    """Returns as many games as the work allows. A small rho needs more to stand out."""
     wanted = min(_CLOSE_TRIALS / min(2 * rho, 1), _MOST_TRIALS)
     return int(max(min(wanted, _WORK / max(values_a_game, 1)), _FEWEST_TRIALS))
 
@@ -85,58 +115,74 @@ def _default_trials(rho: float, values_a_game: int) -> int:
 def _targets(
     plan: Plan, sources: Sequence[Source], record: Record, unit: Greedy, reads: Sequence[Reads]
 ) -> list["_Target"]:
-    """Both streams also have other units' events on the same cells."""
+    """Builds the streams without and with the unit, and returns a target for each release.
+
+    Both streams also have other units' events on the same cells.
+    """
     alike = [record | ({plan.unit: f"other {i}"} if plan.unit else {}) for i in range(_BYSTANDERS)]
     others = [Burst(alike, 1, step, step) for step in (1, unit.bursts[0].arrives)] + unit.shared
-    streams = [counted_changes(plan, sources, own) for own in (others, others + unit.bursts)]
+    without = counted_changes(plan, sources, others)
+    with_unit = counted_changes(plan, sources, others + unit.bursts)
     return [
-        _Target(each.release, changes, own)
-        for each, own, *changes in zip(plan.releases, reads, *streams, strict=True)
+        _Target(each.release, (without[index], with_unit[index]), reads[index])
+        for index, each in enumerate(plan.releases)
     ]
 
 
 class _Target:
-    """One release under attack: the exact totals of both streams where they differ."""
+    """One release under attack: the exact totals of both streams, in the cells where they differ.
 
-    def __init__(self, release: Release, changes: Sequence[Ints], reads: Reads) -> None:
-        self._release, self._steps = release, reads.steps
-        cells = np.unique(np.concatenate([own[1] for own in changes]))
-        totals = np.zeros((2, len(reads.steps), len(cells)), np.int64)
-        for total, (steps, touched, amounts) in zip(totals, changes, strict=True):
-            places = np.searchsorted(reads.steps, steps), np.searchsorted(cells, touched)
-            seen = places[0] < len(reads.steps)
-            np.add.at(total, (places[0][seen], places[1][seen]), amounts[seen])
-        totals = totals.cumsum(axis=1)
+    Args:
+        release: the release.
+        streams: its changes without and with the unit, as from `counted_changes`.
+        reads: the steps at which the attacker reads it.
+    """
+
+    def __init__(self, release: Release, streams: Sequence[Ints], reads: Reads) -> None:
+        self._release = release
+        self._steps = reads.steps
+        cells = np.unique(np.concatenate([touched for _, touched, _ in streams]))
+        increments = np.zeros((2, len(reads.steps), len(cells)), np.int64)  # stream, read, cell
+        for table, (steps, touched, amounts) in zip(increments, streams, strict=True):
+            rows = np.searchsorted(reads.steps, steps)
+            columns = np.searchsorted(cells, touched)
+            seen = rows < len(reads.steps)  # a change after the last read never shows
+            np.add.at(table, (rows[seen], columns[seen]), amounts[seen])
+        totals = increments.cumsum(axis=1)
         self._totals = totals[:, :, np.any(totals[0] != totals[1], axis=0)]
         moved = (self._totals[1] - self._totals[0]).astype(float)
-        white = reads.whitener @ moved / release.scale
-        self._weights = reads.whitener.T @ white / release.scale
+        whitened = reads.whitener @ moved / release.scale
+        self._weights = reads.whitener.T @ whitened / release.scale  # of the best linear test
         self.change = Change(
-            self._release,
-            moved.shape[1],
-            float(np.linalg.norm(moved, axis=1).max()),
-            float(np.sum(white**2)) / 2,
+            release,
+            cells=moved.shape[1],
+            norm=float(np.linalg.norm(moved, axis=1).max()),
+            rho=float(np.sum(whitened**2)) / 2,
         )
 
     def scores(self, key: bytes, present: bool, games: int) -> Floats:
-        """The log-likelihood ratio of each game, up to a constant.
+        """Plays games on one stream, and returns each one's log-likelihood ratio, plus a constant.
 
         Every game has a copy of the cells at addresses of its own, and so its own noise.
         """
-        scores, width = np.zeros(games), self.change.cells
+        scores = np.zeros(games)
+        width = self.change.cells
         if not width:
             return scores
         increments = np.diff(self._totals[int(present)], axis=0, prepend=0)
         changed = np.flatnonzero(increments.any(axis=1))
-        for start in range(0, games, together := max(_STORE_CELLS // width, 1)):
-            own = scores[start : start + together]
-            cells = np.arange(len(own) * width)
-            store = CellStore(self._release, key, (present * games + start) * width, len(cells))
+        games_a_batch = max(_STORE_CELLS // width, 1)
+        for start in range(0, games, games_a_batch):
+            batch = scores[start : start + games_a_batch]
+            cells = np.arange(len(batch) * width)
+            first_game = games + start if present else start
+            store = CellStore(self._release, key, first_game * width, len(cells))
             for row in changed:
-                amounts = np.tile(increments[row], len(own))
+                amounts = np.tile(increments[row], len(batch))
                 store.add(Deltas(self._steps[[row]], np.array([len(cells)]), cells, amounts))
-            for step, base, weights in zip(
+            for step, without_unit, weights in zip(
                 self._steps.tolist(), self._totals[0], self._weights, strict=True
             ):
-                own += np.einsum("ij,j", store.read(step, cells).reshape(-1, width) - base, weights)
+                noisy = store.read(step, cells).reshape(-1, width)
+                batch += np.einsum("ij,j", noisy - without_unit, weights)
         return scores

@@ -23,28 +23,28 @@ _STEPS = 40
 def noise_gap(
     releases: Sequence[Release], steps: Ints, key: bytes, false_alarm: float
 ) -> tuple[float, float]:
-    """The largest gap of any variance or covariance, in standard errors, and the most allowed.
+    """Returns the largest gap of any covariance, in standard errors, and the most allowed.
 
     Sound noise exceeds that with probability `false_alarm` at most.
     """
     gaps = []
     for mechanism, release in {each.budget.mechanism: each for each in releases}.items():
-        for own in _patterns(mechanism, steps):
+        for pattern in _patterns(mechanism, steps):
             noise = Noise(mechanism, release.noise_key(key), CELLS)
-            drawn = [noise.read(step, np.arange(CELLS)) for step in own.tolist()]
-            white = Reads.at(mechanism, own).whitener @ drawn
+            drawn = [noise.read(step, np.arange(CELLS)) for step in pattern.tolist()]
+            white = Reads.at(mechanism, pattern).whitener @ drawn
             products = white @ white.T
             # Given one row, its product with another is Gaussian. Its own is chi-squared, and is
             # put on the scale at which Chernoff's bound is a Gaussian's.
             squares = np.maximum(products.diagonal(), 1e-300)
-            gaps.append(np.abs(products / np.sqrt(squares))[np.tril_indices(len(own), -1)])
+            gaps.append(np.abs(products / np.sqrt(squares))[np.tril_indices(len(pattern), -1)])
             gaps.append(np.sqrt(np.abs(squares - CELLS - CELLS * np.log(squares / CELLS))))
     found = np.concatenate(gaps)
     return float(found.max()), math.sqrt(2 * math.log(2 * len(found) / false_alarm))
 
 
 def _patterns(mechanism: Mechanism, steps: Ints) -> list[Ints]:
-    """Steps at uneven gaps, and the same few places in each of several periods."""
+    """Returns two lists of steps: at uneven gaps, and at the same places in several periods."""
     generator = np.random.default_rng(0)
     uneven = np.sort(generator.choice(steps, min(_STEPS, -(-len(steps) // 2)), replace=False))
     alike = steps[:_STEPS]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.privacy.budget import LATE_PERIODS, Allowance
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.pipelines.tools.audit.other_keys import colliding, spread_out, variants
@@ -18,7 +19,10 @@ _MOST_EVENTS = 2_000_000
 
 
 class Burst(NamedTuple):
-    """Copies of some records, dated at one step. They arrive in time for the step `arrives`."""
+    """So many `copies` of some records, all with one sign.
+
+    They are dated in the step `dated`, and arrive in time for the step `arrives`.
+    """
 
     records: Sequence[Record]
     copies: int
@@ -29,7 +33,13 @@ class Burst(NamedTuple):
 
 @dataclass(frozen=True)
 class Greedy:
-    """The streams differ by `bursts`. Both have `shared`, which is not what is protected."""
+    """A made-up unit that sends more than can be kept.
+
+    Attributes:
+        habit: what it does, in words that follow "a unit that".
+        bursts: its protected events, by which the two streams differ.
+        shared: its events of other periods, which both streams have, under `protect: period`.
+    """
 
     habit: str
     bursts: list[Burst]
@@ -43,32 +53,41 @@ class Greedy:
 def greedy_units(
     plan: Plan, sources: Sequence[Source], record: Record, reads: Sequence[Reads]
 ) -> list[Greedy]:
-    """`reads` has those of each release, all at the same steps."""
+    """Returns the units to try. `reads` has those of each release, all at the same steps."""
     budgets = [each.release.budget for each in plan.releases]
     weights = [budget.rho / budget.mechanism.sensitivity for budget in budgets]
-    if not (allowances := [budget.allowance for budget in budgets if budget.allowance]):
+    allowances = [budget.allowance for budget in budgets if budget.allowance]
+    if not allowances:
         return [_all_at_once(plan, record, Reads.together(reads, weights))]
     pool = variants(plan, sources, record)
-    keys = spread_out(plan, sources, pool), colliding(plan, sources, pool)
+    spread = spread_out(plan, sources, pool)
+    collisions = colliding(plan, sources, pool)
     copies = math.ceil(2 * max(allowance.norm for allowance in allowances)) + 2
     units: list[Greedy] = []
     for periods, allowance in {each.periods: each for each in allowances}.items():
-        alike = [
-            weight * (each.periods == periods)
+        weights_here = [
+            weight if each.periods == periods else 0.0
             for weight, each in zip(weights, allowances, strict=True)
         ]
-        steps, norms = reads[0].steps, Reads.together(reads, alike).norms
-        order = np.lexsort((-norms, periods.number(steps)))
-        visits = steps[order[np.unique(periods.number(steps[order]), return_index=True)[1]]]
-        units += _habits(allowance, plan.steps.count, visits.tolist(), record, *keys, copies)
+        visits = _most_revealing_steps(Reads.together(reads, weights_here), periods)
+        units += _habits(allowance, plan.steps.count, visits, record, spread, collisions, copies)
     return units
 
 
+def _most_revealing_steps(reads: Reads, periods: Periods) -> list[int]:
+    """Returns, for each period that is read, the step at which an event shows the most."""
+    ranked = reads.steps[np.lexsort((-reads.norms, periods.number(reads.steps)))]
+    _, firsts = np.unique(periods.number(ranked), return_index=True)
+    return list(ranked[firsts].tolist())
+
+
 def _all_at_once(plan: Plan, record: Record, reads: Reads) -> Greedy:
-    _, (first, *later) = reads.worst(undone=plan.signed and plan.unit is not None)
+    """Returns the worst unit where there is no allowance: all its events at the worst step."""
+    _, (first, *deletions) = reads.worst(undone=plan.signed and plan.unit is not None)
     if plan.unit is None:
         return Greedy("is one event", [Burst([record], 1, first, first)], [])
-    signs = [(first, 1), *((step, -1) for step in later), (plan.steps.count, 1)]
+    # The last burst gets through only if the limit has forgotten the first.
+    signs = [(first, 1), *((step, -1) for step in deletions), (plan.steps.count, 1)]
     copies = max(10_000, 2 * plan.max_events)
     bursts = [Burst([record], copies, step, step, sign) for step, sign in signs]
     return Greedy("spends all at once", bursts, [])
@@ -83,36 +102,48 @@ def _habits(
     collisions: list[list[Record]],
     copies: int,
 ) -> Iterator[Greedy]:
-    """`visits` has the most revealing step of each period that is read."""
+    """Yields a unit for each way to cheat an allowance.
+
+    Args:
+        allowance: the allowance.
+        horizon: the job's last step.
+        visits: the most revealing step of each period that is read.
+        record: the worst record.
+        spread: records with different keys.
+        collisions: groups of records whose keys share a cell.
+        copies: how many of a record are more than the allowance can keep.
+    """
     period = allowance.periods.number
 
-    def unit(habit: str, sends: list[tuple[list[Record], int, int]], protected: int) -> Greedy:
-        each = max(min(copies, _MOST_EVENTS // sum(len(own) for own, _, _ in sends)), 1)
+    def unit(habit: str, bursts: list[Burst], protected_step: int) -> Greedy:
+        records = sum(len(burst.records) for burst in bursts)
+        affordable = max(min(copies, _MOST_EVENTS // records), 1)
         made = Greedy(habit, [], [])
-        for records, dated, arrives in sends:
-            both = allowance.each_period and period(dated) != period(protected)
-            (made.shared if both else made.bursts).append(Burst(records, each, dated, arrives))
+        for burst in bursts:
+            is_shared = allowance.each_period and period(burst.dated) != period(protected_step)
+            (made.shared if is_shared else made.bursts).append(burst._replace(copies=affordable))
         return made
 
-    def on_time(records: list[Record], steps: list[int]) -> list[tuple[list[Record], int, int]]:
+    def on_time(records: list[Record], steps: list[int]) -> list[Burst]:
         """Each burst is repeated a step later, in case the account is lost in between."""
         twice = sorted({min(step + more, horizon) for step in steps for more in (0, 1)})
-        return [(records, step, step) for step in twice]
+        return [Burst(records, copies, step, step) for step in twice]
 
     # A last period that the horizon cuts short reveals less than a whole one.
-    short = horizon < sum(length * repeats for length, repeats in allowance.periods.runs)
-    saved = visits[-1 - short :]
-    whole = visits[: visits.index(last := saved[0]) + 1]
-    earlier = whole[-2:][0]
-    yield unit("saves up", on_time([record], saved), last)
+    is_cut_short = horizon < sum(length * repeats for length, repeats in allowance.periods.runs)
+    final_visits = visits[-2:] if is_cut_short else visits[-1:]
+    last = final_visits[0]
+    whole_periods = visits[: visits.index(last) + 1]
+    earlier = whole_periods[-2] if len(whole_periods) > 1 else last
+    yield unit("saves up", on_time([record], final_visits), last)
     yield unit("spends evenly", on_time([record], visits), earlier)
     if len(spread) > 1:
         yield unit("spreads over keys", on_time(spread, visits), earlier)
     for records in collisions:
-        yield unit("has keys that collide", on_time(records, saved), last)
+        yield unit("has keys that collide", on_time(records, final_visits), last)
     # One period's events could crowd out another's, which shows only if their keys differ.
     turns = spread if allowance.each_period and spread else [record]
-    recent = enumerate(whole[-LATE_PERIODS - 2 :])
-    late = [([turns[i % len(turns)]], step, last) for i, step in recent]
+    recent = enumerate(whole_periods[-LATE_PERIODS - 2 :])
+    late = [Burst([turns[i % len(turns)]], copies, step, last) for i, step in recent]
     yield unit("comes late", late, earlier)
     yield unit("comes on time, then late", [*on_time([record], [earlier]), *late], earlier)

@@ -19,9 +19,13 @@ KEYS = 2048
 
 @dataclass(frozen=True)
 class LoneKeys:
-    """Of `KEYS` such keys, `published` came out, and chance explains up to `allowed`.
+    """The result for one release.
 
-    `delta` is what the proof needs for keys of count zero, given the threshold and the noise.
+    Attributes:
+        release: the release.
+        published: how many of `KEYS` lone keys came out.
+        allowed: how many chance can explain.
+        delta: what the proof needs for keys of count zero, given the threshold and the noise.
     """
 
     release: Release
@@ -37,13 +41,22 @@ class LoneKeys:
 def lone_keys(
     release: Release, units: Sequence[Ints], steps: Ints, privacy: Privacy, key: bytes, alarm: float
 ) -> LoneKeys:
-    """Real candidates each get the most that any of the units' changes add to one key's count.
+    """Gives `KEYS` real candidates the most that one unit can add to a key, and counts who passes.
 
     Without the unit such a key never comes out, so with it the chance is at most delta.
+
+    Args:
+        release: one that discovers keys.
+        units: each greedy unit's changes to it, as from `counted_changes`.
+        steps: the steps to read.
+        privacy: the job's budget.
+        key: a noise key.
+        alarm: the most that a sound release's chance of failing may be.
     """
     sketch = release.sketch
     assert isinstance(sketch, Discovered)
-    counts = max((_largest_key(own, steps) for own in units), key=lambda own: own.clip(0).sum())
+    gains = [_largest_key(changes, steps) for changes in units]
+    counts = max(gains, key=lambda by_step: by_step.clip(0).sum())
 
     # Reads skip steps, which only a running total allows. That is what selects a key.
     candidates = Candidates(replace(release, window=0, resets=None, calendar=None), sketch, key)
@@ -56,35 +69,37 @@ def lone_keys(
                 candidates.take(message)
         found, _ = candidates.read(range(step, step + 1))
     allowed = _most_by_chance(KEYS * privacy.delta, alarm)
-    return LoneKeys(release, len(found), allowed, _delta(release, steps, privacy))
+    return LoneKeys(release, len(found), allowed, _needed_delta(release, steps, privacy))
 
 
 def _largest_key(changes: Ints, steps: Ints) -> Floats:
-    """What its count gains by each of the steps. Counts are in the even cells."""
-    when, cells, amounts = changes[:, changes[1] % 2 == 0]
-    _, places = np.unique(cells, return_inverse=True)
-    own = places == np.bincount(places, amounts.clip(0), 1).argmax()
-    return np.bincount(steps.searchsorted(when[own]), amounts[own], len(steps)).astype(float)
+    """Returns what the key that gains most adds to its count, from each step read to the next."""
+    is_count = changes[1] % 2 == 0  # counts are in the even cells
+    when, cells, amounts = changes[:, is_count]
+    _, keys = np.unique(cells, return_inverse=True)
+    largest = keys == np.bincount(keys, amounts.clip(0), 1).argmax()
+    reads = steps.searchsorted(when[largest])
+    return np.bincount(reads, amounts[largest], len(steps)).astype(float)
 
 
 def _most_by_chance(mean: float, false_alarm: float) -> int:
-    """k or more rare things happen with probability at most mean^k / k!."""
-    return next(
-        (
-            k - 1
-            for k in range(1, KEYS + 1)
-            if k * math.log(mean) - math.lgamma(k + 1) <= math.log(false_alarm)
-        ),
-        KEYS,
-    )
+    """Returns a count that rare, independent things exceed with probability `false_alarm` at most.
+
+    If `mean` are expected, k or more happen with probability at most mean^k / k!.
+    """
+    for k in range(1, KEYS + 1):
+        if k * math.log(mean) - math.lgamma(k + 1) <= math.log(false_alarm):
+            return k - 1
+    return KEYS
 
 
-def _delta(release: Release, steps: Ints, privacy: Privacy) -> float:
-    """(1 + e^epsilon) L T beta, for the step with the largest beta, and at most 1.
+def _needed_delta(release: Release, steps: Ints, privacy: Privacy) -> float:
+    """Returns the proof's (1 + e^epsilon) L T beta for the step with the largest beta, up to 1.
 
     It shares no code with the threshold's own formula, so that a fault there shows.
     """
-    budget, epsilon = release.budget, epsilon_for(privacy.rho, privacy.delta / 2)
+    budget = release.budget
+    epsilon = epsilon_for(privacy.rho, privacy.delta / 2)
     keys = math.floor(budget.weight**2 * ROUND_UP) if budget.allowance else budget.max_events
     thresholds = np.array([*map(release.threshold, steps.tolist())]) - 1 / 2  # noise is rounded
     z = float(np.min(thresholds / np.sqrt(release.covariance(steps, steps))))

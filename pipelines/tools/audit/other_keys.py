@@ -20,13 +20,13 @@ _KEYS = 8
 
 
 def variants(plan: Plan, sources: Sequence[Source], record: Record) -> list[Record]:
-    """The record, then others of the same unit that differ from it in one field, or one key."""
+    """Returns the record, then others of its unit that differ in one field, or in one key."""
     values = candidates(plan, sources)
     feeds = [feed for source in sources for feed in source.feeds]
     keys = {field for feed in feeds for field in key_fields(feed.key)}
-    for key in filter(keys.__contains__, values):
-        values[key] += [f"made up {number}" for number in range(_MADE_UP)]
-    changes = [{field: value} for field, own in values.items() for value in own]
+    for field in keys & values.keys():
+        values[field] += [f"made up {number}" for number in range(_MADE_UP)]
+    changes = [{field: value} for field, tried in values.items() for value in tried]
     sketches = {each.release.name: each.release.sketch for each in plan.releases}
     for feed in feeds:
         if len(fields := key_fields(feed.key)) > 1:
@@ -36,17 +36,17 @@ def variants(plan: Plan, sources: Sequence[Source], record: Record) -> list[Reco
 
 
 def spread_out(plan: Plan, sources: Sequence[Source], pool: list[Record]) -> list[Record]:
-    """A few records for each release, that are different keys to it."""
+    """Picks from the pool a few records for each release, that are different keys to it."""
     chosen = [owners[:_KEYS] for _, owners, _ in _items(plan, sources, pool)]
     return [pool[i] for i in sorted({i for owners in chosen for i in owners.tolist()})]
 
 
 def colliding(plan: Plan, sources: Sequence[Source], pool: list[Record]) -> list[list[Record]]:
-    """For each release where there are any, different keys that push one cell the same way."""
+    """Picks, for each release that has any, different keys that push one cell the same way."""
     found = []
     for sketch, owners, updates in _items(plan, sources, pool):
         cells, changes = sketch.touch(updates)
-        pushes = 2 * cells + (changes > 0)
+        pushes = 2 * cells + (changes > 0)  # a cell and a direction, as one number
         values, counts = np.unique(pushes[changes != 0], return_counts=True)
         if counts.max(initial=0) > 1:
             together = owners[np.any(pushes == values[counts.argmax()], axis=1)]
@@ -57,13 +57,16 @@ def colliding(plan: Plan, sources: Sequence[Source], pool: list[Record]) -> list
 def _items(
     plan: Plan, sources: Sequence[Source], pool: list[Record]
 ) -> Iterator[tuple[LinearSketch, Ints, Ints]]:
-    """For each release that the pool reaches: the first record of each item, and its update."""
+    """Yields, for each release that the pool reaches, its sketch and its distinct items.
+
+    Each item comes as the place in the pool of its first record, and as that record's update.
+    """
     # Microseconds number the records, and the steps of a short horizon would not hold them all.
     plan = replace(plan, steps=Steps("1970-01-01", "1s", 1))
     events = events_of(plan, sources, pool, range(len(pool)))
     for each, counts, updates in zip(plan.releases, events.counts, events.updates, strict=True):
         if len(updates):
             sketch = each.release.sketch
-            items = updates[:, : 1 if sketch.keys_apart else -1]
+            items = updates[:, :1] if sketch.keys_apart else updates[:, :-1]
             rows = np.sort(np.unique(items, axis=0, return_index=True)[1])
             yield sketch, np.repeat(events.time, counts)[rows], updates[rows]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 from fastgame_beam.core.noise.mechanism import ROUNDOFF
+from fastgame_beam.core.privacy.curve import bisect
 from fastgame_beam.core.release import Release
 from fastgame_beam.pipelines.tools.audit.greedy_units import Greedy
 from fastgame_beam.pipelines.tools.audit.lone_keys import LoneKeys
@@ -52,11 +53,19 @@ class Attempt:
 
 @dataclass(frozen=True)
 class Audit:
-    """Each of the `attempts` began from `record`, and the games were played with the `worst`.
+    """All that an attack found.
 
-    The attacker read `reads` steps, and guessed the wrong stream in `errors` of `trials` games.
-    The drawn noise was `noise_gap` standard errors from what is stated, and may be `noise_limit`.
-    `lone` has a test of each release that discovers keys.
+    Attributes:
+        claim: the job's rho.
+        record: the worst record, from which every greedy unit began.
+        attempts: each greedy unit's exact change.
+        worst: the attempt with which the games were played.
+        reads: how many steps the attacker read.
+        trials: how many games were played.
+        errors: in how many the attacker guessed the wrong stream.
+        noise_gap: how far the drawn noise was from its stated covariance, in standard errors.
+        noise_limit: how far chance can take it.
+        lone: the test of each release that discovers keys.
     """
 
     claim: float
@@ -91,15 +100,21 @@ class Audit:
 
 
 def rho_at_least(errors: int, trials: int) -> float:
-    """A bound that is wrong with half of `FALSE_ALARM` at most, given half the games a stream.
+    """Returns a lower bound on rho, which is wrong with probability `EACH_ALARM` at most.
+
+    Half of the games must have been played on each stream.
 
     Against the Gaussian mechanism with mu = sqrt(2 rho), no test errs in less than Phi(-mu / 2) of
     the games on average. Chernoff's bound gives the highest rate that the errors leave plausible.
     """
     seen = errors / trials
-    low, high = seen, 0.5
-    for _ in range(60 * (low < high)):
-        rate = (low + high) / 2
-        divergence = sum(p * math.log(p / q) for p, q in ((seen, rate), (1 - seen, 1 - rate)) if p)
-        low, high = (rate, high) if trials * divergence < -math.log(EACH_ALARM) else (low, rate)
-    return 2 * NormalDist().inv_cdf(high) ** 2
+    if seen >= 0.5:  # no better than guessing
+        return 0.0
+
+    def is_ruled_out(rate: float) -> bool:
+        pairs = ((seen, rate), (1 - seen, 1 - rate))
+        divergence = sum(p * math.log(p / q) for p, q in pairs if p)
+        return trials * divergence >= -math.log(EACH_ALARM)
+
+    highest_rate = bisect(is_ruled_out, 0.5, seen)
+    return 2 * NormalDist().inv_cdf(highest_rate) ** 2

@@ -16,7 +16,7 @@ from fastgame_beam.transforms.planning.job_plan import Plan
 
 
 def counted_changes(plan: Plan, sources: Sequence[Source], bursts: Sequence[Burst]) -> list[Ints]:
-    """For each release, the steps, cells and amounts of its changes, as three rows."""
+    """Returns each release's changes, as three rows: their steps, cells and amounts."""
     found = [[np.empty((3, 0), np.int64)] for _ in plan.releases]
     for first, events in _kept(plan, sources, bursts):
         landing = np.maximum(plan.steps.containing(events.time), first)
@@ -31,13 +31,16 @@ def counted_changes(plan: Plan, sources: Sequence[Source], bursts: Sequence[Burs
             for _, deltas in spread(sketch, steps, updates, sketch.cells):
                 of_change = np.repeat(deltas.steps, np.diff(deltas.ends, prepend=0))
                 found[index].append(np.stack([of_change, deltas.cells, deltas.amounts]))
-    return [np.hstack(own) for own in found]
+    return [np.hstack(parts) for parts in found]
 
 
 def _kept(
     plan: Plan, sources: Sequence[Source], bursts: Sequence[Burst]
 ) -> Iterator[tuple[int, Events]]:
-    """The events that count, admitted a step at a time by a limit that is saved in between."""
+    """Yields each step at which events arrive, with those that contribution bounding keeps.
+
+    The limit is saved and loaded again after every step, as between two runs of a job.
+    """
     arrivals = defaultdict(list)
     for burst in bursts:
         arrivals[burst.arrives].append(burst)
@@ -47,13 +50,14 @@ def _kept(
         if plan.unit is not None:
             limit.add(Events.concatenate(parts))
             parts = [events for events, _ in limit.admit(plan.steps.end(step), step)]
-            saved, limit = limit.dump(True), unit_limit(plan)
+            saved = limit.dump(True)
+            limit = unit_limit(plan)
             limit.load(saved)
         yield from ((step, events) for events in parts)
 
 
 def _events(plan: Plan, sources: Sequence[Source], burst: Burst) -> Events:
-    """Rounds of copies follow each other in time, so that the records take turns."""
+    """Returns a burst's events. Each round of copies is a microsecond later than the last."""
     times = [plan.steps.end(burst.dated - 1)] * len(burst.records)
     once = events_of(plan, sources, burst.records, times, burst.sign)
     events = once.take(np.tile(np.arange(len(once)), burst.copies))

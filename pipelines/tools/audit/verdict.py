@@ -11,6 +11,7 @@ from fastgame_beam.transforms.planning.job_plan import Plan
 
 
 def describe(plan: Plan, result: Audit) -> str:
+    """Returns what `fastgame audit` prints: the attack, its exact change, and the verdict."""
     return "\n\n".join(section(plan, result) for section in (_attack, _changes, _verdict))
 
 
@@ -41,7 +42,8 @@ def _attack(plan: Plan, result: Audit) -> str:
 def _changes(plan: Plan, result: Audit) -> str:
     rows: list[list[object]] = []
     for change in result.worst.changes:
-        sketch, budget = change.release.sketch, change.release.budget
+        sketch = change.release.sketch
+        budget = change.release.budget
         allowed = budget.weight * math.sqrt(sketch.squared_sensitivity)
         if budget.allowance and not budget.allowance.each_period:  # totals add up over periods
             allowed *= math.sqrt(budget.allowance.periods.count)

@@ -1,4 +1,8 @@
-"""Chooses the steps to read and the steps at which an event shows the most."""
+"""Chooses the steps to read and the steps at which an event shows the most.
+
+To *whiten* noisy totals is to multiply them by the matrix that makes their noise independent, with
+variance 1. The squared norm of a whitened change is then the proof's u' C^-1 u.
+"""
 
 import functools
 import itertools
@@ -12,7 +16,8 @@ from fastgame_beam.core.noise.mechanism import Mechanism
 from fastgame_beam.core.noise.stretches import Stretches
 
 _TRIAL_READS = 256
-_FEWEST_STRETCHES, _MOST_STRETCHES = 4, 48  # the most outlast an account that waits for late events
+_FEWEST_STRETCHES = 4
+_MOST_STRETCHES = 48  # enough to outlast an account that waits for late events
 
 
 @dataclass(frozen=True)
@@ -24,25 +29,32 @@ class Reads:
 
     @classmethod
     def at(cls, mechanism: Mechanism, steps: Ints) -> "Reads":
-        """What follows a stretch's end is taken apart, since a long sum's inverse is imprecise."""
+        """Builds the whitener of a mechanism's noise at the given steps.
+
+        The inverse of a long sum of stretches is imprecise. So where a stretch's last step is read,
+        the later steps are whitened as a group of their own, after subtracting that read.
+        """
         cuts = []
         if isinstance(mechanism, Stretches):
             cuts = np.flatnonzero(mechanism.periods.start(steps + 1) == steps).tolist()
         whitener = np.zeros((len(steps), len(steps)))
         for start, stop in itertools.pairwise(sorted({0, *(i + 1 for i in cuts), len(steps)})):
-            own, before = steps[start:stop], steps[start - 1] if start else 0
-            later, earlier = np.tril_indices(len(own))
-            covariance = np.zeros((len(own), len(own)))
-            covariance[later, earlier] = mechanism.covariance(own[earlier], own[later])
+            group = steps[start:stop]
+            before = steps[start - 1] if start else 0
+            later, earlier = np.tril_indices(len(group))
+            covariance = np.zeros((len(group), len(group)))
+            covariance[later, earlier] = mechanism.covariance(group[earlier], group[later])
             covariance -= mechanism.covariance(before, before)  # only the lower half is read
-            whitener[start:stop, start:stop] = block = np.linalg.inv(np.linalg.cholesky(covariance))
+            block = np.linalg.inv(np.linalg.cholesky(covariance))
+            whitener[start:stop, start:stop] = block
             if start:
                 whitener[start:stop, start - 1] = -block.sum(axis=1)
         return cls(steps, whitener)
 
     @classmethod
     def together(cls, reads: Sequence["Reads"], weights: Sequence[float]) -> "Reads":
-        """Of independent releases at the same steps, whose squared norms add with `weights`."""
+        """Joins independent releases' reads of the same steps. Squared norms add, by `weights`."""
+        # Releases with one mechanism share one object, whose whitener is stacked only once.
         totals = dict.fromkeys(map(id, reads), 0.0)
         for each, weight in zip(reads, weights, strict=True):
             totals[id(each)] += weight
@@ -60,7 +72,7 @@ class Reads:
         return np.asarray(np.sum(self._insertions**2, axis=0))
 
     def worst(self, undone: bool) -> tuple[float, list[int]]:
-        """The largest squared norm of an insertion, and its step.
+        """Returns the largest squared norm of an insertion, and its step.
 
         With `undone`, a second step follows if a deletion there makes the norm larger.
         """
@@ -75,7 +87,7 @@ class Reads:
 
 
 def common_reads(mechanisms: Sequence[Mechanism], most: int) -> list[Reads]:
-    """For each mechanism, at about `most` steps that serve them all."""
+    """Chooses about `most` steps that serve all mechanisms, and returns each one's reads there."""
     distinct = dict.fromkeys(mechanisms)
     if mechanisms[0].horizon > most:
         most = max(most // len(distinct), 2 * _FEWEST_STRETCHES)
@@ -85,8 +97,9 @@ def common_reads(mechanisms: Sequence[Mechanism], most: int) -> list[Reads]:
 
 
 def _in_stretches(noise: Stretches, most: int) -> Ints:
-    """The first stretch and the last few, each with the step before it and its own last."""
-    periods, horizon = noise.periods, noise.horizon
+    """Chooses steps in the first stretch and the last few, with each one's two ends."""
+    periods = noise.periods
+    horizon = noise.horizon
     count = min(max(most // periods.longest, _FEWEST_STRETCHES), _MOST_STRETCHES, periods.count)
     starts = [int(periods.start(horizon))]
     while len(starts) < count - 1:
@@ -101,7 +114,7 @@ def _in_stretches(noise: Stretches, most: int) -> Ints:
 
 
 def choose_reads(mechanism: Mechanism, most: int) -> Reads:
-    """Every step, or if there are more than `most`, that many around the most revealing one.
+    """Reads every step, or if there are over `most`, that many around the most revealing one.
 
     That is the first step for BLT, and for the tree one whose path turns at every level.
     """

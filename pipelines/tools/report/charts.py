@@ -12,7 +12,7 @@ from fastgame_beam.pipelines.tools.reader.results import Cell
 from fastgame_beam.pipelines.tools.report.markup import tag
 from fastgame_beam.transforms.answers import Answer
 
-_SIDE = 1000
+_SIDE = 1000  # of every chart's square, in the SVG's own units
 # Of a thousand empty cells, this many deviations leave all but one or two blank.
 _BLANK_BELOW = 3
 _SHADES = 7
@@ -21,18 +21,20 @@ Ticks = list[tuple[float, str]]  # a share of the axis, and its label
 
 
 def moment(row: Answer | Cell) -> str:
+    """Formats a row's time, as a bare date if it is midnight."""
     return format_instant(instant(row.time)).removesuffix("T00:00:00Z").replace("T", " ")
 
 
 def with_error(row: Answer | Cell) -> str:
-    if abs(row.high + row.low - 2 * row.estimate) > row.stddev / 10:  # lopsided
+    """Formats an estimate with its 95% interval: as ±, or by its ends if it is lopsided."""
+    if abs(row.high + row.low - 2 * row.estimate) > row.stddev / 10:
         value, low, high = (rounded(x, row.stddev) for x in (row.estimate, row.low, row.high))
         return f"{value} ({low} to {high})"
     return f"{rounded(row.estimate, row.stddev)} ± {rounded(row.high - row.estimate, row.stddev)}"
 
 
 def series_chart(rows: Sequence[Answer]) -> Element:
-    """A line in its 95% band."""
+    """Draws one query's answers over time, as a line in its 95% band."""
     readings = [f"{moment(row)}: {with_error(row)}" for row in rows]
     steps = np.array([row.step for row in rows])
     across = (steps - steps[0]) / (steps[-1] - steps[0]) if len(rows) > 1 else np.array([0, 1])
@@ -52,8 +54,8 @@ def series_chart(rows: Sequence[Answer]) -> Element:
 
 
 def bar_chart(cells: Sequence[Cell], name: str) -> Element:
-    """A histogram, with each bar's 95% interval."""
-    start, end = cells[0].rectangle[name][0], cells[-1].rectangle[name][1]
+    """Draws a histogram of the dimension `name`, with each bar's 95% interval."""
+    start, end = _span(cells, name)
     bottom, top = _extent(np.array([(cell.low, cell.high) for cell in cells]))
     shapes = []
     for cell in cells:
@@ -70,10 +72,12 @@ def bar_chart(cells: Sequence[Cell], name: str) -> Element:
 
 
 def heat_map(cells: Sequence[Cell], across: str, up: str) -> Element:
-    """Shades go by the logarithm of the count, from what noise could explain to the largest."""
-    (left, right), (bottom, top) = (
-        (cells[0].rectangle[name][0], cells[-1].rectangle[name][1]) for name in (across, up)
-    )
+    """Draws counts over the two dimensions named `across` and `up`.
+
+    Shades go by the logarithm of the count, from what noise could explain to the largest.
+    """
+    left, right = _span(cells, across)
+    bottom, top = _span(cells, up)
     shown = [c for c in cells if c.estimate > max(_BLANK_BELOW * c.stddev, 0.5)]
     least = min((cell.estimate for cell in shown), default=1)
     most = max((cell.estimate for cell in shown), default=1)
@@ -102,13 +106,22 @@ def heat_map(cells: Sequence[Cell], across: str, up: str) -> Element:
     )
 
 
+def _span(cells: Sequence[Cell], name: str) -> tuple[float, float]:
+    """Returns where a sorted grid of cells starts and ends in one dimension."""
+    return cells[0].rectangle[name][0], cells[-1].rectangle[name][1]
+
+
 def _extent(numbers: np.ndarray) -> tuple[float, float]:
-    """An axis that takes in zero, and has some length even where all is zero."""
-    bottom, top = min(float(numbers.min()), 0), max(float(numbers.max()), 0)
-    return bottom, top + 0.04 * (top - bottom) if top > bottom else 1
+    """Returns the ends of an axis that takes in zero, and has some length even if all is zero."""
+    bottom = min(float(numbers.min()), 0)
+    top = max(float(numbers.max()), 0)
+    if top > bottom:
+        return bottom, top + 0.04 * (top - bottom)
+    return bottom, 1
 
 
 def _ticks(low: float, high: float) -> Ticks:
+    """Chooses about five round values on an axis, with labels such as `20k`."""
     power = 10.0 ** math.floor(math.log10((high - low) / 5))
     gap = next(power * each for each in (1, 2, 5, 10) if (high - low) / (power * each) <= 5)
     values = np.arange(math.ceil(low / gap), math.floor(high / gap) + 1) * gap
@@ -117,17 +130,21 @@ def _ticks(low: float, high: float) -> Ticks:
         for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"), (1, ""))
         if size == 1 or (gap >= size / 10 and max(-low, high) >= 2 * size)
     )
-    return [
-        ((value - low) / (high - low), rounded(value / size, gap / size) + suffix * bool(value))
-        for value in values.tolist()
-    ]
+    ticks = []
+    for value in values.tolist():
+        label = rounded(value / size, gap / size)
+        ticks.append(((value - low) / (high - low), label + suffix if value else label))
+    return ticks
 
 
 def _rect(kind: str, xs: Sequence[float], ys: Sequence[float], cell: Cell | None = None) -> Element:
+    """Draws a box of class `kind` between shares of the axes. Hovering shows the `cell`'s value."""
     x, y, right, bottom = (round(share * _SIDE, 1) for share in (xs[0], ys[0], xs[1], ys[1]))
     rect = tag(f"rect.{kind}", x=x, y=y, width=f"{right - x:.1f}", height=f"{bottom - y:.1f}")
     if cell:
-        where = ", ".join(f"{n} {a:.10g} to {b:.10g}" for n, (a, b) in cell.rectangle.items())
+        where = ", ".join(
+            f"{name} {low:.10g} to {high:.10g}" for name, (low, high) in cell.rectangle.items()
+        )
         rect.set("data-reading", f"{where}: {with_error(cell)}")
     return rect
 
@@ -135,6 +152,7 @@ def _rect(kind: str, xs: Sequence[float], ys: Sequence[float], cell: Cell | None
 def _chart(
     kind: str, label: str, shapes: list[Element], xs: Ticks, ys: Ticks, readings: Sequence[str] = ()
 ) -> Element:
+    """Frames shapes with ticks. `label` is for screen readers, and `readings` show on hovering."""
     rules = "".join(f"M0 {(1 - share) * _SIDE:.0f}H{_SIDE}" for share, _ in ys)
     svg = tag(
         "svg",

@@ -12,14 +12,15 @@ from fastgame_beam.pipelines.tools.report.charts import bar_chart, heat_map, mom
 from fastgame_beam.pipelines.tools.report.markup import tag
 from fastgame_beam.transforms.answers import Answer
 
-_MOST_PARTS = 48
+_MOST_PARTS = 48  # into which an axis is cut
 _SHARES = {"Median": 0.5, "90th percentile": 0.9}
-_BULK = (0.005, 0.995)
+_BULK = (0.005, 0.995)  # the quantiles between which an axis is drawn
 
 
 def distribution(published: Published, release: str, sketch: Ranges, span: Span) -> list[Element]:
-    """A heat map for each pair of dimensions, and a histogram for each one."""
-    edges, bars = {}, []
+    """Draws a heat map for each pair of dimensions, and a histogram for each one."""
+    edges = {}
+    bars = []
     for name, dimension in zip(sketch.names, sketch.dimensions, strict=True):
         first, last, *marks = published.quantiles(
             release, name, [*_BULK, *_SHARES.values()], step=span.step, since=span.since
@@ -51,7 +52,7 @@ def _fact(label: str, row: Answer) -> str:
 
 
 def _edges(dimension: Dimension, low: float, high: float) -> list[float]:
-    """Cells of the hierarchy itself, which have the least noise, from `low` to `high`."""
+    """Cuts `low` to `high` along the hierarchy's own intervals, which have the least noise."""
     first, last = dimension.snap((low, high)) if low < high else (0, dimension.bins)
     size = 1 << ((last - first - 1) // _MOST_PARTS).bit_length()
     indices = range(first // size * size, last + size, size)

@@ -24,9 +24,13 @@ _Item = TypeVar("_Item")
 
 @dataclass
 class History:
-    """One release's rows, in series by name and by query as JSON, since a name may be reused.
+    """The rows of one release that the page shows.
 
-    `minor` names the queries that are not among the largest at its last step, and have no series.
+    Attributes:
+        series: each standing query's answers, by its name and its meaning as JSON. A name may have
+            been reused for another query.
+        ad_hoc: the latest answers to ad hoc queries.
+        minor: the queries that have no series, since they are not among the largest.
     """
 
     series: dict[tuple[str, str], list[Answer]] = field(default_factory=dict)
@@ -35,43 +39,54 @@ class History:
 
 
 def evenly(items: Sequence[_Item], most: int) -> Sequence[_Item]:
-    """At most so many evenly spaced items, with the first and the last."""
+    """Picks at most so many evenly spaced items, with the first and the last."""
     if len(items) <= most:
         return items
     return [items[i] for i in np.linspace(0, len(items) - 1, most).round().astype(int)]
 
 
 def read_histories(folder: OutputFolder) -> tuple[dict[str, History], int]:
-    """Each release's history, and how many steps were read for them."""
+    """Returns each release's history, and how many steps were read for them."""
     histories = {name: History() for name in folder.snapshots}
-    released, firsts, lasts = folder.released, set(), defaultdict[int, list[str]](list)
+    first_steps = set()
+    ending_at: defaultdict[int, list[str]] = defaultdict(list)
     for name in histories:
-        planned = folder.planned(name)
-        stop = len(released) if planned.last is None else bisect_right(released, planned.last)
-        if own := released[bisect_left(released, planned.first) : stop]:
-            firsts.add(own[0])
-            lasts[own[-1]].append(name)
-    rows_a_step, read = 0, {step: folder.rows(step) for step in lasts}
-    for step, names in lasts.items():
+        if steps_of_release := _released_steps(folder, name):
+            first_steps.add(steps_of_release[0])
+            ending_at[steps_of_release[-1]].append(name)
+
+    # A release's last step decides which queries are shown, and how many steps can be afforded.
+    already_read = {step: folder.rows(step) for step in ending_at}
+    rows_a_step = 0
+    for step, names in ending_at.items():
         for name in names:
-            rows = by_size(read[step][name].standing, folder.release(name).sketch)
+            rows = by_size(already_read[step][name].standing, folder.release(name).sketch)
             histories[name].minor = {row.query for row in rows[MAX_SERIES:]}
             rows_a_step += len(rows)
-    spaced = evenly(released, max(MAX_ROWS_READ // max(rows_a_step, 1), _FEWEST_STEPS))
-    steps = sorted({*spaced, *firsts, *lasts})
+    spaced = evenly(folder.released, max(MAX_ROWS_READ // max(rows_a_step, 1), _FEWEST_STEPS))
+
+    steps = sorted({*spaced, *first_steps, *ending_at})
     for step in steps:
-        for name, own_rows in (read.pop(step, None) or folder.rows(step)).items():
+        for name, step_rows in (already_read.pop(step, None) or folder.rows(step)).items():
             history = histories[name]
-            history.ad_hoc += own_rows.ad_hoc
-            for row in own_rows.standing:
+            history.ad_hoc += step_rows.ad_hoc
+            for row in step_rows.standing:
                 if row.query not in history.minor:
-                    meaning = json.dumps(own_rows.queries.get(row.query))
+                    meaning = json.dumps(step_rows.queries.get(row.query))
                     history.series.setdefault((row.query, meaning), []).append(row)
     return histories, len(steps)
 
 
+def _released_steps(folder: OutputFolder, name: str) -> Sequence[int]:
+    """Returns the released steps from when a release was added until it was retired."""
+    planned = folder.planned(name)
+    released = folder.released
+    stop = len(released) if planned.last is None else bisect_right(released, planned.last)
+    return released[bisect_left(released, planned.first) : stop]
+
+
 def by_size(rows: Sequence[Answer], sketch: LinearSketch) -> list[Answer]:
-    """A total that is far below zero is large too."""
+    """Sorts answers with the largest first. A total that is far below zero is large too."""
     if sketch.additive:
         return sorted(rows, key=lambda row: -abs(row.estimate))
     return ranked(rows, sketch)

@@ -6,7 +6,13 @@ from fastgame_beam.core.prose import visible
 
 
 def tag(name: str, /, *children: Element | str | None, **attributes: object) -> Element:
-    """An element. `name` may carry classes, as in `p.note`; `_` in an attribute stands for `-`."""
+    """Builds an element.
+
+    Args:
+        name: its tag, perhaps with classes, as in `p.note`.
+        children: elements and text, in order. None is skipped.
+        attributes: with `_` in a name standing for `-`.
+    """
     name, *classes = name.split(".")
     element = Element(name, {"class": " ".join(classes)} if classes else {})
     for key, value in attributes.items():
@@ -14,7 +20,7 @@ def tag(name: str, /, *children: Element | str | None, **attributes: object) -> 
     for child in children:
         if isinstance(child, Element):
             element.append(child)
-        elif child and len(element):
+        elif child and len(element):  # ElementTree keeps text after a child as that child's tail
             element[-1].tail = (element[-1].tail or "") + visible(child)
         elif child:
             element.text = (element.text or "") + visible(child)

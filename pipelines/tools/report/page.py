@@ -33,20 +33,19 @@ from fastgame_beam.transforms.planning.timing import life, window_length
 from fastgame_beam.transforms.storage import folder_path
 
 _SHOWN_AT_FIRST = 12
-_POINTS_A_RELEASE, _POINTS_A_SERIES = 40_000, 500
+_POINTS_A_RELEASE = 40_000
+_POINTS_A_SERIES = 500
 _WEAK_EPSILON = 20
 
 
 def report_page(path: str) -> str:
-    """The whole page. Its policy lets it run its own script, and fetch nothing."""
-    folder, published = OutputFolder(folder_path(path)), Published(path)
+    """Returns the HTML for an output folder. The page may run its own script, and fetch nothing."""
+    folder = OutputFolder(folder_path(path))
+    published = Published(path)
     histories, steps_read = read_histories(folder)
-    style, script = Element("style"), Element("script")
-    style.text, script.text = (
-        resources.files(__package__).joinpath(name).read_text("utf-8")
-        for name in ("report.css", "report.js")
-    )
-    digest = base64.b64encode(hashlib.sha256(script.text.encode()).digest()).decode()
+    style = _packaged("style", "report.css")
+    script = _packaged("script", "report.js")
+    digest = base64.b64encode(hashlib.sha256((script.text or "").encode()).digest()).decode()
     policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     head = tag(
         "head",
@@ -69,8 +68,17 @@ def report_page(path: str) -> str:
     return f"<!DOCTYPE html>\n{tostring(page, 'unicode', method='html')}\n"
 
 
+def _packaged(name: str, file: str) -> Element:
+    """Returns an element that holds one of this package's files, as it is."""
+    element = Element(name)
+    element.text = resources.files(__package__).joinpath(file).read_text("utf-8")
+    return element
+
+
 def _header(folder: OutputFolder, steps_read: int) -> Element:
-    manifest, released = folder.manifests[-1], len(folder.released)
+    """Shows the guarantee, the job's main settings, and how to read the page."""
+    manifest = folder.manifests[-1]
+    released = len(folder.released)
     steps = manifest["steps"]
     protected, warnings = _protection(manifest)
     facts = {
@@ -107,7 +115,7 @@ def _header(folder: OutputFolder, steps_read: int) -> Element:
 
 
 def _protection(manifest: dict[str, Any]) -> tuple[str, list[str]]:
-    """What is protected, and what a reader has to know because of it."""
+    """Returns what is protected, in words, and the warnings that follow from it."""
     if (unit := manifest["unit"]) == "event":
         return "one event", []
     field = unit["field"]
@@ -148,7 +156,9 @@ def _section(
 
 
 def _about(folder: OutputFolder, planned: Planned) -> str:
-    release, manifest = planned.release, folder.manifests[-1]
+    """Says what a release counts, over what time, and what its intervals leave out."""
+    release = planned.release
+    manifest = folder.manifests[-1]
     period = "as running totals" if release.sketch.additive else "of all events so far"
     if release.window:
         period = f"over a sliding window of {window_length(release, folder.steps)}"
@@ -167,16 +177,20 @@ def _about(folder: OutputFolder, planned: Planned) -> str:
 
 
 def _series(planned: Planned, history: History) -> list[Element]:
-    release, series, parts = planned.release, list(history.series.items()), []
+    """Draws a card for each standing query. Where they are many, the largest come first."""
+    release = planned.release
+    series = list(history.series.items())
     if len(series) > _SHOWN_AT_FIRST or release.sketch.discovers:
-        ending = {id(each[1][-1]): each for each in series}
-        lasts = by_size([rows[-1] for _, rows in series], release.sketch)
-        series = [ending[id(row)] for row in lasts[:MAX_SERIES]]
+        by_last_row = {id(rows[-1]): (query, rows) for query, rows in series}
+        last_rows = by_size([rows[-1] for _, rows in series], release.sketch)
+        series = [by_last_row[id(row)] for row in last_rows[:MAX_SERIES]]
+    parts = []
     if (count := len(history.series) + len(history.minor)) > _SHOWN_AT_FIRST:
         order = f"{count:,} series, the largest first."
         if count > MAX_SERIES:
             order = f"The largest {MAX_SERIES:,} of {count:,} series."
-        order += " They go by the low end of their intervals." * (not release.sketch.additive)
+        if not release.sketch.additive:
+            order += " They go by the low end of their intervals."
         search = tag("input", type="search", placeholder="Find a key", aria_label="Find a key")
         parts.append(tag("p.finder.note", search, order))
     points = min(_POINTS_A_RELEASE // max(len(series), 1), _POINTS_A_SERIES)
@@ -219,15 +233,21 @@ def _distribution(
 
 
 def _ad_hoc(history: History) -> list[Element]:
+    """Lists the answers to ad hoc queries, with the latest first."""
+
     def line(row: Answer) -> Element:
-        low, high = rounded(row.low, row.stddev), rounded(row.high, row.stddev)
+        low = rounded(row.low, row.stddev)
+        high = rounded(row.high, row.stddev)
         texts = moment(row), rounded(row.estimate, row.stddev), f"{low} to {high}"
         return tag("tr", tag("td", tag("bdi", row.query)), *(tag("td", text) for text in texts))
 
     if not (rows := history.ad_hoc):
         return []
     head = tag("tr", *(tag("th", text) for text in ("Query", "Time", "Estimate", "95% interval")))
+    title = "Ad hoc answers"
+    if len(rows) == MAX_AD_HOC:
+        title += f": the latest {MAX_AD_HOC}"
     return [
-        tag("h3", "Ad hoc answers" + f": the latest {MAX_AD_HOC}" * (len(rows) == MAX_AD_HOC)),
+        tag("h3", title),
         tag("div.card.scrolls", tag("table", head, *map(line, reversed(rows))), tabindex=0),
     ]
