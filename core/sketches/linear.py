@@ -68,7 +68,6 @@ class LinearSketch(ABC):
         keyed: whether a release with no `key` field counts every record under the key `total`.
         query_field: the field of an ad hoc query that says what to ask.
         value_noun: what a usable value is, for the reason given when a record is rejected.
-        left_out: why a usable record may have no update, for the operator's summary.
     """
 
     layout: ClassVar[str]
@@ -81,7 +80,6 @@ class LinearSketch(ABC):
     keyed: ClassVar[bool] = False
     query_field: ClassVar[str | None] = "key"
     value_noun: ClassVar[str] = "finite number"
-    left_out: ClassVar[str] = "with a key that is not listed"
 
     def __init_subclass__(cls) -> None:
         if "layout" in vars(cls):
@@ -236,14 +234,6 @@ class LinearSketch(ABC):
         is. `noise` is the 2 x 2 covariance of one cell's noise at the two steps.
         """
         return None
-
-    def __getattr__(self, name: str) -> Any:
-        """Forwards to the kind's `Profile`, for the callers that have not yet moved to it."""
-        if name not in ("exact", "typical_queries", "clipping", "mixes_signs"):
-            raise AttributeError(name)
-        from fastgame_beam.core.sketches.profile import profile_of
-
-        return getattr(profile_of(self), name)
 
 
 def where_counted(updates: Ints, counted: Mask) -> tuple[Ints, Ints]:

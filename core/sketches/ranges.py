@@ -93,7 +93,6 @@ class Ranges(LinearSketch):
     layout = "ranges"
     kind = "ranges"
     query_field = "range"
-    left_out = "out of range"
     names: tuple[str, ...]
     dimensions: tuple[Dimension, ...]
     basis: str
