@@ -1,22 +1,21 @@
-"""What every composite does with its plan: build the graph, and explain itself."""
+"""What every composite does with its settings: make a plan, explain it, and build the graph."""
 
 import functools
 import logging
-import os
 import weakref
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NotRequired, Self, TypedDict
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import apache_beam as beam
 from apache_beam.transforms import window
 from apache_beam.utils.timestamp import Timestamp
 
 from fastgame_beam.core.editions import EDITION, FIRST_EDITION
-from fastgame_beam.core.errors import FastGameError, one_of, whole_number
-from fastgame_beam.core.privacy.budget import Privacy
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms.answers import Answer
+from fastgame_beam.transforms.composite_arguments import SharedOptions, check_arguments
 from fastgame_beam.transforms.forecast.explanation import describe
 from fastgame_beam.transforms.forecast.summary import Subject, summarise
 from fastgame_beam.transforms.inputs.elements import user_records
@@ -24,59 +23,282 @@ from fastgame_beam.transforms.inputs.elements.csv_origin import csv_origin
 from fastgame_beam.transforms.inputs.elements.user_queries import pack_query
 from fastgame_beam.transforms.inputs.elements.user_records import ACCOUNTS, REJECTS, Field
 from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
-from fastgame_beam.transforms.outputs.output_folder import Output, check_no_releases, claim
+from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.outputs.output_folder import check_no_releases, claim
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
 from fastgame_beam.transforms.planning.composite_launch import (
     check_unchanged,
+    choose_edition,
     edition_notice,
     resolve_plan,
 )
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned
+from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.run import Run
-from fastgame_beam.transforms.planning.unit import Unit
+from fastgame_beam.transforms.settings.build_plan import BuiltPlan, build_plan
+from fastgame_beam.transforms.settings.job_settings import (
+    JobSettings,
+    PrivacySettings,
+    ReleaseSettings,
+)
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 from fastgame_beam.transforms.stages.sink import bounded_sink, live_sink
-from fastgame_beam.transforms.storage import folder_path
 
-EVENTS, QUERIES = "events", "queries"
+EVENTS, QUERIES = "events", "queries"  # names in a dict of input PCollections
 
 _LOG = logging.getLogger(__name__)
-_KEYS_IN_USE: weakref.WeakKeyDictionary[Any, set[tuple[str, str]]] = weakref.WeakKeyDictionary()
+# For each pipeline, the outputs, and the pairs of a release's name and a key file, that it uses.
+_IN_USE: weakref.WeakKeyDictionary[Any, set[tuple[str, str]]] = weakref.WeakKeyDictionary()
 
 
-class SharedOptions(TypedDict):
-    """The arguments that every composite takes.
+@dataclass(frozen=True)
+class _Blueprint:
+    """What a composite's arguments come to under one edition.
 
     Attributes:
-        steps: when to release.
-        privacy: this transform's whole budget. Two transforms spend two budgets.
-        unit: protects a person in place of one event.
-        sign: a field that holds +1 to insert or -1 to delete.
-        time: a field that holds the event's time, in place of its Beam timestamp.
-        time_unit: of a time that is a number; by default seconds.
-        time_format: of a time that is text; by default ISO 8601.
-        timezone: of a time that names none; by default UTC.
-        output: also writes each step to a folder, once.
-        key_file: a file with the noise key, which makes the noise repeatable. Never use one for
-            two different streams. Without it, keys are drawn and kept in Beam state.
+        plan: that of `built`, with the unit under the name of its column.
+        columns: the field of the user's records that each column stands for.
+        reading: which columns hold the time and the sign, and how times are read.
     """
 
-    steps: Steps
-    privacy: Privacy
-    unit: NotRequired[Unit | None]
-    sign: NotRequired[Field | None]
-    time: NotRequired[Field | None]
-    time_unit: NotRequired[str | None]
-    time_format: NotRequired[str | None]
-    timezone: NotRequired[str | None]
-    output: NotRequired[Output | None]
-    key_file: NotRequired[str | os.PathLike[str] | None]
-    edition: NotRequired[int | None]
+    built: BuiltPlan
+    plan: Plan
+    columns: dict[str, Field]
+    reading: Input
 
 
-def _answers(released: ReleasedStep, stamp: bool) -> Iterator[Any]:
-    at = Timestamp(micros=released.end - 1)
-    return (window.TimestampedValue(row, at) if stamp else row for row in released.rows())
+class Composite(beam.PTransform):
+    """Takes records, or a dict of them as `events` and ad hoc `queries`, and gives `Answer`s.
+
+    A subclass states its releases in `_releases`, and their fields in `_columns`. Both are called
+    by this constructor, so that wrong arguments are refused where they were written.
+    """
+
+    def __init__(self, options: SharedOptions, known: Collection[str]) -> None:
+        super().__init__()
+        self._arguments = check_arguments(options, known)
+        self._gives_rejects = False
+        self._applied: Subject | None = None
+        self._blueprints: dict[int, _Blueprint] = {}
+        stated = self._provisional_blueprint()
+        self._plan = stated.plan
+        self._feeds = [feed for _, feed in stated.built.feeds]
+
+    def _releases(self, steps: Steps, input: Input) -> tuple[ReleaseSettings, ...]:
+        """The settings of its releases. `input` says how records are read."""
+        raise NotImplementedError
+
+    def _columns(self, built: BuiltPlan) -> dict[str, Field]:
+        """The field that each column of the releases stands for."""
+        raise NotImplementedError
+
+    def _feeds_by_input(self, built: BuiltPlan, names: set[str]) -> Mapping[str, Sequence[Feed]]:
+        """What each input PCollection feeds. Refuses names other than those that it needs."""
+        raise NotImplementedError
+
+    def _with_feeds(self, plan: Plan, feeds: Sequence[Feed]) -> Plan:
+        """Lets a subclass record in the plan what its releases read."""
+        return plan
+
+    def _seeded(self, plan: Plan) -> Plan:
+        """Lets a subclass derive the plan's hash seeds."""
+        return plan
+
+    def _pack_queries(self, plan: Plan, reading: Input) -> Any:
+        """The transform that checks ad hoc queries, and packs them for the clock."""
+        return beam.FlatMap(pack_query, plan)
+
+    def _blueprint(self, edition: int) -> _Blueprint:
+        if edition not in self._blueprints:
+            self._blueprints[edition] = self._draw_blueprint(edition)
+        return self._blueprints[edition]
+
+    def _provisional_blueprint(self) -> _Blueprint:
+        """The final edition depends on the input, so refuses only what no edition would take."""
+        try:
+            return self._blueprint(self._arguments.edition or FIRST_EDITION)
+        except FastGameError:
+            return self._blueprint(self._arguments.edition or EDITION)
+
+    def _draw_blueprint(self, edition: int) -> _Blueprint:
+        given = self._arguments
+        steps = given.steps.in_edition(edition)
+        reading = given.reading_in(edition)
+        privacy = PrivacySettings(given.privacy, given.unit)
+        releases = self._releases(steps, reading)
+        built = build_plan(JobSettings(steps, privacy, releases, given.output, edition))
+
+        columns = self._columns(built)
+        for label, field in columns.items():
+            _check_is_field(label, field)
+        unit = given.unit and replace(
+            given.unit, field=_add_column(columns, "unit", given.unit.field)
+        )
+        sign = None if given.sign is None else _add_column(columns, "sign", given.sign)
+        time = None if given.time is None else _add_column(columns, "time", given.time)
+        plan = replace(built.plan, limit=unit, signed=sign is not None)
+        plan = self._with_feeds(plan, [feed for _, feed in built.feeds])
+        return _Blueprint(built, plan, columns, replace(reading, time=time, sign=sign))
+
+    def _settled(self, *, bounded: bool) -> Plan:
+        """The plan with its final edition, budget and noise."""
+        given = self._arguments
+        keyed = given.key_file is not None
+        edition = choose_edition(given.edition, given.output, bounded=bounded, keyed=keyed)
+        return resolve_plan(self._blueprint(edition).plan, bounded=bounded, keyed=keyed)
+
+    def with_secret_rejects(self) -> Self:
+        """Makes the result a dict of `answers` and `secret_rejects`.
+
+        A reject is a pair of a record and why it was left out of one release or more. It is raw
+        input with no noise: keep it where the input is kept, and publish not even its count.
+        """
+        self._gives_rejects = True
+        return self
+
+    def explain(self) -> str:
+        """The guarantee and the expected errors, as `fastgame plan` words them. Reads no data."""
+        return describe(summarise(self._subject(), None), command=False)
+
+    def _subject(self) -> Subject:
+        """What `explain` describes: the plan that was applied, or else that of a stream."""
+        if self._applied:
+            return self._applied
+        plan = self._settled(bounded=False)
+        built = self._blueprint(plan.edition).built
+        notes = [*built.notes]
+        if not plan.output and plan.releases != self._settled(bounded=True).releases:
+            notes.append("These figures are for a stream. Once applied, it explains its own input.")
+        return Subject(plan, built.expected_events, notes, False)
+
+    def display_data(self) -> dict[str, Any]:
+        """Public parameters only: a runner shows these to all who can see the job."""
+        plan = self._subject().plan
+        stated = plan.statement()
+        shown = {key: stated[key] for key in ("guarantee", "rho", "epsilon", "delta")}
+        shown |= {"mechanism": plan.privacy.mechanism, "output": plan.output and plan.output.path}
+        sections = {
+            "steps": plan.steps.describe(),
+            "unit": plan.limit.describe(plan.steps) if plan.limit else {},
+        }
+        for release in (each.release for each in plan.releases):
+            sections[f"releases.{release.name}"] = {
+                "kind": release.sketch.kind,
+                "rho": release.budget.rho,
+                "window_steps": release.window or None,
+            }
+        for name, section in sections.items():
+            shown |= {f"{name}.{key}": value for key, value in section.items()}
+        return {key: value for key, value in shown.items() if value is not None}
+
+    def expand(self, records: Any) -> Any:
+        given = records if isinstance(records, Mapping) else {EVENTS: records}
+        bounded = all(collection.is_bounded for collection in given.values())
+        plan = self._settled(bounded=bounded)
+        blueprint = self._blueprint(plan.edition)
+        feeds = self._feeds_by_input(blueprint.built, set(given) - {QUERIES})
+        _check_queries(plan, ad_hoc=QUERIES in given)
+        plan = self._seeded(plan)
+        if not bounded:
+            check_unchanged(plan)
+        self._announce(plan, blueprint.built, ad_hoc=QUERIES in given)
+
+        # Records become packed events, and tallies of how usable they were.
+        parts = [
+            self._to_events(plan, name, given[name], feeds[name], bounded) for name in sorted(feeds)
+        ]
+        inputs = {
+            name: _flattened([typed(part[name], bytes) for part in parts], name.title())
+            for name in (EVENTS, ACCOUNTS)
+        }
+        if QUERIES in given:
+            asked = _in_one_window(given[QUERIES], "Unwindow queries")
+            inputs[QUERIES] = asked | "Check queries" >> self._pack_queries(plan, blueprint.reading)
+
+        # Events become a `ReleasedStep` for each step, which the sink lets out in order.
+        run = self._run(inputs[EVENTS].pipeline)
+        if plan.output and run.on_start and not bounded:  # a bounded input is judged first
+            run = replace(run, on_start=functools.partial(claim, plan.output, plan.manifest()))
+        steps = (inputs | "Release" >> ReleaseSteps(plan, run))["steps"]
+        released = bounded_sink(steps, plan) if bounded else live_sink(steps, plan, plan.manifest())
+
+        # A live answer keeps the time of its release, or it could be late for the next stage.
+        answers = released | "Answers" >> beam.FlatMap(_answers, bounded).with_output_types(Answer)
+        if not self._gives_rejects:
+            return answers
+        rejects = _flattened([typed(part[REJECTS], Any) for part in parts], "Secret rejects")
+        stamp = beam.Map(_stamped).with_output_types(tuple[Any, str])
+        return {"answers": answers, REJECTS: rejects | "Stamp secret rejects" >> stamp}
+
+    def _announce(self, plan: Plan, built: BuiltPlan, *, ad_hoc: bool) -> None:
+        """Logs what the user should know of the plan, and keeps it for `explain`."""
+        notices = [plan.precision_note(), edition_notice(plan, self._arguments.edition)]
+        for note in filter(None, [*built.notes, *notices]):
+            _LOG.warning(note)
+        self._applied = Subject(plan, built.expected_events, built.notes, ad_hoc)
+
+    def _to_events(
+        self, plan: Plan, name: str, records: Any, feeds: Sequence[Feed], bounded: bool
+    ) -> Any:
+        """Converts one input PCollection. The result has `events`, `accounts` and any rejects."""
+        blueprint = self._blueprint(plan.edition)
+        reading = blueprint.reading
+        needed = (*fields_of(plan, feeds), reading.sign, reading.time)
+        columns = {label: field for label, field in blueprint.columns.items() if label in needed}
+        for field in columns.values():
+            user_records.check_field(records.element_type, field)
+        origin = csv_origin(records, bounded=bounded)
+        convert = user_records.RecordsToEvents(
+            name, plan, feeds, columns, reading, self._gives_rejects, origin
+        )
+        tags = [ACCOUNTS, REJECTS] if self._gives_rejects else [ACCOUNTS]
+        merged = _in_one_window(records, f"Unwindow {name}")
+        return merged | f"Batch {name}" >> beam.ParDo(convert).with_outputs(*tags, main=EVENTS)
+
+    def _run(self, pipeline: Any) -> Run:
+        """Also refuses to share an output, or noise, with another transform of the pipeline."""
+        output, key_file = self._arguments.output, self._arguments.key_file
+        claims = {("output", output.path)} if output else set()
+        if key_file:
+            claims |= {(each.release.name, key_file) for each in self._plan.releases}
+        in_use = _IN_USE.setdefault(pipeline, set())
+        if claims & in_use:
+            raise FastGameError(
+                "Two transforms share an `output`, or share a `key_file` and a `name` and so "
+                "their noise. Give each its own."
+            )
+        in_use |= claims
+        on_start = functools.partial(check_no_releases, output.path) if output else None
+        return Run(key_file, on_start=on_start)
+
+
+def _check_is_field(label: str, field: object) -> None:
+    if not (isinstance(field, str) or callable(field)):
+        raise FastGameError(f"`{label}` must be a field's name or a function of a record.")
+
+
+def _add_column(columns: dict[str, Field], label: str, field: Field) -> str:
+    """Adds a field under its own name, or a function under `label`, and returns the name.
+
+    A name that another field has taken gets underscores after it.
+    """
+    _check_is_field(label, field)
+    name = field if isinstance(field, str) else label
+    while columns.setdefault(name, field) != field:
+        name += "_"
+    return name
+
+
+def _check_queries(plan: Plan, *, ad_hoc: bool) -> None:
+    """Refuses ad hoc queries that no release can answer, and a release that is never asked."""
+    releases = [each.release for each in plan.releases]
+    if ad_hoc and all(each.subtracts or each.sketch.discovers for each in releases):
+        raise FastGameError("A `window`, a `per` or discovered keys allow only standing queries.")
+    for each in plan.releases:
+        if not (each.publishes or ad_hoc or plan.snapshot_every):
+            raise FastGameError(
+                f"Nothing is asked of `{each.release.name}`. Give standing or ad hoc queries, "
+                "or snapshots."
+            )
 
 
 def _in_one_window(collection: Any, label: str) -> Any:
@@ -93,211 +315,16 @@ def _in_one_window(collection: Any, label: str) -> Any:
     return collection | label >> beam.WindowInto(window.GlobalWindows())
 
 
-def _column_for(field: Field, label: str, fields: dict[str, Field]) -> str:
-    """Adds a field under its own name, or a function under `label`, unless that is taken."""
-    name = field if isinstance(field, str) else label
-    while fields.setdefault(name, field) != field:
-        name += "_"
-    return name
-
-
-def _stamped(reject: tuple[Any, str, int]) -> Any:
-    return window.TimestampedValue(reject[:2], Timestamp(micros=reject[2]))
-
-
 def _flattened(parts: list[Any], label: str) -> Any:
     return (parts | label >> beam.Flatten()) if len(parts) > 1 else parts[0]
 
 
-class Composite(beam.PTransform):
-    """Takes records, or a dict of them as `events` and ad hoc `queries`.
+def _answers(released: ReleasedStep, stamp: bool) -> Iterator[Any]:
+    """A step's answers. With `stamp`, their timestamp is the step's last instant."""
+    at = Timestamp(micros=released.end - 1)
+    return (window.TimestampedValue(row, at) if stamp else row for row in released.rows())
 
-    Gives `Answer`s in the global window. Input in fixed or session windows is merged into one
-    stream under one budget; other windows are refused.
-    """
 
-    _notes: Sequence[str] = ()
-
-    def __init__(self, options: SharedOptions, known: Collection[str]) -> None:
-        super().__init__()
-        for name in options:
-            one_of("argument", name, known)
-        kinds = {"steps": Steps, "privacy": Privacy, "unit": Unit | None, "output": Output | None}
-        for name, kind in kinds.items():
-            if not isinstance(options.get(name), kind):
-                raise FastGameError(f"Give `{name}={name.title()}(...)`.")
-        key_file = options.get("key_file")
-        if not isinstance(key_file, str | os.PathLike | None):
-            raise FastGameError(
-                "`key_file` is the path of a file that holds the key. The key itself would be "
-                "copied into the job graph."
-            )
-        edition = options.get("edition")
-        if edition is not None:
-            edition = whole_number("edition", edition, FIRST_EDITION, EDITION)
-        self._edition = edition
-        self._options = options
-        self._key_file = None if key_file is None else folder_path(key_file)
-        self._reading = user_records.reading(
-            options.get("time_unit"), options.get("time_format"), options.get("timezone")
-        )
-        self._rejects = False
-        self._applied: Subject | None = None
-
-    def _make_plan(
-        self, planned: Sequence[Planned], fields: dict[str, Field], expected_events: dict[str, int]
-    ) -> None:
-        """`fields` says what each name in the feeds stands for."""
-        options, unit = self._options, self._options.get("unit")
-        optional = {"sign": options.get("sign"), "time": options.get("time")}
-        given = {label: field for label, field in optional.items() if field is not None}
-        given = ({"unit": unit.field} if unit else {}) | given
-        for label, field in (*fields.items(), *given.items()):
-            if not (isinstance(field, str) or callable(field)):
-                raise FastGameError(f"`{label}` must be a field's name or a function of a record.")
-        names = {label: _column_for(own, label, fields) for label, own in given.items()}
-        self._reading = replace(self._reading, time=names.get("time"), sign=names.get("sign"))
-        self._fields, self._expected_events = fields, expected_events
-        self._plan = Plan(
-            options["steps"],
-            options["privacy"],
-            tuple(planned),
-            unit and replace(unit, field=names["unit"]),
-            "sign" in names,
-            options.get("output"),
-            edition=self._edition or FIRST_EDITION,
-        )
-
-    def _feeds_by_input(self, names: set[str]) -> Mapping[str, Sequence[Feed]]:
-        """What each input feeds. Refuses names other than those that it needs."""
-        raise NotImplementedError
-
-    def _settled(self, *, bounded: bool) -> Plan:
-        """The plan with its final edition, budget and noise."""
-        keyed = self._key_file is not None
-        return resolve_plan(self._plan, bounded=bounded, keyed=keyed, edition=self._edition)
-
-    def _pack_queries(self, plan: Plan) -> Any:
-        return beam.FlatMap(pack_query, plan)
-
-    def _seeded(self, plan: Plan) -> Plan:
-        return plan
-
-    def with_secret_rejects(self) -> Self:
-        """Makes the result a dict of `answers` and `secret_rejects`.
-
-        A reject is a pair of a record and why it was left out of one release or more. It is raw
-        input with no noise: keep it where the input is kept, and publish not even its count.
-        """
-        self._rejects = True
-        return self
-
-    def explain(self) -> str:
-        """The guarantee and the expected errors, as `fastgame plan` words them. Reads no data."""
-        return describe(summarise(self._subject(), None), command=False)
-
-    def _subject(self) -> Subject:
-        if self._applied:
-            return self._applied
-        plan, notes = self._settled(bounded=False), [*self._notes]
-        if not plan.output and plan.releases != self._settled(bounded=True).releases:
-            notes.append("These figures are for a stream. Once applied, it explains its own input.")
-        return Subject(plan, self._expected_events, notes, False)
-
-    def display_data(self) -> dict[str, Any]:
-        """Public parameters only: a runner shows these to all who can see the job."""
-        plan = self._subject().plan
-        stated = plan.statement()
-        shown = {key: stated[key] for key in ("guarantee", "rho", "epsilon", "delta")}
-        shown |= {"mechanism": plan.privacy.mechanism, "output": plan.output and plan.output.path}
-        parts = {
-            "steps": plan.steps.describe(),
-            "unit": plan.limit.describe(plan.steps) if plan.limit else {},
-        }
-        for release in (each.release for each in plan.releases):
-            parts[f"releases.{release.name}"] = {
-                "kind": release.sketch.kind,
-                "rho": release.budget.rho,
-                "window_steps": release.window or None,
-            }
-        shown |= {f"{part}.{key}": own[key] for part, own in parts.items() for key in own}
-        return {key: value for key, value in shown.items() if value is not None}
-
-    def expand(self, records: Any) -> Any:
-        given = records if isinstance(records, Mapping) else {EVENTS: records}
-        feeds = self._feeds_by_input(set(given) - {QUERIES})
-        self._check_asked(QUERIES in given)
-        bounded = all(collection.is_bounded for collection in given.values())
-        plan = self._seeded(self._settled(bounded=bounded))
-        if not bounded:
-            check_unchanged(plan)
-        notices = [plan.precision_note(), edition_notice(plan, self._edition)]
-        for note in filter(None, [*self._notes, *notices]):
-            _LOG.warning(note)
-        self._applied = Subject(plan, self._expected_events, self._notes, QUERIES in given)
-
-        parts = [
-            self._read(plan, name, given[name], feeds[name], bounded) for name in sorted(feeds)
-        ]
-        inputs = {
-            name: _flattened([typed(part[name], bytes) for part in parts], name.title())
-            for name in (EVENTS, ACCOUNTS)
-        }
-        if QUERIES in given:
-            asked = _in_one_window(given[QUERIES], "Unwindow queries")
-            inputs[QUERIES] = asked | "Check queries" >> self._pack_queries(plan)
-        run = self._run(inputs[EVENTS].pipeline)
-        if plan.output and run.on_start and not bounded:  # a bounded input is judged first
-            run = replace(run, on_start=functools.partial(claim, plan.output, plan.manifest()))
-        steps = (inputs | "Release" >> ReleaseSteps(plan, run))["steps"]
-        released = bounded_sink(steps, plan) if bounded else live_sink(steps, plan, plan.manifest())
-        # A live answer keeps the time of its release, or it could be late for the next stage.
-        answers = released | "Answers" >> beam.FlatMap(_answers, bounded).with_output_types(Answer)
-        if not self._rejects:
-            return answers
-        rejects = _flattened([typed(part[REJECTS], Any) for part in parts], "Secret rejects")
-        stamp = beam.Map(_stamped).with_output_types(tuple[Any, str])
-        return {"answers": answers, REJECTS: rejects | "Stamp secret rejects" >> stamp}
-
-    def _check_asked(self, ad_hoc: bool) -> None:
-        plan = self._plan
-        releases = [each.release for each in plan.releases]
-        if ad_hoc and all(each.subtracts or each.sketch.discovers for each in releases):
-            raise FastGameError(
-                "A `window`, a `per` or discovered keys allow only standing queries."
-            )
-        for each in plan.releases:
-            if not (each.publishes or ad_hoc or plan.snapshot_every):
-                raise FastGameError(
-                    f"Nothing is asked of `{each.release.name}`. Give standing or ad hoc queries, "
-                    "or snapshots."
-                )
-
-    def _read(
-        self, plan: Plan, name: str, records: Any, feeds: Sequence[Feed], bounded: bool
-    ) -> Any:
-        reading = replace(self._reading, edition=plan.edition)
-        origin = csv_origin(records, bounded=bounded)
-        needed = (*fields_of(plan, feeds), reading.sign, reading.time)
-        fields = {label: field for label, field in self._fields.items() if label in needed}
-        for field in fields.values():
-            user_records.check_field(records.element_type, field)
-        batched = user_records.RecordsToEvents(
-            name, plan, feeds, fields, reading, self._rejects, origin
-        )
-        tags = [ACCOUNTS, REJECTS] if self._rejects else [ACCOUNTS]
-        merged = _in_one_window(records, f"Unwindow {name}")
-        return merged | f"Batch {name}" >> beam.ParDo(batched).with_outputs(*tags, main=EVENTS)
-
-    def _run(self, pipeline: Any) -> Run:
-        plan, key_file = self._plan, self._key_file
-        claims = {("output", plan.output.path)} if plan.output else set()
-        claims |= {(each.release.name, key_file) for each in plan.releases} if key_file else set()
-        if claims & (in_use := _KEYS_IN_USE.setdefault(pipeline, set())):
-            raise FastGameError(
-                "Two transforms share an `output`, or share a `key_file` and a `name` and so "
-                "their noise. Give each its own."
-            )
-        in_use |= claims
-        on_start = functools.partial(check_no_releases, plan.output.path) if plan.output else None
-        return Run(key_file, on_start=on_start)
+def _stamped(reject: tuple[Any, str, int]) -> Any:
+    record, reason, micros = reject
+    return window.TimestampedValue((record, reason), Timestamp(micros=micros))

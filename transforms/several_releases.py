@@ -1,11 +1,9 @@
 """The composite that has several releases under one budget."""
 
-import functools
 import hashlib
 import json
-import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -13,31 +11,46 @@ import apache_beam as beam
 
 from fastgame_beam.core.errors import FastGameError, whole_number
 from fastgame_beam.core.settings import Setting
-from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
+from fastgame_beam.core.sketches.kinds import KINDS
 from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS
-from fastgame_beam.core.sketches.vector import vector_sum
+from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms import storage
-from fastgame_beam.transforms.composite_base import EVENTS, QUERIES, Composite, SharedOptions
+from fastgame_beam.transforms.composite_arguments import SharedOptions
+from fastgame_beam.transforms.composite_base import EVENTS, QUERIES, Composite
 from fastgame_beam.transforms.inputs.elements.user_queries import pack_named_query
 from fastgame_beam.transforms.inputs.elements.user_records import Field
 from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.planning.job_plan import Plan
-from fastgame_beam.transforms.planning.unit import budget_for
-from fastgame_beam.transforms.settings.python_values import as_setting
-from fastgame_beam.transforms.settings.releases import check_size, read_release, read_shares
+from fastgame_beam.transforms.settings.build_plan import BuiltPlan
+from fastgame_beam.transforms.settings.job_settings import ReleaseSettings
+from fastgame_beam.transforms.settings.python_releases import VECTOR, releases_as_setting
+from fastgame_beam.transforms.settings.releases import ReleaseContext, read_releases
 
 
 @dataclass(frozen=True)
 class _Collection(Input):
-    """Two of them may hold one event in two forms, so no filter makes their sides disjoint."""
+    """An input PCollection, by its name in the dict of them.
+
+    Two of them may hold one event in two forms. Their names make them unequal, so that no filter
+    makes a join's sides disjoint.
+    """
 
     name: str = EVENTS
 
 
+def _collection_of(setting: Setting, inherited: Input | None) -> Input:
+    """The PCollection that a release or a side names in `input`, or else the one it inherits."""
+    assert isinstance(inherited, _Collection)
+    name = setting.get("input", Setting.text)
+    if name == QUERIES:
+        setting["input"].refuse(f"`{QUERIES}` is the input of ad hoc queries. Choose another name.")
+    return inherited if name is None else replace(inherited, name=name)
+
+
 @dataclass(frozen=True)
 class _PlanWithFeeds(Plan):
-    """Its manifest and its Beam state also know what each release reads."""
+    """A plan whose manifest and Beam state also record what each release reads."""
 
     feeds: tuple[Feed, ...] = ()
 
@@ -56,67 +69,65 @@ class _PlanWithFeeds(Plan):
         return hashlib.sha256(super().digest() + reads.encode()).digest()
 
 
-def _vector(
-    terms: Terms, vector: str, size: int, max_norm: float, entries: Iterable[int] | None = None
-) -> Design:
-    return vector_sum(terms, vector, size, max_norm, entries)
-
-
-_VECTOR = Kind(
-    _vector,
-    {
-        "vector": Setting.text,
-        "size": Setting.integer,
-        "max_norm": Setting.number,
-        "entries": lambda setting: [entry.integer() for entry in setting.items()],
-    },
-)
-
-
-def _holds(test: Callable[[Any], Any], record: Any) -> bool:
-    return bool(test(record))
-
-
-def _as_stated(value: Any, name: str, functions: dict[str, Field]) -> Any:
-    """A part of a release as a job file has it. Each function becomes a field, named by place."""
-    if not isinstance(value, Mapping):
-        return value
-    stated: dict[Any, Any] = {}
-    for key, inner in value.items():
-        place = f"{name}.{key}"
-        if key == "where" and callable(inner):
-            functions[place], inner = functools.partial(_holds, inner), {place: True}
-        elif key in ("key", "field", "vector") and callable(inner):
-            functions[place], inner = inner, place
-        elif key == "key" and isinstance(inner, list | tuple):
-            named = {f"{place}.{n}" if callable(own) else own: own for n, own in enumerate(inner)}
-            functions |= {label: own for label, own in named.items() if callable(own)}
-            inner = [*named] if len(named) == len(inner) else inner
-        elif key == "keys" and isinstance(inner, os.PathLike):
-            inner = {"file": inner}
-        elif key in ("value", "left", "right"):
-            inner = _as_stated(inner, place, functions)
-        if inner is not None:
-            stated[key] = inner
-    return stated
-
-
-def _input_of(setting: Setting, inherited: Input | None) -> Input:
-    assert isinstance(inherited, _Collection)
-    name = setting.get("input", Setting.text)
-    if name == QUERIES:
-        setting["input"].refuse(f"`{QUERIES}` is the input of ad hoc queries. Choose another name.")
-    return inherited if name is None else replace(inherited, name=name)
-
-
 class PrivateReleases(Composite):
-    """Several named `releases` under one budget and one unit, which read each record once.
+    """Publishes several private running statistics under one budget, and reads each record once.
 
-    Each release is a mapping with the keys that it has in a job file. A `key`, a value's `field`,
-    a `vector` and a `where` may also be functions of the record. An `input` names a PCollection in
-    a dict of them, and is by default `events`. An ad hoc query is a record with a `release`, and a
-    `key` or a `range`. `expected_events` is a public guess that sizes sketches. See `SharedOptions`
-    for the other arguments.
+    It takes a PCollection of records, bounded or not, and gives a PCollection of `Answer`s in the
+    global window: one for each query of each release at each step. For ad hoc queries, pass a dict
+    of `events` and timestamped `queries`. A query is a record with a `release`, and a `key` or a
+    `range`.
+
+    A field is a dotted name, or a function of the record. Input in fixed or session windows is
+    merged into one stream under one budget. Other windows could repeat a record, and are refused.
+
+    Args:
+        releases: by name, a mapping with the keys that a release has in a job file, but no
+            `from_reserve`. Its `kind` is `counts`, `sums`, `means`, `distinct`, `ranges`, `join`,
+            or `vector` with the arguments of `PrivateVectorSum`. A `key`, a value's `field`, a
+            `vector` and a whole `where` may be functions of the record. An `input` names a
+            PCollection in a dict of them, and is by default `events`.
+        expected_events: a public guess at the number of events, which sizes sketches.
+        steps: required. The `Steps` at whose ends answers are released.
+        privacy: required. The `Privacy` budget, all of which this transform spends.
+        unit: a `Unit`, to protect all that one person does. Without it, one event is protected.
+        sign: a field that holds +1 to insert an event, or -1 to delete one.
+        time: a field that holds the event's time, in place of its Beam timestamp.
+        time_unit: of a time that is a number; by default `"s"`.
+        time_format: a `strptime` pattern, for a time that is text but not ISO 8601.
+        timezone: of a time that names none; by default UTC.
+        output: an `Output` folder, to which each step is also written, once.
+        key_file: the path of a noise key, which makes the noise repeatable. Never use one key for
+            two streams. Without it, keys are drawn on the workers and kept in Beam state.
+        edition: the rules that the pipeline keeps for life. Give a new pipeline 2. The default is
+            2 only if it is surely new: no `key_file`, and bounded input or an empty `output`.
+
+    Examples:
+        This rho makes the noise negligible. Real data needs one such as 0.5.
+
+        >>> import apache_beam as beam
+        >>> from fastgame_beam.core import Privacy
+        >>> from fastgame_beam.transforms import PrivateReleases, Steps, Unit
+        >>> records = [
+        ...     {"at": "2024-01-01", "user": "u1", "paid": 30},
+        ...     {"at": "2024-01-02", "user": "u1", "paid": 50},
+        ... ]
+        >>> private = PrivateReleases(
+        ...     {
+        ...         "sales": {"kind": "sums", "value": {"field": "paid", "min": 0, "max": 99}},
+        ...         "buyers": {"kind": "distinct"},
+        ...     },
+        ...     unit=Unit("user", max_events=5),
+        ...     steps=Steps("2024-01-01", "1d", 2),
+        ...     privacy=Privacy(rho=1e12),
+        ...     time="at",
+        ... )
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     answers = pipeline | beam.Create(records) | private
+        ...     _ = answers | beam.Map(lambda row: print(row.step, row.release, round(row.estimate)))
+        1 sales 30
+        1 buyers 1
+        2 sales 80
+        2 buyers 1
     """
 
     def __init__(
@@ -126,59 +137,49 @@ class PrivateReleases(Composite):
         expected_events: int = DEFAULT_EVENTS,
         **options: Unpack[SharedOptions],
     ) -> None:
+        self._setting, self._functions = releases_as_setting(releases)
+        self._expected_events = whole_number("expected_events", expected_events, 1, 10**15)
         super().__init__(options, [*SharedOptions.__annotations__, "expected_events"])
-        functions: dict[str, Field] = {}
-        if isinstance(releases, Mapping):
-            releases = {
-                k: _as_stated(own, f"releases.{k}", functions) for k, own in releases.items()
-            }
-        setting = as_setting(releases, "releases", "PrivateReleases")
-        for release in setting.entries().values():
-            if "from_reserve" in release:
-                release["from_reserve"].refuse("is for job files, which alone can gain a release.")
-        events = whole_number("expected_events", expected_events, 1, 10**15)
-        base = _Collection(**vars(replace(self._reading, expected_events=events)))
-        steps, unit, kinds = options["steps"], options.get("unit"), KINDS | {"vector": _VECTOR}
-        read = []
-        for name, share in read_shares(setting, 0).items():
-            spend = functools.partial(budget_for, options["privacy"], steps, share, unit)
-            read.append(
-                read_release(name, setting[name], steps, spend, unit, _input_of, base, kinds)
-            )
-        check_size(setting, planned := [each.planned for each in read])
 
-        self._notes = [note for each in read for note in each.notes]
-        self._feeds = [feed for each in read for _, feed in each.feeds]
-        self._inputs: dict[str, list[Feed]] = defaultdict(list)
-        for input, feed in (pair for each in read for pair in each.feeds):
+    def _releases(self, steps: Steps, input: Input) -> tuple[ReleaseSettings, ...]:
+        events = _Collection(**vars(replace(input, expected_events=self._expected_events)))
+        context = ReleaseContext(steps, events, _collection_of, kinds=KINDS | {"vector": VECTOR})
+        return read_releases(self._setting, context)
+
+    def _columns(self, built: BuiltPlan) -> dict[str, Field]:
+        without_unit = Plan(built.plan.steps, built.plan.privacy, ())
+        names = fields_of(without_unit, [feed for _, feed in built.feeds])
+        return {name: self._functions.get(name, name) for name in names}
+
+    def _with_feeds(self, plan: Plan, feeds: Sequence[Feed]) -> Plan:
+        return _PlanWithFeeds(**vars(plan), feeds=tuple(feeds))
+
+    def _feeds_by_input(self, built: BuiltPlan, names: set[str]) -> Mapping[str, Sequence[Feed]]:
+        needed: dict[str, list[Feed]] = defaultdict(list)
+        for input, feed in built.feeds:
             assert isinstance(input, _Collection)
-            self._inputs[input.name].append(feed)
-        names = fields_of(Plan(steps, options["privacy"], ()), self._feeds)
-        fields = {name: functions.get(name, name) for name in names}
-        self._make_plan(planned, fields, dict.fromkeys(setting.entries(), events))
-        self._plan = _PlanWithFeeds(**vars(self._plan), feeds=tuple(self._feeds))
-
-    def _feeds_by_input(self, names: set[str]) -> Mapping[str, Sequence[Feed]]:
-        if names == {EVENTS} and len(self._inputs) == 1:
-            return {EVENTS: self._feeds}
-        if names != set(self._inputs):
-            needed, given = (", ".join(sorted(each)) or "none" for each in (self._inputs, names))
+            needed[input.name].append(feed)
+        if names == {EVENTS} and len(needed) == 1:  # a lone PCollection needs no name
+            return {EVENTS: [feed for _, feed in built.feeds]}
+        if names != set(needed):
             raise FastGameError(
-                f"The releases read these inputs: {needed}. It was given: {given}. Pass a dict "
-                "with a PCollection for each, or correct the releases' `input`."
+                f"The releases read these inputs: {', '.join(sorted(needed))}. It was given: "
+                f"{', '.join(sorted(names)) or 'none'}. Pass a dict with a PCollection for each, "
+                "or correct the releases' `input`."
             )
-        return self._inputs
+        return needed
 
-    def _pack_queries(self, plan: Plan) -> Any:
-        return beam.FlatMap(pack_named_query, plan, replace(self._reading, edition=plan.edition))
+    def _pack_queries(self, plan: Plan, reading: Input) -> Any:
+        return beam.FlatMap(pack_named_query, plan, reading)
 
     def _seeded(self, plan: Plan) -> Plan:
         """A job's hash seeds come from its key. With no key, they stay 0 from launch to launch."""
+        key_file = self._arguments.key_file
         hashes = any(hasattr(each.release.sketch, "seed") for each in plan.releases)
-        if self._key_file is None or not hashes:
+        if key_file is None or not hashes:
             return plan
         try:
-            key = storage.read(self._key_file)
+            key = storage.read(key_file)
         except Exception as error:  # each store's client has errors of its own
             raise FastGameError(
                 f"Cannot read the `key_file` ({type(error).__name__}). The hash seeds of sketches "

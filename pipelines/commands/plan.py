@@ -4,8 +4,8 @@ import json
 from argparse import ArgumentParser, Namespace
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.job_file.in_force import matched
 from fastgame_beam.pipelines.job_file.job import read_job
+from fastgame_beam.pipelines.runs.preview import preview_job
 from fastgame_beam.pipelines.tools.budgets import budgets, describe_budgets
 from fastgame_beam.transforms.forecast.explanation import describe
 from fastgame_beam.transforms.forecast.summary import Subject, summarise
@@ -27,7 +27,7 @@ def main(arguments: Namespace) -> None:
     target = arguments.target_error
     if target is not None and not 1e-9 <= target <= 1e18:
         raise FastGameError(f"`--target-error` must be from 1e-9 to 1e18, not {target:g}.")
-    job, job_id = matched(read_job(arguments.job, output=arguments.output))
+    job, job_id = preview_job(read_job(arguments.job, output=arguments.output))
     subject = Subject(job.plan, job.expected_events, job.notes, job.queries is not None)
     summary = summarise(subject, target) | budgets(job, job_id)
     if arguments.json:

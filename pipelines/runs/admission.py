@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 
+from fastgame_beam.core.editions import EDITION, edition_of
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant, now_micros
+from fastgame_beam.pipelines.job_file.change_rules import weaker_guarantee
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs.followed_paths import check_followed
-from fastgame_beam.pipelines.runs.job_changes import check_guarantee
 from fastgame_beam.pipelines.runs.mode import in_its_mode
 from fastgame_beam.pipelines.runs.resume import load_checkpoint
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
@@ -25,21 +26,32 @@ def admitted(
 ) -> tuple[Job, Commit]:
     """The job as it would run, and its last commit. It takes no lock, and writes nothing.
 
-    The last two arguments tell of the runner, if it is known: `as_stream` fits a stream to it.
+    Args:
+        until: the run releases the steps that end by then, in microseconds; by default now.
+        follow: whether it stays up, and releases steps as they end.
+        accept_guarantee: lets a change raise epsilon or delta past what the file asks for.
+        embedded: whether the runner is known to be one of Beam's own engines.
+        as_stream: fits a streaming job to its runner.
     """
-    StateFolder(job.state).check_own()
+    state = StateFolder(job.state)
+    state.check_own()
+    latest = state.latest()
+    job = job.in_edition(edition_of(latest.manifest) if latest else EDITION)
     job = in_its_mode(job, bounded=follow or until is not None, embedded=embedded)
     job, commit = load_checkpoint(as_stream(job) if as_stream and job.live else job)
-    if commit.number:
-        check_guarantee(job, commit, accepted=accept_guarantee)
+    weaker = weaker_guarantee(job, commit.manifest) if commit.number else None
+    if weaker and not accept_guarantee:
+        raise FastGameError(weaker)
     if follow:
         check_followed(job, commit)
     now = now_micros()
-    _check_work(job, commit, job.plan.steps.ended_by(now if until is None else min(until, now)))
+    due = job.plan.steps.ended_by(now if until is None else min(until, now))
+    _check_backlog(job, commit, due)
     return job, commit
 
 
-def _check_work(job: Job, commit: Commit, due: int) -> None:
+def _check_backlog(job: Job, commit: Commit, due: int) -> None:
+    """A huge number of due steps is more often a mistyped `start` than a real backlog."""
     steps, released = job.plan.steps, commit.released
     if due - released > MAX_STEPS_A_RUN and not (job.live and commit.number):
         until = format_instant(steps.end(released + MAX_STEPS_A_RUN))

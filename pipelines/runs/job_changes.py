@@ -1,107 +1,95 @@
-"""Sets the step from which a change to a job counts. No event has a say in that."""
+"""Sets the step from which a change to a job counts. No event has a say in that.
 
-import math
+A new key or release needs events that earlier runs may have read and dropped: those of steps that
+are not out yet. If the counted files can be read again, it counts from the next step. Otherwise it
+waits for a step that has not begun.
+"""
+
 from dataclasses import replace
 
-from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.guarantee import thresholds_hold
-from fastgame_beam.core.steps import now_micros
-from fastgame_beam.pipelines.job_file.job import Job
-from fastgame_beam.pipelines.runs.fixed_settings import labelled, read_alike
+from fastgame_beam.pipelines.job_file import change_rules
+from fastgame_beam.pipelines.job_file.job import Job, Source
+from fastgame_beam.pipelines.runs.cursors import load_cursor
+from fastgame_beam.pipelines.runs.fixed_settings import begun_job, read_alike, with_stored_labels
 from fastgame_beam.pipelines.runs.same_file import moved_with
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
 from fastgame_beam.transforms.outputs.output_folder import latest_step
-from fastgame_beam.transforms.planning.changes import as_stored, widens
-from fastgame_beam.transforms.planning.timing import how_to_go_on
+from fastgame_beam.transforms.planning.changes import counts_more
 from fastgame_beam.transforms.storage import is_url
 
 
 def changed(job: Job, commit: Commit) -> Job:
-    """The job on the noise that it began with.
-
-    Events of unreleased steps may have been read already, with no thought for what is new. If
-    they cannot be read again, what is new waits for the first step that has not begun.
-    """
-    job = labelled(job, commit)
-    # A stream's commit does not follow its steps.
-    released = latest_step(job.output.path) if commit.live else commit.released
-    steps, first = job.plan.steps, commit.released + 1
-    begun = job.as_begun(commit.manifest, first, released)
+    """Applies the file's edits to the job of a commit, and keeps its stored noise parameters."""
+    job, begun = with_stored_labels(job, commit), begun_job(commit)
     if not commit.holds and raises_horizon(job, commit):
-        note = (
+        job = job.with_notes(
             "An earlier version dropped any event that it read for a step after "
             f"{commit.manifest['steps']['count']:,}. Such events are not counted."
         )
-        job, begun = (replace(each, notes=(*job.notes, note)) for each in (job, begun))
-    if not looks_back(begun, commit):
-        return begun
-    if not (again := counted_files(begun, commit) is not None):
-        first = max(first, steps.ended_by(now_micros()) + 2)
-    if first > steps.count:
-        why = ""
-        if first > commit.released + 1:
-            why = (
-                " They wait for a step that has not begun, unless no file was moved or removed, "
-                "and this version read each with today's `input` settings."
-            )
-        raise FastGameError(
-            f"New keys and releases could count from step {first:,}, but the last is "
-            f"{steps.count:,}. {how_to_go_on(begun.plan)}{why}"
-        )
-    notes = (*job.notes, f"New keys and releases count from step {first:,}.")
-    return replace(job.as_begun(commit.manifest, first, released), notes=notes, reads_again=again)
+    # A stream's commit does not follow its steps.
+    released = latest_step(job.output.path) if commit.live else commit.released
+    first = next_step = commit.released + 1
+    continued = change_rules.continue_job(job, begun, first, released)
+    if not looks_back(continued, commit):
+        return continued
 
-
-def check_guarantee(job: Job, commit: Commit, *, accepted: bool) -> None:
-    """More steps or releases cost a little more in finite precision, and the noise is fixed."""
-    plan, old = job.plan, as_stored(job.plan, commit.manifest)
-    if plan.digest() == old.digest():
-        return
-    if not thresholds_hold(plan.privacy, [each.release for each in plan.releases], plan.edition):
-        raise FastGameError(
-            "This change would raise epsilon past what the threshold for discovered keys allows "
-            "for. Put it back."
-        )
-    was, now, asked = old.statement(), plan.statement(), plan.privacy
-    worse = any(now[key] > max(was[key], getattr(asked, key)) for key in ("epsilon", "delta"))
-    if asked.from_epsilon and worse and not accepted:
-        raise FastGameError(
-            f"With finite precision counted, this change takes the guarantee from epsilon = "
-            f"{was['epsilon']:g} and delta = {was['delta']:g} to {now['epsilon']:g} and "
-            f"{now['delta']:g}. Fewer steps cost less. To go on, pass `--accept-guarantee` once."
-        )
+    reads_again = counted_files(job, commit) is not None
+    if not reads_again:
+        first = max(first, change_rules.first_step_not_begun(job.plan.steps))
+    change_rules.check_steps_left(continued, first, waits=first > next_step)
+    if first > next_step:
+        continued = change_rules.continue_job(job, begun, first, released)
+    continued = continued.with_notes(f"New keys and releases count from step {first:,}.")
+    return replace(continued, reads_again=reads_again)
 
 
 def looks_back(job: Job, commit: Commit) -> bool:
     """Whether the job counts events that the commit's runs read and did not keep."""
-    return widens(job.plan.manifest(), commit.manifest)
+    return counts_more(job.plan.manifest(), commit.manifest)
 
 
 def raises_horizon(job: Job, commit: Commit) -> bool:
-    return bool(job.plan.steps.count > (commit.manifest["steps"]["count"] or math.inf))
+    """Whether the job has more steps than it had at the commit."""
+    count = commit.manifest["steps"]["count"]
+    return count is not None and job.plan.steps.count > count
 
 
 def counted_files(job: Job, commit: Commit) -> dict[str, list[InputFile]] | None:
-    """Each source's counted files, if all are where and as they were, and read as they were.
+    """Each source's counted files, if none was renamed, resized or deleted. Otherwise None.
 
-    Other settings could date a released event in a later step, where it would count again.
+    Every run must also have read them with today's settings. Others could date a released event in
+    a later step, where it would count again.
     """
     if job.sources[0].input.live or not all(read_alike(own, commit) for own in job.sources):
         return None
-    found, moved_to = {}, StateFolder(job.state).moved_since(commit)
+    found = {}
     for source in job.sources:
-        consumed = commit.consumed.get(source.label, {})
-        listed = list_files(source.input, optional=True)
-        paths = {file.path for file in listed}
-        # An empty file's absence must tell as another's does, or one event would decide.
-        known = {*consumed, *commit.empty.get(source.label, ())}
-        gone, new = known - paths, sorted(paths - known)
-        was = moved_with(moved_to, gone, new) if moved_to else {}
-        files = [f for f in listed if consumed.get(was.get(f.path, f.path), [None])[0] == f.size]
-        # Half of a move is noted, and not counted. Looking for twins would let an event decide.
-        halves = source.input.same_bytes == "moved" and any(map(is_url, source.input.paths))
-        if halves or gone - {*was.values()} or len(files) < len(consumed):
+        files = _counted_files_of(source, commit, StateFolder(job.state).moved_since(commit))
+        if files is None:
             return None
         found[source.label] = files
     return found
+
+
+def _counted_files_of(
+    source: Source, commit: Commit, moved_to: str | None
+) -> list[InputFile] | None:
+    """`moved_to` is the state folder's new place, if it moved. Files may have moved with it."""
+    # Half of a move is noted, and not counted. Looking for twins would let an event decide.
+    if source.input.same_bytes == "moved" and any(map(is_url, source.input.paths)):
+        return None
+    cursor = load_cursor(commit, source.label)
+    if cursor.tables:
+        return None
+    sizes = {path: seen.size for path, seen in cursor.files.counted.items()}
+    listed = list_files(source.input, optional=True)
+    paths = {file.path for file in listed}
+    # An empty file's absence must tell as another's does, or one event would decide.
+    known = set(cursor.files.names)
+    gone, new = known - paths, sorted(paths - known)
+    old_path = moved_with(moved_to, gone, new) if moved_to else {}
+    files = [file for file in listed if sizes.get(old_path.get(file.path, file.path)) == file.size]
+    if gone - set(old_path.values()) or len(files) < len(sizes):
+        return None
+    return files

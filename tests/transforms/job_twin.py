@@ -59,10 +59,10 @@ def events():
 
 
 def published(folder):
-    """Each file's bytes. Only a job has an id."""
+    """Each file's bytes. Only a job file has an ID, and a record of its settings."""
     files = {str(f.relative_to(folder)): f.read_bytes() for f in folder.rglob("*") if f.is_file()}
     manifest = json.loads(files["manifest.json"])
-    return files | {"manifest.json": manifest | {"job_id": None}}
+    return files | {"manifest.json": manifest | {"job_id": None, "job_file": None}}
 
 
 def from_job_file(folder, unit):

@@ -7,12 +7,11 @@ job only where it is known to be new, or where its `edition` argument says so.
 """
 
 import logging
-from dataclasses import replace
 from typing import Any
 
 from fastgame_beam.core.editions import EDITION, FIRST_EDITION, edition_of
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.transforms.outputs.output_folder import read_manifest
+from fastgame_beam.transforms.outputs.output_folder import Output, read_manifest
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 _LOG = logging.getLogger(__name__)
@@ -20,19 +19,33 @@ _LOG = logging.getLogger(__name__)
 Manifest = dict[str, Any]
 
 
-def resolve_plan(plan: Plan, *, bounded: bool, keyed: bool, edition: int | None = None) -> Plan:
-    """Returns the plan to run, with its final edition, noise and rho.
+def choose_edition(asked: int | None, output: Output | None, *, bounded: bool, keyed: bool) -> int:
+    """Returns the edition that a composite runs under.
 
     Args:
-        plan: as the composite's arguments state it.
+        asked: the composite's `edition` argument.
         bounded: whether the input is bounded, so that there is no Beam state to go on from.
         keyed: whether the noise comes from a `key_file`, so that a run may repeat an earlier one.
-        edition: the one that the user asked for, if any.
     """
-    stored = _stored_manifest(plan.output.path) if plan.output and not bounded else None
-    is_new = not keyed and (bounded or (plan.output is not None and stored is None))
-    plan = replace(plan, edition=_choose_edition(plan, edition, stored, is_new))
-    if is_new or not plan.may_be_format_1:
+    stored, is_new = _history(output, bounded, keyed)
+    if not (output and stored):
+        return asked or (EDITION if is_new else FIRST_EDITION)
+    edition = edition_of(stored)
+    if asked not in (None, edition):
+        raise FastGameError(
+            f"{output.path} was begun under edition {edition}, and a pipeline keeps its edition "
+            "for as long as it runs. Remove `edition`. A new pipeline needs an empty folder, and "
+            "spends a new budget."
+        )
+    return edition
+
+
+def resolve_plan(plan: Plan, *, bounded: bool, keyed: bool) -> Plan:
+    """Gives a stated plan its final noise and rho. The arguments are those of `choose_edition`."""
+    if not plan.may_be_format_1:
+        return plan.fitted()
+    stored, is_new = _history(plan.output, bounded, keyed)
+    if is_new:
         return plan.fitted()
     # Format 1 took rho straight from epsilon, and gave a window of one step the job's mechanism.
     if not stored:
@@ -42,17 +55,14 @@ def resolve_plan(plan: Plan, *, bounded: bool, keyed: bool, edition: int | None 
     return plan.at_rho(stored["rho"]) if plan.has_budget_of(stored) else plan
 
 
-def _choose_edition(plan: Plan, asked: int | None, stored: Manifest | None, is_new: bool) -> int:
-    if not stored:
-        return asked or (EDITION if is_new else FIRST_EDITION)
-    edition = edition_of(stored)
-    if plan.output and asked not in (None, edition):
-        raise FastGameError(
-            f"{plan.output.path} was begun under edition {edition}, and a pipeline keeps its "
-            "edition for as long as it runs. Remove `edition`. A new pipeline needs an empty "
-            "folder, and spends a new budget."
-        )
-    return edition
+def _history(output: Output | None, bounded: bool, keyed: bool) -> tuple[Manifest | None, bool]:
+    """The manifest of a stream's output, and whether the pipeline is surely new."""
+    if bounded:
+        return None, not keyed
+    if output is None:  # only an output can tell a new stream from a restored one
+        return None, False
+    stored = _stored_manifest(output.path)
+    return stored, stored is None and not keyed
 
 
 def edition_notice(plan: Plan, asked: int | None) -> str | None:

@@ -17,14 +17,38 @@ PROTECT = ("all", "period")
 
 @dataclass(frozen=True)
 class Unit:
-    """Protects all events that share a `field`, by an `allowance` or by `max_events`.
+    """Whom to protect, and how much of what they do counts (contribution bounding).
 
-    Attributes:
-        max_events: keeps a unit's earliest events, up to this many.
+    All events that share a `field` are protected together. Give either an `allowance` or
+    `max_events`. Events past that limit are left out, and the noise grows with it.
+
+    Args:
+        field: what tells people apart: a dotted name, or a function of the record.
+        max_events: keeps a unit's earliest events, up to this many over all steps. Input with
+            deletions needs this kind of limit.
         allowance: keeps whole a unit that adds this many events to one key in each period, and
             more that are spread over keys or saved up.
-        per: the period, in whole steps; by default the whole horizon.
-        protect: `"all"` that a unit ever does, or what it does in one `"period"`.
+        per: the allowance's period, in whole steps, such as `"7d"`; by default the whole horizon.
+        protect: `"all"` that a unit ever does, or only what it does in any one `"period"`, which
+            is a weaker promise.
+
+    Examples:
+        Of one person's five visits, two count. This rho makes the noise negligible.
+
+        >>> import apache_beam as beam
+        >>> from fastgame_beam.core import Privacy
+        >>> from fastgame_beam.transforms import PrivateCounts, Steps, Unit
+        >>> visits = [{"at": "2024-01-01", "user": "u1"}] * 5
+        >>> private = PrivateCounts(
+        ...     unit=Unit("user", max_events=2),
+        ...     steps=Steps("2024-01-01", "1d", 1),
+        ...     privacy=Privacy(rho=1e12),
+        ...     time="at",
+        ... )
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     answers = pipeline | beam.Create(visits) | private
+        ...     _ = answers | beam.Map(lambda row: print(row.query, round(row.estimate)))
+        total 2
     """
 
     field: str | Callable[[Any], Any]
@@ -50,6 +74,7 @@ class Unit:
             )
 
     def describe(self, steps: Steps) -> dict[str, Any]:
+        """The unit as a manifest states it."""
         if self.allowance is None:
             return {"field": self.field, "max_events": self.max_events}
         per = self.per and steps.name_of(self.per)
@@ -68,6 +93,7 @@ def checked_allowance(allowance: object) -> float:
 
 
 def periods_of(per: str | timedelta | None, steps: Steps) -> Periods:
+    """The steps cut into periods of length `per`. Without one, the horizon is one period."""
     return Periods.even(steps.count, steps.count) if per is None else steps.periods("per", per)
 
 
@@ -78,14 +104,10 @@ def budget_for(
     unit: Unit | None,
     per: str | timedelta | None = None,
 ) -> Budget:
-    """A release's budget. It may have a `per` of its own."""
+    """The budget of a release that has the fraction `share` of rho, and perhaps its own `per`."""
     if unit is None or unit.allowance is None:
-        budget = privacy.budget(steps.count, share, (unit and unit.max_events) or 1)
-        if per is None and not steps.endless:
-            return budget
-        periods = Periods.growing(steps.count) if per is None else periods_of(per, steps)
-        first = Stretches.of(privacy.noise(periods.runs[0][0] if per is None else periods.longest))
-        return replace(budget, mechanism=first.over(periods, steps.count, privacy.noise))
+        max_events = unit.max_events if unit and unit.max_events else 1
+        return _in_stretches(privacy.budget(steps.count, share, max_events), privacy, steps, per)
     if steps.endless and unit.protect == "all":
         raise FastGameError(
             "With `protect: all`, an allowance is spread over a known number of periods. Give "
@@ -98,6 +120,22 @@ def budget_for(
         )
     allowance = Allowance(unit.allowance, periods, unit.protect == "period")
     return privacy.budget(steps.count, share, 1, allowance)
+
+
+def _in_stretches(
+    budget: Budget, privacy: Privacy, steps: Steps, per: str | timedelta | None
+) -> Budget:
+    """Begins the noise afresh in each period of `per`, or with no end in ever longer stretches."""
+    if per is not None:
+        periods = periods_of(per, steps)
+        first_length = periods.longest
+    elif steps.endless:
+        periods = Periods.growing(steps.count)
+        first_length, _ = periods.runs[0]
+    else:
+        return budget
+    first = Stretches.of(privacy.noise(first_length))
+    return replace(budget, mechanism=first.over(periods, steps.count, privacy.noise))
 
 
 def with_own_allowance(budget: Budget, sketch: LinearSketch, amount: float) -> Budget:

@@ -1,177 +1,211 @@
-"""Reads `releases`, for a job file and for `PrivateReleases`."""
+"""Reads the `releases` section, for a job file and for `PrivateReleases`.
 
+The keys that every release has are declared here. A kind's own keys come from its `Kind`.
+"""
+
+import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError, finite_number, suggest
-from fastgame_beam.core.privacy.budget import Budget
-from fastgame_beam.core.settings import Setting
-from fastgame_beam.core.sketches.kinds import KINDS, Kind, Terms
+from fastgame_beam.core.settings import NUMBER, Option, Reader, Setting, mapping_schema
+from fastgame_beam.core.sketches.key_lists import Key, keys_as_written
+from fastgame_beam.core.sketches.kinds import KINDS, Kind
 from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS, Sketch
 from fastgame_beam.core.steps import Steps
-from fastgame_beam.transforms.inputs.events.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.where import Where
-from fastgame_beam.transforms.planning.job_plan import Planned
-from fastgame_beam.transforms.planning.unit import Unit, resets_for, with_own_allowance
 from fastgame_beam.transforms.settings.filters import read_where
+from fastgame_beam.transforms.settings.job_settings import ReleaseSettings, Side
 
 MAX_RELEASES = 100
-MAX_JOB_CELLS = 2**27
-_COMMON = (
-    "kind",
-    "share",
-    "from_reserve",
-    "where",
-    "input",
-    "sketch",
-    "window",
-    "cells_per_key",
-    "allowance",
-    "per",
-)
+INPUT_SCHEMA = {"allOf": [{"$ref": "#/definitions/input"}]}  # the job file's schema defines it
+_MAX_EXPECTED_EVENTS = 10**15
+_RESERVE_RULE = "must be a part of rho, such as 0.1, with no `share`."
 
-# Gives the input that a release or a side names, or else the one that it inherits.
-InputOf = Callable[[Setting, Input | None], Input]
+
+def _read_share(setting: Setting) -> float:
+    share = finite_number("share", setting.number(), positive=True)
+    if not 1e-9 <= share <= 1e9:
+        raise FastGameError("`share` must be from 1e-9 to 1e9.")
+    return share
+
+
+def _read_from_reserve(setting: Setting) -> float:
+    if not 1e-9 <= setting.number() <= 1:
+        setting.refuse(_RESERVE_RULE)
+    return setting.number()
+
+
+_RECORDS_OPTIONS = {
+    "where": Option.deferred({"type": "object"}, "Which records count."),
+    "input": Option.deferred(
+        INPUT_SCHEMA, "Its own input. What this leaves out comes from the job's."
+    ),
+}
+_SIDE_OPTIONS = {"key": Option.text("The field to join on.", required=True), **_RECORDS_OPTIONS}
+_SIDE = Option.deferred(mapping_schema(_SIDE_OPTIONS), "One side of the join.")
+_SKETCH_OPTIONS = {
+    "rows": Option.integer("How many cells each key has."),
+    "width": Option.integer("The cells in a row."),
+}
+# Each of these is the field of `ReleaseSettings` with the same name.
+_PLAIN_OPTIONS = {
+    "share": Option(_read_share, NUMBER, "Its weight in the budget. The default is 1."),
+    "from_reserve": Option(_read_from_reserve, NUMBER, "The part of rho that it takes from there."),
+    "window": Option.text("Such as 7d: a sliding total in place of the running one."),
+    "cells_per_key": Option.integer("How many adjacent cells share a Beam key."),
+    "allowance": Option.number("Its own allowance, in place of the unit's."),
+    "per": Option.text("Its own period, in place of the unit's."),
+}
+_COMMON_OPTIONS = {
+    "kind": Option.text("What is measured.", required=True),
+    **_PLAIN_OPTIONS,
+    **_RECORDS_OPTIONS,
+    "sketch": Option.mapping(_SKETCH_OPTIONS, "A table of cells that keys share by hashing."),
+}
+
+
+def release_options(kind: Kind) -> dict[str, Reader]:
+    """Every key that a release of this kind may have."""
+    return {**_COMMON_OPTIONS, **dict.fromkeys(kind.sides, _SIDE), **kind.readers}
+
+
+def required_keys(kind: Kind) -> list[str]:
+    """The kind's own keys for which its design has no default."""
+    _terms, *arguments = inspect.signature(kind.design).parameters.values()
+    return [argument.name for argument in arguments if argument.default is argument.empty]
 
 
 @dataclass(frozen=True)
-class ReleaseSettings:
-    """`fixed` is what the user stated that cannot change once a step is out, by its key."""
+class ReleaseContext:
+    """What reading a release needs from the rest of its job.
 
-    planned: Planned
-    feeds: list[tuple[Input, Feed]]
-    fixed: dict[str, Any]
-    notes: list[str]
-    expected_events: int
+    Attributes:
+        input: what a release reads if it names no input of its own.
+        input_of: gives the input that a release or a side names, or else the one that it inherits.
+        reserve: the part of rho that releases may take with `from_reserve`.
+    """
 
-
-def read_shares(releases: Setting, reserve: float) -> dict[str, float]:
-    if not 1 <= len(releases.entries()) <= MAX_RELEASES:
-        releases.refuse(f"must name from 1 to {MAX_RELEASES} releases.")
-    if len({name.casefold() for name in releases.entries()}) < len(releases.entries()):
-        releases.refuse("has names that differ only in case. Rename one.")
-    weights, reserved = {}, {}
-    for name, release in releases.entries().items():
-        if "from_reserve" in release:
-            reserved[name] = release["from_reserve"].number()
-            if "share" in release or not 1e-9 <= reserved[name] <= 1:
-                release["from_reserve"].refuse(
-                    "must be a part of rho, such as 0.1, with no `share`."
-                )
-            if math.fsum(reserved.values()) > reserve * (1 + 1e-12):
-                release["from_reserve"].refuse(
-                    f"takes more than is left of a `privacy.reserve` of {reserve:g}. A reserve is "
-                    "set when a job begins."
-                )
-            continue
-        weights[name] = release["share"].number() if "share" in release else 1.0
-        with release.blamed():
-            if not 1e-9 <= finite_number("share", weights[name], positive=True) <= 1e9:
-                raise FastGameError("`share` must be from 1e-9 to 1e9.")
-    total = math.fsum(weights.values())
-    return {name: weight / total * (1 - reserve) for name, weight in weights.items()} | reserved
+    steps: Steps
+    input: Input | None
+    input_of: Callable[[Setting, Input | None], Input]
+    reserve: float = 0.0
+    kinds: Mapping[str, Kind] = field(default_factory=lambda: KINDS)
 
 
-def check_size(releases: Setting, planned: Sequence[Planned]) -> None:
-    if (cells := sum(each.release.sketch.cells for each in planned)) > MAX_JOB_CELLS:
-        releases.refuse(f"need {cells:,} cells; the limit is {MAX_JOB_CELLS:,}.")
+def read_releases(setting: Setting, context: ReleaseContext) -> tuple[ReleaseSettings, ...]:
+    """Reads each release, and checks what they must keep to together."""
+    written = setting.entries()
+    if not 1 <= len(written) <= MAX_RELEASES:
+        setting.refuse(f"must name from 1 to {MAX_RELEASES} releases.")
+    if len({name.casefold() for name in written}) < len(written):
+        setting.refuse("has names that differ only in case. Rename one.")
+    releases: list[ReleaseSettings] = []
+    for name, release in written.items():
+        releases.append(_read_release(name, release, context))
+        taken = math.fsum(each.from_reserve or 0 for each in releases)
+        if taken > context.reserve * (1 + 1e-12):
+            release["from_reserve"].refuse(
+                f"takes more than is left of a `privacy.reserve` of {context.reserve:g}. A reserve "
+                "is set when a job begins."
+            )
+    return tuple(releases)
 
 
-def read_release(
-    name: str,
-    setting: Setting,
-    steps: Steps,
-    spend: Callable[..., Budget],
-    unit: Unit | None,
-    input_of: InputOf,
-    base: Input | None,
-    kinds: Mapping[str, Kind] = KINDS,
-) -> ReleaseSettings:
-    known = {name: (*kind.sides, *kind.readers) for name, kind in kinds.items()}
-    setting.allow(*_COMMON, *dict.fromkeys(key for keys in known.values() for key in keys))
-    kind = kinds[kind_name := setting["kind"].choice(tuple(kinds))]
+def _read_release(name: str, setting: Setting, context: ReleaseContext) -> ReleaseSettings:
+    kind_name = _read_kind(setting, context.kinds)
+    kind = context.kinds[kind_name]
+    given = setting.read(release_options(kind))
+    if "from_reserve" in given and "share" in given:
+        setting["from_reserve"].refuse(_RESERVE_RULE)
+    if "window" in given:
+        setting["window"].checked(functools.partial(context.steps.length_of, "window"))
+
+    arguments = {key: given[key] for key in kind.readers if key in given}
+    side_names = [key for key in kind.sides if key in given]
+    for key in side_names:
+        arguments[key] = setting[key].read(_SIDE_OPTIONS)["key"]
+    sides = [_read_side(setting, key, context) for key in side_names or [None]]
+    if "keys" in arguments:
+        with setting["keys"].blamed():
+            arguments["keys"] = _listed_keys(
+                arguments.get("key"), arguments["keys"], sides[0].input
+            )
+
+    guess = max(side.input.expected_events or DEFAULT_EVENTS for side in sides)
+    expected_events = min(guess, _MAX_EXPECTED_EVENTS)
+    sketch = None
+    if "sketch" in given:
+        with setting["sketch"].blamed():
+            sketch = Sketch(**given["sketch"], expected_events=expected_events)
+    plain: dict[str, Any] = {key: given[key] for key in _PLAIN_OPTIONS if key in given}
+    return ReleaseSettings(
+        name=name,
+        kind=kind_name,
+        design=functools.partial(kind.design, **arguments),
+        sides=tuple(sides),
+        sketch=sketch,
+        expected_events=expected_events,
+        disjoint=_are_disjoint(sides),
+        origin=setting,
+        **plain,
+    )
+
+
+def _read_kind(setting: Setting, kinds: Mapping[str, Kind]) -> str:
+    """Also refuses a key that no kind has, a key of another kind, and a missing key."""
+    setting.allow(*dict.fromkeys(key for kind in kinds.values() for key in release_options(kind)))
+    name = setting["kind"].choice(tuple(kinds))
+    kind = kinds[name]
     for key, value in setting.entries().items():
-        if key not in (*_COMMON, *known[kind_name]):
-            value.refuse(f"does not apply to `kind: {kind_name}`. {suggest(key, known[kind_name])}")
-    for key, argument in [*inspect.signature(kind.design).parameters.items()][1:]:
-        if argument.default is argument.empty and key not in setting:
+        if key not in release_options(kind):
+            hint = suggest(key, (*kind.sides, *kind.readers))
+            value.refuse(f"does not apply to `kind: {name}`. {hint}")
+    for key in required_keys(kind):
+        if key not in setting:
             setting.refuse(f"`{key}` is missing. Add it.")
-    sides = {
-        key: setting[key].allow("key", "where", "input") for key in kind.sides if key in setting
-    }
-    own = {key: setting.get(key, read) for key, read in kind.readers.items() if key in setting}
-    own |= {key: side["key"].text() for key, side in sides.items()}
-    levels = [[setting, side] for side in sides.values()] or [[setting]]
-    sources = [_source(each, input_of, base, steps) for each in levels]
-    events = min(max(input.expected_events or DEFAULT_EVENTS for input, _ in sources), 10**15)
-    shape = setting.get("sketch", lambda s: s.allow("rows", "width").each(Setting.integer))
-    sketch = setting.get("sketch", lambda _: Sketch(**shape or {}, expected_events=events))
-    window = setting.get("window", Setting.text)
-    setting.get("window", lambda _: steps.length_of("window", str(window)))
-    per_key, notes = setting.get("cells_per_key", Setting.integer), []
-    budget = setting.get("per", lambda per: spend(per.text())) or spend()
-    with setting.blamed():
-        design = kind.design(Terms(budget, sketch, events, _disjoint(sources)), **own)
-        for label, asked in design.queries if "queries" in setting else ():
-            with (query := setting["queries"][label]).blamed():
-                notes += [f"{query.name}: {note}" for note in design.sketch.query_notes(asked)]
-        if (allowance := setting.get("allowance", Setting.number)) is not None:
-            budget = with_own_allowance(budget, design.sketch, allowance)
-        if "per" in setting and not (budget.allowance or design.sketch.once_per_unit):
-            setting["per"].refuse("needs `privacy.unit` to have an `allowance`.")
-        resets = resets_for(steps, unit, setting.get("per", Setting.text))
-        planned = Planned.of(name, design, budget, steps, window, per_key, resets)
-
-    calendar = planned.release.calendar
-    fixed = {
-        "kind": kind_name,
-        "window": str(calendar[1]) if calendar else planned.release.window,
-        "cells_per_key": per_key,
-        **design.fixed,
-    }
-    fixed["sketch"] = shape or ({} if hasattr(design.sketch, "seed") else None)
-    fixed |= {
-        "allowance": allowance,
-        "per": setting.get("per", lambda per: per.checked(steps.name_of)),
-    }
-    # A window remembers the past of its standing queries only. Listed keys are compared above.
-    if planned.release.subtracts and not design.sketch.keys_apart:
-        fixed["queries of a window"] = dict(planned.queries)
-    feeds = []
-    for side, ((input, where), fields) in enumerate(zip(sources, design.fields, strict=True)):
-        feeds.append((input, feed := Feed(name, *fields, where, side)))
-        prefix = f"{kind.sides[side]}." if sides else ""
-        fixed |= {prefix + key: value for key, value in feed.describe().items()}
-    return ReleaseSettings(planned, feeds, fixed, notes, events)
+    return name
 
 
-def _source(
-    levels: list[Setting], input_of: InputOf, input: Input | None, steps: Steps
-) -> tuple[Input, Where]:
-    """A side takes the release's `input` and `where`, and adds its own."""
-    for level in levels:
-        if "input" in level or level is levels[-1]:
-            input = input_of(level, input)
-    assert input is not None
-    where, zones = Where(), {input.timezone, steps.timezone or input.timezone}
+def _listed_keys(key: Key, keys: Any, input: Input) -> Any:
+    """A release's `keys`, spelt as its input spells those of records."""
+    return keys_as_written(key, keys, input.text_fields)
+
+
+def _read_side(release: Setting, name: str | None, context: ReleaseContext) -> Side:
+    """A join's side, by `name`, takes the release's `input` and `where`, and adds its own."""
+    levels = [release] if name is None else [release, release[name]]
+    inherited = context.input
+    if name is not None and "input" in release:
+        inherited = context.input_of(release, inherited)
+    input = context.input_of(levels[-1], inherited)
+
+    zones = {input.timezone, context.steps.timezone or input.timezone}
+    where = Where()
     for level in levels:
         if "where" in level:
-            more = read_where(level["where"], zones)
+            more = read_where(level["where"], zones, input)
             if both := set(more.fields) & set(where.fields):
                 level["where"].refuse(f"`{both.pop()}` is in the release's `where` too.")
             where = Where.of(dict(where.conditions + more.conditions))
-    return input, where
+    return Side(input, where, name)
 
 
-def _disjoint(sources: list[tuple[Input, Where]]) -> bool:
-    """Two inputs may be the same files. So only filters part two sides, and only if read alike."""
-    (left_input, left), (right_input, right) = sources[0], sources[-1]
-    alike = _shared_settings(left_input) == _shared_settings(right_input)
-    return len(sources) == 2 and alike and left.excludes(right)
+def _are_disjoint(sides: Sequence[Side]) -> bool:
+    """Whether no event can be on both sides of a join, which then needs less noise.
+
+    Two inputs may be the same files. So only filters can part the sides, and only if both sides
+    read a record in the same way.
+    """
+    if len(sides) != 2:
+        return False
+    left, right = sides
+    read_alike = _shared_settings(left.input) == _shared_settings(right.input)
+    return read_alike and left.where.excludes(right.where)
 
 
 def _shared_settings(input: Input) -> Input:

@@ -1,0 +1,89 @@
+"""The keyword arguments that every composite takes: their types, and their checks."""
+
+import os
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import NotRequired, TypedDict
+
+from fastgame_beam.core.editions import EDITION, FIRST_EDITION
+from fastgame_beam.core.errors import FastGameError, one_of, whole_number
+from fastgame_beam.core.privacy.budget import Privacy
+from fastgame_beam.core.steps import Steps
+from fastgame_beam.transforms.inputs.elements import user_records
+from fastgame_beam.transforms.inputs.elements.user_records import Field
+from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.outputs.output_folder import Output
+from fastgame_beam.transforms.planning.unit import Unit
+from fastgame_beam.transforms.storage import folder_path
+
+_CLASSES = {"steps": Steps, "privacy": Privacy, "unit": Unit | None, "output": Output | None}
+
+
+class SharedOptions(TypedDict):
+    """The arguments as a user passes them. Each composite's docstring explains them."""
+
+    steps: Steps
+    privacy: Privacy
+    unit: NotRequired[Unit | None]
+    sign: NotRequired[Field | None]
+    time: NotRequired[Field | None]
+    time_unit: NotRequired[str | None]
+    time_format: NotRequired[str | None]
+    timezone: NotRequired[str | None]
+    output: NotRequired[Output | None]
+    key_file: NotRequired[str | os.PathLike[str] | None]
+    edition: NotRequired[int | None]
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The same arguments, checked. `reading` says how times are read."""
+
+    steps: Steps
+    privacy: Privacy
+    unit: Unit | None
+    sign: Field | None
+    time: Field | None
+    timezone: str | None
+    reading: Input
+    output: Output | None
+    key_file: str | None
+    edition: int | None
+
+    def reading_in(self, edition: int) -> Input:
+        """How records are read. After edition 1, a date is by default in the steps' zone."""
+        if edition == FIRST_EDITION or self.timezone is not None:
+            return replace(self.reading, edition=edition)
+        return replace(self.reading, edition=edition, date_timezone=self.steps.timezone)
+
+
+def check_arguments(options: SharedOptions, known: Collection[str]) -> Arguments:
+    """Refuses an argument that is not among the `known` ones, or that has the wrong type."""
+    for name in options:
+        one_of("argument", name, known)
+    for name, wanted in _CLASSES.items():
+        if not isinstance(options.get(name), wanted):
+            raise FastGameError(f"Give `{name}={name.title()}(...)`.")
+    key_file = options.get("key_file")
+    if not isinstance(key_file, str | os.PathLike | None):
+        raise FastGameError(
+            "`key_file` is the path of a file that holds the key. The key itself would be "
+            "copied into the job graph."
+        )
+    edition = options.get("edition")
+    if edition is not None:
+        edition = whole_number("edition", edition, FIRST_EDITION, EDITION)
+    return Arguments(
+        steps=options["steps"],
+        privacy=options["privacy"],
+        unit=options.get("unit"),
+        sign=options.get("sign"),
+        time=options.get("time"),
+        timezone=options.get("timezone"),
+        reading=user_records.reading(
+            options.get("time_unit"), options.get("time_format"), options.get("timezone")
+        ),
+        output=options.get("output"),
+        key_file=None if key_file is None else folder_path(key_file),
+        edition=edition,
+    )

@@ -1,0 +1,81 @@
+"""The composite that counts distinct privacy units by key."""
+
+from collections.abc import Iterable
+from datetime import timedelta
+from typing import Unpack
+
+from fastgame_beam.core.sketches.distinct import distinct
+from fastgame_beam.core.sketches.sizing import Sketch
+from fastgame_beam.transforms.composites.single_release import ByKey, KeyFields, Options
+
+
+class PrivateDistinctCounts(ByKey):
+    """Publishes private running counts of distinct units, such as people, by key.
+
+    It takes a PCollection of records, bounded or not, and gives a PCollection of `Answer`s in the
+    global window: one for each key at each step. For ad hoc queries, pass a dict of `events` and
+    timestamped `queries`. A query is a key, or a pair of a name and a key. Counts that begin again
+    each period take none.
+
+    A field is a dotted name, or a function of the record. Input in fixed or session windows is
+    merged into one stream under one budget. Other windows could repeat a record, and are refused.
+
+    Args:
+        key: the field to group by, or a list of fields. Without it there is one `total`.
+        keys: the keys to publish at every step: a list, a list for each field, or the `Path` of a
+            CSV file. A list is public, so never take it from the data. `"discover"` publishes the
+            keys that enough events share (private partition selection).
+        per: a period, such as `"7d"`, in which counting begins again; by default the unit's.
+        sketch: a `Sketch`, to count every key by hashing, so that any key can be asked.
+        steps: required. The `Steps` at whose ends answers are released.
+        privacy: required. The `Privacy` budget, all of which this transform spends.
+        unit: required. The `Unit` that is counted, and protected.
+        sign: not for this kind, which takes no deletions.
+        time: a field that holds the event's time, in place of its Beam timestamp.
+        time_unit: of a time that is a number; by default `"s"`.
+        time_format: a `strptime` pattern, for a time that is text but not ISO 8601.
+        timezone: of a time that names none; by default UTC.
+        output: an `Output` folder, to which each step is also written, once.
+        key_file: the path of a noise key, which makes the noise repeatable. Never use one key for
+            two streams. Without it, keys are drawn on the workers and kept in Beam state.
+        edition: the rules that the pipeline keeps for life. Give a new pipeline 2. The default is
+            2 only if it is surely new: no `key_file`, and bounded input or an empty `output`.
+        name: the `release` of its answers; by default its kind.
+        window: not for this kind. Use `per`.
+        allowance: in place of the unit's.
+        cells_per_key: how many adjacent cells share a Beam key. It changes no answer.
+
+    Examples:
+        This rho makes the noise negligible. Real data needs one such as 0.5.
+
+        >>> import apache_beam as beam
+        >>> from fastgame_beam.core import Privacy
+        >>> from fastgame_beam.transforms import PrivateDistinctCounts, Steps, Unit
+        >>> records = [
+        ...     {"at": "2024-01-01", "user": "u1"},
+        ...     {"at": "2024-01-02", "user": "u1"},
+        ...     {"at": "2024-01-02", "user": "u2"},
+        ... ]
+        >>> private = PrivateDistinctCounts(
+        ...     unit=Unit("user", max_events=1),
+        ...     steps=Steps("2024-01-01", "1d", 2),
+        ...     privacy=Privacy(rho=1e12),
+        ...     time="at",
+        ... )
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     answers = pipeline | beam.Create(records) | private
+        ...     _ = answers | beam.Map(lambda row: print(row.step, row.query, round(row.estimate)))
+        1 total 1
+        2 total 2
+    """
+
+    def __init__(
+        self,
+        key: KeyFields = None,
+        keys: Iterable[object] = (),
+        *,
+        per: str | timedelta | None = None,
+        sketch: Sketch | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__("distinct", distinct, key, keys, options, sketch=sketch, per=per)

@@ -1,0 +1,122 @@
+"""Builds a job's plan from its settings. Job files and composites alike come through here."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.sketches.kinds import Design, Terms
+from fastgame_beam.transforms.inputs.events.extraction import Feed
+from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.planned_release import Planned
+from fastgame_beam.transforms.planning.unit import budget_for, resets_for, with_own_allowance
+from fastgame_beam.transforms.settings.job_settings import JobSettings, ReleaseSettings
+
+MAX_JOB_CELLS = 2**27
+
+
+@dataclass(frozen=True)
+class BuiltRelease:
+    """A release's part of the plan, and what was learnt in building it.
+
+    Attributes:
+        fraction: its part of the job's rho.
+        feeds: for each side, the input, and the fields that the release takes from it.
+        fixed: those of the kind's own settings that cannot change once a step is out.
+        notes: for the user, such as that a query's end moved to a bin's edge.
+    """
+
+    settings: ReleaseSettings
+    planned: Planned
+    fraction: float
+    feeds: tuple[tuple[Input, Feed], ...]
+    fixed: dict[str, Any]
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class BuiltPlan:
+    """A plan as it was stated. `Plan.fitted` gives a new job its final rho and noise."""
+
+    plan: Plan
+    releases: tuple[BuiltRelease, ...]
+
+    @property
+    def feeds(self) -> list[tuple[Input, Feed]]:
+        return [pair for release in self.releases for pair in release.feeds]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(note for release in self.releases for note in release.notes)
+
+    @property
+    def expected_events(self) -> dict[str, int]:
+        return {each.settings.name: each.settings.expected_events for each in self.releases}
+
+
+def build_plan(job: JobSettings) -> BuiltPlan:
+    """Splits the budget among the releases, and designs each one's sketch and noise."""
+    releases = tuple(
+        _build_release(job, release, _fraction_of_rho(job, release)) for release in job.releases
+    )
+    planned = tuple(release.planned for release in releases)
+    cells = sum(each.release.sketch.cells for each in planned)
+    if cells > MAX_JOB_CELLS:
+        raise FastGameError(f"The `releases` need {cells:,} cells; the limit is {MAX_JOB_CELLS:,}.")
+    plan = Plan(
+        job.steps,
+        job.privacy.budget,
+        planned,
+        limit=job.privacy.unit,
+        signed=job.signed,
+        output=job.output,
+        edition=job.edition,
+    )
+    return BuiltPlan(plan, releases)
+
+
+def _fraction_of_rho(job: JobSettings, release: ReleaseSettings) -> float:
+    """Releases split by their weights all that is not in the reserve."""
+    if release.from_reserve is not None:
+        return release.from_reserve
+    weights = math.fsum(each.share for each in job.releases if each.from_reserve is None)
+    return release.share / weights * (1 - job.privacy.reserve)
+
+
+def _build_release(job: JobSettings, release: ReleaseSettings, fraction: float) -> BuiltRelease:
+    steps, unit = job.steps, job.privacy.unit
+    with release.blamed("per"):
+        budget = budget_for(job.privacy.budget, steps, fraction, unit, release.per)
+    with release.blamed():
+        terms = Terms(budget, release.sketch, release.expected_events, release.disjoint)
+        design = release.design(terms)
+        notes = _query_notes(release, design)
+        if release.allowance is not None:
+            budget = with_own_allowance(budget, design.sketch, release.allowance)
+        if release.per is not None and not (budget.allowance or design.sketch.once_per_unit):
+            with release.blamed("per"):
+                raise FastGameError("needs `privacy.unit` to have an `allowance`.")
+        resets = resets_for(steps, unit, release.per)
+        planned = Planned.of(
+            release.name, design, budget, steps, release.window, release.cells_per_key, resets
+        )
+    feeds = tuple(
+        (side.input, Feed(release.name, key, values, side.where, number))
+        for number, (side, (key, values)) in enumerate(
+            zip(release.sides, design.fields, strict=True)
+        )
+    )
+    return BuiltRelease(release, planned, fraction, feeds, design.fixed, notes)
+
+
+def _query_notes(release: ReleaseSettings, design: Design) -> tuple[str, ...]:
+    """Checks each query that was written under `queries`, and says how it was adjusted."""
+    if release.origin is None or "queries" not in release.origin:
+        return ()
+    notes = []
+    for label, asked in design.queries:
+        written = release.origin["queries"][label]
+        with written.blamed():
+            notes += [f"{written.name}: {note}" for note in design.sketch.query_notes(asked)]
+    return tuple(notes)

@@ -1,0 +1,51 @@
+"""Reads the `steps` section of a job file."""
+
+from datetime import datetime, timedelta
+
+from fastgame_beam.core.local_calendar import CalendarLength
+from fastgame_beam.core.settings import TEXT, Option, Setting
+from fastgame_beam.core.steps import BEFORE_START, Steps, duration
+from fastgame_beam.core.written_times import parse_instant, parse_moment, zone_named
+
+
+def _read_zone(setting: Setting) -> str:
+    setting.checked(zone_named)
+    return setting.text()
+
+
+def _read_duration(setting: Setting) -> timedelta:
+    return timedelta(microseconds=setting.checked(duration))
+
+
+# The arguments of `Steps`. The meaning of `start` and `every` depends on `timezone`.
+STEPS_OPTIONS = {
+    "start": Option.deferred(TEXT, "When step 1 begins.", required=True),
+    "every": Option.deferred(TEXT, "A step's length, such as 30s, 1d or 1mo.", required=True),
+    "count": Option.integer("The number of steps. Without it, the job has no end."),
+    "allowed_lateness": Option(_read_duration, TEXT, "How long a stream waits after a step."),
+    "before_start": Option.choice(BEFORE_START, "What to do with events from before `start`."),
+    "timezone": Option(_read_zone, TEXT, "The zone of days, weeks and months."),
+}
+
+
+def read_steps(setting: Setting, input_zone: str | None) -> Steps:
+    """Reads the steps. `input_zone` is that of the input's times, if the job has one input."""
+    given = setting.read(STEPS_OPTIONS)
+    zone = given.get("timezone")
+    start = _read_start(given.pop("start"), zone, input_zone)
+    every = given.pop("every")
+    every.checked(lambda text: CalendarLength.parse(text, zone) or duration(text))
+    with setting.blamed():
+        return Steps(start, every.text(), **given)
+
+
+def _read_start(setting: Setting, zone: str | None, input_zone: str | None) -> datetime:
+    """A start with no offset is refused if the steps have no zone and the input has another."""
+    with setting.blamed():
+        text = setting.text()
+        if input_zone and not zone and parse_instant(text) != parse_instant(text, input_zone):
+            setting.refuse(
+                f"could be in UTC or in {input_zone}. End it with Z or an offset, as in "
+                "2013-01-01T00:00:00-05:00."
+            )
+        return parse_moment(text, zone or "UTC")
