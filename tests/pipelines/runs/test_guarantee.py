@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+from dataclasses import replace
 
 import pytest
 import yaml
@@ -31,15 +32,27 @@ def at_its_rho(plan, delta):
 @pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
 @pytest.mark.parametrize("unit", [{}, {"unit": {"field": "tailnum", "max_events": 20}}])
 @pytest.mark.parametrize(("every", "count"), [("1d", 366), ("1h", 8784)])
-def test_the_demo_pays_under_one_percent(tmp_path, mechanism, unit, every, count):
+def test_the_demo_pays_under_one_percent_on_condition_and_states_what_holds_without(
+    tmp_path, mechanism, unit, every, count
+):
     demo = yaml.safe_load((ROOT / "configs/one_event.yaml").read_text())
     demo["steps"] |= {"every": every, "count": count}
     demo["privacy"] |= unit | {"mechanism": mechanism}
-    manifest = read_job(Project(tmp_path, **demo).file).plan.manifest()
-    assert manifest["delta"] == 1e-6
-    assert 1.00001 < manifest["epsilon"] / epsilon_for(0.5, 1e-6) < 1.01
-    assert f"epsilon = {manifest['epsilon']} and delta = 1e-06" in manifest["guarantee"]
-    assert manifest["adaptive_keys"] != {key: manifest[key] for key in ASKED}
+    plan = read_job(Project(tmp_path, **demo).file).plan
+    new, begun = plan.manifest(), replace(plan, edition=1).manifest()
+    for manifest in (new, begun):
+        assert manifest["delta"] == 1e-6
+        assert f"epsilon = {manifest['epsilon']} and delta = 1e-06" in manifest["guarantee"]
+        assert manifest["adaptive_keys"] == {key: new[key] for key in ASKED}
+    assert 1.00001 < begun["epsilon"] / epsilon_for(0.5, 1e-6) < 1.01
+    assert "condition" not in new["guarantee"]
+    assert ("on condition" in begun["guarantee"]) == (begun["epsilon"] < new["epsilon"])
+    assert begun["epsilon"] <= new["epsilon"]
+    if every == "1d":
+        assert new["epsilon"] < 1.01 * epsilon_for(0.5, 1e-6)
+    else:  # the figures of docs/precision.md
+        row = f"| {new['epsilon']} |"
+        assert row in (ROOT / "docs/precision.md").read_text()
 
 
 @pytest.mark.parametrize(("epsilon", "delta"), [(1, 1e-6), (6, 1e-9), (0.01, 1e-12), (50, 1e-6)])
@@ -60,7 +73,7 @@ def test_a_new_job_gets_at_most_what_it_asks_for(tmp_path, epsilon, delta):
     ("privacy", "count", "words"),
     [
         ({"rho": 1e12}, 8, "No privacy is promised"),
-        ({"rho": 0.5}, 2**36, "and delta = 2e-05"),
+        ({"rho": 0.5}, 2**36, "and delta = 5e-05"),
         ({"epsilon": 1, "delta": 1e-30}, 8, "No rho meets both"),
     ],
 )
