@@ -44,7 +44,6 @@ class Arguments:
     unit: Unit | None
     sign: Field | None
     time: Field | None
-    timezone: str | None
     reading: Input
     output: Output | None
     key_file: str | None
@@ -52,9 +51,9 @@ class Arguments:
 
     def reading_in(self, edition: int) -> Input:
         """How records are read. After edition 1, a date is by default in the steps' zone."""
-        if edition == FIRST_EDITION or self.timezone is not None:
-            return replace(self.reading, edition=edition)
-        return replace(self.reading, edition=edition, date_timezone=self.steps.timezone)
+        if edition == FIRST_EDITION:
+            return replace(self.reading, edition=edition, date_timezone=None)
+        return replace(self.reading, edition=edition)
 
 
 def check_arguments(options: SharedOptions, known: Collection[str]) -> Arguments:
@@ -79,9 +78,11 @@ def check_arguments(options: SharedOptions, known: Collection[str]) -> Arguments
         unit=options.get("unit"),
         sign=options.get("sign"),
         time=options.get("time"),
-        timezone=options.get("timezone"),
         reading=user_records.reading(
-            options.get("time_unit"), options.get("time_format"), options.get("timezone")
+            options.get("time_unit"),
+            options.get("time_format"),
+            options.get("timezone"),
+            options["steps"].timezone,
         ),
         output=options.get("output"),
         key_file=None if key_file is None else folder_path(key_file),

@@ -123,7 +123,7 @@ class PrivateReleases(Composite):
         ... )
         >>> with beam.Pipeline("FnApiRunner") as pipeline:
         ...     answers = pipeline | beam.Create(records) | private
-        ...     _ = answers | beam.Map(lambda row: print(row.step, row.release, round(row.estimate)))
+        ...     _ = answers | beam.Map(lambda a: print(a.step, a.release, round(a.estimate)))
         1 sales 30
         1 buyers 1
         2 sales 80

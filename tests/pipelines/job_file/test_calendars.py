@@ -83,7 +83,7 @@ def test_no_end_at_most_doubles_the_error_of_a_known_horizon(tmp_path, mechanism
 
 @pytest.mark.parametrize("suffix", ["avro", "csv"])
 def test_where_takes_times(tmp_path, suffix):
-    summer = {"min": "2024-06-01", "max": "2024-09-01T04:00:00Z"}
+    summer = {"min": "2024-06-01T00:00:00", "max": "2024-09-01T04:00:00Z"}
     releases = {"hits": HITS | {"where": {"time": summer}}}
     project, events = project_of(tmp_path, "1mo", 12, releases=releases)
     with pytest.raises(FastGameError, match="could be in America/New_York or in UTC"):
