@@ -185,13 +185,10 @@ def read_keys(setting: Setting) -> Any:
     if setting.value == DISCOVER:
         return DISCOVER
     if not isinstance(setting.value, dict):
-        keys = [
+        return [
             [part.text() for part in key.items()] if isinstance(key.value, list) else key.text()
             for key in setting.items()
         ]
-        with setting.blamed():
-            distinct_keys(key for key in keys if isinstance(key, str))
-        return keys
     if [*setting.entries()] == ["file"] and isinstance(setting["file"].value, str):
         return setting.folder / os.path.expanduser(setting["file"].text())
     return _ByField(setting.each(lambda values: [key.text() for key in values.items()]))

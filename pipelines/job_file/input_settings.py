@@ -61,7 +61,11 @@ def input_options(folder: Path) -> dict[str, Any]:
     """The keys of an `input`. Paths in them are relative to `folder`."""
     texts = list_schema(TEXT)
     return {
-        "path": Option(lambda paths: _paths(paths, folder), texts, "Files, folders or globs."),
+        "path": Option(
+            lambda paths: _paths(paths, folder),
+            texts,
+            "Files, folders, globs, or iceberg://CATALOG/namespace.table.",
+        ),
         **BROKER_READERS,
         "format": Option.choice(spec.FORMATS, "The files' format, if their names do not say."),
         "time": Option(_names, texts, "The field with the event's time, or several."),
