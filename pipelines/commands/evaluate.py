@@ -8,9 +8,9 @@ from pathlib import Path
 from fastgame_beam.core.errors import FastGameError, whole_number
 from fastgame_beam.core.noise.randomness import new_noise_key
 from fastgame_beam.pipelines.commands import add_job_arguments
-from fastgame_beam.pipelines.job_file.in_force import in_force
 from fastgame_beam.pipelines.job_file.job import Job, read_job
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
+from fastgame_beam.pipelines.runs.preview import preview_job
 from fastgame_beam.pipelines.tools.evaluation.comparison import compare
 from fastgame_beam.pipelines.tools.evaluation.findings import describe, summarise
 from fastgame_beam.pipelines.tools.evaluation.reading import from_the_start, read_all
@@ -31,8 +31,8 @@ def configure(parser: ArgumentParser) -> None:
 
 def main(arguments: Namespace) -> None:
     runs = whole_number("--runs", arguments.runs, 2, 100_000)
-    job = in_force(read_job(arguments.job, input=arguments.input, output=arguments.output))
-    job = from_the_start(job)
+    job = read_job(arguments.job, input=arguments.input, output=arguments.output)
+    job = from_the_start(preview_job(job).job)
     if arguments.tune:
         check_tunable(job)
         tuned = tune(job, read_all(job), new_noise_key())
@@ -54,6 +54,7 @@ def main(arguments: Namespace) -> None:
 
 
 def _check_plot(path: Path, job: Job) -> None:
+    """Refuses a path that cannot be written, or that lies in one of the job's folders."""
     real = Path(os.path.realpath(path))
     for name, folder in (("output", job.output.path), ("state", job.state)):
         if real.is_relative_to(os.path.realpath(folder)):
