@@ -48,7 +48,8 @@ def run_job(
     `noise_key` is for tests and benchmarks. A first run takes it as the job's key, and each launch
     that is given the job's key draws its noise from that key alone, and so repeatably.
     """
-    options, steps = beam_options(beam_arguments), job.plan.steps
+    options = beam_options(beam_arguments)
+    steps = job.plan.steps
     check_reachable(job, options)
     FileSystems.set_options(options)  # Beam would do so only after the state had been opened
     last = steps.count if until is None else steps.ended_by(until)
@@ -79,7 +80,8 @@ def run_job(
 
 
 def _report_nothing_due(job: Job, commit: Commit) -> None:
-    steps, unread = job.plan.steps, count_unread(job, commit)
+    steps = job.plan.steps
+    unread = count_unread(job, commit)
     if commit.released == steps.count:
         _LOG.info("Nothing to do: all %s steps are already released.", f"{steps.count:,}")
         if unread:
@@ -92,7 +94,12 @@ def _report_nothing_due(job: Job, commit: Commit) -> None:
 def _follow(
     job: Job, commit: Commit, last: int, options: PipelineOptions, accept_gap: bool
 ) -> None:
-    steps, pause = job.plan.steps, 1
+    """Makes a run whenever steps fall due, up to step `last` or a request to stop.
+
+    A file that is cut short, or a service that is down, holds the step and is tried again.
+    """
+    steps = job.plan.steps
+    pause = 1
     _LOG.info("Following the input. Press Ctrl-C to stop.")
     with stop_requests() as stop:
         while commit.released < last and not stop.is_set():
@@ -105,7 +112,8 @@ def _follow(
                 commit = run_bounded(
                     job, commit, due, options, following=True, accept_gap=accept_gap
                 )
-                pause, accept_gap = 1, False
+                pause = 1
+                accept_gap = False  # the operator accepted the gap that they saw, and no later one
                 continue
             except IncompleteFileError as error:
                 held = "%s Step %d is held until that file is finished, mended or removed."

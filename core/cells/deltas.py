@@ -1,4 +1,8 @@
-"""Turns updates into changes of cells, summed for each step."""
+"""Turns updates into changes of cells, summed for each step.
+
+An update is one event as a sketch sees it, and may touch many cells. Summing the changes before
+they are sent to their blocks makes the traffic follow the cells that change, not the events.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgame_beam.core.cells.dense_sums import CHUNK, StepTable, fan_of, runs_of, summed
+from fastgame_beam.core.cells.dense_sums import (
+    AMOUNT,
+    CELL,
+    CHUNK,
+    STEP,
+    StepTable,
+    fan_of,
+    runs_of,
+    summed,
+    updates_per_chunk,
+)
 from fastgame_beam.core.compiled import Ints, Mask, kernel
 from fastgame_beam.core.packing import Format
 from fastgame_beam.core.sketches.linear import LinearSketch
@@ -27,6 +41,7 @@ class Deltas:
     amounts: NDArray[Any]
 
     def by_step(self) -> Iterator[tuple[int, NDArray[Any], NDArray[Any]]]:
+        """Each step, with its cells and their amounts."""
         start = 0
         for step, end in zip(self.steps.tolist(), self.ends.tolist(), strict=True):
             yield step, self.cells[start:end], self.amounts[start:end]
@@ -53,6 +68,7 @@ class ReadSchedule:
     last: int
 
     def deadlines(self, steps: Ints) -> Ints:
+        """For each step, the first one from it on at which all cells may be read."""
         every = self.every or self.last
         return np.minimum(-(-steps // every) * every, self.last)
 
@@ -70,8 +86,9 @@ def _accumulate(
 ) -> int:
     """Adds changes to the rows (step, cell, amount) of `held`, and returns the new row count.
 
-    `latest` guesses the row of a cell's last change. A wrong guess only costs a row, so the table
-    is never cleared, and need not be as large as the sketch.
+    A change goes to its deadline in place of its step, unless its cell is `watched`, or that mask
+    is empty. `latest` guesses the row of a cell's last change. A wrong guess only costs a row, so
+    that table is never cleared, and need not be as large as the sketch.
     """
     mask = np.uint64(len(latest) - 1)
     for i in range(len(cells)):
@@ -81,17 +98,19 @@ def _accumulate(
             if len(watched):
                 step = step if watched[np.uint64(cell)] else deadlines[i]
             row = latest[np.uint64(cell) & mask]
-            if row < count and held[row, 1] == cell and held[row, 0] == step:
-                held[row, 2] += amounts[i, j]
+            if row < count and held[row, CELL] == cell and held[row, STEP] == step:
+                held[row, AMOUNT] += amounts[i, j]
             else:
                 latest[np.uint64(cell) & mask] = count
-                held[count, 0], held[count, 1], held[count, 2] = step, cell, amounts[i, j]
+                held[count, STEP] = step
+                held[count, CELL] = cell
+                held[count, AMOUNT] = amounts[i, j]
                 count += 1
     return count
 
 
 def stable_order(values: Ints) -> Ints:
-    """A stable argsort, by radix where the values span little."""
+    """A stable argsort, by radix where the values span little: numpy does that for 16 bits."""
     if len(values) and int(values.max()) - int(values.min()) < 2**16:
         return np.argsort((values - values.min()).astype(np.uint16), kind="stable")
     return np.argsort(values, kind="stable")
@@ -104,35 +123,69 @@ def spread(
     block_size: int,
     schedule: ReadSchedule | None = None,
 ) -> Iterator[tuple[int, Deltas]]:
-    """The deltas of each block that the updates touch. Cells count from the block's first."""
+    """The deltas of each block that the updates touch. Cells count from the block's first.
+
+    There are three ways to sum the changes, and every read sees the same totals under each. The
+    first two sweep an array of all cells, which pays only if the changes outnumber its entries.
+    """
     if not len(updates):
         return
-    fan, span = fan_of(sketch, updates), range(steps.min(), steps.max() + 1)
-    if not schedule and len(span) * sketch.cells <= min(len(updates) * fan, _MOST):
-        (table := StepTable(sketch, span)).add(steps, updates)
+    changes = len(updates) * fan_of(sketch, updates)
+    span = range(steps.min(), steps.max() + 1)
+    if not schedule and len(span) * sketch.cells <= min(changes, _MOST):
+        table = StepTable(sketch, span)
+        table.add(steps, updates)
         yield from by_block(table.rows(), block_size, sketch.cells)
         return
+
     if np.any(steps[1:] < steps[:-1]):
         order = stable_order(steps)
-        steps, updates = steps[order], updates.take(order, axis=0)
+        steps = steps[order]
+        updates = updates.take(order, axis=0)
+    if schedule and _sweeping_pays(sketch, steps, changes, schedule):
+        yield from _sum_until_deadlines(sketch, steps, updates, block_size, schedule)
+    else:
+        yield from _sum_sparsely(sketch, steps, updates, block_size, schedule)
+
+
+def _sweeping_pays(sketch: LinearSketch, steps: Ints, changes: int, schedule: ReadSchedule) -> bool:
+    """An array of all cells is swept at each deadline, and its watched ones at each step."""
+    if changes < CHUNK or sketch.cells > _MOST:
+        return False
+    at_deadlines = len(runs_of(schedule.deadlines(steps))) * sketch.cells
+    overhead_of_a_step = CHUNK // 8
+    at_steps = len(runs_of(steps)) * (np.count_nonzero(schedule.watched) + overhead_of_a_step)
+    return bool(at_deadlines + at_steps <= changes)
+
+
+def _sum_until_deadlines(
+    sketch: LinearSketch, steps: Ints, updates: Ints, block_size: int, schedule: ReadSchedule
+) -> Iterator[tuple[int, Deltas]]:
+    """Sums each deadline's updates in an array of all cells. They must be in order of step."""
+    deadlines = schedule.deadlines(steps)
+    watched = np.flatnonzero(schedule.watched)
+    chunk = updates_per_chunk(sketch, updates)
+
+    def deltas_of(run: slice) -> list[tuple[int, Deltas]]:
+        rows = summed(sketch, steps[run], updates[run], watched, deadlines[run.start], chunk)
+        return list(by_block(np.concatenate(list(rows)), block_size, sketch.cells))
+
+    for deltas in in_threads(deltas_of, runs_of(deadlines)):
+        yield from deltas
+
+
+def _sum_sparsely(
+    sketch: LinearSketch, steps: Ints, updates: Ints, block_size: int, schedule: ReadSchedule | None
+) -> Iterator[tuple[int, Deltas]]:
+    """Keeps a row for each step and cell that changes. The updates must be in order of step."""
     deadlines = schedule.deadlines(steps) if schedule else steps
     watched = schedule.watched if schedule else np.empty(0, bool)
-    if schedule and len(updates) * fan >= CHUNK:
-        runs, read = runs_of(deadlines), np.flatnonzero(watched)
-        # An array of all cells is swept at each deadline, and its watched ones at each step.
-        swept = len(runs) * sketch.cells + len(runs_of(steps)) * (len(read) + CHUNK // 8)
-        if swept <= len(updates) * fan and sketch.cells <= _MOST:
-
-            def blocks(run: slice) -> list[tuple[int, Deltas]]:
-                deadline, chunk = deadlines[run.start], max(CHUNK // fan, 1)
-                rows = summed(sketch, steps[run], updates[run], read, deadline, chunk)
-                return [*by_block(np.concatenate([*rows]), block_size, sketch.cells)]
-
-            yield from (block for some in in_threads(blocks, runs) for block in some)
-            return
-    held, count = np.empty((min(len(updates) * fan, _MOST + fan), 3), np.int64), 0
+    fan = fan_of(sketch, updates)
+    held = np.empty((min(len(updates) * fan, _MOST + fan), 3), np.int64)
     latest = np.zeros(1 << (min(sketch.cells, 4 * len(held)) - 1).bit_length(), np.uint32)
-    for start in range(0, len(updates), size := max(CHUNK // fan, 1)):
+    count = 0
+    size = updates_per_chunk(sketch, updates)
+    for start in range(0, len(updates), size):
         chunk = slice(start, start + size)
         cells, amounts = sketch.touch(updates[chunk])
         if count + cells.size > len(held):
@@ -144,18 +197,20 @@ def spread(
     yield from by_block(held[:count], block_size, sketch.cells)
 
 
-def by_block(held: Ints, block_size: int, cells: int) -> Iterator[tuple[int, Deltas]]:
-    """Rows (step, cell, amount) as the deltas of each block."""
-    if not len(held):
+def by_block(rows: Ints, block_size: int, cells: int) -> Iterator[tuple[int, Deltas]]:
+    """Rows (step, cell, amount) as the deltas of each block, for a sketch of so many `cells`."""
+    if not len(rows):
         return
-    if np.any(held[1:, 0] < held[:-1, 0]):
-        held = held.take(stable_order(held[:, 0]), axis=0)
-    groups = [held]
+    if np.any(rows[1:, STEP] < rows[:-1, STEP]):
+        rows = rows.take(stable_order(rows[:, STEP]), axis=0)
+    groups = [rows]
     if block_size < cells:
-        order = stable_order(blocks := held[:, 1] // block_size)
-        groups = np.split(held.take(order, axis=0), np.flatnonzero(np.diff(blocks[order])) + 1)
+        blocks = rows[:, CELL] // block_size
+        order = stable_order(blocks)
+        groups = np.split(rows.take(order, axis=0), np.flatnonzero(np.diff(blocks[order])) + 1)
     for group in groups:
-        steps, block = group[:, 0], int(group[0, 1]) // block_size
+        steps = group[:, STEP]
+        block = int(group[0, CELL]) // block_size
         ends = np.append(np.flatnonzero(steps[1:] != steps[:-1]) + 1, len(group))
-        within = group[:, 1] - block * block_size
-        yield block, Deltas(steps[ends - 1], ends, within, group[:, 2].copy())
+        within = group[:, CELL] - block * block_size
+        yield block, Deltas(steps[ends - 1], ends, within, group[:, AMOUNT].copy())

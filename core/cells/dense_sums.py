@@ -1,5 +1,6 @@
 """Sums many updates' changes in an array of all the cells, where they outnumber the cells."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,7 @@ from fastgame_beam.core.compiled import Ints, kernel
 from fastgame_beam.core.sketches.linear import LinearSketch
 
 CHUNK = 2**16  # changes computed at a time, few enough to stay in cache
+STEP, CELL, AMOUNT = range(3)  # the columns of a row of summed changes
 
 
 @kernel
@@ -26,11 +28,15 @@ def _add_by_step(totals: Ints, first: int, steps: Ints, cells: Ints, amounts: In
 
 
 @kernel
-def _rows(totals: Ints, first: int) -> Ints:
-    rows, count = np.empty((np.count_nonzero(totals) + 1, 3), np.int64), np.uint64(0)
+def _nonzero_rows(totals: Ints, first: int) -> Ints:
+    """Each entry is written, and a zero is then overwritten, since a branch would mispredict."""
+    rows = np.empty((np.count_nonzero(totals) + 1, 3), np.int64)
+    count = np.uint64(0)
     for row in range(len(totals)):
         for cell, amount in enumerate(totals[row]):
-            rows[count, 0], rows[count, 1], rows[count, 2] = first + row, cell, amount
+            rows[count, STEP] = first + row
+            rows[count, CELL] = cell
+            rows[count, AMOUNT] = amount
             count += np.uint64(amount != 0)
     return rows[:-1]
 
@@ -39,7 +45,8 @@ class StepTable:
     """The change of every cell at each of some steps. Updates need come in no order."""
 
     def __init__(self, sketch: LinearSketch, steps: range) -> None:
-        self._sketch, self._steps = sketch, steps
+        self._sketch = sketch
+        self._steps = steps
         self._totals = np.zeros((len(steps), sketch.cells), np.int64)
 
     def covers(self, steps: Ints) -> bool:
@@ -47,7 +54,7 @@ class StepTable:
 
     def add(self, steps: Ints, updates: Ints) -> None:
         """The table must cover the steps."""
-        size = max(CHUNK // fan_of(self._sketch, updates), 1)
+        size = updates_per_chunk(self._sketch, updates)
         for start in range(0, len(steps), size):
             chunk = slice(start, start + size)
             touched = self._sketch.touch(updates[chunk])
@@ -55,18 +62,23 @@ class StepTable:
 
     def rows(self) -> Ints:
         """(step, cell, amount) in order of step, where the amount is not 0."""
-        return _rows(self._totals, self._steps.start)
+        return _nonzero_rows(self._totals, self._steps.start)
 
 
 def fan_of(sketch: LinearSketch, updates: Ints) -> int:
     """How many cells one update changes."""
-    return sketch.touch(updates[:1])[0].size
+    cells, _ = sketch.touch(updates[:1])
+    return cells.size
+
+
+def updates_per_chunk(sketch: LinearSketch, updates: Ints) -> int:
+    return max(CHUNK // fan_of(sketch, updates), 1)
 
 
 def runs_of(values: Ints) -> list[slice]:
     """The stretches of equal values."""
     starts = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist()]
-    return [*map(slice, starts, [*starts[1:], len(values)])]
+    return [slice(start, stop) for start, stop in itertools.pairwise([*starts, len(values)])]
 
 
 def summed(
@@ -75,6 +87,7 @@ def summed(
     """Rows (step, cell, amount), for updates in order of step.
 
     A `watched` cell gets a row for each step that changes it, and any other one at the deadline.
+    Changes are computed for `chunk` updates at a time.
     """
     totals = np.zeros(sketch.cells, np.int64)
 

@@ -1,4 +1,8 @@
-"""`fastgame run`."""
+"""`fastgame run`: reads a job file, and releases the steps that are due.
+
+Imports are inside `main`, so that `--help` is instant and a bad job file is refused before Beam
+is loaded.
+"""
 
 from argparse import ArgumentParser, Namespace
 

@@ -8,30 +8,35 @@ from dataclasses import replace
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms.planning.planned_release import Planned, block_size
 
-_LIMIT = 170_000_000
+_LIMIT = 170_000_000  # bytes
 _AIM = 64_000_000  # waiting deltas and a firing's output are part of the commit too
-_ENTRY = 12  # an index and a value
+_INDEX_BYTES = 4
+_WORD_BYTES = 8
+_ENTRY_BYTES = _INDEX_BYTES + _WORD_BYTES
 
 
 def largest_dump(each: Planned, size: int) -> int:
     """In bytes, once every cell of a block of this size has been changed and read."""
     release = each.release
     size = min(size, release.sketch.cells)
-    past = size if release.refresh_every > 1 else 0
+    past_values = size if release.refresh_every > 1 else 0
     if release.window:
-        past = (release.window + 1) * min(size, len(each.estimator.cells))
-    return size * (_ENTRY + 4 + 8 * release.budget.mechanism.words) + _ENTRY * past
+        past_values = (release.window + 1) * min(size, len(each.estimator.cells))
+    noise_bytes = _INDEX_BYTES + _WORD_BYTES * release.budget.mechanism.words
+    return size * (_ENTRY_BYTES + noise_bytes) + past_values * _ENTRY_BYTES
 
 
 def _fitting(each: Planned) -> int:
-    size, least = each.block_size, block_size(each.release.sketch, 1)
+    """The release's block size, halved until a dump is small enough."""
+    size = each.block_size
+    least = block_size(each.release.sketch, 1)
     while size > least and largest_dump(each, size) > _AIM:
         size = block_size(each.release.sketch, size // 2)
     return size
 
 
 def with_small_blocks(job: Job) -> Job:
-    """For a new job, where it leaves `cells_per_key` to the library."""
+    """Shrinks a new job's blocks to fit, where it leaves `cells_per_key` to the library."""
     releases = tuple(
         each
         if job.fixed.get(f"releases.{each.release.name}.cells_per_key")
@@ -42,6 +47,7 @@ def with_small_blocks(job: Job) -> Job:
 
 
 def too_large(job: Job) -> str | None:
+    """Says which release has blocks that could pass the limit, if any has."""
     for each in job.plan.releases:
         if (most := largest_dump(each, each.block_size)) > _LIMIT:
             return (

@@ -21,7 +21,8 @@ class FlinkJob:
     """The next job of this name that the cluster at `master` will get."""
 
     def __init__(self, master: str, name: str) -> None:
-        self._url, self._name = master if "://" in master else f"http://{master}", name
+        self._url = master if "://" in master else f"http://{master}"
+        self._name = name
         try:
             earlier = self._namesakes()
         except OSError as error:
@@ -36,11 +37,13 @@ class FlinkJob:
         self.id: str | None = None
 
     def state(self) -> str | None:
-        """None until the job reaches the cluster."""
+        """Flink's word for it, such as `RUNNING`, or None until the job reaches the cluster."""
         if self.id is None:
             self.id = next(iter(self._namesakes().keys() - self._earlier), None)
+        if self.id is None:
+            return None
         try:
-            return self.id and str(self._call(f"jobs/{self.id}/status")["status"])
+            return str(self._call(f"jobs/{self.id}/status")["status"])
         except urllib.error.HTTPError:  # Flink 1.20 answers 500 for a job that it does not know
             if self.id in self._namesakes():
                 raise
@@ -61,10 +64,11 @@ class FlinkJob:
         return self._newest("savepoint", "completed")
 
     def checkpoint(self) -> str | None:
-        """A recent one, which the next may already have replaced."""
+        """The path of a recent checkpoint, which the next may already have replaced."""
         return self._newest("completed")
 
     def _newest(self, *kinds: str) -> str | None:
+        """The path of the newest restore point of these kinds that is still on storage."""
         try:
             latest = self._call(f"jobs/{self.id}/checkpoints")["latest"]
         except urllib.error.HTTPError as error:
@@ -99,6 +103,7 @@ class FlinkJob:
             time.sleep(_POLL_SECONDS)
 
     def _namesakes(self) -> dict[str, str]:
+        """The state of each job of this name that the cluster knows, by its id."""
         jobs = self._call("jobs/overview")["jobs"]
         return {job["jid"]: job["state"] for job in jobs if job["name"] == self._name}
 

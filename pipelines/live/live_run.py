@@ -44,21 +44,27 @@ def run_live(
     job: Job, before: Commit, arguments: Sequence[str], stop: threading.Event, *, accept_gap: bool
 ) -> None:
     """Publishes the manifest, then runs until the last step is out or `stop` is set."""
-    given, watch = beam_options(arguments), Watch(job)
+    given = beam_options(arguments)
+    watch = Watch(job)
     _check_runner(job, given)
     if watch.complete:
         _LOG.info("Nothing to do: all %s steps are already released.", f"{watch.released:,}")
         return
-    cloud, points = given.view_as(GoogleCloudOptions), RestorePoints(job.state)
+    cloud = given.view_as(GoogleCloudOptions)
+    points = RestorePoints(job.state)
     # Neither Flink, through `FlinkJob`, nor Dataflow will run two jobs of one name.
     name = cloud.job_name or f"fastgame-{before.manifest['job_id']}"
-    defaults, flink, savepoint = ["--streaming", f"--job_name={name}"], None, None
+    defaults = ["--streaming", f"--job_name={name}"]
+    flink = None
+    savepoint = None
     if is_portable(given):
         master = given.view_as(FlinkRunnerOptions).flink_master
-        flink = None if master.startswith("[") else FlinkJob(master, name)
+        if not master.startswith("["):  # as do `[auto]` and `[local]`, which give no address
+            flink = FlinkJob(master, name)
         savepoint = _named_savepoint(arguments) or (points.latest() if flink else None)
         defaults += _flink_defaults(given, savepoint, watched=flink is not None)
-    if not (restoring := bool(savepoint or cloud.update or cloud.create_from_snapshot)):
+    restoring = bool(savepoint or cloud.update or cloud.create_from_snapshot)
+    if not restoring:
         check_no_releases(job.output.path)
     if is_dataflow(given) and (problem := too_large(job)):
         if not restoring:
@@ -94,6 +100,7 @@ def _check_runner(job: Job, options: PipelineOptions) -> None:
 
 
 def _flink_defaults(given: PipelineOptions, savepoint: str | None, *, watched: bool) -> list[str]:
+    """Flags that the user's own override. `watched` says that Flink's REST API is in reach."""
     defaults = [
         # A step is published once a checkpoint holds it. The pause spares a job with a large state.
         "--checkpointing_interval=500",

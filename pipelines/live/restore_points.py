@@ -12,14 +12,19 @@ class RestorePoints:
     """A job that was seen to end has a savepoint. Of any other, the checkpoints' folder is kept."""
 
     def __init__(self, state: str) -> None:
-        self._savepoint, self._checkpoints = f"{state}/live/savepoint", f"{state}/live/checkpoints"
+        # Each of these files holds one path, as Flink spells it.
+        self._savepoint = f"{state}/live/savepoint"
+        self._checkpoints = f"{state}/live/checkpoints"
 
     def latest(self) -> str | None:
+        """The path to restore from, if one is noted or can be found."""
         if storage.exists(self._savepoint):
             return storage.read(self._savepoint).decode()
-        return _newest_in(folder) if (folder := self.folder()) else None
+        folder = self.folder()
+        return _newest_in(folder) if folder else None
 
     def folder(self) -> str | None:
+        """Where a job that was not seen to end kept its checkpoints."""
         noted = storage.exists(self._checkpoints)
         return storage.read(self._checkpoints).decode() if noted else None
 
@@ -30,6 +35,7 @@ class RestorePoints:
         storage.remove(self._savepoint)
 
     def ended(self, path: str | None) -> None:
+        """Notes the savepoint or checkpoint with which the job ended, if it has one."""
         if path:
             storage.remove(self._savepoint)
             storage.create_once(self._savepoint, path.encode(), secret=True)
@@ -38,7 +44,7 @@ class RestorePoints:
 
 
 def _newest_in(folder: str) -> str | None:
-    """A checkpoint is complete once it has `_metadata`."""
+    """The newest checkpoint in a folder that is complete, which it is once it has `_metadata`."""
     seen = re.sub(r"^file:/+", "/", folder)
     try:
         numbers = [int(name[4:]) for name in storage.names_in(seen) if name.startswith("chk-")]

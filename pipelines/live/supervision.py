@@ -30,7 +30,9 @@ class Supervisor:
         self._result = result
 
     def run(self, watch: Watch, guards: Sequence[ConnectorGuard], stop: threading.Event) -> None:
-        ended, guarded_at = False, time.monotonic()
+        """Returns when the job has ended or `stop` is set, and raises if the job is refused."""
+        ended = False
+        guarded_at = time.monotonic()
         while not ended:
             stop.wait(_POLL_SECONDS)
             try:
@@ -55,6 +57,7 @@ class Supervisor:
             _LOG.info("The job was ended on its runner, after step %d.", watch.released)
 
     def _guard(self, guards: Sequence[ConnectorGuard], watch: Watch) -> None:
+        """Stops the job if a topic has changed in a way that Beam's connector would miss."""
         try:
             for guard in guards:
                 guard.update(watch.released)
@@ -68,9 +71,11 @@ class Supervisor:
         return bool(PipelineState.is_terminal(state))
 
     def _cancel(self) -> None:
+        """Ends a job whose last step is out, and whose state is no longer needed."""
         self._result.cancel()
 
     def _stop(self) -> None:
+        """Leaves the job in such a way that a later launch can go on."""
         _LOG.warning(
             "The job is left to its runner, since cancelling it would lose its state. Workers on "
             "this machine end now. On Flink, pass `--flink_master` to stop with a savepoint."
@@ -82,7 +87,8 @@ class DataflowSupervisor(Supervisor):
 
     def __init__(self, result: Any) -> None:
         super().__init__(result)
-        self._since, self._asked_at = datetime.now(UTC), -float("inf")
+        self._since = datetime.now(UTC)  # messages before this have been read
+        self._asked_at = -float("inf")
 
     def _has_ended(self) -> bool:
         if time.monotonic() - self._asked_at > _MESSAGES_SECONDS:
@@ -97,9 +103,12 @@ class DataflowSupervisor(Supervisor):
         return super()._has_ended()
 
     def _errors(self) -> list[str]:
+        """The job's error messages since the last call."""
         from google.api_core.exceptions import GoogleAPIError
 
-        client, found, page = self._result._runner.dataflow_client, [], None
+        client = self._result._runner.dataflow_client
+        found = []
+        page = None
         try:
             while True:
                 messages, page = client.list_messages(
@@ -124,7 +133,9 @@ class FlinkSupervisor(Supervisor):
         self, result: Any, job: FlinkJob, points: RestorePoints, restored: str | None
     ) -> None:
         super().__init__(result)
-        self._job, self._points, self._restored = job, points, restored
+        self._job = job
+        self._points = points
+        self._restored = restored  # the path from which this launch began
         self._last_failure: str | None = None
         self._has_checkpoint = False
 

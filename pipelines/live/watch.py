@@ -24,9 +24,12 @@ class Watch:
     """`released` is the last step that is out. Steps come out in order."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self._steps = job, job.plan.steps
+        self._job = job
+        self._steps = job.plan.steps
         self.released = latest_step(job.output.path, snapshots=False)
-        self._moved_at = self._rejects_at = time.monotonic()
+        self._moved_at = time.monotonic()  # when the job was last seen to keep up
+        self._rejects_at = time.monotonic()  # when its rejects were last listed
+        # The files of rejects that earlier launches left, or None once new ones are reported.
         self._rejects: set[str] | None = set(storage.names_in(rejects_folder(job)))
 
     @property
@@ -35,7 +38,9 @@ class Watch:
 
     def update(self) -> None:
         """Looks for new steps, and tells the operator what needs attention."""
-        steps, output, before = self._steps, self._job.output, self.released
+        steps = self._steps
+        output = self._job.output
+        before = self.released
         due = steps.ended_by(now_micros() - steps.lateness_micros)
         while self.released < due and storage.exists(
             f"{output.path}/{release_name(self.released + 1, output.format)}"
@@ -48,7 +53,7 @@ class Watch:
         if self.released > before or self.released >= due:
             self._moved_at = time.monotonic()
         elif time.monotonic() - self._moved_at > _PATIENCE_SECONDS:
-            self._moved_at = float("inf")
+            self._moved_at = float("inf")  # one warning for each stall
             _LOG.warning(
                 "Step %d is overdue. The job is still starting or reading a backlog, or its "
                 "watermark is stalled: docs/deploy.md lists the causes.",
@@ -59,7 +64,8 @@ class Watch:
 
     def _report_rejects(self) -> None:
         """Once a run: a wrong schema rejects every message, and the releases would not show it."""
-        folder, self._rejects_at = rejects_folder(self._job), time.monotonic()
+        folder = rejects_folder(self._job)
+        self._rejects_at = time.monotonic()
         if self._rejects is not None and (new := {*storage.names_in(folder)} - self._rejects):
             self._rejects = None
             first = json.loads(storage.read(f"{folder}/{min(new)}").partition(b"\n")[0])

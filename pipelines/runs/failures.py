@@ -22,16 +22,20 @@ def refusal_in(trace: str) -> str | None:
 
 
 def cause_in(trace: str) -> str:
+    """The innermost exception of a Java or Python stack trace, or else its first line."""
     causes = re.findall(r"^(?:Caused by: )?([\w.$]+(?:Error|Exception)\b.*)", trace, re.MULTILINE)
-    return str(causes[-1] if causes else trace.strip().partition("\n")[0])[:500].rstrip(".")
+    cause = str(causes[-1]) if causes else trace.strip().partition("\n")[0]
+    return cause[:500].rstrip(".")
 
 
 def failure(trace: str) -> FastGameError:
+    """The error to show for a job that failed with this stack trace."""
     return FastGameError(refusal_in(trace) or f"The job failed: {cause_in(trace)}.")
 
 
 @contextlib.contextmanager
 def explained_failures() -> Iterator[None]:
+    """Turns a failed pipeline, or a service that cannot be reached, into a `FastGameError`."""
     try:
         yield
     except grpc.FutureTimeoutError:

@@ -8,7 +8,13 @@ from fastgame_beam.pipelines.runs.state_folder import StateFolder
 
 
 def in_its_mode(job: Job, *, bounded: bool, embedded: bool) -> Job:
-    """`bounded` says that the command line asks for bounded runs, `embedded` or not."""
+    """Sets the job's `in_runs`, and refuses an input or a launch that does not fit its state.
+
+    Args:
+        job: as its file states it.
+        bounded: whether the command line asks for bounded runs, by `--follow` or `--until`.
+        embedded: whether the runner is the embedded engine, which cannot run a stream.
+    """
     commit = StateFolder(job.state).latest()
     on_kafka = all(input.kafka for input in job.inputs)
     if commit and not commit.live and bool(commit.bookmarks) != on_kafka:
@@ -31,4 +37,5 @@ def in_its_mode(job: Job, *, bounded: bool, embedded: bool) -> Job:
             "This job began as a stream, so its counters and offsets are in Flink or Dataflow. "
             "Run it there as before, without `--until` or `--follow`."
         )
-    return replace(job, in_runs=not commit.live if commit else bounded)
+    in_runs = not commit.live if commit else bounded
+    return replace(job, in_runs=in_runs)

@@ -1,4 +1,8 @@
-"""Matches a job with its state and its output, so that each step is published once."""
+"""Matches a job with its state and its output, so that each step is published once.
+
+A launch calls `load_checkpoint`, then `resume`. Each run that it makes then ends in `next_commit`,
+`StateFolder.commit` and `finish`.
+"""
 
 import json
 from dataclasses import replace
@@ -33,10 +37,12 @@ def load_checkpoint(job: Job) -> tuple[Job, Commit]:
     A job that has not run has a commit numbered 0, which is not stored.
     """
     job = replace(job, plan=replace(job.plan, holds=True))
-    if (commit := _last_commit(job)) is None:
+    commit = _last_commit(job)
+    if commit is None:
         ledger.claim(job, job_id(_claimed_key(job) or new_noise_key()), only_check=True)
         return job, Commit(0, job.fixed, {})
-    job = changed(job.seeded(storage.read(StateFolder(job.state).key_file(commit))), commit)
+    noise_key = storage.read(StateFolder(job.state).key_file(commit))
+    job = changed(job.seeded(noise_key), commit)
     ledger.claim(job, commit.manifest["job_id"], only_check=True)
     return job, commit
 
@@ -96,9 +102,11 @@ def _claimed_key(job: Job) -> bytes | None:
 
 
 def _last_commit(job: Job) -> Commit | None:
-    """Refuses a job that does not fit its state or its output."""
-    state, output = StateFolder(job.state), job.output.path
-    commit, published = state.latest(), read_manifest(output)
+    """The last commit, if any. Refuses a job that does not fit its state or its output."""
+    state = StateFolder(job.state)
+    output = job.output.path
+    commit = state.latest()
+    published = read_manifest(output)
     if commit is None:
         if published is not None or latest_step(output):
             raise FastGameError(
@@ -112,10 +120,11 @@ def _last_commit(job: Job) -> Commit | None:
     if published is not None and published.get("job_id") != commit.manifest["job_id"]:
         raise FastGameError(f"{output} and the state in {state.path} belong to different jobs.")
     _check_not_older(job, commit)
-    folder, pending = f"{state.path}/{commit.run}", _is_pending(job, commit)
+    pending = _is_pending(job, commit)
+    needed = commit.packs if pending else of_kind(commit.packs, "cells", "units", "held")
     try:
-        for pack in commit.packs if pending else of_kind(commit.packs, "cells", "units", "held"):
-            next(read_pack(pack, folder))
+        for pack in needed:
+            next(read_pack(pack, f"{state.path}/{commit.run}"))  # which verifies its checksum
     except FastGameError as error:
         raise state.damaged(str(error)) from None
     if not pending:
@@ -125,9 +134,9 @@ def _last_commit(job: Job) -> Commit | None:
 
 def _is_pending(job: Job, commit: Commit) -> bool:
     """Whether a crash cut a commit's publishing short, and its output is there to finish."""
-    return not storage.exists(f"{job.state}/{commit.run}/published") and (
-        commit.number == 1 or read_manifest(job.output.path) is not None
-    )
+    if storage.exists(f"{job.state}/{commit.run}/published"):
+        return False
+    return commit.number == 1 or read_manifest(job.output.path) is not None
 
 
 def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
@@ -157,7 +166,8 @@ def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
 
 
 def _changeable(manifest: dict[str, Any]) -> list[Any]:
-    releases = [(own["queries"], own.get("last_step")) for own in manifest["releases"].values()]
+    """The parts of a manifest whose change calls for a new manifest file."""
+    releases = [(each["queries"], each.get("last_step")) for each in manifest["releases"].values()]
     return [manifest["steps"], manifest["snapshot_every"], releases]
 
 
@@ -186,10 +196,11 @@ def _with_precision_note(job: Job) -> Job:
 
 
 def _last_manifest(path: str) -> int:
+    """The number of an output's last manifest. That of `manifest.json` is 1."""
     return max((number for number, _ in later_manifests(path)), default=1)
 
 
-def _in_force(path: str) -> tuple[int, dict[str, Any]]:
+def _read_last_manifest(path: str) -> tuple[int, dict[str, Any]]:
     """The number of an output's last manifest, and what it says."""
     number = _last_manifest(path)
     file = f"{path}/{manifest_name(number) if number > 1 else MANIFEST}"
@@ -201,12 +212,14 @@ def _in_force(path: str) -> tuple[int, dict[str, Any]]:
 
 def _restate(job: Job) -> None:
     """Corrects a guarantee that left out finite precision, even if no step is left to release."""
-    number, stated = _in_force(job.output.path)
-    if (corrected := stated | job.plan.statement()) != stated:
+    number, stated = _read_last_manifest(job.output.path)
+    corrected = stated | job.plan.statement()
+    if corrected != stated:
         publish(job.output, manifest_name(number + 1), as_json(corrected))
 
 
 def _check_output(job: Job, commit: Commit) -> None:
+    """Refuses an output that lacks its manifest, or the last step that the state published."""
     output = job.output
     last = f"{output.path}/{release_name(commit.released, output.format)}"
     if read_manifest(output.path) is None or (commit.released and not storage.exists(last)):
@@ -215,10 +228,11 @@ def _check_output(job: Job, commit: Commit) -> None:
             f"{output.path}. Releasing those steps again could reveal the difference. Point "
             "`--output` at the job's output folder, or restore that folder."
         )
-    _in_force(output.path)
+    _read_last_manifest(output.path)  # refuses a damaged one
 
 
 def _check_not_older(job: Job, commit: Commit) -> None:
+    """Refuses a state that is behind its output. A stream's sink checks that for itself."""
     if not commit.live and (latest := latest_step(job.output.path)) > commit.released:
         raise FastGameError(
             f"{job.output.path} has step {latest}, but the state in {job.state} ends before it, "

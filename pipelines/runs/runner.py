@@ -17,7 +17,7 @@ from apache_beam.options.pipeline_options import (
     TestOptions,
     WorkerOptions,
 )
-from apache_beam.runners.portability.fn_api_runner import FnApiRunner, worker_handlers
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from fastgame_beam.core.errors import FastGameError, suggest
 from fastgame_beam.pipelines.job_file.job import Job
@@ -46,6 +46,7 @@ def _runner_name(options: PipelineOptions) -> str:
 
 
 def is_embedded(options: PipelineOptions) -> bool:
+    """Whether the pipeline runs inside this process, on the engine that comes with Beam."""
     return _runner_name(options) in _EMBEDDED
 
 
@@ -54,6 +55,7 @@ def has_one_worker(options: PipelineOptions) -> bool:
 
 
 def is_portable(options: PipelineOptions) -> bool:
+    """Whether the pipeline goes to a job server, which is taken to be Flink's."""
     return _runner_name(options) in _PORTABLE
 
 
@@ -62,7 +64,10 @@ def is_dataflow(options: PipelineOptions) -> bool:
 
 
 def beam_options(arguments: Sequence[str]) -> PipelineOptions:
-    """Refuses what Beam would ignore, and what would fail only once workers had started."""
+    """Parses Beam's flags.
+
+    Refuses what Beam would ignore, and what would fail only once workers had started.
+    """
     options = PipelineOptions(list(arguments))
     refuse_unsafe_options(options)
     portable = options.view_as(PortableOptions)
@@ -90,7 +95,7 @@ def beam_options(arguments: Sequence[str]) -> PipelineOptions:
 
 
 def _check_embedded(arguments: Sequence[str], options: PipelineOptions) -> None:
-    """A job server has options of its own, so only here can an unknown one be told."""
+    """Refuses unknown flags. A job server has its own, so only here can they be told."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, conflict_handler="resolve")
     for group in PipelineOptions.__subclasses__() if arguments else ():
         group._add_argparse_args(parser)
@@ -103,6 +108,7 @@ def _check_embedded(arguments: Sequence[str], options: PipelineOptions) -> None:
 
 
 def _brings_package(options: PipelineOptions) -> bool:
+    """Whether the options give remote workers some way to have this library."""
     setup = options.view_as(SetupOptions)
     return bool(
         options.view_as(WorkerOptions).sdk_container_image
@@ -115,11 +121,14 @@ def _brings_package(options: PipelineOptions) -> bool:
 
 
 def check_reachable(job: Job, options: PipelineOptions) -> None:
-    """Dataflow's workers share no disk with this machine."""
+    """Refuses local paths on Dataflow, whose workers share no disk with this machine."""
     if not is_dataflow(options) or options.view_as(TestOptions).dry_run:
         return
-    inputs = [path for source in job.sources for path in source.input.paths]
-    for path in (job.state, *([job.output.path] if job.live else inputs)):
+    if job.live:
+        used_by_workers = [job.output.path]
+    else:
+        used_by_workers = [path for source in job.sources for path in source.input.paths]
+    for path in (job.state, *used_by_workers):
         if not is_url(path):
             raise FastGameError(f"On Dataflow, {path} must be on an object store, such as gs://.")
 
@@ -127,8 +136,6 @@ def check_reachable(job: Job, options: PipelineOptions) -> None:
 def new_pipeline(options: PipelineOptions) -> Any:
     """`DirectRunner` would first try to download Prism, so its own engine is named directly."""
     if is_embedded(options):
-        # State is in this process anyway, and the cache walks every module at each write.
-        worker_handlers.STATE_CACHE_SIZE_MB = 0
         return beam.Pipeline(FnApiRunner(), options.view_as(_Options))
     if is_portable(options) and options.view_as(PortableOptions).environment_type == "LOOPBACK":
         options = _with_local_workers(copy.deepcopy(options))
@@ -136,9 +143,11 @@ def new_pipeline(options: PipelineOptions) -> Any:
 
 
 def _with_local_workers(options: PipelineOptions) -> PipelineOptions:
+    """Changes the options to use our pool of worker processes in place of Beam's threads."""
     portable = options.view_as(PortableOptions)
     given = json.dumps({"options": options.get_all_options(drop_default=True)})
-    portable.environment_type, portable.environment_config = "EXTERNAL", worker_pool(given)
+    portable.environment_type = "EXTERNAL"
+    portable.environment_config = worker_pool(given)
     if portable.sdk_worker_parallelism == 1:  # the default; what a user gives is text
         portable.sdk_worker_parallelism = max(options.view_as(FlinkRunnerOptions).parallelism, 1)
     if portable.environment_cache_millis == 0 and not options.view_as(StandardOptions).streaming:

@@ -52,7 +52,7 @@ class Commit:
         bookmarks: for each source on Kafka, its topic and the next offset of each partition.
         lanes: for each topic that a stream reads without Java, how many readers share it.
         loads: for each source of Debezium's changes, when its first snapshot came.
-        key_spellings: the forms in which keys that are numbers have come so far.
+        key_spellings: the forms in which keys that are numbers have come, and from how many units.
         holds: false while the horizon is one past which version 1 dropped events.
         library_version: of the library that made this commit; formats 1 and 2 do not say.
         repeatable: whether the caller gave this launch the job's own key, and so asks for noise
@@ -85,6 +85,8 @@ def _checksum(content: Any) -> str:
 
 @dataclass(frozen=True)
 class StateFolder:
+    """A job's state folder, on a local disk or an object store. docs/architecture.md lists it."""
+
     path: str
 
     @property
@@ -97,12 +99,14 @@ class StateFolder:
         return None if commit.folder == self.place else self.place
 
     def damaged(self, what: str) -> FastGameError:
+        """The error to raise for a state that cannot be trusted."""
         return FastGameError(
             f"The state in {self.path} is damaged: {what}. Nothing was published. Restore the "
             "folder from a backup made after the last release."
         )
 
     def check_own(self) -> None:
+        """Refuses a new job a folder that holds anything else, since runs delete files in it."""
         names = storage.names_in(self.path)
         if not any(map(_COMMIT.fullmatch, names)) and not all(map(_OURS.fullmatch, names)):
             raise FastGameError(f"{self.path} holds other files. Give `state` a folder of its own.")
@@ -127,11 +131,14 @@ class StateFolder:
             yield
 
     def latest(self) -> Commit | None:
-        if not (number := self._latest_number()):
+        """The last commit, or None if the job has not run."""
+        number = self._latest_number()
+        if not number:
             return None
         try:
             stored = json.loads(storage.read(self._commit_path(number)))
-            version, content = int(stored["format_version"]), stored["commit"]
+            version = int(stored["format_version"])
+            content = stored["commit"]
         except (ValueError, KeyError, TypeError):
             raise self.damaged("its commit file cannot be read") from None
         if version > FORMAT_VERSION:
@@ -177,6 +184,7 @@ class StateFolder:
         return path
 
     def check_key(self, commit: Commit) -> None:
+        """Refuses a state whose key is missing, or is another job's."""
         if not storage.exists(self.key_file(commit)):
             raise self.damaged("its noise key is missing")
         key = storage.read(self.key_file(commit))
@@ -184,6 +192,7 @@ class StateFolder:
             raise self.damaged("its noise key is not the one that the job began with")
 
     def new_run(self, after: Commit) -> str:
+        """A name, within the state folder, for the folder of a run that no other run has."""
         return f"runs/{after.number + 1:06d}-{secrets.token_hex(6)}"
 
     def tidy(self, commit: Commit) -> None:

@@ -17,6 +17,8 @@ from apache_beam.portability.api import beam_fn_api_pb2, beam_fn_api_pb2_grpc
 
 
 class _Pool:
+    """Beam's external worker pool service, on loopback. gRPC dictates the two public names."""
+
     def __init__(self, options_json: str) -> None:
         self._options_json = options_json
         # Each task manager numbers its workers from 1, so an id needs its caller to be unique.
@@ -34,9 +36,11 @@ class _Pool:
             "LOGGING_API_SERVICE_DESCRIPTOR": str(request.logging_endpoint),
             "PIPELINE_OPTIONS": self._options_json,
         }
-        self._stop(name := (context.peer(), request.worker_id))
-        for ended in [name for name, worker in self._workers.items() if worker.poll() is not None]:
-            self._stop(ended)  # a worker whose task manager is gone ends by itself
+        name = context.peer(), request.worker_id
+        self._stop(name)
+        for other, worker in list(self._workers.items()):
+            if worker.poll() is not None:  # a worker whose task manager is gone ends by itself
+                self._stop(other)
         self._workers[name] = subprocess.Popen(
             [sys.executable, "-P", "-m", "apache_beam.runners.worker.sdk_worker_main"],
             env=os.environ | environment,

@@ -12,6 +12,7 @@ from apache_beam.transforms.window import FixedWindows, TimestampedValue
 from fastgame_beam import core
 from fastgame_beam.core import Privacy
 from fastgame_beam.transforms import Output, PrivateCounts, Unit
+from fastgame_beam.transforms.stages import assemble
 from tests.support import KEY, Project, run_pipeline, stamped
 from tests.transforms.twins import (
     EXACT,
@@ -130,6 +131,22 @@ def test_a_stream_of_records_at_their_steps_last_instant_is_on_time(unit):
         return records | PrivateCounts("key", ["a"], unit=unit, **EXACT)
 
     assert series(on_prism(build, streaming=True)) == list(range(2, 25, 2))
+
+
+def test_a_stream_loses_no_state_when_a_worker_stalls(monkeypatch):
+    """Prism would split the stalled bundle, and count a span's messages in two copies of state."""
+
+    def stalled(message, original=assemble.expected_parts, first=iter([1.5])):  # noqa: B008
+        time.sleep(next(first, 0))
+        return original(message)
+
+    def build(pipeline):
+        records = stamped(pipeline, [(1, {"key": "a"})])
+        records.is_bounded = False
+        return records | PrivateCounts("key", list("abcdefgh"), cells_per_key=1, **EXACT)
+
+    monkeypatch.setattr(assemble, "expected_parts", stalled)
+    assert len(on_prism(build, streaming=True)) == 8 * STEPS.count
 
 
 def test_a_resumed_job_file_publishes_the_bytes_of_the_embedded_engine(tmp_path):

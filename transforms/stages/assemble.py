@@ -16,6 +16,7 @@ from fastgame_beam.core.sketches.snapshot import pack_snapshot
 from fastgame_beam.core.steps import now_micros
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.outputs.release_files import Answers, ReleasedStep
+from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.planned_release import Planned, standing_estimator
 from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
@@ -26,7 +27,10 @@ from fastgame_beam.transforms.stages.messages import (
     expected_parts,
 )
 
-COUNT = Format(b"cont")
+COUNT = Format(b"cont")  # how many of a span's messages have come
+# The columns of `NoisyPart.found`.
+_FIRST_STEP = 0
+_TEXT = slice(1, None)
 
 
 class Assemble(beam.DoFn):
@@ -39,7 +43,10 @@ class Assemble(beam.DoFn):
         self, element: Message, inbox: Any = INBOX, head: Any = HEAD
     ) -> Iterator[ReleasedStep]:
         _, message = element
-        count = int(COUNT.view(stored)[0][0]) + 1 if (stored := head.read()) else 1
+        count = 1
+        if stored := head.read():
+            ((earlier,),) = COUNT.view(stored)
+            count += int(earlier)
         if count < expected_parts(message):
             inbox.add(message)
             head.write(COUNT.pack([count]))
@@ -59,6 +66,7 @@ def assemble_grouped(grouped: tuple[str, Iterable[bytes]], plan: Plan) -> Iterat
 
 
 def _answered(plan: Plan, messages: list[bytes]) -> Iterator[ReleasedStep]:
+    """The steps of one span, from all its messages: one request, and the blocks' parts."""
     (request,) = map(AnswerRequest.unpack, filter(ANSWER_REQUEST.matches, messages))
     parts = [NoisyPart.unpack(each) for each in messages if not ANSWER_REQUEST.matches(each)]
     yield from assemble(plan, request, parts)
@@ -74,64 +82,75 @@ def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list
         ReleasedStep(step, plan.steps.end(step), [], {}, request.taken_over)
         for step in steps.tolist()
     ]
-    parts = sorted(parts, key=lambda part: part[:2])
-    for index, (each, queries) in enumerate(zip(plan.releases, request.standing, strict=False)):
-        release, own = each.release, [part for part in parts if part.release == index]
-        if not own:  # it has not started, or was retired
+    parts = sorted(parts, key=lambda part: (part.release, part.block))
+    # A request that was under way when the job gained a release has nothing for that one.
+    for index, (planned, queries) in enumerate(zip(plan.releases, request.standing, strict=False)):
+        release = planned.release
+        release_parts = [part for part in parts if part.release == index]
+        if not release_parts:  # it has not started, or was retired
             continue
         if isinstance(release.sketch, Discovered):
-            for step, answers in zip(
-                released, _discovered(release, release.sketch, steps, own), strict=True
-            ):
-                step.answers.extend(_counting(each, step.step, answers))
-            continue
-        if queries:
-            summaries = release.sketch.merge([part.standing for part in own])
-            estimator = standing_estimator(release.sketch, queries)
-            names = [name for name, _ in queries]
-            numbers = estimator.estimate(summaries, release.variance(steps))
-            for step, *columns in zip(released, *numbers, strict=True):
-                step.answers.extend(
-                    _counting(each, step.step, Answers(release.name, names, *columns))
-                )
-        if request.snapshot and each.is_live(request.last):
-            noisy = np.concatenate([part.snapshot for part in own])
+            by_step = _discovered(release, release.sketch, steps, release_parts)
+        else:
+            by_step = _standing(release, queries, steps, release_parts)
+        for step, answers in zip(released, by_step, strict=False):
+            step.answers.extend(_counting(planned, step.step, answers))
+        if request.snapshot and planned.is_live(request.last) and not release.sketch.discovers:
+            noisy = np.concatenate([part.snapshot for part in release_parts])
             snapshot = pack_snapshot(request.last, noisy, release.dropped_bits)
             released[-1].snapshots[release.name] = snapshot
+
     for number, batch in request.asked:
-        at, release = batch[0].step, plan.releases[batch[0].release].release
-        merged = release.sketch.merge([p.asked[number][None] for p in parts if number in p.asked])
-        estimator = release.sketch.estimator([query.query for query in batch])
-        columns = [own[0] for own in estimator.estimate(merged, release.variance([at]))]
-        answers = Answers(release.name, [query.name for query in batch], *columns)
-        released[at - request.first].answers.append(answers)
+        summaries = [part.asked[number] for part in parts if number in part.asked]
+        answers = _ad_hoc(plan.releases[batch[0].release].release, batch, summaries)
+        released[batch[0].step - request.first].answers.append(answers)
     return released
 
 
-def _counting(each: Planned, step: int, answers: Answers) -> list[Answers]:
+def _standing(
+    release: Release, queries: Any, steps: Ints, parts: list[NoisyPart]
+) -> Iterator[Answers]:
+    """The answers to a release's standing queries at each step, or nothing if it has none."""
+    if not queries:
+        return
+    summaries = release.sketch.merge([part.standing for part in parts])
+    estimator = standing_estimator(release.sketch, queries)
+    names = [name for name, _ in queries]
+    for columns in zip(*estimator.estimate(summaries, release.variance(steps)), strict=True):
+        yield Answers(release.name, names, *columns)
+
+
+def _ad_hoc(release: Release, batch: list[AdHocQuery], summaries: list[Ints]) -> Answers:
+    """The answers to a batch of queries of one step, from each block's summary for it."""
+    merged = release.sketch.merge([summary[None] for summary in summaries])
+    estimator = release.sketch.estimator([query.query for query in batch])
+    columns = estimator.estimate(merged, release.variance([batch[0].step]))
+    names = [query.name for query in batch]
+    return Answers(release.name, names, *(column[0] for column in columns))
+
+
+def _counting(planned: Planned, step: int, answers: Answers) -> list[Answers]:
     """Without the rows of a release or a key that does not count at this step."""
-    if any(first > step for _, first in each.added):
-        out = np.array([each.query_starts.get(name, 0) <= step for name in answers.queries])
-        names = [*itertools.compress(answers.queries, out)]
-        answers = Answers(answers.release, names, *(column[out] for column in answers.numbers))
-    return [answers] if answers.queries and each.is_live(step) else []
+    if any(first > step for _, first in planned.added):
+        begun = np.array([planned.query_starts.get(name, 0) <= step for name in answers.queries])
+        names = list(itertools.compress(answers.queries, begun))
+        answers = Answers(answers.release, names, *(column[begun] for column in answers.numbers))
+    return [answers] if answers.queries and planned.is_live(step) else []
 
 
 def _discovered(
     release: Release, sketch: Discovered, steps: Ints, parts: list[NoisyPart]
 ) -> Iterator[Answers]:
-    """In the order of their text, which says nothing of other keys or of which came first."""
-    texts = [text for part in parts for text in texts_of(part.found[:, 1:])]
+    """The answers for the keys that are published by each step.
+
+    They are in the order of their text, which says nothing of other keys or of which came first.
+    """
+    texts = [text for part in parts for text in texts_of(part.found[:, _TEXT])]
     order = np.array(sorted(range(len(texts)), key=texts.__getitem__), np.int64)
-    firsts, names = (
-        np.concatenate([part.found[:, 0] for part in parts])[order],
-        np.array(texts, object)[order],
-    )
-    noisy = np.hstack([part.standing for part in parts]).reshape(
-        len(steps), len(texts), sketch.width
-    )
-    for step, *columns in zip(
-        steps, *sketch.answers(noisy[:, order], release.variance(steps)), strict=True
-    ):
-        out = firsts <= step
-        yield Answers(release.name, names[out].tolist(), *(column[out] for column in columns))
+    names = np.array(texts, object)[order]
+    first_steps = np.concatenate([part.found[:, _FIRST_STEP] for part in parts])[order]
+    noisy = np.hstack([part.standing for part in parts])
+    noisy = noisy.reshape(len(steps), len(texts), sketch.width)[:, order]
+    for step, *columns in zip(steps, *sketch.answers(noisy, release.variance(steps)), strict=True):
+        shown = first_steps <= step
+        yield Answers(release.name, names[shown].tolist(), *(column[shown] for column in columns))

@@ -3,6 +3,10 @@
 Flink finalises bundles when a checkpoint completes, but also those that came after its barrier. So
 a message waits for two checkpoints in a row: the second began after the first had ended. Java's
 `@RequiresStableInput` would need only one, but in a portable pipeline it never lets a drain end.
+That argument needs checkpoints to come one at a time, which `runner_options.py` enforces.
+
+Each bundle's messages wait under a ticket. `_Hold` keeps them and sends probes with the ticket, for
+which `_CountCheckpoints` asks to be told of the next checkpoint. Both see the count in `_waits`.
 """
 
 import itertools
@@ -23,15 +27,18 @@ from fastgame_beam.core.steps import now_micros
 from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
 
 WAITING = Format(b"wait")  # a ticket, and a message
-TICKETS = Format(b"tckt")
-_PROBE = "probe"
+TICKETS = Format(b"tckt")  # those that wait, oldest first
+_PROBE = "probe"  # the key of a probe, whose content is a ticket
+_CHECKPOINTS_NEEDED = 2
 _POLL_MICROS = 50_000
 _PATIENCE_SECONDS = 30  # Beam may lose a finalisation
 
 _POLL = TimerSpec("poll", TimeDomain.REAL_TIME)
 _END = TimerSpec("end", TimeDomain.WATERMARK)
 _KEY = beam.DoFn.KeyParam
-_POLL_TIMER, _END_TIMER = beam.DoFn.TimerParam(_POLL), beam.DoFn.TimerParam(_END)
+_POLL_TIMER = beam.DoFn.TimerParam(_POLL)
+_END_TIMER = beam.DoFn.TimerParam(_END)
+_NOT_ASKED = -float("inf")
 
 
 @dataclass
@@ -39,7 +46,7 @@ class _Wait:
     """What this process has seen of a ticket. If that is lost, the wait only starts again."""
 
     checkpoints: int = 0
-    asked_at: float = -float("inf")
+    asked_at: float = _NOT_ASKED  # when a finalisation was last asked for that has yet to come
 
 
 _waits: dict[bytes, _Wait] = {}
@@ -59,8 +66,10 @@ class _Hold(beam.DoFn):
         poll: Any = _POLL_TIMER,
         end: Any = _END_TIMER,
     ) -> Iterator[Message]:
-        inbox.add(WAITING.pack(self._ticket, element[1]))
-        if self._ticket not in (tickets := _tickets(head)):
+        _, message = element
+        inbox.add(WAITING.pack(self._ticket, message))
+        tickets = _tickets(head)
+        if self._ticket not in tickets:
             head.write(TICKETS.pack(*tickets, self._ticket))
             end.set(GlobalWindow().max_timestamp() - 1)
             poll.set(_soon())
@@ -70,8 +79,9 @@ class _Hold(beam.DoFn):
     def poll(
         self, key: Any = _KEY, inbox: Any = INBOX, head: Any = HEAD, poll: Any = _POLL_TIMER
     ) -> Iterator[Message]:
+        """Lets go what has become durable, and probes again for the rest."""
         tickets = _tickets(head)
-        ripe = [*itertools.takewhile(lambda t: _waits.get(t, _Wait()).checkpoints > 1, tickets)]
+        ripe = list(itertools.takewhile(_is_durable, tickets))
         if ripe:
             yield from _let_go(key, ripe, inbox, head)
         if len(ripe) < len(tickets):
@@ -87,6 +97,10 @@ class _Hold(beam.DoFn):
         yield from _let_go(key, _tickets(head), inbox, head)
 
 
+def _is_durable(ticket: bytes) -> bool:
+    return ticket in _waits and _waits[ticket].checkpoints >= _CHECKPOINTS_NEEDED
+
+
 def _soon() -> Timestamp:
     """On a grid, so that setting the timer again never puts it off."""
     return Timestamp(micros=(now_micros() // _POLL_MICROS + 1) * _POLL_MICROS)
@@ -97,6 +111,7 @@ def _tickets(head: Any) -> list[bytes]:
 
 
 def _let_go(key: str, ripe: list[bytes], inbox: Any, head: Any) -> Iterator[Message]:
+    """Takes the oldest tickets, which are `ripe`, out of the state, and gives their messages."""
     held = list(inbox.read())
     inbox.clear()
     head.write(TICKETS.pack(*_tickets(head)[len(ripe) :]))
@@ -111,21 +126,26 @@ def _let_go(key: str, ripe: list[bytes], inbox: Any, head: Any) -> Iterator[Mess
 
 
 class _CountCheckpoints(beam.DoFn):
-    """Runners fuse it with `_Hold`, so the two share a bundle and a process."""
+    """Passes messages on, and counts the checkpoints that follow each ticket's probes.
+
+    Runners fuse it with `_Hold`, so the two share a bundle and a process.
+    """
 
     def process(
         self, element: Message, bundle: Any = beam.DoFn.BundleFinalizerParam
     ) -> Iterator[Message]:
-        if element[0] != _PROBE:
+        key, ticket = element
+        if key != _PROBE:
             yield element
             return
-        wait = _waits.setdefault(element[1], _Wait())
+        wait = _waits.setdefault(ticket, _Wait())
         if time.monotonic() - wait.asked_at > _PATIENCE_SECONDS:
-            wait.asked_at, seen = time.monotonic(), wait.checkpoints
+            wait.asked_at = time.monotonic()
+            seen = wait.checkpoints
 
             def finalised() -> None:
                 wait.checkpoints = max(wait.checkpoints, seen + 1)
-                wait.asked_at = _Wait.asked_at
+                wait.asked_at = _NOT_ASKED
 
             bundle.register(finalised)
 

@@ -6,19 +6,18 @@ from fastgame_beam.core.events import Events
 
 
 class EventsCoder(beam.coders.Coder):
+    """Packs events only where a runner has to send them. Beam would otherwise pickle them."""
+
     def encode(self, value: Events) -> bytes:
         return value.pack()
 
     def decode(self, encoded: bytes) -> Events:
         return Events.unpack(encoded)
 
-    def estimate_size(self, value: Events) -> int:
-        """For a runner's statistics, which would otherwise pack them."""
-        return value.time.nbytes + sum(rows.nbytes for rows in value.updates)
-
 
 beam.coders.registry.register_coder(Events, EventsCoder)
 
 
 def unpacked(events: Events | bytes) -> Events:
+    """A run on files passes `Events`, and a composite or a stream their bytes."""
     return Events.unpack(events) if isinstance(events, bytes) else events

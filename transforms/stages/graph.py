@@ -27,6 +27,7 @@ from fastgame_beam.transforms.stages.timers import all_at_once, with_own_timer
 
 
 def _seed(_: bytes) -> Message:
+    """Starts the clock, so that steps come out even if no event ever does."""
     return clock.KEY, clock.SEED.pack()
 
 
@@ -41,10 +42,11 @@ def typed(collection: Any, element_type: Any) -> Any:
 
 
 def swept_blocks(plan: Plan, runner: object) -> int:
-    """Only a block that has a request waits for the units' deltas, whatever the watermark says.
+    """How many of a release's blocks get a request at each step even though nothing reads them.
 
-    The bundle-based runner lets a timer overtake the deltas of an earlier one. They would land in
-    a later period than an allowance was charged for, so there every block gets a request.
+    Only a block that has a request waits for the units' deltas, whatever the watermark says. The
+    bundle-based runner lets a timer overtake the deltas of an earlier one. They would land in a
+    later period than an allowance was charged for, so there every block gets a request.
     """
     if plan.limit and plan.limit.allowance and "Direct" in type(runner).__name__:
         return max(each.blocks for each in plan.releases)
@@ -61,67 +63,99 @@ class ReleaseSteps(beam.PTransform):
     """
 
     def __init__(self, plan: Plan, run: Run) -> None:
-        self._plan, self._run = plan, run
+        self._plan = plan
+        self._run = run
 
     def expand(self, inputs: Any) -> Any:
-        plan, run, events = self._plan, self._run, inputs["events"]
-        pipeline, outputs = events.pipeline, {}
+        plan = self._plan
+        run = self._run
+        events = inputs["events"]
+        pipeline = events.pipeline
         bounded = all(collection.is_bounded for collection in inputs.values())
-        place = hashlib.sha256(pipeline.transforms_stack[-1].full_label.encode()).hexdigest()[:8]
         runner_options.refuse_unsafe_options(pipeline.options)
         runner_options.set_needed_options(pipeline, bounded=bounded)
+        stages = _Stages(pipeline, bounded, run.spill if bounded else None)
+        outputs = {}
 
-        progress = {
-            "Units": Progress("Limiting units", SHARDS),
-            "Cells": Progress("Adding noise", sum(each.blocks for each in plan.releases)),
-        }
-
-        def spilt(label: str, source: Any) -> Any:
-            """Before the flattening, which the embedded engine stores."""
-            spills = bounded and run.spill
-            return source | f"Spill{label}" >> beam.ParDo(Spill(spills)) if spills else source
-
-        def stage(label: str, sources: list[Any], dofn: beam.DoFn, *tags: str) -> Any:
-            merged = typed(sources | f"To{label}" >> beam.Flatten(), Message)
-            if bounded:
-                merged = merged | f"Group{label}" >> beam.GroupByKey()
-                step = beam.FlatMap(all_at_once, dofn, progress.get(label))
-            else:
-                step = beam.ParDo(with_own_timer(dofn, f"{label.lower()}-{place}"))
-            results = merged | label >> step.with_outputs(*tags, main="main")
-            for tag in ("main", *tags):
-                typed(results[tag], Message)
-            return results
-
-        seed = pipeline | "Start" >> beam.Impulse() | "Seed" >> beam.Map(_seed)
-        to_clock = [seed]
+        # The clock gives requests: to blocks on its main output, to units, and to the assembler.
+        to_clock = [pipeline | "Start" >> beam.Impulse() | "Seed" >> beam.Map(_seed)]
         if not events.is_bounded:
             to_clock.append(events | "Arrivals" >> beam.Map(clock.arrivals, plan.steps))
-        for name in sorted({"accounts", "queries"} & {*inputs}):
-            to_clock.append(inputs[name] | name.title() >> beam.Map(_to_clock))
+        for name in ("accounts", "queries"):
+            if name in inputs:
+                to_clock.append(inputs[name] | name.title() >> beam.Map(_to_clock))
         ticking = clock.Clock(plan, run, bounded, swept_blocks(plan, pipeline.runner))
-        timed = stage("Clock", to_clock, ticking, clock.TO_ASSEMBLE, clock.TO_UNITS)
+        requests = stages.keyed("Clock", to_clock, ticking, [clock.TO_ASSEMBLE, clock.TO_UNITS])
 
+        # Events become (block, deltas), after contribution bounding if there is a unit.
         spreader = Spreader(plan, run, scheduled=bounded and "queries" not in inputs)
         if plan.unit is None and bounded and run.saves:
             deltas = events | "Spread" >> beam.ParDo(SpreadGathered(spreader))
         elif plan.unit is None:
             deltas = events | "Spread" >> beam.FlatMap(spread_packed, spreader)
         else:
-            to_units = [spilt("Events", events | "Shard" >> beam.FlatMap(by_shard))]
-            to_units += [timed[clock.TO_UNITS]]
-            to_units += [spilt("Units", inputs["units"])] if "units" in inputs else []
-            limited = stage("Units", to_units, LimitUnits(plan, run, bounded, spreader), SAVED)
-            deltas, outputs["units"] = limited.main, limited[SAVED]
+            sharded = events | "Shard" >> beam.FlatMap(by_shard)
+            to_units = [stages.spilt("Events", sharded), requests[clock.TO_UNITS]]
+            if "units" in inputs:
+                to_units.append(stages.spilt("Units", inputs["units"]))
+            limiting = LimitUnits(plan, run, bounded, spreader)
+            progress = Progress("Limiting units", SHARDS)
+            limited = stages.keyed("Units", to_units, limiting, [SAVED], progress)
+            deltas = limited.main
+            outputs["units"] = limited[SAVED]
 
-        to_cells = [spilt("Deltas", deltas), timed.main]
-        to_cells += [spilt("Cells", inputs["cells"])] if "cells" in inputs else []
-        read = stage("Cells", to_cells, ReadCells(plan, run, bounded), SAVED)
+        # Blocks give (span of steps, noisy part).
+        to_cells = [stages.spilt("Deltas", deltas), requests.main]
+        if "cells" in inputs:
+            to_cells.append(stages.spilt("Cells", inputs["cells"]))
+        progress = Progress("Adding noise", sum(planned.blocks for planned in plan.releases))
+        read = stages.keyed("Cells", to_cells, ReadCells(plan, run, bounded), [SAVED], progress)
+        outputs["cells"] = read[SAVED]
 
-        parts = [read.main, timed[clock.TO_ASSEMBLE]] | "ToAssemble" >> beam.Flatten()
-        if bounded and not run.spill:  # a grouping would be one more copy on the embedded engine
+        # Each span's parts become its released steps.
+        parts = [read.main, requests[clock.TO_ASSEMBLE]] | "ToAssemble" >> beam.Flatten()
+        if bounded:
             grouped = typed(parts, Message) | "GroupAssemble" >> beam.GroupByKey()
-            steps = grouped | "Assemble" >> beam.FlatMap(assemble_grouped, plan)
+            outputs["steps"] = grouped | "Assemble" >> beam.FlatMap(assemble_grouped, plan)
         else:
-            steps = typed(parts, Message) | "Assemble" >> beam.ParDo(Assemble(plan))
-        return outputs | {"steps": steps, "cells": read[SAVED]}
+            outputs["steps"] = typed(parts, Message) | "Assemble" >> beam.ParDo(Assemble(plan))
+        return outputs
+
+
+class _Stages:
+    """Applies the steps whose form depends on whether the input is bounded."""
+
+    def __init__(self, pipeline: Any, bounded: bool, spill_folder: str | None) -> None:
+        self._bounded = bounded
+        self._spill_folder = spill_folder
+        label = pipeline.transforms_stack[-1].full_label
+        self._timer_suffix = hashlib.sha256(label.encode()).hexdigest()[:8]
+
+    def spilt(self, label: str, messages: Any) -> Any:
+        """Sends messages through files, if the run has a folder for that.
+
+        It has to come before the flattening in `keyed`, which the embedded engine stores.
+        """
+        if not self._spill_folder:
+            return messages
+        return messages | f"Spill{label}" >> beam.ParDo(Spill(self._spill_folder))
+
+    def keyed(
+        self,
+        label: str,
+        sources: list[Any],
+        dofn: beam.DoFn,
+        tags: list[str],
+        progress: Progress | None = None,
+    ) -> Any:
+        """Runs a stateful DoFn on messages. The result has `main`, and an output for each tag."""
+        messages = typed(sources | f"To{label}" >> beam.Flatten(), Message)
+        if self._bounded:
+            messages = messages | f"Group{label}" >> beam.GroupByKey()
+            step = beam.FlatMap(all_at_once, dofn, progress)
+        else:
+            step = beam.ParDo(with_own_timer(dofn, f"{label.lower()}-{self._timer_suffix}"))
+        results = messages | label >> step.with_outputs(*tags, main="main")
+        for tag in ("main", *tags):
+            typed(results[tag], Message)
+        return results

@@ -13,9 +13,9 @@ from apache_beam.utils.timestamp import Timestamp
 
 from fastgame_beam.core.packing import Format
 
-Message = tuple[str, bytes]
+Message = tuple[str, bytes]  # the key that it is for, and its content
 SAVED = "saved"  # the output on which a stage hands over its state
-HELD = Format(b"held")
+HELD = Format(b"held")  # an instant in milliseconds, and the message that waits for it
 
 # For the later stages: what waits, and a small record of where the stage stands.
 INBOX = beam.DoFn.StateParam(userstate.BagStateSpec("inbox", BytesCoder()))
@@ -43,14 +43,17 @@ class KeyState:
 
     def drain(self, at: Timestamp) -> list[bytes]:
         """Takes the messages out of the inbox, but for those held past `at`."""
-        messages, due = list(self.inbox.read()), []
+        messages = list(self.inbox.read())
         if messages:
             self.inbox.clear()
+        due = []
         for message in messages:
             if not HELD.matches(message):
                 due.append(message)
-            elif int((held := HELD.view(message))[0][0]) <= at.micros // 1000:
-                due.append(held[1].tobytes())
+                continue
+            (until_millis,), held = HELD.view(message)
+            if int(until_millis) <= at.micros // 1000:
+                due.append(held.tobytes())
             else:
                 self.inbox.add(message)
         return due

@@ -1,5 +1,6 @@
 """Works out, from public parameters and queries alone, what each block has to read."""
 
+import itertools
 import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -12,10 +13,14 @@ from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan, Planned
 from fastgame_beam.transforms.stages.messages import AnswerRequest, ReadRequest, block_key, span_key
 
+SWEPT_BLOCKS = 64
+# A span of steps is assembled in one piece. It has at most this many steps, and about these values.
 _SPAN_STEPS = 256
 _SPAN_VALUES = 2**17
-SWEPT_BLOCKS = 64
-_DISCOVERED_VALUES = 2**14  # a guess, since the true number is secret
+_DISCOVERED_VALUES = 2**14  # a step, for each release; a guess, since the true number is secret
+_NO_CELLS = np.empty(0, np.int64)
+
+_Live = list[tuple[int, Planned]]  # releases, each with its index in the plan
 
 
 def requests_for(
@@ -24,63 +29,90 @@ def requests_for(
     """The requests to blocks and to the assembler that release steps `first` to `last`.
 
     At each step, `swept` blocks that nothing reads get requests too, in rotation, or their inboxes
-    would grow for ever.
+    would grow for ever. `taken_over` is as in `AnswerRequest`.
     """
     # A release that starts among these steps is read at all of them, and answers from its first.
     live = [
-        (index, each)
-        for index, each in enumerate(plan.releases)
-        if each.first <= last and (each.last is None or each.last >= first)
+        (index, planned)
+        for index, planned in enumerate(plan.releases)
+        if planned.first <= last and (planned.last is None or planned.last >= first)
     ]
     batches = _batches(plan, first, queries)
-    standing: dict[str, Ints | None] = {}
-    asked: defaultdict[str, list[tuple[int, int, Ints]]] = defaultdict(list)
-    for number, batch in enumerate(batches):
-        each = plan.releases[batch[0].release]
-        cells = each.release.sketch.estimator([query.query for query in batch]).cells
-        for block, own in _by_block(each, cells):
-            asked[block_key(batch[0].release, block)].append((number, batch[0].step, own))
+    asked = _ad_hoc_cells(plan, batches)
+    standing = _standing_cells(live)
+    every = plan.snapshot_every
+    horizon = plan.steps.count
+    calendar = ReadRequest(
+        first, last, _span(plan, live), every, horizon, may_repeat=taken_over != 0
+    )
 
-    values = sum(len(each.queries) for each in plan.releases)
-    for index, each in live:
-        if each.release.sketch.discovers:
-            values += _DISCOVERED_VALUES
-            standing |= {block_key(index, block): None for block in range(each.blocks)}
-        elif each.queries:
-            cells = each.estimator.cells
-            values += each.blocks if each.release.sketch.summed else len(cells)
-            for block, own in _by_block(each, cells):
-                standing[block_key(index, block)] = None if len(own) == each.block_size else own
-    span = min(max(_SPAN_VALUES // max(values, 1), 1), _SPAN_STEPS)
-    every, horizon = plan.snapshot_every, plan.steps.count
-    calendar = ReadRequest(first, last, span, every, horizon, may_repeat=taken_over != 0)
-
-    read = {*standing, *asked}
-    if every and (last // every > (first - 1) // every or last == horizon):
-        read = {block_key(i, b) for i, each in live for b in range(each.blocks)}
-    parts, nothing = len(read) + 1, np.empty(0, np.int64)
+    has_snapshot = every and (last // every > (first - 1) // every or last == horizon)
+    if has_snapshot:
+        read = {block_key(i, block) for i, planned in live for block in range(planned.blocks)}
+    else:
+        read = {*standing, *asked}
+    parts = len(read) + 1  # the assembler's own request is one of them
     requests = {
         key: replace(
-            calendar, parts=parts, standing=standing.get(key, nothing), asked=(*asked[key],)
+            calendar, parts=parts, standing=standing.get(key, _NO_CELLS), asked=tuple(asked[key])
         )
         for key in sorted(read)
     }
-    for index, each in live:
-        turn = range((first - 1) * swept, last * swept)[: each.blocks]
+    for index, planned in live:
+        turn = range((first - 1) * swept, last * swept)[: planned.blocks]
         for block in turn:
-            requests.setdefault(block_key(index, block % each.blocks), calendar)
+            requests.setdefault(block_key(index, block % planned.blocks), calendar)
+    return requests, _answer_requests(plan, calendar, batches, parts, taken_over)
 
-    def answer_requests() -> Iterator[tuple[str, bytes]]:
-        queries = [each.queries for each in plan.releases]
-        for steps in calendar.spans():
-            own = [
-                (number, batch) for number, batch in enumerate(batches) if batch[0].step in steps
-            ]
-            snapshot = calendar.is_snapshot(steps[-1])
-            request = AnswerRequest(steps[0], steps[-1], snapshot, queries, own, taken_over)
-            yield span_key(steps[0]), request.pack(parts)
 
-    return requests, answer_requests()
+def _answer_requests(
+    plan: Plan, calendar: ReadRequest, batches: list[list[AdHocQuery]], parts: int, taken_over: int
+) -> Iterator[tuple[str, bytes]]:
+    standing = [planned.queries for planned in plan.releases]
+    for steps in calendar.spans():
+        asked = [(number, batch) for number, batch in enumerate(batches) if batch[0].step in steps]
+        snapshot = calendar.is_snapshot(steps[-1])
+        request = AnswerRequest(steps[0], steps[-1], snapshot, standing, asked, taken_over)
+        yield span_key(steps[0]), request.pack(parts)
+
+
+def _standing_cells(live: _Live) -> dict[str, Ints | None]:
+    """By block, the cells that are read at every step, or None if that is all of them."""
+    standing: dict[str, Ints | None] = {}
+    for index, planned in live:
+        if planned.release.sketch.discovers:
+            standing |= {block_key(index, block): None for block in range(planned.blocks)}
+        elif planned.queries:
+            for block, cells in _by_block(planned, planned.estimator.cells):
+                is_whole = len(cells) == planned.block_size
+                standing[block_key(index, block)] = None if is_whole else cells
+    return standing
+
+
+def _ad_hoc_cells(
+    plan: Plan, batches: list[list[AdHocQuery]]
+) -> defaultdict[str, list[tuple[int, int, Ints]]]:
+    """By block, the number, the step and the cells of each batch that reads it."""
+    asked = defaultdict(list)
+    for number, batch in enumerate(batches):
+        index = batch[0].release
+        planned = plan.releases[index]
+        estimator = planned.release.sketch.estimator([query.query for query in batch])
+        for block, cells in _by_block(planned, estimator.cells):
+            asked[block_key(index, block)].append((number, batch[0].step, cells))
+    return asked
+
+
+def _span(plan: Plan, live: _Live) -> int:
+    """How many steps to assemble at a time, by the number of values that one step has."""
+    values = sum(len(planned.queries) for planned in plan.releases)
+    for _, planned in live:
+        sketch = planned.release.sketch
+        if sketch.discovers:
+            values += _DISCOVERED_VALUES
+        elif planned.queries:
+            values += planned.blocks if sketch.summed else len(planned.estimator.cells)
+    return min(max(_SPAN_VALUES // max(values, 1), 1), _SPAN_STEPS)
 
 
 def _batches(plan: Plan, first: int, queries: Sequence[AdHocQuery]) -> list[list[AdHocQuery]]:
@@ -88,15 +120,16 @@ def _batches(plan: Plan, first: int, queries: Sequence[AdHocQuery]) -> list[list
     batches: list[list[AdHocQuery]] = []
     on_time = [query._replace(step=max(query.step, first)) for query in queries]
     on_time = [query for query in on_time if plan.releases[query.release].is_live(query.step)]
-    for query in sorted(on_time, key=lambda query: (query[:3], json.dumps(query.query))):
-        most = plan.releases[query.release].release.sketch.max_queries
-        if not batches or batches[-1][0][:2] != query[:2] or len(batches[-1]) == most:
-            batches.append([])
-        batches[-1].append(query)
+    on_time.sort(key=lambda query: (query.step, query.release, query.name, json.dumps(query.query)))
+    for (_, release), alike in itertools.groupby(on_time, lambda q: (q.step, q.release)):
+        most = plan.releases[release].release.sketch.max_queries
+        while batch := list(itertools.islice(alike, most)):
+            batches.append(batch)
     return batches
 
 
-def _by_block(each: Planned, cells: Ints) -> Iterator[tuple[int, Ints]]:
-    blocks, within = np.divmod(cells, each.block_size)
+def _by_block(planned: Planned, cells: Ints) -> Iterator[tuple[int, Ints]]:
+    """Cuts sorted cells into each block's, counted from that block's first."""
+    blocks, within = np.divmod(cells, planned.block_size)
     starts = np.flatnonzero(np.diff(blocks, prepend=-1))
     return zip(blocks[starts].tolist(), np.split(within, starts[1:]), strict=False)

@@ -23,13 +23,19 @@ _TABLE_CELLS = 2**21  # steps times cells, of all releases together
 
 
 class Spreader:
-    """`scheduled` says that every read is known: the run is bounded and has no ad hoc query."""
+    """Turns events into messages of deltas, or of sightings of keys, each keyed by its block.
+
+    `scheduled` says that every read is known: the run is bounded and has no ad hoc query.
+    """
 
     def __init__(self, plan: Plan, run: Run, scheduled: bool) -> None:
-        self._plan, self._last, self._scheduled = plan, run.last or plan.steps.count, scheduled
+        self._plan = plan
+        self._last = run.last or plan.steps.count
+        self._scheduled = scheduled
 
     @functools.cached_property
     def _schedules(self) -> list[ReadSchedule | None]:
+        """For each release, when its cells are read, if it is known that some can wait."""
         schedules: list[ReadSchedule | None] = []
         for each in self._plan.releases:
             schedule = None
@@ -41,7 +47,7 @@ class Spreader:
         return schedules
 
     def spread(self, events: Events, first: int = 1) -> Iterator[Message]:
-        """Late events go to step `first`, where a unit was charged for them."""
+        """The messages of all releases. Late events go to step `first`, where they were charged."""
         for index, steps, updates in self.updates(events, first):
             yield from self.messages(index, steps, updates)
 
@@ -51,27 +57,36 @@ class Spreader:
         for index, each in enumerate(self._plan.releases):
             of_event = each.counted_from(self._plan.steps, events.time)
             steps, updates = events.signed_updates(index, of_event)
+            if first > 1:
+                steps = np.maximum(steps, first)
             if len(steps):
-                yield index, steps if first == 1 else np.maximum(steps, first), updates
+                yield index, steps, updates
 
     def messages(self, index: int, steps: Ints, updates: Ints) -> Iterator[Message]:
+        """The messages for some updates of one release."""
         each = self._plan.releases[index]
-        if (sketch := each.release.sketch).discovers:
-            yield from ((block_key(index, b), data) for b, data in sightings(steps, updates))
+        sketch = each.release.sketch
+        if sketch.discovers:
+            for block, message in sightings(steps, updates):
+                yield block_key(index, block), message
             return
         deltas = spread(sketch, steps, updates, each.block_size, self._schedules[index])
         yield from _addressed(index, deltas)
 
     def tables(self) -> dict[int, StepTable]:
         """For the releases that have few enough cells to sum a whole run's changes in place."""
-        tables, room = {}, _TABLE_CELLS
+        tables = {}
+        room = _TABLE_CELLS
         for index, each in enumerate(self._plan.releases):
             sketch = each.release.sketch
-            if not sketch.discovers and (size := self._last * sketch.cells) <= room:
-                tables[index], room = StepTable(sketch, range(1, self._last + 1)), room - size
+            size = self._last * sketch.cells
+            if not sketch.discovers and size <= room:
+                tables[index] = StepTable(sketch, range(1, self._last + 1))
+                room -= size
         return tables
 
     def messages_of(self, index: int, table: StepTable) -> Iterator[Message]:
+        """The messages for all that one of `tables` has summed."""
         each = self._plan.releases[index]
         return _addressed(index, by_block(table.rows(), each.block_size, each.release.sketch.cells))
 
@@ -88,14 +103,19 @@ def _addressed(index: int, blocks: Iterator[tuple[int, Deltas]]) -> Iterator[Mes
 
 
 class SpreadGathered(beam.DoFn):
-    """For a run on files. The more updates are spread at once, the more of their changes sum."""
+    """For a run on files. The more updates are spread at once, the more of their changes sum.
+
+    So a small release is summed in a table until the bundle ends, and the updates of one that
+    touches many cells are gathered. Any other release is spread batch by batch.
+    """
 
     def __init__(self, spreader: Spreader) -> None:
         self._spreader = spreader
 
     def start_bundle(self) -> None:
         self._held: dict[int, list[tuple[Ints, Ints]]] = {}
-        self._count, self._tables = 0, self._spreader.tables()
+        self._count = 0
+        self._tables = self._spreader.tables()
 
     def process(self, events: Events) -> Iterator[Message]:
         for index, steps, updates in self._spreader.updates(events):
@@ -123,4 +143,5 @@ class SpreadGathered(beam.DoFn):
 
 
 def spread_packed(events: bytes, spreader: Spreader) -> Iterator[Message]:
+    """For a composite or a stream, whose events come packed and are not gathered."""
     return spreader.spread(Events.unpack(events))

@@ -1,7 +1,8 @@
 """Lets released steps out, so that all that is published comes from one history.
 
 A streaming runner replays from its last checkpoint, and a replay can see other lateness and other
-queries. If two histories were published under one noise, the noise could be cancelled. So
+queries. Each further history that is published spends the budget again, and under a key that the
+caller gave, its noise could be cancelled. So a stream ends in
 
     steps -> InOrder -> Durable -> Publish
 
@@ -39,20 +40,21 @@ from fastgame_beam.transforms.stages.durable import Durable
 from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
 from fastgame_beam.transforms.stages.runner_options import takes_checkpoints
 
-PASSED = Format(b"pass")
-WRITTEN = Format(b"wrtn")
+PASSED = Format(b"pass")  # the last step passed on, and the last that has to be repeated
+WRITTEN = Format(b"wrtn")  # the last step written
 _CLOCK_SKEW_MICROS = 60 * 10**6
 
 # For each launch, the last step that this process passed on. Listing the output at every step
 # would be slow, and it is needed only if the state is not as this process left it.
 _passed: dict[bytes, int] = {}
+# For each launch, its writer in this process, which remembers what it has listed.
 _writers: dict[bytes, StepWriter] = {}
 
 
 def _older_than(output: Output, step: int) -> FastGameError:
     return FastGameError(
         f"{output.path} has step {step}, but this job's Beam state is from before it. Going on "
-        "would use the same noise on other data, which reveals the difference. Restore the job "
+        "would answer those steps again, and reveal more than the budget allows. Restore the job "
         "from its latest checkpoint or savepoint."
     )
 
@@ -64,12 +66,17 @@ def _missing(output: Output) -> FastGameError:
     )
 
 
+def _step_of(message: bytes) -> int:
+    step, _ = ReleasedStep.numbers(message)
+    return step
+
+
 def _due(message: bytes, after: int, inbox: Any) -> list[bytes]:
     """The steps that follow on from `after`, now that one more has come. Others wait."""
-    if ReleasedStep.numbers(message)[0] != after + 1:
+    if _step_of(message) != after + 1:
         inbox.add(message)
         return []
-    waiting = {ReleasedStep.numbers(each)[0]: each for each in inbox.read()}
+    waiting = {_step_of(each): each for each in inbox.read()}
     due = [message]
     while next_one := waiting.pop(after + len(due) + 1, None):
         due.append(next_one)
@@ -88,7 +95,9 @@ class InOrder(beam.DoFn):
     """
 
     def __init__(self, plan: Plan, output: Output, manifest: dict[str, Any] | None) -> None:
-        self._plan, self._output, self._manifest = plan, output, manifest
+        self._plan = plan
+        self._output = output
+        self._manifest = manifest
         self._launch = secrets.token_bytes(16)
 
     def process(self, element: Message, inbox: Any = INBOX, head: Any = HEAD) -> Iterator[Message]:
@@ -100,17 +109,20 @@ class InOrder(beam.DoFn):
             self._check_repeats(message, whole=False)
             yield element
             return
-        passed, behind = PASSED.view(head.read() or self._begin(taken_over))[0].tolist()
+        (numbers,) = PASSED.view(head.read() or self._begin(taken_over))
+        passed, repeat_until = numbers.tolist()
         if _passed.get(self._launch) != passed:
-            if (latest := latest_step(self._output.path)) > max(passed, behind):
+            latest = latest_step(self._output.path)
+            if latest > max(passed, repeat_until):
                 raise _older_than(self._output, latest)
             if step > 1 and read_manifest(self._output.path) is None:
                 raise _missing(self._output)
         for each in _due(message, passed, inbox):
-            if (passed := passed + 1) <= behind:
-                self._check_repeats(each, whole=passed < behind)
+            passed += 1
+            if passed <= repeat_until:
+                self._check_repeats(each, whole=passed < repeat_until)
             yield key, each
-        head.write(PASSED.pack([passed, behind]))
+        head.write(PASSED.pack([passed, repeat_until]))
         _passed[self._launch] = passed
 
     def _begin(self, taken_over: int) -> bytes:
@@ -125,7 +137,8 @@ class InOrder(beam.DoFn):
 
     def _check_repeats(self, message: bytes, *, whole: bool) -> None:
         """Each file of the step that is out must be ours, and with `whole` ours must all be out."""
-        output, released = self._output, ReleasedStep.unpack(message)
+        output = self._output
+        released = ReleasedStep.unpack(message)
         names = [snapshot_name(released.step, each.release.name) for each in self._plan.releases]
         names.append(release_name(released.step, output.format))
         paths = {name: f"{output.path}/{name}" for name in names}
@@ -143,26 +156,35 @@ class Publish(beam.DoFn):
     """Writes steps in order, and passes each on once its files exist."""
 
     def __init__(self, output: Output) -> None:
-        self._output, self._launch = output, secrets.token_bytes(16)
+        self._output = output
+        self._launch = secrets.token_bytes(16)
 
     def process(
         self, element: Message, inbox: Any = INBOX, head: Any = HEAD
     ) -> Iterator[ReleasedStep]:
-        due, (_, taken_over) = [element[1]], ReleasedStep.numbers(element[1])
-        if taken_over >= 0:
-            (written,) = WRITTEN.view(head.read() or WRITTEN.pack([max(taken_over - 1, 0)]))[0]
-            if (
-                self._launch not in _writers
-                and head.read()
-                and latest_step(self._output.path) < written
-            ):
-                raise _missing(self._output)
-            if due := _due(element[1], int(written), inbox):
-                head.write(WRITTEN.pack([int(written) + len(due)]))
+        _, message = element
+        _, taken_over = ReleasedStep.numbers(message)
+        if taken_over < 0:  # it was under way in a state of format 1, which kept no order
+            due = [message]
+        else:
+            written = self._last_written(head, taken_over)
+            due = _due(message, written, inbox)
+            if due:
+                head.write(WRITTEN.pack([written + len(due)]))
         writer = _writers.setdefault(self._launch, StepWriter(self._output))
         for released in map(ReleasedStep.unpack, due):
             if writer.write(released.step, files_of(released, self._output)):
                 yield released
+
+    def _last_written(self, head: Any, taken_over: int) -> int:
+        """By this state. A process checks once that the output has got as far."""
+        stored = head.read()
+        if not stored:
+            return max(taken_over - 1, 0)
+        ((written,),) = WRITTEN.view(stored)
+        if self._launch not in _writers and latest_step(self._output.path) < written:
+            raise _missing(self._output)
+        return int(written)
 
 
 def _unpacked(element: Message) -> ReleasedStep:
@@ -193,8 +215,10 @@ def live_sink(steps: Any, plan: Plan, manifest: dict[str, Any] | None = None) ->
 def _publish_all(
     _: bytes, steps: Iterable[Message], plan: Plan, due: int
 ) -> Iterator[ReleasedStep]:
-    output, ordered = plan.output, sorted(steps, key=lambda each: ReleasedStep.numbers(each[1]))
-    numbers = [ReleasedStep.numbers(each[1])[0] for each in ordered]
+    """Writes and passes on all the steps, or none unless the first `due` of them are there."""
+    output = plan.output
+    ordered = sorted((message for _, message in steps), key=_step_of)
+    numbers = [_step_of(message) for message in ordered]
     if numbers != [*range(1, max(len(numbers), due) + 1)]:
         raise FastGameError(
             f"The runner passed on {len(numbers):,} steps, and not all that are due. Nothing was "
@@ -203,7 +227,7 @@ def _publish_all(
     if output:
         publish_manifest(output, plan.manifest())
         writer = StepWriter(output)
-    for released in map(_unpacked, ordered):
+    for released in map(ReleasedStep.unpack, ordered):
         if not output or writer.write(released.step, files_of(released, output)):
             yield released
 

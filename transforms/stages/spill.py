@@ -14,18 +14,22 @@ from fastgame_beam.core.packing import Format
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.stages.key_state import Message
 
-PLACE = Format(b"spil")
+PLACE = Format(b"spil")  # a message's offset and length, and the path of its file
 IN_MEMORY = 2**22  # bytes that a bundle passes on as they are, so a small run writes no file
 
 
 class Spill(beam.DoFn):
-    """The files hold exact events, so `folder` must be as secret as the state."""
+    """Replaces each message by its place in a file, which `restored` reads back.
+
+    The files hold exact events, so `folder` must be as secret as the state.
+    """
 
     def __init__(self, folder: str) -> None:
         self._folder = folder
 
     def start_bundle(self) -> None:
-        self._room, self._path = IN_MEMORY, ""
+        self._room = IN_MEMORY
+        self._path = ""
 
     def process(self, element: Message) -> Iterator[Message]:
         key, message = element

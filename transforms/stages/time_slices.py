@@ -16,27 +16,32 @@ def in_time_order(packed: list[bytes], end: int, add: Callable[[Events], None]) 
 
     At each, all the events before it have been added. At `end`, so have the later ones.
     """
-    times = [*map(Events.times_in, packed)]
-    count = min(sum(map(len, times)) // SLICE, _MOST_SLICES)
-    cuts: list[int] = []
-    if count > 1:
-        sample = np.sort(np.concatenate([own[::64] for own in times]))
-        cuts = sorted({int(sample[len(sample) * i // count]) for i in range(1, count)})
-        cuts = [cut for cut in cuts if cut < end]
-    times.clear()
+    cuts = _cuts(packed, end)
     slices: list[list[bytes]] = [[] for _ in range(len(cuts) + 1)]
-    packed.reverse()
+    packed.reverse()  # messages are popped, in order, so that each is freed once it is cut up
     while packed:
         if not cuts:
             slices[0].append(packed.pop())
             continue
         events = Events.unpack(packed.pop())
-        places = np.searchsorted(cuts, events.time, "right")
-        ends = np.cumsum(np.bincount(places, minlength=len(slices)))
-        for own, rows in zip(slices, np.split(stable_order(places), ends), strict=False):
+        slice_of_event = np.searchsorted(cuts, events.time, "right")
+        ends = np.cumsum(np.bincount(slice_of_event, minlength=len(slices)))
+        rows_by_slice = np.split(stable_order(slice_of_event), ends[:-1])
+        for messages, rows in zip(slices, rows_by_slice, strict=True):
             if len(rows):
-                own.append(events.take(rows).pack())
+                messages.append(events.take(rows).pack())
     for until in (*cuts, end):
         for message in slices.pop(0):
             add(Events.unpack(message))
         yield until
+
+
+def _cuts(packed: list[bytes], end: int) -> list[int]:
+    """Instants before `end` that cut the events into about equal slices, by a sample of them."""
+    times = [Events.times_in(message) for message in packed]
+    count = min(sum(map(len, times)) // SLICE, _MOST_SLICES)
+    if count <= 1:
+        return []
+    sample = np.sort(np.concatenate([of_message[::64] for of_message in times]))
+    quantiles = {int(sample[len(sample) * i // count]) for i in range(1, count)}
+    return sorted(cut for cut in quantiles if cut < end)

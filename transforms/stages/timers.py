@@ -1,4 +1,8 @@
-"""Two ways to run a DoFn that has `process` and the timer callback `wake`."""
+"""Two ways to run a stage's DoFn: on Beam's state and timers in a stream, or without them.
+
+Such a DoFn has `process` and the timer callback `wake`. The last four parameters of both are its
+inbox, journal, head and timer, in that order, as in `KeyState`.
+"""
 
 import copy
 from collections.abc import Iterable, Iterator
@@ -7,10 +11,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.transforms.userstate import (
-    TimerSpec,
-    on_timer,
-)
+from apache_beam.transforms.userstate import TimerSpec, on_timer
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
 from fastgame_beam.transforms.progress import Progress
@@ -30,26 +31,35 @@ def with_own_timer(dofn: Any, name: str) -> Any:
         twin.__annotations__ = method.__annotations__
         return twin
 
-    own, given = copy.copy(dofn), type(dofn)
+    given = type(dofn)
     methods = {"process": renamed(given.process), "wake": on_timer(spec)(renamed(given.wake))}
-    own.__class__ = type("StatefulDoFn", (given,), methods)  # the name is in saved state's labels
-    return own
+    twin = copy.copy(dofn)
+    twin.__class__ = type("StatefulDoFn", (given,), methods)  # the name is in saved state's labels
+    return twin
 
 
-class _Cell(list[Any]):
-    """Stands in for a bag, and for a timer."""
+class _Timer:
+    """Stands in for a timer, and notes only whether it was set."""
+
+    is_set = False
+
+    def set(self, at: Timestamp, dynamic_timer_tag: str) -> None:
+        self.is_set = True
+
+
+class _Bag(list[Any]):
+    """Stands in for a bag of Beam state."""
 
     def add(self, value: Any) -> None:
         self.append(value)
-
-    def set(self, at: Timestamp, dynamic_timer_tag: str) -> None:
-        self.append(at)
 
     def read(self) -> list[Any]:
         return self
 
 
 class _Value:
+    """Stands in for a single value of Beam state."""
+
     value = None
 
     def write(self, value: Any) -> None:
@@ -68,10 +78,11 @@ def all_at_once(
     while messages of the same instant are on their way. A grouping waits for everything.
     """
     key, messages = grouped
-    state = _Cell(), _Cell(), _Value(), (timer := _Cell())
+    timer = _Timer()
+    state = _Bag(), _Bag(), _Value(), timer
     for message in messages:
         dofn.process((key, restored(message)), MAX_TIMESTAMP, *state)
-    if timer:
+    if timer.is_set:
         yield from dofn.wake(key, "", MAX_TIMESTAMP, *state)
     if progress:
         progress.advance()

@@ -75,12 +75,16 @@ def test_a_job_on_s3_resumes_like_a_local_one_and_lets_one_of_two_runs_win(s3, t
     assert Published(job.output.path).rows() == Published(local.out).rows()
 
 
-ROWS = f"time,key\n{START},a\n".encode()
+CROWD = 300  # fewer repeated records could be one person's doing, and stop no run
+ROWS = ("time,key\n" + f"{START},a\n" * CROWD).encode()
 
 
 @pytest.fixture
 def counted(s3, tmp_path):
-    """A job that has counted `in/a.csv`, a multipart upload, and a function to run it on."""
+    """A job that has counted `in/a.csv`, a multipart upload, and a function to run it on.
+
+    That function gives the running totals in files' worth of records.
+    """
     client, flags = s3
     in_parts = TransferConfig(multipart_threshold=1)
     client.upload_fileobj(io.BytesIO(ROWS), "bucket", "in/a.csv", Config=in_parts)
@@ -90,7 +94,7 @@ def counted(s3, tmp_path):
         project.change(input={"path": "s3://bucket/in", "time": "time"} | settings)
         job = read_job(project.file)
         run_job(job, flags, until=job.plan.steps.end(step))
-        return project.series("a")
+        return [total / CROWD for total in project.series("a")]
 
     assert run(1) == [1]
     return project, run
