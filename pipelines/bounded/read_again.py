@@ -1,4 +1,9 @@
-"""Reads counted files once more, for a job that can now count what it had to leave out."""
+"""Reads counted files once more, for a job that can now count what it had to leave out.
+
+A run holds the events of unreleased steps only as far as its releases need them. When the job
+gains a release or a key, those events are taken from the files again. The header and the dialect
+of a file do not depend on the fields that are asked for, so its records are cut as they first were.
+"""
 
 from collections.abc import Iterator
 
@@ -17,8 +22,9 @@ from fastgame_beam.transforms.inputs.values.spec import Input
 
 
 def tasks_to_read_again(job: Job, before: Commit) -> Iterator[ReadTask]:
-    """They take the place of all held events. An old file may lack a new release's fields."""
-    if (files := counted_files(job, before)) is None:
+    """Tasks for all files that the commit `before` counted. Their events replace the held ones."""
+    files = counted_files(job, before)
+    if files is None:
         raise FastGameError(
             "A counted file has just left the input. Nothing was published: run again."
         )
@@ -26,24 +32,30 @@ def tasks_to_read_again(job: Job, before: Commit) -> Iterator[ReadTask]:
         source.label: [
             split
             for file in files[source.label]
-            for split in _splits(file, source.input, fields_of(job.plan, source.feeds))
+            for split in _split_old_file(file, source.input, fields_of(job.plan, source.feeds))
         ]
         for source in job.sources
     }
-    paths = {label: {file.path for file in own} for label, own in files.items()}
-    check_disjoint_sides(job, splits, [file for own in files.values() for file in own], paths)
+    paths = {label: {file.path for file in counted} for label, counted in files.items()}
+    all_files = [file for counted in files.values() for file in counted]
+    check_disjoint_sides(job, splits, all_files, paths)
     for source in job.sources:
-        yield from (ReadTask(own, source.label, source.feeds, True) for own in splits[source.label])
+        for split in splits[source.label]:
+            yield ReadTask(split, source.label, source.feeds, again=True)
 
 
-def _splits(file: InputFile, input: Input, fields: tuple[str, ...]) -> list[Split]:
-    """Only a required field takes its Avro default or alias, so each is one if it can be."""
+def _split_old_file(file: InputFile, input: Input, fields: tuple[str, ...]) -> list[Split]:
+    """Splits a file that may lack the fields of a new release, which are then null.
 
-    def has(field: str) -> bool:
+    The fields that it can give are still asked for as required, since only a required field takes
+    an Avro default or alias.
+    """
+
+    def can_give(field: str) -> bool:
         try:
             split_file(file, input, (field,))
         except MissingFieldError:
             return False
         return True
 
-    return split_file(file, input, tuple(filter(has, fields)), fields)
+    return split_file(file, input, tuple(filter(can_give, fields)), optional=fields)

@@ -14,7 +14,7 @@ from fastgame_beam.transforms.inputs.values.time_columns import joined_times
 
 
 class MissingFieldError(FastGameError):
-    """A source that lacks a field of the job."""
+    """A source that lacks a field of the job. `path` is the one that it lacks."""
 
     def __init__(self, message: str, path: str = "") -> None:
         super().__init__(message)
@@ -25,7 +25,14 @@ class MissingFieldError(FastGameError):
 class Selection:
     """The fields that a job reads from an input, besides its time and sign.
 
-    `stand_ins` give the paths that one file does not store under their own names.
+    A *field* is a name in the job, and a *path* is a dotted name in a source's records. They differ
+    under an envelope, where the field `shop` needs the paths `before.shop` and `after.shop`.
+
+    Attributes:
+        input: The input's settings.
+        fields: What a source must have.
+        optional: What is null in a source that lacks it.
+        stand_ins: Where one file keeps the paths that it does not store under their own names.
     """
 
     input: Input
@@ -61,30 +68,40 @@ class Selection:
     def events(self, records: Table) -> Table:
         """The events that decoded records stand for."""
         if self.stand_ins:
-            found = {path: one.column(records) for path, one in self.stand_ins}
+            found = {path: stand_in.column(records) for path, stand_in in self.stand_ins}
             records = replace(records, columns=records.columns | found)
         if self.input.envelope:
             fields = (*self._needed, *self.optional)
-            records = debezium.expand(records, fields, self.input.initial_load_ends)
+            records = debezium.expand(
+                records, fields, self.input.initial_load_ends, self.input.initial_load_starts
+            )
         if parts := self.input.time_parts:
             time = joined_times([records.columns[part] for part in parts])
             records = replace(records, columns=records.columns | {str(self.input.time): time})
         return records
 
     def with_stand_ins(self, found: Mapping[str, StandIn]) -> "Selection":
+        """The selection for a file that needs these further stand-ins."""
         return replace(self, stand_ins=(*self.stand_ins, *found.items())) if found else self
 
     def refuse(self, path: str, known: Iterable[str], hint: str = "") -> NoReturn:
-        """Raises the error for a required path that a source lacks."""
+        """Raises the error for a required path that a source lacks. It has the `known` ones."""
+        message = self.why_missing(path, known, hint)
+        if self.input.envelope and path in debezium.ENVELOPE:  # No stand-in can make up for it.
+            raise FastGameError(message)
+        raise MissingFieldError(message, path)
+
+    def why_missing(self, path: str, known: Iterable[str], hint: str = "") -> str:
+        """The message of `refuse`, which follows the source's name."""
         name = path
         if self.input.envelope:
             if path in debezium.ENVELOPE:
-                raise FastGameError(
+                return (
                     f"has no field `{path}`, so it holds no Debezium envelopes. Remove `envelope`."
                 )
-            name, known = debezium.column_name(path), set(map(debezium.column_name, known))
-        message = f"has no field `{name}`. {suggest(name, known)} {hint}"
-        raise MissingFieldError(message.strip(), path)
+            name = debezium.column_name(path)
+            known = set(map(debezium.column_name, known))
+        return f"has no field `{name}`. {suggest(name, known)} {hint}".strip()
 
     def lacking(self, unseen: Sequence[str]) -> list[str]:
         """Which required paths a source without a schema lacks, if no record has shown `unseen`."""
@@ -95,11 +112,13 @@ class Selection:
         return replace(self, input=replace(self.input, delimiter=delimiter))
 
     def _stored(self, paths: tuple[str, ...]) -> tuple[str, ...]:
+        """The stored paths that give some paths, once stand-ins are followed."""
         found = dict(self.stand_ins)
         stored = (found[path].stored if path in found else path for path in paths)
         return tuple(dict.fromkeys(path for path in stored if path is not None))
 
     @property
     def _needed(self) -> tuple[str, ...]:
+        """The required fields, with the time and the sign."""
         named = (*self.event_input.time_fields, self.input.sign, *self.fields)
         return tuple(field for field in named if field is not None)

@@ -6,6 +6,7 @@ import json
 import fastavro
 import numpy as np
 
+from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.transforms.inputs.formats.files import read_split, split_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
@@ -51,6 +52,17 @@ def write_blocks(path, schema, blocks, codec="null"):
 
 
 def read(path, fields=(), optional=(), **settings):
+    """The batches of a file or folder. A doubt refuses it, as it does in a first run."""
+    batches = read_leniently(path, fields, optional, **settings)
+    for batch in batches:
+        for fault in batch.faults:
+            if fault.doubtful:
+                raise FastGameError(f"{batch.source}, {fault.position}: {fault.reason}")
+    return batches
+
+
+def read_leniently(path, fields=(), optional=(), **settings):
+    """`read`, as a job that has published does it."""
     input = Input(paths=(str(path),), **settings)
     return [
         batch

@@ -13,7 +13,7 @@ import pytest
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.written_times import read_time
-from fastgame_beam.transforms.inputs.formats.json import json_values
+from fastgame_beam.transforms.inputs.formats.json import json_stream, json_values
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from tests.transforms.inputs.formats.event_files import faults, keys, numbers, read, times, values
 
@@ -66,7 +66,9 @@ def read_or_refuse(path, settings):
 def test_json_comes_back_in_any_layout_and_through_any_window(tmp_path, monkeypatch):
     rng = random.Random(0)
     for _ in range(300):
-        monkeypatch.setattr(json_values, "MAX_RECORD_BYTES", rng.randrange(120, 400))
+        limit = rng.randrange(120, 400)
+        for module in (json_values, json_stream):
+            monkeypatch.setattr(module, "MAX_RECORD_BYTES", limit)
         (tmp_path / "a").write_text(json_file(rng, rows := random_rows(rng)), newline="")
         batches = read(tmp_path, ["key"])
         assert (values(batches, "key"), faults(batches)) == ([row["key"] for row in rows], [])

@@ -15,13 +15,15 @@ import pyarrow as pa
 from fastavro import _read_py
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms.inputs.formats.avro.avro_oversize import salvage
 from fastgame_beam.transforms.inputs.formats.avro.avro_schemas import AvroSchema, AvroType, Route
 from fastgame_beam.transforms.inputs.formats.avro.avro_versions import Inherited
 from fastgame_beam.transforms.inputs.formats.selection import Selection
 from fastgame_beam.transforms.inputs.values.columns import Column, descend, normalised
 
 MAGIC = b"Obj\x01"
-_MAX_CELLS = 1 << 26
+_MAX_CELLS = 1 << 26  # words that Arrow may take for one batch
+# The Python type that fastavro gives for each Avro type that can need a conversion.
 _STORED_AS = {
     **dict.fromkeys(("int", "long"), int),
     **dict.fromkeys(("float", "double"), float),
@@ -45,7 +47,11 @@ def missing_fields(
 
 
 class AvroDecoder:
-    """Reads some dotted paths from the records of one schema."""
+    """Reads some dotted paths from the records of one schema.
+
+    `columns` is the fast decoder, and `rows` the one that takes any record. They give the same
+    values. `inherited` says what to read for each path that the schema lacks.
+    """
 
     def __init__(
         self, schema: AvroSchema, paths: Sequence[str], inherited: Mapping[str, Inherited]
@@ -63,11 +69,15 @@ class AvroDecoder:
             else:
                 self._defaults[path] = source.default
                 self._getters.append(lambda _, default=source.default: default)  # type: ignore[misc]
-        tops = {route.steps[0] for route in self._routes.values()}
-        projected = {own["name"]: kind for own, kind in schema.root.fields if own["name"] in tops}
+        top_names = {route.steps[0] for route in self._routes.values()}
+        projected = {
+            declaration["name"]: kind
+            for declaration, kind in schema.root.fields
+            if declaration["name"] in top_names
+        }
         self._projection = list(projected)
-        columnar = projected and not schema.recursive and schema.root.least
-        self._width = sum(map(_width, projected.values())) if columnar else math.inf
+        arrow_can_decode = projected and not schema.recursive and schema.root.least
+        self._width = sum(map(_width, projected.values())) if arrow_can_decode else math.inf
 
     @functools.cached_property
     def _parsed(self) -> Any:
@@ -75,7 +85,9 @@ class AvroDecoder:
 
     @functools.cached_property
     def _metadata(self) -> bytes:
-        head, metadata = io.BytesIO(), {"avro.schema": json.dumps(self._bare)}
+        """The start of a container file for the bare schema, up to its sync marker."""
+        head = io.BytesIO()
+        metadata = {"avro.schema": json.dumps(self._bare)}
         fastavro.schemaless_writer(head, {"type": "map", "values": "string"}, metadata)
         return MAGIC + head.getvalue()
 
@@ -95,17 +107,30 @@ class AvroDecoder:
         return [get(record) for get in self._getters]
 
     def rows(self, data: bytes, count: int) -> Iterator[list[Any]]:
-        """`row` for each of the `count` records that fill `data`."""
-        # A window on the data bounds the Python objects that one record can become.
-        slack = self.schema.record_limit // 8
-        start, span = 0, self.schema.record_limit + slack
-        window = io.BytesIO(data[:span])
+        """`row` for each of the `count` records that fill `data`. Oversize ones are salvaged."""
+        # The library sees only a window on the data, which bounds the Python objects that one
+        # record can become. The slack lets one window serve many records.
+        limit = self.schema.record_limit
+        slack = limit // 8
+        window_start = at = 0
+        window = io.BytesIO(data[: limit + slack])
         for _ in range(count):
-            if window.tell() > slack and start + span < len(data):
-                start += window.tell()
-                window = io.BytesIO(data[start : start + span])
-            yield self.row(window)
-        if start + window.tell() != len(data):
+            if at - window_start > slack:
+                window_start = at
+                window = io.BytesIO(data[at : at + limit + slack])
+            try:
+                row = self.row(window)
+                end = window_start + window.tell()
+            except FastGameError:
+                row = None
+            if row is None or end - at > limit:
+                wanted = [route.steps for route in self._routes.values()]
+                record, end = salvage(self.schema, wanted, data, at)
+                row = [get(record) for get in self._getters]
+                window.seek(end - window_start)
+            at = end
+            yield row
+        if at != len(data):
             raise FastGameError("is followed by bytes that belong to no record")
 
     def columns(self, blocks: Sequence[bytes], count: int) -> dict[str, Column] | None:
@@ -122,19 +147,23 @@ class AvroDecoder:
         return columns | {path: [default] * count for path, default in self._defaults.items()}
 
     def _record_batch(self, blocks: Sequence[bytes], count: int) -> pa.RecordBatch | None:
-        # It spins forever on a block with bytes after its last record. Declaring twice the
-        # records makes such bytes an error or a second batch.
-        head, sync = io.BytesIO(), bytes(16)
+        """The blocks through arrow-avro, or None if it fails or they are not `count` records."""
+        # It reads only container files, so the blocks become the one block of a new container. It
+        # spins forever on a block with bytes after its last record. Declaring twice the records
+        # makes such bytes an error or a second batch.
+        head = io.BytesIO()
+        sync = bytes(16)
         head.write(self._metadata + sync)
         for number in (2 * count, sum(map(len, blocks))):
             fastavro.schemaless_writer(head, "long", number)
-        container, reader = b"".join([head.getvalue(), *blocks, sync]), _arrow_reader()
+        container = b"".join([head.getvalue(), *blocks, sync])
+        reader = _arrow_reader()
         try:
             source = reader([lambda: io.BytesIO(container)], False, False)
             batches = source.batch_iter(count, self._projection)
             records = pa.record_batch(next(batches))
             return records if len(records) == count and next(batches, None) is None else None
-        except BaseException as error:
+        except BaseException as error:  # A panic in Rust is no `Exception`.
             if isinstance(error, Exception) or type(error).__name__ == "PanicException":
                 return None
             raise
@@ -145,7 +174,8 @@ def _arrow_reader() -> Any:
     """polars-avro's own reader. It gives Arrow, so the slow import of Polars is skipped."""
     package: Any = importlib.util.find_spec("polars_avro")
     spec: Any = PathFinder.find_spec("polars_avro._avro_rs", package.submodule_search_locations)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
     return module.AvroSource
 
 
@@ -163,13 +193,20 @@ def _getter(route: Route) -> Callable[[Any], Any]:
     """A function from a decoded record to the value that a route ends in."""
     options: dict[type | None, set[Any]] = {}
     for end in route.ends:
-        convert = end.meaning.value if end.meaning else _single if end.kind == "float" else None
+        convert: Callable[[Any], Any] | None = None
+        if end.meaning:
+            convert = end.meaning.value
+        elif end.kind == "float":
+            convert = _single
         options.setdefault(_STORED_AS.get(end.kind), set()).add(convert)
-    # A decoded value does not name its union branch: where that matters, it has no reading.
-    converters = {
-        stored: found.pop() if len(found) == 1 else None if stored is float else lambda _: None
-        for stored, found in options.items()
-    }
+    # A decoded value does not name its union branch. If branches of one Python type need different
+    # conversions, the value is null, except that a float or double is taken as it is.
+    converters = {}
+    for stored, conversions in options.items():
+        if len(conversions) == 1:
+            converters[stored] = conversions.pop()
+        elif stored is not float:
+            converters[stored] = lambda _: None
 
     def get(value: Any) -> Any:
         for step in route.steps:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.transforms.inputs.formats import limits
+from fastgame_beam.transforms.inputs.formats.text.encodings import undecodable
 
 _PIECE = 1 << 18  # characters decoded at a time, few enough to stay in cache
 _FEWEST = 64  # lines that repay the start of a parser
@@ -20,7 +21,7 @@ _FEWEST = 64  # lines that repay the start of a parser
 
 @dataclass(frozen=True)
 class PlainLines:
-    """Whole lines of sound UTF-8, within the size limit, with no NUL, mark or lone return.
+    """Whole lines of sound UTF-8, within the size limit, with no NUL, BOM or lone return.
 
     Line `i` is `data[bounds[i] : bounds[i + 1]]`, with its end.
     """
@@ -36,49 +37,80 @@ class PlainLines:
 
     @property
     def codes(self) -> np.ndarray:
+        """The bytes as an array."""
         return np.frombuffer(self.data, np.uint8)
 
     @property
     def texts(self) -> pa.Array:
+        """The lines as Arrow strings, with no copy."""
         buffers = map(pa.py_buffer, (self.bounds.astype(np.int32), self.data))
         return pa.StringArray.from_buffers(len(self), *buffers)
 
     def any_has(self, pattern: str) -> bool:
+        """Whether a regular expression matches in some line."""
         return bool(pc.any(pc.match_substring_regex(self.texts, pattern)).as_py())
 
 
 class Lookahead:
     """A text stream that can show its next lines without giving them up.
 
-    What it holds back ends with a line, unless that line is over the limit.
+    Text that was read ahead is held in one of two forms. After `plain_lines` it is UTF-8: the
+    batch that was shown, and the surplus after it. Once a caller reads from it, it is text again.
+    It always ends with a whole line, unless that line is over the size limit.
     """
 
     def __init__(self, text: io.TextIOWrapper) -> None:
         self._text = text
-        self._shown = self._rest = b""
-        self._held: io.StringIO | None = None
+        self._shown = b""
+        self._surplus = b""
+        self._held_text: io.StringIO | None = None
+        self.had_bad_bytes = False  # in the text that was read, as opposed to only shown
 
     def readline(self, size: int) -> str:
-        held = self._reopened() if self._shown or self._rest else self._held
-        return (held and held.readline(size)) or self._text.readline(size)
+        """The next line, or the next `size` characters of it."""
+        held = self._held_as_text() if self._shown or self._surplus else self._held_text
+        line = held.readline(size) if held else ""
+        if not line:
+            line = self._text.readline(size)
+        elif line[-1] not in "\r\n":
+            line += self._text.readline(size - len(line))
+        if not line.isascii() and undecodable(line):
+            self.had_bad_bytes = True
+        return line
 
     def read(self, size: int) -> str:
-        start = self._reopened().read(size)
-        return start + self._text.read(size - len(start))
+        text = self._held_as_text().read(size)
+        text += self._text.read(size - len(text))
+        if not text.isascii() and undecodable(text):
+            self.had_bad_bytes = True
+        return text
 
     def plain_lines(self) -> PlainLines | None:
         """The next batch of lines, if they are plain. They are read again, unless skipped."""
-        if self._held:
-            self._rest, self._held = _encoded(self._held.read()), None
-        pieces, ends = [], [np.zeros(1, np.int64)]
-        piece, size, count = self._shown + self._rest, 0, 0
+        lines = self._read_ahead()
+        return lines if len(lines) >= _FEWEST and _is_plain(lines) else None
+
+    def skip(self) -> None:
+        """Gives up the lines that were last shown."""
+        self._shown = b""
+
+    def _read_ahead(self) -> PlainLines:
+        """Holds and returns the lines of one batch, which the caller has yet to check."""
+        if self._held_text:
+            self._surplus = _encoded(self._held_text.read())
+            self._held_text = None
+        pieces = []
+        bounds = [np.zeros(1, np.int64)]
+        size = count = 0
+        piece = self._shown + self._surplus
         while piece := piece or _encoded(self._text.read(_PIECE)):
-            own = np.flatnonzero(np.frombuffer(piece, np.uint8) == ord("\n")) + 1
-            own = own[: limits.BATCH_ROWS - count]
-            own = own[: np.searchsorted(own, limits.BATCH_BYTES - size, "right") + 1]
-            ends.append(own + size)
-            count += len(own)
-            cut = int(own[-1]) if len(own) else 0
+            # The piece's line ends, up to the one that fills the batch with rows or with bytes.
+            ends = np.flatnonzero(np.frombuffer(piece, np.uint8) == ord("\n")) + 1
+            ends = ends[: limits.BATCH_ROWS - count]
+            ends = ends[: np.searchsorted(ends, limits.BATCH_BYTES - size, "right") + 1]
+            bounds.append(ends + size)
+            count += len(ends)
+            cut = int(ends[-1]) if len(ends) else 0
             if count == limits.BATCH_ROWS or (cut and size + cut > limits.BATCH_BYTES):
                 pieces.append(piece[:cut])
                 piece = piece[cut:]
@@ -86,24 +118,22 @@ class Lookahead:
             if size > limits.BATCH_BYTES + limits.MAX_RECORD_BYTES:
                 break  # in a line that is too long
             pieces.append(piece)
-            piece, size = b"", size + len(piece)
+            size += len(piece)
+            piece = b""
         if piece and not piece.endswith(b"\n"):
             piece += _encoded(self._text.readline(limits.MAX_RECORD_BYTES))
-        self._shown, self._rest = b"".join(pieces), piece
+        self._shown = b"".join(pieces)
+        self._surplus = piece
         if not self._shown.endswith(b"\n"):
-            ends.append(np.array([len(self._shown)]))
-        lines = PlainLines(self._shown, np.concatenate(ends))
-        return lines if len(lines) >= _FEWEST and _is_plain(lines) else None
+            bounds.append(np.array([len(self._shown)]))
+        return PlainLines(self._shown, np.concatenate(bounds))
 
-    def skip(self) -> None:
-        """Gives up the lines that were last shown."""
-        self._shown = b""
-
-    def _reopened(self) -> io.StringIO:
-        if self._shown or self._rest or not self._held:
-            text = (self._shown + self._rest).decode(errors="surrogatepass")
-            self._held, self._shown, self._rest = io.StringIO(text, newline=""), b"", b""
-        return self._held
+    def _held_as_text(self) -> io.StringIO:
+        if self._shown or self._surplus or not self._held_text:
+            text = (self._shown + self._surplus).decode(errors="surrogatepass")
+            self._held_text = io.StringIO(text, newline="")
+            self._shown = self._surplus = b""
+        return self._held_text
 
 
 def _encoded(text: str) -> bytes:
@@ -111,6 +141,7 @@ def _encoded(text: str) -> bytes:
 
 
 def _is_plain(lines: PlainLines) -> bool:
+    """Whether the lines are all that `PlainLines` promises."""
     data = lines.data
     if np.diff(lines.bounds).max() >= limits.MAX_RECORD_BYTES or b"\0" in data:
         return False

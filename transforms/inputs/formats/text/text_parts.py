@@ -9,36 +9,42 @@ from fastgame_beam.transforms.inputs.formats.limits import MAX_RECORD_BYTES, SPL
 PART_BYTES = 16 * SPLIT_BYTES  # many batches, so that a part is still read in threads
 
 
-def parts_of(stream: BinaryIO | io.RawIOBase, size: int, head: int) -> list[range]:
-    """Spans of whole lines of UTF-8. The first holds at least `head` bytes.
+def parts_of(stream: BinaryIO | io.RawIOBase, size: int, header_bytes: int) -> list[range]:
+    """Spans of whole lines of UTF-8, of about `PART_BYTES`. The first holds the header.
 
     Whether a last line with no end is whole depends on earlier ones, so such a file is not cut.
     """
+    count = size // PART_BYTES
+    if count < 2:
+        return [range(size)]
+    stream.seek(size - 1)
+    if stream.read(1) != b"\n":
+        return [range(size)]
     edges = [0]
-    if (count := size // PART_BYTES) > 1:
-        stream.seek(size - 1)
-        count *= stream.read(1) == b"\n"
     for number in range(1, count):
-        stream.seek(max(size * number // count, head, edges[-1]))
+        stream.seek(max(size * number // count, header_bytes, edges[-1]))
         if stream.readline(MAX_RECORD_BYTES).endswith(b"\n") and stream.tell() < size:
             edges.append(stream.tell())
     return [range(*pair) for pair in pairwise([*edges, size])]
 
 
 class Part(io.RawIOBase):
-    """A span of a stream, as if it were all."""
+    """A stream of only the bytes in one span of another."""
 
     def __init__(self, stream: BinaryIO, span: range) -> None:
-        self._stream, self._span, self._done = stream, span, 0
+        self._stream = stream
+        self._size = len(span)
+        self._position = 0
         stream.seek(span.start)
 
     def readable(self) -> bool:
         return True
 
     def tell(self) -> int:
-        return self._done
+        return self._position
 
     def readinto(self, buffer: Any) -> int:
-        data = self._stream.read(min(len(buffer), len(self._span) - self._done))
-        buffer[: len(data)], self._done = data, self._done + len(data)
+        data = self._stream.read(min(len(buffer), self._size - self._position))
+        buffer[: len(data)] = data
+        self._position += len(data)
         return len(data)

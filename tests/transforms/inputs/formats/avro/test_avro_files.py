@@ -11,6 +11,7 @@ import pytest
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats.avro import avro_container, avro_files, avro_records
 from fastgame_beam.transforms.inputs.formats.files import describe_file
+from fastgame_beam.transforms.inputs.formats.limits import TOO_LARGE
 from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.support import ROOT
@@ -212,9 +213,9 @@ HOSTILE = {
     "negative string": (record(n="string"), 1, b"\x09abc", "damaged"),
     "endless array": (array_of("int"), 1, b"\x02" + HUGE + b"\x02", "damaged"),
     "endless nulls": (array_of("null"), 1, b"\x02" + HUGE + b"\0", "no bytes"),
-    "swelling items": (array_of(nested(50, 0)), 1, b"\x02" + HUGE + bytes(10**7), "limit"),
+    "swelling items": (array_of(nested(50, 0)), 1, b"\x02" + HUGE + bytes(10**7), "damaged"),
     "vast fixed": (record(n={"type": "fixed", "name": "f", "size": 2**31 - 1}), 1, b"a", "damaged"),
-    "deep value": (record(n=["null", "Event"]), 1, b"\x02" * 10**6 + b"\0", "nesting"),
+    "deep value": (record(n=["null", "Event"]), 1, b"\x02" * 2**20 + b"\0", "nesting"),
     "deep schema": (record(n=nested(100, 0)), 1, b"\0", "limit"),
     "doubling schema": (record(n=nested(40, 1)), 1, b"\0", "limit"),
     "unknown type": (record(n="lung"), 1, b"\0", "no valid Avro schema"),
@@ -246,3 +247,27 @@ def test_batches_stay_small_however_large_a_block_is(tmp_path):
     )
     assert sum(map(len, batches)) == 10**6
     assert max(map(len, batches)) <= 2**18
+
+
+@pytest.mark.parametrize("recursive", [False, True])
+def test_an_oversize_record_keeps_its_small_fields_and_its_neighbours(tmp_path, recursive):
+    schema = record(
+        items={"type": "array", "items": "string"},
+        tags={"type": "map", "values": "string"},
+        next=["null", "Event" if recursive else "long"],
+        n="long",
+    )
+    small = {"items": ["a"], "tags": {"shop": "s"}, "next": None}
+    large = {"items": ["x" * 2**20] * 9, "tags": {"pad": "y" * 2**23, "shop": "t"}, "next": None}
+    rows = [small | {"n": 1}, large | {"n": 2}, small | {"n": 3}]
+    path = write_avro(tmp_path / "a.avro", schema, rows, sync_interval=2**26)
+    batches = read(path, ["items", "tags.shop", "n"])
+    assert values(batches, "items") == [["a"], TOO_LARGE, ["a"]]
+    assert (values(batches, "tags.shop"), values(batches, "n")) == ([*"sts"], [1, 2, 3])
+
+
+def test_a_record_that_is_nested_too_deeply_keeps_its_other_fields(tmp_path):
+    deep = b"\x02" * 5000 + b"\0" + b"\x0e" * 5001
+    schema = record(next=["null", "Event"], n="long")
+    path = write_blocks(tmp_path / "a.avro", schema, [(2, deep + b"\0\x02")])
+    assert values(read(path, ["n"]), "n") == [7, 1]

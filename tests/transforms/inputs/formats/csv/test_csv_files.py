@@ -1,9 +1,12 @@
+import gzip
 import random
+import re
 
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms import ReadEvents
+from fastgame_beam.transforms.inputs.formats.text.encodings import NOT_TEXT
 from tests.support import run_pipeline
 from tests.transforms.inputs.formats.event_files import (
     faults,
@@ -11,6 +14,7 @@ from tests.transforms.inputs.formats.event_files import (
     keys_of,
     numbers,
     read,
+    read_leniently,
     times,
     values,
 )
@@ -44,18 +48,18 @@ def test_odd_lines_are_faults_with_their_line_numbers(tmp_path):
     (batch,) = read_text(tmp_path, 'at,key\n1,"a\nb"\n2\n3,c,d\n4,"e"f"\n5,g\n')
     assert batch.values("key") == ["a\nb", "g"]
     assert [batch.position(0), batch.position(1)] == ["line 2", "line 7"]
-    assert [place for place, _ in batch.faults] == ["line 4", "line 5", "line 6"]
+    assert [fault.position for fault in batch.faults] == ["line 4", "line 5", "line 6"]
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('at,key\n1,"a\n2,b\n3,c\n', "quote at line 2"),
-        ('at,key\n1,"a\n2,"b"\n', "quote at line 2"),
+        ('at,key\n1,"a\n2,b\n3,c\n', "line 2: has a quote that is not closed"),
+        ('at,key\n1,"a\n2,"b"\n', "line 2: has a quote that is not closed"),
         ("at,key,n\n1,a,2\n2,b", "middle of line 3"),
         ("at,key,key\n1,a,b\n", "2 columns named `key`"),
-        ("at,key\n1,Köln\n".encode("cp1252"), r"line 2 has `K\\xf6ln`. Set `encoding`"),
-        ("at,key\n1," + "x" * 2**23, "over the limit"),
+        ("at,key\n1,Köln\n".encode("cp1252"), r"line 2: has `K\\xf6ln`.* Set `encoding`"),
+        ('at,key\n1,"a\nb', "cut short"),
     ],
     ids=range(6),
 )
@@ -68,7 +72,7 @@ def test_a_stated_encoding_settles_the_code_page(tmp_path):
     text = "at,key\n1,Köln\n2,Oslo\n".encode("cp1252")
     assert values(read_text(tmp_path, text, encoding="cp1252"), "key") == ["Köln", "Oslo"]
     batches = read_text(tmp_path, text, encoding="utf-8")
-    assert (values(batches, "key"), faults(batches)[0][0]) == (["Oslo"], "line 2")
+    assert (values(batches, "key"), faults(batches)) == ([NOT_TEXT, "Oslo"], [])
 
 
 def test_na_is_a_key_and_no_number_unless_it_is_listed_as_missing(tmp_path):
@@ -81,6 +85,15 @@ def test_na_is_a_key_and_no_number_unless_it_is_listed_as_missing(tmp_path):
 def read_numbers(tmp_path, cells, delimiter, mark=None):
     text = f"at{delimiter}n\n" + "".join(f'1{delimiter}"{cell}"\n' for cell in cells)
     return numbers(read_text(tmp_path, text, ["n"], decimal=mark), "n")
+
+
+def doubt_about_numbers(tmp_path, cells, delimiter):
+    text = f"at{delimiter}n\n" + "".join(f'1{delimiter}"{cell}"\n' for cell in cells)
+    (batch,) = read_text(tmp_path, text, ["n"])
+    batch.numbers("n")
+    (doubt,) = batch.doubts
+    assert doubt.typical
+    return doubt.message
 
 
 def test_numbers_with_one_reading_need_no_setting(tmp_path):
@@ -105,8 +118,8 @@ def test_numbers_with_one_reading_need_no_setting(tmp_path):
 def test_a_number_with_two_readings_needs_the_decimal_mark(
     tmp_path, cells, delimiter, point, comma
 ):
-    with pytest.raises(FastGameError, match=rf"a\.csv, line 3: `{cells[1]}` in `n`.*`decimal"):
-        read_numbers(tmp_path, cells, delimiter)
+    doubt = doubt_about_numbers(tmp_path, cells, delimiter)
+    assert re.search(rf"a\.csv, line 3: `{cells[1]}` in `n`.*`decimal", doubt)
     assert read_numbers(tmp_path, cells, delimiter, ".")[1] == point
     assert read_numbers(tmp_path, cells, delimiter, ",")[1] == comma
 
@@ -120,7 +133,7 @@ def lines_of(cells, delimiter="\t"):
 def test_a_quote_that_would_swallow_records_needs_the_setting(tmp_path, delimiter, last):
     cells = ['"so-called', "a", last]
     text = lines_of(cells, delimiter)
-    with pytest.raises(FastGameError, match=r"a\.csv has a quote at line 2.*`quoting: none`"):
+    with pytest.raises(FastGameError, match=r"a\.csv, line 2: has a quote.*`quoting: none`"):
         read_text(tmp_path, text)
     assert values(read_text(tmp_path, text, quoting="none"), "key") == cells
 
@@ -163,7 +176,7 @@ def test_a_row_may_lack_its_last_cells(tmp_path):
 
 
 def test_a_quote_cannot_swallow_a_short_row(tmp_path):
-    with pytest.raises(FastGameError, match="takes in line 3"):
+    with pytest.raises(FastGameError, match="line 2: has a quote that takes in a line"):
         read_text(tmp_path, 'at,key,note\n2024-01-02,a,"x\n2024-01-02,b\n2024-01-02,y"\n')
 
 
@@ -191,7 +204,7 @@ def test_a_file_with_no_header_is_refused_without_its_values_until_columns_names
     (tmp_path / "c.tsv").write_text("#Fields: at key\n2024-01-02\tc\n")
     batches = read(tmp_path, ["key"], time="at", columns=("at", "key"))
     assert (values(batches, "key"), faults(batches)) == (["secret", "b", "c"], [])
-    with pytest.raises(FastGameError, match=r"b\.csv has a header.*differs from `columns`"):
+    with pytest.raises(FastGameError, match=r"b\.csv, line 1: is a header.*differs from `columns`"):
         read(tmp_path, ["key"], time="at", columns=("key", "at"))
 
 
@@ -211,5 +224,101 @@ def test_an_amount_may_have_a_currency_sign(tmp_path):
         "$": None, "5¢": None, "1$2": None,
     }  # fmt: skip
     assert read_numbers(tmp_path, cells, ",") == list(cells.values())
-    with pytest.raises(FastGameError, match=r"`\$1,234`.*`decimal"):
-        read_numbers(tmp_path, ["$1,234"], ",")
+    assert re.search(r"`\$1,234`.*`decimal", doubt_about_numbers(tmp_path, ["$1,234"], ","))
+
+
+@pytest.mark.parametrize(
+    ("first", "encoding"),
+    [
+        ("#\0 \0x", "utf-8"),
+        ("#\0 \0x", None),
+        ("ï»¿x", "cp1252"),
+        ("ÿþx", "cp1252"),
+        ("\x1f\u2039x", "cp1252"),
+        ("PAR1 receptor", None),
+        ("Obj\x01", None),
+        ("BZh91AY&SY", None),
+        ("# a remark", None),
+    ],
+)
+def test_the_first_cell_of_a_file_with_no_header_is_only_a_cell(tmp_path, first, encoding):
+    (tmp_path / "part-0").write_bytes(f"{first},1\ncafé,2\n".encode(encoding or "utf-8"))
+    batches = read(tmp_path, ["key"], time="at", columns=("key", "at"), encoding=encoding)
+    assert (values(batches, "key"), faults(batches)) == ([first.strip(), "café"], [])
+
+
+def test_a_header_may_start_as_parquet_does(tmp_path):
+    (tmp_path / "part-0").write_text("PAR1 receptor,at\na,1\n")
+    assert values(read(tmp_path, ["PAR1 receptor"], time="at"), "PAR1 receptor") == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("data", "remedy", "settings"),
+    [
+        (gzip.compress(b"1,a\n"), "`compression: gzip`", {"compression": "gzip"}),
+        ("1,a\n".encode("utf-16"), "`encoding`", {"encoding": "utf-16"}),
+        ("\ufeff1,a\n".encode("utf-16-be"), "`encoding`", {"encoding": "utf-16"}),
+    ],
+    ids=["gzip", "utf-16", "big-endian"],
+)
+def test_a_file_with_no_header_needs_settings_for_its_bytes(tmp_path, data, remedy, settings):
+    with pytest.raises(FastGameError, match=remedy):
+        read_text(tmp_path, data, columns=("at", "key"))
+    assert values(read_text(tmp_path, data, columns=("at", "key"), **settings), "key") == ["a"]
+
+
+def test_a_mark_overrules_a_stated_encoding_only_in_a_job_of_the_first_edition(tmp_path):
+    text = "\ufeffat,key\n1,é\n"
+    with pytest.raises(FastGameError, match="starts as utf-8 text does, but `encoding` is cp1252"):
+        read_text(tmp_path, text, encoding="cp1252")
+    assert values(read_text(tmp_path, text, encoding="cp1252", edition=1), "key") == ["é"]
+
+
+@pytest.mark.parametrize("header", ["at,key", "when,key,n"])
+def test_no_record_makes_up_for_a_column_that_the_header_lacks(tmp_path, header):
+    with pytest.raises(FastGameError, match="has no field"):
+        read_text(tmp_path, f"{header}\n1,|at|key|country|\n2,b\n", ["key", "country"])
+
+
+def test_titles_that_name_a_field_are_not_the_header(tmp_path):
+    text = "Key\nKey,north\nAt,2024-03-05\n\nat,key\n1,a\n"
+    assert values(read_text(tmp_path, text), "key") == ["a"]
+
+
+def test_a_cell_that_holds_many_records_is_read_with_one_doubt(tmp_path):
+    cell = "x" + "\n2024-01-02,forged" * 200
+    (tmp_path / "a.csv").write_text(lines_of([f'"{cell}"'] * 200 + ["b"], ","))
+    batches = read_leniently(tmp_path, ["key"], time="at")
+    assert values(batches, "key") == [cell] * 200 + ["b"]
+    assert [(fault.doubtful, fault.kept) for fault in faults(batches)] == [(True, True)]
+
+
+@pytest.mark.parametrize("delimiter", "\t,")
+def test_a_quote_that_is_never_closed_costs_no_other_record(tmp_path, delimiter):
+    (tmp_path / "a.csv").write_text(lines_of(['"so', *"ab" * 100, '"c"'], delimiter))
+    found = values(read_leniently(tmp_path, ["key"], time="at"), "key")
+    assert found[-201:] == [*"ab" * 100, "c"]
+
+
+def test_a_return_in_a_bare_cell_is_text_unless_the_files_lines_end_so(tmp_path):
+    assert values(read_text(tmp_path, "at,key\n1,a\rb\n2,c\r\r\n"), "key") == ["a\rb", "c"]
+    assert values(read_text(tmp_path, "at,key\n1,a\r2,b\n"), "key") == ["a", "b"]
+    assert values(read_text(tmp_path, "1,a\r2,b\r", columns=("at", "key")), "key") == ["a", "b"]
+
+
+@pytest.mark.parametrize("delimiter", [None, " "])
+def test_columns_that_are_aligned_with_spaces_need_the_setting(tmp_path, delimiter):
+    text = ' key   at n\n 001    1 5\n"a b"\t22 7  \n   c    3\n'
+    with pytest.raises(FastGameError, match="`delimiter: spaces`"):
+        read_text(tmp_path, text, delimiter=delimiter)
+    batches = read_text(tmp_path, text, ["key", "n"], delimiter="spaces")
+    assert (values(batches, "key"), numbers(batches, "n")) == (["001", "a b"], [5, 7])
+    assert [fault.position for fault in faults(batches)] == ["line 4"]
+
+
+@pytest.mark.parametrize("copies", [1, 50], ids=["careful", "arrow"])
+def test_a_quoted_empty_cell_is_the_empty_key_where_the_writer_tells_it_from_null(tmp_path, copies):
+    rows = '1,""\n2,\n3,NULL\n' * copies
+    assert values(read_text(tmp_path, f"at,key\n{rows}"), "key") == ["", None, None] * copies
+    assert set(values(read_text(tmp_path, f'"at","key"\n{rows}'), "key")) == {None}
+    assert set(values(read_text(tmp_path, f"at,key\n{rows}", edition=1), "key")) == {None}

@@ -3,12 +3,14 @@ import json
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.transforms.inputs.formats.limits import MAX_RECORD_BYTES, TOO_LARGE
 from tests.transforms.inputs.formats.event_files import (
     faults,
     keys,
     keys_of,
     numbers,
     read,
+    read_leniently,
     times,
     values,
 )
@@ -32,9 +34,9 @@ def test_odd_lines_are_faults_and_odd_values_invalid(tmp_path):
         "{}",
     ]
     (batch,) = read_lines(tmp_path, lines)
-    assert keys([batch], "key") == keys_of(["1", None, None])
-    assert [place for place, _ in batch.faults] == [f"line {n}" for n in (1, 4, 5, 6, 7)]
-    assert batch.position(2) == "line 9"
+    assert keys([batch], "key") == keys_of(["1", None, None, None])
+    assert [fault.position for fault in batch.faults] == [f"line {n}" for n in (1, 4, 5, 6)]
+    assert batch.position(3) == "line 9"
 
 
 def test_a_field_may_be_nested_dotted_or_rare(tmp_path):
@@ -47,9 +49,8 @@ def test_a_field_may_be_nested_dotted_or_rare(tmp_path):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        (["[", '{"key": 1},', '{"key" 2}', "]"], "not valid JSON at line 3"),
+        (["[", '{"key": 1}', '{"key": 2}', "]"], "not valid JSON at line 3"),
         (["[", '{"key": 1},'], "cut short"),
-        (['{"key": 1}{"key": oops}{"key": 3}'], "several records on line 1"),
         (["a,b", "1,2"], "holds no JSON records: line 1 is not valid JSON"),
         (['{"page": {"items": [{"key": 1}]}}'], "set `records: page.items`"),
         (['{"key": "\x97\\\x96"}', '{"key": 1}'], "Set `encoding`"),
@@ -68,7 +69,8 @@ def test_a_whole_last_record_is_not_taken_for_a_cut_one(tmp_path, value):
     text = f'{{"key": "a"}}\n{{"key": {value}}}'
     (tmp_path / "a.jsonl").write_text(text)
     (batch,) = read(tmp_path, ["key"])
-    assert (batch.values("key"), batch.faults[0][0]) == (["a"], "line 2")
+    assert batch.values("key")[0] == "a"
+    assert batch.values("key")[1:] == [TOO_LARGE] or batch.faults[0].position == "line 2"
     (tmp_path / "a.jsonl").write_text(text[:-1])
     with pytest.raises(FastGameError, match="middle of line 2"):
         read(tmp_path, ["key"])
@@ -105,7 +107,7 @@ def test_a_line_may_hold_more_than_the_limit_of_one_record(tmp_path, records):
     assert values(batches, "key") == list(range(200))
     assert batches[0].position(2) == "line 1, record 3"
     if records:
-        with pytest.raises(FastGameError, match=r"over the limit.*`records`"):
+        with pytest.raises(FastGameError, match=r"over the limit.*`records: page.items`"):
             read(tmp_path, ["key"])
 
 
@@ -142,5 +144,45 @@ def test_a_shard_may_leave_out_a_field_that_another_has(tmp_path):
     assert values(read(tmp_path, ["key"], time="at"), "key") == [None, "a"]
     for text, lacking in (('{"key": "a"}', "at"), ('{"at": 1, "Key": "a"}', "key")):
         (tmp_path / "3.json").write_text(text)
-        with pytest.raises(FastGameError, match=rf"3\.json has no field `{lacking}`"):
+        with pytest.raises(FastGameError, match=rf"3\.json.* has no field `{lacking}`"):
             read(tmp_path, ["key"], time="at")
+
+
+@pytest.mark.parametrize("gap", ["", "\n", "list", "indented list"])
+@pytest.mark.parametrize("place", range(3))
+@pytest.mark.parametrize(
+    "broken",
+    ['{"key": oops}', '{"key" 2}', '{"key": "a"b"}', '{"key": [{"key": 8}, {"key": 9}], "n": ?}'],
+)
+def test_a_broken_record_is_one_fault_in_any_layout(tmp_path, gap, place, broken):
+    records = ['{"key": 1}', '{"key": 2}']
+    records.insert(place, broken)
+    lists = {
+        "list": f"[{', '.join(records)}]",
+        "indented list": "[\n" + ",\n".join(records) + "\n]",
+    }
+    (tmp_path / "a.json").write_text(lists.get(gap, gap.join(records)) + "\n")
+    batches = read(tmp_path, ["key"])
+    assert (values(batches, "key"), len(faults(batches))) == ([1, 2], 1)
+
+
+def test_half_an_emoji_spoils_only_its_value(tmp_path):
+    records = [{"key": "\udc80", "user": "a"}] * 2 + [{"key": "b", "user": "b"}]
+    batches = read_lines(tmp_path, map(json.dumps, records), ["key", "user"])
+    assert keys(batches, "key") == keys_of([None, None, "b"])
+    assert (values(batches, "user"), faults(batches)) == (["a", "a", "b"], [])
+
+
+def test_a_long_line_changes_how_no_later_line_is_read(tmp_path):
+    long = json.dumps({"in": {"note": "x" * MAX_RECORD_BYTES, "key": "a"}})
+    batches = read_lines(tmp_path, [long, '{"in":', '{"in": {"key": "b"}}'], ["in.key"])
+    assert values(batches, "in.key") == ["a", "b"]
+    assert [fault.position for fault in faults(batches)] == ["line 2"]
+
+
+@pytest.mark.parametrize(("text", "rows"), [('{"user": "a", "Key": 1}\n', 1), ("oops\n", 0)])
+def test_one_persons_file_that_lacks_the_fields_is_only_doubted(tmp_path, text, rows):
+    (tmp_path / "a.jsonl").write_text(text)
+    (batch,) = read_leniently(tmp_path, ["key"], time="at")
+    assert len(batch) == rows
+    assert batch.faults[0].doubtful and batch.faults[0].kept

@@ -9,11 +9,12 @@ from fastgame_beam.transforms.inputs.formats import limits
 from fastgame_beam.transforms.inputs.formats.csv import csv_files
 from fastgame_beam.transforms.inputs.formats.json import json_files
 from fastgame_beam.transforms.inputs.formats.text import plain_lines
-from tests.transforms.inputs.formats.event_files import read
+from tests.transforms.inputs.formats.event_files import read, values
 
 CELLS = ["a", "b c", " 7 ", "1.50", "", "NULL", "é", "2020-01-02T03:04:05Z", '"q"', '"x,;\t""y"']
 ODD_CELLS = [
     *('"', 'a"b', ' "a"', '"a" ', '"a"b', '"a\nb"', '"a\n1,2,3\n"', '="007"', "\\", '"\\""', "\\,"),
+    *('""', ' ""', '" "', "a\rb"),
     *("\0", "\x1a", "\r", "\ufeffa", "\udcff", "#", "# a", ",", "\t", "\x85", "\u2028", "\x1c"),
 ]
 ODD_ROWS = [
@@ -140,8 +141,8 @@ def test_arrow_reads_what_the_careful_reader_does(tmp_path, monkeypatch, format,
 
 
 @pytest.mark.parametrize("line", ['{"a":"%s"}', "%s,1"])
-def test_a_record_over_the_limit_is_refused_among_plain_lines(tmp_path, line):
-    lines = [line % "a"] * 200 + [line % ("x" * limits.MAX_RECORD_BYTES)] + [line % "y"] * 200
+def test_a_value_over_the_limit_is_unreadable_among_plain_lines(tmp_path, line):
+    lines = [line % "a"] * 200 + [line % ("x" * (limits.MAX_RECORD_BYTES + 1))] + [line % "y"] * 200
     (tmp_path / "events").write_text("\n".join(lines) + "\n")
-    with pytest.raises(FastGameError, match="over the limit of 8 MiB at line 201"):
-        read(tmp_path / "events", "a")
+    found = values(read(tmp_path / "events", "a"), "a")
+    assert found[-201:] == [limits.TOO_LARGE] + ["y"] * 200

@@ -44,7 +44,11 @@ def test_parts_give_the_records_and_the_faults_of_the_whole(tmp_path, monkeypatc
 
     def contents():
         batches = read(path, ["n", "key"], **settings)
-        return values(batches, "n"), values(batches, "key"), sorted(f[1] for f in faults(batches))
+        return (
+            values(batches, "n"),
+            values(batches, "key"),
+            sorted(f.reason for f in faults(batches)),
+        )
 
     whole = contents()
     monkeypatch.setattr(text_parts, "PART_BYTES", 2000 if seed < 3 else 40)
@@ -55,8 +59,8 @@ def test_parts_give_the_records_and_the_faults_of_the_whole(tmp_path, monkeypatc
 def test_a_fault_in_a_later_part_can_be_found_by_its_position(tmp_path, monkeypatch):
     monkeypatch.setattr(text_parts, "PART_BYTES", 5000)
     (path := tmp_path / "a.tsv").write_bytes(text(0).replace("\n2500\t", "\nodd\t\t\t").encode())
-    ((position, _),) = faults(read(path, ["n"], quoting="none"))
-    _, line, _, _, byte = position.split()
+    (fault,) = faults(read(path, ["n"], quoting="none"))
+    _, line, _, _, byte = fault.position.split()
     assert path.read_bytes()[int(byte) :].splitlines()[int(line) - 1].startswith(b"odd")
 
 
