@@ -21,6 +21,7 @@ COMMANDS = {
     "report": "Write one HTML page from a public output folder.",
     "evaluate": "Compare private with exact answers, on public or test data only.",
     "audit": "Attack a job's own sketches and noise, on made-up data.",
+    "schema": "Print the JSON Schema of a job file, for editors.",
 }
 _RUN_FLAGS = ("--input", "--output", "--state", "--until", "--follow", "--accept-gap")
 
