@@ -1,4 +1,4 @@
-"""`fastgame init`."""
+"""`fastgame init`: writes a job file to fill in, and shows the operator the input's fields."""
 
 import os
 import sys

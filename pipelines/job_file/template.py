@@ -39,6 +39,12 @@ _ALLOWANCE = """\
     per: 7d  # that period, in whole steps"""
 _MAX_EVENTS = "    max_events: FILL_IN  # the most changes of one person that count, over all steps"
 
+_EXPECTED_EVENTS = "# expected_events: 1000000  # a public guess, used to size sketches"
+_DISTINCT = """\
+  # people:  # how many different people were seen so far in each period
+  #   kind: distinct
+"""
+
 _JOB = """\
 # Replace each FILL_IN, then run `fastgame check` on this file.
 # This file becomes public with the output: take keys, bounds and dates from what you
@@ -63,17 +69,30 @@ releases:
     kind: counts
     key: FILL_IN  # the field to count by, such as a city; never one that tells people apart
     keys: FILL_IN  # the keys to publish, such as [ATL, ORD]
-  # totals:
+    # window: 7d  # a sliding total in place of the running one
+  # Further releases share the budget. To use one, remove the `# ` before its lines.
+  # popular:  # publishes the keys that enough people share, with no list
+  #   kind: counts
+  #   key: FILL_IN
+  #   keys: discover
+  # totals:  # each value is clipped to the bounds
   #   kind: sums
   #   key: FILL_IN
   #   keys: FILL_IN
   #   value: {{field: FILL_IN, min: FILL_IN, max: FILL_IN}}
-  # spread:
+  # averages:  # with no `key`, a release has one total
+  #   kind: means
+  #   value: {{field: FILL_IN, min: FILL_IN, max: FILL_IN}}
+{distinct}  # spread:  # counts events by where a numeric field's values lie
   #   kind: ranges
   #   dimensions:
-  #     FILL_IN: {{min: FILL_IN, max: FILL_IN, bins: 1024}}  # by the name of a numeric field
+  #     FILL_IN: {{min: FILL_IN, max: FILL_IN, bins: 1024}}  # by the field's name
   #   queries:
   #     low: {{FILL_IN: [FILL_IN, FILL_IN]}}
+  # pairs:  # counts the pairs of a left and a right event with equal keys
+  #   kind: join
+  #   left: {{key: FILL_IN}}
+  #   right: {{key: FILL_IN}}
 
 output:
   path: out
@@ -89,23 +108,28 @@ class Starter(NamedTuple):
 
 
 def starter_job(path: str) -> Starter:
-    """For a file, folder or glob."""
+    """Writes a job for a file, a folder or a glob, from the first file there that has fields."""
     input = Input(paths=(path if is_url(path) else os.path.abspath(path),))
     described = (describe_file(file, input) for file in list_files(input))
-    if (description := next((one for one in described if one.fields), None)) is None:
+    description = next((one for one in described if one.fields), None)
+    if description is None:
         raise FastGameError(f"{path} has no fields. Name a file with a schema or a header.")
     fields = description.fields
     if description.format in ("csv", "tsv") and looks_like_a_record(fields):
         fields = {}
-    settings, limit = [f"path: {_scalar(path)}"], _ALLOWANCE
-    if "op" in fields and any(name.startswith("after.") for name in fields):
-        settings.append("envelope: debezium  # a change counts at the time of its commit")
-        limit = _MAX_EVENTS  # an allowance refuses deletions
-        fields = {column_name(n): kind for n, kind in fields.items() if n.startswith("after.")}
+
+    row_fields = {name: kind for name, kind in fields.items() if name.startswith("after.")}
+    if "op" in fields and row_fields:  # Debezium's changes, which include deletions
+        fields = {column_name(name): kind for name, kind in row_fields.items()}
+        settings = ["envelope: debezium  # a change counts at the time of its commit"]
+        limit, distinct = _MAX_EVENTS, ""  # allowances and distinct counts refuse deletions
     else:
-        settings += _time_settings(fields)
-    settings.append("# expected_events: 1000000  # a public guess, used to size sketches")
-    job = _JOB.format(input="\n".join(f"  {setting}" for setting in settings), limit=limit)
+        settings = _time_settings(fields)
+        limit, distinct = _ALLOWANCE, _DISTINCT
+    lines = [f"path: {_scalar(path)}", *settings, _EXPECTED_EVENTS]
+    job = _JOB.format(
+        input="\n".join(f"  {line}" for line in lines), limit=limit, distinct=distinct
+    )
     return Starter(job, _advice(description.format, fields))
 
 
@@ -116,16 +140,14 @@ def _advice(format: str, fields: dict[str, str]) -> str:
             "name its columns in order, as in `columns: [at, shop]` under `input`."
         )
     listed = [f"  {visible(name)}: {kind}" for name, kind in fields.items()]
-    return "\n".join(
-        [
-            f"The fields of the input ({format}). NOT private: a name may be a record's value.",
-            *listed[:_LISTED_FIELDS],
-            *["  ..."] * (len(listed) > _LISTED_FIELDS),
-        ]
-    )
+    if len(listed) > _LISTED_FIELDS:
+        listed[_LISTED_FIELDS:] = ["  ..."]
+    heading = f"The fields of the input ({format}). NOT private: a name may be a record's value."
+    return "\n".join([heading, *listed])
 
 
 def _time_settings(fields: dict[str, str]) -> list[str]:
+    """The lines that name the time's field, if one looks like it, and say how to read it."""
     typed = _of_kind(fields, "timestamp|date") or _of_kind(fields, "text|integer|number")
     time = next(filter(_TIME_NAME.fullmatch, typed), None)
     kind = fields[time] if time else "text"

@@ -1,4 +1,4 @@
-"""Reads a YAML file strictly, into settings."""
+"""Reads a YAML file strictly, into settings. No scalar is typed, and no key may come twice."""
 
 import re
 from pathlib import Path
@@ -9,22 +9,29 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.settings import Setting
 
 _MAX_DEPTH = 20
-_MAX_VALUES = 2_000_000
+_MAX_VALUES = 2_000_000  # aliases can make a small file stand for a huge one
 _PASTED = re.compile("[\u00a0\u200b\u202f\u2060\ufeff]|^[\u2018\u201c\u201e]")
 
 
 def load_settings(path: Path) -> Setting:
-    """Parses a YAML file into settings."""
+    """Parses a YAML file. Each setting knows its line, for refusals."""
+    return _Converter(path).convert(_parse(path), name="", line=0, depth=0)
+
+
+def _parse(path: Path) -> yaml.Node:
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
     try:
-        text, loader = path.read_bytes(), getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+        text = path.read_bytes()
         # libyaml's composer recurses in C, so depth is checked on the events first.
-        nesting = 0
+        depth = 0
         for event in yaml.parse(text, Loader=loader):
-            nesting += isinstance(event, yaml.CollectionStartEvent)
-            nesting -= isinstance(event, yaml.CollectionEndEvent)
-            if nesting > _MAX_DEPTH:
+            if isinstance(event, yaml.CollectionStartEvent):
+                depth += 1
+            elif isinstance(event, yaml.CollectionEndEvent):
+                depth -= 1
+            if depth > _MAX_DEPTH:
                 raise FastGameError(f"{path} is nested more than {_MAX_DEPTH} levels deep.")
-        root = yaml.compose(text, Loader=loader)
+        root: yaml.Node | None = yaml.compose(text, Loader=loader)
     except OSError as error:
         raise FastGameError(f"Cannot read the job file {path}: {error.strerror}.") from None
     except yaml.YAMLError as error:
@@ -35,39 +42,59 @@ def load_settings(path: Path) -> Setting:
         ) from None
     if root is None:
         raise FastGameError(f"{path} is empty. `fastgame init FILE` writes a job to start from.")
-    budget = iter(range(_MAX_VALUES))
+    return root
 
-    def convert(node: yaml.Node, name: str, line: int, depth: int) -> Setting:
-        setting = Setting(None, name, f"{path}, line {line + 1}", path.absolute().parent)
-        if depth > _MAX_DEPTH or next(budget, None) is None:
+
+class _Converter:
+    """Turns the nodes of one file into settings, and counts them."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._folder = path.absolute().parent
+        self._values = 0
+
+    def convert(self, node: yaml.Node, name: str, line: int, depth: int) -> Setting:
+        setting = Setting(None, name, f"{self._path}, line {line + 1}", self._folder)
+        self._values += 1
+        if depth > _MAX_DEPTH or self._values > _MAX_VALUES:
             setting.refuse("is nested too deeply or too large. Look for an alias of itself.")
         if isinstance(node, yaml.ScalarNode):
-            setting.value = node.value if node.value or node.style else None
-            setting.quoted = bool(node.style)
-            if not node.style and (pasted := _PASTED.search(node.value)):
-                setting.refuse(
-                    f"holds the character U+{ord(pasted[0]):04X}, which a word processor puts for "
-                    "a space or a quote. Retype it, or put the value in plain quotes to keep it."
-                )
+            _fill_scalar(setting, node)
         elif isinstance(node, yaml.SequenceNode):
             setting.value = [
-                convert(item, name, item.start_mark.line, depth + 1) for item in node.value
+                self.convert(item, name, item.start_mark.line, depth + 1) for item in node.value
             ]
         else:
-            merged: dict[str, Setting] = {}
-            own: dict[str, Setting] = {}
-            for key, value in node.value:
-                if not isinstance(key, yaml.ScalarNode):
-                    setting.refuse("has a list or a mapping where a key should be.")
-                if key.value == "<<":
-                    for base in convert(value, name, line, depth + 1).items():
-                        merged = base.entries() | merged
-                    continue
-                inner = f"{name}.{key.value}" if name else key.value
-                child = convert(value, inner, key.start_mark.line, depth + 1)
-                if own.setdefault(key.value, child) is not child:
-                    child.refuse("is given twice. Remove one.")
-            setting.value = merged | own
+            setting.value = self._entries(setting, node, line, depth + 1)
         return setting
 
-    return convert(root, "", 0, 0)
+    def _entries(
+        self, mapping: Setting, node: yaml.Node, line: int, depth: int
+    ) -> dict[str, Setting]:
+        """A mapping's own keys win over those that it merges in with `<<`."""
+        merged: dict[str, Setting] = {}
+        stated: dict[str, Setting] = {}
+        for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                mapping.refuse("has a list or a mapping where a key should be.")
+            if key.value == "<<":
+                for base in self.convert(value, mapping.name, line, depth).items():
+                    merged = base.entries() | merged
+                continue
+            name = f"{mapping.name}.{key.value}" if mapping.name else key.value
+            child = self.convert(value, name, key.start_mark.line, depth)
+            if key.value in stated:
+                child.refuse("is given twice. Remove one.")
+            stated[key.value] = child
+        return merged | stated
+
+
+def _fill_scalar(setting: Setting, node: yaml.ScalarNode) -> None:
+    setting.quoted = bool(node.style)
+    if node.value or setting.quoted:
+        setting.value = node.value
+    if not setting.quoted and (pasted := _PASTED.search(node.value)):
+        setting.refuse(
+            f"holds the character U+{ord(pasted[0]):04X}, which a word processor puts for "
+            "a space or a quote. Retype it, or put the value in plain quotes to keep it."
+        )

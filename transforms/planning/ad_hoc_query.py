@@ -9,7 +9,13 @@ QUERY = Format(b"qury")
 
 
 class AdHocQuery(NamedTuple):
-    """An ad hoc query, as its sketch has checked it."""
+    """An ad hoc query, as its sketch has checked it.
+
+    Attributes:
+        step: the one at which it is due.
+        release: the place of its release in the plan.
+        name: the `query` of its answer.
+    """
 
     step: int
     release: int

@@ -29,10 +29,14 @@ from fastgame_beam.transforms.planning.unit import Unit
 
 @dataclass(frozen=True)
 class Plan:
-    """`limit` is the privacy unit, with a name for its field. `signed` events can be deletions.
+    """A job's schedule, budget and releases. Every stage of the graph gets the same one.
 
-    With `holds`, events past the horizon are kept for when it is raised. `earlier` has the digests
-    of the plans that a changed job had before, whose Beam state it can go on from.
+    Attributes:
+        limit: the privacy unit and its contribution bound, with a name for its field.
+        signed: whether events can be deletions.
+        holds: whether events past the horizon are kept, for when it is raised.
+        earlier: the digests of the plans that a changed job had, whose Beam state it can take up.
+        edition: of the rules that the job began under; see `core.editions`.
     """
 
     steps: Steps
@@ -74,10 +78,12 @@ class Plan:
 
     @property
     def max_events(self) -> int:
+        """How many of a unit's events are kept, where it has no allowance."""
         return self.releases[0].release.budget.max_events
 
     @property
     def snapshot_every(self) -> int:
+        """The steps between snapshots, or 0 for none."""
         return (self.output and self.output.snapshot_every) or 0
 
     @property
@@ -89,17 +95,20 @@ class Plan:
         return planned
 
     def with_fresh_noise(self) -> "Plan":
-        return self._spending(self.privacy, [each.with_fresh_noise() for each in self._releases])
+        """With independent noise at each step, for each release whose window is one step."""
+        return self._with_releases(
+            self.privacy, [each.with_fresh_noise() for each in self._releases]
+        )
 
     def fitted(self) -> "Plan":
         """For a new job: noise that suits what is published, and a rho that meets `epsilon`."""
         releases = self.with_fresh_noise()._releases
-        return self._spending(*fitted(self.privacy, releases, self.edition))
+        return self._with_releases(*fitted(self.privacy, releases, self.edition))
 
     def at_rho(self, rho: float) -> "Plan":
         """With the same shapes and shares, and another rho."""
         releases = at_rho(self._releases, self.privacy.rho, rho)
-        return self._spending(self.privacy.spending(rho), releases)
+        return self._with_releases(self.privacy.spending(rho), releases)
 
     def seeded(self, noise_key: bytes) -> "Plan":
         """With hash seeds from a key. They are public, and tell nothing of it."""
@@ -109,9 +118,9 @@ class Plan:
                 seed = int.from_bytes(derive(noise_key, f"hash seed {release.name}")[:6], "little")
                 release = replace(release, sketch=replace(release.sketch, seed=seed))  # type: ignore[call-arg]
             releases.append(release)
-        return self._spending(self.privacy, releases)
+        return self._with_releases(self.privacy, releases)
 
-    def _spending(self, privacy: Privacy, releases: Sequence[Release]) -> "Plan":
+    def _with_releases(self, privacy: Privacy, releases: Sequence[Release]) -> "Plan":
         pairs = zip(self.releases, releases, strict=True)
         planned = tuple(replace(each, release=release) for each, release in pairs)
         return replace(self, privacy=privacy, releases=planned)
@@ -126,6 +135,7 @@ class Plan:
         )
 
     def precision_note(self) -> str | None:
+        """A warning if finite precision weakens the guarantee by much."""
         return precision_note(self.privacy, self._releases, self.edition)
 
     def guarantee(self) -> str:
@@ -150,8 +160,11 @@ class Plan:
 
     @property
     def _needs_format_2(self) -> bool:
-        steps, allowance = self.steps, self.limit and self.limit.allowance
-        return bool(allowance or self.earlier or steps.calendar or steps.timezone) or any(
+        if self.limit and self.limit.allowance:
+            return True
+        if self.earlier or self.steps.calendar or self.steps.timezone:
+            return True
+        return any(
             isinstance(each.release.budget.mechanism, Stretches)
             or each.release.sketch.layout not in FIRST_LAYOUTS
             or each.release.calendar
@@ -160,6 +173,7 @@ class Plan:
         )
 
     def manifest(self) -> dict[str, Any]:
+        """The guarantee and every public parameter, as `manifest.json` has them."""
         manifest = {
             "format_version": self.format_version,
             "library_version": VERSION,
@@ -170,25 +184,27 @@ class Plan:
             "format": self.output and self.output.format,
             "snapshot_every": self.snapshot_every,
             "releases": {each.release.name: each.describe() for each in self.releases},
-        } | ({"earlier_plans": self.earlier} if self.earlier else {})
+        }
+        if self.earlier:
+            manifest["earlier_plans"] = self.earlier
         if self.edition > FIRST_EDITION:
             manifest["edition"] = self.edition
         return dict(json.loads(json.dumps(manifest)))
 
     def digest(self) -> bytes:
-        """Of all that Beam state depends on. It is stored there, so its recipe must not change."""
-        releases = [
-            [release.name, release.budget.rho, release.budget.max_events, release.window, size]
-            + [release.describe()[part] for part in ("mechanism", "sketch")]
-            + [
-                *filter(
-                    None,
-                    map(release.describe().get, ("allowance", "resets", "keys_delta", "window")),
-                )
-            ]
-            for release, size in ((each.release, each.block_size) for each in self.releases)
-        ]
+        """A hash of all that Beam state depends on. It is stored there: keep its recipe."""
+        releases = [_digested_parts(each) for each in self.releases]
         fixed = [self.steps.describe(), self.unit is None, self.signed, releases]
         if self.edition > FIRST_EDITION:
             fixed.append(self.edition)
         return hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).digest()
+
+
+def _digested_parts(planned: Planned) -> list[Any]:
+    """A part that format 1 lacked is there only if it is used, so that older digests hold."""
+    release, budget = planned.release, planned.release.budget
+    described = release.describe()
+    parts = [release.name, budget.rho, budget.max_events, release.window, planned.block_size]
+    parts += [described["mechanism"], described["sketch"]]
+    optional = ("allowance", "resets", "keys_delta", "window")
+    return parts + [described[name] for name in optional if described.get(name)]

@@ -25,7 +25,10 @@ _SMALLEST_DEFAULT_BLOCK = 1024
 
 
 def block_size(sketch: LinearSketch, cells_per_key: int | None) -> int:
-    """By default a release has a few keys whatever its size, since each costs time every step."""
+    """The cells under one Beam key.
+
+    By default a release has a few Beam keys whatever its size, since each costs time every step.
+    """
     if sketch.discovers:
         return 1
     if cells_per_key is None:
@@ -48,11 +51,17 @@ def standing_estimator(sketch: LinearSketch, queries: Queries) -> Estimator:
 class Planned:
     """A release, its standing queries, and how many of its cells share a Beam key.
 
-    `windowed` says that a window was asked for. One as long as the horizon is a running total to
-    the release, but still leaves out events from before the start. It counts from step
-    `first`, and if it was retired, to step `last`. Each of `added` says that the listed keys from a
-    place on count from a step. `key_fields` is how many fields make a key that is asked for. It is
-    not stored, since every launch states it.
+    Attributes:
+        queries: the name of each standing query, and the query as its sketch has checked it.
+        block_size: how many adjacent cells make a block, which is one Beam key.
+        windowed: whether a window was asked for. One as long as the horizon is a running total to
+            the release, but still leaves out events from before the start.
+        first: the step from which it counts.
+        last: its last step, if it was retired.
+        added: for each batch of keys that was added, the place of its first key in the list, and
+            the step from which it counts.
+        key_fields: how many fields make a key that is asked for. It is not stored, since every
+            launch states it.
     """
 
     release: Release
@@ -75,7 +84,7 @@ class Planned:
         cells_per_key: int | None,
         resets: Periods | None = None,
     ) -> "Planned":
-        """How job files and composites alike come by a release."""
+        """Pairs a design with its budget. `resets` applies only to counts of distinct units."""
         sketch = design.sketch
         queries = tuple((label, sketch.query(asked)) for label, asked in design.queries)
         if sketch.once_per_unit and window is not None:
@@ -83,24 +92,37 @@ class Planned:
         release = Release(name, sketch, budget, resets=resets if sketch.once_per_unit else None)
         release = release if window is None else release.windowed(steps, window)
         windowed = window is not None or release.resets is not None
-        key, size = design.fields[0][0], block_size(sketch, cells_per_key)
+        size = block_size(sketch, cells_per_key)
+        key, _values = design.fields[0]
         key_fields = len(key) if isinstance(key, tuple) and sketch.query_field == "key" else 1
         return cls(release, queries, size, windowed, key_fields=key_fields)
 
     @classmethod
     def from_description(cls, name: str, stored: dict[str, Any]) -> "Planned":
-        release, queries = Release.from_description(name, stored), (*stored["queries"].items(),)
-        life = stored.get("from_step", 1), stored.get("last_step")
+        """Rebuilds a release from its entry in a manifest."""
+        release = Release.from_description(name, stored)
         added = tuple((each["place"], each["from_step"]) for each in stored.get("keys_added", ()))
-        return cls(release, queries, stored["cells_per_key"], release.subtracts, *life, added)
+        return cls(
+            release,
+            queries=tuple(stored["queries"].items()),
+            block_size=stored["cells_per_key"],
+            windowed=release.subtracts,
+            first=stored.get("from_step", 1),
+            last=stored.get("last_step"),
+            added=added,
+        )
 
     def describe(self) -> dict[str, Any]:
+        """Its entry in a manifest."""
         stored = self.release.describe()
         stored |= {"cells_per_key": self.block_size, "queries": dict(self.queries)}
-        stored |= {"from_step": self.first} if self.first > 1 else {}
-        stored |= {"last_step": self.last} if self.last is not None else {}
-        added = [{"place": place, "from_step": step} for place, step in self.added]
-        return stored | ({"keys_added": added} if added else {})
+        if self.first > 1:
+            stored["from_step"] = self.first
+        if self.last is not None:
+            stored["last_step"] = self.last
+        if self.added:
+            stored["keys_added"] = [{"place": at, "from_step": step} for at, step in self.added]
+        return stored
 
     def __post_init__(self) -> None:
         release = self.release
@@ -128,10 +150,13 @@ class Planned:
 
     def counted_from(self, steps: Steps, micros: Ints) -> Ints:
         """The first step whose answer holds each instant; 0 if none does."""
-        own = steps.counted_from(micros, self.windowed)
-        return own if self.first == 1 and self.last is None else own * self.is_live(own)
+        first_steps = steps.counted_from(micros, self.windowed)
+        if self.first == 1 and self.last is None:
+            return first_steps
+        return np.where(self.is_live(first_steps), first_steps, 0)
 
     def is_live(self, step: Any) -> Any:
+        """Whether it counts in a step, or in each of an array of them."""
         return (self.first <= step) & (self.last is None or step <= self.last)
 
     def key_starts(self, places: Ints) -> Ints:
@@ -142,8 +167,11 @@ class Planned:
     @functools.cached_property
     def query_starts(self) -> dict[str, int]:
         """For each key that was added to the list, the step from which it counts."""
-        keys = getattr(self.release.sketch, "keys", ())[self.added[0][0] :] if self.added else ()
-        places = np.arange(len(keys)) + (self.added[0][0] if self.added else 0)
+        if not self.added:
+            return {}
+        first_place, _ = self.added[0]
+        keys = getattr(self.release.sketch, "keys", ())[first_place:]
+        places = first_place + np.arange(len(keys))
         return dict(zip(keys, self.key_starts(places).tolist(), strict=True))
 
     @property

@@ -14,6 +14,7 @@ _NAMED_KEYS = 3
 
 
 def window_length(release: Release, steps: Steps) -> str:
+    """The length of a release's window, such as `7d`."""
     if release.calendar:
         return str(release.calendar[1])
     if steps.calendar:
@@ -27,21 +28,28 @@ def from_step(step: int, steps: Steps) -> str:
 
 def life(planned: Planned, steps: Steps, keys: Collection[str] | None = None) -> list[str]:
     """A sentence for a late start, for each batch of added keys among `keys`, and for the end."""
-    name, words = planned.release.name, []
+    name = planned.release.name
+    words = []
     if planned.first > 1:
         words.append(f"`{name}` counts {from_step(planned.first, steps)}.")
     for step, batch in itertools.groupby(planned.query_starts, planned.query_starts.__getitem__):
-        if own := [f"`{visible(key)}`" for key in batch if keys is None or key in keys]:
-            more = f" and {len(own) - _NAMED_KEYS:,} more" * (len(own) > _NAMED_KEYS)
-            verb = "count" if len(own) > 1 else "counts"
-            words.append(f"{', '.join(own[:_NAMED_KEYS])}{more} {verb} {from_step(step, steps)}.")
+        if added := [key for key in batch if keys is None or key in keys]:
+            verb = "count" if len(added) > 1 else "counts"
+            words.append(f"{_name_some(added)} {verb} {from_step(step, steps)}.")
     if planned.last is not None:
         words.append(f"`{name}` was retired after step {planned.last:,}.")
     return words
 
 
+def _name_some(keys: list[str]) -> str:
+    named = ", ".join(f"`{visible(key)}`" for key in keys[:_NAMED_KEYS])
+    if len(keys) > _NAMED_KEYS:
+        return f"{named} and {len(keys) - _NAMED_KEYS:,} more"
+    return named
+
+
 def how_to_go_on(plan: Plan, *, job: bool = True) -> str:
-    """What it takes to have more steps. A run refuses the other ways."""
+    """Tells the operator of a `job` file, or else of a composite, how to get more steps."""
     if not job:
         return "A composite's `count` cannot be raised, and a new pipeline spends a new budget."
     live = [each for each in plan.releases if each.last is None]
@@ -76,10 +84,9 @@ def horizon_notice(plan: Plan, before: int, released: int, *, job: bool = True) 
         whole = f"All {steps.count:,} steps are" if steps.count > 1 else "The one step is"
         return f"{whole} released. {remedy}"
     # Once in the last tenth of the horizon, and again whenever what is left has halved.
-    if left <= steps.count // 10 and (
-        steps.count - before > steps.count // 10
-        or left.bit_length() < (steps.count - before).bit_length()
-    ):
+    left_before, tenth = steps.count - before, steps.count // 10
+    has_halved = left.bit_length() < left_before.bit_length()
+    if left <= tenth and (left_before > tenth or has_halved):
         return (
             f"Only {left:,} of {steps.count:,} steps {'is' if left == 1 else 'are'} left: the last "
             f"one ends at {format_instant(steps.end(steps.count))}. {remedy}"

@@ -50,11 +50,12 @@ def as_setting(
 
 
 def _plain(value: Any) -> Any:
+    """One of our value classes, a set or a path, as YAML would hold it."""
     if isinstance(value, Dimension):
         return asdict(value)
     if isinstance(value, Sketch):
         default = asdict(Sketch())
-        return {key: own for key, own in asdict(value).items() if own != default[key]}
+        return {key: size for key, size in asdict(value).items() if size != default[key]}
     if isinstance(value, timedelta):  # in milliseconds, which no calendar stretches
         return f"{duration(value) // 1000}ms"
     if isinstance(value, set | frozenset):  # its order differs between processes

@@ -1,12 +1,15 @@
 import json
+import re
 import subprocess
 
 import pandas as pd
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.sketches.kinds import KINDS
 from fastgame_beam.pipelines.cli import main
 from fastgame_beam.pipelines.job_file.input_settings import read_input
+from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.job_file.template import starter_job
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
 from fastgame_beam.transforms.inputs.values.spec import Input
@@ -126,3 +129,26 @@ def test_the_job_finds_its_input_from_the_folder_it_is_written_to(tmp_path, monk
     (job := tmp_path / name).parent.mkdir(exist_ok=True)
     assert main(["init", "a.csv", "--output", name]) == 0
     assert read_input(load_settings(job)["input"], job.parent).paths == (str(tmp_path / "a.csv"),)
+
+
+def filled_in(text):
+    """With every commented release in use, and a value for each placeholder."""
+    head, releases = text.split("releases:\n")
+    releases = re.sub(r"^  # (?!Further)", "  ", releases, flags=re.MULTILINE)
+    text = f"{head}releases:\n{releases}".replace("[FILL_IN, FILL_IN]", "[0, 5]")
+    values = {"start": "2024-01-01", "count": 7, "rho": 1, "min": 0, "max": 9, "keys": "[a]"}
+    for key, value in (values | {"allowance": 5, "max_events": 4}).items():
+        text = text.replace(f"{key}: FILL_IN", f"{key}: {value}")
+    return text.replace("FILL_IN", "x")
+
+
+@pytest.mark.parametrize("changes", [False, True], ids=["events", "debezium"])
+def test_it_offers_every_kind_that_the_input_allows_and_each_can_be_filled_in(tmp_path, changes):
+    schema = record(at=logical("long", "timestamp-millis"))
+    if changes:
+        schema = record(op="string", after=["null", record("Row", x="double")])
+    path = write_avro(tmp_path / "a.avro", schema, [])
+    (tmp_path / "job.yaml").write_text(filled_in(starter_job(str(path)).job))
+    sketches = [each.release.sketch for each in read_job(tmp_path / "job.yaml").plan.releases]
+    assert {sketch.kind for sketch in sketches} == set(KINDS) - ({"distinct"} if changes else set())
+    assert any(sketch.discovers for sketch in sketches)
