@@ -14,7 +14,7 @@ from fastgame_beam.pipelines.runs.fixed_settings import read_alike
 from fastgame_beam.pipelines.runs.resume import load_checkpoint
 from fastgame_beam.transforms import Output, PrivateCounts, PrivateReleases, Steps
 from fastgame_beam.transforms.inputs.elements import user_records
-from tests.support import ROOT
+from tests.support import ROOT, Project
 from tests.transforms.stages.by_hand import Stages
 
 OPTIONS = {"steps": Steps("1970-01-01", "1s", 3), "privacy": Privacy(1)}
@@ -92,3 +92,22 @@ def test_a_job_file_that_an_earlier_release_began_reads_every_input_under_editio
     assert job.queries
     assert {job.plan.edition, *(input.edition for input in job.inputs)} == {1}
     assert all(read_alike(source, commit) for source in job.sources)
+
+
+@pytest.mark.parametrize(("edition", "listed"), [(1, ("SHOP", "a")), (2, ("a",))])
+def test_every_road_reads_a_file_of_keys_under_its_edition(tmp_path, edition, listed):
+    (file := tmp_path / "keys.csv").write_text("SHOP\na\n")
+    release = {"kind": "counts", "key": "shop", "keys": {"file": str(file)}}
+    plans = [
+        read_job(Project(tmp_path, releases={"hits": release}).file).in_edition(edition).plan,
+        PrivateReleases({"hits": release}, edition=edition, **OPTIONS)._plan,
+        PrivateCounts("shop", file, edition=edition, **OPTIONS)._plan,
+    ]
+    assert [plan.releases[0].release.sketch.keys for plan in plans] == [listed] * 3
+
+
+@pytest.mark.parametrize("edition", [1, 2])
+def test_a_composites_file_of_keys_may_call_its_column_key(tmp_path, edition):
+    (file := tmp_path / "keys.csv").write_text("key,note\na,first\n")
+    plan = PrivateCounts("shop", file, edition=edition, **OPTIONS)._plan
+    assert plan.releases[0].release.sketch.keys == ("a",)

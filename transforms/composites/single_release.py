@@ -1,10 +1,13 @@
 """What the composites of one release share: their arguments become one `ReleaseSettings`."""
 
+import csv
 import functools
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, NotRequired
 
+from fastgame_beam.core.editions import FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.sketches.key_lists import Key
 from fastgame_beam.core.sketches.kinds import Design, Terms
@@ -17,6 +20,7 @@ from fastgame_beam.transforms.inputs.events.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.settings.build_plan import BuiltPlan
 from fastgame_beam.transforms.settings.job_settings import ReleaseSettings, Side
+from fastgame_beam.transforms.settings.key_files import keys_in_file
 
 KeyFields = Field | list[Field] | list[str] | tuple[Field, ...] | None
 
@@ -109,7 +113,7 @@ class ByKey(SingleRelease):
         sketch: Sketch | None = None,
         per: str | timedelta | None = None,
     ) -> None:
-        columns = _key_columns(key)
+        columns = self._key_columns = _key_columns(key)
         self._key: Key = next(iter(columns), None)
         self._keys = reusable(keys)
         if len(columns) > 1:
@@ -121,7 +125,31 @@ class ByKey(SingleRelease):
         )
 
     def _design_for(self, input: Input) -> Callable[[Terms], Design]:
-        return functools.partial(self._design, key=self._key, keys=self._keys)
+        keys = self._keys
+        if self._key_columns and isinstance(keys, os.PathLike):
+            names = _names_in_key_file(keys, self._key_columns, input.edition)
+            keys = keys_in_file(keys, names, input.edition)
+        return functools.partial(self._design, key=self._key, keys=keys)
+
+
+def _names_in_key_file(
+    path: os.PathLike[str], columns: Mapping[str, Field], edition: int
+) -> tuple[str, ...]:
+    """What the header of a file of keys calls the key's fields.
+
+    Edition 1 knows only the columns' names, such as `key`. A header that has those still works.
+    """
+    if edition == FIRST_EDITION or set(columns) <= set(_first_row(path)):
+        return tuple(columns)
+    return tuple(field if isinstance(field, str) else name for name, field in columns.items())
+
+
+def _first_row(path: os.PathLike[str]) -> list[str]:
+    try:
+        with open(path, encoding="utf-8-sig", newline="") as file:
+            return next(filter(any, csv.reader(file)), [])
+    except (OSError, UnicodeError, csv.Error):
+        return []  # `keys_in_file` reads more kinds of file, and words the refusals
 
 
 def _key_columns(key: KeyFields) -> dict[str, Field]:

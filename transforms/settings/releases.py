@@ -6,13 +6,14 @@ The keys that every release has are declared here. A kind's own keys come from i
 import functools
 import inspect
 import math
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError, finite_number, suggest
 from fastgame_beam.core.settings import NUMBER, Option, Reader, Setting, mapping_schema
-from fastgame_beam.core.sketches.key_lists import Key, keys_as_written
+from fastgame_beam.core.sketches.key_lists import Key, key_fields, keys_as_written
 from fastgame_beam.core.sketches.kinds import KINDS, Kind
 from fastgame_beam.core.sketches.sizing import DEFAULT_EVENTS, Sketch
 from fastgame_beam.core.steps import Steps
@@ -20,6 +21,7 @@ from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.where import Where
 from fastgame_beam.transforms.settings.filters import read_where
 from fastgame_beam.transforms.settings.job_settings import ReleaseSettings, Side
+from fastgame_beam.transforms.settings.key_files import keys_in_file
 
 MAX_RELEASES = 100
 INPUT_SCHEMA = {"allOf": [{"$ref": "#/definitions/input"}]}  # the job file's schema defines it
@@ -172,7 +174,9 @@ def _read_kind(setting: Setting, kinds: Mapping[str, Kind]) -> str:
 
 
 def _listed_keys(key: Key, keys: Any, input: Input) -> Any:
-    """A release's `keys`, spelt as its input spells those of records."""
+    """A release's `keys`, with any file read, and spelt as the input spells those of records."""
+    if key is not None and isinstance(keys, os.PathLike):
+        keys = keys_in_file(keys, key_fields(key), input.edition)
     return keys_as_written(key, keys, input.text_fields)
 
 
