@@ -111,3 +111,14 @@ def test_a_composites_file_of_keys_may_call_its_column_key(tmp_path, edition):
     (file := tmp_path / "keys.csv").write_text("key,note\na,first\n")
     plan = PrivateCounts("shop", file, edition=edition, **OPTIONS)._plan
     assert plan.releases[0].release.sketch.keys == ("a",)
+
+
+def test_keys_are_those_given_at_construction_under_either_edition():
+    listed = ["a"]
+    plain = PrivateCounts("shop", listed, **OPTIONS)
+    product = PrivateCounts(["x", "y"], {"x": iter("a"), "y": iter("b")}, **OPTIONS)
+    listed.append("later")
+    keys = [
+        each._settled(bounded=True).releases[0].release.sketch.keys for each in (plain, product)
+    ]
+    assert keys == [("a",), ('["a","b"]',)]

@@ -81,8 +81,10 @@ class PrivateJoinSize(SingleRelease):
         **options: Unpack[Options],
     ) -> None:
         fields = {"left": left} if right is None else {"left": left, "right": right}
-        sides = {side: side for side in fields}
-        design = functools.partial(join_size, **sides, refresh_every=refresh_every)
+        right_column = None if right is None else "right"
+        design = functools.partial(
+            join_size, left="left", right=right_column, refresh_every=refresh_every
+        )
         super().__init__(
             "join", design, fields, options, sketch=sketch, sides=tuple(fields), disjoint=disjoint
         )

@@ -8,7 +8,7 @@ from fastgame_beam.core.sketches.dimension import Dimension
 from fastgame_beam.core.sketches.kinds import Design, Terms
 from fastgame_beam.core.sketches.ranges import range_counts
 from fastgame_beam.core.sketches.sizing import Sketch
-from fastgame_beam.transforms.composites.single_release import Options, SingleRelease
+from fastgame_beam.transforms.composites.single_release import Options, SingleRelease, reusable
 from fastgame_beam.transforms.inputs.elements.user_records import Field
 
 
@@ -80,6 +80,7 @@ class PrivateRangeCounts(SingleRelease):
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
+        dimensions, queries = reusable(dimensions), reusable(queries)
         fields: dict[str, Field] = {f"dimension {name}": name for name in dimensions}
 
         def design(terms: Terms) -> Design:

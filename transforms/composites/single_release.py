@@ -35,8 +35,10 @@ class Options(SharedOptions):
 
 
 def reusable(values: Any) -> Any:
-    """An iterator's values as a tuple, since a release is designed once for each edition."""
-    return tuple(values) if isinstance(values, Iterator) else values
+    """A copy of an argument, or an iterator's values, since each edition has its own design."""
+    if isinstance(values, Iterator):
+        return tuple(values)
+    return values.copy() if isinstance(values, list | set | dict) else values
 
 
 class SingleRelease(Composite):
@@ -119,7 +121,7 @@ class ByKey(SingleRelease):
         if len(columns) > 1:
             self._key = tuple(columns)
             if isinstance(keys, Mapping):
-                self._keys = {f"key {name}": listed for name, listed in keys.items()}
+                self._keys = {f"key {name}": reusable(listed) for name, listed in keys.items()}
         super().__init__(
             kind, design, {**columns, **(values or {})}, options, sketch=sketch, per=per
         )

@@ -131,7 +131,9 @@ def _read_release(name: str, setting: Setting, context: ReleaseContext) -> Relea
     side_names = [key for key in kind.sides if key in given]
     for key in side_names:
         arguments[key] = setting[key].read(_SIDE_OPTIONS)["key"]
-    sides = [_read_side(setting, key, context) for key in side_names or [None]]
+    sides = [_read_side(setting, key, context) for key in side_names]
+    if not sides:
+        sides = [_read_side(setting, None, context)]
     if "keys" in arguments:
         with setting["keys"].blamed():
             arguments["keys"] = _listed_keys(
