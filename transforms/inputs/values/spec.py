@@ -51,7 +51,7 @@ class Input:
     delimiter: str | None = None
     encoding: str | None = None
     decimal: str | None = None
-    missing: tuple[str, ...] = USUAL_MISSING
+    missing: tuple[str, ...] | None = None
     kafka: Kafka | None = None
     pubsub: PubSub | None = None
     framing: str | None = None
@@ -76,12 +76,12 @@ class Input:
     @property
     def missing_cells(self) -> tuple[str, ...]:
         """The texts that mean null in a CSV cell, and in a unit's field in any format."""
-        return self.missing
+        return USUAL_MISSING if self.missing is None else self.missing
 
     @property
     def stated_missing(self) -> tuple[str, ...]:
         """The values that mean null in every format and field."""
-        return () if self.missing == USUAL_MISSING else self.missing
+        return self.missing or ()
 
     @property
     def zone_of_dates(self) -> str:

@@ -13,7 +13,7 @@ from fastgame_beam.transforms.inputs.events.feed_keys import key_texts
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import Table, Unreadable
 from fastgame_beam.transforms.inputs.values.key_types import number_hint
-from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.inputs.values.spec import USUAL_MISSING, Input
 
 both_kinds = pytest.mark.parametrize("kind", [list, pa.array])
 
@@ -42,6 +42,7 @@ def test_a_stated_missing_works_on_text_bytes_and_numbers(kind):
 
 def test_the_default_missing_leaves_typed_formats_their_keys():
     assert keys(batch(["", "NULL"])) == ["", "NULL"]
+    assert keys(batch(["", "NULL"], missing=USUAL_MISSING)) == [None, None]
 
 
 def test_missing_never_hides_a_deletion():
