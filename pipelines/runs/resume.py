@@ -58,7 +58,7 @@ def resume(job: Job, commit: Commit, noise_key: bytes | None = None) -> tuple[Jo
     else:
         job, commit = _begin(job, noise_key or _claimed_key(job) or new_noise_key())
     repeatable = noise_key == storage.read(StateFolder(job.state).key_file(commit))
-    return _with_precision_note(job), replace(commit, repeatable=repeatable)
+    return _with_notes(job, commit), replace(commit, repeatable=repeatable)
 
 
 def _begin(job: Job, noise_key: bytes) -> tuple[Job, Commit]:
@@ -190,9 +190,17 @@ def rejects_file(job: Job, commit: Commit) -> str:
     return f"{job.state}/rejects/run-{commit.number:06d}.jsonl"
 
 
-def _with_precision_note(job: Job) -> Job:
-    note = job.plan.precision_note()
-    return replace(job, notes=(*job.notes, note)) if note else job
+def _with_notes(job: Job, commit: Commit) -> Job:
+    """Adds the warnings that a launch should give of the job's guarantee."""
+    notes = list(job.notes)
+    if note := job.plan.precision_note():
+        notes.append(note)
+    if StateFolder(job.state).is_copy(commit):
+        notes.append(
+            f"This state is a copy of {commit.folder}. Publish the new steps of only one of the "
+            "two: together they spend the budget about twice, and no ledger counts that."
+        )
+    return replace(job, notes=tuple(notes))
 
 
 def _last_manifest(path: str) -> int:

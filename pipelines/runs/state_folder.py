@@ -98,6 +98,12 @@ class StateFolder:
         """The folder's place, unless it is known to be where it was."""
         return None if commit.folder == self.place else self.place
 
+    def is_copy(self, commit: Commit) -> bool:
+        """Whether the local folder in which the commit was made is another, and has the job too."""
+        if not commit.folder or is_url(commit.folder) or commit.folder == self.place:
+            return False
+        return os.path.exists(StateFolder(commit.folder).key_file(commit))
+
     def damaged(self, what: str) -> FastGameError:
         """The error to raise for a state that cannot be trusted."""
         return FastGameError(

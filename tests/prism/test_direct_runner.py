@@ -11,8 +11,9 @@ from apache_beam.transforms.window import FixedWindows, TimestampedValue
 
 from fastgame_beam import core
 from fastgame_beam.core import Privacy
-from fastgame_beam.transforms import Output, PrivateCounts, Unit
+from fastgame_beam.transforms import Output, PrivateCounts, Steps, Unit
 from fastgame_beam.transforms.stages import assemble
+from fastgame_beam.transforms.stages.messages import NOISY_PART
 from tests.support import KEY, Project, run_pipeline, stamped
 from tests.transforms.twins import (
     EXACT,
@@ -135,18 +136,23 @@ def test_a_stream_of_records_at_their_steps_last_instant_is_on_time(unit):
 
 def test_a_stream_loses_no_state_when_a_worker_stalls(monkeypatch):
     """Prism would split the stalled bundle, and count a span's messages in two copies of state."""
+    stalls, expected_parts = [1.5], assemble.expected_parts
 
-    def stalled(message, original=assemble.expected_parts, first=iter([1.5])):  # noqa: B008
-        time.sleep(next(first, 0))
-        return original(message)
+    def stalled(message):
+        if stalls and NOISY_PART.matches(message):
+            time.sleep(stalls.pop())
+        return expected_parts(message)
 
     def build(pipeline):
         records = stamped(pipeline, [(1, {"key": "a"})])
         records.is_bounded = False
-        return records | PrivateCounts("key", list("abcdefgh"), cells_per_key=1, **EXACT)
+        options = EXACT | {"steps": Steps("1970-01-01", "10s", 1), "cells_per_key": 1}
+        return records | PrivateCounts("key", list("abcdefgh"), **options)
 
     monkeypatch.setattr(assemble, "expected_parts", stalled)
-    assert len(on_prism(build, streaming=True)) == 8 * STEPS.count
+    answers = on_prism(build, streaming=True)
+    assert not stalls
+    assert [answer.estimate for answer in answers] == [1] + [0] * 7
 
 
 def test_a_resumed_job_file_publishes_the_bytes_of_the_embedded_engine(tmp_path):

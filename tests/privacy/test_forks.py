@@ -89,6 +89,19 @@ def test_a_key_that_is_added_to_a_copy_does_not_get_the_noise_of_another(tmp_pat
     assert len(differences) == 3 and 7 not in differences
 
 
+def test_a_copy_is_warned_of_its_cost_and_a_move_is_not(tmp_path, caplog):
+    project = Project(tmp_path / "job")
+    project.add("first", [{"step": 1, "key": "a"}])
+    project.run(1)
+    copy, moved = (copy_of(project, tmp_path / name) for name in ("copy", "moved"))
+    copy.run(2)
+    assert f"is a copy of {project.state}" in caplog.text
+    caplog.clear()
+    shutil.rmtree(project.folder)
+    moved.run(2)
+    assert "is a copy" not in caplog.text
+
+
 @pytest.mark.parametrize("same_place", [False, True])
 def test_a_copy_made_before_the_first_step_needs_a_claim_of_its_own(tmp_path, same_place):
     privacy = {"rho": 0.6, "ledger": {"path": "../ledger", "rho": 1}}
@@ -127,6 +140,7 @@ def test_a_commit_has_the_version_and_nothing_from_which_its_noise_could_be_draw
         assert not [*project.state.rglob(RUN_KEY)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mechanism", "unit", "window"),
     [
@@ -170,6 +184,7 @@ def test_old_cells_give_their_last_values_again_under_any_key(sample, tmp_path):
     assert compared
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sample", SAMPLES[::3], ids=lambda sample: sample.stem)
 def test_two_copies_of_an_old_folder_go_on_with_other_noise(sample, tmp_path):
     found = []
