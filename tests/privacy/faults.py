@@ -11,6 +11,7 @@ import numpy as np
 from fastgame_beam.core.cells import cell_store
 from fastgame_beam.core.cells.block import Block
 from fastgame_beam.core.cells.deltas import Deltas
+from fastgame_beam.core.noise import randomness
 from fastgame_beam.core.noise.randomness import RandomWords, derive
 from fastgame_beam.core.noise.sampler import Noise
 from fastgame_beam.core.privacy.budget import Allowance, Budget, Privacy
@@ -156,7 +157,8 @@ def blocks_share_noise(patch):
 
 
 def jobs_share_a_key(patch):
-    patch.setattr(resume, "new_noise_key", lambda: bytes(32))
+    for module in (resume, randomness):  # the job's key, and each run's secret
+        patch.setattr(module, "new_noise_key", lambda: bytes(32))
 
 
 def insecure_generator(patch):
