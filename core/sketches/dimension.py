@@ -89,7 +89,13 @@ class Dimension:
             value = bound if value is None else value
             if not isinstance(value, Real) or value != value:
                 raise FastGameError(f"A range's ends must be numbers, not {value!r}.")
-            inside = float(min(max(value, self.min), self.max))  # type: ignore[type-var]
+            # Compared before it is converted, since a huge integer has no float.
+            if value < self.min:
+                inside = self.min
+            elif value < self.max:
+                inside = float(value)
+            else:
+                inside = self.max
             edges.append(math.floor((inside - self.min) / (self.max - self.min) * self.bins + 0.5))
         if edges[0] >= edges[1]:
             raise FastGameError(
