@@ -71,7 +71,7 @@ def test_a_value_reads_the_same_alone_and_among_any_others(settings):
 
     def read_column(column):
         table = Table({"ts_ms": column}, np.arange(len(column)), str)
-        return readings([Batch(table, input, "", lenient=True)], "ts_ms")
+        return readings([Batch(table, input, "")], "ts_ms")
 
     for make, pool in COLUMNS:
         pool = [*pool, None]
@@ -104,7 +104,6 @@ def test_a_record_that_takes_avro_to_its_other_decoder_changes_no_other(tmp_path
         block = (len(stored) + 1, data + encode(plain, stored[0]) + last)
         path = write_blocks(tmp_path / "a.avro", record(v=kind, note="string"), [block])
         batches = read(path, ["v", "note"], time="v", time_unit="s", decimal=".")
-        batches[0]._lenient = True
         found.append(readings(batches, "v"))
     assert found[0] == found[1]
 

@@ -119,3 +119,27 @@ def test_a_join_matches_uuids_in_any_spelling_and_no_other_keys(kind):
     assert keys(others) == [*map(bytes, fingerprints([*others[:-1], ID])[0])]
     assert keys([str(ID).upper()], edition=1) != [usual]
     assert keys([str(ID).upper()], types=(("u", "text"),)) != [usual]
+
+
+@pytest.mark.parametrize("reading", ["units", "join_keys", "keys"])
+@pytest.mark.parametrize("missing", [None, ("undefined", "7", "")])
+def test_no_id_changes_how_another_is_read(reading, missing):
+    texts = [one for spellings in PEOPLE for one in spellings if isinstance(one, str)]
+    texts += ["", " ", "7", " undefined", f"{ID}\n", f" {ID}", "x" * 16, "\x1f7", "17.0", None]
+    raw = [ID.bytes, b" " + ID.bytes[1:], b"\xff", *(text and text.encode() for text in texts)]
+    raw = [b"" if value == "" else value for value in raw]
+    numbers = [7.0, 1e5, 0.5, -0.0, 1e300, float("nan"), None]
+    rng = random.Random(0)
+
+    def read(column):
+        words, known = getattr(batch(column, missing=missing), reading)("u")
+        return [bytes(each) if ok else None for each, ok in zip(words, known, strict=True)]
+
+    for pool, type in ((texts, pa.string()), (raw, pa.binary()), (numbers, pa.float64())):
+        alone = [read([value])[0] for value in pool]
+        assert alone == [read(pa.array([value], type))[0] for value in pool]
+        for size in (2, 2, 2, 3, 3, 5, len(pool)):
+            chosen = rng.sample(range(len(pool)), size)
+            values, expected = [pool[i] for i in chosen], [alone[i] for i in chosen]
+            assert read(pa.array(values, type)) == read(values) == expected
+            assert read([*values, {"odd": 1}])[:-1] == expected
