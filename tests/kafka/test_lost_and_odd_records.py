@@ -60,8 +60,9 @@ def test_the_holes_of_transactions_are_no_gap_within_the_lag(tmp_path, watermark
     topic, project = compacted_job(tmp_path, watermark)
     topic.send(hits(1, 1), (0,), key="first")
     project.run(1)
+    stamped_now = [topic.encoded(record) for record in hits(2, 3)]
     for _ in range(2):
-        topic.transaction(hits(2, 3), (0,), key="same").commit_transaction(60)
+        topic.transaction(stamped_now, (0,), key="same").commit_transaction(60)
     time.sleep(0.5)  # The broker writes the marker after it has answered.
     project.run(2)
     assert project.series("a") == [1, 7]

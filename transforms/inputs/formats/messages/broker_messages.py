@@ -113,7 +113,7 @@ class MessageDecoder:
             stamps = np.asarray(broker_times, np.int64)[events.places]
             valid = (stamps >= FIRST_TIME) & (stamps <= LAST_TIME)
             times = np.where(valid, stamps, 0), valid
-        return Batch(events, input, self._source, times=times, lenient=True)
+        return Batch(events, input, self._source, times=times)
 
     def _records(self, payloads: pa.Array, label: Callable[[int], str]) -> Table:
         """Decodes sound Avro records together, and all other messages one by one."""

@@ -93,7 +93,8 @@ def test_changes_become_signed_events_and_half_an_update_none(read_changes):
     assert keys(batches, "dest") == keys_of(["ATL", "ATL", "ORD", "ORD", "JFK"])
     assert numbers(batches, "price") == [1.5, 1.5, -0.05, -0.05, 0]
     assert times(batches) == [1000, 2000, 2000, 4000, 6000]
-    assert sorted(reason[:12] for _, reason in faults(batches)) == ["`before` is ", "a truncation"]
+    reasons = sorted(fault.reason[:12] for fault in faults(batches))
+    assert reasons == ["`before` is ", "a truncation"]
 
 
 def test_a_time_takes_its_unit_from_the_connect_name(read_changes):
