@@ -41,9 +41,8 @@ def test_a_key_with_another_number_of_fields_is_left_out(caplog):
 
 def test_a_restored_composite_answers_queries_from_before_and_after():
     def ask(stages, composite, query):
-        for packed in composite._pack_queries(stages.plan).fn.process(
-            query, stages.plan, Timestamp(1.5)
-        ):
+        pack = composite._pack_queries(stages.plan, composite._arguments.reading)
+        for packed in pack.fn.process(query, stages.plan, Timestamp(1.5)):
             stages.send("clock", (clock.KEY, packed))
 
     stages = Stages(first := counts())
