@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.keys import key_text
+from fastgame_beam.transforms.inputs.formats.json.json_records import value_at
 from fastgame_beam.transforms.inputs.formats.messages.debezium_snapshots import Load, SnapshotRows
 from fastgame_beam.transforms.inputs.values.columns import (
     LAST_TIME,
@@ -20,6 +21,8 @@ from fastgame_beam.transforms.inputs.values.columns import (
     Fault,
     Table,
     concatenate,
+    descend,
+    normalised,
     present,
     python_values,
     take,
@@ -27,11 +30,12 @@ from fastgame_beam.transforms.inputs.values.columns import (
 from fastgame_beam.transforms.inputs.values.number_columns import column_numbers
 from fastgame_beam.transforms.inputs.values.spec import Input
 
-_TABLE_NAME = ("source.name", "source.db", "source.schema", "source.table", "source.collection")
-_LOG_POSITIONS = ("source.lsn", "source.pos")  # PostgreSQL's and MySQL's
 # What every envelope has, and what is read if it is there, to judge snapshots.
 ENVELOPE = ("op", "before", "after")
-OPTIONAL = ("ts_ms", "source.snapshot", *_TABLE_NAME, *_LOG_POSITIONS)
+OPTIONAL = ("ts_ms", "source", "source.snapshot")
+# Fields of `source`. They are looked up for a snapshot's rows only, which spares the changes.
+_TABLE_NAME = ("name", "db", "schema", "table", "collection")
+_LOG_POSITIONS = ("lsn", "pos")  # PostgreSQL's and MySQL's
 
 _SIGN = "\0sign"  # a name that no table's column has
 _UNITS_OF_CLOCKS = {
@@ -118,16 +122,16 @@ def expand(
         counted &= ~broken
 
     snapshot_rows = np.flatnonzero(in_snapshot & (counted | repeated))
+    sources = take(columns["source"], snapshot_rows)
+    positions = [_numbers(_field_of(sources, name)) for name in _LOG_POSITIONS]
     load = Load.of_envelopes(
         SnapshotRows(
             sent=sent[snapshot_rows],
             marks=_texts(take(columns["source.snapshot"], snapshot_rows)),
-            log_positions=np.fmax.reduce(
-                [_numbers(take(columns[path], snapshot_rows)) for path in _LOG_POSITIONS]
-            ),
+            log_positions=np.fmax.reduce(positions),
             counted=counted[snapshot_rows],
         ),
-        table_names=[_texts(take(columns[path], snapshot_rows)) for path in _TABLE_NAME],
+        table_names=[_texts(_field_of(sources, name)) for name in _TABLE_NAME],
         changes_sent=sent[counted & ~in_snapshot],
     )
     old_rows = np.flatnonzero(deletes & counted)
@@ -155,6 +159,15 @@ def _old_and_new_paths(field: str) -> tuple[str, str]:
     if field in _UNITS_OF_CLOCKS or field.startswith(("source.", "transaction.")):
         return field, field
     return f"before.{column_name(field)}", f"after.{column_name(field)}"
+
+
+def _field_of(records: Column, name: str) -> Column:
+    """One field of a column of nested records, or nulls if they have none such."""
+    if isinstance(records, list) or not pa.types.is_struct(records.type):
+        return [value_at(record, name) for record in python_values(records)]
+    if records.type.get_field_index(name) < 0:
+        return pa.nulls(len(records))
+    return normalised(descend(records, [name]))
 
 
 def _numbers(column: Column) -> Floats:

@@ -97,7 +97,7 @@ def _converter(field: Any, rest: str) -> Getter:
         return _unchanged
     if field.message_type.file.name == _WRAPPERS_FILE:
         return getter(field.message_type, "value")
-    return _WELL_KNOWN.get(field.message_type.full_name, _present)
+    return _WELL_KNOWN.get(field.message_type.full_name, _plain_fields)
 
 
 def _null(_: Any) -> None:
@@ -108,9 +108,9 @@ def _unchanged(value: Any) -> Any:
     return value
 
 
-def _present(_: Any) -> dict[str, Any]:
-    """Stands for a nested message, of which a job can only ask whether it is null."""
-    return {}
+def _plain_fields(message: Any) -> dict[str, Any]:
+    """A nested message as a whole, such as Debezium's `source`: the texts and integers in it."""
+    return {field.name: value for field, value in message.ListFields() if type(value) in (str, int)}
 
 
 def _shortest_float(value: float) -> float:

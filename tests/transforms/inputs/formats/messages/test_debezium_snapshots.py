@@ -6,6 +6,7 @@ The envelopes are written here, with the marks that Debezium's relational connec
 import json
 import random
 import re
+from dataclasses import replace
 
 import pytest
 
@@ -14,6 +15,7 @@ from fastgame_beam.transforms.inputs.formats.messages.broker_messages import Mes
 from fastgame_beam.transforms.inputs.formats.messages.debezium_snapshots import Load
 from fastgame_beam.transforms.inputs.values.spec import Input, Kafka
 from tests.support import Project, during
+from tests.transforms.inputs.formats.event_files import encode, record
 
 INPUT = {"path": "*.jsonl", "envelope": "debezium", "time": "ts_ms"}
 VERSION_2 = ("first", "true", "true", "last")
@@ -116,6 +118,19 @@ def test_the_next_table_of_a_snapshot_is_no_restart():
     load, input = load_of(stamped(1, one + two), initial_load_ends=during(2))
     load.check(input)
     assert len(load.tables) == 2
+
+
+def test_avro_envelopes_show_what_json_ones_do():
+    source = record("Source", snapshot="string", table="string", lsn=["null", "long"])
+    row = ["null", record("Row", key="string")]
+    schema = record(op="string", ts_ms="long", before=row, after=["null", "Row"], source=source)
+    rows = [("one", 7), ("two", None), ("one", 9)]
+    texts = stamped(1, [snapshot("true", table=table, lsn=lsn)[0] for table, lsn in rows])
+    expected, input = load_of(texts)
+    input = replace(input, framing="plain", schemas=((None, json.dumps(schema)),))
+    messages = [encode(schema, json.loads(text)) for text in texts]
+    assert Load.of(MessageDecoder(input, ["key"]).decode(messages, [0] * 3)) == expected
+    assert len(expected.tables) == 2
 
 
 def test_loads_join_alike_in_any_order_and_through_json():
