@@ -21,7 +21,6 @@ from fastgame_beam.transforms.inputs.values.columns import (
     LAST_TIME,
     Ambiguity,
     Column,
-    Fault,
     Table,
     among,
     column_keys,
@@ -87,13 +86,12 @@ class Batch:
         source: str,
         *,
         times: tuple[Ints, Mask] | None = None,
-        lenient: bool = False,
         share: float = 0,
     ) -> None:
         self.source = source
         self.share = share
         self.snapshots = table.snapshots
-        self.faults = [each if isinstance(each, Fault) else Fault(*each) for each in table.faults]
+        self.faults = table.faults
         self._doubts: dict[tuple[str, str], Doubt] = {}
         self._table = table
         self.input = input

@@ -52,12 +52,6 @@ class Fault:
     doubtful: bool = False
     kept: bool = False
 
-    def __iter__(self) -> Iterator[str]:
-        return iter((self.position, self.reason))
-
-    def __getitem__(self, index: int) -> str:
-        return (self.position, self.reason)[index]
-
 
 @dataclass
 class Table:
@@ -76,7 +70,7 @@ class Table:
     columns: dict[str, Column]
     places: Ints
     label: Callable[[int], str]
-    faults: list[Any] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
     share: float = 0
     snapshots: Any = None
 
@@ -87,7 +81,7 @@ class Table:
         rows: Sequence[Sequence[Any]],
         places: Sequence[int],
         label: Callable[[int], str],
-        faults: Sequence[Any] = (),
+        faults: Sequence[Fault] = (),
     ) -> "Table":
         """The table of rows that each hold one value for each path."""
         columns: dict[str, Column] = {
