@@ -14,7 +14,19 @@ KEY_BYTES = 32
 
 
 def new_noise_key() -> bytes:
-    """A secret from the operating system. Use each key for one stream only."""
+    """Draws a secret key from the operating system, for a `noise_key` or a `key_file`.
+
+    A key that you supply makes the noise repeatable. Use it for one stream only: the same noise on
+    other data reveals the difference exactly.
+
+    Returns:
+        32 random bytes.
+
+    Example:
+        >>> from fastgame_beam.core import new_noise_key
+        >>> len(new_noise_key())
+        32
+    """
     return secrets.token_bytes(KEY_BYTES)
 
 

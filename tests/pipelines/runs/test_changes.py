@@ -261,11 +261,12 @@ def test_a_change_that_passes_the_epsilon_asked_for_must_be_accepted(tmp_path):
     project.add("events", [{"time": instant(START), "key": "a"}])
     project.run(1)
     project.change(steps=steps)
-    with pytest.raises(FastGameError, match=r"from epsilon = 1 .* to 1\.0\d+ .*--accept-guarantee"):
+    weaker = r"from epsilon = 1 and delta = 1e-09 to [\d.]+ and 5e-09.*--accept-guarantee"
+    with pytest.raises(FastGameError, match=weaker):
         project.run(2)
     run_job(job := read_job(project.file), until=job.plan.steps.end(2), accept_guarantee=True)
     project.run(3)
-    assert last_manifest(project)["epsilon"] > 1
+    assert last_manifest(project)["delta"] == 5e-9
 
 
 def test_a_job_that_discovers_keys_takes_a_release_that_its_threshold_covers(tmp_path):
