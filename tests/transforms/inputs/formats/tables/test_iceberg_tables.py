@@ -23,6 +23,7 @@ from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.pipelines.bounded.test_tables import Follower, catalogs, rows
 from tests.support import Project
 from tests.transforms.inputs.formats.event_files import read, values
+from tests.transforms.inputs.formats.test_listing import OBJECTS
 
 TABLE = "iceberg://lake/db.t"
 SECRET = "correct-horse"
@@ -115,6 +116,15 @@ def test_a_folder_is_read_if_it_needs_no_catalog(tmp_path, catalog):
     hint.write_text("2")  # A writer with no catalog commits first, and then may fail to set this.
     shutil.move(tmp_path / "t", tmp_path / "my%20copy")
     assert keys_in(tmp_path / "my%20copy") == "ab"
+
+
+def test_a_metadata_file_may_lie_in_a_copy_on_an_object_store(tmp_path, catalog):
+    table = create(catalog, tmp_path / "t", rows("x"))
+    table.overwrite(rows("ab"))
+    for file in filter(lambda path: path.is_file(), (tmp_path / "t").rglob("*")):
+        OBJECTS[f"inputstore://copy/{file.relative_to(tmp_path)}"] = file.read_bytes()
+    shutil.rmtree(tmp_path / "t")
+    assert keys_in(metadata_file(table).replace(str(tmp_path), "inputstore://copy")) == "ab"
 
 
 def test_two_versions_of_a_table_are_not_read_together(tmp_path, catalog):
