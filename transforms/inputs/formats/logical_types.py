@@ -15,7 +15,13 @@ _MAX_DECIMAL_BYTES = 256
 
 @dataclass(frozen=True)
 class Meaning:
-    """A `timestamp` or `local timestamp` in a `unit`, a `date`, a `decimal` or a `uuid`."""
+    """What a stored integer or string of bytes stands for.
+
+    Attributes:
+        name: `timestamp`, `local timestamp`, `date`, `decimal` or `uuid`.
+        unit: What a timestamp counts: `ms`, `us` or `ns`.
+        scale: How many of a decimal's digits follow the point.
+    """
 
     name: str
     unit: str = ""
@@ -25,8 +31,9 @@ class Meaning:
         """One stored value as a Python object, or None if it is impossible."""
         if self.name == "decimal":
             scale = self.scale
-            if isinstance(stored, dict):
-                scale, stored = stored.get("scale", 0), stored.get("value")
+            if isinstance(stored, dict):  # Debezium's decimal that carries its own scale
+                scale = stored.get("scale", 0)
+                stored = stored.get("value")
             if not isinstance(stored, bytes) or not 0 < len(stored) <= _MAX_DECIMAL_BYTES:
                 return None
             if not isinstance(scale, int) or abs(scale) > 1000:
@@ -38,7 +45,7 @@ class Meaning:
             return None
         if self.name == "date":
             midnight = columns.from_epoch(stored, columns.DAY * 1000, None)
-            return midnight and midnight.date()
+            return midnight.date() if midnight else None
         return columns.from_epoch(
             stored, columns.NANOSECONDS[self.unit], UTC if self.name == "timestamp" else None
         )
@@ -54,6 +61,7 @@ class Meaning:
 
 
 _UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
+# By the Avro type, and the name of the logical type or Connect type.
 _MEANINGS = {
     **{("long", f"timestamp-{word}"): Meaning("timestamp", unit) for word, unit in _UNITS.items()},
     **{

@@ -1,4 +1,4 @@
-"""What the reader of every file format returns."""
+"""The values that the readers of all file formats share: a part to read, and a description."""
 
 from dataclasses import dataclass
 

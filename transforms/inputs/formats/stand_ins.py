@@ -1,8 +1,12 @@
-"""Where to find a field that a file does not store under the name that the job gives it."""
+"""Where to find a field that a file does not store under the name that the job gives it.
+
+It may be a column in another case, a folder such as `shop=north/`, or a part of a column that holds
+JSON or a list of keys with values.
+"""
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote
@@ -17,13 +21,20 @@ _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
 
 @dataclass(frozen=True)
 class StandIn:
-    """A `stored` field, or what the dotted name `inner` picks from it; or else one `value`."""
+    """The source of one field in one file.
+
+    Attributes:
+        stored: The column that gives the field, if one does.
+        inner: The dotted path within that column's values, if the field is only a part of them.
+        value: What every record has, if no column gives the field.
+    """
 
     stored: str | None = None
     inner: str | None = None
     value: Any = None
 
     def column(self, records: Table) -> Column:
+        """The field's values in some decoded records."""
         if self.stored is None:
             if isinstance(self.value, str) and self.value.isascii():
                 return pa.repeat(self.value, len(records.places))
@@ -35,6 +46,7 @@ class StandIn:
 
 
 def folded(name: str) -> str:
+    """A name in the form in which it is compared without regard to case."""
     return unicodedata.normalize("NFKC", name).casefold()
 
 
@@ -49,18 +61,29 @@ def folder_keys(path: str) -> dict[str, str | None]:
 
 
 def stand_in(path: str, fields: Mapping[str, str], file: str) -> StandIn | None:
-    """For a file whose header or schema lists `fields`, and not `path`. No record has a say."""
+    """Where a file keeps the dotted `path`, or None if that needs no stand-in or has none.
 
-    def spelled(name: str, names: Mapping[str, object]) -> str | None:
-        alike = [own for own in names if folded(own) == folded(name)]
-        return name if name in names else alike[0] if len(alike) == 1 else None
-
-    if (name := spelled(path, fields)) is not None:
-        return StandIn(name) if name != path else None
-    if (name := spelled(path, keys := folder_keys(file))) is not None:
-        return StandIn(value=keys[name])
-    for dot in reversed([found.start() for found in re.finditer(r"\.", path)]):
-        name = spelled(path[:dot], fields)
-        if name is not None and re.search("text|bytes|list|map", fields[name]):
-            return StandIn(name, path[dot + 1 :])
+    `fields` maps the names in the file's header or schema to their types in words, and `file` is
+    its path. The result depends on those alone, and on no record.
+    """
+    column = _matching_name(path, fields)
+    if column is not None:
+        return StandIn(column) if column != path else None
+    in_folders = folder_keys(file)
+    folder = _matching_name(path, in_folders)
+    if folder is not None:
+        return StandIn(value=in_folders[folder])
+    dots = [index for index, character in enumerate(path) if character == "."]
+    for dot in reversed(dots):
+        column = _matching_name(path[:dot], fields)
+        if column is not None and re.search("text|bytes|list|map", fields[column]):
+            return StandIn(column, inner=path[dot + 1 :])
     return None
+
+
+def _matching_name(name: str, names: Collection[str]) -> str | None:
+    """`name` if it is among `names`, or else the only one that differs from it just in case."""
+    if name in names:
+        return name
+    alike = [other for other in names if folded(other) == folded(name)]
+    return alike[0] if len(alike) == 1 else None

@@ -2,6 +2,8 @@
 
 A columnar decoder reads records end to end, so one that is cut short would take in bytes of the
 next, and one message or file would change how others are read. Only those that pass may be joined.
+
+`layout` compiles a schema to a short program, and the kernel `whole_records` runs it over bytes.
 """
 
 import numpy as np
@@ -13,7 +15,18 @@ from fastgame_beam.transforms.inputs.formats.limits import MAX_NESTING
 
 Bytes = NDArray[np.uint8]
 
-# An instruction is one of these and an argument. Those up to _BLOCK start by reading a number.
+# An instruction is an operation and an argument. Those up to _BLOCK start by reading a number.
+#
+#   _LONG, _INT  the number is the value
+#   _BYTES       skips as many bytes as the number says
+#   _ENUM        the number must be below the argument
+#   _UNION       the same, and it picks one of the _JUMPs that follow
+#   _BLOCK       the number counts an array's or map's next items; at 0, goes to the argument
+#   _REPEAT      ends an item; the argument is its _BLOCK
+#   _FIXED       skips as many bytes as the argument says
+#   _BOOLEAN     reads one byte
+#   _JUMP        goes to the argument
+#   _END         ends a record
 _LONG, _INT, _BYTES, _ENUM, _UNION, _BLOCK, _REPEAT, _FIXED, _BOOLEAN, _JUMP, _END = range(11)
 _SIMPLE = {"long": (_LONG, 0), "int": (_INT, 0), "bytes": (_BYTES, 0), "string": (_BYTES, 0)}
 _SIMPLE |= {"boolean": (_BOOLEAN, 0), "float": (_FIXED, 4), "double": (_FIXED, 8)}
@@ -46,7 +59,8 @@ def layout(schema: AvroSchema) -> Ints | None:
             for jump in exits:
                 jump[1] = len(code)
         elif part.kind in ("array", "map"):
-            start, block = len(code), add(_BLOCK)
+            start = len(code)
+            block = add(_BLOCK)
             if part.kind == "map":
                 add(_BYTES)
             walk(part.parts[0])
@@ -63,7 +77,7 @@ def layout(schema: AvroSchema) -> Ints | None:
 
 @kernel
 def starting_with(data: Bytes, starts: Ints, prefix: Bytes) -> Mask:
-    """Which of the spans of `data` do. None may be shorter than the prefix."""
+    """Whether `data` has `prefix` at each of `starts`. There must be room for it at each."""
     found = np.ones(len(starts), np.bool_)
     for row in range(len(starts)):
         for at in range(len(prefix)):
@@ -77,21 +91,34 @@ def starting_with(data: Bytes, starts: Ints, prefix: Bytes) -> Mask:
 def whole_records(
     code: Ints, data: Bytes, starts: Ints, ends: Ints, counts: Ints
 ) -> tuple[Mask, Bytes]:
-    """Which spans of `data` are their count of records, at least one, and those end to end."""
-    whole, left = np.zeros(len(starts), np.bool_), np.empty(MAX_NESTING + 1, np.int64)
-    joined, size = np.empty(np.sum(ends - starts), np.uint8), 0
+    """Checks that each span `data[starts[i]:ends[i]]` is exactly `counts[i]` records, one or more.
+
+    `code` is the schema's `layout`. Returns which spans pass, and the bytes of those end to end.
+    Indices are made unsigned to spare numba's check for negative ones.
+    """
+    whole = np.zeros(len(starts), np.bool_)
+    left = np.empty(MAX_NESTING + 1, np.int64)  # items still to come in each open array or map
+    joined = np.empty(np.sum(ends - starts), np.uint8)
+    size = 0
     for row in range(len(starts)):
-        at, end, step, depth, done = starts[row], ends[row], 0, 0, 0
-        while at <= end:
-            operation, argument = code[np.uint64(step), 0], code[np.uint64(step), 1]
+        at = starts[row]
+        end = ends[row]
+        step = 0  # the next instruction
+        depth = 0  # open arrays and maps
+        done = 0  # records
+        while at <= end:  # Any `break` but the one at _END fails the span.
+            operation = code[np.uint64(step), 0]
+            argument = code[np.uint64(step), 1]
             step += 1
             number = 0
             if operation <= _BLOCK:
-                word, shift, byte = 0, 0, 128
+                word = shift = 0
+                byte = 128
                 while byte >= 128 and at < end and shift < 70:
                     byte = np.int64(data[np.uint64(at)])  # type: ignore[assignment]
                     word |= (byte & 127) << shift
-                    at, shift = at + 1, shift + 7
+                    at += 1
+                    shift += 7
                 # Decoders differ on numbers that are too long for their type.
                 if byte >= 128 or (shift == 70 and byte > 1) or (operation != _LONG and shift > 35):
                     break
@@ -118,7 +145,8 @@ def whole_records(
                 left[depth - 1] -= 1
                 step = argument + 1
                 if not left[depth - 1]:
-                    step, depth = argument, depth - 1
+                    step = argument
+                    depth -= 1
             elif operation == _FIXED:
                 at += argument
             elif operation == _BOOLEAN:
@@ -128,7 +156,8 @@ def whole_records(
             elif operation == _JUMP:
                 step = argument
             elif operation == _END:
-                step, done = 0, done + 1
+                step = 0
+                done += 1
                 if done >= counts[row]:
                     whole[row] = at == end and done == counts[row]
                     break

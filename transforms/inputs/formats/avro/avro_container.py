@@ -29,7 +29,7 @@ from fastgame_beam.transforms.inputs.formats.text.compression import zstd
 Block = tuple[bytes, int]  # records, and how many
 
 SYNC_BYTES = 16
-_REMEMBERED_BYTES = 1 << 16
+_REMEMBERED_BYTES = 1 << 16  # of the largest header that is kept for the next file
 CUT_SHORT = "ends in the middle of its Avro data: it was cut short, or is still being written."
 _TOO_LARGE = f"has an Avro block over the limit of {MAX_BLOCK_BYTES >> 20} MiB, or is damaged."
 _STREAMS: dict[str, Any] = {
@@ -43,6 +43,8 @@ _CODECS = ("null", "snappy", "lz4", *_STREAMS)
 
 @dataclass(frozen=True)
 class Header:
+    """A container's header: `sync` is the marker after each block, and `size` its own length."""
+
     schema: AvroSchema
     codec: str
     sync: bytes
@@ -56,6 +58,7 @@ def _read_exactly(stream: BinaryIO, size: int) -> bytes:
 
 
 def _read_long(stream: BinaryIO) -> int:
+    """A zigzag integer of up to ten bytes."""
     word = 0
     for shift in range(0, 70, 7):
         byte = _read_exactly(stream, 1)[0]
@@ -68,14 +71,19 @@ def _read_long(stream: BinaryIO) -> int:
 parse_schema = functools.lru_cache(maxsize=32)(AvroSchema)
 
 
+# The header that was parsed last, with its bytes before the sync marker.
 _latest: deque[tuple[bytes, Header]] = deque(maxlen=1)
 
 
 def read_header(stream: BinaryIO) -> Header:
-    """Of a stream at its start. One writer's headers differ only in the marker at their end."""
-    for start, like in tuple(_latest):
-        if (data := stream.read(like.size))[:-SYNC_BYTES] == start:
-            return Header(like.schema, like.codec, data[-SYNC_BYTES:], like.size)
+    """The header of a stream that is at its start.
+
+    One writer's headers differ only in the marker at their end, so the last one is tried first.
+    """
+    for known_bytes, known in tuple(_latest):
+        data = stream.read(known.size)
+        if data[:-SYNC_BYTES] == known_bytes:
+            return Header(known.schema, known.codec, data[-SYNC_BYTES:], known.size)
         stream.seek(0)
     header = _parse_header(stream)
     if header.size <= _REMEMBERED_BYTES:
@@ -97,7 +105,7 @@ def _parse_header(stream: BinaryIO) -> Header:
     metadata = {}
     while count := _read_long(stream):
         if count < 0:
-            _read_long(stream)
+            _read_long(stream)  # the size in bytes of these entries
         for _ in range(abs(count)):
             key = read_bytes()
             metadata[key] = read_bytes()
@@ -118,9 +126,11 @@ def next_block(stream: BinaryIO, sync: bytes, start: int, end: int) -> int:
 
 
 def read_blocks(stream: BinaryIO, header: Header, start: int, end: int) -> Iterator[Block]:
+    """The decompressed blocks from the one at `start`, up to the last that begins before `end`."""
     stream.seek(start)
     while (at := stream.tell()) < end:
-        count, size = _read_long(stream), _read_long(stream)
+        count = _read_long(stream)
+        size = _read_long(stream)
         if not 0 <= size <= MAX_BLOCK_BYTES:
             raise FastGameError(_TOO_LARGE)
         if not 0 <= count <= MAX_BLOCK_RECORDS:

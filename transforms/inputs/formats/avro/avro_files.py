@@ -1,7 +1,12 @@
-"""Reads Avro container files, in splits that start at a sync marker."""
+"""Reads Avro container files.
+
+A file is a header and then blocks of records, each followed by the file's sync marker. A split is
+a range of bytes, and owns the blocks that begin in it, which a worker finds by that marker.
+"""
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -41,7 +46,10 @@ from fastgame_beam.transforms.storage import open_file
 
 @dataclass(frozen=True)
 class AvroSplit(Split):
-    """The blocks that follow a sync marker which ends in the bytes from `start` to `end`."""
+    """The blocks that begin in the bytes from `start` to `end`.
+
+    `sync` is the file's marker, and `inherited` says what to read for fields that it lacks.
+    """
 
     start: int
     end: int
@@ -53,12 +61,14 @@ _fields = functools.lru_cache(maxsize=32)(AvroSchema.describe)
 
 
 def describe(file: InputFile, input: Input) -> Description:
+    """A file's codec and fields, from its header."""
     with open_file(file.path) as stream:
         header = read_header(stream)
     return Description("avro", header.codec.replace("null", "none"), dict(_fields(header.schema)))
 
 
 def split(file: InputFile, selection: Selection) -> Sequence[Split]:
+    """Checks that a file is whole and has the selection's fields, and cuts it into equal splits."""
     with open_file(file.path) as stream:
         header = read_header(stream)
         stream.seek(max(file.size - SYNC_BYTES, 0))
@@ -74,7 +84,7 @@ def split(file: InputFile, selection: Selection) -> Sequence[Split]:
         )
 
     inherited = missing_fields(header.schema, selection, find)
-    count = -((header.size - file.size) // SPLIT_BYTES)
+    count = math.ceil((file.size - header.size) / SPLIT_BYTES)
     edges = [header.size + (file.size - header.size) * i // count for i in range(count + 1)]
     return [
         AvroSplit(file.path, selection, edges[i], edges[i + 1], header.sync, inherited)
@@ -93,17 +103,16 @@ def _versions(patterns: tuple[str, ...], listing: int) -> dict[AvroSchema, str]:
 
 
 def read(part: AvroSplit) -> Iterator[Table]:
+    """The selected fields of a split, a batch at a time."""
     paths = part.selection.paths
     with open_file(part.path) as stream:
         header = read_header(stream)
         if header.sync != part.sync:
             raise FastGameError("was replaced while it was being read.")
-        inherits = part.inherited
-        decoder = (
-            AvroDecoder(header.schema, paths, inherits)
-            if inherits
-            else _decoder(header.schema, paths)
-        )
+        if part.inherited:
+            decoder = AvroDecoder(header.schema, paths, part.inherited)
+        else:
+            decoder = _decoder(header.schema, paths)
         start = next_block(stream, header.sync, part.start, part.end)
         label = "record {}" if start == header.size else f"record {{}} after byte {start}"
         done = 0
@@ -124,16 +133,20 @@ def read_together(parts: Sequence[AvroSplit]) -> Iterator[tuple[int, Table | Non
     come with no table, and are for `read`.
     """
     blocks: list[Block] = []
-    schema, files, size, rows = None, 0, 0, 0
+    schema = None
+    files = size = rows = 0
     for part in parts:
-        own_schema, own = _small_file(part)
-        if files and (own_schema is not schema or size >= BATCH_BYTES or rows >= BATCH_ROWS):
+        file_schema, file_blocks = _small_file(part)
+        if files and (file_schema is not schema or size >= BATCH_BYTES or rows >= BATCH_ROWS):
             yield files, _joined(schema, part.selection.paths, blocks)
-            blocks, files, size, rows = [], 0, 0, 0
-        schema, files = own_schema, files + 1
-        for data, count in own:
+            blocks = []
+            files = size = rows = 0
+        schema = file_schema
+        files += 1
+        for data, count in file_blocks:
             blocks.append((data, count))
-            size, rows = size + len(data), rows + count
+            size += len(data)
+            rows += count
     if files:
         yield files, _joined(schema, parts[0].selection.paths, blocks)
 
@@ -150,9 +163,11 @@ def _small_file(part: AvroSplit) -> tuple[AvroSchema | None, list[Block]]:
 
 
 def _joined(schema: AvroSchema | None, paths: tuple[str, ...], blocks: list[Block]) -> Table | None:
+    """The blocks of several files as one table, if each holds exactly the records that it says."""
     if schema is None or not blocks or (code := _layout(schema)) is None:
         return None
-    data, counts = b"".join(data for data, _ in blocks), np.array([count for _, count in blocks])
+    data = b"".join(data for data, _ in blocks)
+    counts = np.array([count for _, count in blocks])
     edges = np.cumsum([0, *(len(data) for data, _ in blocks)])
     if np.diff(edges).max() > schema.record_limit:
         return None
@@ -173,6 +188,7 @@ def _decoder(schema: AvroSchema, paths: tuple[str, ...]) -> AvroDecoder:
 def _decode(
     decoder: AvroDecoder, paths: Sequence[str], group: list[Block]
 ) -> Iterator[tuple[dict[str, Column], int]]:
+    """Batches of columns with their lengths, by the fast decoder if it takes the whole group."""
     total = sum(count for _, count in group)
     if total and (columns := decoder.columns([data for data, _ in group], total)):
         for start in range(0, total, 2 * BATCH_ROWS):
@@ -185,11 +201,15 @@ def _decode(
 
 
 def _grouped(blocks: Iterator[Block]) -> Iterator[list[Block]]:
-    group, size, rows = [], 0, 0
+    """Blocks in groups of about one batch."""
+    group = []
+    size = rows = 0
     for data, count in blocks:
         group.append((data, count))
-        size, rows = size + len(data) + 100, rows + count
+        size += len(data) + 100  # Even an empty block takes memory.
+        rows += count
         if size >= BATCH_BYTES or rows >= BATCH_ROWS:
             yield group
-            group, size, rows = [], 0, 0
+            group = []
+            size = rows = 0
     yield group

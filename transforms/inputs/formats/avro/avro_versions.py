@@ -6,7 +6,7 @@ from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.keys import key_text
-from fastgame_beam.transforms.inputs.formats.avro.avro_schemas import AvroSchema, aliases
+from fastgame_beam.transforms.inputs.formats.avro.avro_schemas import AvroSchema, Route, aliases
 
 
 @dataclass(frozen=True)
@@ -19,45 +19,66 @@ class Inherited:
     @property
     def meaning(self) -> tuple[str | None, str]:
         """Equal where records read the same, as under the defaults 7 and 7.0."""
-        number = type(self.default) in (int, float) and key_text(self.default)
+        number = key_text(self.default) if type(self.default) in (int, float) else None
         return self.path, number or repr(self.default)
 
 
 def inherit(path: str, own: AvroSchema, others: Sequence[AvroSchema]) -> Inherited | None:
-    """How Avro's schema resolution would read a field that `own` lacks and another version has."""
+    """How Avro's schema resolution would read a field that `own` lacks and another version has.
+
+    The first of `others` that gives the field an alias that `own` has, or a default, decides.
+    """
     for other in others:
-        if (route := other.route(path)) is None:
+        route = other.route(path)
+        if route is None:
             continue
-        known: list[str] = []
-        for declaration, step in zip(route.declarations, route.steps, strict=True):
-            names = [step, *aliases(declaration)]
-            name = next((name for name in names if own.route(".".join([*known, name]))), None)
-            if name is None:
-                break
-            known.append(name)
-        else:
-            return Inherited(path=".".join(known))
-        if "default" in declaration:
-            default = declaration["default"]
-            for step in route.steps[len(known) + 1 :]:
-                default = default.get(step) if isinstance(default, dict) else None
-            end = route.ends[0] if route.ends else None
-            if end and end.kind in ("bytes", "fixed") and isinstance(default, str):
-                default = default.encode("latin-1", "replace")
-            return Inherited(default=end.meaning.value(default) if end and end.meaning else default)
+        names = _older_names(route, own)
+        if len(names) == len(route.steps):
+            return Inherited(path=".".join(names))
+        if "default" in route.declarations[len(names)]:
+            return Inherited(default=_default(route, len(names)))
     return None
 
 
+def _older_names(route: Route, own: AvroSchema) -> list[str]:
+    """The names that `own` has for the steps of a route, as far as it has them."""
+    names: list[str] = []
+    for declaration, step in zip(route.declarations, route.steps, strict=True):
+        candidates = [step, *aliases(declaration)]
+        name = next((name for name in candidates if own.route(".".join([*names, name]))), None)
+        if name is None:
+            break
+        names.append(name)
+    return names
+
+
+def _default(route: Route, first_lacking: int) -> Any:
+    """The value at a route's end, within the default of the first step that a record lacks."""
+    default = route.declarations[first_lacking]["default"]
+    for step in route.steps[first_lacking + 1 :]:
+        default = default.get(step) if isinstance(default, dict) else None
+    if not route.ends:
+        return default
+    end = route.ends[0]
+    if end.kind in ("bytes", "fixed") and isinstance(default, str):
+        default = default.encode("latin-1", "replace")  # as a schema's JSON spells bytes
+    return end.meaning.value(default) if end.meaning else default
+
+
 def agreed(path: str, own: AvroSchema, others: Mapping[AvroSchema, str]) -> Inherited | None:
-    """`inherit` from the schemas of files. None outranks another, since it may be one record's."""
-    said: dict[tuple[str | None, str], tuple[Inherited, str]] = {}
+    """`inherit` from the schemas of other files, which map to those files' paths.
+
+    They must agree. If one outranked the rest, a file that exists for the sake of one record could
+    change how all older files are read.
+    """
+    answers: dict[tuple[str | None, str], tuple[Inherited, str]] = {}
     for other, file in others.items():
         if found := inherit(path, own, [other]):
-            said.setdefault(found.meaning, (found, file))
-    if len(said) > 1:
-        (_, first), (_, second), *_ = said.values()
+            answers.setdefault(found.meaning, (found, file))
+    if len(answers) > 1:
+        files = [file for _, file in answers.values()]
         raise FastGameError(
-            f"lacks `{path}`, to which {first} and {second} give different defaults or aliases. "
-            "Name the schema that decides, as in `schemas: event.avsc`."
+            f"lacks `{path}`, to which {files[0]} and {files[1]} give different defaults or "
+            "aliases. Name the schema that decides, as in `schemas: event.avsc`."
         )
-    return next((found for found, _ in said.values()), None)
+    return next((found for found, _ in answers.values()), None)

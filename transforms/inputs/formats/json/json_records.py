@@ -1,8 +1,13 @@
-"""Decodes JSON records, with or without Kafka Connect's `schema` and `payload` wrapper."""
+"""Takes a JSON record out of its wrapper, and finds the value at a dotted path in it.
+
+A record may come in a JSON string, or as the `payload` beside a `schema` of Kafka Connect.
+"""
 
 import base64
 import json
 from collections.abc import Iterator
+from datetime import datetime
+from decimal import Decimal
 from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
@@ -10,7 +15,7 @@ from fastgame_beam.core.keys import key_text, unwrapped
 from fastgame_beam.transforms.inputs.formats.limits import MAX_NESTING
 from fastgame_beam.transforms.inputs.formats.logical_types import meaning_of
 
-_KEYS = ("key", "Key", "name", "Name")
+_ENTRY_NAMES = ("key", "Key", "name", "Name")  # what names an entry in a list of keys with values
 _AVRO_KINDS = {"int32": "int", "int64": "long", "struct": "record"}
 _WORDS = {
     str: "text",
@@ -20,11 +25,13 @@ _WORDS = {
     list: "list",
     dict: "map",
     type(None): "null",
+    datetime: "timestamp",
+    Decimal: "number",
 }
 
 
 def parse_record(text: str | bytes) -> dict[str, Any] | None:
-    """A JSON object, or None for a tombstone."""
+    """The record in a JSON text, or None for a tombstone. Raises with the reason if it has none."""
     try:
         return as_record(json.loads(text))
     except FastGameError:
@@ -76,20 +83,25 @@ def value_at(record: Any, path: str, absent: Any = None) -> Any:
         return absent
     if path in record:
         return record[path]
-    dot = path.find(".")
+    dot = path.find(".")  # Each dot in turn may be the one that ends the outer key.
     while dot >= 0:
         if type(inner := _opened(record.get(path[:dot]))) is dict:
             return value_at(inner, path[dot + 1 :], absent)
         dot = path.find(".", dot + 1)
-    if (inner := unwrapped(record)) is not record and type(inner := _opened(inner)) is dict:
-        return (
-            value_at(inner, path, absent) if unwrapped(inner) is inner else inner.get(path, absent)
-        )
-    return absent
+    # Avro's JSON puts a record under the name of its type. Only one such wrapper is taken off.
+    inner = unwrapped(record)
+    if inner is record or type(inner := _opened(inner)) is not dict:
+        return absent
+    if unwrapped(inner) is inner:
+        return value_at(inner, path, absent)
+    return inner.get(path, absent)
 
 
 def _opened(value: Any) -> Any:
-    """A value as the mapping that it holds, if it holds one."""
+    """Decodes JSON that is held as text, and makes a mapping of a list of keys with values.
+
+    So `[{"key": "shop", "value": 7}]` gives `{"shop": 7}`. Any other value is returned as it is.
+    """
     if type(value) in (str, bytes):
         try:
             value = json.loads(value)
@@ -99,10 +111,13 @@ def _opened(value: Any) -> Any:
         return value
     entries = {}
     for entry in value:
-        if type(entry) is dict and (name := next((n for n in _KEYS if n in entry), None)):
-            rest = {own: part for own, part in entry.items() if own != name}
-            alone = len(rest) == 1 and str(*rest).lower() == "value"
-            entries[key_text(entry[name])] = rest.popitem()[1] if alone else rest
+        if type(entry) is not dict:
+            continue
+        name = next((name for name in _ENTRY_NAMES if name in entry), None)
+        if name is not None:
+            rest = {key: part for key, part in entry.items() if key != name}
+            is_one_value = [str(key).lower() for key in rest] == ["value"]
+            entries[key_text(entry[name])] = rest.popitem()[1] if is_one_value else rest
     return entries
 
 
@@ -112,6 +127,4 @@ def leaves(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]
         if type(value) is dict and value and prefix.count(".") < MAX_NESTING:
             yield from leaves(value, f"{prefix}{key}.")
         else:
-            typed = {"datetime": "timestamp", "Decimal": "number"}
-            name = type(value).__name__
-            yield prefix + key, _WORDS.get(type(value)) or typed.get(name, name)
+            yield prefix + key, _WORDS.get(type(value)) or type(value).__name__.lower()

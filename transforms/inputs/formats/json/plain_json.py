@@ -1,6 +1,11 @@
-"""Reads JSON lines with Arrow, where each is one object and each wanted field has one type."""
+"""The fast path for JSON: Arrow reads a batch in which each line is one object.
+
+It must give exactly the values that Python's decoder would, so it declines any batch on which the
+two could differ, and any in which a wanted field has several types.
+"""
 
 import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +19,7 @@ from fastgame_beam.transforms.inputs.formats.text.plain_lines import PlainLines
 from fastgame_beam.transforms.inputs.values.columns import Column, filled, present
 
 _TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64(), bool: pa.bool_()}
-_SAMPLED = 32
+_SAMPLED = 32  # lines from which types are guessed
 _SHORT = 600  # bytes in which no number is too long for Python, and no nesting too deep
 _NOT_FINITE = r"[:,\[][ \t]*-?(Inf|Infinity|NaN)([^a-zA-Z]|[eE][-+\d])"  # Arrow knows more of them
 
@@ -38,9 +43,11 @@ def plain_columns(lines: PlainLines, wanted: Mapping[str, Any]) -> dict[str, Col
         return None
     arrays = {path: table[path].combine_chunks() for path in wanted}
     # A record with none of the fields may wrap another, and Arrow takes an absent one for null.
-    if not np.any([*map(present, arrays.values())], axis=0).all() or any(
+    has_a_field = np.any([present(array) for array in arrays.values()], axis=0)
+    needs_a_default = any(
         wanted[path] is not None and array.null_count for path, array in arrays.items()
-    ):
+    )
+    if needs_a_default or not has_a_field.all():
         return None
     return {path: _as_written(array, lines, path) for path, array in arrays.items()}
 
@@ -52,12 +59,18 @@ def _is_plain_name(path: str) -> bool:
 
 
 def _are_objects(lines: PlainLines) -> bool:
-    """No value can run from a `}` on to a `{`, so if Arrow finds one a line, each stands alone."""
-    codes, last = lines.codes, lines.bounds[1:] - 1
+    """Whether each line runs from `{` to `}`, with nothing that only Arrow would accept.
+
+    No value can run on from a `}` to a `{`. So if Arrow then finds as many objects as there are
+    lines, each stands on a line of its own.
+    """
+    codes = lines.codes
     if (codes[lines.bounds[:-1]] != ord("{")).any():
         return False
+    last = lines.bounds[1:] - 1  # of each line, the index of the last byte before its end
     last = last - (codes[last] == ord("\n"))
-    if (codes[last - (codes[last] == ord("\r"))] != ord("}")).any():
+    last = last - (codes[last] == ord("\r"))
+    if (codes[last] != ord("}")).any():
         return False
     if (b"I" in lines.data or b"N" in lines.data) and lines.any_has(_NOT_FINITE):
         return False
@@ -70,8 +83,12 @@ def _are_objects(lines: PlainLines) -> bool:
 
 
 def _schema(lines: PlainLines, wanted: Mapping[str, Any]) -> pa.Schema:
-    """A guess from a few lines. Arrow converts no value to it, but fails, so it decides nothing."""
-    records = [json.loads(lines[row]) for row in range(0, len(lines), -(-len(lines) // _SAMPLED))]
+    """Guesses the fields' types from a few lines.
+
+    A wrong guess changes no value, since Arrow then fails, and the careful reader takes the batch.
+    """
+    stride = math.ceil(len(lines) / _SAMPLED)
+    records = [json.loads(lines[row]) for row in range(0, len(lines), stride)]
     fields = {}
     for path in wanted:
         seen = {type(record.get(path)) for record in records}
@@ -85,7 +102,8 @@ def _as_written(array: pa.Array, lines: PlainLines, path: str) -> Column:
         return array
     if array.type == pa.bool_():
         return array.to_pylist()
-    numbers, known = filled(array), present(array)
+    numbers = filled(array)
+    known = present(array)
     values = numbers.tolist()
     for row in np.flatnonzero(np.floor(numbers) == numbers).tolist():
         values[row] = json.loads(lines[row])[path] if known[row] else None
