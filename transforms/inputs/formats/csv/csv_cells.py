@@ -7,7 +7,7 @@ a piece at a time, so that it can find the end of a record that is too large to 
 import csv
 import enum
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,6 +52,18 @@ class Dialect:
         marks = re.escape(self.marks)
         return re.compile(f"[^{marks}]+|[{marks}]")
 
+    @cached_property
+    def line_reader(self) -> tuple[list[str], Iterator[list[str]]]:
+        """A list to put a line in, and Python's reader of it, which is slow to make for each."""
+        inbox: list[str] = []
+        reader = csv.reader(
+            iter(inbox.pop, None),
+            delimiter=self.delimiter,
+            skipinitialspace=self.delimiter != " ",
+            strict=True,
+        )
+        return inbox, reader
+
 
 def split_line(line: str, dialect: Dialect) -> list[str] | None:
     """The cells of a line that is plainly one whole record, or None to leave it to the scanner."""
@@ -61,11 +73,11 @@ def split_line(line: str, dialect: Dialect) -> list[str] | None:
         return None
     if dialect.quoting == "none" or '"' not in line:
         return line.rstrip("\r\n").split(dialect.delimiter)
-    delimiter = dialect.delimiter
-    reader = csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != " ", strict=True)
+    inbox, reader = dialect.line_reader
+    inbox.append(line)
     try:
         cells = next(reader)
-    except csv.Error:
+    except (csv.Error, IndexError):  # the latter if a quote is open, and it asks for another line
         return None
     may_have_quoted_empty = "" in cells and '""' in line  # which the library does not tell
     return None if may_have_quoted_empty else cells
