@@ -148,7 +148,8 @@ class _Table:
         return [self._change(snapshot) for snapshot in reversed(newest_first)]
 
     def _change(self, snapshot: Any) -> Change:
-        added, removed = set(), set()
+        added: set[DataFile] = set()
+        removed: set[DataFile] = set()
         for manifest, entry in self._entries_written_by(snapshot):
             if not entry.data_file.content:
                 files = added if entry.status.name == "ADDED" else removed
