@@ -20,7 +20,9 @@ class _Additive:
                 total.update(more)
             elif isinstance(total, dict):
                 for key, part in more.items():
-                    total.setdefault(key, type(part)()).add(part)
+                    if key not in total:
+                        total[key] = type(part)()
+                    total[key].add(part)
             else:
                 setattr(self, name, total + more)
 
