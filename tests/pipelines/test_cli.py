@@ -2,11 +2,11 @@ import signal
 import subprocess
 import sys
 import time
-import tomllib
 from datetime import UTC, datetime
 
 import pytest
 
+from fastgame_beam.core.version import VERSION
 from fastgame_beam.pipelines.cli import main
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.transforms.outputs.release_files import parse_rows
@@ -40,8 +40,7 @@ def test_help_imports_neither_beam_nor_numba():
 def test_the_version_is_the_packages_and_imports_no_library():
     command = [sys.executable, "-X", "importtime", *FASTGAME[1:], "--version"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    stated = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    assert done.stdout == f"fastgame {stated}\n"
+    assert done.stdout == f"fastgame {VERSION}\n"
     assert not any(name in done.stderr for name in ("apache_beam", "numba", "numpy"))
 
 
