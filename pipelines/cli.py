@@ -30,9 +30,9 @@ class _Version(argparse.Action):
     """argparse's own action would look the version up for every command."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
-        from fastgame_beam.core.version import VERSION
+        from importlib.metadata import version  # importing `core` would load numba
 
-        print(parser.prog, VERSION)
+        print(parser.prog, version("fastgame-beam"))
         parser.exit()
 
 

@@ -34,7 +34,9 @@ beam.coders.registry.register_coder(AnswerRow, beam.coders.RowCoder)
 
 def _row(answer: Answer) -> AnswerRow:
     time = format_instant(instant(answer.time))
-    return AnswerRow(**answer._asdict() | {"query": encodable(answer.query), "time": time})
+    fields: dict[str, Any] = answer._asdict()
+    fields.update(query=encodable(answer.query), time=time)
+    return AnswerRow(**fields)
 
 
 class AnswersToRows(beam.PTransform):
