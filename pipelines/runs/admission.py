@@ -1,8 +1,9 @@
 """What refuses a job before its input is read. `run` and `check` both come through here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
-from fastgame_beam.core.editions import EDITION, edition_of
+from fastgame_beam.core.editions import EDITION, FIRST_EDITION, edition_of
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.steps import format_instant, now_micros
 from fastgame_beam.pipelines.job_file.change_rules import weaker_guarantee
@@ -47,7 +48,22 @@ def admitted(
     now = now_micros()
     due = job.plan.steps.ended_by(now if until is None else min(until, now))
     _check_backlog(job, commit, due)
-    return job, commit
+    return replace(job, notes=(*job.notes, *_standing_risks(job, commit))), commit
+
+
+def _standing_risks(job: Job, commit: Commit) -> Iterator[str]:
+    """What a job that has published must go on with, though it weakens a person's protection."""
+    if job.plan.unit is not None and job.plan.edition == FIRST_EDITION:
+        yield (
+            "This job began under edition 1, so it reads two spellings of an id, such as a UUID in "
+            f"upper and lower case, as two people. Keep the spelling of `{job.plan.unit}` fixed."
+        )
+    limits = [source.input.max_rejected for source in job.sources]
+    if commit.number and any(limit is not None and limit < 1 for limit in limits):
+        yield (
+            "`max_rejected` is exact, so one person's records can stop this job, and learn a count "
+            "from whether it stops. Remove it unless you need it."
+        )
 
 
 def _check_backlog(job: Job, commit: Commit, due: int) -> None:

@@ -106,7 +106,7 @@ def _files_in_folders(
     """The files that some patterns match, by path, but for those that a log leaves out."""
     walked: dict[str, list[str]] = {}
     matched = {pattern: _matches(pattern, walked) for pattern in patterns}
-    owners = Owners(walked, edition)
+    owners = Owners(walked)
     logs = (owners.of(file.path) for found in matched.values() for file in found)
     if tables := {log.root: log for log in logs if isinstance(log, TableLog)}:
         # A file is written before its commit, so only a later listing is sure to hold it.

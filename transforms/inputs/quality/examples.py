@@ -10,6 +10,7 @@ from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import Fault, Unreadable
 from fastgame_beam.transforms.inputs.values.key_types import number_hint
 from fastgame_beam.transforms.inputs.values.spec import Input
+from fastgame_beam.transforms.inputs.values.units import is_rounded_id
 
 _SCALARS = ("time", "key", "unit", "number", "sign")
 
@@ -35,6 +36,8 @@ def _hint(input: Input, field: str, value: Any, wanted: str) -> str:
     if isinstance(value, dict) and value and wanted in _SCALARS:
         part = repr(str(next(iter(value))))[1:-1]  # escaped, since a person may have chosen it
         return f"Name one of its parts, as in `{field}.{part:.40}`."
+    if wanted == "unit" and is_rounded_id(value):
+        return "A float has lost the last digits of so long an id. Write ids as text or integers."
     if wanted == "time":
         return _time_hint(input, field, key_text(value) or "")
     if wanted == "number":

@@ -6,6 +6,10 @@ zeros, and print 100000 as 1e+05. So the rule here is that *spellings which a to
 another are one unit*. It merges more than the rule for keys does, since the two mistakes differ.
 Merging two keys publishes a wrong number. Merging two people only makes them share an allowance.
 
+A long id that has been through floating point has lost its last digits, as when one null makes
+pandas store a column as floats. It can no longer be matched with the person's other records, so it
+names nobody.
+
 Other text keeps its case, because many ids, such as those in base64, differ in nothing else.
 
 `unit_text` states the rule. `unit_fingerprints` applies it to a column, with a compiled kernel for
@@ -27,6 +31,7 @@ from fastgame_beam.core.keys import fingerprint_utf8, fingerprints, key_text, un
 from fastgame_beam.transforms.inputs.values import columns
 from fastgame_beam.transforms.inputs.values.uuids import UUID_PATTERN, raw_bytes
 
+_EXACT_IN_A_FLOAT = 2**53
 _FEWEST_HEX_DIGITS = 16  # a shorter run of them may be chance, in an id whose case matters
 _HEXADECIMAL = re.compile(rf"(?:0x|\\x)?([0-9a-f]{{{_FEWEST_HEX_DIGITS},}})")
 _UUID = re.compile(UUID_PATTERN)
@@ -46,6 +51,8 @@ def unit_text(value: object) -> str | None:
     ('ann@example.org', 'aB3x', None)
     """
     value = unwrapped(value)
+    if is_rounded_id(value):
+        return None
     if raw := value.bytes if isinstance(value, uuid.UUID) else raw_bytes(value):
         return _without_leading_zeros(raw.hex())
     text = (key_text(value) or "").strip()
@@ -57,6 +64,19 @@ def unit_text(value: object) -> str | None:
     if _NUMBER.fullmatch(lower):
         return key_text(Decimal(lower)) or "0"
     return key_text(text) or None
+
+
+def is_rounded_id(value: object) -> bool:
+    """Whether a value is a float, or is written as one, that is too large to hold every digit."""
+    if isinstance(value, float):
+        return abs(value) >= _EXACT_IN_A_FLOAT
+    if not isinstance(value, str):
+        return False
+    text = value.strip().lower()
+    # Without a point or a plus, `4e21` is more likely a short hexadecimal id.
+    if ("." not in text and "e+" not in text) or not _NUMBER.fullmatch(text):
+        return False
+    return abs(Decimal(text)) >= _EXACT_IN_A_FLOAT
 
 
 def _without_leading_zeros(digits: str) -> str:
@@ -72,8 +92,11 @@ def unit_fingerprints(column: columns.Column) -> tuple[Words, Mask]:
             return _of_texts(pa.array(column, pa.string()))
     elif columns.is_text(column):
         return _of_texts(column)
-    elif pa.types.is_integer(column.type) or columns.whole_floats(column):
+    elif pa.types.is_integer(column.type):
         return columns.column_keys(column)  # a whole number has one spelling already
+    elif columns.whole_floats(column):
+        words, known = columns.column_keys(column)
+        return words, known & (np.abs(columns.filled(column)) < _EXACT_IN_A_FLOAT)
     return _one_by_one(columns.python_values(column))
 
 
@@ -195,6 +218,8 @@ def _is_unusual(data: Any, start: int, end: int, kinds: int) -> Any:
             return True
     if kinds & ~_NUMERIC:
         return False
+    if kinds & _POINT and length > _FEWEST_HEX_DIGITS:  # perhaps a rounded id
+        return True
     leading_zero = first == _ZERO or (first == _MINUS and second == _ZERO)
     # A last `.0`, which pandas gives every id, is usual: hashing drops it.
     trailing_zero = kinds & _POINT != 0 and last == _ZERO and _KINDS[before_last] != _POINT

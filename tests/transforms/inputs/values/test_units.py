@@ -143,3 +143,17 @@ def test_no_id_changes_how_another_is_read(reading, missing):
             values, expected = [pool[i] for i in chosen], [alone[i] for i in chosen]
             assert read(pa.array(values, type)) == read(values) == expected
             assert read([*values, {"odd": 1}])[:-1] == expected
+
+
+@pytest.mark.parametrize(
+    "rounded",
+    [
+        pa.array([1234567890123456789.0, 7.0]),
+        [1234567890123456789.0, 7],
+        pa.array(["1.2345678901234568e+18", "7"]),
+        pa.array(["9007199254740994.0", "7.0"]),
+    ],
+    ids=["floats", "python", "exponent", "point"],
+)
+def test_an_id_that_a_float_has_rounded_opens_no_second_account(rounded):
+    assert batch(rounded).units("u")[1].tolist() == [False, True]

@@ -81,11 +81,11 @@ def metadata_in_catalog(address: str) -> Metadata:
     )
 
 
-def metadata_in_folder(root: str, edition: int) -> Metadata:
+def metadata_in_folder(root: str) -> Metadata:
     """The metadata of the table in a folder, unless the folder cannot tell which that is.
 
-    A job of the first edition began by trusting the highest number. It goes on so, with a warning,
-    for as long as the folder shows nothing against that.
+    A folder whose files show one history is read by the highest number. If the table has a catalog,
+    that comes with a warning, since a last commit that failed leaves no sign in the folder.
     """
     folder = f"{root}/metadata"
     names = [name for name in storage.names_in(folder) if METADATA_FILE.fullmatch(name)]
@@ -103,8 +103,10 @@ def metadata_in_folder(root: str, edition: int) -> Metadata:
     if _has_later_table(folder, numbers, metadata):
         _refuse(root, "shares its folder with a table that was dropped")
     if not all(map(_WITHOUT_CATALOG.fullmatch, names)) and not _is_hinted(folder, highest):
-        problem = f"has a catalog, so {highest} may be of a failed commit or a dropped table"
-        _doubt(root, problem, edition)
+        _warn_once(
+            f"The {KIND} table {root} has a catalog, and only that can tell whether {highest} is of "
+            f"a failed commit, whose rows would count. {_REMEDY}"
+        )
     return metadata
 
 
@@ -123,7 +125,9 @@ def check_plain_files(paths: Sequence[str], edition: int) -> None:
         return  # The file's reader will say what is wrong with it.
     if all(field_id(field) is not None for field in schema):
         problem = "keeps its metadata elsewhere, so its files may hold overwritten rows"
-        _doubt(f"that wrote {first}", problem, edition)
+        if edition > FIRST_EDITION:
+            _refuse(f"that wrote {first}", problem)
+        _warn_once(f"The {KIND} table that wrote {first} {problem}. {_REMEDY}")
 
 
 def _has_later_table(folder: str, numbers: dict[str, int], metadata: Metadata) -> bool:
@@ -151,12 +155,6 @@ def _is_hinted(folder: str, name: str) -> bool:
     if hint.isdecimal() and (numbered := _NUMBERED.fullmatch(name)):
         return int(hint) == int(numbered["number"])
     return f"{name}.".startswith(f"{hint}.")
-
-
-def _doubt(table: str, problem: str, edition: int) -> None:
-    if edition > FIRST_EDITION:
-        _refuse(table, problem)
-    _warn_once(f"The {KIND} table {table} {problem}. {_REMEDY}")
 
 
 @functools.cache

@@ -55,9 +55,9 @@ def open_named(path: str) -> TableLog:
     return replace(_Table(root, metadata).log(), is_named=True)
 
 
-def open_folder(root: str, edition: int) -> TableLog:
+def open_folder(root: str) -> TableLog:
     """The table in a folder, which may be a copy."""
-    log = _Table(root, iceberg_metadata.metadata_in_folder(root, edition)).log()
+    log = _Table(root, iceberg_metadata.metadata_in_folder(root)).log()
     if any(map(is_outside, log.live)):
         raise FastGameError(
             f"{log} has files outside its folder. Set `path` to its current metadata file."

@@ -44,12 +44,12 @@ def _committed_by_spark(root: str) -> Owner:
     return frozenset(names)
 
 
-def _open_log(folder: str, log: str, edition: int) -> Owner:
+def _open_log(folder: str, log: str) -> Owner:
     with reading_log(f"{folder}/{log}"):
         if log == "_delta_log":
             return delta_tables.open_table(folder)
         if log == "metadata":
-            return iceberg_tables.open_folder(folder, edition)
+            return iceberg_tables.open_folder(folder)
         if log == "_spark_metadata":
             return _committed_by_spark(folder)
     raise FastGameError(
@@ -62,15 +62,14 @@ class Owners:
     """Finds what governs each file, by looking for a log in the folders above it, once in each.
 
     `walked` has remote prefixes that were listed already, each with all the paths under it. Those
-    save requests. `edition` is the job's.
+    save requests.
     """
 
-    def __init__(self, walked: dict[str, list[str]], edition: int) -> None:
+    def __init__(self, walked: dict[str, list[str]]) -> None:
         self._walked_prefixes = tuple(walked)
         self._walked_folders = {
             path.rpartition("/")[0] for paths in walked.values() for path in paths
         }
-        self._edition = edition
         self._owners: dict[str, Owner | None] = {}
 
     def of(self, path: str) -> Owner | None:
@@ -94,7 +93,7 @@ class Owners:
             names = self._names_in(folder, log)
             # A Spark stream's log counts while it is still empty.
             if names is not None and any(re.fullmatch(pattern, name) for name in names or [""]):
-                return _open_log(folder, log, self._edition)
+                return _open_log(folder, log)
         return None
 
     def _names_in(self, folder: str, log: str) -> list[str] | None:

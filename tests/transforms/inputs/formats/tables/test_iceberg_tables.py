@@ -2,6 +2,7 @@
 
 import http.server
 import pickle
+import re
 import shutil
 import sqlite3
 import threading
@@ -65,17 +66,19 @@ def test_a_dropped_tables_rows_do_not_count(tmp_path, catalog):
             keys_in(tmp_path / "t", **settings)
 
 
-def test_a_failed_commit_does_not_count_and_its_retry_does(tmp_path, catalog):
+def test_a_failed_commit_does_not_count_and_its_retry_does(tmp_path, catalog, caplog):
     committed = create(catalog, tmp_path / "t", rows("a")).metadata_location
     catalog.load_table("db.t").append(rows("b"))
     with closing(sqlite3.connect(tmp_path / "catalog.db")) as database, database:
         database.execute("update iceberg_tables set metadata_location = ?", [committed])
-    with pytest.raises(FastGameError, match=f"failed commit.*{REMEDY}"):
-        keys_in(tmp_path / "t")
+    keys_in(tmp_path / "t")  # The folder shows no sign of it.
+    assert re.search(f"failed commit.*{REMEDY}", caplog.text)
     follower = Follower(TABLE)
     assert follower.new_keys() == "a"
     catalog.load_table("db.t").append(rows("b"))
     assert follower.new_keys() == "b"
+    with pytest.raises(FastGameError, match=f"has both.*{REMEDY}"):
+        keys_in(tmp_path / "t")
 
 
 @pytest.mark.parametrize("from_the_start", [True, False])
@@ -103,14 +106,15 @@ def test_a_job_that_began_on_the_folder_goes_on_there_and_in_the_catalog(tmp_pat
         assert follower.new_keys() == key
 
 
-def test_a_folder_is_read_if_it_needs_no_catalog(tmp_path, catalog):
+def test_a_folder_is_read_without_doubt_if_it_needs_no_catalog(tmp_path, catalog, caplog):
     table = create(catalog, tmp_path / "t", rows("a"))
     hint = tmp_path / "t/metadata/version-hint.text"
     hint.write_text(metadata_file(table).rpartition("/")[2].removesuffix(".metadata.json"))
     assert keys_in(tmp_path / "t") == "a"
     table.append(rows("b"))
-    with pytest.raises(FastGameError, match=REMEDY):
-        keys_in(tmp_path / "t")
+    assert not caplog.text
+    assert keys_in(tmp_path / "t") == "ab"
+    assert re.search(REMEDY, caplog.text)
     for number, file in enumerate(sorted(hint.parent.glob("*.json")), 1):
         file.rename(hint.parent / f"v{number}.metadata.json")
     hint.write_text("2")  # A writer with no catalog commits first, and then may fail to set this.
