@@ -11,10 +11,10 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from fastgame_beam.core.steps import format_instant, now_micros
 from fastgame_beam.pipelines.bounded.bounded_run import run_bounded
-from fastgame_beam.pipelines.bounded.new_input import count_unread
+from fastgame_beam.pipelines.bounded.new_input.find import count_unread
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.live.commit_size import with_small_blocks
-from fastgame_beam.pipelines.runs.admission import admitted
+from fastgame_beam.pipelines.runs.admission import admit_job
 from fastgame_beam.pipelines.runs.failures import explained_failures
 from fastgame_beam.pipelines.runs.resume import resume
 from fastgame_beam.pipelines.runs.runner import (
@@ -54,7 +54,7 @@ def run_job(
     FileSystems.set_options(options)  # Beam would do so only after the state had been opened
     last = steps.count if until is None else steps.ended_by(until)
     with StateFolder(job.state).locked(), explained_failures():
-        job, commit = admitted(
+        job, commit = admit_job(
             job,
             until=until,
             follow=follow,

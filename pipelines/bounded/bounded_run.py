@@ -9,14 +9,14 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.bounded_graph import build
-from fastgame_beam.pipelines.bounded.new_input import Found, find_input, record_inputs
+from fastgame_beam.pipelines.bounded.new_input.find import Found, find_input, record_inputs
 from fastgame_beam.pipelines.bounded.read_again import tasks_to_read_again
 from fastgame_beam.pipelines.bounded.read_tasks import tasks_of
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job
 from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.pipelines.runs.input_summary import describe_tally, find_problems, zone_notices
-from fastgame_beam.pipelines.runs.job_changes import looks_back
+from fastgame_beam.pipelines.runs.job_changes import needs_dropped_events
 from fastgame_beam.pipelines.runs.resume import finish, next_commit, rejects_file
 from fastgame_beam.pipelines.runs.runner import is_embedded, new_pipeline
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
@@ -61,7 +61,7 @@ def run_bounded(
     found = find_input(job, before, following=following, accept_gap=accept_gap)
     tasks = [task for source in job.sources for task in tasks_of(source, found[source.label])]
     saved = before.packs
-    if job.reads_again and looks_back(job, before):
+    if job.reads_again and needs_dropped_events(job, before):
         tasks += tasks_to_read_again(job, before)
         saved = [pack for pack in saved if pack["kind"] != "held"]
     queries, pieces = _read_queries(job, before, found)

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from fastgame_beam.core.threads import in_threads
-from fastgame_beam.pipelines.bounded.new_input_types import NewInput
+from fastgame_beam.pipelines.bounded.new_input.interface import NewInput
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed
 from fastgame_beam.transforms.inputs.formats.files import read_split, read_together

@@ -9,12 +9,12 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import table
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.core.written_times import parse_instant
-from fastgame_beam.pipelines.bounded.new_input import find_input
-from fastgame_beam.pipelines.bounded.new_input_types import NewInput
+from fastgame_beam.pipelines.bounded.new_input.find import find_input
+from fastgame_beam.pipelines.bounded.new_input.interface import NewInput
 from fastgame_beam.pipelines.commands import add_run_arguments
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job, Source, read_job
 from fastgame_beam.pipelines.runs import input_summary
-from fastgame_beam.pipelines.runs.admission import admitted
+from fastgame_beam.pipelines.runs.admission import admit_job
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.events.ad_hoc_queries import queries_in
 from fastgame_beam.transforms.inputs.events.extraction import fields_of
@@ -88,7 +88,7 @@ def _as_a_run_would(job: Job, arguments: Namespace) -> tuple[Job, Commit]:
     while True:
         latest = state.latest()
         try:
-            return admitted(job, until=until, follow=follow, accept_guarantee=accept)
+            return admit_job(job, until=until, follow=follow, accept_guarantee=accept)
         except FastGameError:
             if state.latest() == latest:  # Otherwise a run was at work, and we look again.
                 raise

@@ -70,7 +70,7 @@ def continue_job(job: Job, begun: BegunJob, first: int, released: int) -> Job:
 
     What is new counts from step `first`, and what is gone ends at step `released`.
     """
-    job = job.as_begun(begun.manifest, first, released)
+    job = job.continue_from(begun.manifest, first, released)
     plan = job.plan
     releases = [each.release for each in plan.releases]
     if _changes_noise(job, begun.manifest) and not thresholds_hold(

@@ -117,7 +117,7 @@ class Job:
             return self
         return replace(_build_job(self.file, edition), in_runs=self.in_runs)
 
-    def as_begun(self, manifest: dict[str, Any], first: int = 1, released: int = 0) -> "Job":
+    def continue_from(self, manifest: dict[str, Any], first: int = 1, released: int = 0) -> "Job":
         """Applies the file's edits to the job of a manifest, and keeps that job's noise.
 
         What the file adds counts from step `first`, and what it lacks ends at step `released`.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import visible
 from fastgame_beam.core.settings import PLACEHOLDER
-from fastgame_beam.transforms.inputs.formats.csv.csv_files import looks_like_a_record
+from fastgame_beam.transforms.inputs.formats.csv.csv_header import looks_like_a_record
 from fastgame_beam.transforms.inputs.formats.files import describe_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.formats.messages.debezium import column_name

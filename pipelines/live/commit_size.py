@@ -6,7 +6,7 @@ Cutting the journal into pieces does not help, since a firing commits all of its
 from dataclasses import replace
 
 from fastgame_beam.pipelines.job_file.job import Job
-from fastgame_beam.transforms.planning.planned_release import Planned, block_size
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease, block_size
 
 _LIMIT = 170_000_000  # bytes
 _AIM = 64_000_000  # waiting deltas and a firing's output are part of the commit too
@@ -15,7 +15,7 @@ _WORD_BYTES = 8
 _ENTRY_BYTES = _INDEX_BYTES + _WORD_BYTES
 
 
-def largest_dump(each: Planned, size: int) -> int:
+def largest_dump(each: PlannedRelease, size: int) -> int:
     """In bytes, once every cell of a block of this size has been changed and read."""
     release = each.release
     size = min(size, release.sketch.cells)
@@ -26,7 +26,7 @@ def largest_dump(each: Planned, size: int) -> int:
     return size * (_ENTRY_BYTES + noise_bytes) + past_values * _ENTRY_BYTES
 
 
-def _fitting(each: Planned) -> int:
+def _fitting(each: PlannedRelease) -> int:
     """The release's block size, halved until a dump is small enough."""
     size = each.block_size
     least = block_size(each.release.sketch, 1)

@@ -16,7 +16,7 @@ from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 MAX_STEPS_A_RUN = 1_000_000
 
 
-def admitted(
+def admit_job(
     job: Job,
     *,
     until: int | None,

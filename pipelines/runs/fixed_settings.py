@@ -45,7 +45,7 @@ def with_stored_labels(job: Job, commit: Commit) -> Job:
     return replace(job, sources=tuple(map(labelled, job.sources)))
 
 
-def now_fixed(job: Job, commit: Commit) -> dict[str, Any]:
+def next_fixed_settings(job: Job, commit: Commit) -> dict[str, Any]:
     """The `fixed` of the commit that follows this one."""
     labels, readings = {}, {}
     for source in job.sources:

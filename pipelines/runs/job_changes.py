@@ -19,7 +19,7 @@ from fastgame_beam.transforms.planning.changes import counts_more
 from fastgame_beam.transforms.storage import is_url
 
 
-def changed(job: Job, commit: Commit) -> Job:
+def apply_edits(job: Job, commit: Commit) -> Job:
     """Applies the file's edits to the job of a commit, and keeps its stored noise parameters."""
     job, begun = with_stored_labels(job, commit), begun_job(commit)
     if not commit.holds and raises_horizon(job, commit):
@@ -31,7 +31,7 @@ def changed(job: Job, commit: Commit) -> Job:
     released = latest_step(job.output.path) if commit.live else commit.released
     first = next_step = commit.released + 1
     continued = change_rules.continue_job(job, begun, first, released)
-    if not looks_back(continued, commit):
+    if not needs_dropped_events(continued, commit):
         return continued
 
     reads_again = counted_files(job, commit) is not None
@@ -44,7 +44,7 @@ def changed(job: Job, commit: Commit) -> Job:
     return replace(continued, reads_again=reads_again)
 
 
-def looks_back(job: Job, commit: Commit) -> bool:
+def needs_dropped_events(job: Job, commit: Commit) -> bool:
     """Whether the job counts events that the commit's runs read and did not keep."""
     return counts_more(job.plan.manifest(), commit.manifest)
 

@@ -13,8 +13,8 @@ from fastgame_beam.core.noise.randomness import new_noise_key
 from fastgame_beam.core.version import VERSION
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import ledger
-from fastgame_beam.pipelines.runs.fixed_settings import check_settings, now_fixed
-from fastgame_beam.pipelines.runs.job_changes import changed, raises_horizon
+from fastgame_beam.pipelines.runs.fixed_settings import check_settings, next_fixed_settings
+from fastgame_beam.pipelines.runs.job_changes import apply_edits, raises_horizon
 from fastgame_beam.pipelines.runs.run_files import Piece, of_kind, pieces_of, read_pack
 from fastgame_beam.pipelines.runs.state_folder import RUN_KEY, Commit, StateFolder, job_id
 from fastgame_beam.transforms import storage
@@ -36,13 +36,13 @@ def load_checkpoint(job: Job) -> tuple[Job, Commit]:
 
     A job that has not run has a commit numbered 0, which is not stored.
     """
-    job = replace(job, plan=replace(job.plan, holds=True))
+    job = replace(job, plan=replace(job.plan, keeps_events_past_horizon=True))
     commit = _last_commit(job)
     if commit is None:
         ledger.claim(job, job_id(_claimed_key(job) or new_noise_key()), only_check=True)
         return job, Commit(0, job.fixed, {})
     noise_key = storage.read(StateFolder(job.state).key_file(commit))
-    job = changed(job.seeded(noise_key), commit)
+    job = apply_edits(job.seeded(noise_key), commit)
     ledger.claim(job, commit.manifest["job_id"], only_check=True)
     return job, commit
 
@@ -152,7 +152,7 @@ def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
         before,
         number=before.number + 1,
         manifest=manifest,
-        fixed=now_fixed(job, before),
+        fixed=next_fixed_settings(job, before),
         holds=before.holds or raises_horizon(job, before),
         library_version=VERSION,
     )

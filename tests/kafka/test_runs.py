@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded import new_messages
+from fastgame_beam.pipelines.bounded.new_input import messages as new_messages
 from tests.kafka.every_kind import QUERIES, SETTINGS, events, on_files
 from tests.kafka.support import QUERY, Topic, assert_exact, kill_service, steps_from
 from tests.support import FASTGAME, ROOT, Project, during

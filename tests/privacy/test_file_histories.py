@@ -11,9 +11,9 @@ from dataclasses import replace
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.new_input import find_input, record_inputs
+from fastgame_beam.pipelines.bounded.new_input.find import find_input, record_inputs
 from fastgame_beam.pipelines.job_file.job import read_job
-from fastgame_beam.pipelines.runs.fixed_settings import now_fixed
+from fastgame_beam.pipelines.runs.fixed_settings import next_fixed_settings
 from fastgame_beam.pipelines.runs.followed_paths import check_followed
 from fastgame_beam.pipelines.runs.job_changes import counted_files
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
@@ -81,7 +81,7 @@ class World:
             found = find_input(job, before, following=following, accept_gap=False)
         except FastGameError:
             return None
-        place, fixed = StateFolder(job.state).place, now_fixed(job, before)
+        place, fixed = StateFolder(job.state).place, next_fixed_settings(job, before)
         self.commit = after = replace(record_inputs(before, found), folder=place, fixed=fixed)
         known = {*after.consumed[job.sources[0].label], *after.empty[job.sources[0].label]}
         return decided, sorted(os.path.relpath(path, self.root) for path in known)

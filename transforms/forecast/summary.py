@@ -20,8 +20,8 @@ from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.core.steps import Steps, duration, format_duration, format_instant
 from fastgame_beam.transforms.forecast.variances import largest_variance, period_variance
 from fastgame_beam.transforms.inputs.values.columns import LAST_TIME
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned
-from fastgame_beam.transforms.planning.timing import life, window_length
+from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
+from fastgame_beam.transforms.planning.timing import describe_lifetime, window_length
 from fastgame_beam.transforms.planning.unit import periods_of
 
 _MILESTONES = ("31d", "366d", "3653d")  # a month, a year and ten years
@@ -63,7 +63,7 @@ def summarise(job: Subject, target_error: float | None) -> dict[str, Any]:
     }
 
 
-def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, Any]:
+def _release(job: Subject, planned: PlannedRelease, target: float | None) -> dict[str, Any]:
     privacy = job.plan.privacy
     steps = job.plan.steps
     release = planned.release
@@ -83,7 +83,7 @@ def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, 
         "resets": _period_name(job.plan, release.resets) if release.resets else None,
         "from_step": planned.first,
         "keys_from_step": planned.query_starts,
-        "changes": life(planned, steps),
+        "changes": describe_lifetime(planned, steps),
         "refresh_every": release.refresh_every,
         "sensitivity": math.sqrt(sketch.squared_sensitivity) * sketch.grid * budget.weight,
         "allowance": _allowance(job, planned),
@@ -110,7 +110,7 @@ def _release(job: Subject, planned: Planned, target: float | None) -> dict[str, 
     }
 
 
-def _errors_by_step(job: Subject, planned: Planned) -> list[dict[str, Any]]:
+def _errors_by_step(job: Subject, planned: PlannedRelease) -> list[dict[str, Any]]:
     """Shows how the largest error grows in a job with no end."""
     steps = job.plan.steps
     return [
@@ -120,7 +120,7 @@ def _errors_by_step(job: Subject, planned: Planned) -> list[dict[str, Any]]:
     ]
 
 
-def _thresholds_by_step(planned: Planned, steps: Steps) -> list[dict[str, Any]]:
+def _thresholds_by_step(planned: PlannedRelease, steps: Steps) -> list[dict[str, Any]]:
     """Shows the count that a discovered key needs, in events."""
     release = planned.release
     return [
@@ -130,7 +130,7 @@ def _thresholds_by_step(planned: Planned, steps: Steps) -> list[dict[str, Any]]:
     ]
 
 
-def _milestones(planned: Planned, steps: Steps) -> list[int]:
+def _milestones(planned: PlannedRelease, steps: Steps) -> list[int]:
     """Returns the release's first step, a few round times after it, and its last."""
     start = steps.end(planned.first - 1)
     later = (steps.ended_by(start + duration(length)) for length in _MILESTONES)
@@ -142,7 +142,7 @@ def _step_and_time(steps: Steps, step: int) -> dict[str, Any]:
     return {"step": step, "time": format_instant(end) if end <= LAST_TIME else None}
 
 
-def _largest_error(job: Subject, planned: Planned, variance: float) -> float:
+def _largest_error(job: Subject, planned: PlannedRelease, variance: float) -> float:
     """Returns the largest standard deviation of any query, given that of a cell's noise."""
     events = job.expected_events[planned.release.name]
     errors = profile_of(planned.release.sketch).expected_errors(planned.queries, variance, events)
@@ -161,7 +161,7 @@ def _period_name(plan: Plan, periods: Periods) -> str:
     return f"up to {longest}" if len(periods.runs) > 1 else longest
 
 
-def _allowance(job: Subject, planned: Planned) -> dict[str, Any] | None:
+def _allowance(job: Subject, planned: PlannedRelease) -> dict[str, Any] | None:
     """Returns an allowance's terms, and the largest error over one period and over all."""
     release = planned.release
     steps = job.plan.steps
@@ -210,7 +210,7 @@ def _shape(sketch: LinearSketch) -> dict[str, Any]:
     return shape | {key: value for key, value in vars(sketch).items() if key == "basis"}
 
 
-def _bytes_per_key(planned: Planned) -> int | None:
+def _bytes_per_key(planned: PlannedRelease) -> int | None:
     """Returns the state of one candidate for discovery, besides its text."""
     release = planned.release
     if not release.sketch.discovers:
@@ -219,7 +219,7 @@ def _bytes_per_key(planned: Planned) -> int | None:
     return 8 * (4 + release.sketch.most_touched(1) * words_a_cell)  # 4 are the key's own
 
 
-def _state_bytes(job: Subject, planned: Planned) -> int:
+def _state_bytes(job: Subject, planned: PlannedRelease) -> int:
     """Bounds the state: a counter and an index for each cell, and more for those that are read."""
     release = planned.release
     if release.sketch.discovers:

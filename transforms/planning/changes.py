@@ -15,7 +15,7 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.counts import ListedKeys
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms.planning.job_plan import Plan
-from fastgame_beam.transforms.planning.planned_release import Planned
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 
 Manifest = Mapping[str, Any]
 
@@ -27,7 +27,7 @@ def as_stored(plan: Plan, manifest: Manifest) -> Plan:
         plan,
         steps=Steps(**manifest["steps"]),
         privacy=plan.privacy.spending(manifest["rho"]),
-        releases=tuple(Planned.from_description(name, stored) for name, stored in releases),
+        releases=tuple(PlannedRelease.from_description(name, stored) for name, stored in releases),
         earlier=tuple(manifest.get("earlier_plans", ())),
         edition=edition_of(manifest),
     )
@@ -78,7 +78,7 @@ def spread_over_horizon(release: Release) -> bool:
     return allowance is not None and not allowance.each_period
 
 
-def _add_release(stated: Planned, plan: Plan, old: Plan, first: int) -> Planned:
+def _add_release(stated: PlannedRelease, plan: Plan, old: Plan, first: int) -> PlannedRelease:
     """A new release takes its fraction of the rho that the job began with."""
     release = stated.release
     if release.sketch.discovers:
@@ -90,7 +90,9 @@ def _add_release(stated: Planned, plan: Plan, old: Plan, first: int) -> Planned:
     return replace(stated, release=replace(release, budget=budget), first=first)
 
 
-def _carry_over(old: Planned, stated: Planned, plan: Plan, first: int) -> Planned:
+def _carry_over(
+    old: PlannedRelease, stated: PlannedRelease, plan: Plan, first: int
+) -> PlannedRelease:
     """A stored release with the stated queries, and with any new keys and steps."""
     release, added = old.release, old.added
     sketch = release.sketch

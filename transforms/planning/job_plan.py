@@ -22,7 +22,7 @@ from fastgame_beam.core.sketches.linear import FIRST_LAYOUTS
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.core.version import VERSION
 from fastgame_beam.transforms.outputs.output_folder import Output
-from fastgame_beam.transforms.planning.planned_release import Planned
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 from fastgame_beam.transforms.planning.statement import statement
 from fastgame_beam.transforms.planning.unit import Unit
 
@@ -34,18 +34,18 @@ class Plan:
     Attributes:
         limit: the privacy unit and its contribution bound, with a name for its field.
         signed: whether events can be deletions.
-        holds: whether events past the horizon are kept, for when it is raised.
+        keeps_events_past_horizon: whether such events are held, for when the horizon is raised.
         earlier: the digests of the plans that a changed job had, whose Beam state it can take up.
         edition: of the rules that the job began under; see `core.editions`.
     """
 
     steps: Steps
     privacy: Privacy
-    releases: tuple[Planned, ...]
+    releases: tuple[PlannedRelease, ...]
     limit: Unit | None = None
     signed: bool = False
     output: Output | None = None
-    holds: bool = False
+    keeps_events_past_horizon: bool = False
     earlier: tuple[str, ...] = ()
     edition: int = EDITION
 
@@ -90,7 +90,7 @@ class Plan:
     def _releases(self) -> list[Release]:
         return [each.release for each in self.releases]
 
-    def named(self, release: str) -> Planned:
+    def named(self, release: str) -> PlannedRelease:
         (planned,) = (each for each in self.releases if each.release.name == release)
         return planned
 
@@ -200,7 +200,7 @@ class Plan:
         return hashlib.sha256(json.dumps(fixed, sort_keys=True).encode()).digest()
 
 
-def _digested_parts(planned: Planned) -> list[Any]:
+def _digested_parts(planned: PlannedRelease) -> list[Any]:
     """A part that format 1 lacked is there only if it is used, so that older digests hold."""
     release, budget = planned.release, planned.release.budget
     described = release.describe()

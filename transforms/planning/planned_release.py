@@ -48,7 +48,7 @@ def standing_estimator(sketch: LinearSketch, queries: Queries) -> Estimator:
 
 
 @dataclass(frozen=True)
-class Planned:
+class PlannedRelease:
     """A release, its standing queries, and how many of its cells share a Beam key.
 
     Attributes:
@@ -83,7 +83,7 @@ class Planned:
         window: str | timedelta | None,
         cells_per_key: int | None,
         resets: Periods | None = None,
-    ) -> "Planned":
+    ) -> "PlannedRelease":
         """Pairs a design with its budget. `resets` applies only to counts of distinct units."""
         sketch = design.sketch
         queries = tuple((label, sketch.query(asked)) for label, asked in design.queries)
@@ -98,7 +98,7 @@ class Planned:
         return cls(release, queries, size, windowed, key_fields=key_fields)
 
     @classmethod
-    def from_description(cls, name: str, stored: dict[str, Any]) -> "Planned":
+    def from_description(cls, name: str, stored: dict[str, Any]) -> "PlannedRelease":
         """Rebuilds a release from its entry in a manifest."""
         release = Release.from_description(name, stored)
         added = tuple((each["place"], each["from_step"]) for each in stored.get("keys_added", ()))

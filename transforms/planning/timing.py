@@ -8,7 +8,7 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import Steps, format_duration, format_instant
 from fastgame_beam.transforms.planning.changes import spread_over_horizon
 from fastgame_beam.transforms.planning.job_plan import Plan
-from fastgame_beam.transforms.planning.planned_release import Planned
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 
 _NAMED_KEYS = 3
 
@@ -26,7 +26,9 @@ def from_step(step: int, steps: Steps) -> str:
     return f"from step {step:,}, which begins at {format_instant(steps.end(step - 1))}"
 
 
-def life(planned: Planned, steps: Steps, keys: Collection[str] | None = None) -> list[str]:
+def describe_lifetime(
+    planned: PlannedRelease, steps: Steps, keys: Collection[str] | None = None
+) -> list[str]:
     """A sentence for a late start, for each batch of added keys among `keys`, and for the end."""
     name = planned.release.name
     words = []

@@ -9,7 +9,7 @@ from fastgame_beam.core.sketches.kinds import Design, Terms
 from fastgame_beam.transforms.inputs.events.extraction import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.planning.job_plan import Plan
-from fastgame_beam.transforms.planning.planned_release import Planned
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 from fastgame_beam.transforms.planning.unit import budget_for, resets_for, with_own_allowance
 from fastgame_beam.transforms.settings.job_settings import JobSettings, ReleaseSettings
 
@@ -28,7 +28,7 @@ class BuiltRelease:
     """
 
     settings: ReleaseSettings
-    planned: Planned
+    planned: PlannedRelease
     fraction: float
     feeds: tuple[tuple[Input, Feed], ...]
     fixed: dict[str, Any]
@@ -98,7 +98,7 @@ def _build_release(job: JobSettings, release: ReleaseSettings, fraction: float) 
             with release.blamed("per"):
                 raise FastGameError("needs `privacy.unit` to have an `allowance`.")
         resets = resets_for(steps, unit, release.per)
-        planned = Planned.of(
+        planned = PlannedRelease.of(
             release.name, design, budget, steps, release.window, release.cells_per_key, resets
         )
     feeds = tuple(

@@ -18,7 +18,7 @@ from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.outputs.release_files import Answers, ReleasedStep
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan
-from fastgame_beam.transforms.planning.planned_release import Planned, standing_estimator
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease, standing_estimator
 from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
 from fastgame_beam.transforms.stages.messages import (
     ANSWER_REQUEST,
@@ -129,7 +129,7 @@ def _ad_hoc(release: Release, batch: list[AdHocQuery], summaries: list[Ints]) ->
     return Answers(release.name, names, *(column[0] for column in columns))
 
 
-def _counting(planned: Planned, step: int, answers: Answers) -> list[Answers]:
+def _counting(planned: PlannedRelease, step: int, answers: Answers) -> list[Answers]:
     """Without the rows of a release or a key that does not count at this step."""
     if any(first > step for _, first in planned.added):
         begun = np.array([planned.query_starts.get(name, 0) <= step for name in answers.queries])

@@ -123,7 +123,11 @@ class Clock(beam.DoFn):
         """Sets the timer that has just fired again, unless nothing more can fall due."""
         steps = self._plan.steps
         if released == self._last:
-            if self._plan.holds and tag == "0" and watermark - now < _LONGEST_LEAD:
+            if (
+                self._plan.keeps_events_past_horizon
+                and tag == "0"
+                and watermark - now < _LONGEST_LEAD
+            ):
                 # The horizon may be raised, and an idle stream would not wake the clock.
                 wait = max(watermark - steps.end(self._last), steps.every_micros)
                 state.wake_at(Timestamp(micros=at.micros + wait), tag)
@@ -164,7 +168,9 @@ class Clock(beam.DoFn):
             for shard in range(SHARDS):
                 yield beam.pvalue.TaggedOutput(TO_UNITS, (str(shard), steps_due))
         yield from (beam.pvalue.TaggedOutput(TO_ASSEMBLE, request) for request in answer_requests)
-        notice = horizon_notice(self._plan, first - 1, last, job=self._plan.holds)
+        notice = horizon_notice(
+            self._plan, first - 1, last, job=self._plan.keeps_events_past_horizon
+        )
         if notice and not self._bounded:
             _LOG.warning(notice)
 

@@ -20,7 +20,7 @@ from fastgame_beam.core.cells.deltas import DELTAS
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.transforms.metrics import counter
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned
+from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
 from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages import messages
 from fastgame_beam.transforms.stages.clock import due_at
@@ -150,7 +150,7 @@ class ReadCells(beam.DoFn):
             yield messages.span_key(steps[0]), part.pack(request.parts)
 
 
-def _new_block(planned: Planned, key: bytes, index: int) -> Block | Candidates:
+def _new_block(planned: PlannedRelease, key: bytes, index: int) -> Block | Candidates:
     sketch = planned.release.sketch
     if isinstance(sketch, Discovered):
         return Candidates(planned.release, sketch, key)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned
+from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
 from fastgame_beam.transforms.stages.messages import AnswerRequest, ReadRequest, block_key, span_key
 
 SWEPT_BLOCKS = 64
@@ -20,7 +20,7 @@ _SPAN_VALUES = 2**17
 _DISCOVERED_VALUES = 2**14  # a step, for each release; a guess, since the true number is secret
 _NO_CELLS = np.empty(0, np.int64)
 
-_Live = list[tuple[int, Planned]]  # releases, each with its index in the plan
+_Live = list[tuple[int, PlannedRelease]]  # releases, each with its index in the plan
 
 
 def requests_for(
@@ -128,7 +128,7 @@ def _batches(plan: Plan, first: int, queries: Sequence[AdHocQuery]) -> list[list
     return batches
 
 
-def _by_block(planned: Planned, cells: Ints) -> Iterator[tuple[int, Ints]]:
+def _by_block(planned: PlannedRelease, cells: Ints) -> Iterator[tuple[int, Ints]]:
     """Cuts sorted cells into each block's, counted from that block's first."""
     blocks, within = np.divmod(cells, planned.block_size)
     starts = np.flatnonzero(np.diff(blocks, prepend=-1))

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from fastgame_beam.core.compiled import Ints
+from fastgame_beam.core.sketches.key_lists import key_fields
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.pipelines.tools.audit.worst_record import Record, candidates, events_of
-from fastgame_beam.transforms.inputs.events.feed_keys import key_fields
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 _MADE_UP = 4096  # enough for some pairs to collide in the widest sketch

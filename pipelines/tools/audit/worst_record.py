@@ -16,11 +16,11 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.events import Events
+from fastgame_beam.core.sketches.key_lists import key_fields
 from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.transforms.inputs.events.extraction import Extraction, fields_of
-from fastgame_beam.transforms.inputs.events.feed_keys import key_fields
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME
 from fastgame_beam.transforms.inputs.values.where import Condition, During, Not, OneOf

@@ -17,7 +17,7 @@ from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.tools.evaluation.reading import Reading
 from fastgame_beam.pipelines.tools.evaluation.trials import discovery_trials, run_trials
-from fastgame_beam.transforms.planning.job_plan import Planned
+from fastgame_beam.transforms.planning.job_plan import PlannedRelease
 
 _STEPS = 24  # how many steps are compared
 _KEYS, _DISCOVERED_KEYS = 100, 1000  # how many keys stand in where a release lists none
@@ -114,7 +114,7 @@ def _runs(job: Job, index: int, noise_keys: Sequence[bytes]) -> Iterator[tuple[R
         yield release, key
 
 
-def _stand_ins(planned: Planned, reading: Reading) -> Queries:
+def _stand_ins(planned: PlannedRelease, reading: Reading) -> Queries:
     """Queries for a release that discovers keys, or has only snapshots and ad hoc answers."""
     if typical := profile_of(planned.release.sketch).typical_queries():
         return tuple((f"random {i}", query) for i, query in enumerate(typical, 1))

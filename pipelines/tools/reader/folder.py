@@ -19,7 +19,7 @@ from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.outputs.manifests import damaged_manifest, read_manifests
 from fastgame_beam.transforms.outputs.output_folder import MANIFEST, release_name, snapshot_name
 from fastgame_beam.transforms.outputs.release_files import parse_rows
-from fastgame_beam.transforms.planning.planned_release import Planned
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 
 
 def numbers_of(row: Answer) -> tuple[float, float, float, float]:
@@ -63,7 +63,7 @@ class OutputFolder:
             self.released = self._steps_in("releases", self._format)
             self.steps = Steps(**self.manifests[-1]["steps"])
             self._releases = {
-                name: Planned.from_description(name, description)
+                name: PlannedRelease.from_description(name, description)
                 for name, description in self.manifests[-1]["releases"].items()
             }
         except (ValueError, KeyError, TypeError) as error:
@@ -73,7 +73,7 @@ class OutputFolder:
         }
         self.cells = functools.lru_cache(maxsize=2)(self._read_snapshot)
 
-    def planned(self, name: str) -> Planned:
+    def planned(self, name: str) -> PlannedRelease:
         return self._releases[one_of("release", name, self._releases)]
 
     def release(self, name: str) -> Release:

@@ -29,7 +29,7 @@ from fastgame_beam.pipelines.tools.reader.scope import interval_scope
 from fastgame_beam.pipelines.tools.reader.spans import Span, Time, When
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.outputs.release_files import Answers
-from fastgame_beam.transforms.planning.timing import life
+from fastgame_beam.transforms.planning.timing import describe_lifetime
 from fastgame_beam.transforms.storage import folder_path
 
 Rectangle = Mapping[str, Sequence[float | None]]
@@ -265,7 +265,7 @@ class Published:
         key = keys[0]
         if not release.sketch.discovers:
             if asked:
-                words = life(folder.planned(release.name), folder.steps, {key})
+                words = describe_lifetime(folder.planned(release.name), folder.steps, {key})
                 raise FastGameError(" ".join([f"Step {span.step} is too early.", *words]))
         elif not asked:
             _LOG.warning(
@@ -343,7 +343,9 @@ class Published:
     def _note(self, release: Release, when: When, span: Span, names: Iterable[str] = ()) -> None:
         """Logs what a reader could otherwise misunderstand about the answers to come."""
         self._note_scope(release)
-        for words in life(self._folder.planned(release.name), self._folder.steps, set(names)):
+        for words in describe_lifetime(
+            self._folder.planned(release.name), self._folder.steps, set(names)
+        ):
             _LOG.warning(words)
         if note := when.note(self._folder, release.name, span):
             _LOG.warning(note)

@@ -15,7 +15,7 @@ from fastgame_beam.core.prose import counted
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.core.written_times import parse_instant
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
-from fastgame_beam.transforms.planning.timing import life, window_length
+from fastgame_beam.transforms.planning.timing import describe_lifetime, window_length
 
 Time = str | date
 
@@ -113,7 +113,9 @@ class When:
         available = files[bisect_left(files, planned.first) : bisect_right(files, last)]
 
         def outside(steps: str) -> FastGameError:
-            return FastGameError(" ".join([f"It has no {noun} {steps}.", *life(planned, calendar)]))
+            return FastGameError(
+                " ".join([f"It has no {noun} {steps}.", *describe_lifetime(planned, calendar)])
+            )
 
         def find(name: str, asked: int | Time, lowest: int) -> int:
             """The step for one argument. `lowest` is 0 where it may mean the job's start."""

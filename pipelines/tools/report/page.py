@@ -28,8 +28,8 @@ from fastgame_beam.pipelines.tools.report.history import (
 )
 from fastgame_beam.pipelines.tools.report.markup import tag
 from fastgame_beam.transforms.answers import Answer
-from fastgame_beam.transforms.planning.planned_release import Planned
-from fastgame_beam.transforms.planning.timing import life, window_length
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
+from fastgame_beam.transforms.planning.timing import describe_lifetime, window_length
 from fastgame_beam.transforms.storage import folder_path
 
 _SHOWN_AT_FIRST = 12
@@ -142,7 +142,7 @@ def _whole_horizon(manifest: dict[str, Any]) -> dict[str, str]:
 
 
 def _section(
-    folder: OutputFolder, published: Published, planned: Planned, history: History
+    folder: OutputFolder, published: Published, planned: PlannedRelease, history: History
 ) -> Element:
     release = planned.release
     parts = [tag("h2", release.name), tag("p.note", _about(folder, planned).replace("`", ""))]
@@ -155,7 +155,7 @@ def _section(
     return tag("section", *parts, *_ad_hoc(history), id=f"release-{release.name}")
 
 
-def _about(folder: OutputFolder, planned: Planned) -> str:
+def _about(folder: OutputFolder, planned: PlannedRelease) -> str:
     """Says what a release counts, over what time, and what its intervals leave out."""
     release = planned.release
     manifest = folder.manifests[-1]
@@ -172,11 +172,11 @@ def _about(folder: OutputFolder, planned: Planned) -> str:
             "A key is shown once its noisy count reaches a threshold, last "
             f"{math.ceil(least):,}, so figures near that run high."
         )
-    words += life(planned, folder.steps)
+    words += describe_lifetime(planned, folder.steps)
     return " ".join(filter(None, [*words, interval_scope(manifest, release.sketch)]))
 
 
-def _series(planned: Planned, history: History) -> list[Element]:
+def _series(planned: PlannedRelease, history: History) -> list[Element]:
     """Draws a card for each standing query. Where they are many, the largest come first."""
     release = planned.release
     series = list(history.series.items())
@@ -212,7 +212,7 @@ def _series(planned: Planned, history: History) -> list[Element]:
     return [*parts, tag("div.cards", *cards, data_page=_SHOWN_AT_FIRST)] if cards else []
 
 
-def _caption(planned: Planned, name: str, query: Any) -> Element | None:
+def _caption(planned: PlannedRelease, name: str, query: Any) -> Element | None:
     caption = None if query is None else profile_of(planned.release.sketch).caption(query)
     if name in planned.query_starts:
         caption = f"Counts from step {planned.query_starts[name]:,}."

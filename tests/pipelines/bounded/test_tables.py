@@ -11,8 +11,8 @@ import pytest
 
 from fastgame_beam.core.editions import FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.new_input import resume
-from fastgame_beam.pipelines.bounded.new_input_types import Search
+from fastgame_beam.pipelines.bounded.new_input.find import resume
+from fastgame_beam.pipelines.bounded.new_input.interface import Search
 from fastgame_beam.pipelines.runs.cursors import load_cursor, store_cursor
 from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.inputs.values.spec import Input

@@ -14,7 +14,7 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import format_instant, instant
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
-from fastgame_beam.pipelines.runs.job_changes import changed
+from fastgame_beam.pipelines.runs.job_changes import apply_edits
 from fastgame_beam.pipelines.runs.state_folder import StateFolder
 from tests.support import DAY, ROOT, START, Project, write_events
 
@@ -146,7 +146,7 @@ def test_the_cost_of_all_periods_follows_the_horizon_past_a_retired_release(tmp_
     project = Project(tmp_path, privacy={"rho": 1, "unit": unit}, releases={"x": HITS, "y": HITS})
     first = read_job(project.file).manifest("")
     project.change(steps=lasting(50), releases={"y": HITS})
-    assert read_job(project.file).as_begun(first, 3).manifest("")["whole_horizon"]["rho"] == 50
+    assert read_job(project.file).continue_from(first, 3).manifest("")["whole_horizon"]["rho"] == 50
 
 
 def test_a_retired_release_stops_and_refunds_nothing(tmp_path):
@@ -183,7 +183,7 @@ def test_a_stream_retires_a_release_after_its_last_published_step(tmp_path):
     project.run(3)
     project.change(releases={"hits": HITS})
     of_a_stream = replace(StateFolder(str(project.state)).latest(), live=True, released=0)
-    assert changed(read_job(project.file), of_a_stream).plan.releases[1].last == 3
+    assert apply_edits(read_job(project.file), of_a_stream).plan.releases[1].last == 3
 
 
 def test_an_old_file_may_lack_a_new_releases_field(tmp_path):
@@ -277,7 +277,7 @@ def test_a_job_that_discovers_keys_takes_a_release_that_its_threshold_covers(tmp
     project.change(releases=found | {"sides": SIDES})
     project.run(2)
     assert len(project.series("l")) == 1
-    plan = read_job(project.file).as_begun(last_manifest(project)).plan
+    plan = read_job(project.file).continue_from(last_manifest(project)).plan
     lower = [
         replace(own.release, deviations=own.release.deviations - 0.01) for own in plan.releases
     ]

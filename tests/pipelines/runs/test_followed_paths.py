@@ -25,7 +25,9 @@ def follow(project, path, step):
 
 @pytest.fixture(autouse=True)
 def files_settle_at_once(monkeypatch):
-    monkeypatch.setattr("fastgame_beam.pipelines.bounded.new_files_settled._SETTLE_SECONDS", 0)
+    monkeypatch.setattr(
+        "fastgame_beam.pipelines.bounded.new_input.settled_files._SETTLE_SECONDS", 0
+    )
 
 
 @pytest.mark.parametrize("begun", [False, True])

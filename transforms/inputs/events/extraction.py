@@ -16,14 +16,14 @@ from fastgame_beam.core.events import Events, stacked
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.noise.mechanism import MAX_HORIZON
 from fastgame_beam.core.sketches.discovered import MAX_KEY_BYTES
-from fastgame_beam.core.sketches.key_lists import Key
+from fastgame_beam.core.sketches.key_lists import Key, key_fields
 from fastgame_beam.core.sketches.linear import LinearSketch
-from fastgame_beam.transforms.inputs.events.feed_keys import feed_keys, key_fields, spelt_keys
+from fastgame_beam.transforms.inputs.events.feed_keys import feed_keys, spelt_keys
 from fastgame_beam.transforms.inputs.events.tally import FeedTally, Rejection, Tally
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME
 from fastgame_beam.transforms.inputs.values.where import Where
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned
+from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
 
 _YEAR_MICROS = 366 * 86_400 * 10**6
 _AMBIGUOUS_TIME = "an ambiguous time, which needs `time_format` or `time_unit`"
@@ -170,11 +170,11 @@ class Extraction:
             return times[valid], valid
         step = steps.containing(times)
         self.tally.past_horizon = _count(valid & (step > steps.count))
-        last_kept = MAX_HORIZON if plan.holds else steps.count
+        last_kept = MAX_HORIZON if plan.keeps_events_past_horizon else steps.count
         return times[valid & (step <= steps.count)], valid & (step <= last_kept)
 
     def _release_updates(
-        self, plan: Plan, planned: Planned, feeds: Sequence[Feed], valid: Mask
+        self, plan: Plan, planned: PlannedRelease, feeds: Sequence[Feed], valid: Mask
     ) -> _Updates:
         """The updates of all of a release's feeds, in the order of their records."""
         sketch, name = planned.release.sketch, planned.release.name

@@ -14,7 +14,7 @@ from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms import Unit
 from fastgame_beam.transforms.outputs.output_folder import MANIFEST, Output, as_json, files_of
 from fastgame_beam.transforms.outputs.release_files import Answers, ReleasedStep
-from fastgame_beam.transforms.planning.job_plan import Plan, Planned
+from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
 
 EXACT = 1e12
 
@@ -35,7 +35,7 @@ def write_output(
     """
     privacy, calendar = Privacy(rho), Steps("2020-01-01", "1d", count)
     release = Release("r", sketch, privacy.budget(count), window)
-    planned = Planned(release, tuple(queries.items()), sketch.cells)
+    planned = PlannedRelease(release, tuple(queries.items()), sketch.cells)
     output = Output(path, more.get("format", "jsonl"), every)
     plan = Plan(
         calendar, privacy, (planned,), more.get("unit") and Unit(more["unit"], 1), output=output

@@ -104,7 +104,7 @@ def metadata_in_folder(root: str) -> Metadata:
         _refuse(root, "shares its folder with a table that was dropped")
     if not all(map(_WITHOUT_CATALOG.fullmatch, names)) and not _is_hinted(folder, highest):
         _warn_once(
-            f"The {KIND} table {root} has a catalog, and only that can tell whether {highest} is of "
+            f"The {KIND} table {root} has a catalog. Only that can tell whether {highest} is of "
             f"a failed commit, whose rows would count. {_REMEDY}"
         )
     return metadata

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from fastgame_beam.pipelines.bounded.new_input_types import Search
+from fastgame_beam.pipelines.bounded.new_input.interface import Search
 from fastgame_beam.pipelines.runs.cursors import Cursor
 from fastgame_beam.transforms.inputs.formats.limits import SPLIT_BYTES
 from fastgame_beam.transforms.inputs.formats.messages.broker_messages import MessageDecoder

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import NoReturn
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.new_input_types import FilesToRead, Search
+from fastgame_beam.pipelines.bounded.new_input.interface import FilesToRead, Search
 from fastgame_beam.pipelines.runs.cursors import Cursor, FileCursor, TableCursor
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, file_of_table
 from fastgame_beam.transforms.inputs.formats.tables.table_log import (

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from fastgame_beam.core.prose import counted
 from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
-from fastgame_beam.pipelines.bounded.new_files import new_files
-from fastgame_beam.pipelines.bounded.new_input_types import NewInput, Search
-from fastgame_beam.pipelines.bounded.new_messages import count_unread_offsets, new_messages
-from fastgame_beam.pipelines.bounded.new_table_files import new_table_files
+from fastgame_beam.pipelines.bounded.new_input.files import new_files
+from fastgame_beam.pipelines.bounded.new_input.interface import NewInput, Search
+from fastgame_beam.pipelines.bounded.new_input.messages import count_unread_offsets, new_messages
+from fastgame_beam.pipelines.bounded.new_input.table_files import new_table_files
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job, Source
 from fastgame_beam.pipelines.runs.cursors import Cursor, load_cursor, store_cursor

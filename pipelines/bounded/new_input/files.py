@@ -9,10 +9,10 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.new_files_moved import Likeness, match_moves
-from fastgame_beam.pipelines.bounded.new_files_repeated import check_repeats
-from fastgame_beam.pipelines.bounded.new_files_settled import settled_files
-from fastgame_beam.pipelines.bounded.new_input_types import FilesToRead, Search
+from fastgame_beam.pipelines.bounded.new_input.interface import FilesToRead, Search
+from fastgame_beam.pipelines.bounded.new_input.moved_files import Likeness, match_moves
+from fastgame_beam.pipelines.bounded.new_input.repeated_files import check_repeats
+from fastgame_beam.pipelines.bounded.new_input.settled_files import settled_files
 from fastgame_beam.pipelines.runs.cursors import Cursor, FileCursor
 from fastgame_beam.pipelines.runs.same_file import Seen, look_at, moved_with, same_bytes
 from fastgame_beam.transforms.inputs.formats.files import read_split

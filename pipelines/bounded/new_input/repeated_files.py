@@ -13,8 +13,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.pipelines.bounded.new_files_moved import Likeness
-from fastgame_beam.pipelines.bounded.new_input_types import Search
+from fastgame_beam.pipelines.bounded.new_input.interface import Search
+from fastgame_beam.pipelines.bounded.new_input.moved_files import Likeness
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.formats.files import read_split
 from fastgame_beam.transforms.inputs.formats.listing import InputFile

@@ -1,0 +1,1 @@
+"""Finds what no earlier run has read, of files, tables or a topic, behind one interface."""
