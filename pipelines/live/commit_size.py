@@ -1,6 +1,8 @@
 """Keeps a block's state within what Dataflow commits for one key at once, about 180 MB.
 
-Cutting the journal into pieces does not help, since a firing commits all of its pieces together.
+A *block* is the group of a release's cells that one Beam key holds, and a *dump* is its serialised
+state. Cutting a dump into pieces would not help, since one firing of a timer commits them together.
+So a new job gets smaller blocks.
 """
 
 from dataclasses import replace
@@ -16,7 +18,7 @@ _ENTRY_BYTES = _INDEX_BYTES + _WORD_BYTES
 
 
 def largest_dump(each: PlannedRelease, size: int) -> int:
-    """In bytes, once every cell of a block of this size has been changed and read."""
+    """Returns the bytes of a block of `size` cells, once each has been changed and read."""
     release = each.release
     size = min(size, release.sketch.cells)
     past_values = size if release.refresh_every > 1 else 0

@@ -1,8 +1,8 @@
 """Watches a topic for what Beam's Java connector would pass over in silence.
 
 The connector never reads a partition that is added later, and it skips expired records, and those
-of a topic that was made again. Its offsets cannot be seen from here. But once a step is out, a
-checkpoint has every record from before that step's end, which gives offsets that are surely read.
+of a topic that was made again. Its offsets cannot be seen from here. But once a step is published,
+a checkpoint has every record from before that step's end, which gives offsets that are surely read.
 """
 
 import hashlib
@@ -26,7 +26,7 @@ class ConnectorGuard:
     """Watches the topic of the input `label`, from the process that launched the job.
 
     It keeps a `Bookmark` in the state folder: the topic's id, its partitions, and offsets that are
-    known to be read. Each method takes `released`, the number of the last step that is out.
+    known to be read. Each method takes `released`, the number of the last published step.
     """
 
     def __init__(self, job: Job, label: str, kafka: Kafka) -> None:

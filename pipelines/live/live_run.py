@@ -43,7 +43,7 @@ _LOG = logging.getLogger(__name__)
 def run_live(
     job: Job, before: Commit, arguments: Sequence[str], stop: threading.Event, *, accept_gap: bool
 ) -> None:
-    """Publishes the manifest, then runs until the last step is out or `stop` is set."""
+    """Publishes the manifest, then runs until the last step is published or `stop` is set."""
     given = beam_options(arguments)
     watch = Watch(job)
     _check_runner(job, given)
@@ -129,7 +129,7 @@ def _named_savepoint(arguments: Sequence[str]) -> str | None:
 
 
 def _commit(job: Job, before: Commit, lanes: dict[str, int]) -> None:
-    """Notes how topics are read, and publishes the manifest if it is new."""
+    """Stores how many readers share each topic (`lanes`), and publishes a new manifest."""
     state = StateFolder(job.state)
     commit, pieces = next_commit(job, before)
     if pieces or lanes != before.lanes:

@@ -9,7 +9,10 @@ _LOG = logging.getLogger(__name__)
 
 
 class RestorePoints:
-    """A job that was seen to end has a savepoint. Of any other, the checkpoints' folder is kept."""
+    """Records the savepoint of a job that was seen to end, and until then its checkpoints' folder.
+
+    The folder lets the next launch find the newest checkpoint if this process is killed.
+    """
 
     def __init__(self, state: str) -> None:
         # Each of these files holds one path, as Flink spells it.
@@ -29,7 +32,7 @@ class RestorePoints:
         return storage.read(self._checkpoints).decode() if noted else None
 
     def running(self, checkpoint: str) -> None:
-        """The job has a checkpoint of its own, so its output will overtake the savepoint."""
+        """Notes the checkpoint's folder, and forgets the savepoint, which is now out of date."""
         storage.remove(self._checkpoints)
         storage.create_once(self._checkpoints, checkpoint.rpartition("/")[0].encode(), secret=True)
         storage.remove(self._savepoint)

@@ -29,7 +29,7 @@ class Sources:
     Attributes:
         job: The job.
         before: Its latest commit.
-        released: The number of the last step that is out.
+        released: The number of the last published step.
         restoring: Whether the job goes on from Beam state.
         accept_gap: Whether to pass over records that a topic has lost.
         offline: Whether the graph is only being built, so that no server may be asked anything.

@@ -1,4 +1,8 @@
-"""Stays with a live job until its horizon, a request to stop, or a failure that would recur."""
+"""Polls a submitted live job until its last step, a request to stop, or a lasting failure.
+
+`run_live` picks the supervisor for its runner. A runner restarts a failed stream by itself, so a
+*refusal*, which is one of our own errors and would recur, has to be noticed and shown from here.
+"""
 
 import contextlib
 import logging
@@ -71,7 +75,7 @@ class Supervisor:
         return bool(PipelineState.is_terminal(state))
 
     def _cancel(self) -> None:
-        """Ends a job whose last step is out, and whose state is no longer needed."""
+        """Ends a job whose last step is published, and whose state is no longer needed."""
         self._result.cancel()
 
     def _stop(self) -> None:

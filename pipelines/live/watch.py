@@ -21,7 +21,11 @@ def rejects_folder(job: Job) -> str:
 
 
 class Watch:
-    """`released` is the last step that is out. Steps come out in order."""
+    """Polled by a live job's supervisor, to report progress, stalls and rejected messages.
+
+    Attributes:
+        released: The last step that is published. Steps are published in order.
+    """
 
     def __init__(self, job: Job) -> None:
         self._job = job
@@ -63,7 +67,7 @@ class Watch:
             self._report_rejects()
 
     def _report_rejects(self) -> None:
-        """Once a run: a wrong schema rejects every message, and the releases would not show it."""
+        """Warns of the first rejects of a launch. Noisy releases would hide a wrong schema."""
         folder = rejects_folder(self._job)
         self._rejects_at = time.monotonic()
         if self._rejects is not None and (new := {*storage.names_in(folder)} - self._rejects):

@@ -1,4 +1,7 @@
-"""Puts what a remote runner reports into one sentence."""
+"""Turns the stack trace of a pipeline that failed on Flink or Dataflow into one sentence.
+
+A worker's exception reaches the launching process only as text, so its type is read from that.
+"""
 
 import contextlib
 import re

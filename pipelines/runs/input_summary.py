@@ -1,4 +1,8 @@
-"""The operator's account of what a run read. It is secret, and never reaches the output."""
+"""Tells the operator what a run, or `fastgame check`, found in its input.
+
+It merges what was seen of each source (an input, with the releases that read it) into a list of
+problems and a summary of counts. All of this is exact, so it is secret and never published.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
@@ -29,9 +33,11 @@ def inspect_batches(
 def find_problems(
     job: Job, inspections: Mapping[str, Inspection], stored_forms: Sequence[str], *, first: bool
 ) -> tuple[list[Problem], list[str]]:
-    """The problems of a run's whole input, and the forms of keys that its commit should store.
+    """Returns the problems of a run's whole input, and the spellings of keys seen so far.
 
-    `inspections` is by source. `first` says that the job has published nothing.
+    The commit stores those spellings, such as `7` and `7.0`, and the next run passes them as
+    `stored_forms` to notice a change. `inspections` is by the label of the source. `first` says
+    that the job has published nothing.
     """
     problems: list[Problem] = []
     for source in job.sources:
@@ -44,7 +50,7 @@ def find_problems(
 
 
 def zone_notices(inspections: Iterable[Inspection]) -> list[str]:
-    """Which zone was taken for times that name none."""
+    """Returns sentences that say which time zone was assumed for times written without one."""
     return list(dict.fromkeys(filter(None, (each.evidence.zone_notice for each in inspections))))
 
 

@@ -1,4 +1,7 @@
-"""Runs a pipeline with the user's Beam options, on the embedded engine unless they name another."""
+"""Checks the Beam options of `fastgame run`, and makes a pipeline for the runner that they name.
+
+The default is the *embedded engine*: Beam's `FnApiRunner`, which runs inside this process.
+"""
 
 import argparse
 import copy
@@ -40,7 +43,7 @@ class _Options(PipelineOptions):
 
 
 def _runner_name(options: PipelineOptions) -> str:
-    """Such as `flink`, however the option spells it."""
+    """Returns the runner's name in lower case and without `Runner`, such as `flink`."""
     runner = options.view_as(StandardOptions).runner or ""
     return runner.rpartition(".")[2].lower().removesuffix("runner")
 
@@ -95,7 +98,7 @@ def beam_options(arguments: Sequence[str]) -> PipelineOptions:
 
 
 def _check_embedded(arguments: Sequence[str], options: PipelineOptions) -> None:
-    """Refuses unknown flags. A job server has its own, so only here can they be told."""
+    """Refuses unknown flags. Other runners cannot be checked, since a job server adds flags."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, conflict_handler="resolve")
     for group in PipelineOptions.__subclasses__() if arguments else ():
         group._add_argparse_args(parser)

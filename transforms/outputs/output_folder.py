@@ -93,7 +93,7 @@ def publish(output: Output, name: str, data: bytes, draft: str | None = None) ->
 
 
 def _content(name: str, data: bytes) -> object:
-    """What two attempts at one file must agree on. The library may be upgraded between them."""
+    """Returns the part of a file that a retry must repeat: all but a manifest's library version."""
     if name.startswith("manifest"):
         with contextlib.suppress(ValueError, TypeError):
             return json.loads(data) | {"library_version": None}

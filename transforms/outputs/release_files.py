@@ -1,4 +1,7 @@
-"""The rows of a release, and their bytes in each output format."""
+"""The noisy answers of one step, and their bytes in each output format.
+
+The last stage of the graph makes a `ReleasedStep`, and `output_folder` publishes what it renders.
+"""
 
 import csv
 import functools
@@ -52,8 +55,8 @@ class ReleasedStep:
         end: when it ends, in microseconds since the epoch.
         answers: its rows, in the order in which they are written.
         snapshots: the packed noisy cells of each release that has a snapshot at this step.
-        taken_over: passed on from the step's `AnswerRequest` to the sink, for Beam state of
-            format 1, which could be behind its output.
+        taken_over: tells the sink where a job went on from Beam state of format 1, which could be
+            behind its output. It is copied from the step's `AnswerRequest`, and is otherwise 0.
     """
 
     step: int

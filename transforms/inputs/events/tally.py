@@ -1,7 +1,8 @@
 """Counts of what became of an input's records. They are exact, so they are for the operator only.
 
-Each worker tallies the batches that it reads, and the launcher adds the tallies up. A new count is
-one more field here: `add` and `plain_data` take it up with no other change.
+Each worker tallies the batches that it reads, and the process that launched the run adds the
+tallies up. A *feed* is the part of an input that goes into one release, or one side of a join. A
+new count is one more field here: `add` and `plain_data.to_json` need no other change.
 """
 
 from collections import Counter
@@ -80,7 +81,7 @@ class Tally(_Additive):
         long_before_start: Those that lie over a year before it, as a wrong `time_unit` causes.
         past_horizon: Those that lie past the last step.
         held: Those that wait for a step that this run does not release.
-        late: Those whose own step was already out.
+        late: Those whose own step was already published.
         unlisted: Those with a key that some release does not list.
         out_of_range: Those with a point outside the bounds of some release of ranges.
         over_limit: Those that contribution bounding dropped from some release.
