@@ -1,1 +1,1 @@
-"""What `fastgame plan` and a composite's `explain` tell from public parameters alone."""
+"""Forecasts errors and state from public parameters, for `fastgame plan` and `explain`."""

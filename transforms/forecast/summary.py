@@ -1,6 +1,7 @@
 """Forecasts a job's guarantee, state and errors from its public parameters alone.
 
-The result is what `fastgame plan --json` prints, so its keys are public.
+The result is what `fastgame plan --json` prints, so its keys are public. `explanation.py` puts it
+into words. An allowance is the bound on what one privacy unit adds to a release in each period.
 """
 
 import math

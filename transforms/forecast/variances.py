@@ -13,7 +13,8 @@ def largest_variance(release: Release) -> float:
     """Returns the largest variance, over all steps, of what a release publishes for one cell.
 
     That of a running total is largest at the last step. That of a change is largest early in a
-    stretch of noise, at its end, or across a tree's halves, so only such steps are tried.
+    stretch of noise, at its end, or across a tree's halves, so only such steps are tried. (A
+    stretch is a run of steps whose noise is independent of all other steps'.)
     """
     noise = release.budget.mechanism
     steps = [noise.horizon]

@@ -1,4 +1,8 @@
-"""The public clock: one key that decides, from the watermark and the wall clock, what is due."""
+"""The stage that decides which steps are due, from the watermark and the wall clock alone.
+
+It has one key, and starts each release of steps by sending the other stages their requests (see
+`messages.py`). If a record's content could move it, the time of a release would reveal that record.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -175,7 +179,7 @@ class Clock(beam.DoFn):
             _LOG.warning(notice)
 
     def _judge_input(self, messages: list[bytes], first: int, last: int, state: KeyState) -> None:
-        """Refuses a composite's unusable input, but only while no step is out.
+        """Refuses a composite's unusable input, but only while no step is published.
 
         After that it warns. A stream that stopped would meet the same records on every restart.
         """
@@ -191,7 +195,7 @@ class Clock(beam.DoFn):
         state.inbox.add(usability.pack_accounts(accounts))
 
     def _take_up_changes(self, state: KeyState) -> None:
-        """A job that was changed may have more steps than its timers know of."""
+        """Sets all timers again if the plan has changed, since it may now have more steps."""
         if self._plan.earlier and (head := state.head.read()):
             released, taken_over = self._head(state)
             if CLOCK.view(head)[1].tobytes() != self._digest:

@@ -3,7 +3,11 @@
     events -> (LimitUnits) -> deltas --+
     queries -> Clock -> requests ------+-> ReadCells -> Assemble -> released steps
 
-Its labels are part of the state's format: Flink and Dataflow find saved state by them.
+The clock says when steps are due. `LimitUnits` drops what exceeds each privacy unit's limit. A
+delta is an exact change to a cell of a sketch, and `ReadCells` keeps those cells, in blocks of one
+Beam key each, and adds the noise. `Assemble` turns noisy cells into answers.
+
+The graph's labels are part of the state's format: Flink and Dataflow find saved state by them.
 """
 
 import hashlib
@@ -58,8 +62,8 @@ class ReleaseSteps(beam.PTransform):
 
     The input maps `events` to `Events` in the global window, packed unless the run saves. It may
     map `queries` to packed `AdHocQuery`s, `accounts` to tallies of the records, and `cells` and
-    `units` to what an earlier run saved. The output maps `steps` to `ReleasedStep`s, and those two
-    to what to save.
+    `units` to the state that an earlier run saved. The output maps `steps` to `ReleasedStep`s, and
+    `cells` and `units` to the state to save.
     """
 
     def __init__(self, plan: Plan, run: Run) -> None:

@@ -1,7 +1,8 @@
 """Contribution bounding as a Beam stage, keyed by a shard of the privacy units.
 
 Events and the clock's `StepsDue` go in. Out come the deltas of the events that their unit's limit
-covers, keyed by block of cells. The rule itself is in `core/privacy/`.
+covers, keyed by block of cells. A shard is one of 16 fixed groups of units, so one key sees all of
+a unit's events. The rule itself is in `core/privacy/`.
 """
 
 from collections import defaultdict
@@ -112,8 +113,8 @@ class LimitUnits(beam.DoFn):
     ) -> Generator[Message, None, int]:
         """Yields the deltas of the due events that are kept. Returns how many were dropped.
 
-        A block that is `waiting` hears from every shard, even with no delta, so that it can tell
-        when it has them all.
+        Each block in `steps_due.waiting` gets a message from every shard, even an empty one, so
+        that it can tell when all its deltas have come.
         """
         limit.step = steps_due.last
         dropped = 0

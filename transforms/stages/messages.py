@@ -4,6 +4,10 @@ When steps are due, the clock sends `StepsDue` to the units, a `ReadRequest` to 
 and an `AnswerRequest` to the assembler. Units send blocks their `ShardDeltas`, and blocks send the
 assembler a `NoisyPart`. Requests say all that is asked, so standing queries can change between a
 savepoint and its restore while some are under way.
+
+A block is a run of a release's cells under one Beam key, a shard is a group of privacy units, and
+a span is a run of steps that is answered in one piece. Standing queries are those of the job file,
+which are answered at every step; ad hoc queries are answered once.
 """
 
 import json
@@ -56,7 +60,7 @@ class ReadRequest:
         standing: the cells that standing queries read, or None for all of the block's.
         asked: batches of ad hoc queries, each as its number, its step and its cells.
         may_repeat: whether the job began with Beam state of format 1, whose output could run ahead
-            of its checkpoints. Steps that are out must then get the noise that they had.
+            of its checkpoints. Steps that were published must then get the noise that they had.
     """
 
     first: int
@@ -114,7 +118,7 @@ class ReadRequest:
 
 
 class StepsDue(NamedTuple):
-    """Tells a shard of the units that steps are due, and which blocks wait for its share."""
+    """Tells a shard of the units that steps are due, and which blocks wait for its deltas."""
 
     first: int
     last: int

@@ -40,7 +40,7 @@ class NoiseKeys:
         return self._read(key_file) if key_file else secret
 
     def is_published(self, step: int) -> bool:
-        """Whether the output had reached a step when this worker first asked."""
+        """Whether the output folder had this step, or a later one, when this worker first asked."""
         if self._last_published is None:
             self._last_published = latest_step(self._output.path) if self._output else 0
         return step <= self._last_published

@@ -1,4 +1,4 @@
-"""Lets released steps out, so that all that is published comes from one history.
+"""The last stage: publishes released steps in order, and all from one history of the job.
 
 A streaming runner replays from its last checkpoint, and a replay can see other lateness and other
 queries. Each further history that is published spends the budget again, and under a key that the
@@ -72,7 +72,7 @@ def _step_of(message: bytes) -> int:
 
 
 def _due(message: bytes, after: int, inbox: Any) -> list[bytes]:
-    """The steps that follow on from `after`, now that one more has come. Others wait."""
+    """Returns the steps that follow step `after` with no gap. Later ones wait in `inbox`."""
     if _step_of(message) != after + 1:
         inbox.add(message)
         return []
@@ -91,7 +91,7 @@ class InOrder(beam.DoFn):
     """Passes steps on in order, if the output has none that this state has not passed on.
 
     Beam state of format 1 is from a library that published without waiting for a checkpoint, so
-    it can be a little behind its output. It may go on if it repeats what is out, byte for byte.
+    it can be a little behind its output. It may go on if it repeats those files, byte for byte.
     """
 
     def __init__(self, plan: Plan, output: Output, manifest: dict[str, Any] | None) -> None:
@@ -136,7 +136,7 @@ class InOrder(beam.DoFn):
         return PASSED.pack([taken_over - 1, latest])
 
     def _check_repeats(self, message: bytes, *, whole: bool) -> None:
-        """Each file of the step that is out must be ours, and with `whole` ours must all be out."""
+        """Refuses a step whose published files differ from ours, or with `whole` lack one."""
         output = self._output
         released = ReleasedStep.unpack(message)
         names = [snapshot_name(released.step, each.release.name) for each in self._plan.releases]
@@ -177,7 +177,7 @@ class Publish(beam.DoFn):
                 yield released
 
     def _last_written(self, head: Any, taken_over: int) -> int:
-        """By this state. A process checks once that the output has got as far."""
+        """Returns the last step that this state wrote, and checks once that the output has it."""
         stored = head.read()
         if not stored:
             return max(taken_over - 1, 0)
@@ -236,7 +236,7 @@ def bounded_sink(steps: Any, plan: Plan) -> Any:
     """The `ReleasedStep`s of a bounded pipeline, in order, once all of them are made.
 
     They are a side input, so the impulse holds the watermark and answers can take their steps'
-    times without being late. A retry with other noise stops at the first file that is out.
+    times without being late. A retry with other noise stops at the first file that exists.
     """
     due = plan.steps.ended_by(now_micros() - _CLOCK_SKEW_MICROS)
     packed = steps | "Pack" >> beam.Map(_keyed).with_output_types(Message)

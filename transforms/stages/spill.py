@@ -1,4 +1,4 @@
-"""Sends a bounded run's messages round a grouping, through local files.
+"""Keeps a bounded run's large messages in local files, so that a grouping sees only their places.
 
 Beam's embedded engine holds all that is grouped in memory, in about five copies. With only their
 places grouped, a stage needs room for one key's messages at a time.

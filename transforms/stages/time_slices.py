@@ -1,4 +1,4 @@
-"""Hands many packed events over a stretch of time at a time, so that few are unpacked at once."""
+"""Feeds a shard's packed events to its unit limit in slices of time, to bound the memory used."""
 
 from collections.abc import Callable, Iterator
 
@@ -12,9 +12,10 @@ _MOST_SLICES = 32
 
 
 def in_time_order(packed: list[bytes], end: int, add: Callable[[Events], None]) -> Iterator[int]:
-    """Empties `packed` into `add`, and stops at some instants on the way, the last being `end`.
+    """Empties `packed` into `add`, and yields rising instants on the way, the last being `end`.
 
-    At each, all the events before it have been added. At `end`, so have the later ones.
+    When an instant is yielded, all events before it have been added, so the caller can process
+    them. When `end` is yielded, the events after it have been added too.
     """
     cuts = _cuts(packed, end)
     slices: list[list[bytes]] = [[] for _ in range(len(cuts) + 1)]

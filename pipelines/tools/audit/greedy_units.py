@@ -1,4 +1,9 @@
-"""Makes up units that try to get more past a job's limit than its noise covers."""
+"""Makes up units that try to get more past a job's limit than its noise covers.
+
+A unit is the person whom a job protects. Under an allowance, the bound on a unit that is renewed in
+each period, there is one made-up unit for each way in which the accounting could be wrong.
+`attack.py` measures what each of them changes.
+"""
 
 import math
 from collections.abc import Iterator, Sequence

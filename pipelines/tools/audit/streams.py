@@ -1,4 +1,7 @@
-"""Takes a made-up stream through a job's own filters, unit limit and sketches."""
+"""Takes a made-up stream through a job's own filters, unit limit and sketches.
+
+`attack.py` calls it for the streams with and without a unit, and compares the exact changes.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

@@ -2,6 +2,7 @@
 
 It tries values that the job itself suggests: listed keys, the bounds of values, and what each
 filter lets through. A record is judged by running it through the job's own extraction.
+A source is one of the job's inputs, and a feed says which of its fields go to which release.
 """
 
 import itertools

@@ -1,1 +1,6 @@
-"""Private answers beside exact ones, none of it private. It imports no other tool."""
+"""`fastgame evaluate`: compares a job's noisy answers with exact ones. Its output is not private.
+
+`reading` loads the input, `trials` runs the releases, `comparison` pairs their answers with the
+truth, and `findings` and `plot` show the result. `tuning` searches for allowances. It imports no
+other tool.
+"""

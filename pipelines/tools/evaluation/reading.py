@@ -45,7 +45,7 @@ class Reading:
 
 
 def from_the_start(job: Job) -> Job:
-    """Test data need not lie in the steps for which a key or a release was added."""
+    """Makes every key and release count from step 1, since test data may lie in any step."""
     live = [each for each in job.plan.releases if each.last is None]
     notes = [
         f"All of `{each.release.name}` is evaluated as if it counted from step 1."

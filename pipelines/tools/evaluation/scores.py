@@ -40,7 +40,7 @@ class Score(NamedTuple):
 
 
 def mean(values: Floats) -> float:
-    """Of those that are not NaN, or NaN if all are."""
+    """Returns the mean of the values that are not NaN, or NaN if all are."""
     known = values[~np.isnan(values)]
     return float(known.mean()) if len(known) else np.nan
 

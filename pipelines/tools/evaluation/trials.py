@@ -15,9 +15,9 @@ from fastgame_beam.core.sketches.exact import Rows
 def run_trials(
     runs: Iterable[tuple[Release, bytes]], updates: Rows, queries: Sequence[Any], steps: Ints
 ) -> tuple[Floats, ...]:
-    """Each array that the kind's estimator gives, by run, step and query.
+    """Returns the estimator's arrays (estimates, deviations and so on) by run, step and query.
 
-    Runs differ only in seed and key.
+    Each run is a release and its noise key. The releases differ only in their hash seeds.
     """
     answers, batches = [], None
     for release, noise_key in runs:
@@ -34,7 +34,11 @@ def run_trials(
 def discovery_trials(
     runs: Iterable[tuple[Release, bytes]], updates: Rows, keys: Sequence[str], steps: Ints
 ) -> tuple[tuple[Floats, ...], list[list[str]]]:
-    """Estimates, deviations, lows and highs, NaN until a key is out; and each run's last keys."""
+    """Runs a release that discovers keys, as `run_trials` does any other.
+
+    Returns the estimates, deviations, lows and highs, which are NaN until a key is published, and
+    for each run the keys that it had published by the last step.
+    """
     answers, found, absent = [], [], (np.nan,) * 4
     for release, noise_key in runs:
         assert isinstance(release.sketch, Discovered)
@@ -67,7 +71,7 @@ def _batches(release: Release, updates: Rows, steps: Ints) -> dict[int, tuple[In
 
 
 def _summed(rows: Ints) -> Ints:
-    """One update for each item."""
+    """Adds up the amounts of equal items, which leaves one update for each."""
     if not len(rows):
         return rows
     rows = rows[np.lexsort(rows[:, :-1].T)]

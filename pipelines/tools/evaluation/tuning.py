@@ -1,4 +1,8 @@
-"""Finds each release's best allowance on test data."""
+"""`evaluate --tune`: finds each release's best fixed allowance on test data.
+
+An allowance bounds what one privacy unit adds in a period. A low one drops events, and a high one
+needs more noise, so this tries round numbers and keeps the one with the least total error.
+"""
 
 import itertools
 import math
@@ -27,7 +31,10 @@ _NEARBY = 4
 
 @dataclass(frozen=True)
 class Trial:
-    """Root mean squares over steps and queries. `noise` is as stated, which luck does not sway."""
+    """One allowance's errors, as root mean squares over steps and queries.
+
+    `noise` is the stated deviation and not a drawn one, so that luck cannot pick the winner.
+    """
 
     allowance: float
     dropped: float

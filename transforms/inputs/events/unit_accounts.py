@@ -1,4 +1,7 @@
-"""Sets up contribution bounding for a plan's privacy units, and says what it dropped."""
+"""Builds a plan's contribution bounding from `core/privacy/`, and tallies the events it drops.
+
+The `LimitUnits` stage, `evaluate` and `audit` all get their limit here, so they bound units alike.
+"""
 
 import functools
 
@@ -13,7 +16,8 @@ from fastgame_beam.transforms.planning.job_plan import Plan
 def unit_limit(plan: Plan) -> UnitLimit:
     """The bound on each unit's contribution, with nothing spent yet.
 
-    It is an allowance for each release if the plan has those, and else one `max_events` for all.
+    If the plan has allowances (bounds that are renewed in each period), each release keeps its own
+    account of each unit. Otherwise one `max_events` covers all releases.
     A release that counts distinct units also keeps only a unit's first event on each key.
     """
     accounts, firsts = [], []
