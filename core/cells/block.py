@@ -1,4 +1,10 @@
-"""A run of adjacent cells, with the past noisy values that windows and lagging joins need."""
+"""A block: a run of adjacent cells of one release, which are stored and read together.
+
+The `ReadCells` stage keeps one under each Beam key, and `LocalRelease` one for a whole release.
+`CellStore` gives noisy running totals. A block also remembers some of those, for two kinds of
+answer: a window or a period subtracts an earlier total, and a join with `refresh_every` (one that
+*lags*) reads only some of its buckets at each step and reuses the last values of the others.
+"""
 
 import numpy as np
 
@@ -52,7 +58,7 @@ class Block:
         self.store.advance(step)
 
     def read(self, step: int, cells: Ints) -> Ints:
-        """The summary of the given cells at a step."""
+        """Reads cells at a step. Returns their noisy values, or for a join sums of products."""
         sketch = self._release.sketch
         if sketch.refresh_every > 1:
             return self._refresh(sketch, step)
@@ -85,7 +91,7 @@ class Block:
         return changes
 
     def _make_ring(self, step: int, cells: Ints, size: int) -> None:
-        """Cells that were added to the job get the past that they would have had."""
+        """Widens the ring for cells that are new to it, with earlier noise on a count of zero."""
         ring = self._past.values.reshape(size + 1, -1)
         if not np.array_equal(ring[0], cells[: ring.shape[1]]):
             raise FastGameError(
@@ -116,7 +122,11 @@ class Block:
         return self._past.values[self.size :].copy()
 
     def _refreshed(self, sketch: LinearSketch, step: int) -> Ints:
-        """The public schedule: all buckets at the first read, and then in rotation."""
+        """Returns the cells to read: all at the first read, and then buckets in rotation.
+
+        The schedule ignores the data. If a bucket were read when an event touched it, the answer
+        would move exactly when an event came.
+        """
         every = sketch.refresh_every if len(self._past.values) else 1
         width = sketch.adjacent  # the cells of one bucket
         first = self._first // width
@@ -125,7 +135,7 @@ class Block:
         return (buckets[:, None] * width + np.arange(width)).ravel()
 
     def dump(self, whole: bool) -> bytes:
-        """What changed since the last dump, or everything. It holds exact counts and noise."""
+        """Serialises everything, or the changes since the last dump. The bytes are secret."""
         return BLOCK.pack(
             [len(self._past.values)], *self._past.dump(whole), *self.store.dump(whole)
         )

@@ -1,4 +1,8 @@
-"""The cell store: the one place where exact counts meet noise."""
+"""The cell store: where exact counts meet noise.
+
+A cell is one integer counter of a release. A `Block` gives its store the changes to the counters,
+and reads back running totals with noise added. Noise is drawn only for the cells that are read.
+"""
 
 import heapq
 from collections.abc import Iterator, Sequence
@@ -80,13 +84,13 @@ class CellStore:
         return add_noise(self._counters.values, cells, noise, self._scale, self._dropped_bits)
 
     def read_unseen(self, steps: Sequence[int], cells: Ints) -> Iterator[Ints]:
-        """What cells that were never read, and held nothing, would have shown at earlier steps."""
+        """Yields noisy totals at earlier steps, for cells that were empty and never read."""
         nothing = np.zeros(len(self._counters.values), np.int64)
         for noise in self._noise.read_unseen(steps, cells):
             yield add_noise(nothing, cells, noise, self._scale, self._dropped_bits)
 
     def dump(self, whole: bool) -> list[Any]:
-        """What changed since the last dump, or everything.
+        """Returns arrays that hold everything, or only the changes since the last dump.
 
         The arrays are the step, the four of the waiting `Deltas`, the counters' two, and the
         noise's.

@@ -1,7 +1,8 @@
 """Turns updates into changes of cells, summed for each step.
 
 An update is one event as a sketch sees it, and may touch many cells. Summing the changes before
-they are sent to their blocks makes the traffic follow the cells that change, not the events.
+they are sent to their blocks (the runs of cells that are stored together) makes the traffic follow
+the cells that change, not the events.
 """
 
 from collections.abc import Iterator
@@ -57,10 +58,15 @@ class Deltas:
 
 @dataclass(frozen=True)
 class ReadSchedule:
-    """What is known of the reads to come: cells not `watched` are read only at certain steps.
+    """When a bounded run will read each cell.
 
-    Those are the multiples of `every`, if it is not 0, and `last`. Changes to such a cell can be
-    summed until then, which makes the traffic of a large sketch independent of the events.
+    A cell that no query reads at every step is read only at *deadlines*. Its changes can be summed
+    until the next one, which makes the traffic of a large sketch independent of the events.
+
+    Attributes:
+        watched: which cells are read at every step.
+        every: the multiples of this are deadlines, since they have snapshots; 0 for none.
+        last: the run's last step, which is a deadline too.
     """
 
     watched: Mask

@@ -1,4 +1,8 @@
-"""Sums many updates' changes in an array of all the cells, where they outnumber the cells."""
+"""Sums the changes of many updates in an array that has an entry for every cell.
+
+An update is one event as a sketch sees it. `deltas.spread` and the routing stage use these sums
+where changes outnumber cells, since sweeping the array is then cheaper than tracking each change.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -29,7 +33,10 @@ def _add_by_step(totals: Ints, first: int, steps: Ints, cells: Ints, amounts: In
 
 @kernel
 def _nonzero_rows(totals: Ints, first: int) -> Ints:
-    """Each entry is written, and a zero is then overwritten, since a branch would mispredict."""
+    """Returns a row (step, cell, amount) for each entry that is not zero.
+
+    Each entry is written, and a zero is then overwritten, since a branch would mispredict.
+    """
     rows = np.empty((np.count_nonzero(totals) + 1, 3), np.int64)
     count = np.uint64(0)
     for row in range(len(totals)):
@@ -76,7 +83,7 @@ def updates_per_chunk(sketch: LinearSketch, updates: Ints) -> int:
 
 
 def runs_of(values: Ints) -> list[slice]:
-    """The stretches of equal values."""
+    """Returns a slice for each run of equal values."""
     starts = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist()]
     return [slice(start, stop) for start, stop in itertools.pairwise([*starts, len(values)])]
 
@@ -86,7 +93,8 @@ def summed(
 ) -> Iterator[Ints]:
     """Rows (step, cell, amount), for updates in order of step.
 
-    A `watched` cell gets a row for each step that changes it, and any other one at the deadline.
+    A `watched` cell is read at every step, so it gets a row for each step that changes it. Any
+    other gets one row, at the `deadline`: the next step at which it may be read.
     Changes are computed for `chunk` updates at a time.
     """
     totals = np.zeros(sketch.cells, np.int64)

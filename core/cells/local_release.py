@@ -1,4 +1,8 @@
-"""A whole release in one block, with no pipeline: the engine of the in-memory classes."""
+"""Runs a whole release in one process, with no pipeline.
+
+The in-memory classes such as `Counts` are built on it, and so are the trials of `evaluate`. It uses
+the same blocks of cells as a pipeline, so both give the same answers under the same noise key.
+"""
 
 from collections.abc import Iterable
 from typing import Any

@@ -140,7 +140,7 @@ class Join(LinearSketch):
         return _products(cells, noisy, self.rows, self.width, self.sides)
 
     def change(self, before: Ints, after: Ints, noise: Floats) -> tuple[float, float]:
-        """The median over rows of the change in their inner products, and its deviation.
+        """Estimates the change in size between two snapshots, and its standard deviation.
 
         Let a and b be the sides' true vectors, s and t steps, and c a cell's noise covariance.
         With d = (-1, 1), one row's change has as its variance the sum over s and t of d_s d_t times

@@ -1,4 +1,7 @@
-"""The bytes of a snapshot: a release's noisy cells at one step, and nothing else."""
+"""The bytes of a snapshot: a release's noisy cells at one step, and nothing else.
+
+A job publishes snapshots so that readers can later ask queries that the job did not list.
+"""
 
 import zlib
 

@@ -1,4 +1,9 @@
-"""Joins the blocks' noisy summaries into answers. All of this is post-processing."""
+"""Turns the blocks' noisy values into the answers of each step, for the sink to publish.
+
+The stage is keyed by span, a group of consecutive steps. A span gets one `AnswerRequest` from the
+clock, which lists the queries, and one `NoisyPart` from each block of cells that `ReadCells` read.
+No exact count reaches this stage, so all of it is post-processing and costs no privacy.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -66,7 +71,7 @@ def assemble_grouped(grouped: tuple[str, Iterable[bytes]], plan: Plan) -> Iterat
 
 
 def _answered(plan: Plan, messages: list[bytes]) -> Iterator[ReleasedStep]:
-    """The steps of one span, from all its messages: one request, and the blocks' parts."""
+    """Answers the steps of one span from its messages: one request, and the blocks' parts."""
     (request,) = map(AnswerRequest.unpack, filter(ANSWER_REQUEST.matches, messages))
     parts = [NoisyPart.unpack(each) for each in messages if not ANSWER_REQUEST.matches(each)]
     yield from assemble(plan, request, parts)
@@ -76,7 +81,7 @@ def _answered(plan: Plan, messages: list[bytes]) -> Iterator[ReleasedStep]:
 
 
 def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list[ReleasedStep]:
-    """Each step's standing answers in the plan's order, then its ad hoc ones."""
+    """Answers each step: first the queries that stand at every step, then the ad hoc ones."""
     steps = np.arange(request.first, request.last + 1)
     released = [
         ReleasedStep(step, plan.steps.end(step), [], {}, request.taken_over)
@@ -130,7 +135,7 @@ def _ad_hoc(release: Release, batch: list[AdHocQuery], summaries: list[Ints]) ->
 
 
 def _counting(planned: PlannedRelease, step: int, answers: Answers) -> list[Answers]:
-    """Without the rows of a release or a key that does not count at this step."""
+    """Drops the rows of a release or a key that was added after this step, or retired before."""
     if any(first > step for _, first in planned.added):
         begun = np.array([planned.query_starts.get(name, 0) <= step for name in answers.queries])
         names = list(itertools.compress(answers.queries, begun))

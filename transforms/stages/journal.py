@@ -1,7 +1,8 @@
 """Keeps a large object in Beam state, at a cost that follows its changes and not its size.
 
-The state is a whole dump followed by dumps of changes. Workers cache the live object under a
-random token that is committed with each change. After a failed bundle, a restore or a move to
+Stateful stages use it for a block of cells, or for the accounts of many privacy units. The state is
+a whole dump (the object as bytes) followed by dumps of changes. Workers cache the live object under
+a random token that is committed with each change. After a failed bundle, a restore or a move to
 another worker, the token in state finds nothing in the cache, and the journal is replayed.
 """
 

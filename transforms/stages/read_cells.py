@@ -1,6 +1,16 @@
-"""The stage keyed by sketch cell: each cell's counter and noise state live in its Beam state.
+"""The stage that adds noise. It is keyed by block: a run of adjacent cells of one release.
 
-Everything that reaches this stage is exact, and all that it sends on to the assembler is noisy.
+Each cell's exact counter and noise state live in the block's Beam state. A block gets four kinds
+of message:
+
+- *Deltas* (changes to counters) or *sightings* (events on discovered keys), from `route_deltas`.
+- The same wrapped as `ShardDeltas`, in a stream with privacy units. Units are split over shards,
+  and each shard sends its *share* of a request's changes even if that is empty.
+- A `ReadRequest` from the clock, which names the steps that have ended and the cells to read.
+- In a resumed run on files, the dump of the block that the previous run saved.
+
+It answers each request with `NoisyPart`s for the assembler. Everything that reaches this stage is
+exact, and all that it sends to the assembler is noisy.
 """
 
 import itertools
@@ -114,6 +124,7 @@ class ReadCells(beam.DoFn):
             yield beam.pvalue.TaggedOutput(SAVED, (f"cells/{key}", block.dump(whole=True)))
 
     def _is_ready(self, request: ReadRequest, block: Block | Candidates, shares: _Shares) -> bool:
+        """Whether the previous request is answered, and every shard's changes have arrived."""
         if request.after > block.step:
             return False
         waits_for_units = self._plan.unit is not None and not self._bounded
@@ -122,7 +133,10 @@ class ReadCells(beam.DoFn):
     def _read(
         self, block: Block, request: ReadRequest, release: int, index: int, secret: bytes
     ) -> Iterator[Message]:
-        """One `NoisyPart` for each span of the request's steps."""
+        """Yields a `NoisyPart` for each span, a group of steps that is assembled in one piece.
+
+        Standing cells are read at every step, and the cells of ad hoc queries at one step each.
+        """
         standing = np.arange(block.size) if request.standing is None else request.standing
         asked_at: defaultdict[int, list[tuple[int, Ints]]] = defaultdict(list)
         for batch, step, cells in request.asked:
@@ -134,7 +148,9 @@ class ReadCells(beam.DoFn):
             answered: dict[int, Ints] = {}
             snapshot = _NO_CELLS
             for step in steps:
-                # The sink checks a repeated step against its file, and never publishes another.
+                # A job restored from Beam state of format 1 may redo steps that are published. It
+                # drew those under one lasting key, so that key is swapped in to get the same noise
+                # again. The sink compares such a step with its file, and never publishes another.
                 repeats = request.may_repeat and self._keys.is_published(step)
                 if repeats:
                     block.store.change_key(self._keys.for_repeated_steps(secret))
@@ -158,7 +174,7 @@ def _new_block(planned: PlannedRelease, key: bytes, index: int) -> Block | Candi
 
 
 def _take_in(inbox: list[bytes], block: Block | Candidates) -> tuple[list[ReadRequest], _Shares]:
-    """Gives the block its saved state and its changes. Returns the rest, requests in order."""
+    """Applies saved state and changes. Returns the requests in order, and the shards' shares."""
     requests = []
     shares: _Shares = defaultdict(list)
     # Changes go last, since they belong on top of the state that an earlier run saved.
@@ -180,7 +196,7 @@ def _is_change(message: bytes) -> bool:
 def _discover(
     block: Candidates, request: ReadRequest, release: int, index: int
 ) -> Iterator[Message]:
-    """One `NoisyPart` for each span, with the keys that have passed the threshold."""
+    """Yields a `NoisyPart` for each span, with the keys that have passed the threshold."""
     for steps in request.spans():
         reads_before = block.reads
         found, cells = block.read(steps)

@@ -1,4 +1,12 @@
-"""Works out, from public parameters and queries alone, what each block has to read."""
+"""Builds the messages by which the clock has some steps released.
+
+Each block (a run of one release's cells under one Beam key) gets a `ReadRequest` that names the
+cells to read. The assembler gets an `AnswerRequest` for each span, a group of steps that it answers
+in one piece. Standing queries are answered at every step, and ad hoc ones once.
+
+Requests depend only on public parameters and queries. If events decided what is read, the rows that
+appear would reveal those events without any noise.
+"""
 
 import itertools
 import json
@@ -26,10 +34,13 @@ _Live = list[tuple[int, PlannedRelease]]  # releases, each with its index in the
 def requests_for(
     plan: Plan, first: int, last: int, queries: Sequence[AdHocQuery], swept: int, taken_over: int
 ) -> tuple[dict[str, ReadRequest], Iterator[tuple[str, bytes]]]:
-    """The requests to blocks and to the assembler that release steps `first` to `last`.
+    """Builds the requests that release steps `first` to `last`.
 
     At each step, `swept` blocks that nothing reads get requests too, in rotation, or their inboxes
     would grow for ever. `taken_over` is as in `AnswerRequest`.
+
+    Returns:
+        The request for each block, by its Beam key; and the assembler's keyed, packed requests.
     """
     # A release that starts among these steps is read at all of them, and answers from its first.
     live = [

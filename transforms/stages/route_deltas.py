@@ -1,4 +1,9 @@
-"""Addresses the deltas of events to the blocks that they touch."""
+"""Turns events into messages for `ReadCells`, each keyed by the block of cells that it changes.
+
+Events come here after contribution bounding. An event holds an *update* for each release that it
+counts in. Updates are summed into *deltas*, the changes of cells at each step. A release that
+discovers its keys has no fixed cells, so its updates travel whole, as *sightings*.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -47,12 +52,16 @@ class Spreader:
         return schedules
 
     def spread(self, events: Events, first: int = 1) -> Iterator[Message]:
-        """The messages of all releases. Late events go to step `first`, where they were charged."""
+        """Yields the messages of all releases.
+
+        A late event is moved to step `first`, the first that is not yet released. Its unit paid
+        for it in that step's period, so the noise of no other period would cover it.
+        """
         for index, steps, updates in self.updates(events, first):
             yield from self.messages(index, steps, updates)
 
     def updates(self, events: Events, first: int = 1) -> Iterator[tuple[int, Ints, Ints]]:
-        """Each release that has updates, with their steps."""
+        """Yields, for each release that has updates, its index, their steps and the updates."""
         events = events.with_releases(len(self._plan.releases))
         for index, each in enumerate(self._plan.releases):
             of_event = each.counted_from(self._plan.steps, events.time)
@@ -74,7 +83,7 @@ class Spreader:
         yield from _addressed(index, deltas)
 
     def tables(self) -> dict[int, StepTable]:
-        """For the releases that have few enough cells to sum a whole run's changes in place."""
+        """Makes a table of steps by cells for each release that is small enough, by its index."""
         tables = {}
         room = _TABLE_CELLS
         for index, each in enumerate(self._plan.releases):
@@ -103,9 +112,9 @@ def _addressed(index: int, blocks: Iterator[tuple[int, Deltas]]) -> Iterator[Mes
 
 
 class SpreadGathered(beam.DoFn):
-    """For a run on files. The more updates are spread at once, the more of their changes sum.
+    """Spreads the events of a run on files, holding them back so that more changes are summed.
 
-    So a small release is summed in a table until the bundle ends, and the updates of one that
+    A small release is summed in a table until the bundle ends, and the updates of one that
     touches many cells are gathered. Any other release is spread batch by batch.
     """
 
@@ -143,5 +152,5 @@ class SpreadGathered(beam.DoFn):
 
 
 def spread_packed(events: bytes, spreader: Spreader) -> Iterator[Message]:
-    """For a composite or a stream, whose events come packed and are not gathered."""
+    """Spreads one serialised batch at once, as a composite or a stream needs."""
     return spreader.spread(Events.unpack(events))

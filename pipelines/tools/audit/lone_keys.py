@@ -1,4 +1,9 @@
-"""Tests the threshold of a release that discovers keys, on keys that one unit alone has."""
+"""The audit's test of a release that discovers keys: does it publish a key of one person?
+
+A *lone* key is one that would not be read without the protected unit. The test sends many such keys
+through the real candidates and counts those that are published. That shows only gross faults, so it
+also recomputes the delta that the threshold needs.
+"""
 
 import math
 from collections.abc import Sequence

@@ -127,10 +127,10 @@ def read(part: AvroSplit) -> Iterator[Table]:
 
 
 def read_together(parts: Sequence[AvroSplit]) -> Iterator[tuple[int, Table | None]]:
-    """Small files of one selection, as few tables, each after the number of files that it holds.
+    """Reads many small files into few tables, since starting the decoder costs more than a file.
 
-    Starting the decoder costs more than a small file's records. Files in which anything is odd
-    come with no table, and are for `read`.
+    Yields pairs of a number of consecutive files and their table. The table is None if anything in
+    those files is odd, and the caller must then give each of them to `read`.
     """
     blocks: list[Block] = []
     schema = None

@@ -35,7 +35,7 @@ _STORED_AS = {
 def missing_fields(
     schema: AvroSchema, selection: Selection, find: Callable[[str], Inherited | None]
 ) -> dict[str, Inherited]:
-    """What to read for each path that the schema lacks; `find` asks the schema's other versions."""
+    """Decides how to read each path that the schema lacks; `find` asks its other versions."""
     inherited = {}
     for path in selection.paths:
         if schema.route(path) is None:

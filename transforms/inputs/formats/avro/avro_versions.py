@@ -1,4 +1,8 @@
-"""What an Avro record holds in a field that only other versions of its schema have."""
+"""Decides how to read a field that an Avro file lacks, from other versions of its schema.
+
+A later version may have renamed the field, keeping the old name as an alias, or added it with a
+default. Older files are then read by the old name, or get the default.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,14 +15,14 @@ from fastgame_beam.transforms.inputs.formats.avro.avro_schemas import AvroSchema
 
 @dataclass(frozen=True)
 class Inherited:
-    """What another version of a schema says of a field: its older path, or else its default."""
+    """How to read a missing field: from `path`, its older name, or else as a constant default."""
 
     path: str | None = None
     default: Any = None
 
     @property
     def meaning(self) -> tuple[str | None, str]:
-        """Equal where records read the same, as under the defaults 7 and 7.0."""
+        """A value to compare by: it is equal if records read alike, as for defaults 7 and 7.0."""
         number = key_text(self.default) if type(self.default) in (int, float) else None
         return self.path, number or repr(self.default)
 

@@ -1,7 +1,8 @@
 """Reads Parquet files, in splits of whole row groups.
 
-Only damage or the schema can make this reader raise. No value can, however odd or long: long ones
-only make the batches smaller.
+A split is the part of a file that one task reads. Only damage or the schema can make this reader
+raise. If a value could, one person's record would stop the job, which outsiders can see. So odd
+values are passed on, and long ones only make the batches smaller.
 """
 
 import itertools

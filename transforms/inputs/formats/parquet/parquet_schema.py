@@ -64,7 +64,8 @@ def find_route(stored: Sequence[pa.Field], shown: Sequence[pa.Field], path: str)
             return Route((source.name,), view)
         rest = path[len(field.name) + 1 :]
         if pa.types.is_map(field.type) and type_word(field.type.key_type) == "text":
-            # As in `tags.colour`. If the values are nested, a stand-in goes on from the whole map.
+            # As in `tags.colour`, the rest of the path is a key of the map. If the map's values are
+            # nested, the caller asks for the whole map instead, and follows the path within it.
             return Route((source.name,), view, map_key=rest)
         if pa.types.is_struct(field.type):
             inner = find_route(list(source.type), list(field.type), rest)
