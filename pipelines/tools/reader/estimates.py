@@ -10,8 +10,8 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 from fastgame_beam.pipelines.tools.reader.spans import Span
 
-# From queries, in the form that their sketch gives them, to an array with a column for each. Its
-# rows are the estimates and their deviations, then the lows and highs if the kind has its own.
+# A function of queries that `sketch.query` has checked. It returns an array with a column for each,
+# whose rows are estimates and deviations, then lows and highs if the intervals are not normal ones.
 Estimates = Callable[[Sequence[Any]], Floats]
 
 # An estimator of `max_queries` may take gigabytes, and smaller ones are no slower.
@@ -19,7 +19,10 @@ _BATCHES = 32
 
 
 def from_snapshots(folder: OutputFolder, release: Release, span: Span) -> Estimates:
-    """Sketches are linear, so the difference of two snapshots sketches the events in between."""
+    """Returns a function that answers queries about the events in `span`.
+
+    Sketches are linear, so the difference of two snapshots sketches the events in between.
+    """
     sketch = release.sketch
     cells = folder.cells(release.name, span.step)
     if span.since:

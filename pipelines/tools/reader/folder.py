@@ -1,4 +1,9 @@
-"""The files of an output folder: its manifests, releases and snapshots."""
+"""Opens the files of an output folder, for `Published` and the report.
+
+A manifest states the job's public parameters. A release file holds one step's rows, and a snapshot
+all of one release's noisy cells at a step. A standing query is one that the job lists, and so
+answers at every step. An ad hoc query is one that was sent to a running job.
+"""
 
 import functools
 import json
@@ -32,7 +37,8 @@ class Rows(NamedTuple):
     Attributes:
         standing: those of the queries that the job lists, or of the keys that it discovered.
         ad_hoc: those of queries that arrived while it ran.
-        queries: what each standing row answers, by its name, wherever the manifests settle that.
+        queries: the key or rectangle behind each standing row's name. A name is left out if the
+            manifests do not settle which query it stood for at this step.
     """
 
     standing: list[Answer]
@@ -87,7 +93,7 @@ class OutputFolder:
         return [planned.query_starts.get(query, planned.first) for query in queries]
 
     def as_key(self, release: str, asked: Any) -> Any:
-        """A query, with a key of several fields taken apart."""
+        """Splits a key of several fields into its parts. Any other query is returned as it is."""
         reads = self.manifests[-1]["releases"][release].get("reads", [{}])
         if not isinstance(fields := reads[0].get("key"), list):
             return asked

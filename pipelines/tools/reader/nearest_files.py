@@ -1,7 +1,8 @@
 """Answers queries from whichever files come nearest to the period that was asked for.
 
-An output has two sources. Release files exist for every step, but hold only the standing queries.
-Snapshots answer any query and give tighter intervals, but exist only for some steps.
+An output has two sources. Release files exist for every step, but hold only the standing queries,
+which are those that the job lists. Snapshots answer any query and give tighter intervals, but exist
+only for some steps. `Published.ask` calls `answer`, which chooses between the two.
 """
 
 import logging
@@ -27,7 +28,11 @@ _BOUNDED = (
 
 
 class Found(NamedTuple):
-    """Rows of estimates, deviations, lows and highs. A key that has no answer there is NaN."""
+    """The span that was answered, and its answers.
+
+    `numbers` has a column for each query, and four rows: estimates, deviations, lows and highs. The
+    column of a key with no answer in that span is NaN.
+    """
 
     span: Span
     numbers: Floats
@@ -121,7 +126,10 @@ def _from_snapshots(
     start: int,
     change: bool,
 ) -> Combined:
-    """Before step `start` the total is known to be zero, so there is nothing to subtract."""
+    """Answers from snapshots, with the same arguments as `from_releases`.
+
+    Before step `start` the total is known to be zero, so there is nothing to subtract.
+    """
     if span.since < start:
         span = Span(0, span.step)
     elif change:

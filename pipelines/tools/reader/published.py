@@ -45,7 +45,8 @@ class Published:
     """What a job has published so far, read from its output folder. Asking costs no privacy.
 
     Answers are lists of named tuples, which `pandas.DataFrame` takes as they are. They are running
-    totals, or for a release with a window, totals over that window. Every question takes:
+    totals, or for a release with a window, totals over that window. A standing query is a key or
+    a rectangle that the job lists, and so answers at every step. Every question takes:
 
     - `step`: the step to answer at; by default the latest that can answer.
     - `at`: a time, for the latest such step that had ended by then.
@@ -231,7 +232,7 @@ class Published:
         return self._cells(release, bins, within, When(step, at, since), count)
 
     def _checked(self, release: Release, queries: Any) -> tuple[list[str], list[Any]]:
-        """The name of each query, and the form that its sketch gives it."""
+        """Returns the queries' names, and the queries as `sketch.query` has checked them."""
         sketch = release.sketch
         standing = self._folder.standing(release.name)
         if queries is None:

@@ -1,5 +1,8 @@
 """Answers standing queries over a span of steps by adding and subtracting released rows.
 
+A standing query is one that the job lists, so that it has a row at every step. `nearest_files`
+comes here when no snapshots lie as near to the period that was asked for.
+
 The estimate is the signed sum of the rows. Its variance takes more care, since the noise of one
 cell is correlated between steps. Where an estimate is a sum of cells, that covariance is known
 exactly. For a median over a sketch's rows, or a join, only an upper bound is.
@@ -81,9 +84,13 @@ def from_releases(
 
 
 def _steps(release: Release, span: Span, start: int) -> tuple[list[int], list[int], Span]:
-    """The steps whose rows are added and subtracted, and how far back each end then reaches.
+    """Chooses the rows whose signed sum is the change over `span`.
 
-    Windows are laid end to end, until the two ends meet or nothing had yet been counted.
+    From each end of the span, windows are laid end to end backwards, until the two chains meet or
+    nothing had yet been counted.
+
+    Returns:
+        The steps to add, the steps to subtract, and the step at which each chain stopped.
     """
     added: list[int] = []
     subtracted: list[int] = []

@@ -1,4 +1,4 @@
-"""What the reader returns: a release's fields, and the start of the period that they cover."""
+"""The rows that `Published` returns: a release's fields, and the start of their period."""
 
 from collections import namedtuple
 from collections.abc import Iterable

@@ -1,4 +1,8 @@
-"""Says what an interval is an interval for, where that is not the total of the input."""
+"""Words the caveat that intervals cover the events that a job kept, and not its whole input.
+
+A job limits each unit (the person or thing that it protects) to a number of events, or to an
+allowance, which is a bound for each period. It also clips values. The reader and the report say so.
+"""
 
 from typing import Any
 

@@ -40,7 +40,7 @@ class When:
             raise FastGameError("Give `step` or `at`, not both.")
 
     def in_releases(self, folder: OutputFolder, release: str) -> Span:
-        """The span that release files come nearest to. With no `since`, it is a row's chosen."""
+        """The span that release files come nearest to. By default, the span of one row."""
         if not folder.released:
             raise FastGameError(f"{folder.path} has no releases yet. Ask once a step has ended.")
         span = self._among(folder.released, "release", folder, release)
@@ -76,7 +76,7 @@ class When:
         )
 
     def note(self, folder: OutputFolder, release: str, span: Span) -> str | None:
-        """What is shown, where that is not plain from what was asked."""
+        """Says which period the answers cover, or returns None if the question makes it plain."""
         chosen = folder.release(release)
 
         def named(step: int) -> str:

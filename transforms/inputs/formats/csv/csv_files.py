@@ -1,7 +1,9 @@
 """Reads CSV and TSV files. Every cell stays text until a release asks for a type.
 
-`split` settles a file's header and checks its columns. `read` then gives a batch of lines to
-Arrow where they are plain (`plain_csv`), and otherwise to the careful reader (`csv_records`).
+`split` finds a file's header, checks that it has the selection (the fields that the job reads), and
+returns splits, which are the parts that workers read. `read` then gives each batch of a split's
+lines to Arrow if each line is one ordinary row (`plain_csv`), and otherwise to the slower, careful
+reader (`csv_records`).
 """
 
 import json
@@ -183,7 +185,8 @@ class _BatchReader:
         self._reader = RecordReader(lines, header, selection.event_input)
         self._records = iter(self._reader)
         # Databases write the empty text as `""`, and null as nothing. A writer that quotes its
-        # whole header may write `""` for both.
+        # whole header may write `""` for both. A job of the first edition, which is one begun under
+        # state format 1 or 2, has read both as null and must go on so.
         self._keeps_quoted_empty = (
             self._input.missing_cells == USUAL_MISSING
             and self._input.edition != FIRST_EDITION

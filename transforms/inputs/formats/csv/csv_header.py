@@ -92,17 +92,18 @@ def read_head(lines: Lines) -> list[str]:
 
 
 def stated_header(input: Input) -> Header:
-    """The header that `columns` stands for. Nothing in the file has a say in it."""
+    """The header that `columns` stands for. It does not depend on the file."""
     return Header(list(input.columns), input.delimiter or _default_delimiters(input)[0], 0)
 
 
 def find_header(
     head: list[str], input: Input, times: Sequence[str], others: Sequence[str] = ()
 ) -> Header | None:
-    """The first row that names one of the fields `times`, or with none the first row of all.
+    """Finds the first row that names one of the fields `times`; with no `times`, the first row.
 
     A row that names one of the `others` ends the search too, unless it could be a title. It is the
-    header of a file that lacks its time, for which no record below may stand in.
+    header of a file that lacks its time column. If the search went on, a record that held the time
+    field's name could be taken for the header.
     """
     for _, readings in groupby(rows_by_line(head, input), lambda row: row.line):
         rows = list(readings)  # of one line, under each delimiter
@@ -120,7 +121,8 @@ def find_header(
 def guess_header(head: list[str], input: Input) -> Header:
     """The first well-filled row of the usual width, or a header with no names for an empty file.
 
-    Records have a say in this, so it serves only to describe a file or to word its refusal.
+    The guess depends on the records, so one person's record could change how all others are read.
+    It therefore serves only to describe a file or to word its refusal.
     """
     rows = list(rows_by_line(head, input))
     widths = Counter((row.delimiter, len(row.names)) for row in rows)

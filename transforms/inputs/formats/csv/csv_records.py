@@ -3,6 +3,9 @@
 Text is read in the file's dialect if that gives a row that fits the header, as all that a CSV
 writer wrote does. If not, only its first line is given up, or read in another way, and the reader
 goes on from the second. So a stray quote costs no other record.
+
+A doubt is a `Fault` which suggests that a setting, such as `quoting`, is wrong. `check` and a job's
+first run refuse the file for it. Later runs report it and go on, so that no one record stops a job.
 """
 
 import re

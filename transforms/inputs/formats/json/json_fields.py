@@ -1,7 +1,8 @@
 """Which fields a JSON file has. It has no schema, so only its records can tell.
 
-Since records decide, nothing here may refuse a file to a running job, or change how a record is
-read. A field that no record has is a doubt: `check` and a first run refuse the file for it.
+If a running job refused a file, or read it differently, for what is found here, then one person's
+record could visibly change the output. So a field that no record has is only a doubt: a fault for
+which `check` and a job's first run refuse the file, and which later runs report.
 """
 
 import contextlib
@@ -38,7 +39,7 @@ class _NoRecordsError(FastGameError):
 
 
 def record_of(value: Any) -> dict[str, Any] | Broken | None:
-    """The record that a decoded value is or wraps, or None for a tombstone."""
+    """The record that a decoded value is or wraps, or None for a tombstone (a JSON null)."""
     if isinstance(value, Broken):
         return value
     if value is TOO_LARGE:
@@ -78,9 +79,12 @@ def field_names(file: InputFile, input: Input) -> list[str]:
 
 
 def survey(file: InputFile, selection: Selection) -> tuple[bool, str | None]:
-    """Whether a file has any record, sound or not, and why it seems not to fit the selection.
+    """Looks through a file's first records for the fields that the job reads.
 
     Writers leave nulls out, so a file may lack a field other than the time, if another has it.
+
+    Returns:
+        Whether the file has any record, sound or not; and why it seems not to fit the job, or None.
     """
     input = selection.input
     in_folders = folder_keys(file.path)

@@ -31,7 +31,7 @@ _WORDS = {
 
 
 def parse_record(text: str | bytes) -> dict[str, Any] | None:
-    """The record in a JSON text, or None for a tombstone. Raises with the reason if it has none."""
+    """Parses a JSON record. A null, which marks a deletion, gives None. Refuses all else."""
     try:
         return as_record(json.loads(text))
     except FastGameError:

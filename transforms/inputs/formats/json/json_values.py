@@ -32,7 +32,9 @@ _LIST_OF_RECORDS = re.compile(r"\[\s*\{")
 def json_values(
     lines: Lines, input: Input, fast_path: Callable[[], object] = lambda: None
 ) -> Iterator[tuple[int, Any]]:
-    """Each value, or what is `Broken` there, with its place. An array gives its items.
+    """Yields pairs of a place and a decoded value, or a `Broken`. An array gives its items.
+
+    A place packs a line's number with the record's number on it, as `json_stream.position` reads.
 
     Before a line that stands alone, `fast_path` may take a batch of lines. What it returns for
     them is passed on, with the place 0.
@@ -113,7 +115,7 @@ def _runs_on(first: str, second: str) -> bool:
 
 
 def _undecoded_line(lines: Lines, line: str, input: Input) -> Iterator[tuple[int, Any]]:
-    """What can be had of a line within the size limit that `_values_on_line` gave up."""
+    """Salvages the records of a line, within the size limit, that failed to decode as a whole."""
     number = lines.number + 1
     text = line.strip(BLANKS)
     if not line.endswith(LINE_ENDS) and _is_unfinished(text):

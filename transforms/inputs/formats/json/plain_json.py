@@ -27,7 +27,7 @@ _NOT_FINITE = r"[:,\[][ \t]*-?(Inf|Infinity|NaN)([^a-zA-Z]|[eE][-+\d])"  # Arrow
 def plain_columns(lines: PlainLines, wanted: Mapping[str, Any]) -> dict[str, Column] | None:
     """The values of some fields, or None to leave the lines to `json_values`.
 
-    `wanted` gives what stands in for each where a record lacks it.
+    `wanted` maps each field to the value to use for a record that lacks it.
     """
     if not wanted or not all(map(_is_plain_name, wanted)) or not _are_objects(lines):
         return None

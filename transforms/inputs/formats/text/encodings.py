@@ -43,7 +43,8 @@ def encoding_of(head: bytes, input: Input) -> str:
             "is neither text nor in a compression that can be read: gzip, bzip2, xz, "
             "zstandard, deflate, snappy or lz4. Hadoop's need the name .snappy or .lz4."
         )
-    # A job of the first edition may have counted such files by their marks, and must go on so.
+    # A job of the first edition (one begun under state format 1 or 2) let a byte-order mark
+    # overrule `encoding`. It may have counted such files already, and must go on so.
     stated = None if input.edition == FIRST_EDITION else input.encoding
     if stated is not None and _family(stated) != _family(shown):
         raise FastGameError(

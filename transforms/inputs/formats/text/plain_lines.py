@@ -1,5 +1,6 @@
 """Shows a batch of a text file's lines to Arrow's parsers, before the careful reader gets them.
 
+The careful reader is the slow Python one, in `csv_records` or `json_values`, which reads any text.
 Arrow takes a batch only where it is sure to read each line as the careful reader would. So an odd
 record can change how fast its neighbours are read, and never what they are read as.
 """
