@@ -1,4 +1,8 @@
-"""The composite that has several releases under one budget."""
+"""`PrivateReleases`, the Beam transform that publishes several statistics under one budget.
+
+It reads its `releases` as a job file's are read, and `Composite` builds the graph. A *feed* says
+which fields and which filter of an input go into one release.
+"""
 
 import hashlib
 import json
@@ -32,8 +36,8 @@ from fastgame_beam.transforms.settings.releases import ReleaseContext, read_rele
 class _Collection(Input):
     """An input PCollection, by its name in the dict of them.
 
-    Two of them may hold one event in two forms. Their names make them unequal, so that no filter
-    makes a join's sides disjoint.
+    Two PCollections may hold the same event with different fields, so that it passes the filters of
+    both sides of a join. The name makes such inputs unequal, and the join then gets full noise.
     """
 
     name: str = EVENTS
@@ -56,7 +60,7 @@ class _PlanWithFeeds(Plan):
 
     @property
     def may_be_format_1(self) -> bool:
-        return False  # that release had no `PrivateReleases`
+        return False  # the library version that wrote format 1 had no `PrivateReleases`
 
     def manifest(self) -> dict[str, Any]:
         manifest = super().manifest()
@@ -173,7 +177,7 @@ class PrivateReleases(Composite):
         return beam.FlatMap(pack_named_query, plan, reading)
 
     def _seeded(self, plan: Plan) -> Plan:
-        """A job's hash seeds come from its key. With no key, they stay 0 from launch to launch."""
+        """Derives the sketches' hash seeds from `key_file`. Without one, they are always 0."""
         key_file = self._arguments.key_file
         hashes = any(hasattr(each.release.sketch, "seed") for each in plan.releases)
         if key_file is None or not hashes:

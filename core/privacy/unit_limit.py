@@ -1,11 +1,16 @@
 """Contribution bounding: keeps at most `max_events` events of each privacy unit, over all steps.
 
+A privacy unit is whoever the job protects, such as a person. The Beam stage `LimitUnits` keeps one
+`UnitLimit` for each shard (a fixed part of the units), and only the events that it lets through
+reach a release's counters. The noise is scaled for that many events, and would not hide more.
+
 Without signs, a unit's earliest events are kept. With signs, an event is kept only if the unit has
 room for two, and the second place is held for the event that undoes it: the same fields with the
 other sign. So a kept insertion never loses its deletion.
 
-A release of distinct units is first left with only a unit's first event on each key. `Allowances`
-does all this too, with its own rule for what is kept.
+Before the limit applies, a release of distinct units drops all but a unit's first event on each
+key. The subclass `Allowances` replaces `max_events` with an allowance: a limit for each release
+that is renewed in every period.
 """
 
 import itertools
@@ -25,9 +30,9 @@ UNITS = Format(b"unit", 2)
 _BATCH = 2**19
 _EARLIEST = -(2**63)  # an instant before all others
 
-# A table's name is stored. It is four numbers: a release, one of these sorts, and two periods.
+# A table is stored under four numbers: a release, one of these sorts, and two periods.
 SPENT = 0  # each unit's sum of squares, under an allowance
-HELD = 1  # its n on each key, under an allowance
+HELD = 1  # its kept events on each key in a period, under an allowance
 _SEEN = 2  # the keys that it was seen on, in a release of distinct units
 _PLACES = (-1, 0, 0, 0)  # the one table of `max_events`, which all releases share
 
@@ -38,8 +43,9 @@ def _admit(
 ) -> tuple[Mask, Ints]:
     """Takes events in `order`. Returns which are kept, and the rows of the table that changed.
 
-    A unit's row holds the places that it has spent, of `limit`. Where events are `signed`, there
-    is also a row for each unit and tag, with the sum of the signs of such events that were kept.
+    A unit has `limit` places, and its row holds how many it has used. A tag is a hash of an event's
+    content, which a deletion shares with its insertion. Where events are `signed`, there is also a
+    row for each unit and tag, with the sum of the signs of such events that were kept.
     """
     kept = np.zeros(len(signs), np.bool_)
     changed = np.empty(2 * len(order), np.int64)
@@ -223,7 +229,7 @@ class UnitLimit:
         return dropped_anywhere
 
     def _only_firsts(self, firsts: Firsts, events: Events, order: Ints, first: int) -> Events:
-        """Takes from one release each event whose unit was already seen on its key."""
+        """Removes from one release each event whose unit was already seen on its key."""
         release = firsts.release
         steps = firsts.counted_from(events.time)
         landing = firsts.periods.number(np.maximum(steps, first))  # the period that it counts in
@@ -271,7 +277,7 @@ class UnitLimit:
         return self._tables[name]
 
     def dump(self, whole: bool) -> bytes:
-        """Returns what changed since the last dump, or everything.
+        """Serialises the changes since the last dump, or with `whole` the entire state.
 
         Its first array holds `_before`, `step`, and the name and number of rows of every table
         that is left. The tables' keys and values follow, and then the events that wait.

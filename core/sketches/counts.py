@@ -1,4 +1,8 @@
-"""Counts and sums by key: an exact cell for each listed key, or a CountSketch for any key."""
+"""Counts and sums by key: an exact cell for each listed key, or a CountSketch for any key.
+
+`totals` and `sums` design such a release from a job's settings. Other kinds that answer by key
+build on `ListedKeys` and `by_key`. A key's *entry* is its place in the list, or its hash.
+"""
 
 import functools
 from abc import abstractmethod
@@ -169,7 +173,7 @@ def by_key(
     """Designs a release of any kind that answers by key.
 
     Args:
-        terms: its budget, and the shape that was asked for.
+        terms: its budget, and the CountSketch shape that was asked for, if any.
         kind: its name in a job file.
         key: the field or fields that hold the key, or None for one total.
         keys: the public list of keys, or `discover`.

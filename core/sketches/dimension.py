@@ -72,7 +72,7 @@ class Dimension:
         return [round(self.edge(index), digits) for index in edges]
 
     def bin(self, values: Floats) -> tuple[Ints, Mask]:
-        """Each value's bin, and whether it has one."""
+        """Returns each value's bin, and whether the value lies within the bounds."""
         inside = (values >= self.min) & (values < self.max)
         per_unit = self.bins / (self.max - self.min)
         # A value on an edge, such as 0.3 with bins of 0.1, must not slip below it by rounding.

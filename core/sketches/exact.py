@@ -1,7 +1,7 @@
 """True answers by key, to measure a release's error against.
 
-They come from plain columns: no sketch, hash bucket or basis has a part in them. Nothing that is
-published uses them.
+`fastgame evaluate` reaches these through each kind's `Profile.exact`. They are computed from plain
+columns, so that a fault in a sketch cannot also be in its truth. Nothing published uses them.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""The error that a query can be expected to have, from public parameters alone."""
+"""The error that a query can be expected to have, from public parameters alone.
+
+Each kind's `Profile.expected_errors` returns these forecasts, and `fastgame plan` prints them.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,7 +1,8 @@
-"""The registry of kinds of release, and what goes into and comes out of designing one.
+"""The registry of kinds of release, with the arguments and the result of designing one.
 
 To design a release is to choose its sketch from the user's arguments and its budget. Each kind's
-module adds its own entry to `KINDS`.
+module adds its own entry to `KINDS`. The job file's reader looks a release's `kind` up there, and
+`build_plan` calls its design function.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +21,7 @@ class Terms:
     """The arguments that the design of every kind gets.
 
     Attributes:
-        budget: the release's own.
+        budget: the release's part of the privacy budget.
         sketch: the CountSketch shape that the user asked for, if any.
         expected_events: a public guess at the length of the stream, for choosing a width.
         disjoint: whether no record can feed both sides of a join.
@@ -43,9 +44,9 @@ class Design:
 
     Attributes:
         sketch: its cells.
-        queries: the name of each standing query, and the query as it was asked.
-        fields: for each side, the key's field or fields, and the value fields.
-        fixed: further settings, by name, that a job cannot change once a step is out.
+        queries: the standing queries, which are answered at every step, as (name, query) pairs.
+        fields: a pair of the key's field or fields and the value fields. A join has two pairs.
+        fixed: further settings, by name, that a job cannot change once it has published.
     """
 
     sketch: LinearSketch

@@ -4,6 +4,10 @@ A linear sketch is an array of integer cells, to which each event adds a bounded
 added to the cells, and every answer is estimated from the noisy cells alone. So privacy rests on
 one fact about each kind: `extract` and `touch` never move the cells further than
 `squared_sensitivity` says.
+
+A job calls `extract` as it reads records, `touch` on the updates that contribution bounding kept,
+and `estimator` on the noisy cells. A *block* is a run of adjacent cells that one worker holds. An
+*allowance* is the bound on one privacy unit's events in each period.
 """
 
 import dataclasses
@@ -51,7 +55,7 @@ class LinearSketch(ABC):
     """The public shape of a release: its cells, how events move them, and how they are read.
 
     A subclass's dataclass fields go into the manifest, and must be all that a reader needs to
-    rebuild it. What only the tools ask of a kind is in its `Profile`.
+    rebuild it. Forecasts, true answers and descriptions for the tools are in its `Profile`.
 
     An *update* is what one event does, as a row of integers: first the item, in columns of the
     sketch's choosing, and last an amount. The defaults here suit totals by key.
@@ -117,7 +121,7 @@ class LinearSketch(ABC):
 
     @property
     def grid(self) -> float:
-        """What one unit of a counter is worth, in the data's units."""
+        """The amount, in the data's units, that adding 1 to a counter stands for."""
         return 1.0
 
     @property
@@ -136,7 +140,10 @@ class LinearSketch(ABC):
 
     @property
     def lightest(self) -> float:
-        """The least share of `squared_sensitivity` that is allowed for one cell of an event."""
+        """The smallest fraction of `squared_sensitivity` that any one cell of an event takes.
+
+        The bound on finite precision uses it to limit how many cells a unit can spread over.
+        """
         return 1 / self.most_touched(1)
 
     # Contribution bounding: how a unit is charged for an event.
@@ -153,7 +160,7 @@ class LinearSketch(ABC):
 
     @property
     def whole_event(self) -> float:
-        """What the largest event counts for, in the units in which an allowance is stated."""
+        """The largest event's size as an allowance states it: a sum's bound, or else 1."""
         return self.reach * self.grid if self.charged_by_amount else 1
 
     # From records to cells. This is the side that sees exact data.
@@ -220,7 +227,7 @@ class LinearSketch(ABC):
         """Prepares to answer queries that `query` has checked."""
 
     def summarise(self, cells: Ints, noisy: Ints) -> Ints:
-        """Returns what one block passes on to the estimator, given the noisy values of cells."""
+        """Reduces one block's noisy cells to the summary that the estimator needs of them."""
         return noisy
 
     def merge(self, summaries: Sequence[Ints]) -> Ints:

@@ -26,7 +26,7 @@ _Sketch = TypeVar("_Sketch", bound=LinearSketch)
 
 
 class Extremes(NamedTuple):
-    """What the audit builds its worst record from.
+    """The keys and values from which the audit builds the record that moves a release the most.
 
     Attributes:
         keys: the only keys that count, or none if any key does.

@@ -1,4 +1,8 @@
-"""Two ways to write an interval of 2^depth bins as a few entries of a hierarchy."""
+"""Two ways to write an interval of 2^depth bins as a few entries of a hierarchy.
+
+A range release keeps a noisy counter for each entry. Adding up single bins would add up the noise
+of them all, whereas an interval needs only two entries of each level.
+"""
 
 from typing import NamedTuple, Protocol
 

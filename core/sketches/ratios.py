@@ -1,4 +1,7 @@
-"""A mean and its interval, from a noisy count and a noisy sum."""
+"""A mean and its interval, from a noisy count and a noisy sum.
+
+Means of listed and of discovered keys both use this, to encode values and to estimate.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,9 @@
-"""What the composites of one release share: their arguments become one `ReleaseSettings`."""
+"""Base classes of the Beam transforms that publish one statistic, such as `PrivateCounts`.
+
+They turn a transform's arguments into one `ReleaseSettings`, and `Composite` builds the graph. The
+user's fields are read into columns with fixed names, such as `key` and `value`. An *edition* is the
+version of the rules that a pipeline keeps for life (`core/editions.py`).
+"""
 
 import csv
 import functools
@@ -35,7 +40,7 @@ class Options(SharedOptions):
 
 
 def reusable(values: Any) -> Any:
-    """A copy of an argument, or an iterator's values, since each edition has its own design."""
+    """Copies a collection, or drains an iterator, since a release may be designed twice."""
     if isinstance(values, Iterator):
         return tuple(values)
     return values.copy() if isinstance(values, list | set | dict) else values
@@ -137,7 +142,7 @@ class ByKey(SingleRelease):
 def _names_in_key_file(
     path: os.PathLike[str], columns: Mapping[str, Field], edition: int
 ) -> tuple[str, ...]:
-    """What the header of a file of keys calls the key's fields.
+    """Returns the names to look for in the header of a file of keys.
 
     Edition 1 knows only the columns' names, such as `key`. A header that has those still works.
     """

@@ -1,4 +1,7 @@
-"""What a user states about a job, as typed values that no longer depend on how they were given."""
+"""A job's settings as typed values, the same whether they came from YAML or from Python.
+
+The job file's reader and the composites both make a `JobSettings`, and pass it to `build_plan`.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -82,7 +85,7 @@ class PrivacySettings:
 
 @dataclass(frozen=True)
 class JobSettings:
-    """All that a plan is built from."""
+    """All that a plan is built from. `edition` is the version of the rules that the job keeps."""
 
     steps: Steps
     privacy: PrivacySettings

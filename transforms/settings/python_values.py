@@ -1,4 +1,7 @@
-"""Python values as settings, so that a job file's readers serve arguments too."""
+"""Converts Python arguments to `Setting`s, the tree of text that a parsed job file is.
+
+The job file's readers can then check a composite's arguments, with the same messages.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -19,7 +22,7 @@ _MAX_DEPTH = 20
 def as_setting(
     value: Any, name: str, place: str, check: Callable[[Any, Setting], None] | None = None
 ) -> Setting:
-    """The setting that a job file would have for a value. `check` sees each part of it."""
+    """Converts a value. Errors cite `place` and `name`. `check` is called on each nested value."""
 
     def convert(value: Any, name: str, depth: int) -> Setting:
         setting = Setting(None, name, place)
@@ -50,7 +53,7 @@ def as_setting(
 
 
 def _plain(value: Any) -> Any:
-    """One of our value classes, a set or a path, as YAML would hold it."""
+    """Converts a `Dimension`, `Sketch`, duration, set or path to a value that YAML could hold."""
     if isinstance(value, Dimension):
         return asdict(value)
     if isinstance(value, Sketch):

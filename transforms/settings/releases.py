@@ -1,6 +1,8 @@
 """Reads the `releases` section, for a job file and for `PrivateReleases`.
 
-The keys that every release has are declared here. A kind's own keys come from its `Kind`.
+`read_releases` turns each entry into a `ReleaseSettings`, from which `build_plan` designs the
+release. The keys that every release has are declared here. A kind's own keys come from its `Kind`.
+A *side* is a stream of records that a release reads: a join has two, and any other release one.
 """
 
 import functools
@@ -84,7 +86,7 @@ def required_keys(kind: Kind) -> list[str]:
 
 @dataclass(frozen=True)
 class ReleaseContext:
-    """What reading a release needs from the rest of its job.
+    """The settings from the rest of the job that are needed to read a release.
 
     Attributes:
         input: what a release reads if it names no input of its own.
@@ -100,7 +102,7 @@ class ReleaseContext:
 
 
 def read_releases(setting: Setting, context: ReleaseContext) -> tuple[ReleaseSettings, ...]:
-    """Reads each release, and checks what they must keep to together."""
+    """Reads each release, and checks their number, their names and their use of the reserve."""
     written = setting.entries()
     if not 1 <= len(written) <= MAX_RELEASES:
         setting.refuse(f"must name from 1 to {MAX_RELEASES} releases.")
@@ -161,7 +163,7 @@ def _read_release(name: str, setting: Setting, context: ReleaseContext) -> Relea
 
 
 def _read_kind(setting: Setting, kinds: Mapping[str, Kind]) -> str:
-    """Also refuses a key that no kind has, a key of another kind, and a missing key."""
+    """Returns the kind's name. Refuses an unknown key, a key of another kind, and a missing key."""
     setting.allow(*dict.fromkeys(key for kind in kinds.values() for key in release_options(kind)))
     name = setting["kind"].choice(tuple(kinds))
     kind = kinds[name]
@@ -183,7 +185,7 @@ def _listed_keys(key: Key, keys: Any, input: Input) -> Any:
 
 
 def _read_side(release: Setting, name: str | None, context: ReleaseContext) -> Side:
-    """A join's side, by `name`, takes the release's `input` and `where`, and adds its own."""
+    """Reads a release's input and filter. A join's side, by `name`, adds its own to those."""
     levels = [release] if name is None else [release, release[name]]
     inherited = context.input
     if name is not None and "input" in release:
@@ -204,8 +206,8 @@ def _read_side(release: Setting, name: str | None, context: ReleaseContext) -> S
 def _are_disjoint(sides: Sequence[Side]) -> bool:
     """Whether no event can be on both sides of a join, which then needs less noise.
 
-    Two inputs may be the same files. So only filters can part the sides, and only if both sides
-    read a record in the same way.
+    Different paths prove nothing, since they may lead to the same files. Filters that exclude each
+    other do, unless the sides parse a record differently, so that it could pass both.
     """
     if len(sides) != 2:
         return False
@@ -215,6 +217,6 @@ def _are_disjoint(sides: Sequence[Side]) -> bool:
 
 
 def _shared_settings(input: Input) -> Input:
-    """What disjoint sides must have in common. The rest is checked on each file that both read."""
+    """Blanks the settings in which disjoint sides may differ. Runs check those file by file."""
     schemas = input.schemas if input.live else ()
     return replace(input, paths=(), quoting=None, schemas=schemas, same_bytes=None)

@@ -1,4 +1,8 @@
-"""Each release's private answers over several runs, beside its exact ones."""
+"""Each release's private answers over several runs, beside its exact ones.
+
+`fastgame evaluate` calls `compare` with the input that it has read into memory, and scores the
+resulting `Comparison`s. Nothing here is published.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -26,7 +30,7 @@ _MAX_ANSWERS = 2**26
 
 @dataclass(frozen=True)
 class Comparison:
-    """Arrays are by step and query, and the private ones first by run.
+    """One release's true and private answers. Arrays are by run (if private), step and query.
 
     Attributes:
         exact: the answers on the input as it is.
@@ -47,7 +51,7 @@ class Comparison:
     keys: dict[str, float] | None = None
 
     def filled(self, values: Floats) -> Floats:
-        """With what a reader has to assume of a key that is not published: it has no events."""
+        """Gives each key that was not discovered the answer for no events, as a reader would."""
         if not isinstance(sketch := self.release.sketch, Discovered):
             return values
         nothing = sketch.answers(np.zeros((1, 1, sketch.width), np.int64), np.ones(1))[0].item()
@@ -71,7 +75,7 @@ class Comparison:
 
 
 def compare(job: Job, reading: Reading, noise_keys: Sequence[bytes]) -> Iterator[Comparison]:
-    """One run for each key, at steps spread evenly up to the last that has an event."""
+    """Runs each release once for each noise key, at steps spread up to the last event's."""
     last = max(int(rows.steps.max(initial=1)) for rows in reading.raw.values())
     steps = np.unique(-(-np.arange(1, _STEPS + 1) * last // _STEPS))
     for index, planned in enumerate(job.plan.releases):
@@ -115,7 +119,7 @@ def _runs(job: Job, index: int, noise_keys: Sequence[bytes]) -> Iterator[tuple[R
 
 
 def _stand_ins(planned: PlannedRelease, reading: Reading) -> Queries:
-    """Queries for a release that discovers keys, or has only snapshots and ad hoc answers."""
+    """Chooses queries for a release that lists none: random ranges, or the commonest keys."""
     if typical := profile_of(planned.release.sketch).typical_queries():
         return tuple((f"random {i}", query) for i, query in enumerate(typical, 1))
     most = _DISCOVERED_KEYS if planned.release.sketch.discovers else _KEYS
