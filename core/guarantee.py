@@ -7,9 +7,9 @@ choose their keys by what was published. docs/precision.md gives two arguments f
 - *Known state:* pay only for the cells that the unit touches, and concede their state at that time.
   That needs no limit on the number of cells, but raises the tree's rho.
 
-Jobs of edition 1 were fitted under a condition, that the protected unit's keys do not depend on
-published noise. They must keep that rho and those thresholds, so the last part of this module
-still computes them.
+A job keeps the *edition* of the rules that it began under. Jobs of edition 1 were fitted under a
+condition, that the protected unit's keys do not depend on published noise. They must keep that rho
+and those thresholds, so the last part of this module still computes them.
 """
 
 import decimal

@@ -1,7 +1,15 @@
 """A release: one sketch and its budget, which together fix its noise.
 
-Everything here is a public parameter. Noise is always added to running totals. A window or a
-period that resets is post-processing: it subtracts an earlier noisy total from the present one.
+A sketch is an array of integer cells that events add to. Planning builds a `Release` for each
+statistic of a job. The cell store asks it how much noise to add, and the estimators and the reader
+ask it for the noise's covariance. Everything here is a public parameter.
+
+Noise is always added to running totals. A window or a period that resets is post-processing: it
+subtracts an earlier noisy total from the present one.
+
+A *person* below is the privacy unit, whatever the job protects. Their contribution is bounded by a
+number of events, or by an *allowance*, a bound that is renewed in each period of steps. A *count*
+is the integer 1 of a cell: one event, or for a sum `sketch.grid` of the summed value.
 """
 
 import functools
@@ -37,14 +45,14 @@ class Release:
     Attributes:
         name: what the user calls it.
         sketch: its cells.
-        budget: its share of rho, its bound on a unit, and its mechanism.
+        budget: its share of rho, its bound on one person, and its mechanism.
         window: answers cover this many of the latest steps; 0 for running totals.
         resets: answers cover only the current one of these periods.
         keys_delta: for discovered keys, the part of the job's delta that pays for the threshold.
         deviations: that threshold, in standard deviations of the noise.
         calendar: for a window such as a month, the job's steps and the window's length. The number
             of steps then varies, and `window` is the most.
-        purpose: what its noise key was derived from, if the release has changed since it began.
+        purpose: its first `noise_purpose`, if the release has changed since it began.
     """
 
     name: str
@@ -70,7 +78,7 @@ class Release:
 
     @functools.cached_property
     def scale(self) -> float:
-        """The factor on the mechanism's unit noise, in a counter's units."""
+        """The factor on the mechanism's unscaled noise, in counts."""
         return self.budget.scale(self.sketch.squared_sensitivity)
 
     @property
@@ -84,17 +92,18 @@ class Release:
 
     @property
     def refresh_every(self) -> int:
+        """The steps between two reads of a cell. It is 1, except in a join that reads in turns."""
         return self.sketch.refresh_every
 
     def exposure(self, unspent: float = math.inf) -> Exposure:
-        """Returns the cells that one unit can change, for the bound on finite precision.
+        """Returns the cells that one person can change, for the bound on finite precision.
 
         Queries may change, so any of those cells may be read at any step.
 
         Args:
-            unspent: covers only units that leave at most this much of the release's rho unused.
-                The scale allows for all of a unit's events on the same cells, so each further cell
-                that they spread to leaves some unused.
+            unspent: covers only people who leave at most this much of the release's rho unused.
+                The scale allows for all of a person's events on the same cells, so each further
+                cell that they spread to leaves some unused.
         """
         sketch = self.sketch
         budget = self.budget
@@ -110,7 +119,7 @@ class Release:
 
     @property
     def noise_purpose(self) -> str:
-        """What the noise key is derived from. Stored noise depends on it, so it must not change."""
+        """The text from which the noise key is derived. Stored noise needs it to stay the same."""
         budget = self.budget
         shape = f"{self.sketch.cells} {self.sketch.squared_sensitivity}"
         spending = f"{budget.mechanism.identity} {budget.rho.hex()} {budget.weight}"
@@ -172,7 +181,7 @@ class Release:
         return self.budget.max_events
 
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
-        """Returns the covariance of a cell's noise at two steps, in a counter's units.
+        """Returns the covariance of a cell's noise at two steps, in squared counts.
 
         With `refresh_every`, a cell shows its latest read, so this averages over the cells' lags.
         """

@@ -1,4 +1,8 @@
-"""Steps cut into consecutive periods: those of an allowance, or the stretches of a horizon."""
+"""Cuts a job's steps into consecutive periods, and finds the period of a step.
+
+They are the periods in which a contribution bound (an allowance) is renewed, or the stretches in
+which noise starts afresh. Lengths are run-length encoded, since a job may have billions of periods.
+"""
 
 import functools
 import itertools
@@ -60,7 +64,7 @@ class Periods:
         return max(length for length, _ in self.runs)
 
     def covering(self, horizon: int, endless: bool) -> "Periods":
-        """With longer periods added, so that few are needed however often a horizon is raised."""
+        """Adds ever longer periods, so that few are needed however often a horizon is raised."""
         runs = list(self.runs)
         covered = sum(length * repeats for length, repeats in runs)
         while covered < horizon:

@@ -1,6 +1,8 @@
 """Noise that starts afresh in each stretch of steps: a period, or an extension of the horizon.
 
 A total's noise is the sum of each earlier stretch's last value, and the current stretch's own.
+`Stretches` wraps FastGaMe or BLT, which each need a fixed horizon. Jobs use it to give each period
+of a contribution bound independent noise, and to go on past the horizon that they began with.
 """
 
 import functools
@@ -67,7 +69,10 @@ class Stretches(Mechanism):
         return cls(mechanism.horizon, Periods(((mechanism.horizon, 1),)), (0,), (mechanism,))
 
     def over(self, periods: Periods, horizon: int, make: Callable[[int], Mechanism]) -> "Stretches":
-        """Over periods that begin with its own. Each takes the first mechanism that fits it."""
+        """Extends the noise to more periods, of which the present ones must be the first.
+
+        Each period takes the first mechanism that is long enough, or else a new `make(length)`.
+        """
         mechanisms = list(self.mechanisms)
         kinds = []
         for length, _ in periods.runs:
@@ -121,7 +126,7 @@ class Stretches(Mechanism):
         return _Runs(kinds, lengths, end_variance, variance_before)
 
     def _covariance_within(self, kinds: Ints, earlier: Ints, later: Ints) -> Floats:
-        """Of a stretch's own noise at two places in it, for stretches of the given kinds."""
+        """Returns the covariance of a stretch's own noise at two places in that stretch."""
         found = np.zeros(kinds.shape)
         for kind, (mechanism, gain) in enumerate(zip(self.mechanisms, self._gains, strict=True)):
             of_kind = kinds == kind
@@ -165,7 +170,7 @@ class Stretches(Mechanism):
             out[:] = earlier_sums[slots] + self._gains[kind] * out
 
     def _skipped_variance(self, last_steps: Ints, step: int) -> Floats:
-        """Of the whole stretches between each cell's last read and `step`, which take one draw."""
+        """Returns the variance of the whole stretches between each cell's last read and `step`."""
         _, _, end_variance, variance_before = self._runs
         run, period, _ = self.periods.locate(step)
         last_runs, last_periods, _ = self.periods.locate(last_steps)

@@ -1,4 +1,8 @@
-"""Budget accounting: a job's privacy budget, one release's share, and the noise that it buys."""
+"""Budget accounting: a job's privacy budget, one release's share, and the noise that it buys.
+
+The user gives a `Privacy`. Planning splits it into a `Budget` for each release, which sets that
+release's noise. A *unit* is whoever is protected, usually a person.
+"""
 
 import copy
 import math

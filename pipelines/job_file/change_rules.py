@@ -1,7 +1,7 @@
 """Decides whether a job that has begun may take the edits in its file. docs/changes.md lists them.
 
 `run` and `check` learn how the job began from its last commit, and `plan` and `evaluate` from its
-last manifest. All four then come here, so they agree. No event has a say in any of this.
+last manifest. All four then come here, so they agree. Refusals depend on settings alone.
 """
 
 import json
@@ -29,7 +29,7 @@ _RUNS_ON = {"files": "on files", "kafka": "on Kafka", "stream": "as a stream"}
 
 @dataclass(frozen=True)
 class BegunJob:
-    """What a job had at its last run.
+    """The manifest and the settings of a job's last run.
 
     Attributes:
         manifest: the last one, with the noise and the shapes in use.
@@ -68,7 +68,7 @@ def check_changes(job: Job, begun: BegunJob) -> None:
 def continue_job(job: Job, begun: BegunJob, first: int, released: int) -> Job:
     """Applies edits that `check_changes` has passed, and keeps the job's stored noise.
 
-    What is new counts from step `first`, and what is gone ends at step `released`.
+    New keys and releases count from step `first`, and removed releases end at step `released`.
     """
     job = job.continue_from(begun.manifest, first, released)
     plan = job.plan
@@ -105,7 +105,7 @@ def weaker_guarantee(job: Job, manifest: Manifest) -> str | None:
 
 
 def first_step_not_begun(steps: Steps) -> int:
-    """By the wall clock. No run can have read its events, unless they were dated in the future."""
+    """Returns the first step that starts after now. Only future-dated events of it can be read."""
     return steps.ended_by(now_micros()) + 2
 
 

@@ -1,4 +1,9 @@
-"""What a commit keeps in `fixed`: the job file's recorded settings, and two notes on its inputs."""
+"""Reads and writes `Commit.fixed`, by which a run notices that the job file was edited.
+
+A commit is the record of one run in the state folder. Its `fixed` holds the job file's settings, a
+stable label for each input (a `Source`), and a hash of how that input was read. A *feed* is one
+release's use of an input.
+"""
 
 import hashlib
 import json
@@ -19,7 +24,7 @@ _NOT_READING = ("paths", "kafka", "pubsub", "registry", "max_rejected", "edition
 
 
 def begun_job(commit: Commit) -> BegunJob:
-    """What the job had when it made a commit."""
+    """Returns the manifest and the settings that the job had when it made a commit."""
     settings = {key: own for key, own in commit.fixed.items() if key not in (_LABELS, _READINGS)}
     if commit.live:
         return BegunJob(commit.manifest, settings, "stream")

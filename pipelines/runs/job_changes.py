@@ -1,8 +1,9 @@
-"""Sets the step from which a change to a job counts. No event has a say in that.
+"""Sets the step from which a change to a job counts.
 
-A new key or release needs events that earlier runs may have read and dropped: those of steps that
-are not out yet. If the counted files can be read again, it counts from the next step. Otherwise it
-waits for a step that has not begun.
+That step is published, so it must not depend on any event. A new key or release needs events that
+earlier runs may have read and dropped: those of steps that are not yet published. If the counted
+files can be read again, it counts from the next step. Otherwise it waits for a step that has not
+begun.
 """
 
 from dataclasses import replace
@@ -76,7 +77,8 @@ def _counted_files_of(
     source: Source, commit: Commit, moved_to: str | None
 ) -> list[InputFile] | None:
     """`moved_to` is the state folder's new place, if it moved. Files may have moved with it."""
-    # Half of a move is noted, and not counted. Looking for twins would let an event decide.
+    # A file that was caught halfway through a move is noted, and not counted. Finding its copy
+    # would mean comparing contents, so one event could alter the step from which a change counts.
     if source.input.same_bytes == "moved" and any(map(is_url, source.input.paths)):
         return None
     cursor = load_cursor(commit, source.label)
@@ -85,7 +87,8 @@ def _counted_files_of(
     sizes = {path: seen.size for path, seen in cursor.files.counted.items()}
     listed = list_files(source.input, optional=True)
     paths = {file.path for file in listed}
-    # An empty file's absence must tell as another's does, or one event would decide.
+    # A missing file blocks the re-read even if it was empty. Otherwise the published step would
+    # reveal whether it held an event.
     known = set(cursor.files.names)
     gone, new = known - paths, sorted(paths - known)
     old_path = moved_with(moved_to, gone, new) if moved_to else {}

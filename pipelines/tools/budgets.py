@@ -1,4 +1,8 @@
-"""What is left of a job's reserve and of its ledger, for `fastgame plan`."""
+"""Reports the budget that is left, for `fastgame plan`.
+
+The *reserve* is the part of a job's rho that it keeps for releases added later. A *ledger* is a
+folder in which several jobs claim parts of one total.
+"""
 
 import math
 from typing import Any

@@ -1,4 +1,9 @@
-"""Carries the releases of a job that has begun into its next plan. No change alters what is out.
+"""Merges the plan of an edited job file into the plan that the job has been running.
+
+The *stated* plan is built from the file as if the job were new. The *stored* plan comes from the
+last manifest, and has the noise that earlier steps were published with. Each launch of a job that
+has begun comes here, after `change_rules` has passed its edits. The result keeps the stored noise,
+since drawing other noise for a published step would spend the budget twice.
 
 docs/proof.md says why a longer horizon, a new key and a release from the reserve are sound.
 """
@@ -21,7 +26,7 @@ Manifest = Mapping[str, Any]
 
 
 def as_stored(plan: Plan, manifest: Manifest) -> Plan:
-    """The plan of a manifest. Its shapes, coefficients and rho stand, whatever we would choose."""
+    """Rebuilds the stored plan. Its sketches, noise and rho replace those of the stated `plan`."""
     releases = manifest["releases"].items()
     return replace(
         plan,
@@ -34,9 +39,13 @@ def as_stored(plan: Plan, manifest: Manifest) -> Plan:
 
 
 def apply_changes(plan: Plan, manifest: Manifest, first: int, released: int) -> Plan:
-    """What `plan` states, on the noise of the manifest.
+    """Merges the stated plan into the stored one, keeping the stored noise.
 
-    What is new counts from step `first`. What is gone reads no input, so it ends at `released`.
+    Args:
+        plan: the stated plan.
+        manifest: the job's last manifest, which holds the stored plan.
+        first: the step from which new keys and releases count.
+        released: the last published step. A release that left the file ends there.
     """
     old = as_stored(plan, manifest)
     stated = {each.release.name: each for each in plan.releases}
@@ -93,7 +102,7 @@ def _add_release(stated: PlannedRelease, plan: Plan, old: Plan, first: int) -> P
 def _carry_over(
     old: PlannedRelease, stated: PlannedRelease, plan: Plan, first: int
 ) -> PlannedRelease:
-    """A stored release with the stated queries, and with any new keys and steps."""
+    """Gives a stored release the stated queries, and any new keys and steps."""
     release, added = old.release, old.added
     sketch = release.sketch
     if isinstance(sketch, ListedKeys):

@@ -1,4 +1,8 @@
-"""Every public parameter of a job, settled before any data is read."""
+"""Every public parameter of a job, settled before any data is read.
+
+`settings/build_plan.py` builds a `Plan` from a job file or a composite's arguments. The Beam stages
+run it, and its manifest is published so that readers can interpret the output.
+"""
 
 import hashlib
 import json
@@ -95,23 +99,23 @@ class Plan:
         return planned
 
     def with_fresh_noise(self) -> "Plan":
-        """With independent noise at each step, for each release whose window is one step."""
+        """Gives independent noise at each step to every release whose window is one step."""
         return self._with_releases(
             self.privacy, [each.with_fresh_noise() for each in self._releases]
         )
 
     def fitted(self) -> "Plan":
-        """For a new job: noise that suits what is published, and a rho that meets `epsilon`."""
+        """Finishes a new job's plan: picks its noise, and lowers rho until `epsilon` is met."""
         releases = self.with_fresh_noise()._releases
         return self._with_releases(*fitted(self.privacy, releases, self.edition))
 
     def at_rho(self, rho: float) -> "Plan":
-        """With the same shapes and shares, and another rho."""
+        """Returns the plan with another rho, and the same sketches and shares."""
         releases = at_rho(self._releases, self.privacy.rho, rho)
         return self._with_releases(self.privacy.spending(rho), releases)
 
     def seeded(self, noise_key: bytes) -> "Plan":
-        """With hash seeds from a key. They are public, and tell nothing of it."""
+        """Derives the sketches' hash seeds. They are public, and reveal nothing of the key."""
         releases = []
         for release in self._releases:
             if hasattr(release.sketch, "seed"):
@@ -148,7 +152,7 @@ class Plan:
 
     @property
     def format_version(self) -> int:
-        """The least that can describe the job, so that only code which can run it will open it."""
+        """The oldest manifest format that can describe the job. Older code refuses to open it."""
         if self.edition > FIRST_EDITION:
             return 3
         return 2 if self._needs_format_2 else 1
@@ -201,7 +205,7 @@ class Plan:
 
 
 def _digested_parts(planned: PlannedRelease) -> list[Any]:
-    """A part that format 1 lacked is there only if it is used, so that older digests hold."""
+    """Lists a release's hashed parameters. Unused newer ones are left out, to keep old digests."""
     release, budget = planned.release, planned.release.budget
     described = release.describe()
     parts = [release.name, budget.rho, budget.max_events, release.window, planned.block_size]

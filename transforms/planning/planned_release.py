@@ -1,4 +1,9 @@
-"""One release of a plan: its queries, its blocks, and the steps in which it counts."""
+"""One release of a plan: its queries, its blocks, and the steps in which it counts.
+
+`core.release.Release` fixes a statistic's cells and noise. This adds what the Beam stages need to
+run it. A *standing* query is answered at every step, and an ad hoc one only when it is asked. A
+*block* is a run of adjacent cells that is stored under one Beam key.
+"""
 
 import functools
 import json
@@ -25,7 +30,7 @@ _SMALLEST_DEFAULT_BLOCK = 1024
 
 
 def block_size(sketch: LinearSketch, cells_per_key: int | None) -> int:
-    """The cells under one Beam key.
+    """Returns how many cells make a block.
 
     By default a release has a few Beam keys whatever its size, since each costs time every step.
     """
@@ -113,7 +118,7 @@ class PlannedRelease:
         )
 
     def describe(self) -> dict[str, Any]:
-        """Its entry in a manifest."""
+        """Returns the release's entry in a manifest."""
         stored = self.release.describe()
         stored |= {"cells_per_key": self.block_size, "queries": dict(self.queries)}
         if self.first > 1:

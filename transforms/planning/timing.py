@@ -1,4 +1,7 @@
-"""In words: which steps a release's answers cover, when it counts, and when steps run out."""
+"""Sentences about a job's schedule, for `plan`, the report and the notices of a run.
+
+They say which steps a release's answers cover, from when it counts, and how to get more steps.
+"""
 
 import itertools
 from collections.abc import Collection
@@ -79,7 +82,7 @@ def how_to_go_on(plan: Plan, *, job: bool = True) -> str:
 
 
 def horizon_notice(plan: Plan, before: int, released: int, *, job: bool = True) -> str | None:
-    """What to tell the operator after steps `before + 1` to `released`, if anything."""
+    """Returns a warning if publishing steps `before + 1` to `released` left few or none."""
     steps, remedy = plan.steps, how_to_go_on(plan, job=job)
     left = steps.count - released
     if not left:
