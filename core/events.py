@@ -1,4 +1,9 @@
-"""Events as columns, reduced to what the releases of a job need of them."""
+"""Events as columns, reduced to what the releases of a job need of them.
+
+`Extraction` makes them from records, and they travel in batches to contribution bounding and then
+to the counters. A *release* is one published statistic. An *update* is one row of integers that
+tells a release's sketch what to add: it starts with the key or the point, and ends with the amount.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

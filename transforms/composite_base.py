@@ -1,4 +1,9 @@
-"""What every composite does with its settings: make a plan, explain it, and build the graph."""
+"""The base class of the public transforms, such as `PrivateCounts` and `PrivateReleases`.
+
+It turns their arguments into a plan, explains the plan, and builds the Beam graph that runs it.
+The plan depends on the *edition*, the set of rules that a pipeline keeps for life (see
+`core/editions.py`), which may be known only once the transform is applied to its input.
+"""
 
 import functools
 import logging
@@ -52,7 +57,7 @@ _IN_USE: weakref.WeakKeyDictionary[Any, set[tuple[str, str]]] = weakref.WeakKeyD
 
 @dataclass(frozen=True)
 class _Blueprint:
-    """What a composite's arguments come to under one edition.
+    """The plan and the reading settings that a composite's arguments give under one edition.
 
     Attributes:
         plan: that of `built`, with the unit under the name of its column.
@@ -92,7 +97,7 @@ class Composite(beam.PTransform):
         raise NotImplementedError
 
     def _feeds_by_input(self, built: BuiltPlan, names: set[str]) -> Mapping[str, Sequence[Feed]]:
-        """What each input PCollection feeds. Refuses names other than those that it needs."""
+        """Maps each input PCollection's name to the releases that read it. Refuses other names."""
         raise NotImplementedError
 
     def _with_feeds(self, plan: Plan, feeds: Sequence[Feed]) -> Plan:
@@ -113,7 +118,7 @@ class Composite(beam.PTransform):
         return self._blueprints[edition]
 
     def _provisional_blueprint(self) -> _Blueprint:
-        """The final edition depends on the input, so refuses only what no edition would take."""
+        """Checks the arguments before the edition is known, refusing only if none accepts them."""
         try:
             return self._blueprint(self._arguments.edition or FIRST_EDITION)
         except FastGameError:
@@ -255,7 +260,7 @@ class Composite(beam.PTransform):
         return merged | f"Batch {name}" >> beam.ParDo(convert).with_outputs(*tags, main=EVENTS)
 
     def _run(self, pipeline: Any) -> Run:
-        """Also refuses to share an output, or noise, with another transform of the pipeline."""
+        """Makes the `Run`. Refuses to share an output, or noise, with another transform here."""
         output, key_file = self._arguments.output, self._arguments.key_file
         claims = {("output", output.path)} if output else set()
         if key_file:

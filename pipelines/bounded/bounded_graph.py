@@ -3,7 +3,9 @@
     Work -> Read -> ReleaseSteps -> rendered steps, cells, units -> WritePacks -> the index
               `---> held events, rejects, inspections -----------------^
 
-Workers publish nothing. They leave pieces in packs, which `run_files` describes.
+`bounded_run.py` builds and runs it. Workers publish nothing. Each result is a *piece*, a name with
+some bytes, and they write pieces to checksummed files called *packs* (see `run_files`). The
+launcher reads the packs afterwards, and decides whether to commit and publish them.
 """
 
 import json
@@ -65,7 +67,7 @@ class Read(beam.DoFn):
         self._topics.close()
 
     def process(self, numbered: tuple[int, Any]) -> Iterator[Any]:
-        """The work is a `Bundle` of new input, or a saved pack and its folder."""
+        """Takes a serial number with a `Bundle` of new input, or with a saved (pack, folder)."""
         number, work = numbered
         if isinstance(work, Bundle):
             try:
@@ -121,7 +123,7 @@ class Read(beam.DoFn):
 
 
 class WritePacks(beam.DoFn):
-    """Pieces in; out comes each pack's entry, under one key."""
+    """Writes pieces to packs, and emits each pack's index entry, all under one key."""
 
     def __init__(self, folder: str) -> None:
         self._folder = folder
@@ -143,7 +145,7 @@ class WritePacks(beam.DoFn):
             yield from map(GlobalWindows.windowed_value, self._flush(leave=0))
 
     def _flush(self, leave: int) -> Iterator[tuple[str, str]]:
-        """Packs are written while the next are made."""
+        """Starts to write the gathered pieces, and waits until only `leave` writes are pending."""
         for pieces in self._pieces.values():
             self._writing.append(self._writer.submit(run_files.write_pack, self._folder, pieces))
         self._pieces, self._bytes = defaultdict(list), 0
@@ -152,7 +154,7 @@ class WritePacks(beam.DoFn):
 
 
 def _to_outbox(released: ReleasedStep, output: Output, progress: Progress) -> Iterator[Any]:
-    """A step's files, named so that they sort in the order of publishing, and a mark of it."""
+    """Renders a step's files, named to sort in publishing order, and marks the step answered."""
     for order, (name, data) in enumerate(files_of(released, output)):
         yield f"outbox/{released.step:013d}-{order:03d}/{name}", data
     yield f"answered/{released.step}", b""

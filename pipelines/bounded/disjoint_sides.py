@@ -1,4 +1,9 @@
-"""Filters keep the sides of a join apart only if a file that both read is read alike."""
+"""Checks, before a bounded run reads its files, that no record can be on both sides of a join.
+
+A join is *disjoint* if its two `where` filters exclude each other, and it then gets only the noise
+for one side. If the sides decoded one file differently, a record could pass both filters and change
+the join by more than that noise hides.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -23,7 +28,7 @@ def check_disjoint_sides(
     by_path = {label: {split.path: split for split in new} for label, new in splits.items()}
 
     def reading(source: Source, file: InputFile, fields: Collection[str]) -> object:
-        """What a source makes of some fields of a file, which it may have read in the past."""
+        """The settings by which a source decodes some fields of a new or already counted file."""
         split = by_path[source.label].get(file.path)
         if split is None:
             split = split_file(file, source.input, fields_of(job.plan, source.feeds))[0]

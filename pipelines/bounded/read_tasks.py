@@ -1,5 +1,8 @@
 """The parts of a run's input, and how a worker turns them into events.
 
+A *source* is one input of the job, a *split* is a part of a file or a range of Kafka offsets, and a
+*feed* names the fields that one release takes. `bounded_graph.Read` gets the tasks in bundles.
+
 A large file's batches are extracted in threads. Small files are joined into one batch first, since
 each batch has a fixed cost that would otherwise outweigh that of its records.
 """
@@ -30,7 +33,7 @@ _JOINED_ROWS = 2**14
 
 
 class Extracted(NamedTuple):
-    """A batch and what came of it. One that is read again has an empty `inspection`."""
+    """A batch, its events, and the evidence of faults in it, which is empty on a second reading."""
 
     batch: Batch
     extraction: Extraction
@@ -51,7 +54,7 @@ class ReadTask(NamedTuple):
 
 
 class Bundle(NamedTuple):
-    """What one worker reads at a time. It is packed, since Beam is slow on a large job graph."""
+    """The tasks that one worker reads together, compressed since a large job graph is slow."""
 
     packed: bytes
 
@@ -98,7 +101,7 @@ def extractions(plan: Plan, bundle: list[ReadTask], topics: TopicReaders) -> Ite
         return Extracted(batch, extraction, inspect_batch(plan, task.feeds, batch, extraction))
 
     def if_flawless(joined: Batch) -> Extracted | None:
-        """A flaw is reported with its own file and place, which a joined batch does not know."""
+        """Returns None if a record has a flaw: a joined batch cannot name its file and line."""
         found = extract(joined)
         rejections, evidence = found.extraction.tally.rejections, found.inspection.evidence
         return None if joined.doubts or rejections or has_losses(evidence) else found

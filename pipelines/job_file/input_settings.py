@@ -1,7 +1,8 @@
 """Reads the `input` settings of a job file.
 
-`input_options` declares each key. `read_input` reads one `input`, and `fitted_input` adds what the
-rest of the job says of it.
+`job.py` calls it for the job's `input`, and for any that a release states, which inherits from the
+job's. `input_options` declares each key, `read_input` reads one `input`, and `fitted_input` checks
+and completes it against the job's steps and privacy unit.
 """
 
 import os
@@ -155,7 +156,7 @@ def _check_source(setting: Setting, given: Mapping[str, Setting], input: spec.In
 
 
 def fitted_input(input: spec.Input, steps: Steps, unit: str | None) -> spec.Input:
-    """An input with what the rest of its job says of it."""
+    """Refuses settings that clash with the `unit` field, and adds defaults from the steps."""
     if dict(input.types).get(unit or "", "text") != "text":
         raise FastGameError(
             f"`types` cannot name the unit, `{unit}`: a person whose key changed between two runs "

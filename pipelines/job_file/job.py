@@ -1,4 +1,9 @@
-"""A job file, read and checked: its plan, its inputs and its folders."""
+"""A job file, read and checked: its plan, its inputs and its folders.
+
+Every command starts with `read_job`. The *plan* holds the public parameters, which the output's
+*manifest* stores. An *edition* is the set of rules under which a job began and must go on (see
+`core/editions.py`). A *feed* names the fields that one release takes from an input.
+"""
 
 import contextlib
 import json
@@ -104,11 +109,11 @@ class Job:
         return replace(self, notes=(*self.notes, *notes))
 
     def reading_kafka_in_runs(self) -> "Job":
-        """In bounded runs, if all its inputs are on Kafka."""
+        """Switches the job from a stream to bounded runs, if all its inputs are on Kafka."""
         return replace(self, in_runs=all(input.kafka for input in self.inputs))
 
     def seeded(self, noise_key: bytes) -> "Job":
-        """With hash seeds that are derived from its noise key."""
+        """Derives the hash seeds of the job's sketches from its noise key."""
         return replace(self, plan=self.plan.seeded(noise_key))
 
     def in_edition(self, edition: int) -> "Job":
@@ -169,9 +174,9 @@ def _replace_input_paths(setting: Setting, paths: list[str]) -> None:
 
 
 def _likely_edition(output: Output) -> int:
-    """That of a local output, so that newer rules do not refuse the file of a running job.
+    """Guesses the edition from a local output, so newer rules do not refuse a running job's file.
 
-    A run has the last word from its state, and reports an output that cannot be read.
+    A run later takes the true edition from its state, and reports an output that cannot be read.
     """
     with contextlib.suppress(FastGameError, OSError):
         if not is_url(output.path) and (manifest := read_manifest(output.path)):

@@ -1,7 +1,8 @@
 """Turns a user's own records into the engine's input.
 
 A record may be a mapping, a row or any object, and a field may be a function of it. Whatever goes
-wrong with one record only leaves that record out: one that stopped the job would give itself away.
+wrong with one record only leaves that record out. If it stopped the job, anyone who watches the
+output would learn that the record exists. `composite_base.py` applies `RecordsToEvents`.
 """
 
 import logging
@@ -112,7 +113,10 @@ def batch_of(columns: dict[str, Any], size: int, reading: Input, times: Any) -> 
 
 
 class RecordsToEvents(Batching):
-    """Records in, packed `Events` out, and on the output `accounts` what the clock judges them by.
+    """Turns records into packed `Events`.
+
+    The output `accounts` has counts of usable and unusable records. The clock stage reads those,
+    and refuses an input in which nothing is usable before the first step is published.
 
     `fields` says what each column stands for, and `reading` which hold the time and the sign. With
     `rejects`, each rejected record comes on an output of its own, with why and its timestamp.

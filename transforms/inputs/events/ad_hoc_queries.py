@@ -1,4 +1,8 @@
-"""Checks ad hoc queries. They are public: what is read must never depend on private data."""
+"""Checks ad hoc queries, which arrive as records while a job runs and are answered once.
+
+A *standing* query, by contrast, is in the job's settings and is answered at every step. Queries are
+published as asked, so one that was chosen by looking at private data would reveal it.
+"""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,6 +1,9 @@
 """Reduces batches of records to the events that a plan's releases need.
 
-Each record is judged by its own fields alone. Contribution bounding comes later, in `LimitUnits`.
+Every path into the engine comes through `Extraction`: files, messages and a user's PCollection.
+Each record is judged by its own fields alone. Otherwise one person's record could change how
+other people's count, which the noise does not cover. Contribution bounding comes later, in
+`LimitUnits`. A *unit* is the person, or other thing, whose privacy is protected.
 """
 
 import functools

@@ -1,4 +1,8 @@
-"""The key of each record in a batch: of one field, of several, or the one key of a total."""
+"""The key of each record in a batch: of one field, of several, or the one key of a total.
+
+`Extraction` calls this for each release. Sketches know a key by its *fingerprint*, a 128-bit hash
+of its standard spelling (see `core/keys.py`).
+"""
 
 import numpy as np
 

@@ -1,8 +1,9 @@
 """Tells a file's format, from the settings, the file's name, or how the file starts.
 
-No record has a say. A file starts with a signature, a header line or JSON's punctuation, none of
-which a person wrote. The exception is CSV with the `columns` setting, which can start with a
-person's text, so under that setting no file is looked into.
+It never depends on a record, or one person's text could change how all others are read. A file
+starts with a signature, a header line or JSON's punctuation, none of which a person wrote. The
+exception is CSV with the `columns` setting, which can start with a person's text, so under that
+setting no file is looked into.
 """
 
 import re

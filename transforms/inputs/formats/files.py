@@ -101,7 +101,8 @@ def _split_with_stand_ins(
 ) -> list[Split]:
     """Splits a file whose header or schema lists the fields `stored`.
 
-    A required field gets its stand-in only once the format has failed to find it by its own rules,
+    A *stand-in* is another place to find a field, such as a column in another case or a folder's
+    name. A required field gets one only once the format has failed to find it by its own rules,
     such as an Avro default.
     """
     absent = (path for path in selection.paths if path not in stored)

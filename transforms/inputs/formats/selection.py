@@ -1,4 +1,8 @@
-"""Which fields to decode for a job, and how decoded records become its events."""
+"""Which fields to decode for a job, and how decoded records become its events.
+
+Each reader of files or messages decodes a `Selection`'s `paths`, and hands the result to its
+`events`. An *envelope* is Debezium's record of a change, with the old row and the new one.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
