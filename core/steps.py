@@ -172,9 +172,10 @@ class Steps:
         self._set(count=whole_number("count", count, 1, most))
 
     def in_edition(self, edition: int) -> "Steps":
-        """These steps under the rules of the edition that their job began in.
+        """Returns these steps under an edition: the version of the rules that a job began with.
 
-        In the first, a `start` that the clocks skip moves the end of every day along with it.
+        Editions differ only for a `start` that the clocks skip, such as 02:30 on the day that they
+        go forward. In the first edition every later day then ends at 03:30, and otherwise at 02:30.
         """
         if edition > FIRST_EDITION or not self.skipped_micros:
             return self

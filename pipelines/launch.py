@@ -1,4 +1,9 @@
-"""`fastgame run`: one bounded run, a run at every step, or a live stream."""
+"""Starts a job for `fastgame run`: as one bounded run, as a run at every step, or as a stream.
+
+`run_job` locks the state folder and checks the job against it. A bounded run (`bounded/`) then
+reads the input that has arrived, releases the steps that have ended, and exits. `--follow` repeats
+such runs. A live job (`live/`) is handed to a streaming runner.
+"""
 
 import contextlib
 import logging

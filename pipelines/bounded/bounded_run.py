@@ -1,4 +1,9 @@
-"""One bounded run: reads the new input, releases the steps that are due, and saves its state."""
+"""One bounded run: reads the new input, releases the steps that are due, and saves its state.
+
+`launch.py` calls `run_bounded` with the last commit. The Beam pipeline publishes nothing itself: it
+leaves checksummed files, called packs, in a folder of this run. This module checks those, writes
+the next commit, and only then copies the released steps to the public output.
+"""
 
 import json
 import logging
@@ -56,7 +61,7 @@ def run_bounded(
     following: bool = False,
     accept_gap: bool = False,
 ) -> Commit:
-    """Releases the steps after `before` up to `last`. Nothing is published unless all is well."""
+    """Releases the steps after the commit `before`, up to step `last`. Returns the new commit."""
     state = StateFolder(job.state)
     found = find_input(job, before, following=following, accept_gap=accept_gap)
     tasks = [task for source in job.sources for task in tasks_of(source, found[source.label])]
@@ -113,7 +118,7 @@ def run_bounded(
 def _read_queries(
     job: Job, before: Commit, found: Found
 ) -> tuple[list[AdHocQuery], list[run_files.Piece]]:
-    """The waiting queries and the new ones, and the rejects among those."""
+    """Returns the unanswered ad hoc queries, old and new, and a piece that lists rejected ones."""
     queries, rejects = [AdHocQuery(*query) for query in before.queries], []
     for batch in found[QUERIES].batches() if job.queries else ():
         for query in ad_hoc_queries.queries_in(job.plan, batch):
@@ -163,7 +168,7 @@ def _accept(job: Job, folder: str, before: Commit, last: int) -> _Outcome:
 
 
 def _inspections(job: Job, packs: list[run_files.Pack], folder: str) -> dict[str, Inspection]:
-    """What the workers saw of each source."""
+    """Merges the workers' tallies and evidence of faults, by the label of their source."""
     parts: defaultdict[str, list[Inspection]] = defaultdict(list)
     for name, data in run_files.pieces_of(packs, folder, "inspection"):
         parts[name.partition("/")[2]].append(from_json(Inspection, data))

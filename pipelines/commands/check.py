@@ -78,7 +78,10 @@ def _judge(job: Job, inspections: dict[str, Inspection], before: Commit) -> None
 
 
 def _as_a_run_would(job: Job, arguments: Namespace) -> tuple[Job, Commit]:
-    """The job on its state. One whose input is local is checked without a network."""
+    """Returns the job, fitted to its stored state, and its last commit.
+
+    A job whose input is local is checked without a network, so a remote state is not opened.
+    """
     state, remote = StateFolder(job.state), any(map(is_url, (job.state, job.output.path)))
     if remote and not any(is_url(path) for source in job.sources for path in source.input.paths):
         print("Note: the state and the output were not opened, so this checks a first run.")

@@ -1,4 +1,8 @@
-"""What refuses a job before its input is read. `run` and `check` both come through here."""
+"""Makes the checks that can refuse a job before its input is read.
+
+`run` and `check` both call `admit_job`, so that `check` refuses whatever a run would. A job's
+edition is the version of the reading rules that it began under, and keeps (`core/editions.py`).
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -25,7 +29,7 @@ def admit_job(
     embedded: bool = False,
     as_stream: Callable[[Job], Job] | None = None,
 ) -> tuple[Job, Commit]:
-    """The job as it would run, and its last commit. It takes no lock, and writes nothing.
+    """Returns the job, fitted to its stored state, and its last commit. Writes and locks nothing.
 
     Args:
         until: the run releases the steps that end by then, in microseconds; by default now.
@@ -52,7 +56,7 @@ def admit_job(
 
 
 def _standing_risks(job: Job, commit: Commit) -> Iterator[str]:
-    """What a job that has published must go on with, though it weakens a person's protection."""
+    """Yields a warning for each setting of a running job that weakens a person's protection."""
     if job.plan.unit is not None and job.plan.edition == FIRST_EDITION:
         yield (
             "This job began under edition 1, so it reads two spellings of an id, such as a UUID in "

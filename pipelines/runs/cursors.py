@@ -31,7 +31,10 @@ class FileCursor:
 
     @property
     def names(self) -> set[str]:
-        """Every path that a run has seen. Unlike `counted`, no record has any effect on it."""
+        """Every path that a run has seen, with or without records.
+
+        Public decisions use this and not `counted`, to which one record can add a file.
+        """
         return {*self.counted, *self.other_names}
 
 

@@ -1,6 +1,7 @@
 """Refuses to follow a path that looks mistyped, since every step would be published as noise.
 
-Only files' names decide, and only at the launch, so no file stops a follower that is running.
+`admission.py` calls this once, when `fastgame run --follow` is launched. It looks only at the names
+of files: if their content mattered, a refusal could reveal whether one person's record exists.
 """
 
 import os
@@ -22,7 +23,7 @@ from fastgame_beam.transforms.storage import is_url
 def check_followed(job: Job, commit: Commit) -> None:
     """Each path must match a file, or one that the job has read, or wait in an empty folder."""
     for source in job.sources:
-        # A file with no record must tell as another does, or one event would decide.
+        # Empty files are included, or a file's only event would decide whether the launch fails.
         read = load_cursor(commit, source.label).files.names
         for path in source.input.paths:
             if names_a_table(path):  # A run refuses a table that does not exist.

@@ -1,6 +1,7 @@
-"""Finds what a job would really run with, for `plan` and `evaluate`. It writes and locks nothing.
+"""Applies a job file to the job that has begun, for `plan` and `evaluate`. It writes nothing.
 
-The output's last manifest has the job's noise and its recorded settings, so the secret state is
+A job that has published keeps its noise and sketch shapes, whatever a new job would choose today.
+The output's last manifest has those and the job's recorded settings, so the secret state is
 not needed. A manifest of format 1 or 2 may lack the settings, and they then come from the state.
 """
 

@@ -1,7 +1,9 @@
 """Matches a job with its state and its output, so that each step is published once.
 
 A launch calls `load_checkpoint`, then `resume`. Each run that it makes then ends in `next_commit`,
-`StateFolder.commit` and `finish`.
+`StateFolder.commit` and `finish`. A commit is the file that records a finished run. Its outbox
+holds the files that the run rendered, which `finish` copies to the public output, again after a
+crash. A claim is the job's entry in a ledger, which adds up the budgets of several jobs.
 """
 
 import json
@@ -32,7 +34,7 @@ from fastgame_beam.transforms.planning.changes import as_stored
 
 
 def load_checkpoint(job: Job) -> tuple[Job, Commit]:
-    """The job with the sketches that it began with, and its last commit. It writes nothing.
+    """Returns the job with its stored noise parameters, and its last commit. It writes nothing.
 
     A job that has not run has a commit numbered 0, which is not stored.
     """
@@ -48,7 +50,7 @@ def load_checkpoint(job: Job) -> tuple[Job, Commit]:
 
 
 def resume(job: Job, commit: Commit, noise_key: bytes | None = None) -> tuple[Job, Commit]:
-    """Makes ready for a run what `load_checkpoint` found, under the same lock on the state.
+    """Prepares the job and commit from `load_checkpoint` for a run. The caller holds the lock.
 
     The last commit is published in full. A job that has not run gets a key, by default a fresh one.
     Only a launch that is given the job's key as `noise_key` draws its noise from that key alone.
@@ -84,10 +86,11 @@ def _recover(job: Job, commit: Commit) -> None:
 
 
 def _claimed_key(job: Job) -> bytes | None:
-    """A run that died between its claim and its commit published nothing, so both serve again.
+    """Returns the key of a first run that died between its claim on the ledger and its commit.
 
-    A copy of the project must not take them over, or it would publish at no charge. If it was made
-    before the claim, its key is still marked as unclaimed. If after, it has another output.
+    That run published nothing, so its key and its claim are used again. A copy of the project must
+    not use them too, or two jobs would publish under one claim. A copy that was made before the
+    claim has a key that is marked as unclaimed, and one made after it has another output path.
     """
     state = StateFolder(job.state)
     for claim in ledger.read_claims(job.ledger.path) if job.ledger else ():
@@ -140,7 +143,7 @@ def _is_pending(job: Job, commit: Commit) -> bool:
 
 
 def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
-    """`before` with the job as it is now, and the manifest's file if that is new.
+    """Returns the commit that follows `before`, and a manifest to publish if the job changed.
 
     It is the last thing before a commit, so the job's claim on its ledger is made here.
     """

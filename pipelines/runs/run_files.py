@@ -1,8 +1,10 @@
 """Packs: the checksummed files in which a run's workers leave named pieces for its launcher.
 
-A piece's name starts with its kind and a slash, and a pack holds one kind. A commit keeps these:
+The launcher is the process of `fastgame run`. A piece's name starts with its kind and a slash, and
+a pack holds one kind. A commit keeps these:
 
-- `cells` and `units`: the state of a block of cells, and of a shard of units.
+- `cells`: the exact counters and the noise of one block, which is a range of a release's cells.
+- `units`: how much each privacy unit has contributed, for one of the shards that share the units.
 - `held`: events of steps that are not yet released.
 - `outbox` and `rejects`: files to write once the run has committed.
 

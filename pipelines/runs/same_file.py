@@ -1,7 +1,12 @@
-"""Tells whether a file under a new name is one that was counted.
+"""Fingerprints input files, and tells whether a file is one that an earlier run counted.
 
-Equal bytes never prove that: one more record in either file would then decide whether all the
-others count. They only raise the question, which a file's place, time and inode can answer.
+`new_input/files.py` and `moved_files.py` call this, so that a file which was renamed is not counted
+twice, and a file which changed is noticed.
+
+Equal bytes alone are never taken as proof of a move. Skipping files with equal content would break
+the privacy bound: one more record would make two files differ, and a whole file would then count.
+So a move must also show in something that no record can alter: the file's inode and modification
+time (`Seen.is_renamed`), or its path relative to the state folder (`moved_with`).
 """
 
 import hashlib
@@ -41,7 +46,11 @@ class Seen(NamedTuple):
 
 
 def look_at(file: InputFile, prefix_sizes: Iterable[int] = ()) -> tuple[Seen, list[str]]:
-    """A file as it is now, and the checksums of its prefixes of some sizes, in ascending order."""
+    """Reads a file, and returns its fingerprint and a checksum of each of some prefixes.
+
+    `prefix_sizes` are the sizes of counted files, in ascending order. An equal checksum shows that
+    this file starts with a counted one, as a log that grew does.
+    """
     if _is_on_gcs(file.path):  # the only store whose checksum is always of the bytes
         return Seen(file.size, file.modified, store_checksum(file)), []
     ends = [size for size in prefix_sizes if size < file.size] + [file.size]
@@ -82,11 +91,11 @@ def same_bytes(old_path: str, old: Seen, file: InputFile, new: Seen) -> bool | N
 
 
 def moved_with(state: str, gone: Collection[str], new: Iterable[str]) -> Mapping[str, str]:
-    """The old path of each new one, for files that have moved along with the state folder.
+    """Maps new paths to old ones, for files that have moved along with the state folder.
 
-    `state` is where that folder is now. A file's project is the deepest folder that holds both the
-    file and the state. The file has moved if one that is gone had the same path below another
-    project. Only names decide.
+    `state` is where that folder is now, and `gone` has the known paths that no longer exist. A
+    file's project is the deepest folder that holds both the file and the state. So with the state
+    in `/b/state`, the new `/b/in/x.csv` is matched with a gone `/a/in/x.csv`. No file is opened.
     """
     gone_by_name: dict[str, list[str]] = {}
     for path in sorted(gone):

@@ -35,7 +35,7 @@ def job_id(noise_key: bytes) -> str:
 
 @dataclass(frozen=True)
 class Commit:
-    """All that the next run needs.
+    """The record of a finished run, with all that the next run needs.
 
     Attributes:
         number: counts commits from 1; 0 stands for a job that has not run.
@@ -53,7 +53,8 @@ class Commit:
         lanes: for each topic that a stream reads without Java, how many readers share it.
         loads: for each source of Debezium's changes, when its first snapshot came.
         key_spellings: the forms in which keys that are numbers have come, and from how many units.
-        holds: false while the horizon is one past which version 1 dropped events.
+        holds: whether events past the last step are kept, for a `count` that is raised later.
+            Version 1 dropped them.
         library_version: of the library that made this commit; formats 1 and 2 do not say.
         repeatable: whether the caller gave this launch the job's own key, and so asks for noise
             that is a function of that key. It is never stored: a copy must not inherit it.
@@ -95,11 +96,11 @@ class StateFolder:
         return self.path if is_url(self.path) else os.path.realpath(self.path)
 
     def moved_since(self, commit: Commit) -> str | None:
-        """The folder's place, unless it is known to be where it was."""
+        """Returns the folder's path if it may have moved since the commit, and otherwise None."""
         return None if commit.folder == self.place else self.place
 
     def is_copy(self, commit: Commit) -> bool:
-        """Whether the local folder in which the commit was made is another, and has the job too."""
+        """Whether this is a copy: the commit was made in another folder that still has its key."""
         if not commit.folder or is_url(commit.folder) or commit.folder == self.place:
             return False
         return os.path.exists(StateFolder(commit.folder).key_file(commit))

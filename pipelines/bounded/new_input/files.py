@@ -133,11 +133,12 @@ def _checked_splits(search: Search, file: InputFile) -> list[Split]:
 
 
 def _names_seen(before: set[str], now: set[str], moved_to: str | None) -> set[str]:
-    """Every path that a run has seen, whether or not its file had a record.
+    """Returns every path that a run has seen, whether or not its file had a record.
 
-    A renamed file's old name stays. That of an empty file must, since nothing shows its rename,
-    and otherwise one record would decide what is known to be gone. Old names go only when the
-    whole project moves, which the names alone tell.
+    Whether a known name is gone decides from which step a new release counts, which is public. The
+    rename of an empty file cannot be detected, so its old name stays. Every other old name must
+    then stay too, or a file's only record would change that step. Old names go only when the whole
+    project moves, which the names alone tell.
     """
     moved = moved_with(moved_to, before, sorted(now - before)) if moved_to else {}
     return (before - set(moved.values())) | now

@@ -1,4 +1,8 @@
-"""Finds what a run has to read of each source, and records in its commit that it was read."""
+"""Finds what a run has to read of each source, and records in its commit that it was read.
+
+A source is one input of the job, and its cursor says how far earlier runs have read it. A bounded
+run and `check` call `find_input`, which hands each source to the module for files, tables or Kafka.
+"""
 
 import logging
 from collections.abc import Callable
@@ -55,7 +59,7 @@ def find_input(job: Job, before: Commit, *, following: bool, accept_gap: bool) -
 
 
 def resume(search: Search, cursor: Cursor) -> NewInput:
-    """What one source has beyond its cursor."""
+    """Finds the input of one source that lies beyond its cursor."""
     if search.input.kafka:
         return new_messages(search, cursor)
     listed = _list_files(search)
@@ -98,7 +102,10 @@ def _search(job: Job, source: Source, before: Commit) -> Search:
 
 
 def _crowd_test(job: Job, before: Commit, label: str) -> Callable[[float], bool] | None:
-    """None for a first run, which may refuse whatever is in doubt."""
+    """Returns the noisy test of whether repeated files hold enough units to stop the run.
+
+    A first run has none: nobody is watching its output yet, so it may refuse any doubt.
+    """
 
     def passes(excess: float) -> bool:
         key = storage.read(StateFolder(job.state).key_file(before))

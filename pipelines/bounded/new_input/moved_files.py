@@ -1,4 +1,4 @@
-"""Tells, of files under new names, which are counted files that were moved.
+"""Sorts files under new names into new files and counted ones that were moved, for `files.py`.
 
 A rename that the file system shows is followed, and so is a move that the input's `same_bytes`
 vouches for. Any other likeness to a counted file is only a `Likeness`, for the caller to judge.

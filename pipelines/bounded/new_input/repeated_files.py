@@ -2,8 +2,9 @@
 
 Counting a moved file again would be wrong, so a run asks the operator what such a file is. But one
 person can make two files alike, if each holds only that person's records. So once a job has
-published, a run stops only if the repeated bytes hold a crowd. Smaller repeats count, with a
-warning. Leaving them out instead would let one record decide whether the others in its file count.
+published, a run stops only if the repeated bytes hold a crowd: about 100 privacy units, counted
+under noise. Smaller repeats count, with a warning. Leaving them out would break the privacy bound:
+one more record would make the two files differ, and all the others in the file would then count.
 """
 
 import logging

@@ -3,6 +3,9 @@
 Every check has the same form: among the records of some `Subject`, some are odd and the rest sound.
 An `Observation` counts both, by record and by privacy unit. Evidence decides only whether a whole
 run stops, never how a record is read. It is secret.
+
+A feed is the part of an input that goes into one release, or into one side of a join. A crowd is
+about 100 units, the fewest whose records may stop a job that has published (`stop_rule.py`).
 """
 
 from collections import Counter, defaultdict

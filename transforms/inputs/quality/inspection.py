@@ -1,5 +1,9 @@
 """Gathers all the evidence of a batch, and finds all the problems of an input.
 
+An `Inspection` holds exact counts of what could and could not be read. Workers make one for each
+batch, and the launching process adds them up and decides whether the run may publish. A feed is the
+part of an input that goes into one release, or into one side of a join.
+
 worker:    Batch -> Extraction -> inspect_batch -> Inspection
 launcher:  Inspection.merged -> input_problems -> stop_rule
 """
@@ -118,7 +122,11 @@ def _time_problems(
 def _feed_problems(
     input: Input, feed: Feed, inspection: Inspection, first: bool
 ) -> Iterator[Problem]:
-    """A feed that counts nothing. One usable record ends that, so it never makes a crowd."""
+    """Yields a problem if no record counts in a feed.
+
+    One usable record would remove such a problem, so it never stops a job that has published: the
+    stop would reveal whether that record exists.
+    """
     tally, counts = inspection.tally, inspection.tally.feed(feed.label)
     nothing = f"Nothing in {_name_of(input)} is usable"
     strict = not losses.accepts_any_loss(input)

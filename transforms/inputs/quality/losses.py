@@ -1,7 +1,8 @@
 """Notes the records and values that cannot be read, and describes the loss as `Problem`s.
 
 The `observe_` functions run on workers, for each batch. `loss_problems` runs once, on the evidence
-of a whole input. A null is no loss, except in a time, a sign or a unit.
+of a whole input, and `stop_rule.py` judges its result. A null is no loss, except in a time, a sign
+or a unit. A feed is the part of an input that goes into one release, or into one side of a join.
 """
 
 import math

@@ -5,7 +5,8 @@ is an outage, and also answers a question without noise. So the other modules of
 describe `Problem`s, and these two functions decide:
 
 - `decide_strictly`, for `check` and for a job that has published nothing, stops at any doubt.
-- `decide_privately`, for every later run, stops only for a crowd of units, under secret noise.
+- `decide_privately`, for every later run, stops only if a problem touches a crowd: about 100
+  privacy units, counted under secret noise.
 
 What is no person's doing, such as a damaged file or a missing column, is refused by its reader.
 """

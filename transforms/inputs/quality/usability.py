@@ -1,7 +1,9 @@
 """Finds that none of a composite's input is usable, so that its answers would be pure noise.
 
-The workers that read records send `Account`s to the clock, which keeps their sum in Beam state and
-judges it before each release. Accounts are secret.
+A composite is one of the library's Beam transforms, which has no launcher to inspect its input. So
+the workers that read records send counts, as `Account`s, to the clock: the stage that starts each
+step's release. It keeps their sum in Beam state and judges it before each release. Accounts are
+secret, and have nothing to do with the privacy budget.
 """
 
 import json
@@ -97,7 +99,8 @@ def _from_version_1(counts: dict[str, int]) -> Account:
 def account_problems(accounts: Accounts, *, whole: bool) -> Iterator[Problem]:
     """A problem for each unusable input. One that is not `whole` may yet bring other records.
 
-    One record can begin or end such a problem, so none is ever taken for a crowd's doing.
+    One record can begin or end such a problem, so it must not stop a job that has published: the
+    stop would reveal that record.
     """
     for name, account in sorted(accounts.items()):
         if fault := _fault_in(account, whole):

@@ -26,7 +26,11 @@ def describe(file: InputFile, input: Input) -> Description:
 
 
 def split(file: InputFile, selection: Selection) -> list[Split]:
-    """The table, and not the file, must have the required fields."""
+    """Cuts a data file into parts for workers.
+
+    The table, and not the file, must have the required fields. A `StandIn` says what to read for
+    each: a column of the file, or a constant such as its partition's value.
+    """
     schema, entry = _in_table(file)
     stored = parquet_files.describe(file, selection.input, schema.rename).fields
     stored = {path: type for path, type in stored.items() if DROPPED not in path}
