@@ -6,8 +6,9 @@ problems and a summary of counts. All of this is exact, so it is secret and neve
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from fastgame_beam.core.prose import counted
+from fastgame_beam.core.prose import counted, number
 from fastgame_beam.pipelines.job_file.job import Job, Source
+from fastgame_beam.pipelines.runs.losses import ReleaseLosses, losses_by_release
 from fastgame_beam.transforms.inputs.events.extraction import Extraction
 from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.quality.evidence import Evidence
@@ -55,12 +56,14 @@ def zone_notices(inspections: Iterable[Inspection]) -> list[str]:
 
 
 def describe_tally(tally: Tally) -> str:
+    """Returns a sentence on the records, and one on each kind of loss that some release had."""
     always = [
         (tally.rejected, "rejected"),
         (tally.late, "late"),
         (tally.out_of_range, "out of range"),
     ]
     if_any = [
+        (tally.repeated, "repeated"),
         (tally.unlisted, "with a key that is not listed"),
         (tally.partly_rejected, "left out of some releases but counted in others"),
         (tally.before_start, "before the start"),
@@ -70,10 +73,37 @@ def describe_tally(tally: Tally) -> str:
     ]
     shown = always + [(count, words) for count, words in if_any if count]
     counts = ", ".join(f"{count:,} {words}" for count, words in shown)
-    sentences = f"{counted(tally.records, 'record')}: {counts}."
-    shares = [
-        f"{100 * bounding.dropped_share:.3g}% of {release}"
-        for release, bounding in tally.bounding.items()
-        if bounding.dropped
-    ]
-    return f"{sentences} The limit dropped {', '.join(shares)}." if shares else sentences
+    return " ".join([f"{counted(tally.records, 'record')}: {counts}.", *describe_losses(tally)])
+
+
+def describe_losses(tally: Tally) -> Iterator[str]:
+    """Yields sentences on what was clipped, dropped for being late, and dropped by the limit."""
+    releases = losses_by_release(tally).items()
+    if clipped := [_clipped(name, losses) for name, losses in releases if losses.clipped]:
+        yield f"The bounds clipped {', '.join(clipped)}."
+    if late := [_late(name, losses) for name, losses in releases if losses.late_dropped]:
+        yield f"Dropped for being late: {', '.join(late)}."
+    if dropped := [_dropped(name, each) for name, each in releases if each.dropped or each.cut]:
+        yield f"The limit dropped {', '.join(dropped)}."
+
+
+def _clipped(name: str, losses: ReleaseLosses) -> str:
+    share = f" ({_percent(losses.value.clipped_share)} of its value)" if losses.value else ""
+    return f"{counted(losses.clipped, 'event')} of {name}{share}"
+
+
+def _late(name: str, losses: ReleaseLosses) -> str:
+    worth = f" (worth {number(losses.value.late)})" if losses.value and losses.value.late else ""
+    return f"{counted(losses.late_dropped, 'event')} of {name}{worth}"
+
+
+def _dropped(name: str, losses: ReleaseLosses) -> str:
+    events = _percent(losses.dropped_share)
+    if losses.value and losses.value.dropped:
+        value = _percent(losses.value.dropped_share)
+        return f"{events} of the events of {name} ({value} of its value)"
+    return f"{events} of {name}"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"

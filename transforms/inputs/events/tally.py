@@ -2,7 +2,10 @@
 
 Each worker tallies the batches that it reads, and the process that launched the run adds the
 tallies up. A *feed* is the part of an input that goes into one release, or one side of a join. A
-new count is one more field here: `add` and `plain_data.to_json` need no other change.
+new count is one more field here: `add` and `plain_data.to_json` need no other change. Commits
+store tallies by the names of their fields, so a field is never renamed or removed.
+
+*Value* is the sum of the absolute values of a release's field. `counting.py` measures it.
 """
 
 from collections import Counter
@@ -48,20 +51,61 @@ class FeedTally(_Additive):
         usable: Those of them whose key and values can be read. The rest are rejected.
         counted: Those of them whose key is listed, or whose point is in range.
         keys_spelt_na: Those whose key is the text NA, where no list of keys would show that.
+        unreadable: The records of the feed's input that are malformed, or have no time, sign or
+            unit. They are rejected before the `where` is applied.
+        clipped: The counted records whose value lay outside the release's bounds.
+        value: The value of the counted records, as it was read.
+        value_clipped: How far clipping moved those values, in all.
+        value_within_bounds: The value of the counted records after clipping.
     """
 
     selected: int = 0
     usable: int = 0
     counted: int = 0
     keys_spelt_na: int = 0
+    unreadable: int = 0
+    clipped: int = 0
+    value: float = 0.0
+    value_clipped: float = 0.0
+    value_within_bounds: float = 0.0
+
+
+@dataclass
+class DeliveryTally(_Additive):
+    """The events of one release that came too late, or came again.
+
+    Attributes:
+        late: Those whose own step was already published.
+        late_dropped: Those of them that were left out. The rest count in a later step.
+        repeated: Those that were left out because their id was counted before.
+        value_late: For a sum, the value of the late ones, after clipping.
+        value_repeated: For a sum, the value of the repeated ones, after clipping.
+    """
+
+    late: int = 0
+    late_dropped: int = 0
+    repeated: int = 0
+    value_late: float = 0.0
+    value_repeated: float = 0.0
 
 
 @dataclass
 class BoundingTally(_Additive):
-    """The events of one release that were offered to contribution bounding, and that it dropped."""
+    """What contribution bounding did to the events of one release.
+
+    Attributes:
+        offered: The events that came to it.
+        dropped: Those that it left out.
+        cut: Those that it kept with a smaller value, to fit their unit's allowance.
+        value_offered: For a sum, the value that came to it, after clipping.
+        value_dropped: The part of that value which it dropped or cut.
+    """
 
     offered: int = 0
     dropped: int = 0
+    cut: int = 0
+    value_offered: float = 0.0
+    value_dropped: float = 0.0
 
     @property
     def dropped_share(self) -> float:
@@ -82,12 +126,14 @@ class Tally(_Additive):
         past_horizon: Those that lie past the last step.
         held: Those that wait for a step that this run does not release.
         late: Those whose own step was already published.
+        repeated: Those that were left out because their id was counted before.
         unlisted: Those with a key that some release does not list.
         out_of_range: Those with a point outside the bounds of some release of ranges.
         over_limit: Those that contribution bounding dropped from some release.
         rejections: How many records had each. One record can have several.
         feeds: By the label of the feed.
         bounding: By the name of the release.
+        delivery: By the name of the release.
     """
 
     records: int = 0
@@ -102,9 +148,11 @@ class Tally(_Additive):
     unlisted: int = 0
     out_of_range: int = 0
     over_limit: int = 0
+    repeated: int = 0
     rejections: Counter[Rejection] = field(default_factory=Counter)
     feeds: dict[str, FeedTally] = field(default_factory=dict)
     bounding: dict[str, BoundingTally] = field(default_factory=dict)
+    delivery: dict[str, DeliveryTally] = field(default_factory=dict)
 
     def feed(self, label: str) -> FeedTally:
         return self.feeds.get(label, FeedTally())
