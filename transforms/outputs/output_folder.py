@@ -4,6 +4,8 @@
     manifest-NNNNNN.json                the same, after each change to the job
     releases/step-NNNNNN.FORMAT         one step's answers
     snapshots/RELEASE/step-NNNNNN.snap  one release's noisy cells at a step
+    allowances/step-NNNNNN.json         what `allowance: auto` chose at a step
+    withdrawn/step-NNNNNN.json          the operator's note that a step is wrong
 
 Two different versions of one step could be subtracted to remove the noise. So a file is never
 replaced (rule 6 of docs/privacy.md).
@@ -70,10 +72,16 @@ def snapshot_name(step: int, release: str) -> str:
     return f"snapshots/{release}/step-{step:06d}.snap"
 
 
+def allowances_name(step: int) -> str:
+    return f"allowances/step-{step:06d}.json"
+
+
 def files_of(released: ReleasedStep, output: Output) -> Iterator[tuple[str, bytes]]:
     """A step's files by name. Its release comes last, so whoever sees it can read the rest."""
     for release, snapshot in released.snapshots.items():
         yield snapshot_name(released.step, release), snapshot
+    if released.allowances:
+        yield allowances_name(released.step), released.allowances
     yield release_name(released.step, output.format), released.render(output.format)
 
 
@@ -103,7 +111,8 @@ def _content(name: str, data: bytes) -> object:
 def latest_step(path: str, *, snapshots: bool = True) -> int:
     """The last step of which an output folder has a file, or 0. Earlier ones may be deleted."""
     folders = ["releases"]
-    if snapshots:
+    if snapshots:  # and the other files that a step publishes before its release
+        folders.append("allowances")
         folders += [f"snapshots/{name}" for name in storage.names_in(f"{path}/snapshots")]
     names = (name for folder in folders for name in storage.names_in(f"{path}/{folder}"))
     return max(map(step_of, names), default=0)

@@ -57,6 +57,7 @@ class ReleasedStep:
         snapshots: the packed noisy cells of each release that has a snapshot at this step.
         taken_over: tells the sink where a job went on from Beam state of format 1, which could be
             behind its output. It is copied from the step's `AnswerRequest`, and is otherwise 0.
+        allowances: the JSON of the allowances that `allowance: auto` chose at this step, if any.
     """
 
     step: int
@@ -64,6 +65,7 @@ class ReleasedStep:
     answers: list[Answers]
     snapshots: dict[str, bytes]
     taken_over: int = 0
+    allowances: bytes = b""
 
     def pack(self) -> bytes:
         """As a Beam message. A stream keeps these in its state, so the layout is fixed."""
@@ -71,7 +73,8 @@ class ReleasedStep:
         names = json.dumps([asked, list(self.snapshots)]).encode()
         numbers = [np.array(each.numbers, "<f8").tobytes() for each in self.answers]
         head = [self.step, self.taken_over, self.end]
-        return STEP.pack(head, names, *numbers, *self.snapshots.values())
+        chosen = [self.allowances] if self.allowances else []
+        return STEP.pack(head, names, *numbers, *self.snapshots.values(), *chosen)
 
     @classmethod
     def unpack(cls, data: bytes) -> "ReleasedStep":
@@ -83,7 +86,8 @@ class ReleasedStep:
             Answers(release, queries, *np.frombuffer(next(parts), "<f8").reshape(-1, len(queries)))
             for release, queries in asked
         ]
-        return cls(step, end, answers, dict(zip(releases, parts, strict=True)), taken_over)
+        snapshots = {release: next(parts) for release in releases}
+        return cls(step, end, answers, snapshots, taken_over, allowances=next(parts, b""))
 
     @staticmethod
     def numbers(data: bytes) -> list[int]:
