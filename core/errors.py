@@ -1,4 +1,4 @@
-"""The one exception that the library raises on purpose, and common checks that raise it."""
+"""The exceptions that the library raises on purpose, and common checks that raise them."""
 
 import difflib
 import math
@@ -19,6 +19,14 @@ class FastGameError(ValueError):
         ...     print(error)
         Give the budget as `rho`, or as both `epsilon` and `delta`.
     """
+
+
+class InputError(FastGameError):
+    """A refusal of the input's files or records, and not of the job's settings or its state."""
+
+
+class TemporaryError(FastGameError):
+    """A fault that running again may mend, such as a lock that is held or a server that is down."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -87,6 +87,13 @@ def _clear_progress() -> None:
         print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
+def ask_on_terminal(question: str) -> bool:
+    """Asks on standard error, and returns whether the answer is yes. No answer is a no."""
+    _clear_progress()
+    print(f"{question} [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+
 def set_up_console(*, verbose: bool) -> None:
     """Sends the library's messages to the terminal. `verbose` lets Beam's through too."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a key that the locale lacks is spelled out

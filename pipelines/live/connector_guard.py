@@ -10,7 +10,7 @@ import json
 import logging
 from dataclasses import replace
 
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.errors import FastGameError, InputError
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.kafka.connection import BrokerError
@@ -56,7 +56,7 @@ class ConnectorGuard:
             stored = json.loads(storage.read(f"{self._folder}/{saved[-1]}"))
             self._read = Bookmark.from_stored(stored)
             if doubt := self._check(listing):
-                raise FastGameError(f"{doubt} {ACCEPT}")
+                raise InputError(f"{doubt} {ACCEPT}")
         self._save_bookmark(listing, released)
         return True
 
@@ -72,12 +72,12 @@ class ConnectorGuard:
         name = listing.topic
         offsets = self._read.offsets
         if not self._read.is_of(listing):
-            raise FastGameError(
+            raise InputError(
                 f"{name} is not the topic that this job began on, or was deleted and made again. "
                 f"Beam's Java connector skips its records below the old offsets. {ACCEPT}"
             )
         if added := listing.extents.keys() - offsets.keys():
-            raise FastGameError(
+            raise InputError(
                 f"{name} has a new partition, {min(added)}, whose records Beam's Java connector "
                 f"never reads. A new job without `expansion_service` would. {ACCEPT}"
             )

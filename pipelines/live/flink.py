@@ -10,7 +10,7 @@ import urllib.error
 import urllib.request
 from typing import Any
 
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.errors import FastGameError, TemporaryError
 
 FORGOTTEN = "FORGOTTEN"  # as by a job manager that restarted without high availability
 _ENDED = ("FINISHED", "CANCELED", "FAILED", FORGOTTEN)
@@ -26,7 +26,7 @@ class FlinkJob:
         try:
             earlier = self._namesakes()
         except OSError as error:
-            raise FastGameError(f"Flink does not answer at {self._url}: {error}.") from None
+            raise TemporaryError(f"Flink does not answer at {self._url}: {error}.") from None
         for id, state in earlier.items():
             if state not in _ENDED:
                 raise FastGameError(

@@ -14,7 +14,7 @@ from typing import Any
 
 from apache_beam.runners.runner import PipelineState
 
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.errors import FastGameError, TemporaryError
 from fastgame_beam.pipelines.live.connector_guard import ConnectorGuard
 from fastgame_beam.pipelines.live.flink import FORGOTTEN, FlinkJob
 from fastgame_beam.pipelines.live.restore_points import RestorePoints
@@ -170,7 +170,7 @@ class FlinkSupervisor(Supervisor):
             advice = f"Run again with the newest checkpoint in {folder} as `--savepoint_path`."
         else:
             advice = "No checkpoint of it was seen. Run again."
-        return FastGameError(
+        return TemporaryError(
             f"Flink no longer knows the job {self._job.id}, as after a restart of its job manager. "
             + advice
         )

@@ -1,6 +1,8 @@
-"""Turns the stack trace of a pipeline that failed on Flink or Dataflow into one sentence.
+"""Gives a run's failures the types by which the command chooses its exit code.
 
-A worker's exception reaches the launching process only as text, so its type is read from that.
+A refusal is the input's fault if it comes while the input is found, read or judged. On Flink and
+Dataflow a worker's exception reaches the launching process only as the text of a stack trace, so
+its type and its one sentence are read from that.
 """
 
 import contextlib
@@ -9,13 +11,15 @@ from collections.abc import Iterator
 
 import grpc
 
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.errors import FastGameError, InputError, TemporaryError
+from fastgame_beam.core.settings import SettingError
+from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
 from fastgame_beam.transforms.inputs.kafka.topic import PRODUCERS_TIMES
 
 
 def refusal_in(trace: str) -> str | None:
     """The message of a failure that no restart can mend, from a worker's stack trace."""
-    if ours := re.findall(r"FastGameError: (.*)", trace):
+    if ours := re.findall(r"(?:FastGame|\bInput)Error: (.*)", trace):
         return str(ours[-1]).partition(" [while running")[0]
     if "LogAppendTimePolicy policy is enabled" in trace:
         return PRODUCERS_TIMES
@@ -33,7 +37,20 @@ def cause_in(trace: str) -> str:
 
 def failure(trace: str) -> FastGameError:
     """The error to show for a job that failed with this stack trace."""
-    return FastGameError(refusal_in(trace) or f"The job failed: {cause_in(trace)}.")
+    if refusal := refusal_in(trace):
+        return FastGameError(refusal)
+    return TemporaryError(f"The job failed: {cause_in(trace)}.")
+
+
+@contextlib.contextmanager
+def blamed_on_input() -> Iterator[None]:
+    """Makes an `InputError` of each refusal raised inside, unless its type already says more."""
+    try:
+        yield
+    except (InputError, TemporaryError, SettingError, IncompleteFileError):
+        raise
+    except FastGameError as error:
+        raise InputError(str(error)) from error
 
 
 @contextlib.contextmanager
@@ -42,11 +59,11 @@ def explained_failures() -> Iterator[None]:
     try:
         yield
     except grpc.FutureTimeoutError:
-        raise FastGameError("The job server at `--job_endpoint` does not answer.") from None
+        raise TemporaryError("The job server at `--job_endpoint` does not answer.") from None
     except grpc.RpcError as error:
         if error.code() != grpc.StatusCode.UNAVAILABLE:
             raise
-        raise FastGameError(
+        raise TemporaryError(
             f"The job server or `kafka.expansion_service` does not answer: {error.details()}."
         ) from None
     except RuntimeError as error:

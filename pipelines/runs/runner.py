@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import (
     DirectOptions,
     FlinkRunnerOptions,
@@ -95,6 +96,11 @@ def beam_options(arguments: Sequence[str]) -> PipelineOptions:
             "deploy/Dockerfile, or `--extra_package=WHEEL`."
         )
     return options
+
+
+def use_storage_options(arguments: Sequence[str]) -> None:
+    """Gives Beam's file systems the endpoints and credentials among Beam's flags."""
+    FileSystems.set_options(beam_options(arguments))
 
 
 def _check_embedded(arguments: Sequence[str], options: PipelineOptions) -> None:
