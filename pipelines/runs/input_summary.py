@@ -83,8 +83,14 @@ def describe_losses(tally: Tally) -> Iterator[str]:
         yield f"The bounds clipped {', '.join(clipped)}."
     if late := [_late(name, losses) for name, losses in releases if losses.late_dropped]:
         yield f"Dropped for being late: {', '.join(late)}."
-    if dropped := [_dropped(name, each) for name, each in releases if each.dropped or each.cut]:
-        yield f"The limit dropped {', '.join(dropped)}."
+    if dropped := describe_dropped(tally):
+        yield f"The limit dropped {dropped}."
+
+
+def describe_dropped(tally: Tally) -> str:
+    """Lists the share of each release that contribution bounding removed. It may be empty."""
+    releases = losses_by_release(tally).items()
+    return ", ".join(_dropped(name, each) for name, each in releases if each.dropped or each.cut)
 
 
 def _clipped(name: str, losses: ReleaseLosses) -> str:
