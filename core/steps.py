@@ -20,6 +20,7 @@ from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.written_times import MICROSECOND, UTC_EPOCH, zone_named
 
 BEFORE_START = ("count", "ignore")
+LATE = ("count", "drop")
 
 _UNITS = {"d": 86_400_000_000, "h": 3_600_000_000, "m": 60_000_000, "s": 1_000_000, "ms": 1000}
 _WEEK = 7 * _UNITS["d"]
@@ -108,6 +109,8 @@ class Steps:
             `"ignore"` leaves them out. They are never in a window.
         timezone: An IANA name such as `"Europe/Berlin"`. Days, weeks and months are then that
             zone's, so a day has 23 or 25 hours when its clocks change.
+        late: What becomes of an event whose step is already released. `"count"` counts it from the
+            first step that is not, and `"drop"` leaves it out. It may change while a job runs.
 
     Raises:
         FastGameError: If an argument cannot be read, or is out of range.
@@ -129,6 +132,7 @@ class Steps:
     calendar: CalendarLength | None
     endless: bool
     skipped_micros: int  # how far the clocks jumped over the time of day that `start` names
+    late: str
 
     def __init__(
         self,
@@ -138,6 +142,7 @@ class Steps:
         allowed_lateness: str | timedelta = "0s",
         before_start: str = "count",
         timezone: str | None = None,
+        late: str = "count",
     ) -> None:
         calendar = CalendarLength.parse(every, timezone)
         zone = zone_named(timezone or "UTC")
@@ -150,6 +155,7 @@ class Steps:
             timezone=timezone,
             calendar=calendar,
             endless=count is None,
+            late=one_of("late", late, LATE),
         )
         if not self.every_micros:
             raise FastGameError("`every` must be at least 1ms.")
@@ -299,7 +305,10 @@ class Steps:
         return _clipped(steps, 1, MAX_HORIZON + 1)
 
     def describe(self) -> dict[str, Any]:
-        """The schedule as the manifest stores it. `Steps(**described)` has the same steps."""
+        """The schedule as the manifest stores it. `Steps(**described)` has the same steps.
+
+        A running job may change all that is left out, such as `late`.
+        """
         start = format_instant(self.start_micros)
         if self.skipped_micros:  # no instant can name a time that the clocks skip
             start = self.local_start.isoformat()

@@ -163,7 +163,7 @@ def _accept(job: Job, folder: str, before: Commit, last: int) -> _Outcome:
         tally.add(inspection.tally)
     for _, data in run_files.pieces_of(packs, folder, "tally"):
         tally.add(from_json(Tally, data))
-    kept = run_files.of_kind(packs, "cells", "units", "held", "outbox", "rejects")
+    kept = run_files.of_kind(packs, *run_files.STATE_KINDS, "outbox", "rejects")
     return _Outcome(kept, loads, key_spellings, tally)
 
 

@@ -17,7 +17,7 @@ from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import ledger
 from fastgame_beam.pipelines.runs.fixed_settings import check_settings, next_fixed_settings
 from fastgame_beam.pipelines.runs.job_changes import apply_edits, raises_horizon
-from fastgame_beam.pipelines.runs.run_files import Piece, of_kind, pieces_of, read_pack
+from fastgame_beam.pipelines.runs.run_files import STATE_KINDS, Piece, of_kind, pieces_of, read_pack
 from fastgame_beam.pipelines.runs.state_folder import RUN_KEY, Commit, StateFolder, job_id
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.outputs.manifests import later_manifests, manifest_name
@@ -124,7 +124,7 @@ def _last_commit(job: Job) -> Commit | None:
         raise FastGameError(f"{output} and the state in {state.path} belong to different jobs.")
     _check_not_older(job, commit)
     pending = _is_pending(job, commit)
-    needed = commit.packs if pending else of_kind(commit.packs, "cells", "units", "held")
+    needed = commit.packs if pending else of_kind(commit.packs, *STATE_KINDS)
     try:
         for pack in needed:
             next(read_pack(pack, f"{state.path}/{commit.run}"))  # which verifies its checksum

@@ -5,6 +5,7 @@ a pack holds one kind. A commit keeps these:
 
 - `cells`: the exact counters and the noise of one block, which is a range of a release's cells.
 - `units`: how much each privacy unit has contributed, for one of the shards that share the units.
+- `ids`: the fingerprints of the records that one shard has counted, under `input.id`.
 - `held`: events of steps that are not yet released.
 - `outbox` and `rejects`: files to write once the run has committed.
 
@@ -12,6 +13,7 @@ These serve only to decide whether the run may commit:
 
 - `inspection`: the tally and the evidence of one bundle of input.
 - `tally`: what contribution bounding dropped in one shard.
+- `census`: how many events and units one batch has in each step.
 - `load`: when Debezium's snapshot came.
 - `answered`: an empty mark for each step that the workers answered.
 - `problem`: a reader's refusal.
@@ -29,6 +31,7 @@ from fastgame_beam.transforms import storage
 
 PACK = Format(b"pack")
 INDEX = "index.json"
+STATE_KINDS = ("cells", "units", "ids", "held")  # the packs that the next run goes on from
 Piece = tuple[str, bytes]  # a name and its data
 Pack = dict[str, Any]  # as a commit stores it: `kind`, the `first` name, `file` and `crc32`
 

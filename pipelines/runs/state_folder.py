@@ -56,6 +56,8 @@ class Commit:
         holds: whether events past the last step are kept, for a `count` that is raised later.
             Version 1 dropped them.
         library_version: of the library that made this commit; formats 1 and 2 do not say.
+        tallies: what became of the records, in the last run and in all runs.
+        busy_events: how many events the last busy step had, by which later ones may look empty.
         repeatable: whether the caller gave this launch the job's own key, and so asks for noise
             that is a function of that key. It is never stored: a copy must not inherit it.
     """
@@ -77,6 +79,8 @@ class Commit:
     holds: bool = False
     empty: dict[str, list[str]] = field(default_factory=dict)
     library_version: str = ""
+    tallies: dict[str, Any] = field(default_factory=dict)
+    busy_events: int = 0
     repeatable: bool = field(default=False, compare=False)
 
 
