@@ -1,6 +1,7 @@
 """Chooses the reader of each of a live job's inputs, and checks its topic before the job starts."""
 
 import contextlib
+import logging
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from fastgame_beam.transforms.inputs.kafka.stream import StreamTopic
 from fastgame_beam.transforms.inputs.kafka.topic import Topic
 from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
 
+_LOG = logging.getLogger(__name__)
 _MOST_LANES = 16
 
 
@@ -85,6 +87,8 @@ class Sources:
             with contextlib.closing(Topic(kafka)) as topic:
                 listing = topic.listing()
                 topic.check_times()
+            if not self.restoring and (risk := listing.compaction_risk()):
+                _LOG.warning(risk)
         one_per_partition = min(max(len(listing.extents), 1), _MOST_LANES)
         self.lanes[label] = self.before.lanes.get(label, one_per_partition)
         excused = excuse(

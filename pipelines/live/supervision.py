@@ -19,7 +19,7 @@ from fastgame_beam.pipelines.live.connector_guard import ConnectorGuard
 from fastgame_beam.pipelines.live.flink import FORGOTTEN, FlinkJob
 from fastgame_beam.pipelines.live.restore_points import RestorePoints
 from fastgame_beam.pipelines.live.watch import Watch
-from fastgame_beam.pipelines.runs.failures import cause_in, failure, refusal_in
+from fastgame_beam.pipelines.runs.failures import cause_in, failure, refusal_in, refused
 
 _LOG = logging.getLogger(__name__)
 _POLL_SECONDS = 1
@@ -99,9 +99,10 @@ class DataflowSupervisor(Supervisor):
             self._asked_at = time.monotonic()
             for trace in self._errors():
                 if refusal := refusal_in(trace):
-                    raise FastGameError(
+                    raise refused(
                         f"{refusal} The job keeps its state on Dataflow, and tries again without "
-                        "end. Mend the cause and run with `--update`, or cancel it there."
+                        "end. Mend the cause and run with `--update`, or cancel it there.",
+                        trace,
                     )
                 _LOG.warning("Dataflow is retrying after a failure: %s.", cause_in(trace))
         return super()._has_ended()

@@ -16,16 +16,24 @@ from fastgame_beam.core.settings import SettingError
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
 from fastgame_beam.transforms.inputs.kafka.topic import PRODUCERS_TIMES
 
+_OURS = re.compile(r"\b(FastGame|Input)Error: (.*)")
+
 
 def refusal_in(trace: str) -> str | None:
     """The message of a failure that no restart can mend, from a worker's stack trace."""
-    if ours := re.findall(r"(?:FastGame|\bInput)Error: (.*)", trace):
-        return str(ours[-1]).partition(" [while running")[0]
+    if ours := _OURS.findall(trace):
+        return str(ours[-1][1]).partition(" [while running")[0]
     if "LogAppendTimePolicy policy is enabled" in trace:
         return PRODUCERS_TIMES
     if "timestamp is not 'CREATE_TIME'" in trace:
         return "The Kafka topic has the broker's times. Use `watermark: append_time`."
     return None
+
+
+def refused(message: str, trace: str) -> FastGameError:
+    """Returns an error with this message, of the type that a worker's refusal had."""
+    types = [name for name, _ in _OURS.findall(trace)]
+    return InputError(message) if types[-1:] == ["Input"] else FastGameError(message)
 
 
 def cause_in(trace: str) -> str:
@@ -38,7 +46,7 @@ def cause_in(trace: str) -> str:
 def failure(trace: str) -> FastGameError:
     """The error to show for a job that failed with this stack trace."""
     if refusal := refusal_in(trace):
-        return FastGameError(refusal)
+        return refused(refusal, trace)
     return TemporaryError(f"The job failed: {cause_in(trace)}.")
 
 

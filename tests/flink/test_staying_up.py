@@ -108,7 +108,7 @@ def test_totals_stay_exact_when_one_of_two_task_managers_is_killed(tmp_path):
     topic.send([{"key": "a"}] * 5, (2,))
     topic.expire(2, 2)
     with Launch(project, *FLINK) as run:
-        assert run.exit_code() == 1
+        assert run.exit_code() == 3
     assert "has lost offsets 0 to 1" in run.said
     with Launch(project, *FLINK, "--accept-gap", "--parallelism=1") as run:
         run.until_now_is_out()
@@ -122,7 +122,7 @@ def test_a_job_that_flink_has_forgotten_goes_on_from_its_last_checkpoint(tmp_pat
     with Launch(project, *FLINK) as run:
         run.until(lambda: run.released and (project.state / "live/checkpoints").exists())
         kill_service("job-manager")
-        assert run.exit_code() == 1
+        assert run.exit_code() == 4
     assert "no longer knows the job" in run.said and "Traceback" not in run.said
     topic.send([{"key": "a"}] * 7)
     with Launch(project, *FLINK) as run:

@@ -80,7 +80,7 @@ def test_records_that_expired_unread_stop_the_job_until_the_gap_is_accepted(tmp_
     topic.send(hits(2, 10), (0,))
     topic.expire(0, 13)
     refused = command(project, 2)
-    assert refused.returncode == 1 and "has lost offsets 10 to 12" in refused.stderr
+    assert refused.returncode == 3 and "has lost offsets 10 to 12" in refused.stderr
     assert project.series("a") == [8]
     assert command(project, 2, "--accept-gap").returncode == 0
     topic.add_partitions(3)

@@ -8,7 +8,7 @@ later total would be too low, until the operator accepts it. Nothing here talks 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.errors import InputError
 
 _NO_ID = "A" * 22  # zero in Base64, which a broker older than 2.8 gives for every topic
 ACCEPT = "To go on without them, run once with `--accept-gap`."
@@ -38,6 +38,7 @@ class Listing:
         at: The instant, in microseconds.
         extents: By partition.
         compaction_lag: Its `min.compaction.lag.ms` in microseconds, if it is known to be compacted.
+        producers_times: Whether its records are known to carry their producers' timestamps.
     """
 
     topic: str
@@ -45,6 +46,23 @@ class Listing:
     at: int
     extents: dict[int, Extent]
     compaction_lag: int | None = None
+    producers_times: bool = False
+
+    def compaction_risk(self) -> str | None:
+        """Returns a warning for a new job if compaction could take a record before it is read."""
+        if self.compaction_lag is None:
+            return None
+        remedies = []
+        if not self.compaction_lag:
+            remedies.append("`min.compaction.lag.ms` to longer than any pause between runs")
+        if self.producers_times:  # the lag runs from a record's own timestamp
+            remedies.append("`message.timestamp.type` to LogAppendTime")
+        if not remedies:
+            return None
+        return (
+            f"{self.topic} is compacted, so one person who writes twice under one key could later "
+            f"cause a gap, and stop this job. Set the topic's {', and its '.join(remedies)}."
+        )
 
 
 @dataclass(frozen=True)
@@ -136,7 +154,7 @@ class Bookmark:
         what = "was deleted and made again, or is on another cluster"
         if self.topic != listing.topic:
             what = f"is not {self.topic}, which this job has been reading"
-        raise FastGameError(
+        raise InputError(
             f"The topic {listing.topic} {what}. Records of the old one may never have been "
             "read. To read the new one from its start, run once with `--accept-gap`, but not "
             "if it repeats records of the old one: they would count twice."
@@ -154,12 +172,12 @@ def excuse(listing: Listing, *, new: bool, signed: bool, accept_gap: bool) -> Li
 
 def _check_present(partition: str, start: int, extent: Extent) -> None:
     if start < extent.first:
-        raise FastGameError(
+        raise InputError(
             f"{partition} has lost offsets {start:,} to {extent.first - 1:,}, which expired or "
             f"were deleted before this job read them. {ACCEPT}"
         )
     if start > extent.end:
-        raise FastGameError(
+        raise InputError(
             f"{partition} ends at offset {extent.end:,}, but was read up to {start:,}. The broker "
             f"has lost records, and newer ones may have taken their offsets. {ACCEPT}"
         )

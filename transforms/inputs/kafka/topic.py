@@ -52,7 +52,9 @@ class Topic:
         compaction_lag = None
         if "compact" in settings.get("cleanup.policy", ""):
             compaction_lag = int(settings.get("min.compaction.lag.ms", 0)) * 1000
-        return Listing(self._kafka.topic, str(about.topic_id), at, extents, compaction_lag)
+        producers_times = settings.get("message.timestamp.type") == "CreateTime"
+        topic_id = str(about.topic_id)
+        return Listing(self._kafka.topic, topic_id, at, extents, compaction_lag, producers_times)
 
     def settings(self) -> dict[str, str]:
         """The topic's configuration. It is empty if the broker cannot or will not describe it."""

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgame_beam.core.compiled import Floats, Mask
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.errors import InputError
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import LAST_TIME
@@ -203,7 +203,7 @@ class Load(NamedTuple):
             first_counted = min(first_counted, self.last_row)
         starts = input.initial_load_starts
         if starts is not None and first_counted * 1000 < starts:
-            raise FastGameError(
+            raise InputError(
                 f"This job has already counted what Debezium sent at {_instant(first_counted)}, "
                 "before `initial_load_starts`, and cannot take it back. Start a new job in new "
                 "folders, which spends a new budget."
@@ -214,7 +214,7 @@ class Load(NamedTuple):
         if not self.counts_incremental:
             return
         example = f", such as {_instant(self.over + 1)}" if self.over < self.last_row else ""
-        raise FastGameError(
+        raise InputError(
             "Debezium sent rows in an incremental snapshot, which runs beside the changes and "
             "cannot be counted rightly. If it only repeats rows that were sent before, leave it "
             f"out: set `initial_load_ends` beside `envelope` to a time before it{example}. If it "
@@ -237,7 +237,7 @@ class Load(NamedTuple):
                 "it is interrupted during the first, only the second is right. To count from that "
                 f"one, a new job needs `initial_load_starts: {_instant(restart)}`."
             )
-        raise FastGameError(message)
+        raise InputError(message)
 
     def _check_only_repeats_are_left_out(self, tables: list[TableLoad]) -> None:
         """`initial_load_ends` must not leave out the only whole snapshot of a table."""
@@ -247,7 +247,7 @@ class Load(NamedTuple):
             never_loaded = table.last_row == _NONE and not loaded_earlier
             left_out = table.left_out_ordinary or table.left_out_incremental
             if (left_out and table.cut_short) or (table.left_out_incremental and never_loaded):
-                raise FastGameError(
+                raise InputError(
                     "`initial_load_ends` leaves out the rows of a Debezium snapshot as repeats, "
                     "but this job has seen no whole snapshot of their table before it, so totals "
                     "could be too low or negative. Take an initial or a blocking snapshot, and "
@@ -259,7 +259,7 @@ class Load(NamedTuple):
 
 def _check_no_restart(tables: list[TableLoad]) -> None:
     if (restart := _restart(tables)) is not None:
-        raise FastGameError(
+        raise InputError(
             f"A Debezium snapshot began again at {_instant(restart)}, as one does when it is "
             "interrupted, so its first rows would count twice. To leave out all that came before, "
             f"set `initial_load_starts: {_instant(restart)}` beside `envelope`. If this job has "
