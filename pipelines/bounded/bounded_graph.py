@@ -24,6 +24,7 @@ from fastgame_beam.core.events import Events
 from fastgame_beam.pipelines.bounded.read_tasks import Bundle, ReadTask, bundled, extractions
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
+from fastgame_beam.pipelines.runs.census import take_census
 from fastgame_beam.pipelines.runs.runner import has_one_worker
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.events.extraction import as_lines
@@ -39,6 +40,7 @@ from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.progress import Progress
+from fastgame_beam.transforms.settings.wait_for import WaitFor
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 
 _PACK_BYTES = 2**23
@@ -53,8 +55,9 @@ def _piece(name: str, data: bytes) -> Any:
 class Read(beam.DoFn):
     """Gives the events that this run releases. Those of later steps are held for a later run."""
 
-    def __init__(self, plan: Plan, run: Run, progress: Progress) -> None:
+    def __init__(self, plan: Plan, run: Run, progress: Progress, wait_for: WaitFor | None) -> None:
         self._plan = plan
+        self._wait_for = wait_for
         self._released = run.released
         self._cutoff = plan.steps.end(run.last or plan.steps.count)
         self._progress = progress
@@ -119,6 +122,7 @@ class Read(beam.DoFn):
             yield _piece("held/", events.take(np.flatnonzero(later)).pack())
             events = events.take(np.flatnonzero(~later))
         if len(events):
+            yield _piece("census/", take_census(self._plan, events, self._wait_for))
             yield events
 
 
@@ -190,7 +194,7 @@ def build(
         | "Work"
         >> beam.Create([*enumerate(work)], reshuffle=shared).with_output_types(tuple[int, Any])
         | "Read"
-        >> beam.ParDo(Read(job.plan, run, reading)).with_outputs(
+        >> beam.ParDo(Read(job.plan, run, reading, job.wait_for)).with_outputs(
             _PIECES, _CELLS, _UNITS, main="events"
         )
     )

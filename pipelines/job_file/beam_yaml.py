@@ -41,6 +41,11 @@ def _read_arguments(root: Setting) -> dict[str, Any]:
     arguments: dict[str, Any] = {key: root[key].text() for key in _TEXTS if key in root}
     arguments |= {key: root[key].integer() for key in _INTEGERS if key in root}
     steps = read_steps(root["steps"], arguments.get("timezone"))
+    if "wait_for" in root["steps"]:
+        root["steps"]["wait_for"].refuse(
+            "is for `fastgame run` on files, tables or Kafka. A pipeline of your own goes by its "
+            "watermark."
+        )
     for key in ("reserve", "ledger"):
         if key in root["privacy"]:
             root["privacy"][key].refuse("is for job files only. Remove it.")

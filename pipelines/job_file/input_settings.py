@@ -49,6 +49,7 @@ _FOR_FILES = (
     "quoting",
     "encoding",
     "same_bytes",
+    "rewritten",
     "columns",
     "records",
 )
@@ -87,6 +88,7 @@ def input_options(folder: Path) -> dict[str, Any]:
         "quoting": Option.choice(spec.QUOTINGS, "How the cells of a CSV file are quoted."),
         "same_bytes": Option.choice(spec.SAME_BYTES, "What a file with a counted one's bytes is."),
         "encoding": Option(_encoding, TEXT, "The encoding of CSV and JSON files."),
+        "rewritten": Option.choice(spec.REWRITTEN, "What to do if a counted file or row changes."),
         "decimal": Option.choice((".", ","), "The decimal mark of numbers written as text."),
         "missing": Option(_texts, texts, "The values that mean null, in every format."),
         "null_as": Option(_null_as, named_schema(TEXT), "For a field, the key that a null has."),

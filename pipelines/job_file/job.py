@@ -30,6 +30,7 @@ from fastgame_beam.transforms.settings.job_settings import JobSettings
 from fastgame_beam.transforms.settings.privacy import read_privacy
 from fastgame_beam.transforms.settings.releases import ReleaseContext, read_releases
 from fastgame_beam.transforms.settings.steps import read_steps
+from fastgame_beam.transforms.settings.wait_for import WaitFor, read_wait_for
 from fastgame_beam.transforms.storage import folder_path, is_url
 
 SECTIONS = ("input", "steps", "privacy", "releases", "queries", "output", "state")
@@ -73,6 +74,7 @@ class Job:
         file: what it was read from.
         in_runs: whether Kafka is read in bounded runs, and not by a stream.
         reads_again: whether this run reads the counted files once more, for new keys or releases.
+        wait_for: what must have arrived before a run releases a step.
     """
 
     plan: Plan
@@ -87,6 +89,7 @@ class Job:
     in_runs: bool = False
     ledger: Ledger | None = None
     reads_again: bool = False
+    wait_for: WaitFor | None = None
 
     @property
     def live(self) -> bool:
@@ -211,6 +214,7 @@ def _build_job(file: JobFile, edition: int) -> Job:
         expected_events=built.expected_events,
         file=file,
         ledger=root["privacy"].get("ledger", read_ledger),
+        wait_for=read_wait_for(root["steps"], plan.steps),
     )
 
 

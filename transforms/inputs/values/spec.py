@@ -13,6 +13,7 @@ TIME_UNITS = ("s", "ms", "us", "ns", "excel")
 ENVELOPES = ("debezium",)
 QUOTINGS = ("csv", "backslash", "none")
 SAME_BYTES = ("moved", "new")
+REWRITTEN = ("refuse", "ignore")
 COMPRESSIONS = ("none", "gzip", "bzip2", "xz", "zstandard", "deflate", "snappy", "lz4")
 USUAL_MISSING = ("", "\\N", "NULL", "#N/A")
 
@@ -72,6 +73,8 @@ class Input:
     null_as: tuple[tuple[str, str], ...] = ()
     compression: str | None = None
     initial_load_starts: int | None = None
+    rewritten: str = "refuse"
+    id: tuple[str, ...] = ()
 
     @property
     def missing_cells(self) -> tuple[str, ...]:
