@@ -56,6 +56,8 @@ class ReleaseSettings:
     window: str | timedelta | None = None
     allowance: float | None = None
     per: str | timedelta | None = None
+    select: str | None = None
+    min_count: int | None = None
     cells_per_key: int | None = None
     origin: Setting | None = field(default=None, compare=False, repr=False)
 

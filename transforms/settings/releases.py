@@ -64,6 +64,11 @@ _PLAIN_OPTIONS = {
     "cells_per_key": Option.integer("How many adjacent cells share a Beam key."),
     "allowance": Option.number("Its own allowance, in place of the unit's."),
     "per": Option.text("Its own period, in place of the unit's."),
+    "select": Option.choice(
+        ("ever", "period"),
+        "Whether a discovered key is judged by its count since the start, or in the period.",
+    ),
+    "min_count": Option.integer("A discovered key with a lower exact count is never published."),
 }
 _COMMON_OPTIONS = {
     "kind": Option.text("What is measured.", required=True),
