@@ -196,6 +196,17 @@ def by_key(
     return Design(sketch_of(listed), queries, fields, fixed | fixed_keys)
 
 
+def require_listed_keys(kind: str, terms: Terms, key: Key, keys: Any, bounds: Bounds) -> None:
+    """Checks a release that describes how values are spread, and so has several cells a key."""
+    if terms.sketch or (key is not None and (discovers(keys) or not keys)):
+        raise FastGameError(
+            f"`{kind}` needs a list of `keys`, or no `key`. It can neither discover keys nor use a "
+            "`sketch`. A list is public, so never take it from the data."
+        )
+    if bounds.max - bounds.min < 2e-100:
+        raise FastGameError(f"For `{kind}`, `min` must be below `max`.")
+
+
 def totals(
     terms: Terms, key: Key = None, keys: Any = (), value: tuple[str, Bounds] | None = None
 ) -> Design:
@@ -252,7 +263,7 @@ def _read_value(setting: Setting) -> tuple[str, Bounds]:
 
 
 VALUE = Option(
-    _read_value, mapping_schema(_VALUE_KEYS), "The field to add up, and the bounds to clip it to."
+    _read_value, mapping_schema(_VALUE_KEYS), "The numeric field, and the bounds to clip it to."
 )
 KEY_READERS: dict[str, Callable[[Setting], Any]] = dict(KEY_OPTIONS)
 KINDS["counts"] = Kind(totals, KEY_READERS)

@@ -4,7 +4,7 @@
 columns, so that a fault in a sketch cannot also be in its truth. Nothing published uses them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +57,27 @@ def key_means(rows: Rows, signs: Ints, keys: Ints, spans: Spans) -> Floats:
     """Averages the amounts of each key, giving NaN where a key has no events."""
     counts = key_totals(rows._replace(amounts=signs), keys, spans)
     return key_totals(rows, keys, spans) / np.where(counts > 0, counts, np.nan)
+
+
+def weighted_values(
+    rows: Rows, keys: Ints, spans: Spans, *, kept: bool
+) -> Iterator[tuple[tuple[int, int], Floats, Floats]]:
+    """Yields the values of each key in each span that has any, with their signs as weights.
+
+    Each comes after the numbers of its span and its key. `kept` is as in `Profile.exact`: a kept
+    update has its value last among its items, and its sign as its amount.
+    """
+    signs = rows.amounts if kept else rows.items[:, SIGN]
+    values = rows.items[:, -1] if kept else rows.amounts * signs
+    order = np.argsort(rows.items[:, KEY], kind="stable")
+    sorted_keys = rows.items[order, KEY]
+    for column, key in enumerate(keys):
+        of_key = order[sorted_keys.searchsorted(key) : sorted_keys.searchsorted(key, "right")]
+        starts, stops = (of_key.searchsorted(end) for end in spans)
+        for span, (start, stop) in enumerate(zip(starts, stops, strict=True)):
+            chosen = of_key[start:stop]
+            if signs[chosen].sum() > 0:
+                yield (span, column), values[chosen].astype(float), signs[chosen].astype(float)
 
 
 def key_units(rows: Rows, keys: Ints, spans: Spans) -> Floats:

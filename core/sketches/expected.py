@@ -11,6 +11,9 @@ import numpy as np
 from fastgame_beam.core.sketches.cell_map import CellMap, EntrySums
 from fastgame_beam.core.sketches.median import median_variance
 
+# Where a key's error depends on its number of events, a forecast is given for each of these.
+TYPICAL_EVENTS = (1000, 10_000, 100_000)
+
 
 @dataclass(frozen=True)
 class Expected:

@@ -19,6 +19,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.privacy.budget import Budget
 from fastgame_beam.core.sketches.cell_map import CellMap
 
 Queries = tuple[tuple[str, Any], ...]  # pairs of a name and a query that its sketch has checked
@@ -49,6 +51,9 @@ class Records(Protocol):
     def values(self, field: str) -> list[Any]:
         """Returns a field as Python values."""
 
+    def keys(self, field: str) -> tuple[Words, Mask]:
+        """Returns a field's fingerprints, and which records have one."""
+
 
 @dataclasses.dataclass(frozen=True)
 class LinearSketch(ABC):
@@ -68,6 +73,10 @@ class LinearSketch(ABC):
         noise_bits: the noise's standard deviation must be under 2 to this power, to fit a counter.
         disjoint: a promise that no record feeds both sides of a join.
         refresh_every: a step reads only one in this many groups of `adjacent` cells.
+        recounts: whether units are counted afresh at every step, as in a window of distinct units.
+            A step's answer is then what that step alone adds to the cells.
+        steps_paid: how many recounts cost as much of a unit's limit as one event does.
+        overlap: from how many protected terms one unit's recounts can add up in one step's cell.
         summed: whether the summaries of blocks of cells add up. Otherwise they lie side by side.
         keyed: whether a release with no `key` field counts every record under the key `total`.
         query_field: the field of an ad hoc query that says what to ask.
@@ -80,6 +89,9 @@ class LinearSketch(ABC):
     noise_bits: ClassVar[int] = 56
     disjoint = False
     refresh_every = 1
+    recounts = False
+    steps_paid = 1.0
+    overlap = 1
     summed: ClassVar[bool] = False
     keyed: ClassVar[bool] = False
     query_field: ClassVar[str | None] = "key"
@@ -130,7 +142,7 @@ class LinearSketch(ABC):
         return 1
 
     @property
-    def squared_sensitivity(self) -> int:
+    def squared_sensitivity(self) -> float:
         """The largest squared L2 norm of one event's change to the cells: D2 in the proof."""
         return self.cell_map.squared_norm * self.reach**2
 
@@ -157,6 +169,18 @@ class LinearSketch(ABC):
     def once_per_unit(self) -> bool:
         """Whether only a unit's first event on a key counts."""
         return self.kind == "distinct"
+
+    @property
+    def value_column(self) -> int | None:
+        """With `of`, the column of an update whose every different value counts once for a unit."""
+        return None
+
+    def over_window(self, window: int, budget: Budget) -> "LinearSketch":
+        """Returns a sketch that is `once_per_unit`, changed to count over so many steps."""
+        raise FastGameError(
+            "Distinct units take a `window` only with listed keys, a `sketch`, or no key. List the "
+            "`keys`, or use `per`, such as `per: 7d`, in place of the window."
+        )
 
     @property
     def whole_event(self) -> float:
@@ -208,7 +232,7 @@ class LinearSketch(ABC):
     @property
     def additive(self) -> bool:
         """Whether answers can be added and subtracted without their cells."""
-        return self.kind != "means"
+        return self.kind != "means" and not self.recounts
 
     @abstractmethod
     def query(self, asked: Any) -> Any:
@@ -217,6 +241,10 @@ class LinearSketch(ABC):
     def query_name(self, asked: Any) -> str:
         """Returns the name under which an unnamed query's answers are published."""
         return str(self.query(asked))
+
+    def key_of(self, query: Any) -> Any:
+        """Returns the key that a checked query is about, in a release that answers by key."""
+        return query
 
     def query_notes(self, asked: Any) -> list[str]:
         """Returns a sentence for each way in which a query is changed before it is answered."""

@@ -6,7 +6,7 @@ The profiles of listed and of discovered means share these.
 from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.sketches.bounds import Bounds
 from fastgame_beam.core.sketches.exact import SIGN, Rows, Spans, key_means
-from fastgame_beam.core.sketches.expected import Expected
+from fastgame_beam.core.sketches.expected import TYPICAL_EVENTS, Expected
 from fastgame_beam.core.sketches.ratios import Centred
 
 MEANS_NOTE = (
@@ -32,5 +32,5 @@ def mean_errors(variance: float, grid: float) -> list[Expected]:
     """
     return [
         Expected(f"a key with {events:,} events", 2 * variance * (grid / events) ** 2, 0.0)
-        for events in (1000, 10_000, 100_000)
+        for events in TYPICAL_EVENTS
     ]

@@ -20,7 +20,7 @@ from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.sketches.cell_map import EntrySums
 from fastgame_beam.core.sketches.exact import Rows, Spans
 from fastgame_beam.core.sketches.expected import Expected, error_parts
-from fastgame_beam.core.sketches.linear import LinearSketch, Queries
+from fastgame_beam.core.sketches.linear import LinearSketch, Queries, Records
 
 _Sketch = TypeVar("_Sketch", bound=LinearSketch)
 
@@ -69,6 +69,10 @@ class Profile(ABC, Generic[_Sketch]):
     def typical_queries(self) -> list[Any]:
         """Returns queries to use in a release that has none, if they need no look at the data."""
         return []
+
+    def read_numbers(self, records: Records, field: str) -> Floats:
+        """Returns a value field as `exact` needs it, with NaN where a record has no usable one."""
+        return records.numbers(field)
 
     @abstractmethod
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:

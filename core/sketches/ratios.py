@@ -1,6 +1,6 @@
 """A mean and its interval, from a noisy count and a noisy sum.
 
-Means of listed and of discovered keys both use this, to encode values and to estimate.
+Means and standard deviations use this, to encode values and to estimate.
 """
 
 from dataclasses import dataclass
@@ -43,23 +43,42 @@ class Centred:
     def means(self, pairs: Ints, variances: Floats) -> tuple[Floats, ...]:
         """Returns estimates, deviations, lows and highs, from `pairs[step, key]`: a count, a sum.
 
-        With c and s those two, s - m c is pure noise at the true ratio m, of variance v (1 + m^2).
-        The interval holds every m at which that is plausible (Fieller's). Where the count is within
-        the noise of zero, it is the whole of the bounds. The deviation is that of a normal interval
-        of the same length.
+        The deviation is that of a normal interval of the same length.
         """
         count = pairs[..., 0].astype(float)
         total = pairs[..., 1].astype(float)
-        slack = Z_95**2 * (variances[:, None] + 1 / 12)  # rounding adds 1/12
-        is_clear = count > np.sqrt(slack)
-        # The ends are the roots in m of (total - m count)^2 = slack (1 + m^2).
-        leading = np.where(is_clear, count**2 - slack, 1)
-        spread = np.sqrt(slack * (total**2 + leading))
-        low = np.where(is_clear, (count * total - spread) / leading, -np.inf)
-        high = np.where(is_clear, (count * total + spread) / leading, np.inf)
         unit = self.bounds.reach * self.bounds.grid
         mean, low, high = (
             np.clip(self.middle + unit * ratio, self.value.min, self.value.max)
-            for ratio in (total / np.maximum(count, np.sqrt(slack)), low, high)
+            for ratio in ratio_interval(total, count, noise_slack(variances))
         )
         return mean, (high - low) / (2 * Z_95), low, high
+
+
+def noise_slack(variances: Floats) -> Floats:
+    """Returns the squared 95% bound on a cell's noise, with a row a step."""
+    return Z_95**2 * (variances[:, None] + 1 / 12)  # rounding adds 1/12
+
+
+def ratio_interval(
+    total: Floats, count: Floats, slack: Floats, gain: Floats | float = 1.0
+) -> tuple[Floats, Floats, Floats]:
+    """Returns the ratio of a noisy total to a noisy count, and the ends of Fieller's 95% interval.
+
+    At the true ratio m, total - m count is pure noise, with (gain + m^2) times the variance of the
+    count's. The interval holds every m at which that is plausible. Where the count is within the
+    noise of zero, it has no ends.
+
+    Args:
+        total: the numerator.
+        count: the denominator, whose noise is independent of the numerator's.
+        slack: `noise_slack` of the count.
+        gain: the variance of the total's noise, as a multiple of the count's.
+    """
+    is_clear = count > np.sqrt(slack)
+    # The ends are the roots in m of (total - m count)^2 = slack (gain + m^2).
+    leading = np.where(is_clear, count**2 - slack, 1)
+    spread = np.sqrt(slack * (total**2 + gain * leading))
+    low = np.where(is_clear, (count * total - spread) / leading, -np.inf)
+    high = np.where(is_clear, (count * total + spread) / leading, np.inf)
+    return total / np.maximum(count, np.sqrt(slack)), low, high
