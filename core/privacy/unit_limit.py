@@ -9,22 +9,32 @@ room for two, and the second place is held for the event that undoes it: the sam
 other sign. So a kept insertion never loses its deletion.
 
 Before the limit applies, a release of distinct units drops all but a unit's first event on each
-key. The subclass `Allowances` replaces `max_events` with an allowance: a limit for each release
-that is renewed in every period.
+key. One with a window then counts its units afresh at every step, as `presence.py` describes.
+
+The subclass `Allowances` replaces `max_events` with an allowance: a limit for each release that is
+renewed in every period.
 """
 
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from fastgame_beam.core.compiled import Ints, Mask, kernel, mix
 from fastgame_beam.core.events import Events
+from fastgame_beam.core.noise.mechanism import MAX_HORIZON
 from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.packing import Format
+from fastgame_beam.core.privacy import presence
+from fastgame_beam.core.privacy.lost_amounts import LostAmounts
+from fastgame_beam.core.privacy.presence import PRESENCE, Presence, Window, hash_pairs
 from fastgame_beam.core.privacy.unit_table import VALUE, UnitTable, row_of
+from fastgame_beam.core.steps import Steps
+
+if TYPE_CHECKING:
+    from fastgame_beam.core.release import Release
 
 UNITS = Format(b"unit", 2)
 _BATCH = 2**19
@@ -119,7 +129,7 @@ def runs_of(*columns: Ints) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
-def _content_tags(events: Events) -> Ints:
+def content_tags(events: Events) -> Ints:
     """Hashes what each event does to every release. A deletion has its insertion's tag."""
     tags = np.zeros(len(events), np.int64)
     for counts, updates in zip(events.counts, events.updates, strict=True):
@@ -132,20 +142,59 @@ def _content_tags(events: Events) -> Ints:
     return tags
 
 
+def _only_in(events: Events, release: int, kept: Mask) -> Events:
+    """Removes the events that are not `kept` from one release, and leaves them in the others."""
+    kept_by_release = [np.ones(len(events), bool)] * len(events.counts)
+    kept_by_release[release] = kept
+    return events.only(kept_by_release)
+
+
 class Firsts(NamedTuple):
     """A release of distinct units, which counts a unit once on each key in each period.
 
     Attributes:
         release: its place among the job's releases.
         periods: the steps after which a unit counts again.
-        each_period: whether the budget protects each period alone.
+        term: how many periods the budget protects together, or 0 for all of them.
         counted_from: gives the step that each instant counts from, or 0 if it does not count.
+        value_column: with `of`, the column of an update whose every value counts apart.
+        window: if the release has one, its schedule. `periods` are then single steps.
+        steps: with a window, the job's steps.
     """
 
     release: int
     periods: Periods
-    each_period: bool
+    term: int
     counted_from: Callable[[Ints], Ints]
+    value_column: int | None = None
+    window: Window | None = None
+    steps: Steps | None = None
+
+    @classmethod
+    def of(
+        cls, index: int, release: "Release", steps: Steps, counted_from: Callable[[Ints], Ints]
+    ) -> Self:
+        """Describes a release whose sketch is `once_per_unit`, and has place `index` in its job."""
+        allowance = release.budget.allowance
+        term = allowance.term if allowance else 0
+        value_column = release.sketch.value_column
+        if not release.sketch.recounts:
+            periods = release.resets or Periods.even(MAX_HORIZON, 1)
+            return cls(index, periods, term, counted_from, value_column)
+
+        def term_of(dated: Ints) -> Ints:
+            return allowance.periods.number(dated) // term if allowance and term else 0 * dated
+
+        window = Window(release.window_start, term_of)
+        each_step = Periods.even(1, MAX_HORIZON)
+        return cls(index, each_step, term, counted_from, value_column, window, steps)
+
+    def keys_and_values(self, events: Events, chosen: Ints) -> tuple[Ints, Ints]:
+        """Returns the key of each chosen event, and the hash of its `of` value or else 0."""
+        updates = events.updates[self.release]
+        rows = events.first_rows(self.release)[chosen]
+        values = updates[rows, self.value_column] if self.value_column else np.zeros_like(rows)
+        return updates[rows, 0], values
 
 
 class UnitLimit:
@@ -167,10 +216,15 @@ class UnitLimit:
         self._releases = releases
         self.step = 0  # the caller's note of the last step admitted, kept in dumps
         self._limit = max_events
+        # An allowance, which has no `max_events`, charges a window's recounts. `max_events` charges
+        # the events instead, and the noise allows for every step at which one is recounted.
+        self._charges_recounts = not max_events
         self._signed = signed
         self._firsts = firsts
+        self._presence = {each.release: Presence(each.window) for each in firsts if each.window}
         self.offered: Counter[int] = Counter()  # events by release, since this was built
         self.dropped: Counter[int] = Counter()
+        self.amounts = LostAmounts()
         self._tables: dict[tuple[int, ...], UnitTable] = {}
         self._waiting: list[tuple[int, Events]] = []  # each with its earliest time
         self._saved = 0  # how many of those the last dump knew of
@@ -179,6 +233,7 @@ class UnitLimit:
     @property
     def nbytes(self) -> int:
         tables = sum(table.rows.nbytes for table in self._tables.values())
+        tables += sum(each.sightings.nbytes for each in self._presence.values())
         return tables + 64 * sum(len(events) for _, events in self._waiting)
 
     def add(self, events: Events) -> None:
@@ -195,24 +250,37 @@ class UnitLimit:
 
         Yields:
             Batches of kept events in order of time, each with the number of events that at least
-            one release dropped.
+            one release dropped. Then, for each release of distinct units that has a window,
+            made-up events: one for each unit in the window of each step that has now ended.
         """
+        yield from self._admit_due(before, first)
+        for firsts in self._firsts:
+            if firsts.window:
+                yield from ((events, 0) for events in self._recount(firsts, before, first))
+
+    def _admit_due(self, before: int, first: int) -> Iterator[tuple[Events, int]]:
         due = self._take_due(before)
         if not due:
             return
         events = Events.concatenate(due)
         due.clear()  # frees the parts' memory
-        tags = _content_tags(events)
+        tags = content_tags(events)
         order = np.argsort(events.time)
         # The lowest bit of the rank puts an insertion before its deletion.
         _break_ties(order, events.time, (tags & ~1) + (events.sign < 0))
         for firsts in self._firsts:
             events = self._only_firsts(firsts, events, order, first)
+        if self._charges_recounts:
+            events = self._note_sightings(events)
         if self._firsts:  # a repeat that now counts nowhere must not use up a place
             order = order[np.any(events.counts, axis=0)[order]]
-        events, kept = self._keep(events, order, tags, first)
+        offered = events
+        events, kept = self._keep(offered, order, tags, first)
+        self.amounts.add(offered, events, kept)
         dropped = self._tally(events, kept)
         events = events.only(kept)
+        if not self._charges_recounts:
+            events = self._note_sightings(events)
         counted = np.any(events.counts, axis=0)
         for start in range(0, len(order), _BATCH):
             batch = order[start : start + _BATCH]
@@ -234,10 +302,15 @@ class UnitLimit:
         steps = firsts.counted_from(events.time)
         landing = firsts.periods.number(np.maximum(steps, first))  # the period that it counts in
         counted = (events.counts[release] > 0) & (steps > 0)
-        if firsts.each_period:  # one period's events must not decide whether another's count
-            counted &= firsts.periods.number(steps) == landing
+        if firsts.term and not firsts.window:
+            # A late event is dropped past its term, or it could make a later term's event a repeat.
+            counted &= firsts.periods.number(steps) // firsts.term == landing // firsts.term
         chosen = order[counted[order]]
-        keys = events.updates[release][events.first_rows(release)[chosen], 0]
+        keys, values = firsts.keys_and_values(events, chosen)
+        if firsts.value_column:
+            keys = hash_pairs(keys, values)
+        if firsts.window:  # a late event lapses sooner, so an event on time is no repeat of it
+            keys = hash_pairs(keys, steps[chosen])
         is_first = np.zeros(len(events), bool)
         for run in runs_of(landing[chosen]):
             rows = chosen[run]
@@ -246,9 +319,62 @@ class UnitLimit:
             table = self._table((release, _SEEN, period, 0), len(rows))
             is_first[rows], changed = _first_seen(table.rows, events.unit[rows], keys[run])
             table.used(changed)
-        kept = [np.ones(len(events), bool)] * len(events.counts)
-        kept[release] = is_first
-        return events.only(kept)
+        return _only_in(events, release, is_first)
+
+    def _note_sightings(self, events: Events) -> Events:
+        """Moves the events of each release that recounts its units into its `Presence`."""
+        for firsts in self._firsts:
+            if firsts.window:
+                chosen = np.flatnonzero(events.counts[firsts.release])
+                keys, values = firsts.keys_and_values(events, chosen)
+                dated = firsts.counted_from(events.time[chosen])
+                self._presence[firsts.release].add(events.unit[chosen], keys, values, dated)
+                events = _only_in(events, firsts.release, np.zeros(len(events), bool))
+        return events
+
+    def _recount(self, firsts: Firsts, before: int, first: int) -> Iterator[Events]:
+        """Yields an event for each unit in the window of each step that ended by an instant."""
+        assert firsts.steps is not None
+        release = firsts.release
+        present = self._presence[release]
+        last = firsts.steps.ended_by(before)
+        batch: list[Events] = []
+        for step, sightings in present.windows(first, last):
+            order = present.by_term(sightings)
+            paid = np.empty(len(sightings), bool)
+            units, keys, dated = (
+                sightings[order, column] for column in (presence.UNIT, presence.KEY, presence.DATED)
+            )
+            paid[order] = self._keep_recounts(release, units, keys, dated, step)
+            # Steps have independent noise, so one step's n on a key does not add to the next's.
+            self._forget(release, HELD, MAX_HORIZON + 1)
+            kept = presence.one_of_each(sightings[paid])
+            if self._charges_recounts:
+                offered = len(presence.one_of_each(sightings))
+                self.offered[release] += offered
+                self.dropped[release] += offered - len(kept)
+            batch.append(self._as_events(firsts, kept, firsts.steps.end(step) - 1))
+            if sum(map(len, batch)) >= _BATCH:
+                yield Events.concatenate(batch)
+                batch = []
+        if batch:
+            yield Events.concatenate(batch)
+        self._forget(release, _SEEN, last)  # the repeats of steps that have ended
+
+    def _keep_recounts(self, release: int, units: Ints, keys: Ints, dated: Ints, step: int) -> Mask:
+        """Returns which recounts of one step are kept, given the step of each one's sighting."""
+        return np.ones(len(keys), bool)
+
+    def _as_events(self, firsts: Firsts, sightings: Ints, instant: int) -> Events:
+        """Returns an event at an instant for each sighting, which counts in one release only."""
+        ones = np.ones(len(sightings), np.int64)
+        counts = [np.zeros_like(ones)] * self._releases
+        updates = [np.empty((0, 2), np.int64)] * self._releases
+        counts[firsts.release] = ones
+        columns = slice(presence.KEY, presence.DATED if firsts.value_column else presence.KEY + 1)
+        updates[firsts.release] = np.column_stack([sightings[:, columns], ones])
+        units = sightings[:, presence.UNIT]
+        return Events(instant * ones, ones, units, tuple(counts), tuple(updates))
 
     def _forget(self, release: int, sort: int, before_period: int) -> None:
         """Drops a release's tables of one sort, for the periods before one."""
@@ -280,7 +406,8 @@ class UnitLimit:
         """Serialises the changes since the last dump, or with `whole` the entire state.
 
         Its first array holds `_before`, `step`, and the name and number of rows of every table
-        that is left. The tables' keys and values follow, and then the events that wait.
+        that is left. The tables' keys and values follow, and then the events that wait. Last
+        comes the whole `Presence` of each release that has one.
         """
         parts = {name: table.dump(whole) for name, table in self._tables.items()}
         header = [self._before, self.step]
@@ -289,12 +416,13 @@ class UnitLimit:
         rows = np.concatenate([np.empty((0, 3), np.int64), *parts.values()])
         unsaved = self._waiting if whole else self._waiting[self._saved :]
         waiting = [events.pack() for _, events in unsaved]
+        present = [each.dump(release) for release, each in self._presence.items()]
         self._mark_saved()
-        return UNITS.pack(header, rows[:, :VALUE], rows[:, VALUE], *waiting)
+        return UNITS.pack(header, rows[:, :VALUE], rows[:, VALUE], *waiting, *present)
 
     def load(self, data: bytes) -> None:
         """Applies a dump. One of format 1 has a single table, and no names."""
-        header, keys, values, *waiting = UNITS.view(data)
+        header, keys, values, *records = UNITS.view(data)
         before, self.step, *listing = header.tolist()
         self._take_due(before)  # the dump's tables already count these
         rows = np.column_stack([keys.reshape(-1, 2), values]).astype(np.int64)
@@ -305,8 +433,11 @@ class UnitLimit:
             tables[name].load(rows[:length])
             rows = rows[length:]
         self._tables = tables
-        for packed in waiting:
-            self.add(Events.unpack(packed.tobytes()))
+        for record in (packed.tobytes() for packed in records):
+            if PRESENCE.matches(record):
+                self._presence[presence.release_of(record)].load(record)
+            else:
+                self.add(Events.unpack(record))
         self._mark_saved()
 
     def _mark_saved(self) -> None:

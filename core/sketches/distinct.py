@@ -1,39 +1,209 @@
-"""Distinct units by key.
+"""Distinct units by key, or with `of` the distinct values of each unit, such as its baskets.
 
-These are ordinary counts. Contribution bounding sees that the sketch is `once_per_unit`, and lets
-through only a unit's first event on each key.
+The cells are those of ordinary counts. The work is done by contribution bounding, in
+`privacy/unit_limit.py`. It sees that the sketch is `once_per_unit`, and lets through only a unit's
+first event on each key, or with each value. With a window it counts afresh at every step, as
+`privacy/presence.py` describes.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from fastgame_beam.core.sketches import counts
+import numpy as np
+from numpy.typing import NDArray
+
+from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
+from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.privacy.budget import LATE_PERIODS, Budget
+from fastgame_beam.core.settings import Option
+from fastgame_beam.core.sketches import counts, discovered
+from fastgame_beam.core.sketches.exact import UNIT, Rows, Spans
 from fastgame_beam.core.sketches.key_lists import Key
 from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
-from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.core.sketches.linear import LinearSketch, Records
+from fastgame_beam.core.sketches.profile import Extremes, Profile
+
+_AUDITED_VALUES = 64
+_EXACT_BITS = 52  # of a hash, that a float holds exactly
 
 
 @dataclass(frozen=True)
-class ListedDistinct(counts.ListedKeys):
+class _Distinct(counts.KeyedTotals):
+    """Distinct units with no `of` and no window, in listed keys' cells or in a CountSketch."""
+
+    kind = "distinct"
+
+    def extended(self) -> "_Extended":
+        """Returns the same cells, in the class that can have `of` or a window."""
+        extended_class = ListedExtended if self.keys_apart else SketchedExtended
+        return extended_class(**self.__getstate__())
+
+    def over_window(self, window: int, budget: Budget) -> LinearSketch:
+        """Sets the number of recounts that one event of an allowance, or of `max_events`, buys."""
+        sketch = self.extended()
+        allowance = budget.allowance
+        if allowance is None:  # each kept event is recounted for as long as it is in the window
+            return replace(sketch, recounts=True, steps_paid=window)
+        period = allowance.periods.longest
+        if not allowance.term:
+            return replace(sketch, recounts=True, steps_paid=period)
+
+        # A term's last sighting is recounted after the term has ended, at that term's cost.
+        shortest = min(length for length, _ in allowance.periods.runs)
+        periods_after = math.ceil((window - 1) / shortest)
+        if periods_after > LATE_PERIODS:
+            raise FastGameError(
+                f"Unless `protect` is `all`, a `window` of distinct units may reach over "
+                f"{LATE_PERIODS} periods, since an account is kept for so long. Shorten the "
+                "window, or lengthen `per`."
+            )
+        steps_paid = period + (window - 1) / allowance.term
+        adds_at_most_one = self.keys_apart and not sketch.of_values
+        overlap = 1 if adds_at_most_one else 1 + math.ceil(periods_after / allowance.term)
+        return replace(sketch, recounts=True, steps_paid=steps_paid, overlap=overlap)
+
+
+@dataclass(frozen=True)
+class ListedDistinct(_Distinct, counts.ListedKeys):
     layout = "distinct"
-    kind = "distinct"
 
 
 @dataclass(frozen=True)
-class SketchedDistinct(counts.SketchedKeys):
+class SketchedDistinct(_Distinct, counts.SketchedKeys):
     layout = "distinct countsketch"
-    kind = "distinct"
 
 
-def distinct(terms: Terms, key: Key = None, keys: Any = ()) -> Design:
-    """Designs the sketch that counts would have, under this kind's name."""
+def _read_hashes(records: Records, field: str) -> tuple[Ints, Mask]:
+    """Reads an `of` field as keys are read. Only one unit's values are compared, so 64 bits do."""
+    prints, usable = records.keys(field)
+    return prints[:, 0].astype(np.int64), usable
 
-    def sketch(listed: tuple[str, ...]) -> LinearSketch:
+
+@dataclass(frozen=True, kw_only=True)
+class _Extended(_Distinct):
+    """With `of`, a window, or both. `LinearSketch` explains the last three fields.
+
+    Attributes:
+        of_values: whether it has `of`. An update is then an entry, the value's hash, and 1.
+    """
+
+    value_noun = "key"
+    of_values: bool = False
+    recounts: bool = False
+    steps_paid: float = 1
+    overlap: int = 1
+
+    @property
+    def value_column(self) -> int | None:
+        return 1 if self.of_values else None
+
+    @property
+    def columns(self) -> int:
+        return 3 if self.of_values else 2
+
+    @property
+    def squared_sensitivity(self) -> float:
+        """Steps have independent noise, so the squared norms of an event's recounts add up."""
+        return super().squared_sensitivity * self.steps_paid
+
+    def most_touched(self, events: int) -> int:
+        return super().most_touched(math.ceil((events + 1) * self.steps_paid))
+
+    def read_value(self, records: Records, field: str) -> tuple[Ints, Mask]:
+        return _read_hashes(records, field)
+
+    def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
+        owners, updates = super().extract(keys, [], side)
+        if self.of_values:
+            updates = np.insert(updates, 1, values[0][owners], axis=1)
+        return owners, updates
+
+    def touch(self, updates: Ints) -> tuple[Ints, Ints]:
+        return super().touch(updates[:, [0, -1]])
+
+
+@dataclass(frozen=True)
+class ListedExtended(_Extended, counts.ListedKeys):
+    layout = "extended distinct"
+
+
+@dataclass(frozen=True)
+class SketchedExtended(_Extended, counts.SketchedKeys):
+    layout = "extended distinct countsketch"
+
+
+@dataclass(frozen=True)
+class DiscoveredValues(discovered.Discovered):
+    """With `of`, for discovered keys. The value's hash takes the column of a sum's amount."""
+
+    layout = "discovered distinct values"
+    value_noun = "key"
+
+    @property
+    def value_column(self) -> int:
+        return discovered.VALUE
+
+    def read_value(self, records: Records, field: str) -> tuple[Ints, Mask]:
+        return _read_hashes(records, field)
+
+    def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
+        owners, updates = super().extract(keys, [], side)
+        updates[:, discovered.VALUE] = values[0][owners]
+        return owners, updates
+
+
+def distinct(terms: Terms, key: Key = None, keys: Any = (), of: str | None = None) -> Design:
+    """Designs the sketch that counts would have. A window is added later, by `over_window`."""
+
+    def sketch_of(listed: tuple[str, ...]) -> LinearSketch:
         totals = counts.keyed_totals(terms.budget, listed, terms.sketch)
         distinct_class = SketchedDistinct if terms.sketch else ListedDistinct
         return distinct_class(**totals.__getstate__())
 
-    return counts.by_key(terms, "distinct", key, keys, None, sketch)
+    design = counts.by_key(terms, "distinct", key, keys, None, sketch_of)
+    if of is None:
+        return design
+    sketch: LinearSketch
+    if isinstance(design.sketch, _Distinct):
+        sketch = replace(design.sketch.extended(), of_values=True)
+    else:
+        sketch = DiscoveredValues(**design.sketch.__getstate__())
+    return replace(design, sketch=sketch, fields=[(key, (of,))])
 
 
-KINDS["distinct"] = Kind(distinct, counts.KEY_READERS)
+class _OfValuesProfile(Profile[Any]):
+    """Adds `of` to the profile of distinct units, by taking each unit's value for a unit."""
+
+    def read_numbers(self, records: Records, field: str) -> Floats:
+        hashes, usable = _read_hashes(records, field)
+        return np.where(usable, hashes >> (64 - _EXACT_BITS), np.nan)
+
+    def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        if not kept and self.sketch.value_column:
+            items = rows.items.copy()
+            items[:, UNIT] ^= rows.amounts.astype(np.int64)
+            rows = rows._replace(items=items)
+        return super().exact(rows, queries, spans, kept=kept)  # type: ignore[safe-super]
+
+    def extremes(self) -> Extremes:
+        values = [[*map(float, range(_AUDITED_VALUES))]] if self.sketch.value_column else []
+        return super().extremes()._replace(values=values)
+
+    @property
+    def title(self) -> str:
+        title = super().title
+        return title.replace("Distinct", "Distinct values") if self.sketch.value_column else title
+
+
+class ExtendedProfile(_OfValuesProfile, counts.TotalsProfile, of=_Extended):
+    """The profile of listed or sketched keys, with `of` or a window."""
+
+
+class DiscoveredValuesProfile(_OfValuesProfile, discovered.DiscoveredProfile, of=DiscoveredValues):
+    """The profile of discovered keys, with `of`."""
+
+
+_OF = Option.text("A field, such as a basket's id, whose different values count for each unit.")
+KINDS["distinct"] = Kind(distinct, counts.KEY_READERS | {"of": _OF})

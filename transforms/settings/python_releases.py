@@ -61,7 +61,7 @@ def _name_functions(part: Any, name: str, functions: Functions) -> Any:
         if key == "where" and callable(value):
             functions[place] = functools.partial(_is_true_of, value)
             value = {place: True}
-        elif key in ("key", "field", "vector") and callable(value):
+        elif key in ("key", "field", "of", "vector") and callable(value):
             functions[place] = value
             value = place
         elif key == "key" and isinstance(value, list | tuple):
