@@ -64,6 +64,7 @@ def describe_tally(tally: Tally) -> str:
     ]
     if_any = [
         (tally.repeated, "repeated"),
+        (tally.without_id, "with no id"),
         (tally.unlisted, "with a key that is not listed"),
         (tally.partly_rejected, "left out of some releases but counted in others"),
         (tally.before_start, "before the start"),

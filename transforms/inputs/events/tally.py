@@ -127,6 +127,7 @@ class Tally(_Additive):
         held: Those that wait for a step that this run does not release.
         late: Those whose own step was already published.
         repeated: Those that were left out because their id was counted before.
+        without_id: Those of an input with an `id` that have none, and so count each time they come.
         unlisted: Those with a key that some release does not list.
         out_of_range: Those with a point outside the bounds of some release of ranges.
         over_limit: Those that contribution bounding dropped from some release.
@@ -148,6 +149,7 @@ class Tally(_Additive):
     unlisted: int = 0
     out_of_range: int = 0
     over_limit: int = 0
+    without_id: int = 0
     repeated: int = 0
     rejections: Counter[Rejection] = field(default_factory=Counter)
     feeds: dict[str, FeedTally] = field(default_factory=dict)
