@@ -49,7 +49,10 @@ def guarantee(privacy: Privacy, releases: Sequence[Release]) -> Guarantee:
         return stated
     # The thresholds were set for a lower epsilon, so false keys cost more than was set aside.
     false_keys = math.fsum(each.false_key_probability for each in selecting)
-    arguments = [(case._replace(keys_delta=0.0, false_keys=false_keys),) for (case,) in arguments]
+    kept_aside = _keys_delta([each for each in selecting if each.selection.lone_delta])
+    arguments = [
+        (case._replace(keys_delta=kept_aside, false_keys=false_keys),) for (case,) in arguments
+    ]
     return _requested_or_best(privacy, arguments)
 
 
@@ -89,6 +92,11 @@ def fitted(
     )
     if edition == FIRST_EDITION:
         epsilon = max(epsilon, _first_edition_threshold_epsilon(privacy, releases))
+    else:
+        releases = [
+            replace(each, selection=each.selection.with_lone_bound(each.keys_delta))
+            for each in releases
+        ]
     return privacy, [each.with_threshold(epsilon) if each.keys_delta else each for each in releases]
 
 

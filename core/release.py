@@ -15,13 +15,14 @@ is the integer 1 of a cell: one event, or for a sum `sketch.grid` of the summed 
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from datetime import timedelta
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastgame_beam.core.changed_bounds import sketch_from_fields
 from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.local_calendar import CalendarLength
@@ -30,12 +31,25 @@ from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism
 from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.noise.stretches import Stretches
-from fastgame_beam.core.privacy.budget import Allowance, Budget
+from fastgame_beam.core.privacy.allowance_schedule import MOST_FALL, Allowance, Schedule
+from fastgame_beam.core.privacy.budget import Budget
 from fastgame_beam.core.privacy.precision import Exposure
-from fastgame_beam.core.privacy.threshold import deviations_for, false_key_probability
+from fastgame_beam.core.privacy.threshold import (
+    Selection,
+    deviations_for,
+    false_key_probability,
+    most_keys,
+)
 from fastgame_beam.core.sketches.cell_map import MAX_CELLS
-from fastgame_beam.core.sketches.linear import LAYOUTS, LinearSketch
+from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.steps import Steps
+
+FINE_BITS = 11
+COARSE_BITS = 8  # for terms and `auto`, whose long horizons and ranges cost more in precision
+# The range of `allowance: auto`, in events. A unit's reach over discovered keys is its square.
+_MOST_CHOSEN = 2.0**20
+_MOST_CHOSEN_FOR_DISCOVERY = 2.0**6
+_LEAST_CHOSEN_FOR_SUMS = 2.0**-16
 
 
 @dataclass(frozen=True)
@@ -53,6 +67,8 @@ class Release:
         calendar: for a window such as a month, the job's steps and the window's length. The number
             of steps then varies, and `window` is the most.
         purpose: its first `noise_purpose`, if the release has changed since it began.
+        kept_bits: a noisy cell is rounded so that about this many bits of its noise are left.
+        selection: for discovered keys, how they are judged against the threshold.
     """
 
     name: str
@@ -64,6 +80,8 @@ class Release:
     deviations: float = 0.0
     calendar: tuple[Steps, CalendarLength] | None = None
     purpose: str | None = None
+    kept_bits: int = FINE_BITS
+    selection: Selection = field(default_factory=Selection)
 
     def __post_init__(self) -> None:
         if self.budget.deviation(self.sketch.squared_sensitivity) > 2.0**self.sketch.noise_bits:
@@ -83,12 +101,82 @@ class Release:
 
     @property
     def dropped_bits(self) -> int:
-        """How many low bits are rounded off a noisy cell: under a thousandth of the noise.
+        return self.dropped_bits_at(1)
+
+    def dropped_bits_at(self, step: int) -> int:
+        """Returns how many low bits are rounded off a noisy cell: under a hundredth of the noise.
 
         The sampler's finite precision can show only at the edges between published values, so
         there should be no more of those than accuracy needs.
         """
-        return max(math.frexp(self.scale)[1] - 11, 0)
+        if self.budget.allowance and self.budget.allowance.varies:
+            return int(self._dropped_bits(step))
+        return max(math.frexp(self.scale)[1] - self.kept_bits, 0)
+
+    def _dropped_bits(self, steps: ArrayLike) -> Ints:
+        """`dropped_bits_at` for many steps, each of which has its own period's scale."""
+        first_steps, factors = np.array(Stretches.of(self.budget.mechanism).factors).T
+        in_force = first_steps.searchsorted(np.maximum(steps, 1), "right") - 1
+        _, exponents = np.frexp(self.scale * factors[in_force])
+        return np.maximum(exponents.astype(np.int64) - self.kept_bits, 0)
+
+    def with_chosen(self, chosen: Schedule) -> "Release":
+        """Returns the release with all the allowances that `allowance: auto` has chosen so far.
+
+        The account, the noise and the error bars all follow. Whatever handles a step must have the
+        choice for that step's period, or the noise would not match what the account let through.
+
+        Raises:
+            ValueError: if a choice is out of order or outside `range_after`.
+        """
+        allowance = self.budget.allowance
+        if not (allowance and allowance.auto):
+            raise ValueError(f"The allowance of `{self.name}` is not `auto`.")
+        chosen = tuple((int(period), float(events)) for period, events in chosen)
+        earliest = allowance.auto.first_period
+        peak = 0.0
+        for period, events in chosen:
+            least, most = self.range_after(peak)
+            if not (earliest <= period < allowance.periods.count and least <= events <= most):
+                raise ValueError(f"`{self.name}` cannot have {events} from period {period}.")
+            earliest = period + 1
+            peak = max(peak, events)
+        budget = replace(self.budget, allowance=replace(allowance, chosen=chosen))
+        return replace(self, budget=budget)
+
+    def range_after(self, peak: float) -> tuple[float, float]:
+        """Returns the least and the most that `auto` may choose next, in events.
+
+        `peak` is the largest allowance that it has chosen so far, or 0.
+        """
+        assert self.budget.allowance is not None
+        floor = _LEAST_CHOSEN_FOR_SUMS
+        if not self.sketch.charged_by_amount:  # one event must fit a term's first period
+            floor = ROUND_UP / math.sqrt(self.budget.allowance.worth(0))
+        least = max(floor, peak / MOST_FALL, self._stated_peak / MOST_FALL)
+        return least, max(self.most_allowance, least)
+
+    @property
+    def _stated_peak(self) -> float:
+        """The largest allowance that the operator has set, or 0 if there never was one."""
+        allowance = self.budget.allowance
+        if not allowance or (allowance.auto and allowance.auto.first_period == 0):
+            return 0.0
+        return max([allowance.events, *(events for _, events in allowance.changes)])
+
+    @functools.cached_property
+    def most_allowance(self) -> float:
+        """The largest allowance that any period can have, in events, whatever `auto` chooses."""
+        allowance = self.budget.allowance
+        if not (allowance and allowance.auto):
+            return self._stated_peak
+        unscaled = Stretches.of(self.budget.mechanism).scaled(((1, 1.0),))
+        horizon = unscaled.horizon
+        deviation = self.scale * math.sqrt(float(unscaled.covariance(horizon, horizon)))
+        fits_counters = allowance.events * 2.0 ** (self.sketch.noise_bits - 1) / deviation
+        ceiling = _MOST_CHOSEN_FOR_DISCOVERY if self.sketch.discovers else _MOST_CHOSEN
+        # A power of two, so that it does not depend on a machine's last bits.
+        return max(min(2.0 ** math.floor(math.log2(fits_counters)), ceiling), self._stated_peak, 1)
 
     @property
     def refresh_every(self) -> int:
@@ -108,14 +196,17 @@ class Release:
         sketch = self.sketch
         budget = self.budget
         if allowance := budget.allowance:
-            # An event costs at least 1, unless it is charged by its amount.
-            events = MAX_CELLS if sketch.charged_by_amount else int(allowance.norm**2 * ROUND_UP)
+            # An event costs at least 1 / a_p^2 periods' worth, unless it is charged by its amount.
+            norm = self.most_allowance * math.sqrt(allowance.protected_periods)
+            events = MAX_CELLS if sketch.charged_by_amount else int(norm**2 * ROUND_UP)
             cells = sketch.most_touched(max(min(events, MAX_CELLS), 1))
         else:
             further = unspent / budget.rho * budget.max_events / sketch.lightest
             most = sketch.most_touched(budget.max_events)
             cells = math.ceil(min(sketch.most_touched(1) + further, most))
-        return Exposure(cells, budget.mechanism.rounding, self.scale, 2**self.dropped_bits)
+        if allowance and allowance.varies:  # the most bins to a unit of noise, in any period
+            return Exposure(cells, budget.rounding, 2.0**self.kept_bits, 1)
+        return Exposure(cells, budget.rounding, self.scale, 2 ** self.dropped_bits_at(1))
 
     @property
     def noise_purpose(self) -> str:
@@ -123,6 +214,8 @@ class Release:
         budget = self.budget
         shape = f"{self.sketch.cells} {self.sketch.squared_sensitivity}"
         spending = f"{budget.mechanism.identity} {budget.rho.hex()} {budget.weight}"
+        if budget.allowance and budget.allowance.auto:
+            spending += " auto"
         return self.purpose or f"noise {shape} {spending} {self.name}"
 
     def noise_key(self, job_key: bytes) -> bytes:
@@ -136,6 +229,12 @@ class Release:
 
     def since(self, steps: ArrayLike) -> Ints:
         """Returns, for each step, the earlier one whose totals its answer subtracts, or 0."""
+        if self.sketch.recounts:  # each step's cells hold that step's whole answer
+            return np.maximum(np.asarray(steps) - 1, 0)
+        return self.window_start(steps)
+
+    def window_start(self, steps: ArrayLike) -> Ints:
+        """Returns, for each step, the last step before those that its answer covers, or 0."""
         if self.resets:
             return self.resets.start(steps)
         if self.calendar:
@@ -153,32 +252,25 @@ class Release:
         return range(max(since, 1), since + 1)
 
     def threshold(self, step: int) -> float:
-        """Returns the least noisy running count, in a counter's units, that publishes a key."""
-        least = self.deviations * math.sqrt(float(self.covariance(step, step)))
-        allowance = self.budget.allowance
-        if allowance and allowance.each_period:
-            # The noise hides one period of a unit, but all its periods must not publish a key.
-            least += allowance.events * self.sketch.reach * int(allowance.periods.number(step))
-        most_rounding = (1 + 2**self.dropped_bits) / 2 if self.dropped_bits else 1 / 2
+        """Returns the least noisy total, in counts, that publishes a key."""
+        reach = self.sketch.reach  # one event's count
+        stddev = math.sqrt(float(self.variance(step, self.selection.since(step)))) / reach
+        least = self.selection.least_count(self.budget, step, self.deviations, stddev) * reach
+        dropped = self.dropped_bits_at(step)
+        most_rounding = (1 + 2**dropped) / 2 if dropped else 1 / 2
         return least + most_rounding
 
     def with_threshold(self, epsilon: float) -> "Release":
         """Returns the release with the threshold that `keys_delta` pays for at this epsilon."""
-        checks = self.budget.mechanism.horizon  # every candidate is checked at every step
-        deviations = deviations_for(self.keys_delta, epsilon, self._most_keys_of_a_unit, checks)
+        checks = self.selection.checks(self.budget)
+        deviations = deviations_for(self.keys_delta, epsilon, most_keys(self.budget), checks)
         return replace(self, deviations=deviations)
 
     @property
     def false_key_probability(self) -> float:
-        """Bounds the chance that one of a unit's keys is published while its count is zero."""
-        checks = self.budget.mechanism.horizon
-        return false_key_probability(self.deviations, self._most_keys_of_a_unit, checks)
-
-    @property
-    def _most_keys_of_a_unit(self) -> int:
-        if self.budget.allowance:  # each key costs at least 1 of the squared allowance
-            return max(int(self.budget.weight**2 * ROUND_UP), 1)
-        return self.budget.max_events
+        """Bounds the chance that one of a person's keys is published while its count is zero."""
+        checks = self.selection.checks(self.budget)
+        return false_key_probability(self.deviations, most_keys(self.budget), checks)
 
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
         """Returns the covariance of a cell's noise at two steps, in squared counts.
@@ -192,7 +284,13 @@ class Release:
         read_earlier = earlier - (earlier - later + lags) % self.refresh_every
         read_earlier = np.maximum(read_earlier, np.minimum(earlier, 1))
         unit = self.budget.mechanism.covariance(read_earlier, read_later)
-        return self.scale**2 * unit.mean(axis=-1)
+        covariance: Floats = self.scale**2 * unit.mean(axis=-1)
+        if self.budget.allowance and self.budget.allowance.varies:
+            # After an allowance falls, an earlier total's rounding shows beside the new noise.
+            rounding = (4.0 ** self._dropped_bits(later[..., 0]) - 1) / 12
+            is_same_read = (earlier == later) & (earlier > 0)
+            return covariance + rounding * is_same_read[..., 0]
+        return covariance
 
     def variance(self, steps: ArrayLike, since: ArrayLike | None = None) -> Floats:
         """Returns the variance of a cell's change from `since`, by default of what is published."""
@@ -206,7 +304,8 @@ class Release:
         """Returns the release with a window. One as long as the horizon is the running total."""
         fixed_steps = steps.length_of("window", length)
         if fixed_steps is not None:
-            return replace(self, window=fixed_steps if fixed_steps < steps.count else 0)
+            is_total = fixed_steps >= steps.count and not self.sketch.once_per_unit
+            return replace(self, window=0 if is_total else fixed_steps)
         on_calendar = CalendarLength.parse(length, steps.timezone)
         assert on_calendar is not None
         most_steps = on_calendar.longest // steps.every_micros + 1
@@ -214,7 +313,7 @@ class Release:
 
     def with_fresh_noise(self) -> "Release":
         """Gives a window of one step independent noise at each step, which has the least error."""
-        if self.window != 1:
+        if self.window != 1 and not self.sketch.recounts:
             return self
         horizon = self.budget.mechanism.horizon
         noise = Stretches.repeating(FastGaMe(1), Periods.even(1, horizon), horizon)
@@ -231,6 +330,8 @@ class Release:
             "threshold_deviations": self.deviations,
             "window": self.calendar and [self.calendar[0].describe(), str(self.calendar[1])],
             "noise_purpose": self.purpose,
+            "selection": self.selection.describe(),
+            "kept_bits": self.kept_bits if self.kept_bits != FINE_BITS else None,
         }
         return {
             "kind": self.sketch.kind,
@@ -249,11 +350,10 @@ class Release:
     @classmethod
     def from_description(cls, name: str, description: dict[str, Any]) -> "Release":
         """Rebuilds a release. Its sensitivity and scale are computed afresh, never read."""
-        fields = dict(description["sketch"])
-        sketch = LAYOUTS[fields.pop("layout")].from_fields(fields)
+        sketch = sketch_from_fields(description["sketch"])
         allowance = None
         if stored := description.get("allowance"):
-            allowance = Allowance(**stored | {"periods": Periods(stored["periods"])})
+            allowance = Allowance.from_description(stored)
         noise = Mechanism.from_description(description["mechanism"])
         release = cls(
             name,
@@ -264,6 +364,8 @@ class Release:
             keys_delta=description.get("keys_delta", 0.0),
             deviations=description.get("threshold_deviations", 0.0),
             purpose=description.get("noise_purpose"),
+            kept_bits=description.get("kept_bits", FINE_BITS),
+            selection=Selection.from_description(description.get("selection", {})),
         )
         if calendar := description.get("window"):
             steps, length = calendar

@@ -91,6 +91,25 @@ class Periods:
         _, _, periods_before = self._table
         return periods_before[run] + period
 
+    def first_step(self, period: int) -> int:
+        """The first step of a period."""
+        lengths, steps_before, periods_before = self._table
+        run = periods_before.searchsorted(period, "right") - 1
+        return int(steps_before[run] + (period - periods_before[run]) * lengths[run]) + 1
+
+    def cut_at(self, first_steps: Iterable[int]) -> tuple["Periods", Ints]:
+        """Starts a new run at each of some periods' first steps. The periods stay the same.
+
+        Returns:
+            The periods, and the first step of each of their runs.
+        """
+        lengths, steps_before, _ = self._table
+        starts = np.union1d(steps_before, np.array([*first_steps], np.int64) - 1)
+        cut_lengths = lengths[steps_before.searchsorted(starts, "right") - 1]
+        covered = sum(length * repeats for length, repeats in self.runs)
+        repeats = np.diff(starts, append=covered) // cut_lengths
+        return Periods(tuple(zip(cut_lengths, repeats, strict=True))), starts + 1
+
     def start(self, steps: ArrayLike) -> Ints:
         """The step before each step's period."""
         _, _, place = self.locate(steps)

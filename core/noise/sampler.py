@@ -77,6 +77,10 @@ class Noise:
         """Draws from another key from now on. The noise that is drawn already stays."""
         self._random = RandomWords(key)
 
+    def change_mechanism(self, mechanism: Mechanism) -> None:
+        """Takes the same mechanism, now with the factors of periods that have not been read."""
+        self._mechanism = mechanism
+
     def read(self, step: int, cells: ArrayLike) -> Floats:
         """The noise of the given cells. Reading the latest step again gives the same values."""
         step = whole_number("step", step, 1, self._mechanism.horizon)

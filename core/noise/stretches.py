@@ -8,7 +8,7 @@ of a contribution bound independent noise, and to go on past the horizon that th
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +31,11 @@ def _normals(words: Words) -> Floats:
 
 
 class _Runs(NamedTuple):
-    """Arrays with an entry for each run of equally long stretches."""
+    """The runs of stretches that have one length and one gain, and arrays with an entry a run."""
 
+    periods: Periods
     kinds: Ints
+    gains: Floats  # the factor on the noise of the run's mechanism
     lengths: Ints
     end_variance: Floats  # of one stretch's own noise, at its last step
     variance_before: Floats  # of the sum of the stretches of all earlier runs
@@ -46,6 +48,9 @@ class Stretches(Mechanism):
     An event moves one stretch alone, so a stretch's noise is scaled up just enough to have the
     first one's sensitivity. A cell's column is that of its last stretch's mechanism, with the whole
     job's step, and past the first stretch one more word: the sum of the earlier ones.
+
+    `factors` scales the stretches further: each pair is the first step of a stretch, and the factor
+    from there on. They follow from an allowance, so `describe` and `identity` leave them out.
     """
 
     name = "stretches"
@@ -53,6 +58,7 @@ class Stretches(Mechanism):
     periods: Periods
     kinds: tuple[int, ...]
     mechanisms: tuple[Mechanism, ...]
+    factors: tuple[tuple[int, float], ...] = ((1, 1.0),)
 
     @classmethod
     def repeating(cls, mechanism: Mechanism, periods: Periods, horizon: int) -> Mechanism:
@@ -67,6 +73,10 @@ class Stretches(Mechanism):
         if isinstance(mechanism, Stretches):
             return mechanism
         return cls(mechanism.horizon, Periods(((mechanism.horizon, 1),)), (0,), (mechanism,))
+
+    def scaled(self, factors: tuple[tuple[int, float], ...]) -> "Stretches":
+        """Replaces `factors`. Stored noise stays valid if no stretch that has begun changes."""
+        return replace(self, factors=factors)
 
     def over(self, periods: Periods, horizon: int, make: Callable[[int], Mechanism]) -> "Stretches":
         """Extends the noise to more periods, of which the present ones must be the first.
@@ -119,18 +129,23 @@ class Stretches(Mechanism):
 
     @functools.cached_property
     def _runs(self) -> _Runs:
-        kinds = np.array(self.kinds)
-        lengths, repeats = np.array(self.periods.runs).T
-        end_variance = self._covariance_within(kinds, lengths, lengths)
+        factor_steps, factors = zip(*self.factors, strict=True)
+        periods, first_steps = self.periods.cut_at(factor_steps)
+        uncut_runs, _, _ = self.periods.locate(first_steps)
+        kinds = np.array(self.kinds)[uncut_runs]
+        in_force = np.searchsorted(factor_steps, first_steps, "right") - 1
+        gains = np.array(self._gains)[kinds] * np.array(factors)[in_force]
+        lengths, repeats = np.array(periods.runs).T
+        end_variance = gains**2 * self._covariance_within(kinds, lengths, lengths)
         variance_before = np.append(0, np.cumsum(end_variance * repeats)[:-1])
-        return _Runs(kinds, lengths, end_variance, variance_before)
+        return _Runs(periods, kinds, gains, lengths, end_variance, variance_before)
 
     def _covariance_within(self, kinds: Ints, earlier: Ints, later: Ints) -> Floats:
-        """Returns the covariance of a stretch's own noise at two places in that stretch."""
+        """Returns the covariance of a stretch's noise at two places in it, before its gain."""
         found = np.zeros(kinds.shape)
-        for kind, (mechanism, gain) in enumerate(zip(self.mechanisms, self._gains, strict=True)):
+        for kind, mechanism in enumerate(self.mechanisms):
             of_kind = kinds == kind
-            found[of_kind] = gain**2 * mechanism.covariance(earlier[of_kind], later[of_kind])
+            found[of_kind] = mechanism.covariance(earlier[of_kind], later[of_kind])
         return found
 
     def covariance(self, earlier: ArrayLike, later: ArrayLike) -> Floats:
@@ -139,17 +154,16 @@ class Stretches(Mechanism):
         first = np.broadcast_to(earlier, shape).ravel()
         second = np.broadcast_to(later, shape).ravel()
         runs = self._runs
-        run, period, place = self.periods.locate(first)
+        run, period, place = runs.periods.locate(first)
         later_place = np.minimum(place + second - first, runs.lengths[run])
         completed = runs.variance_before[run] + period * runs.end_variance[run]
-        current = self._covariance_within(runs.kinds[run], place, later_place)
-        return np.where(first > 0, completed + current, 0.0).reshape(shape)
+        within = self._covariance_within(runs.kinds[run], place, later_place)
+        return np.where(first > 0, completed + runs.gains[run] ** 2 * within, 0.0).reshape(shape)
 
     def advance(self, state: Ints, slots: Ints, step: int, random: Words, out: Floats) -> None:
         random = random.reshape(len(slots), -1)
-        run, _, place = self.periods.locate(step)
-        kind = self._runs.kinds[run]
-        mechanism = self.mechanisms[kind]
+        run, _, place = self._runs.periods.locate(step)
+        mechanism = self.mechanisms[self._runs.kinds[run]]
         start = step - int(place)  # the step before this stretch
         earlier_sums = state.view(np.float64)[mechanism.words]
 
@@ -166,14 +180,15 @@ class Stretches(Mechanism):
         state[_LAST_STEP, slots] -= start  # the stretch's mechanism counts from its own start
         mechanism.advance(state, slots, int(place), random[:, : 2 * mechanism.lanes].flatten(), out)
         state[_LAST_STEP, slots] = step
+        out *= self._runs.gains[run]
         if start:
-            out[:] = earlier_sums[slots] + self._gains[kind] * out
+            out += earlier_sums[slots]
 
     def _skipped_variance(self, last_steps: Ints, step: int) -> Floats:
         """Returns the variance of the whole stretches between each cell's last read and `step`."""
-        _, _, end_variance, variance_before = self._runs
-        run, period, _ = self.periods.locate(step)
-        last_runs, last_periods, _ = self.periods.locate(last_steps)
+        periods, _, _, _, end_variance, variance_before = self._runs
+        run, period, _ = periods.locate(step)
+        last_runs, last_periods, _ = periods.locate(last_steps)
         begun = np.where(last_steps > 0, last_periods + 1, 0)  # stretches of the last read's run
         same_run = last_runs == run
         in_this_run = (period - np.where(same_run, begun, 0)) * end_variance[run]
@@ -185,22 +200,21 @@ class Stretches(Mechanism):
     def _close(self, state: Ints, slots: Ints, random: Words) -> Floats:
         """Each cell's noise at the end of the stretch of its last read, or 0 if it had none."""
         last_steps = state[_LAST_STEP, slots]
-        runs, _, places = self.periods.locate(last_steps)
+        runs, _, places = self._runs.periods.locate(last_steps)
         state[_LAST_STEP, slots] = places
         closed = np.zeros(len(slots))
         for run in np.unique(runs[last_steps > 0]).tolist():
             in_run = (runs == run) & (last_steps > 0)
-            kind = self._runs.kinds[run]
-            mechanism = self.mechanisms[kind]
+            mechanism = self.mechanisms[self._runs.kinds[run]]
             words = random[in_run, : 2 * mechanism.lanes].flatten()
             values = np.empty(in_run.sum())
             mechanism.advance(state, slots[in_run], int(self._runs.lengths[run]), words, values)
             earlier_sums = state.view(np.float64)[mechanism.words, slots[in_run]]
-            closed[in_run] = earlier_sums + self._gains[kind] * values
+            closed[in_run] = earlier_sums + self._runs.gains[run] * values
         return closed
 
     def words_in_use(self, state: Ints) -> Ints:
-        run, period, _ = self.periods.locate(state[_LAST_STEP])
+        run, period, _ = self._runs.periods.locate(state[_LAST_STEP])
         past_the_first = run + period > 0
         words_by_kind = np.array([each.words + 1 for each in self.mechanisms])
         return np.where(
@@ -210,13 +224,27 @@ class Stretches(Mechanism):
         )
 
     @property
+    def fall(self) -> float:
+        """The largest ratio of one stretch's factor to a later stretch's, and at least 1."""
+        factors = np.array([factor for _, factor in self.factors])
+        return float(np.max(np.maximum.accumulate(factors) / factors))
+
+    @property
     def rounding(self) -> Rounding:
-        """docs/precision.md derives these from the terms of the stretches' own mechanisms."""
+        return self.rounding_after_fall(self.fall)
+
+    def rounding_after_fall(self, fall: float) -> Rounding:
+        """Returns error terms that hold for any factors with at most this `fall`.
+
+        Each read's terms are in units of its own stretch's factor. docs/precision.md derives them
+        from the terms of the stretches' mechanisms.
+        """
+        even = self.scaled(((1, 1.0),))
         terms = [each.rounding for each in self.mechanisms]
         variance = max(self._gains) ** 2 * max(each.most_variance for each in terms)
-        largest = REACH * math.sqrt(float(self.covariance(self.horizon, self.horizon)) + variance)
-        error = max(each.error for each in terms) + 8 * ROUNDOFF * largest
-        carried = float(self._runs.end_variance.max()) * (2 * (error + GRID_ERROR)) ** 2
+        largest = REACH * math.sqrt(float(even.covariance(self.horizon, self.horizon)) + variance)
+        error = max(each.error for each in terms) + (6 + 2 * fall) * ROUNDOFF * largest
+        carried = float(even._runs.end_variance.max()) * (2 * fall * (error + GRID_ERROR)) ** 2
         restarts = 4 * self.sensitivity * carried * self.periods.count / self.horizon
         growth = ((error + GRID_ERROR) / (min(each.error for each in terms) + GRID_ERROR)) ** 2
         return Rounding(

@@ -1,8 +1,10 @@
 """Contribution bounding by an allowance: each unit pays, in each release, what its events cost.
 
 With n its kept events on one key in one period, a unit has spent the sum of n^2 over keys and
-periods. That sum is what the unit adds to the release's squared L2 sensitivity. An event is kept
-only if the sum stays within `Allowance.limit`. docs/proof.md has the proof, under "Allowances".
+periods, each divided by the square of that period's noise factor. That sum is what the unit adds to
+the release's squared L2 sensitivity. An event is kept only if the sum stays within
+`Allowance.limit`. A unit has one such account for each *term*: the run of periods that the budget
+protects together. `allowance_schedule.py` has the public rules, and docs/proof.md the proof.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,12 +14,15 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Ints, Mask, kernel, mix
 from fastgame_beam.core.events import Events
-from fastgame_beam.core.privacy.budget import LATE_PERIODS, Allowance
+from fastgame_beam.core.privacy.allowance_schedule import LATE_PERIODS, Allowance
 from fastgame_beam.core.privacy.unit_limit import HELD, SPENT, Firsts, UnitLimit, runs_of
 from fastgame_beam.core.privacy.unit_table import VALUE, row_of
 from fastgame_beam.core.steps import Steps
 
-_ALL_TIME = -1  # in place of a period, names the account that pays for every period
+_ALL_TIME = -1  # an account is named by the last period of its term, or by this if it has no end
+# Fractional prices are rounded up as they are added, and events that fit exactly must still be
+# kept. The noise's own margin, `ROUND_UP`, is twenty times this.
+_SLACK = 1 + 1e-10
 
 
 @dataclass(frozen=True)
@@ -30,8 +35,10 @@ class Account:
         reach: if an event is charged by its amount, the amount of one whole event; else 0.
         counted_from: gives the step that each instant counts from, or 0 if it does not count.
             By default, that is the job's own rule.
-        discovers: whether a threshold relies on a period's events on one key being within the
-            allowance together, in however many periods they land.
+        discovers: whether a threshold relies on a term's events on one key being within the
+            allowance together, also those that land after the term.
+        late_periods: for how many periods after its term an account still pays for late events.
+        steps_paid: an event costs one part in so many of the usual.
     """
 
     allowance: Allowance
@@ -39,16 +46,25 @@ class Account:
     reach: int = 0
     counted_from: Callable[[Ints], Ints] | None = None
     discovers: bool = False
+    late_periods: int = LATE_PERIODS
+    steps_paid: float = 1
 
     @property
     def held_for(self) -> int:
         """For how many more periods a unit's n on each key is kept."""
-        return LATE_PERIODS if self.discovers and self.allowance.each_period else 0
+        return self.late_periods if self.discovers and self.allowance.term else 0
 
 
 @kernel
 def _charge(
-    spent: Ints, held: Ints, units: Ints, keys: Ints, sizes: Ints, limit: float, may_cut: bool
+    spent: Ints,
+    held: Ints,
+    units: Ints,
+    keys: Ints,
+    sizes: Ints,
+    price: float,
+    limit: float,
+    may_cut: bool,
 ) -> tuple[Ints, Ints, Ints]:
     """Charges events to their units' accounts, in order.
 
@@ -58,6 +74,7 @@ def _charge(
         units: each event's unit, as two words.
         keys: each event's key.
         sizes: what each event would add to n.
+        price: the factor on these events' squares.
         limit: the most that a unit's sum of squares may be.
         may_cut: whether a size that does not fit is cut to fit, or else dropped whole.
 
@@ -73,17 +90,28 @@ def _charge(
         held_row = held_rows[i] = row_of(held, units[i, 0] ^ np.int64(mix(keys[i])), units[i, 1])
         n = float(held[held_row, VALUE])
         size = sizes[i]
-        left = limit - squares[spent_row, VALUE]
+        left = (limit - squares[spent_row, VALUE]) / price
         if (2 * n + size) * size > left:  # the cost is (n + size)^2 - n^2
             # A cut size is just under sqrt(n^2 + left) - n, in a form in which nothing cancels.
             size = int(max(left, 0) / (np.sqrt(n * n + max(left, 0)) + n + 1)) if may_cut else 0
         if size:
-            total = squares[spent_row, VALUE] + (2 * n + size) * size
-            # Past 2^53 a sum is rounded, and a small cost must not vanish in it.
-            squares[spent_row, VALUE] = total if total < 2.0**53 else np.nextafter(total, np.inf)
+            total = squares[spent_row, VALUE] + (2 * n + size) * size * price
+            # Where the sum is rounded, a small cost must not vanish in it.
+            is_exact = price == 1 and total < 2.0**53
+            squares[spent_row, VALUE] = total if is_exact else np.nextafter(total, np.inf)
             held[held_row, VALUE] += size
             fits[i] = size
     return fits, spent_rows, held_rows
+
+
+def _clipped(amounts: Ints, allowance: Allowance, steps: Ints) -> Ints:
+    """Clips a sum's amounts to the bounds of the periods in which they count.
+
+    They were read under the widest bounds that the release has had.
+    """
+    starts, lows, highs = np.array(allowance.clips).T
+    in_force = starts.searchsorted(allowance.periods.number(steps), "right") - 1
+    return np.clip(amounts, lows[in_force], highs[in_force])
 
 
 class Allowances(UnitLimit):
@@ -97,7 +125,11 @@ class Allowances(UnitLimit):
     ) -> None:
         super().__init__(0, False, firsts, len(accounts))  # no `max_events`, and no deletions
         self._steps = steps
-        self._accounts = accounts
+        self._accounts = list(accounts)
+
+    def use(self, release: int, allowance: Allowance) -> None:
+        """Takes a release's allowance again, now with the choices for periods yet to be charged."""
+        self._accounts[release] = replace(self._accounts[release], allowance=allowance)
 
     def admit(self, before: int, first: int = 1) -> Iterator[tuple[Events, int]]:
         yield from super().admit(before, first)
@@ -116,6 +148,8 @@ class Allowances(UnitLimit):
             charged = order[(counts[order] > 0) & (steps[order] > 0)]
             rows = events.first_rows(release)[charged]
             amounts = updates[release][rows, -1]
+            if account.allowance.clips:
+                amounts = _clipped(amounts, account.allowance, np.maximum(steps[charged], first))
             sizes = np.abs(amounts) if account.reach else np.ones_like(rows)
             keys = updates[release][rows, 0] if account.keys_apart else np.zeros_like(rows)
             units = events.unit[charged]
@@ -128,42 +162,66 @@ class Allowances(UnitLimit):
             kept_by_release.append(kept)
         return replace(events, updates=tuple(updates)), kept_by_release
 
+    def _keep_recounts(self, release: int, units: Ints, keys: Ints, dated: Ints, step: int) -> Mask:
+        """Charges for counting units again at a step, as for late events of the steps `dated`."""
+        if not self._accounts[release].keys_apart:
+            keys = np.zeros_like(keys)
+        return self._charge_periods(release, units, keys, np.ones_like(keys), dated, step) > 0
+
     def _charge_periods(
         self, release: int, units: Ints, keys: Ints, sizes: Ints, steps: Ints, first: int
     ) -> Ints:
         """Returns how much of each size is kept, for one release's events in order of time.
 
         An event *lands* in the period whose noise hides it, which for a late one is that of step
-        `first`. It is *paid* from the account of all time. But where each period is protected
-        alone, it is paid from the account of the period that it is dated in, so that it cannot
-        crowd out the events of another.
+        `first`, and that period sets its price. It is *paid* from the account of the term that it
+        is dated in, so that it cannot crowd out the events of another term.
         """
         account = self._accounts[release]
         allowance = account.allowance
         landings = allowance.periods.number(np.maximum(steps, first))
-        if allowance.each_period:
-            payers = allowance.periods.number(steps)
-        else:
-            payers = np.full_like(steps, _ALL_TIME)
+        terms = allowance.term_of(allowance.periods.number(steps))
         fits = np.zeros_like(sizes)
-        for run in runs_of(landings, payers):
+        for run in runs_of(landings, terms):
             landing = int(landings[run.start])
-            payer = int(payers[run.start])
-            if allowance.each_period and landing - payer > LATE_PERIODS:
+            term = int(terms[run.start])
+            last_period = allowance.last_period_of(term)
+            if allowance.term and landing > last_period + account.late_periods:
                 continue  # its account is gone, so nothing fits
-            counted_in = payer if account.held_for else landing
+            counted_in = min(landing, last_period) if account.held_for else landing
+            price = min(allowance.factor(landing), allowance.factor(counted_in)) ** -2
+            limit = allowance.limit(landing, term) * float(account.reach or 1) ** 2
+            limit *= account.steps_paid * (_SLACK if allowance.varies else 1)
+            payer = self._account_name(release, term)
             spent = self._table((release, SPENT, payer, 0), len(sizes[run]))
             held = self._table((release, HELD, counted_in, payer), len(sizes[run]))
-            limit = allowance.limit(landing) * float(account.reach or 1) ** 2
             fits[run], spent_rows, held_rows = _charge(
-                spent.rows, held.rows, units[run], keys[run], sizes[run], limit, account.reach > 0
+                spent.rows,
+                held.rows,
+                units[run],
+                keys[run],
+                sizes[run],
+                price,
+                limit,
+                account.reach > 0,
             )
             spent.used(spent_rows)
             held.used(held_rows)
             self._forget_before(release, landing)
         return fits
 
+    def _account_name(self, release: int, term: int) -> int:
+        """A job that began by protecting all time, and went on, has that account as its first."""
+        allowance = self._accounts[release].allowance
+        began_with_all = term == 0 and (release, SPENT, _ALL_TIME, 0) in self._tables
+        if began_with_all or not allowance.term:
+            return _ALL_TIME
+        return allowance.last_period_of(term)
+
     def _forget_before(self, release: int, period: int) -> None:
         """Drops the tables that only the periods before this one needed."""
-        self._forget(release, HELD, period - self._accounts[release].held_for)
-        self._forget(release, SPENT, period - LATE_PERIODS)
+        account = self._accounts[release]
+        self._forget(release, HELD, period - account.held_for)
+        self._forget(release, SPENT, period - account.late_periods)
+        if 0 < account.allowance.term <= period - account.late_periods:
+            self._tables.pop((release, SPENT, _ALL_TIME, 0), None)

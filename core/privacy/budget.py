@@ -6,60 +6,21 @@ release's noise. A *unit* is whoever is protected, usually a person.
 
 import copy
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 from fastgame_beam.core.errors import FastGameError, finite_number, one_of
 from fastgame_beam.core.noise.blt import BufferedToeplitz
 from fastgame_beam.core.noise.fastgame import CALIBRATIONS, FastGaMe
-from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism
-from fastgame_beam.core.noise.periods import Periods
+from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism, Rounding
 from fastgame_beam.core.noise.stretches import Stretches
+from fastgame_beam.core.privacy.allowance_schedule import LATE_PERIODS, MOST_FALL, Allowance
 from fastgame_beam.core.privacy.curve import epsilon_for, rho_for
+
+__all__ = ["LATE_PERIODS", "MAX_EVENTS", "MECHANISMS", "MIN_RHO", "Allowance", "Budget", "Privacy"]
 
 MECHANISMS = ("fastgame", "blt")
 MIN_RHO = 1e-18
-# Under `protect: period`, an account outlives its period by this many, for events that come late.
-LATE_PERIODS = 32
 MAX_EVENTS = 10**6
-
-
-@dataclass(frozen=True)
-class Allowance:
-    """A bound on one unit's contribution to a release, which is renewed in every period.
-
-    A unit spends n^2 for n events on one key in one period. `allowance.py` keeps that account.
-
-    Attributes:
-        events: a unit may have so many on one key in every period, and all are kept.
-        periods: the steps of each period.
-        each_period: whether the budget protects only what a unit does in one period. Nothing is
-            then carried over. Otherwise it protects all periods, and a unit can save up.
-    """
-
-    events: float
-    periods: Periods
-    each_period: bool = False
-
-    @property
-    def norm(self) -> float:
-        """The L2 sensitivity in events: the root of the most that a protected unit can spend."""
-        return self.events * math.sqrt(1 if self.each_period else self.periods.count)
-
-    def limit(self, period: int) -> float:
-        """Returns the most that a unit may have spent by the end of a period, counted from 0.
-
-        A tenth of the whole is there from the start, and the rest comes in equal parts.
-        """
-        tenths = 10 if self.each_period else self.periods.count + 9 * (period + 1)
-        return self.events**2 * tenths / 10
-
-    def describe(self) -> dict[str, Any]:
-        return {
-            "events": self.events,
-            "periods": self.periods.runs,
-            "each_period": self.each_period,
-        }
 
 
 @dataclass(frozen=True)
@@ -67,8 +28,9 @@ class Budget:
     """One release's share of the budget, and the contribution bound that its noise covers.
 
     Attributes:
-        mechanism: its noise, at unit scale.
-        rho: what it may spend.
+        mechanism: its noise before `scale`. Where the allowance varies, each period's factor is
+            put on it here, so that the two cannot disagree.
+        rho: what it may spend, `looks_rho` included.
         max_events: the most events that one protected unit has, unless there is an `allowance`.
         allowance: the bound on a unit, in place of `max_events`.
     """
@@ -77,6 +39,25 @@ class Budget:
     rho: float
     max_events: int = 1
     allowance: Allowance | None = None
+
+    def __post_init__(self) -> None:
+        if self.allowance and (self.allowance.varies or isinstance(self.mechanism, Stretches)):
+            scaled = Stretches.of(self.mechanism).scaled(self.allowance.factors)
+            object.__setattr__(self, "mechanism", scaled)
+
+    @property
+    def looks_rho(self) -> float:
+        """What `allowance: auto` may spend, on all its looks at the events of one term."""
+        auto = self.allowance and self.allowance.auto
+        return self.rho * auto.share if auto else 0.0
+
+    @property
+    def rounding(self) -> Rounding:
+        """The mechanism's error terms, for any allowances that may yet be chosen."""
+        if self.allowance and self.allowance.auto:
+            stated = Stretches.of(self.mechanism).scaled(replace(self.allowance, chosen=()).factors)
+            return stated.rounding_after_fall(max(stated.fall, MOST_FALL))
+        return self.mechanism.rounding
 
     @property
     def weight(self) -> float:

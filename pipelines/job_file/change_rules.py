@@ -153,6 +153,10 @@ def may_become(key: str, was: Any, now: Any) -> bool:
     """Whether a recorded setting may go from one value to another."""
     if key == "steps.count":  # None is a job with no end
         return now is None or (was is not None and now >= was)
+    if key == "input.id":
+        return True
+    if key == "input.screened":  # only streams record it, and its Beam stage has state
+        return bool(now) or not was
     if key.endswith(f".{WINDOW_QUERIES}") and now is None:
         return True  # format 1 also recorded those of exact keys
     if key.endswith(".keys") and isinstance(was, list) and isinstance(now, list):

@@ -20,7 +20,17 @@ from fastgame_beam.pipelines.runs.state_folder import Commit
 _LABELS = "the name of each input"
 _READINGS = "how each input was read"
 # Fields of `Input` that do not alter what a record means, or that cannot change within a job.
-_NOT_READING = ("paths", "kafka", "pubsub", "registry", "max_rejected", "edition")
+_NOT_READING = (
+    "paths",
+    "kafka",
+    "pubsub",
+    "registry",
+    "max_rejected",
+    "edition",
+    "id",
+    "rewritten",
+    "lookups",
+)
 
 
 def begun_job(commit: Commit) -> BegunJob:

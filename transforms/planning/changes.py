@@ -107,7 +107,7 @@ def _carry_over(
     sketch = release.sketch
     if isinstance(sketch, ListedKeys):
         known = set(sketch.keys)
-        new_keys = [key for _, key in stated.queries if key not in known]
+        new_keys = [key for key in getattr(stated.release.sketch, "keys", ()) if key not in known]
         if new_keys:  # they go last, since a key's place is its cell
             release = replace(release, sketch=replace(sketch, keys=(*sketch.keys, *new_keys)))
             added += ((len(known), first),)
@@ -133,7 +133,9 @@ def _lengthen(old: Release, stated: Release, plan: Plan) -> Release:
             f"{horizon:,} checks. Retire that release, or begin a job with no `count`."
         )
     stretches, allowance = Stretches.of(old.budget.mechanism), stated.budget.allowance
-    if old.window == 1 and stretches.periods.longest == 1:  # fresh noise at every step
+    if (
+        old.window == 1 or old.sketch.recounts
+    ) and stretches.periods.longest == 1:  # fresh noise at every step
         periods = Periods.even(1, steps.count)
     elif allowance:
         periods = allowance.periods

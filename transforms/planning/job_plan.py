@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.editions import EDITION, FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.guarantee import (
@@ -19,6 +20,7 @@ from fastgame_beam.core.guarantee import (
 )
 from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.noise.stretches import Stretches
+from fastgame_beam.core.privacy.allowance_schedule import Schedule
 from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.privacy.curve import rho_for
 from fastgame_beam.core.release import Release
@@ -41,6 +43,7 @@ class Plan:
         keeps_events_past_horizon: whether such events are held, for when the horizon is raised.
         earlier: the digests of the plans that a changed job had, whose Beam state it can take up.
         edition: of the rules that the job began under; see `core.editions`.
+        has_ids: whether some input has an `id`, so that repeated records are left out.
     """
 
     steps: Steps
@@ -52,6 +55,7 @@ class Plan:
     keeps_events_past_horizon: bool = False
     earlier: tuple[str, ...] = ()
     edition: int = EDITION
+    has_ids: bool = False
 
     def __post_init__(self) -> None:
         if self.limit and self.signed and self.limit.allowance:
@@ -124,6 +128,23 @@ class Plan:
             releases.append(release)
         return self._with_releases(self.privacy, releases)
 
+    def with_chosen(self, chosen: Mapping[str, Schedule]) -> "Plan":
+        """Gives releases, by name, the allowances that `allowance: auto` has chosen so far."""
+        releases = [
+            each.with_chosen(chosen[each.name]) if each.name in chosen else each
+            for each in self._releases
+        ]
+        return self._with_releases(self.privacy, releases)
+
+    def term_of(self, steps: Ints) -> Ints:
+        """Returns the protected term of each step, from 0. It is always 0 under `protect: all`.
+
+        A unit's events of one term must never decide whether those of another count.
+        """
+        live = (each.release for each in self.releases if each.last is None)
+        allowance = next(live).budget.allowance
+        return allowance.term_of(allowance.periods.number(steps)) if allowance else steps * 0
+
     def _with_releases(self, privacy: Privacy, releases: Sequence[Release]) -> "Plan":
         pairs = zip(self.releases, releases, strict=True)
         planned = tuple(replace(each, release=release) for each, release in pairs)
@@ -153,7 +174,7 @@ class Plan:
     @property
     def format_version(self) -> int:
         """The oldest manifest format that can describe the job. Older code refuses to open it."""
-        if self.edition > FIRST_EDITION:
+        if self.edition > FIRST_EDITION or self._needs_format_3:
             return 3
         return 2 if self._needs_format_2 else 1
 
@@ -161,6 +182,11 @@ class Plan:
     def may_be_format_1(self) -> bool:
         """Whether the release that wrote format 1 could have begun this job."""
         return self.format_version == 1
+
+    @property
+    def _needs_format_3(self) -> bool:
+        allowances = [each.budget.allowance for each in self._releases if each.budget.allowance]
+        return any(each.varies or each.clips or each.term > 1 for each in allowances)
 
     @property
     def _needs_format_2(self) -> bool:
@@ -210,5 +236,5 @@ def _digested_parts(planned: PlannedRelease) -> list[Any]:
     described = release.describe()
     parts = [release.name, budget.rho, budget.max_events, release.window, planned.block_size]
     parts += [described["mechanism"], described["sketch"]]
-    optional = ("allowance", "resets", "keys_delta", "window")
+    optional = ("allowance", "resets", "keys_delta", "window", "selection", "kept_bits")
     return parts + [described[name] for name in optional if described.get(name)]

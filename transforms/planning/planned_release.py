@@ -8,7 +8,7 @@ run it. A *standing* query is answered at every step, and an ad hoc one only whe
 import functools
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
@@ -18,7 +18,7 @@ from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError, whole_number
 from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.privacy.budget import Budget
-from fastgame_beam.core.release import Release
+from fastgame_beam.core.release import COARSE_BITS, Release
 from fastgame_beam.core.sketches.cell_map import MAX_CELLS
 from fastgame_beam.core.sketches.kinds import Design
 from fastgame_beam.core.sketches.linear import Estimator, LinearSketch, Queries
@@ -92,10 +92,14 @@ class PlannedRelease:
         """Pairs a design with its budget. `resets` applies only to counts of distinct units."""
         sketch = design.sketch
         queries = tuple((label, sketch.query(asked)) for label, asked in design.queries)
-        if sketch.once_per_unit and window is not None:
-            raise FastGameError("Distinct units take no `window`. Use `per`, such as `per: 1d`.")
-        release = Release(name, sketch, budget, resets=resets if sketch.once_per_unit else None)
+        by_period = sketch.once_per_unit and window is None
+        release = Release(name, sketch, budget, resets=resets if by_period else None)
+        if budget.allowance and (budget.allowance.auto or budget.allowance.term > 1):
+            release = replace(release, kept_bits=COARSE_BITS)
         release = release if window is None else release.windowed(steps, window)
+        if sketch.once_per_unit and window is not None:
+            recounting = sketch.over_window(release.window, budget)
+            release = replace(release, sketch=recounting).with_fresh_noise()
         windowed = window is not None or release.resets is not None
         size = block_size(sketch, cells_per_key)
         key, _values = design.fields[0]
@@ -171,13 +175,17 @@ class PlannedRelease:
 
     @functools.cached_property
     def query_starts(self) -> dict[str, int]:
-        """For each key that was added to the list, the step from which it counts."""
+        """For each query of a key that was added to the list, the step from which it counts."""
         if not self.added:
             return {}
         first_place, _ = self.added[0]
         keys = getattr(self.release.sketch, "keys", ())[first_place:]
         places = first_place + np.arange(len(keys))
-        return dict(zip(keys, self.key_starts(places).tolist(), strict=True))
+        starts = dict(zip(keys, self.key_starts(places).tolist(), strict=True))
+        key_of = self.release.sketch.key_of
+        return {
+            name: starts[key] for name, query in self.queries if (key := key_of(query)) in starts
+        }
 
     @property
     def publishes(self) -> bool:

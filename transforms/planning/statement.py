@@ -89,7 +89,7 @@ def _whole_horizon(
     # The same noise, described as a job that protects all periods at that many times the rho.
     widened = []
     for release in releases:
-        for_all_time = replace(release.budget.allowance or allowance, each_period=False)
+        for_all_time = replace(release.budget.allowance or allowance, term=0)
         budget = replace(release.budget, rho=release.budget.rho * periods, allowance=for_all_time)
         widened.append(replace(release, budget=budget, keys_delta=0.0))
     rho = privacy.rho * periods

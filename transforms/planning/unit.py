@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
-from fastgame_beam.core.errors import FastGameError, finite_number, one_of, whole_number
+from fastgame_beam.core.errors import FastGameError, finite_number, whole_number
+from fastgame_beam.core.local_calendar import CalendarLength
 from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.stretches import Stretches
-from fastgame_beam.core.privacy.budget import MAX_EVENTS, Allowance, Budget, Privacy
+from fastgame_beam.core.privacy.allowance_schedule import AUTO, Allowance, Auto
+from fastgame_beam.core.privacy.budget import MAX_EVENTS, Budget, Privacy
 from fastgame_beam.core.sketches.linear import LinearSketch
-from fastgame_beam.core.steps import Steps
+from fastgame_beam.core.steps import Steps, duration
 
 PROTECT = ("all", "period")
 
@@ -27,10 +29,12 @@ class Unit:
         max_events: keeps a unit's earliest events, up to this many over all steps. Input with
             deletions needs this kind of limit.
         allowance: keeps whole a unit that adds this many events to one key in each period, and
-            more that are spread over keys or saved up.
+            more that are spread over keys or saved up. With `"auto"`, each release chooses its own
+            from the data, privately.
         per: the allowance's period, in whole steps, such as `"7d"`; by default the whole horizon.
-        protect: `"all"` that a unit ever does, or only what it does in any one `"period"`, which
-            is a weaker promise.
+        protect: what the budget covers: `"all"` that a unit ever does, what it does in any one
+            term of whole periods such as `"52w"`, or what it does in any one `"period"`. The last
+            two are weaker promises: a unit that stays for k terms or periods costs k times rho.
 
     Examples:
         Of one person's five visits, two count. This rho makes the noise negligible.
@@ -53,18 +57,18 @@ class Unit:
 
     field: str | Callable[[Any], Any]
     max_events: int | None = None
-    allowance: float | None = None
+    allowance: float | str | None = None
     per: str | timedelta | None = None
-    protect: str = "all"
+    protect: str | timedelta = "all"
 
     def __post_init__(self) -> None:
         if (self.max_events is None) == (self.allowance is None):
             raise FastGameError("Give a unit either an `allowance` or `max_events`.")
-        one_of("protect", self.protect, PROTECT)
+        _check_protect(self.protect)
         if self.allowance is not None:
             object.__setattr__(self, "allowance", checked_allowance(self.allowance))
-            if self.protect == "period" and self.per is None:
-                raise FastGameError("`protect: period` needs a period, such as `per: 1d`.")
+            if self.protect != "all" and self.per is None:
+                raise FastGameError(f"`protect: {self.protect}` needs a period, such as `per: 1d`.")
             return
         limit = whole_number("max_events", self.max_events, 1, MAX_EVENTS)
         object.__setattr__(self, "max_events", limit)
@@ -82,11 +86,67 @@ class Unit:
             "field": self.field,
             "allowance": self.allowance,
             "per": per,
-            "protect": self.protect,
+            "protect": self.protect if self.protect in PROTECT else steps.name_of(self.protect),
         }
 
+    def term_length(self, steps: Steps) -> str | None:
+        """Returns the length of time that the budget covers, or None for all time."""
+        if self.protect == "all":
+            return None
+        assert self.per is not None
+        return steps.name_of(self.per if self.protect == "period" else self.protect)
 
-def checked_allowance(allowance: object) -> float:
+
+def _check_protect(protect: str | timedelta) -> None:
+    if protect in PROTECT or CalendarLength.parse(protect, None):
+        return
+    try:
+        is_length = duration(protect) > 0
+    except FastGameError:
+        is_length = False
+    if not is_length:
+        raise FastGameError(
+            f"`protect` must be `all`, `period` or a length such as 52w or 12mo, not `{protect}`."
+        )
+
+
+def periods_in_term(unit: Unit, steps: Steps, per: str | timedelta | None = None) -> int:
+    """Returns how many periods of `per`, by default the unit's, make a term; 0 for all time."""
+    if unit.protect in PROTECT:
+        return int(unit.protect == "period")
+    per = per or unit.per
+    assert per is not None
+    term, term_measure = _measured(unit.protect, steps)
+    period, period_measure = _measured(per, steps)
+    if term_measure != period_measure or term % period:
+        nearest = max(round(term / period), 1) if term_measure == period_measure else 12
+        raise FastGameError(
+            f"`protect: {unit.protect}` must be a whole number of periods of {per}, such as "
+            f"{repeated(per, nearest, steps)}."
+        )
+    return term // period
+
+
+def _measured(length: str | timedelta, steps: Steps) -> tuple[int, str]:
+    """Returns a length as a number of calendar months, calendar days or milliseconds."""
+    on_calendar = CalendarLength.parse(length, steps.timezone)
+    if not on_calendar:
+        return duration(length) // 1000, "ms"
+    return (on_calendar.months, "mo") if on_calendar.months else (on_calendar.days, "d")
+
+
+def repeated(length: str | timedelta, times: int, steps: Steps) -> str:
+    """Returns the name of a length of time that is so many times another."""
+    number, measure = _measured(length, steps)
+    return steps.name_of(f"{number * times}{measure}")
+
+
+def checked_allowance(allowance: object) -> float | str:
+    """Returns a usable number, or `auto`."""
+    if isinstance(allowance, str):
+        if allowance != AUTO:
+            raise FastGameError(f"`allowance` must be a number or `auto`, not `{allowance}`.")
+        return AUTO
     if not 1e-100 <= (number := finite_number("allowance", allowance, positive=True)) <= 1e100:
         raise FastGameError("`allowance` must be from 1e-100 to 1e100.")
     return number
@@ -111,15 +171,22 @@ def budget_for(
     if steps.endless and unit.protect == "all":
         raise FastGameError(
             "With `protect: all`, an allowance is spread over a known number of periods. Give "
-            "`steps` a `count`, or use `protect: period` or `max_events`."
+            "`steps` a `count`, or renew the budget with a term such as `protect: 52w`."
         )
     periods = periods_of(per or unit.per, steps)
     if unit.protect == "period" and periods != periods_of(unit.per, steps):
         raise FastGameError(
             "With `protect: period`, every release has the unit's `per`. Remove this."
         )
-    allowance = Allowance(unit.allowance, periods, unit.protect == "period")
-    return privacy.budget(steps.count, share, 1, allowance)
+    allowance = Allowance(1.0, periods, periods_in_term(unit, steps, per))
+    return privacy.budget(steps.count, share, 1, _sized(allowance, unit.allowance))
+
+
+def _sized(allowance: Allowance, amount: float | str, whole_event: float = 1) -> Allowance:
+    """Sets an allowance to `auto`, or to an amount of which one event is `whole_event`."""
+    if isinstance(amount, str):
+        return replace(allowance, events=1.0, auto=Auto())
+    return replace(allowance, events=amount / whole_event, auto=None)
 
 
 def _in_stretches(
@@ -138,12 +205,12 @@ def _in_stretches(
     return replace(budget, mechanism=first.over(periods, steps.count, privacy.noise))
 
 
-def with_own_allowance(budget: Budget, sketch: LinearSketch, amount: float) -> Budget:
+def with_own_allowance(budget: Budget, sketch: LinearSketch, amount: float | str) -> Budget:
     """A release's own allowance is in events, or for a sum in its value's units."""
     if budget.allowance is None:
         raise FastGameError("A release's `allowance` needs `privacy.unit` to have one too.")
-    events = checked_allowance(amount) / sketch.whole_event
-    return replace(budget, allowance=replace(budget.allowance, events=events))
+    allowance = _sized(budget.allowance, checked_allowance(amount), sketch.whole_event)
+    return replace(budget, allowance=allowance)
 
 
 def resets_for(steps: Steps, unit: Unit | None, per: str | timedelta | None) -> Periods | None:

@@ -12,6 +12,7 @@ from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 from fastgame_beam.transforms.planning.unit import budget_for, resets_for, with_own_allowance
 from fastgame_beam.transforms.settings.job_settings import JobSettings, ReleaseSettings
+from fastgame_beam.transforms.settings.selection import fixed_selection, with_selection
 
 MAX_JOB_CELLS = 2**27
 
@@ -94,20 +95,28 @@ def _build_release(job: JobSettings, release: ReleaseSettings, fraction: float) 
         notes = _query_notes(release, design)
         if release.allowance is not None:
             budget = with_own_allowance(budget, design.sketch, release.allowance)
-        if release.per is not None and not (budget.allowance or design.sketch.once_per_unit):
+        if budget.allowance and budget.allowance.auto and not (release.per or (unit and unit.per)):
+            raise FastGameError(
+                "`allowance: auto` chooses an allowance for each period. Give the unit a period, "
+                "such as `per: 7d`."
+            )
+        uses_per = budget.allowance or design.sketch.once_per_unit or release.select == "period"
+        if release.per is not None and not uses_per:
             with release.blamed("per"):
                 raise FastGameError("needs `privacy.unit` to have an `allowance`.")
         resets = resets_for(steps, unit, release.per)
         planned = PlannedRelease.of(
             release.name, design, budget, steps, release.window, release.cells_per_key, resets
         )
+        planned = with_selection(planned, release, job)
     feeds = tuple(
         (side.input, Feed(release.name, key, values, side.where, number))
         for number, (side, (key, values)) in enumerate(
             zip(release.sides, design.fields, strict=True)
         )
     )
-    return BuiltRelease(release, planned, fraction, feeds, design.fixed, notes)
+    fixed = design.fixed | fixed_selection(release)
+    return BuiltRelease(release, planned, fraction, feeds, fixed, notes)
 
 
 def _query_notes(release: ReleaseSettings, design: Design) -> tuple[str, ...]:

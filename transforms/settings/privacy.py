@@ -2,11 +2,29 @@
 
 from fastgame_beam.core.errors import finite_number
 from fastgame_beam.core.noise.fastgame import CALIBRATIONS
+from fastgame_beam.core.privacy.allowance_schedule import AUTO
 from fastgame_beam.core.privacy.budget import MECHANISMS, Privacy
 from fastgame_beam.core.settings import NUMBER, TEXT, Option, Setting, mapping_schema
 from fastgame_beam.core.steps import Steps
-from fastgame_beam.transforms.planning.unit import PROTECT, Unit, periods_of
+from fastgame_beam.transforms.planning.unit import PROTECT, Unit, periods_in_term, periods_of
 from fastgame_beam.transforms.settings.job_settings import PrivacySettings
+
+ALLOWANCE_SCHEMA = {"anyOf": [NUMBER, {"const": AUTO}]}
+
+
+def read_allowance(setting: Setting) -> float | str:
+    """Reads the `allowance` of the unit or of a release: a number, or `auto`."""
+    text = setting.text()
+    if text.lower() == AUTO:
+        return AUTO
+    if text.isalpha():
+        setting.refuse(f"`{text}` is not a finite number. Write one like 20, or `auto`.")
+    return setting.number()
+
+
+def _read_protect(setting: Setting) -> str:
+    text = setting.text()
+    return setting.choice(PROTECT) if text.isalpha() else text
 
 
 def _read_reserve(setting: Setting) -> float:
@@ -36,9 +54,17 @@ _BUDGET_OPTIONS = {
 # The arguments of `Unit`.
 _UNIT_OPTIONS = {
     "field": Option.text("All events that share this field are protected.", required=True),
-    "allowance": Option.number("The events that a unit may add to one key in each period."),
+    "allowance": Option(
+        read_allowance,
+        ALLOWANCE_SCHEMA,
+        "The events that a unit may add to one key in each period, or `auto`.",
+    ),
     "per": Option.text("The allowance's period, in whole steps. By default, the horizon."),
-    "protect": Option.choice(PROTECT, "All of a unit's events, or those of any one period."),
+    "protect": Option(
+        _read_protect,
+        {"anyOf": [{"enum": list(PROTECT)}, {"type": "string", "pattern": "^[0-9]"}]},
+        "A unit's events in `all`, in any one term such as 52w, or in any one `period`.",
+    ),
     "max_events": Option.integer("In place of an allowance: keeps a unit's earliest so many."),
 }
 LEDGER_OPTIONS = {
@@ -63,4 +89,5 @@ def read_privacy(setting: Setting, steps: Steps) -> PrivacySettings:
         with setting["unit"].blamed():
             unit = Unit(**given["unit"])
             periods_of(unit.per, steps)  # refuses a period that is not whole steps
+            periods_in_term(unit, steps)  # and a term that is not whole periods
     return PrivacySettings(budget, unit, given.get("reserve", 0.0), "delta" in given)

@@ -79,7 +79,7 @@ def test_amounts_are_cut_to_fit_and_never_past_the_allowance(rows):
 
 
 def test_the_amount_that_does_not_fit_is_cut():
-    account = Account(Allowance(1, PERIODS, each_period=True), True, 1000)
+    account = Account(Allowance(1, PERIODS, term=1), True, 1000)
     amounts = [amount for *_, amount in admitted([(1, 0, 0, 0, -600)] * 2, account)]
     assert amounts == [-600, pytest.approx(-400, abs=1)]
 
@@ -87,7 +87,7 @@ def test_the_amount_that_does_not_fit_is_cut():
 @PROPERTY
 @given(STREAMS)
 def test_one_periods_events_never_change_which_of_anothers_are_kept(rows):
-    account = Account(Allowance(2, PERIODS, each_period=True), True)
+    account = Account(Allowance(2, PERIODS, term=1), True)
     never = [(step, 99 if step <= 3 else late, *rest) for step, late, *rest in rows]
     others = [each for each in admitted(rows, account) if rows[each[0]][0] > 3]
     assert others == admitted(never, account)
@@ -95,6 +95,6 @@ def test_one_periods_events_never_change_which_of_anothers_are_kept(rows):
 
 def test_an_event_whose_account_is_gone_is_dropped():
     steps = Steps("1970-01-01", "1s", 40)
-    account = Account(Allowance(1, Periods.even(1, 40), each_period=True), True)
+    account = Account(Allowance(1, Periods.even(1, 40), term=1), True)
     rows = [(1, LATE_PERIODS + late, unit, 0, 1) for unit in (0, 1) for late in (unit, 1)]
     assert admitted(rows, account, steps) == [(0, LATE_PERIODS + 1, 1)]

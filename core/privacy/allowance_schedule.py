@@ -1,0 +1,234 @@
+"""The public side of an allowance: its size in each period, and the terms that the budget covers.
+
+An *allowance* bounds what one privacy unit (usually a person) adds to a release. Steps are grouped
+into *periods*, and periods into *terms*. The budget covers all that a unit does in one term of P
+periods. With a_p the allowance of period p, and n a unit's events on one key in that period,
+
+    sum over keys and periods of (n / a_p)^2  <=  P
+
+The left side is what the unit has spent, in *periods' worth*. Each period's noise is proportional
+to its own a_p, so a period's worth costs the same privacy whatever a_p is. That is why an operator
+or `allowance: auto` may change a_p from one period to the next.
+
+`Budget` scales the noise from this class, and `allowance.py` keeps each unit's account by it.
+docs/proof.md has the proof, under "Allowances".
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgame_beam.core.compiled import Floats, Ints
+from fastgame_beam.core.noise.periods import Periods
+
+AUTO = "auto"
+LOOK_SHARE = 0.06  # of a release's rho, which `allowance: auto` spends on choosing
+# A chosen allowance is at least the largest earlier one divided by this. Running totals carry the
+# earlier periods' noise, and its rounding errors must stay small beside the present period's.
+MOST_FALL = 64
+LATE_PERIODS = 32  # an account outlives its term by this many periods, for events that come late
+
+# Pairs of a period and an allowance in events. Each holds until the next.
+Schedule = tuple[tuple[int, float], ...]
+
+
+class Auto(NamedTuple):
+    """Says that allowances are chosen from the data, by noisy counts of units called *looks*.
+
+    Attributes:
+        first_period: 0, or the period from which a job with a stated allowance switched.
+        share: the part of the release's rho that all looks at one term's events may cost.
+    """
+
+    first_period: int = 0
+    share: float = LOOK_SHARE
+
+
+class Clip(NamedTuple):
+    """The bounds of a sum's values from a period on, as amounts on the counters' integer grid."""
+
+    period: int
+    low: int
+    high: int
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """A bound on one unit's contribution to a release, which is renewed in every period.
+
+    Attributes:
+        events: the allowance that the release began with, or 1 if it began under `auto`. A unit
+            may have so many events on one key in every period, and all are kept. The noise's
+            scale and the stored accounts are in terms of this number for good.
+        periods: the steps of each period. Periods count from 0.
+        term: how many periods the budget protects together, or 0 for all of them.
+        changes: the allowances that the operator has set since.
+        clips: a sum's bounds in each period, if the operator has changed them.
+        auto: set if allowances are chosen from the data.
+        chosen: those choices so far. They are made while the job runs, so no manifest has them.
+    """
+
+    events: float
+    periods: Periods
+    term: int = 0
+    changes: Schedule = ()
+    clips: tuple[Clip, ...] = ()
+    auto: Auto | None = None
+    chosen: Schedule = ()
+
+    # Terms.
+
+    @property
+    def each_period(self) -> bool:
+        """Whether the budget protects only what a unit does in one period."""
+        return self.term == 1
+
+    @property
+    def protected_periods(self) -> int:
+        """P: how many periods one term has."""
+        return self.term or self.periods.count
+
+    @property
+    def terms(self) -> int:
+        """How many terms the job has. The horizon may cut the last one short."""
+        return -(-self.periods.count // self.protected_periods)
+
+    def term_of(self, periods: ArrayLike) -> Ints:
+        """Returns the term of each period, from 0."""
+        numbers = np.asarray(periods, np.int64)
+        return numbers // self.term if self.term else np.zeros_like(numbers)
+
+    def last_period_of(self, term: int) -> int:
+        return (term + 1) * self.protected_periods - 1
+
+    @property
+    def most_overlap(self) -> int:
+        """The most terms whose events, by coming late, can meet in one period's noise."""
+        return min(1 + -(-LATE_PERIODS // self.protected_periods), self.terms)
+
+    # The allowance of each period.
+
+    @property
+    def varies(self) -> bool:
+        """Whether any period may have another allowance than `events`."""
+        return bool(self.changes or self.auto)
+
+    @functools.cached_property
+    def schedule(self) -> Schedule:
+        """The allowance from period 0, and each later change of it, stated or chosen."""
+        first = self.events
+        if self.chosen and self.auto and self.auto.first_period == 0:
+            _, first = self.chosen[0]  # a release that was added makes its first choice later
+        return tuple(sorted(dict([(0, first), *self.changes, *self.chosen]).items()))
+
+    @functools.cached_property
+    def _table(self) -> Floats:
+        """The schedule as two rows, periods and allowances, and a third of the peak so far."""
+        starts, allowances = np.array(self.schedule).T
+        return np.array([starts, allowances, np.maximum.accumulate(allowances)])
+
+    def at(self, periods: ArrayLike) -> Floats:
+        """Returns a_p for each period, in events."""
+        starts, allowances, _ = self._table
+        return allowances[starts.searchsorted(np.asarray(periods), "right") - 1]
+
+    def peak(self, period: int) -> float:
+        """Returns the largest allowance of a period and all before it."""
+        starts, _, peaks = self._table
+        return float(peaks[starts.searchsorted(period, "right") - 1])
+
+    def clip_at(self, period: int) -> Clip | None:
+        """Returns a sum's bounds in a period, or None if they never changed."""
+        return next((clip for clip in reversed(self.clips) if clip.period <= period), None)
+
+    def most_before_term(self, period: int) -> float:
+        """Returns the most events that one unit can put on one key in the terms before a period's.
+
+        Within one term, Cauchy-Schwarz bounds the sum of n by sqrt(P * sum of a_p^2).
+        """
+        terms = int(self.term_of(period))
+        if not (self.varies and terms):
+            return self.events * self.protected_periods * terms
+        squares = self.at(np.arange(terms * self.term)).reshape(terms, self.term) ** 2
+        return float(np.sqrt(self.term * squares.sum(axis=1)).sum())
+
+    # The noise, and the account that matches it.
+
+    @property
+    def norm(self) -> float:
+        """The L2 sensitivity in events, for periods whose `factor` is 1."""
+        return self.events * math.sqrt(self.protected_periods)
+
+    def factor(self, period: int) -> float:
+        """Returns a period's noise as a multiple of the noise that suits `events`.
+
+        An account is charged n^2 / factor^2 there, which is what n events cost under that noise.
+        """
+        return float(self.at(period)) / self.events / math.sqrt(self._left_by_looks(period))
+
+    @functools.cached_property
+    def factors(self) -> tuple[tuple[int, float], ...]:
+        """Pairs of a step and the `factor` from that step on."""
+        periods = {start for start, _ in self.schedule}
+        if self.auto:
+            periods.add(self.auto.first_period)
+        return tuple((self.periods.first_step(each), self.factor(each)) for each in sorted(periods))
+
+    def worth(self, period: int, term: int | None = None) -> float:
+        """Returns how many periods' worth a unit may have spent by the end of a period.
+
+        `term` names the account, by default that of the period. Once its term is over, an account
+        is open in full.
+        """
+        return self._tenths(period, term) / 10
+
+    def limit(self, period: int, term: int | None = None) -> float:
+        """Returns `worth` as a limit on the stored account, which adds up n^2 / factor^2."""
+        return self.events**2 * self._tenths(period, term) / 10 * self._left_by_looks(period)
+
+    def _tenths(self, period: int, term: int | None) -> int:
+        """A tenth of a term's worth is there from its start, and the rest comes in equal parts."""
+        length = self.protected_periods
+        start = length * (int(self.term_of(period)) if term is None else term)
+        return length + 9 * min(period - start + 1, length)
+
+    def _left_by_looks(self, period: int) -> float:
+        """Returns the part of the release's rho that its cells may spend in a period."""
+        if self.auto and period >= self.auto.first_period:
+            return 1 - self.auto.share
+        return 1.0
+
+    def can_pay_for_looks(self, period: int, share: float) -> bool:
+        """Whether no unit can yet have spent the share of its term that looks from here need."""
+        if period % self.protected_periods == 0:
+            return True
+        return self.worth(period - 1) <= (1 - share) * self.protected_periods
+
+    def describe(self) -> dict[str, Any]:
+        """Returns the allowance as JSON for the manifest, without what was `chosen`."""
+        only_if_set = {
+            "term": self.term if self.term > 1 else None,
+            "changes": self.changes,
+            "clips": self.clips,
+            "auto": self.auto and self.auto._asdict(),
+        }
+        return {
+            "events": self.events,
+            "periods": self.periods.runs,
+            "each_period": self.each_period,
+        } | {key: value for key, value in only_if_set.items() if value}
+
+    @classmethod
+    def from_description(cls, stored: dict[str, Any]) -> "Allowance":
+        return cls(
+            stored["events"],
+            Periods(stored["periods"]),
+            term=stored.get("term", int(stored["each_period"])),
+            changes=tuple((period, events) for period, events in stored.get("changes", ())),
+            clips=tuple(Clip(*clip) for clip in stored.get("clips", ())),
+            auto=Auto(**stored["auto"]) if "auto" in stored else None,
+        )
