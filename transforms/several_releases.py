@@ -86,10 +86,10 @@ class PrivateReleases(Composite):
 
     Args:
         releases: by name, a mapping with the keys that a release has in a job file, but no
-            `from_reserve`. Its `kind` is `counts`, `sums`, `means`, `distinct`, `ranges`, `join`,
-            or `vector` with the arguments of `PrivateVectorSum`. A `key`, a value's `field`, a
-            `vector` and a whole `where` may be functions of the record. An `input` names a
-            PCollection in a dict of them, and is by default `events`.
+            `from_reserve`. Its `kind` is `counts`, `sums`, `means`, `stddevs`, `quantiles`,
+            `distinct`, `ranges`, `join`, or `vector` with the arguments of `PrivateVectorSum`. A
+            `key`, a value's `field`, an `of`, a `vector` and a whole `where` may be functions of
+            the record. An `input` names a PCollection in a dict of them, by default `events`.
         expected_events: a public guess at the number of events, which sizes sketches.
         steps: required. The `Steps` at whose ends answers are released.
         privacy: required. The `Privacy` budget, all of which this transform spends.
@@ -99,6 +99,7 @@ class PrivateReleases(Composite):
         time_unit: of a time that is a number; by default `"s"`.
         time_format: a `strptime` pattern, for a time that is text but not ISO 8601.
         timezone: of a time that names none; by default UTC.
+        id: a field, or a list of them, that names a record, so that a repeat counts once.
         output: an `Output` folder, to which each step is also written, once.
         key_file: the path of a noise key, which makes the noise repeatable. Never use one key for
             two streams. Without it, keys are drawn on the workers and kept in Beam state.

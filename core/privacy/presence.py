@@ -9,7 +9,7 @@ A *term* is the span of a unit's events that the budget protects together. A uni
 different terms are kept apart, and each pays for its own recounts. If a sighting in one term could
 stand for one in the next, removing it would change what the next term's account has left.
 
-docs/distinct.md has the proof.
+docs/kinds.md has the proof.
 """
 
 from collections.abc import Callable, Iterator

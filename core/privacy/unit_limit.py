@@ -183,7 +183,7 @@ class Firsts(NamedTuple):
             return cls(index, periods, term, counted_from, value_column)
 
         def term_of(dated: Ints) -> Ints:
-            return allowance.periods.number(dated) // term if allowance and term else 0 * dated
+            return allowance.term_of(allowance.periods.number(dated)) if allowance else 0 * dated
 
         window = Window(release.window_start, term_of)
         each_step = Periods.even(1, MAX_HORIZON)

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from fastgame_beam.core.compiled import Floats, Ints, Mask, Words
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.privacy.budget import LATE_PERIODS, Budget
+from fastgame_beam.core.privacy.allowance_schedule import LATE_PERIODS
+from fastgame_beam.core.privacy.budget import Budget
 from fastgame_beam.core.settings import Option
 from fastgame_beam.core.sketches import counts, discovered
 from fastgame_beam.core.sketches.exact import UNIT, Rows, Spans

@@ -147,7 +147,7 @@ def test_a_distinct_count_has_the_noise_of_its_period_alone():
         ({"kind": "counts", "key": "x", "keys": "discover", "sketch": {}}, "Remove it"),
         ({"kind": "means", "value": DELAY | {"min": 60}}, "must be below"),
         ({"kind": "distinct"}, "needs a `unit`"),
-        ({"kind": "distinct", "window": "2d"}, "Use `per`"),
+        ({"kind": "distinct", "window": "2d"}, "needs a `unit`"),
     ],
 )
 def test_what_cannot_work_is_refused(tmp_path, release, reason):

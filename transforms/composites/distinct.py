@@ -14,8 +14,8 @@ class PrivateDistinctCounts(ByKey):
 
     It takes a PCollection of records, bounded or not, and gives a PCollection of `Answer`s in the
     global window: one for each key at each step. For ad hoc queries, pass a dict of `events` and
-    timestamped `queries`. A query is a key, or a pair of a name and a key. Counts that begin again
-    each period take none.
+    timestamped `queries`. A query is a key, or a pair of a name and a key. Counts in a window or
+    a period take none.
 
     A field is a dotted name, or a function of the record. Input in fixed or session windows is
     merged into one stream under one budget. Other windows could repeat a record, and are refused.
@@ -35,14 +35,15 @@ class PrivateDistinctCounts(ByKey):
         time_unit: of a time that is a number; by default `"s"`.
         time_format: a `strptime` pattern, for a time that is text but not ISO 8601.
         timezone: of a time that names none; by default UTC.
+        id: a field, or a list of them, that names a record, so that a repeat counts once.
         output: an `Output` folder, to which each step is also written, once.
         key_file: the path of a noise key, which makes the noise repeatable. Never use one key for
             two streams. Without it, keys are drawn on the workers and kept in Beam state.
         edition: the rules that the pipeline keeps for life. Give a new pipeline 2. The default is
             2 only if it is surely new: no `key_file`, and bounded input or an empty `output`.
         name: the `release` of its answers; by default its kind.
-        window: not for this kind. Use `per`.
-        allowance: in place of the unit's.
+        window: such as `"28d"`, for the units seen in that long, in place of those of a period.
+        allowance: in place of the unit's: a number, or `"auto"`.
         cells_per_key: how many adjacent cells share a Beam key. It changes no answer.
 
     Examples:

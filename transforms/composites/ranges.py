@@ -37,6 +37,7 @@ class PrivateRangeCounts(SingleRelease):
         time_unit: of a time that is a number; by default `"s"`.
         time_format: a `strptime` pattern, for a time that is text but not ISO 8601.
         timezone: of a time that names none; by default UTC.
+        id: a field, or a list of them, that names a record, so that a repeat counts once.
         output: an `Output` folder, to which each step is also written, once.
         key_file: the path of a noise key, which makes the noise repeatable. Never use one key for
             two streams. Without it, keys are drawn on the workers and kept in Beam state.
@@ -44,7 +45,7 @@ class PrivateRangeCounts(SingleRelease):
             2 only if it is surely new: no `key_file`, and bounded input or an empty `output`.
         name: the `release` of its answers; by default its kind.
         window: such as `"7d"`, for answers over that long in place of running ones.
-        allowance: in place of the unit's.
+        allowance: in place of the unit's: a number, or `"auto"`.
         cells_per_key: how many adjacent cells share a Beam key. It changes no answer.
 
     Examples:

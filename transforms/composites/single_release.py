@@ -34,7 +34,7 @@ class Options(SharedOptions):
     """The types of a composite's keyword arguments. Each composite's docstring explains them."""
 
     name: NotRequired[str]
-    allowance: NotRequired[float | None]
+    allowance: NotRequired[float | str | None]
     window: NotRequired[str | timedelta | None]
     cells_per_key: NotRequired[int | None]
 

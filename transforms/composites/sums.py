@@ -37,6 +37,7 @@ class PrivateSums(ByKey):
         time_unit: of a time that is a number; by default `"s"`.
         time_format: a `strptime` pattern, for a time that is text but not ISO 8601.
         timezone: of a time that names none; by default UTC.
+        id: a field, or a list of them, that names a record, so that a repeat counts once.
         output: an `Output` folder, to which each step is also written, once.
         key_file: the path of a noise key, which makes the noise repeatable. Never use one key for
             two streams. Without it, keys are drawn on the workers and kept in Beam state.

@@ -54,7 +54,7 @@ class ReleaseSettings:
     expected_events: int = DEFAULT_EVENTS
     disjoint: bool = False
     window: str | timedelta | None = None
-    allowance: float | None = None
+    allowance: float | str | None = None
     per: str | timedelta | None = None
     select: str | None = None
     min_count: int | None = None

@@ -24,6 +24,7 @@ from fastgame_beam.transforms.inputs.values.where import Where
 from fastgame_beam.transforms.settings.filters import read_where
 from fastgame_beam.transforms.settings.job_settings import ReleaseSettings, Side
 from fastgame_beam.transforms.settings.key_files import keys_in_file
+from fastgame_beam.transforms.settings.privacy import ALLOWANCE_SCHEMA, read_allowance
 
 MAX_RELEASES = 100
 INPUT_SCHEMA = {"allOf": [{"$ref": "#/definitions/input"}]}  # the job file's schema defines it
@@ -62,7 +63,9 @@ _PLAIN_OPTIONS = {
     "from_reserve": Option(_read_from_reserve, NUMBER, "The part of rho that it takes from there."),
     "window": Option.text("Such as 7d: a sliding total in place of the running one."),
     "cells_per_key": Option.integer("How many adjacent cells share a Beam key."),
-    "allowance": Option.number("Its own allowance, in place of the unit's."),
+    "allowance": Option(
+        read_allowance, ALLOWANCE_SCHEMA, "Its own allowance or `auto`, in place of the unit's."
+    ),
     "per": Option.text("Its own period, in place of the unit's."),
     "select": Option.choice(
         ("ever", "period"),

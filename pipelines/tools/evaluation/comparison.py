@@ -86,10 +86,15 @@ def compare(job: Job, reading: Reading, noise_keys: Sequence[bytes]) -> Iterator
                 f"The answers to the {len(queries):,} queries of `{name}` would not fit in memory. "
                 f"Give `--runs {most}`, or fewer queries."
             )
-        since = release.since(steps)
+        # Kept updates are subtracted as the cells are. In a window of distinct units, they are
+        # each step's own recounts.
+        sources = (
+            (reading.raw[name], release.window_start(steps), False),
+            (reading.kept[name], release.since(steps), True),
+        )
         exact, bounded = (
             profile_of(release.sketch).exact(rows, queries, rows.between(since, steps), kept=kept)
-            for rows, kept in ((reading.raw[name], False), (reading.kept[name], True))
+            for rows, since, kept in sources
         )
         runs, keys = _runs(job, index, noise_keys), None
         if release.sketch.discovers:
