@@ -26,7 +26,6 @@ from fastgame_beam.core.sketches.kinds import KINDS, Design, Kind, Terms
 from fastgame_beam.core.sketches.linear import LinearSketch, Records
 from fastgame_beam.core.sketches.profile import Extremes, Profile
 
-_AUDITED_VALUES = 64
 _EXACT_BITS = 52  # of a hash, that a float holds exactly
 
 
@@ -189,7 +188,7 @@ class _OfValuesProfile(Profile[Any]):
         return super().exact(rows, queries, spans, kept=kept)  # type: ignore[safe-super]
 
     def extremes(self) -> Extremes:
-        values = [[*map(float, range(_AUDITED_VALUES))]] if self.sketch.value_column else []
+        values = [[0.0]] if self.sketch.value_column else []
         return super().extremes()._replace(values=values)
 
     @property

@@ -1,0 +1,74 @@
+"""Makes up the greedy units that only a release of the kind `distinct` needs.
+
+The units of `greedy_units.py` send many copies of a record, which such a release counts once. These
+send many different values of the `of` field, and come and go from a window. `attack.py` measures
+them with the others. A *term* is the run of periods that the budget protects together.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from fastgame_beam.core.release import Release
+from fastgame_beam.pipelines.job_file.job import Source
+from fastgame_beam.pipelines.tools.audit.greedy_units import Burst, Greedy
+from fastgame_beam.pipelines.tools.audit.other_keys import spread_out, variants
+from fastgame_beam.pipelines.tools.audit.worst_record import Record
+from fastgame_beam.transforms.planning.job_plan import Plan
+
+_MOST_VISITS = 64
+_MOST_VALUES = 2048
+
+
+def distinct_habits(plan: Plan, sources: Sequence[Source], record: Record) -> list[Greedy]:
+    """Returns the units to try on the releases that have `of` or a window of distinct units."""
+    feeds = {feed.release: feed for source in sources for feed in source.feeds}
+    releases = [
+        each.release
+        for each in plan.releases
+        if each.release.name in feeds
+        and (each.release.sketch.recounts or each.release.sketch.value_column)
+    ]
+    if not releases:
+        return []
+    on_many_keys = spread_out(plan, sources, variants(plan, sources, record))
+    units: list[Greedy] = []
+    for release in releases:
+        count = min(math.ceil(2 * release.budget.weight) + 2, _MOST_VALUES)
+        with_many_values = [
+            record | {field: f"value {number}"}
+            for field in feeds[release.name].values
+            if field != plan.unit
+            for number in range(count)
+        ]
+        units += _habits(release, plan.steps.count, with_many_values, on_many_keys or [record])
+    return units
+
+
+def _habits(
+    release: Release, horizon: int, with_many_values: list[Record], on_many_keys: list[Record]
+) -> Iterator[Greedy]:
+    """Yields a unit for each way to cheat one release. Its visits end at the job's last step."""
+    allowance = release.budget.allowance
+
+    def term(step: int) -> int:
+        return int(allowance.term_of(allowance.periods.number(step))) if allowance else 0
+
+    # A term shows in full only if the horizon also has the windows that follow it.
+    protected = max(term(max(horizon - release.window + 1, 1) + 1) - 1, 0)
+
+    def unit(habit: str, records: list[Record], every: int, lateness: int = 0) -> Greedy:
+        made = Greedy(habit, [], [])
+        for dated in range(1, horizon + 1, every)[-_MOST_VISITS:]:
+            burst = Burst(records, 1, dated, min(dated + lateness, horizon))
+            (made.bursts if term(dated) == protected else made.shared).append(burst)
+        return made
+
+    units = []
+    if with_many_values:
+        units.append(unit("has many values", with_many_values, 1))
+    if release.window:
+        records = with_many_values + on_many_keys
+        units.append(unit("stays in every window", on_many_keys, 1))
+        units.append(unit("lapses and returns", records, release.window + 1))
+        units.append(unit("comes as its window closes", records, 1, release.window - 1))
+    yield from (each for each in units if each.bursts)
