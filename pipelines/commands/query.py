@@ -40,7 +40,9 @@ def configure(parser: ArgumentParser) -> None:
     when.add_argument("--step", type=int, metavar="N")
     when.add_argument("--at", metavar="TIME", help="the latest such step by then")
     when.add_argument(
-        "--since", metavar="STEP|TIME", help="the change from then; adds the true start to each row"
+        "--since",
+        metavar="STEP|TIME",
+        help="count only the events after then (this is not growth); adds the true start to rows",
     )
     parser.add_argument("--format", choices=("table", "json", "csv"), default="table")
     parser.epilog = "With --quantiles, --histogram or --densest, --range says where to look."

@@ -24,6 +24,7 @@ from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.outputs.manifests import damaged_manifest, read_manifests
 from fastgame_beam.transforms.outputs.output_folder import MANIFEST, release_name, snapshot_name
 from fastgame_beam.transforms.outputs.release_files import parse_rows
+from fastgame_beam.transforms.outputs.withdrawals import read_withdrawals
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 
 
@@ -51,7 +52,10 @@ class OutputFolder:
 
     Attributes:
         manifests: in order, so the last one is in force.
+        format: that of the release files.
         steps: the job's calendar.
+        withdrawn: the operator's notes on steps that were wrong, by step. Those steps are left out
+            of `released` and `snapshots`.
         released: the steps that have a file of rows, in order.
         snapshots: for each release, the steps that have a snapshot.
         cells: reads the noisy cells of a release at a step, from its snapshot.
@@ -64,9 +68,10 @@ class OutputFolder:
             raise FastGameError(
                 f"{path} has no {MANIFEST}. Name the folder that `fastgame run` publishes to."
             )
+        self.withdrawn = read_withdrawals(path)
         try:
-            self._format = self.manifests[0]["format"]
-            self.released = self._steps_in("releases", self._format)
+            self.format: str = self.manifests[0]["format"]
+            self.released = self._steps_in("releases", self.format)
             self.steps = Steps(**self.manifests[-1]["steps"])
             self._releases = {
                 name: PlannedRelease.from_description(name, description)
@@ -78,6 +83,17 @@ class OutputFolder:
             name: self._steps_in(f"snapshots/{name}", "snap") for name in self._releases
         }
         self.cells = functools.lru_cache(maxsize=2)(self._read_snapshot)
+
+    @property
+    def release_names(self) -> list[str]:
+        return list(self._releases)
+
+    def key_fields(self, release: str) -> tuple[str, ...]:
+        """The input's fields that make a row's name, as far as the manifest tells them."""
+        sketch = self.release(release).sketch
+        reads = self.manifests[-1]["releases"][release].get("reads", [{}])
+        key = reads[0].get("key") if sketch.query_field == "key" else None
+        return tuple(key) if isinstance(key, list) else (key,) if key else ()
 
     def planned(self, name: str) -> PlannedRelease:
         return self._releases[one_of("release", name, self._releases)]
@@ -114,27 +130,42 @@ class OutputFolder:
             return set(self.rows(self.released[-1])[release].queries)
         return set(self.standing(release))
 
+    def release_file(self, step: int) -> bytes:
+        return storage.read(f"{self.path}/{release_name(step, self.format)}")
+
     def rows(self, step: int) -> dict[str, Rows]:
         """A step's rows, by release."""
-        file = f"{self.path}/{release_name(step, self._format)}"
-        data = storage.read(file)
+        data = self.release_file(step)
         time = as_datetime(self.steps.end(step))
         found: dict[str, list[Answer]] = {name: [] for name in self._releases}
         try:
-            for row in parse_rows(data, self._format):
+            for row in parse_rows(data, self.format):
                 row["time"] = time
                 found[row["release"]].append(Answer(**row))
         except Exception as error:  # each format's parser has errors of its own
+            file = f"{self.path}/{release_name(step, self.format)}"
             raise FastGameError(f"{file} is damaged. Restore it from a copy.") from error
         return {name: self._sorted_out(name, step, rows) for name, rows in found.items()}
 
     def _sorted_out(self, release: str, step: int, rows: list[Answer]) -> Rows:
-        """Tells standing rows, which come first, from ad hoc ones, which may have any name."""
+        count, queries = self.standing_rows(release, step, [row.query for row in rows])
+        return Rows(rows[:count], rows[count:], queries)
+
+    def standing_rows(
+        self, release: str, step: int, names: list[str]
+    ) -> tuple[int, dict[str, Any]]:
+        """Tells standing rows, which come first, from ad hoc ones, which may have any name.
+
+        Args:
+            names: those of all the release's rows at that step, in order.
+
+        Returns:
+            How many rows are standing, and their `Rows.queries`.
+        """
         if self._releases[release].release.sketch.discovers:
-            return Rows(rows, [], {row.query: row.query for row in rows})
+            return len(names), {name: name for name in names}
         possible = self._possible_standing_queries(release, step)
         if len(possible) > 1:
-            names = [row.query for row in rows]
             possible = [each for each in possible if list(each) == names[: len(each)]] or [{}]
         count = max(map(len, possible))
         agreed = possible[0]
@@ -142,7 +173,7 @@ class OutputFolder:
             agreed = {
                 name: query for name, query in agreed.items() if other.get(name, query) == query
             }
-        return Rows(rows[:count], rows[count:], agreed)
+        return count, agreed
 
     def _possible_standing_queries(self, release: str, step: int) -> list[dict[str, Any]]:
         """Each list of standing queries that may have been in force at a step.
@@ -181,4 +212,4 @@ class OutputFolder:
     def _steps_in(self, folder: str, suffix: str) -> list[int]:
         pattern = re.compile(rf"step-(\d+)\.{re.escape(suffix)}")
         matches = map(pattern.fullmatch, storage.names_in(f"{self.path}/{folder}"))
-        return sorted(int(match[1]) for match in matches if match)
+        return sorted({int(match[1]) for match in matches if match}.difference(self.withdrawn))

@@ -6,7 +6,7 @@ import logging
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,18 +19,22 @@ from fastgame_beam.core.sketches.key_lists import spelling
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.sketches.ranges import Ranges
 from fastgame_beam.core.steps import as_datetime
+from fastgame_beam.pipelines.tools.figures.view import ViewSource, read_view
 from fastgame_beam.pipelines.tools.reader import grids
 from fastgame_beam.pipelines.tools.reader.estimates import from_snapshots
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder, numbers_of
 from fastgame_beam.pipelines.tools.reader.nearest_files import answer
 from fastgame_beam.pipelines.tools.reader.quantiles import quantiles
 from fastgame_beam.pipelines.tools.reader.results import Cell, DatedAnswer, ranked
-from fastgame_beam.pipelines.tools.reader.scope import interval_scope
+from fastgame_beam.pipelines.tools.reader.scope import data_warnings, interval_scope
 from fastgame_beam.pipelines.tools.reader.spans import Span, Time, When
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.outputs.release_files import Answers
 from fastgame_beam.transforms.planning.timing import describe_lifetime
 from fastgame_beam.transforms.storage import folder_path
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Rectangle = Mapping[str, Sequence[float | None]]
 Bins = Mapping[str, int | Sequence[float]]
@@ -50,7 +54,8 @@ class Published:
 
     - `step`: the step to answer at; by default the latest that can answer.
     - `at`: a time, for the latest such step that had ended by then.
-    - `since`: a step or a time, for the change from then. 0 is the start.
+    - `since`: a step or a time, for the total of the events after it. 0 is the start. For growth
+      from one window to the next, give `table` a view with a `change`.
 
     An answer's `since_step` and `since_time` give the true start of its period, which is earlier
     than `since` if no file of that step can answer, and later if its key or release was added
@@ -111,6 +116,48 @@ class Published:
             if name in wanted
             for row in rows.standing + rows.ad_hoc
         ]
+
+    def table(self, view: ViewSource = None, *, smooth: bool = False) -> "pa.Table":
+        """The finished figures as an Arrow table, with a row for each figure, key and step.
+
+        Its columns are `figure`, `query`, each field of the key, `step`, `time`, `value`, `low`,
+        `high`, `hidden`, `raw`, `smoothed`, `title` and `unit`.
+
+        Args:
+            view: A YAML file, or a mapping of the same shape, that says which figures to make. By
+                default each release is one.
+            smooth: Estimates each value with the help of earlier steps, under a model.
+        """
+        from fastgame_beam.pipelines.tools.figures.export import table_of
+
+        return table_of(self._folder, read_view(view), smooth=smooth)
+
+    def export(
+        self,
+        to: str | os.PathLike[str],
+        view: ViewSource = None,
+        *,
+        smooth: bool = False,
+        table: str | None = None,
+        replace: bool = False,
+    ) -> int:
+        """Adds the rows of `table(view)` that a target lacks, in one transaction.
+
+        Args:
+            to: A `.parquet`, `.csv`, `.duckdb` or `.sqlite` file, or a `postgresql://` address.
+            view: As for `table`.
+            smooth: As for `table`.
+            table: The name of the table in a database; `figures` by default.
+            replace: Replaces all the target's rows, as is needed after a change to the view.
+
+        Returns:
+            The number of rows that were written.
+        """
+        from fastgame_beam.pipelines.tools.figures.export import export
+
+        return export(
+            self._folder, to, read_view(view), smooth=smooth, table=table, replace=replace
+        )
 
     def ask(
         self,
@@ -349,6 +396,8 @@ class Published:
         ):
             _LOG.warning(words)
         if note := when.note(self._folder, release.name, span):
+            _LOG.warning(note)
+        for note in data_warnings(self._folder, release.name, span.since, span.step):
             _LOG.warning(note)
 
     def _note_scope(self, release: Release) -> None:

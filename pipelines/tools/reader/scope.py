@@ -1,7 +1,8 @@
-"""Words the caveat that intervals cover the events that a job kept, and not its whole input.
+"""Words the caveats that the reader, the export and the report attach to their numbers.
 
+The main one is that intervals cover the events that a job kept, and not its whole input.
 A job limits each unit (the person or thing that it protects) to a number of events, or to an
-allowance, which is a bound for each period. It also clips values. The reader and the report say so.
+allowance, which is a bound for each period. It also clips values.
 """
 
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from fastgame_beam.core.prose import counted, visible
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.sketches.profile import profile_of
+from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 
 
 def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None:
@@ -26,6 +28,16 @@ def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None
         f"Estimates and intervals are for {', with '.join(bounds)}. The true value of the whole "
         "input can lie outside them."
     )
+
+
+def data_warnings(folder: OutputFolder, release: str, since: int, step: int) -> list[str]:
+    """Warns of the known faults in a release's events after step `since`, up to `step`."""
+    return [
+        f"Step {note.step} was withdrawn ({visible(note.reason)}). Answers of `{release}` that "
+        "reach back over it still include its events."
+        for note in folder.withdrawn.values()
+        if since < note.step <= step and release in note.affects_until
+    ]
 
 
 def limit_in_words(unit: dict[str, Any]) -> str:

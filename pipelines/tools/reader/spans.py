@@ -11,7 +11,7 @@ from datetime import date
 from typing import NamedTuple
 
 from fastgame_beam.core.errors import FastGameError, whole_number
-from fastgame_beam.core.prose import counted
+from fastgame_beam.core.prose import counted, visible
 from fastgame_beam.core.steps import format_instant
 from fastgame_beam.core.written_times import parse_instant
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
@@ -99,6 +99,11 @@ class When:
             return None
         if not chosen.sketch.additive:
             return f"Showing the {chosen.sketch.kind} of the events {period}."
+        if chosen.window and span.since and not chosen.sketch.summed:
+            return (
+                f"Showing the total of the events {period}. This is not growth from one window to "
+                "another: for that, export a view with a `change`."
+            )
         if span.since:
             return (
                 f"Showing the change in the total from {named(span.since)} to {named(span.step)}."
@@ -133,6 +138,11 @@ class When:
                 return 0
             if not planned.is_live(step):
                 raise outside(f"at step {step}")
+            if note := folder.withdrawn.get(step):
+                nearest = _nearest(available, step)
+                raise FastGameError(
+                    f"Step {step} was withdrawn ({visible(note.reason)}). {nearest}"
+                )
             if not has(available, step):
                 raise FastGameError(f"Step {step} has no {noun}. {_nearest(available, step)}")
             return step

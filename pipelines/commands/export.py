@@ -1,0 +1,37 @@
+"""`fastgame export`: brings a file or a database up to date with a job's finished figures."""
+
+from argparse import ArgumentParser, Namespace
+
+from fastgame_beam.core.prose import counted
+from fastgame_beam.pipelines.tools.reader.published import Published
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("output", metavar="OUT", help="a job's output folder")
+    parser.add_argument(
+        "--to",
+        required=True,
+        metavar="TARGET",
+        help="a .parquet, .csv, .duckdb or .sqlite file, or a postgresql:// address",
+    )
+    parser.add_argument("--view", metavar="VIEW.yaml", help="the figures; by default, each release")
+    parser.add_argument(
+        "--smooth", action="store_true", help="estimate each value with the help of earlier steps"
+    )
+    parser.add_argument(
+        "--table", metavar="NAME", help="the table in a database; `figures` by default"
+    )
+    parser.add_argument(
+        "--replace", action="store_true", help="replace all rows, as after a change to the view"
+    )
+
+
+def main(arguments: Namespace) -> None:
+    count = Published(arguments.output).export(
+        arguments.to,
+        view=arguments.view,
+        smooth=arguments.smooth,
+        table=arguments.table,
+        replace=arguments.replace,
+    )
+    print(f"Wrote {counted(count, 'row')}." if count else "There are no new rows.")

@@ -1,0 +1,181 @@
+"""Makes the estimates of releases: bounded, smoothed if asked, and adding up to their totals.
+
+`build.py` derives ratios and changes from these, and then hides rows.
+"""
+
+import functools
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from fastgame_beam.core.compiled import Floats, Ints
+from fastgame_beam.core.release import Release
+from fastgame_beam.pipelines.tools.figures import totals
+from fastgame_beam.pipelines.tools.figures.estimate import UNBOUNDED, Estimate, Source, take
+from fastgame_beam.pipelines.tools.figures.keys import Keys
+from fastgame_beam.pipelines.tools.figures.noise import error_correlation
+from fastgame_beam.pipelines.tools.figures.series import read_series
+from fastgame_beam.pipelines.tools.figures.smoothing import smooth
+from fastgame_beam.pipelines.tools.figures.view import Shown
+from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
+
+_HOUR = 3600 * 10**6  # in microseconds
+# From a step's length in hours to the number of steps in a day's or a week's rhythm.
+_SEASONS: dict[float, int] = {1: 24, 24: 7}
+
+
+def why_not_smoothed(release: Release) -> str | None:
+    """Says why the smoother's model does not fit a release, or returns None if it does."""
+    if release.resets and release.resets.longest > 1:
+        return "it starts afresh in each period of several steps"
+    if not release.subtracts:
+        return "it has no `window`, and the past cannot average away a running total's noise"
+    return None
+
+
+def natural_bounds(folder: OutputFolder, name: str) -> tuple[float, float]:
+    """Returns the least and the most that a release's true answers can be."""
+    sketch = folder.release(name).sketch
+    values = getattr(sketch, "value", None)
+    if sketch.kind == "stddevs":
+        return 0, math.inf
+    if not sketch.additive:
+        return (values.min, values.max) if values else UNBOUNDED
+    if folder.manifests[-1]["signed"] or sketch.kind == "vector" or (values and values.min < 0):
+        return UNBOUNDED
+    return 0, math.inf
+
+
+class ReleaseEstimates:
+    """Reads the releases in `shown` at consecutive `steps`, and makes their estimates.
+
+    A tree is a release together with all that add up to it, directly or through others. Most trees
+    are a single release.
+    """
+
+    def __init__(self, folder: OutputFolder, shown: Mapping[str, Shown], steps: Ints) -> None:
+        self._folder = folder
+        self._shown = shown
+        self._steps = steps
+        self._published = {
+            name: Estimate(
+                series.keys,
+                centre=series.estimate,
+                stddev=series.stddev,
+                value=series.estimate,
+                low=series.low,
+                high=series.high,
+                raw=series.estimate,
+                bounds=self._bounds(name),
+            )
+            for name, series in read_series(folder, shown, steps).items()
+        }
+        for name, entry in shown.items():
+            if entry.adds_up_to:
+                self._check_parts(name, entry.adds_up_to)
+        self._with_parts = functools.cache(self._combine_with_parts)
+        self._solved = functools.cache(self._solve)
+
+    def estimate(self, name: str, smoothed: Collection[str]) -> Estimate:
+        """Returns a release's estimate, given which releases are to be smoothed."""
+        root = name
+        while total := self._shown[root].adds_up_to:
+            root = total
+        return self._solved(root, frozenset(self._tree(root)).intersection(smoothed))[name]
+
+    def keys(self, name: str) -> Keys:
+        return self._published[name].keys
+
+    def _bounds(self, name: str) -> tuple[float, float]:
+        low, high = natural_bounds(self._folder, name)
+        negative = self._shown[name].negative
+        if negative is None:
+            return low, high
+        return -math.inf if negative else max(low, 0), high
+
+    def _parts_of(self, name: str) -> list[str]:
+        return [part for part, entry in self._shown.items() if entry.adds_up_to == name]
+
+    def _tree(self, root: str) -> list[str]:
+        """Lists a release and all below it, each total before its parts."""
+        return [root, *(name for part in self._parts_of(root) for name in self._tree(part))]
+
+    def _check_parts(self, name: str, total: str) -> None:
+        refuse = self._shown[name].refuse
+        planned = [self._folder.planned(each) for each in (name, total)]
+        for each in planned:
+            if not each.release.sketch.additive:
+                refuse(f"{each.release.sketch.kind} do not add up. Remove `adds_up_to`.")
+        if planned[0].release.sketch.discovers:
+            refuse(
+                "discovered keys leave out those under the threshold, so they do not add up to "
+                f"`{total}`. List the keys, or remove `adds_up_to`."
+            )
+        live = self._steps[planned[0].is_live(self._steps) & planned[1].is_live(self._steps)]
+        starts = [np.maximum(each.release.since(live), each.first - 1) for each in planned]
+        if not np.array_equal(*starts):
+            refuse(
+                f"covers other periods than `{total}`, so it cannot add up to it. The two need the "
+                "same `window`, and running totals the same first step."
+            )
+        keys, total_keys = (self._published[each].keys for each in (name, total))
+        if keys.columns_in(total_keys) is None:
+            refuse(
+                f"{keys.describe()}, and `{total}` {total_keys.describe()}. A total's key fields "
+                "must be among those of its parts."
+            )
+
+    def _combine_with_parts(self, name: str) -> Estimate:
+        """The upward pass of `totals`. It is never smoothed, so parts cannot smooth a total."""
+        estimate = self._published[name]
+        for part in self._parts_of(name):
+            estimate = totals.with_parts(estimate, self._with_parts(part), (part, name))
+        return estimate
+
+    def _solve(self, root: str, smoothed: frozenset[str]) -> dict[str, Estimate]:
+        """Smooths those of a tree that are asked for, and then makes the downward pass."""
+        names = self._tree(root)
+        own = {name: self._with_parts(name) for name in names}
+        own |= {name: self._smooth(name, own[name]) for name in smoothed}
+        between_rows = functools.partial(self._correlation, names)
+        one = np.ones(())
+
+        top = own[root]
+        if len(names) > 1:
+            grid = totals.exact_grid(list(own.values()))
+            top = replace(top, value=totals.on_grid(top.value, grid))
+        solved = {root: top.with_source(Source(top.stddev, {root: one}, between_rows)).bounded()}
+        for name in names[1:]:
+            total = solved[self._shown[name].adds_up_to or root]
+            fitted, correlation = totals.fit_to_total(own[name], total, grid)
+            rows = np.arange(len(self._steps))
+            columns = totals.total_columns(fitted, total)
+            shared = {name: one}
+            for above, with_total in total.terms[0].source.shared.items():
+                with_total = take(np.broadcast_to(with_total, total.centre.shape), rows, columns)
+                shared[above] = correlation * np.nan_to_num(with_total)
+            solved[name] = fitted.with_source(Source(fitted.stddev, shared, between_rows)).bounded()
+        return solved
+
+    def _smooth(self, name: str, estimate: Estimate) -> Estimate:
+        release = self._folder.release(name)
+        if not estimate.centre.size:
+            return replace(estimate, smoothed=True)
+        calendar = self._folder.steps
+        hours = (calendar.end(1) - calendar.end(0)) / _HOUR
+        season = _SEASONS.get(24 if 23 <= hours <= 25 else hours)  # clocks change on some days
+        window = 1 if release.resets else release.window
+        centre, stddev = smooth(estimate.centre, estimate.stddev, season=season, window=window)
+        absent = np.isnan(estimate.centre)
+        centre[absent] = stddev[absent] = np.nan
+        return replace(totals.normal(estimate, centre, stddev), smoothed=True)
+
+    def _correlation(self, tree: list[str], first: Ints, second: Ints) -> Floats:
+        """The correlation between rows of a tree's errors, which mix those of all its releases.
+
+        They are usually the same. If not, the least is taken, which widens a change's interval.
+        """
+        steps = self._steps[first], self._steps[second]
+        return np.min([error_correlation(self._folder, name, *steps) for name in tree], axis=0)

@@ -1,0 +1,1 @@
+"""The files and databases that figures are exported to."""
