@@ -170,7 +170,10 @@ def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
 
 def _changeable(manifest: dict[str, Any]) -> list[Any]:
     """The parts of a manifest whose change calls for a new manifest file."""
-    releases = [(each["queries"], each.get("last_step")) for each in manifest["releases"].values()]
+    releases = [
+        (each["queries"], each.get("last_step"), each.get("allowance"))
+        for each in manifest["releases"].values()
+    ]
     return [manifest["steps"], manifest["snapshot_every"], releases]
 
 
