@@ -10,17 +10,19 @@ import logging
 import signal
 import threading
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from fastgame_beam.core.steps import format_instant, now_micros
-from fastgame_beam.pipelines.bounded.bounded_run import run_bounded
+from fastgame_beam.pipelines.bounded.bounded_run import RunResult, run_bounded
 from fastgame_beam.pipelines.bounded.new_input.find import count_unread
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.live.commit_size import with_small_blocks
 from fastgame_beam.pipelines.runs.admission import admit_job
 from fastgame_beam.pipelines.runs.failures import explained_failures
+from fastgame_beam.pipelines.runs.mishaps import Ask
 from fastgame_beam.pipelines.runs.resume import resume
 from fastgame_beam.pipelines.runs.runner import (
     beam_options,
@@ -36,6 +38,7 @@ from fastgame_beam.transforms.planning.timing import how_to_go_on
 
 _LOG = logging.getLogger(__name__)
 _LONGEST_PAUSE_SECONDS = 30
+_LONGEST_PAUSE_FOR_UNITS = 300  # Each such try reads all the unread input.
 
 
 def run_job(
@@ -47,8 +50,13 @@ def run_job(
     accept_gap: bool = False,
     accept_guarantee: bool = False,
     noise_key: bytes | None = None,
-) -> None:
-    """Releases the steps that end by `until`, in microseconds.
+    no_wait: bool = False,
+    ask: Ask | None = None,
+) -> RunResult:
+    """Releases the steps that end by `until`, in microseconds, unless they wait for their data.
+
+    `no_wait` sets `steps.wait_for` aside. `ask` puts a question to the operator, if there is one.
+    Under `follow`, both hold only for the first run that releases a step.
 
     `noise_key` is for tests and benchmarks. A first run takes it as the job's key, and each launch
     that is given the job's key draws its noise from that key alone, and so repeatably.
@@ -70,18 +78,23 @@ def run_job(
         job, commit = resume(job, commit, noise_key)
         for note in job.notes:
             _LOG.warning(note)
+        result = RunResult(commit)
         if job.live:
             from fastgame_beam.pipelines.live.live_run import run_live
 
             with stop_requests() as stop:
                 run_live(job, commit, beam_arguments, stop, accept_gap=accept_gap)
         elif follow:
-            _follow(job, commit, last, options, accept_gap)
+            result = _follow(job, commit, last, options, accept_gap, no_wait, ask)
         elif (last := min(last, steps.ended_by(now_micros()))) > commit.released:
-            run_bounded(job, commit, last, options, accept_gap=accept_gap)
+            this_run = replace(job, wait_for=None) if no_wait else job
+            result = run_bounded(this_run, commit, last, options, accept_gap=accept_gap, ask=ask)
+            if result.wait:
+                _LOG.info(result.wait.describe())
         else:
             _report_nothing_due(job, commit)
         _LOG.info(job.plan.guarantee())
+    return result
 
 
 def _report_nothing_due(job: Job, commit: Commit) -> None:
@@ -97,14 +110,23 @@ def _report_nothing_due(job: Job, commit: Commit) -> None:
 
 
 def _follow(
-    job: Job, commit: Commit, last: int, options: PipelineOptions, accept_gap: bool
-) -> None:
+    job: Job,
+    commit: Commit,
+    last: int,
+    options: PipelineOptions,
+    accept_gap: bool,
+    no_wait: bool,
+    ask: Ask | None,
+) -> RunResult:
     """Makes a run whenever steps fall due, up to step `last` or a request to stop.
 
-    A file that is cut short, or a service that is down, holds the step and is tried again.
+    A step that waits for its data, a file that is cut short, or a service that is down holds the
+    job, which tries again. Only the clock times those tries. If new input did, the moment at which
+    a step appears could reveal that one person had just sent a record.
     """
     steps = job.plan.steps
-    pause = 1
+    result = RunResult(commit)
+    pause = 1.0
     _LOG.info("Following the input. Press Ctrl-C to stop.")
     with stop_requests() as stop:
         while commit.released < last and not stop.is_set():
@@ -114,12 +136,20 @@ def _follow(
                 stop.wait(min(wait / 1e6, 1))
                 continue
             try:
-                commit = run_bounded(
-                    job, commit, due, options, following=True, accept_gap=accept_gap
+                this_run = replace(job, wait_for=None) if no_wait else job
+                previous = result
+                result = run_bounded(
+                    this_run, commit, due, options, following=True, accept_gap=accept_gap, ask=ask
                 )
-                pause = 1
-                accept_gap = False  # the operator accepted the gap that they saw, and no later one
-                continue
+                if result.wait and result.wait != previous.wait:
+                    _LOG.info(result.wait.describe())
+                if result.commit.released > commit.released:
+                    commit = result.commit
+                    pause = 1
+                    # The operator agreed to what they saw at the launch, and may have left since.
+                    accept_gap = no_wait = False
+                    ask = None
+                    continue
             except IncompleteFileError as error:
                 held = "%s Step %d is held until that file is finished, mended or removed."
                 _LOG.warning(held, error, commit.released + 1)
@@ -127,8 +157,17 @@ def _follow(
                 cause = str(error).partition(" [while running")[0].rstrip(".")
                 _LOG.warning("%s. Step %d is held, and tried again.", cause, commit.released + 1)
             stop.wait(pause)
-            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+            pause = min(2 * pause, _longest_pause(job))
     _LOG.info("Stopped after step %d.", commit.released)
+    return result
+
+
+def _longest_pause(job: Job) -> float:
+    """The most seconds between two tries of a step that is held."""
+    if job.wait_for is None or job.wait_for.units is None:
+        return _LONGEST_PAUSE_SECONDS
+    step_seconds = job.plan.steps.every_micros / 1e6
+    return min(max(step_seconds, _LONGEST_PAUSE_SECONDS), _LONGEST_PAUSE_FOR_UNITS)
 
 
 @contextlib.contextmanager

@@ -8,27 +8,39 @@ the next commit, and only then copies the released steps to the public output.
 import json
 import logging
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions, TestOptions
 
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.errors import FastGameError, InputError, TemporaryError
 from fastgame_beam.pipelines.bounded.bounded_graph import build
-from fastgame_beam.pipelines.bounded.new_input.find import Found, find_input, record_inputs
+from fastgame_beam.pipelines.bounded.new_input.find import (
+    Found,
+    find_input,
+    record_inputs,
+    twins_among,
+)
 from fastgame_beam.pipelines.bounded.read_again import tasks_to_read_again
 from fastgame_beam.pipelines.bounded.read_tasks import tasks_of
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job
 from fastgame_beam.pipelines.runs import run_files
+from fastgame_beam.pipelines.runs.census import merge_censuses
+from fastgame_beam.pipelines.runs.failures import blamed_on_input
 from fastgame_beam.pipelines.runs.input_summary import describe_tally, find_problems, zone_notices
 from fastgame_beam.pipelines.runs.job_changes import needs_dropped_events
+from fastgame_beam.pipelines.runs.mishaps import Ask, confirm, find_mishaps
 from fastgame_beam.pipelines.runs.resume import finish, next_commit, rejects_file
+from fastgame_beam.pipelines.runs.run_history import add_run
 from fastgame_beam.pipelines.runs.runner import is_embedded, new_pipeline
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
+from fastgame_beam.pipelines.runs.waiting import Readiness, ready_by_files, ready_by_units
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.events import ad_hoc_queries
 from fastgame_beam.transforms.inputs.events.extraction import as_lines
 from fastgame_beam.transforms.inputs.events.tally import Tally
+from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
 from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
 from fastgame_beam.transforms.inputs.quality.crowd import CrowdTest
 from fastgame_beam.transforms.inputs.quality.inspection import Inspection
@@ -43,8 +55,31 @@ _SHOWN_REJECTS = 5
 
 
 @dataclass(frozen=True)
+class _Work:
+    """A finished pipeline, of which nothing is committed yet.
+
+    Attributes:
+        last: the last step that it answered.
+        name: its folder's name within the state folder. `folder` is the whole path.
+        packs: all that its workers left there.
+        later_queries: the ad hoc queries whose step it did not reach.
+        query_rejects: a piece that lists the ad hoc queries that were rejected, if any were.
+    """
+
+    last: int
+    name: str
+    folder: str
+    packs: list[run_files.Pack]
+    later_queries: list[AdHocQuery]
+    query_rejects: list[run_files.Piece]
+
+    def data_of(self, kind: str) -> Iterator[bytes]:
+        return (data for _, data in run_files.pieces_of(self.packs, self.folder, kind))
+
+
+@dataclass(frozen=True)
 class _Outcome:
-    """What a finished pipeline left. `packs`, `loads` and `key_spellings` go into the commit."""
+    """The parts of an accepted run that go into its commit."""
 
     packs: list[run_files.Pack]
     loads: dict[str, list[int]]
@@ -52,24 +87,101 @@ class _Outcome:
     tally: Tally
 
 
+@dataclass(frozen=True)
+class RunResult:
+    """How a run ended.
+
+    Attributes:
+        commit: the job's last commit, which is the one before the run if it released no step.
+        wait: why the next step was held back, if it was due.
+    """
+
+    commit: Commit
+    wait: Readiness | None = None
+
+    @property
+    def waiting_for(self) -> str | None:
+        """What the step that was held back lacks, as a noun phrase."""
+        return self.wait.waiting_for if self.wait else None
+
+
 def run_bounded(
     job: Job,
     before: Commit,
-    last: int,
+    due: int,
     options: PipelineOptions,
     *,
     following: bool = False,
     accept_gap: bool = False,
-) -> Commit:
-    """Releases the steps after the commit `before`, up to step `last`. Returns the new commit."""
+    ask: Ask | None = None,
+) -> RunResult:
+    """Releases the steps after the commit `before`, up to step `due` or the first that must wait.
+
+    A run that releases no step makes no commit, so the next one finds the same input again. `ask`
+    is given if an operator is there to confirm a run that looks mistaken.
+    """
+    ready = ready_by_files(job, before.released, due)
+    if ready.last == before.released:
+        return _result(before, ready)
+    with blamed_on_input():
+        found = _find_awaited_input(job, before, ready, following, accept_gap)
+
+    # Only the workers can count units. If a step proves to have too few, their answers are thrown
+    # away unseen, and the steps before it are answered again from the same input.
+    work = _run_pipeline(job, before, ready.last, found, options)
+    if work is None:
+        return RunResult(before)
+    census = merge_censuses(job.plan, work.data_of("census"), job.wait_for)
+    ready = ready_by_units(job, before.released, ready, census)
+    if ready.last < work.last:
+        if ready.last == before.released == 0:  # A wrong setting must not pass for missing data.
+            with blamed_on_input():
+                _judge_input(job, before, _inspections(job, work.packs, work.folder))
+        storage.remove(work.folder)
+        if ready.last == before.released:
+            return _result(before, ready)
+        work = _run_pipeline(job, before, ready.last, found, options)
+        assert work is not None
+
+    with blamed_on_input():
+        outcome = _accept(job, work, before)
+        mishaps = find_mishaps(job, before, work.last, census, twins_among(job, found))
+        confirm(mishaps.warnings, ask)
+        for each in found.values():
+            each.check_unchanged()
+    commit = _publish(job, before, found, work, outcome, mishaps.busy_events)
+    return _result(commit, ready)
+
+
+def _result(commit: Commit, ready: Readiness) -> RunResult:
+    return RunResult(commit, ready if ready.waiting_for else None)
+
+
+def _find_awaited_input(
+    job: Job, before: Commit, ready: Readiness, following: bool, accept_gap: bool
+) -> Found:
+    """Finds the new input. Raises if a file that let a step go would be left for a later run."""
+    waits_for_units = job.wait_for is not None and job.wait_for.units is not None
+    found = find_input(
+        job, before, following=following, accept_gap=accept_gap, may_be_empty=waits_for_units
+    )
+    for source in job.sources:
+        if awaited := ready.files.intersection(found[source.label].unfinished):
+            raise IncompleteFileError(f"{min(awaited)} is still being written.")
+    return found
+
+
+def _run_pipeline(
+    job: Job, before: Commit, last: int, found: Found, options: PipelineOptions
+) -> _Work | None:
+    """Answers the steps up to `last`, in a new folder. Returns None after a dry run of Beam."""
     state = StateFolder(job.state)
-    found = find_input(job, before, following=following, accept_gap=accept_gap)
     tasks = [task for source in job.sources for task in tasks_of(source, found[source.label])]
     saved = before.packs
     if job.reads_again and needs_dropped_events(job, before):
         tasks += tasks_to_read_again(job, before)
         saved = [pack for pack in saved if pack["kind"] != "held"]
-    queries, pieces = _read_queries(job, before, found)
+    queries, query_rejects = _read_queries(job, before, found)
 
     name = state.new_run(before)
     folder = f"{state.path}/{name}"
@@ -88,25 +200,43 @@ def run_bounded(
         options.view_as(TestOptions).dry_run
         or options.view_as(GoogleCloudOptions).template_location
     ):
-        return before
+        return None
     result.wait_until_finish()
+    later_queries = [query for query in queries if query.step > last]
+    return _Work(last, name, folder, _read_index(folder), later_queries, query_rejects)
 
-    outcome = _accept(job, folder, before, last)
-    for each in found.values():
-        each.check_unchanged()
+
+def _read_index(folder: str) -> list[run_files.Pack]:
+    """Lists the packs that the workers left. Passes on a reader's refusal, if there is one."""
+    if not storage.exists(f"{folder}/{run_files.INDEX}"):
+        raise FastGameError(
+            f"The pipeline left no result in {folder}, and nothing was published. Its workers "
+            "must share that folder with this machine."
+        )
+    packs = list(json.loads(storage.read(f"{folder}/{run_files.INDEX}")))
+    for _, problem in run_files.pieces_of(packs, folder, "problem"):
+        raise InputError(problem.decode())
+    return packs
+
+
+def _publish(
+    job: Job, before: Commit, found: Found, work: _Work, outcome: _Outcome, busy_events: int
+) -> Commit:
+    """Commits a run, which is its point of no return, and then writes its steps to the output."""
+    state = StateFolder(job.state)
     commit, files_of_manifest = next_commit(job, before)
-    more_packs = [
-        run_files.write_pack(folder, each) for each in (files_of_manifest, pieces) if each
-    ]
+    pieces = filter(None, (files_of_manifest, work.query_rejects))
     commit = replace(
         record_inputs(commit, found),
-        released=last,
-        run=name,
-        packs=outcome.packs + more_packs,
+        released=work.last,
+        run=work.name,
+        packs=outcome.packs + [run_files.write_pack(work.folder, each) for each in pieces],
         loads=outcome.loads,
-        queries=[list(query) for query in queries if query.step > last],
+        queries=[list(query) for query in work.later_queries],
         folder=state.place,
         key_spellings=outcome.key_spellings,
+        tallies=add_run(before, work.last, outcome.tally),
+        busy_events=busy_events,
     )
     state.commit(commit)
     PROGRESS.info("Publishing")
@@ -131,16 +261,10 @@ def _read_queries(
     return queries, [("rejects/queries", as_lines(rejects))] if rejects else []
 
 
-def _accept(job: Job, folder: str, before: Commit, last: int) -> _Outcome:
+def _accept(job: Job, work: _Work, before: Commit) -> _Outcome:
     """Reads what the workers left in a run's folder, and refuses it if it must not be published."""
-    if not storage.exists(f"{folder}/{run_files.INDEX}"):
-        raise FastGameError(
-            f"The pipeline left no result in {folder}, and nothing was published. Its workers "
-            "must share that folder with this machine."
-        )
-    packs = json.loads(storage.read(f"{folder}/{run_files.INDEX}"))
-    for _, problem in run_files.pieces_of(packs, folder, "problem"):
-        raise FastGameError(problem.decode())
+    packs = work.packs
+    folder = work.folder
     loads = dict(before.loads)
     for label, load in run_files.pieces_of(packs, folder, "load"):
         loads[label] = [*Load(*loads.get(label, ())).joined(Load(*json.loads(load)))]
@@ -150,10 +274,10 @@ def _accept(job: Job, folder: str, before: Commit, last: int) -> _Outcome:
     inspections = _inspections(job, packs, folder)
     key_spellings = _judge_input(job, before, inspections)
 
-    due = last - before.released
-    answered = sum(1 for _ in run_files.pieces_of(packs, folder, "answered"))
+    due = work.last - before.released
+    answered = sum(1 for _ in work.data_of("answered"))
     if answered != due:
-        raise FastGameError(
+        raise TemporaryError(
             f"The workers answered {answered} of {due} steps, so nothing was published. "
             "Their clock may be behind this machine's: run again."
         )
@@ -161,7 +285,7 @@ def _accept(job: Job, folder: str, before: Commit, last: int) -> _Outcome:
     tally = Tally()
     for inspection in inspections.values():
         tally.add(inspection.tally)
-    for _, data in run_files.pieces_of(packs, folder, "tally"):
+    for data in work.data_of("tally"):
         tally.add(from_json(Tally, data))
     kept = run_files.of_kind(packs, *run_files.STATE_KINDS, "outbox", "rejects")
     return _Outcome(kept, loads, key_spellings, tally)

@@ -4,18 +4,25 @@ It refuses whatever is in doubt, as a first run does, even for a job that has pu
 """
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.events import Events
 from fastgame_beam.core.prose import table
-from fastgame_beam.core.steps import format_instant
+from fastgame_beam.core.steps import format_instant, now_micros
 from fastgame_beam.core.written_times import parse_instant
-from fastgame_beam.pipelines.bounded.new_input.find import find_input
+from fastgame_beam.pipelines.bounded.new_input.find import Found, find_input, twins_among
 from fastgame_beam.pipelines.bounded.new_input.interface import NewInput
 from fastgame_beam.pipelines.commands import add_run_arguments
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job, Source, read_job
 from fastgame_beam.pipelines.runs import input_summary
 from fastgame_beam.pipelines.runs.admission import admit_job
+from fastgame_beam.pipelines.runs.census import held_censuses, merge_censuses, take_census
+from fastgame_beam.pipelines.runs.failures import blamed_on_input
+from fastgame_beam.pipelines.runs.mishaps import find_mishaps
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
+from fastgame_beam.pipelines.runs.trial_bounding import TrialBounding
+from fastgame_beam.pipelines.runs.waiting import Readiness, ready_by_files, ready_by_units
 from fastgame_beam.transforms.inputs.events.ad_hoc_queries import queries_in
 from fastgame_beam.transforms.inputs.events.extraction import fields_of
 from fastgame_beam.transforms.inputs.events.tally import Tally
@@ -51,16 +58,59 @@ def main(arguments: Namespace) -> None:
         return
     if before.number:
         print(f"Step {before.released:,} is out, so only the input that came since is read.")
-    found = find_input(job, before, following=arguments.follow, accept_gap=False)
+    with blamed_on_input():
+        _check_input(job, before, arguments)
+
+
+def _check_input(job: Job, before: Commit, arguments: Namespace) -> None:
+    until = now_micros() if arguments.until is None else parse_instant(arguments.until)
+    due = max(job.plan.steps.ended_by(min(until, now_micros())), before.released)
+    ready = ready_by_files(job, before.released, due)
+    may_be_empty = job.wait_for is not None and (
+        ready.last == before.released or job.wait_for.units is not None
+    )
+    found = find_input(
+        job, before, following=arguments.follow, accept_gap=False, may_be_empty=may_be_empty
+    )
+    trial = TrialBounding(job, before)
+    censuses: list[bytes] = []
+
+    def observe(events: Events) -> None:
+        trial.add(events)
+        if len(events):
+            censuses.append(take_census(job.plan, events, job.wait_for))
+
     inspections = {
-        source.label: _check_source(job, source, found[source.label], before)
+        source.label: _check_source(job, source, found[source.label], before, observe)
         for source in job.sources
     }
+    for line in trial.describe(inspections.values()):
+        print(line)
     _judge(job, inspections, before)
+    _print_steps(job, before, ready, censuses, found)
     for batch in found[QUERIES].batches() if job.queries else ():
         rejects = [query for query in queries_in(job.plan, batch) if isinstance(query, dict)]
         for reject in rejects[:_SHOWN]:
             print("Note: {file}, {position}: {reason}".format(**reject))
+
+
+def _print_steps(
+    job: Job, before: Commit, ready: Readiness, censuses: list[bytes], found: Found
+) -> None:
+    """Says which steps a run would release, what it would ask about, and what would wait."""
+    try:
+        held = held_censuses(job, before)
+    except FastGameError:  # `check` takes no lock, and the saved events are gone.
+        print("Note: a run replaced the state meanwhile. Check again to see which steps are ready.")
+        return
+    census = merge_censuses(job.plan, held + censuses, job.wait_for)
+    ready = ready_by_units(job, before.released, ready, census, exactly=True)
+    if ready.last > before.released:
+        print(f"\nA run would release the steps up to {ready.last:,}.")
+    for warning in find_mishaps(job, before, ready.last, census, twins_among(job, found)).warnings:
+        print(f"Note: {warning}")
+    if ready.waiting_for:
+        print(ready.describe())
 
 
 def _judge(job: Job, inspections: dict[str, Inspection], before: Commit) -> None:
@@ -97,8 +147,10 @@ def _as_a_run_would(job: Job, arguments: Namespace) -> tuple[Job, Commit]:
                 raise
 
 
-def _check_source(job: Job, source: Source, new: NewInput, before: Commit) -> Inspection:
-    """Reads a source's new files, and prints what they hold."""
+def _check_source(
+    job: Job, source: Source, new: NewInput, before: Commit, observe: Callable[[Events], None]
+) -> Inspection:
+    """Reads a source's new files, passes their events to `observe`, and prints what they hold."""
     print(f"\nInput of {', '.join(feed.label for feed in source.feeds)}:")
     for file in new.files[:_SHOWN]:
         found = describe_file(file, source.input)
@@ -109,7 +161,8 @@ def _check_source(job: Job, source: Source, new: NewInput, before: Commit) -> In
     inspections, extreme_times = [], []
     load = Load(*before.loads.get(source.label, ()))
     sample_shown = unquoted_tabs = False
-    for batch, _, inspection in input_summary.inspect_batches(job, source, new.batches()):
+    for batch, extraction, inspection in input_summary.inspect_batches(job, source, new.batches()):
+        observe(extraction.events)
         inspections.append(inspection)
         if source.input.envelope:
             load = load.joined(Load.of(batch))

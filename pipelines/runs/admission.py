@@ -43,11 +43,17 @@ def admit_job(
     latest = state.latest()
     job = job.in_edition(edition_of(latest.manifest) if latest else EDITION)
     job = in_its_mode(job, bounded=follow or until is not None, embedded=embedded)
+    if job.live and job.wait_for:
+        raise FastGameError(
+            "`steps.wait_for` is for bounded runs, and this job would run as a stream, whose steps "
+            "go by the watermark. Remove it and set `steps.allowed_lateness`, or read Kafka in "
+            "bounded runs, with `--until` or `--follow`."
+        )
     job, commit = load_checkpoint(as_stream(job) if as_stream and job.live else job)
     weaker = weaker_guarantee(job, commit.manifest) if commit.number else None
     if weaker and not accept_guarantee:
         raise FastGameError(weaker)
-    if follow:
+    if follow and not (job.wait_for and job.wait_for.units):  # Such a job publishes no empty step.
         check_followed(job, commit)
     now = now_micros()
     due = job.plan.steps.ended_by(now if until is None else min(until, now))

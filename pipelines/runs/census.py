@@ -14,6 +14,9 @@ import numpy as np
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.packing import Format
+from fastgame_beam.pipelines.job_file.job import Job
+from fastgame_beam.pipelines.runs.run_files import pieces_of
+from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.settings.wait_for import WaitFor
 
@@ -53,6 +56,12 @@ def take_census(plan: Plan, events: Events, wait_for: WaitFor | None) -> bytes:
     if not limit:
         return _CENSUS.pack(distinct, counts, b"", b"")
     return _CENSUS.pack(distinct, counts, *_lowest_ids([steps], [events.unit[:, 0]], limit))
+
+
+def held_censuses(job: Job, commit: Commit) -> list[bytes]:
+    """Takes the census of the events that earlier runs held for later steps, for `check`."""
+    pieces = pieces_of(commit.packs, f"{job.state}/{commit.run}", "held")
+    return [take_census(job.plan, Events.unpack(data), job.wait_for) for _, data in pieces]
 
 
 def merge_censuses(plan: Plan, packed: Iterable[bytes], wait_for: WaitFor | None) -> Census:

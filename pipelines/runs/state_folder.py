@@ -16,16 +16,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.noise.randomness import KEY_BYTES, derive, with_fresh_secret
+from fastgame_beam.core.errors import FastGameError, TemporaryError
+from fastgame_beam.core.noise.randomness import KEY_BYTES, derive, new_noise_key, with_fresh_secret
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.storage import is_url
 
 FORMAT_VERSION = 3
 RUN_KEY = "noise.key"  # in a run's folder, until that run is published
+_WAITING_KEY = "waiting.key"
 _COMMIT = re.compile(r"commit-(\d+)\.json")
 _KEY = re.compile(r"noise-(\w+)\.(?:key|unclaimed)")
-_OURS = re.compile(rf"{_COMMIT.pattern}|{_KEY.pattern}|lock|runs|rejects|live|lost\+found")
+_OURS = re.compile(
+    rf"{_COMMIT.pattern}|{_KEY.pattern}|{_WAITING_KEY}|lock|runs|rejects|live|lost\+found"
+)
 
 
 def job_id(noise_key: bytes) -> str:
@@ -136,7 +139,7 @@ class StateFolder:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise FastGameError(
+                raise TemporaryError(
                     f"{self.path} is locked: another run is using it. Wait for that one to end."
                 ) from None
             yield
@@ -169,7 +172,7 @@ class StateFolder:
             storage.exists(path) and storage.read(path) == data
         )
         if not ours or self._latest_number() != commit.number:
-            raise FastGameError(
+            raise TemporaryError(
                 f"Another run finished on {self.path} first, so this one published nothing."
             )
 
@@ -193,6 +196,17 @@ class StateFolder:
         key = with_fresh_secret(storage.read(self.key_file(before)))
         storage.create_once(path, key, secret=True)
         return path
+
+    def waiting_key(self) -> bytes:
+        """Returns the secret that blurs `wait_for.units`, and makes it if there is none.
+
+        The job's key will not do, since each launch makes a new one until the job has published. A
+        first step that waited would then meet new noise at each try, which could be averaged away.
+        """
+        path = f"{self.path}/{_WAITING_KEY}"
+        if not storage.exists(path):
+            storage.create_once(path, new_noise_key(), secret=True)
+        return storage.read(path)
 
     def check_key(self, commit: Commit) -> None:
         """Refuses a state whose key is missing, or is another job's."""

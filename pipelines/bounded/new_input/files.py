@@ -1,7 +1,8 @@
 """Finds the plain input files that no earlier run has read.
 
-A file is known by its path. A counted file must not change, and must not count again when it gets
-a new path. Files that belong to a table are left to `new_table_files`.
+A file is known by its path. A counted file must not count again when it gets a new path. If it
+changes, the run is refused, or under `rewritten: ignore` goes on without reading it again. Files
+that belong to a table are left to `new_table_files`.
 """
 
 import logging
@@ -26,6 +27,7 @@ from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import is_url
 
 _LOG = logging.getLogger(__name__)
+_NO_RECORDS = ""  # stands for an empty file's checksum, which would match the start of other files
 
 
 @dataclass(frozen=True)
@@ -58,42 +60,65 @@ def new_files(search: Search, cursor: Cursor, listed: Iterable[InputFile]) -> Ne
 
     unread = [file for file in plain if not _is_untouched(file, counted.get(file.path))]
     ready = _finished(search.input, unread, counted) if search.following else unread
+    being_written = {file.path for file in unread} - {file.path for file in ready}
+    # Counted bytes that are no longer at their path. They may turn up under a new one.
+    displaced = {path: seen for path, seen in counted.items() if path not in paths}
+    displaced |= {path: counted[path] for path in being_written & counted.keys()}
     for file in ready:
-        if file.path in counted:
-            counted[file.path] = _check_same_bytes(file, counted[file.path])
+        if old := counted.get(file.path):
+            counted[file.path], _ = look_at(file)
+            if not same_bytes(file.path, old, file, counted[file.path]):
+                _pass_over_rewrite(search.input, file)
+                displaced[file.path] = old
 
     arrivals = match_moves(
-        [file for file in ready if file.path not in counted],
-        {path: seen for path, seen in counted.items() if path not in paths},
-        search.input.same_bytes,
+        [file for file in ready if file.path not in counted], displaced, search.input.same_bytes
     )
     for old_path, path in arrivals.moves.items():
-        del counted[old_path]
+        if old_path not in paths:
+            del counted[old_path]
         counted[path] = arrivals.seen[path]
 
-    files, splits = [], []
+    files, splits, twins = [], [], {}
     likenesses = {likeness.file.path: likeness for likeness in arrivals.likenesses}
     first_with = {seen.checksum: path for path, seen in counted.items()}
     for file in arrivals.fresh:
         if not (parts := _checked_splits(search, file)):
-            continue  # It is not noted as counted, so it may still be filled.
+            # It may still be filled, unless rewritten files are passed over. In that case one
+            # record in it would decide whether all that it holds later counts.
+            if search.input.rewritten == "ignore":
+                counted[file.path] = arrivals.seen[file.path]._replace(checksum=_NO_RECORDS)
+            continue
         counted[file.path] = arrivals.seen[file.path]
         twin = first_with.setdefault(counted[file.path].checksum, file.path)
         if twin != file.path and file.path not in likenesses:
             # An object store moves by copying and then deleting, and a run can come in between.
-            if not is_url(file.path) or search.input.same_bytes == "new":
-                _LOG.warning("%s has the same bytes as %s. Both are counted.", file.path, twin)
+            if search.input.same_bytes == "new":
+                _LOG.warning("%s has the same bytes as %s. Both are read.", file.path, twin)
+            elif not is_url(file.path):
+                twins[file.path] = twin
             elif search.input.same_bytes == "moved":
                 continue
             else:
                 likenesses[file.path] = Likeness.of_equal_bytes(file, twin)
         files.append(file)
         splits += parts
-    check_repeats(search, list(likenesses.values()))
+    if search.drops_repeats:
+        twins.clear()
+    else:
+        check_repeats(search, list(likenesses.values()))
 
     names = _names_seen(cursor.files.names, paths | counted.keys(), search.moved_to)
     after = FileCursor(counted, frozenset(names - counted.keys()))
-    return NewFiles(replace(cursor, files=after), files, splits, search.input)
+    unfinished = sorted(being_written - counted.keys())
+    return NewFiles(
+        replace(cursor, files=after),
+        files,
+        splits,
+        search.input,
+        twins=twins,
+        unfinished=unfinished,
+    )
 
 
 def _is_untouched(file: InputFile, old: Seen | None) -> bool:
@@ -104,21 +129,25 @@ def _finished(input: Input, files: list[InputFile], counted: Collection[str]) ->
     """The files that are not being written. The others wait for a later run."""
     ready = settled_files(input, files)
     for file in sorted(set(files) - set(ready)):
-        if file.path in counted:  # As when a log is rotated: where its old bytes went is unclear.
+        if file.path not in counted:
+            _LOG.warning("%s is being written, and waits for a later step.", file.path)
+        elif input.rewritten != "ignore":  # As when a log is rotated, its bytes may be elsewhere.
             raise IncompleteFileError(f"{file.path} was counted, and is being written again.")
-        _LOG.warning("%s is being written, and waits for a later step.", file.path)
     return ready
 
 
-def _check_same_bytes(file: InputFile, old: Seen) -> Seen:
-    """A counted file with a new time or size, as it is now. It must still have its bytes."""
-    seen, _ = look_at(file)
-    if not same_bytes(file.path, old, file, seen):
+def _pass_over_rewrite(input: Input, file: InputFile) -> None:
+    """Refuses a counted file whose bytes have changed, unless the input allows that."""
+    if input.rewritten != "ignore":
         raise FastGameError(
-            f"{file.path} has changed since an earlier run counted it, and that cannot be "
-            "taken back. Restore or remove the file, and put new events in a new one."
+            f"{file.path} has changed since an earlier run counted it, and that cannot be taken "
+            "back. Restore or remove the file, or set `input.rewritten: ignore` to go on without "
+            "reading it again. Do not deliver it under a new name: without `input.id`, its records "
+            "would count twice."
         )
-    return seen
+    _LOG.warning(
+        "%s was rewritten. It is not read again, so no new record in it counts.", file.path
+    )
 
 
 def _checked_splits(search: Search, file: InputFile) -> list[Split]:

@@ -29,11 +29,21 @@ _LOG = logging.getLogger(__name__)
 Found = dict[str, NewInput]  # by each source's label, and under QUERIES
 
 
-def find_input(job: Job, before: Commit, *, following: bool, accept_gap: bool) -> Found:
-    """The events and ad hoc queries that have come since the commit `before`."""
+def find_input(
+    job: Job, before: Commit, *, following: bool, accept_gap: bool, may_be_empty: bool = False
+) -> Found:
+    """Finds the events and ad hoc queries that have come since the commit `before`.
+
+    The other arguments are those of `Search`.
+    """
     found = {}
     for source in job.sources:
-        search = replace(_search(job, source, before), following=following, accept_gap=accept_gap)
+        search = replace(
+            _search(job, source, before),
+            following=following,
+            accept_gap=accept_gap,
+            may_be_empty=may_be_empty,
+        )
         found[source.label] = resume(search, load_cursor(before, source.label))
 
     if not any(source.input.kafka for source in job.sources):
@@ -68,6 +78,14 @@ def resume(search: Search, cursor: Cursor) -> NewInput:
     return replace(plain, files=tables.files + plain.files, splits=tables.splits + plain.splits)
 
 
+def twins_among(job: Job, found: Found) -> dict[str, str]:
+    """Maps each new file of events that would count a second time to the file that it equals."""
+    twins: dict[str, str] = {}
+    for source in job.sources:
+        twins |= found[source.label].twins
+    return twins
+
+
 def record_inputs(commit: Commit, found: Found) -> Commit:
     """The commit with every cursor moved past what was found."""
     for label, new in found.items():
@@ -84,7 +102,9 @@ def count_unread(job: Job, commit: Commit) -> str | None:
             offsets += count_unread_offsets(source.input.kafka, cursor)
         else:
             has_read = bool(cursor.files.counted or cursor.tables)
-            search = replace(_search(job, source, commit), may_be_empty=has_read)
+            search = replace(
+                _search(job, source, commit), may_be_empty=has_read or bool(job.wait_for)
+            )
             files += len(resume(search, cursor).files)
     if files:
         return counted(files, "new input file")
@@ -98,6 +118,7 @@ def _search(job: Job, source: Source, before: Commit) -> Search:
         unit=job.plan.unit,
         is_crowd=_crowd_test(job, before, source.label),
         moved_to=StateFolder(job.state).moved_since(before),
+        drops_repeats=bool(source.input.id) and job.plan.steps.late == "drop",
     )
 
 

@@ -5,8 +5,8 @@ Each of the three has a function that takes a `Search` and the source's `Cursor`
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Protocol
 
 from fastgame_beam.pipelines.runs.cursors import Cursor
@@ -29,7 +29,10 @@ class Search:
         following: whether files that are being written wait for a later run.
         may_be_empty: whether a path may match no file.
         moved_to: where the state folder is, if it may have moved since the last run.
-        accept_gap: whether to pass over offsets that a topic has lost.
+        accept_gap: whether to pass over unread offsets that a topic has lost, and under
+            `rewritten: ignore` over unread rows that a table has lost.
+        drops_repeats: whether the job's settings leave out every record that comes again, so that
+            a repeated file does no harm.
     """
 
     input: Input
@@ -41,6 +44,7 @@ class Search:
     may_be_empty: bool = False
     moved_to: str | None = None
     accept_gap: bool = False
+    drops_repeats: bool = False
 
     def split(self, file: InputFile) -> list[Split]:
         """Checks a file and cuts it into parts for workers. A file with no record has none."""
@@ -62,6 +66,14 @@ class NewInput(Protocol):
     def splits(self) -> Sequence[Any]:
         """The pieces that workers read: each a `Split` of a file, or a `TopicSplit`."""
 
+    @property
+    def twins(self) -> Mapping[str, str]:
+        """The path of a counted file with the same bytes, for each new file that has one."""
+
+    @property
+    def unfinished(self) -> Sequence[str]:
+        """The paths of new files that are left for a later run, since they are being written."""
+
     def split_sizes(self) -> list[float]:
         """About how many bytes each split has."""
 
@@ -79,6 +91,9 @@ class FilesToRead:
     cursor: Cursor
     files: list[InputFile]
     splits: list[Split]
+    _: KW_ONLY
+    twins: Mapping[str, str] = field(default_factory=dict)
+    unfinished: Sequence[str] = ()
 
     def split_sizes(self) -> list[float]:
         sizes = {file.path: file.size for file in self.files}

@@ -2,8 +2,8 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 from fastgame_beam.pipelines.bounded.new_input.interface import Search
 from fastgame_beam.pipelines.runs.cursors import Cursor
@@ -28,6 +28,8 @@ class NewMessages:
     bookmark: Bookmark
     splits: list[TopicSplit]
     files: tuple[()] = ()
+    twins: Mapping[str, str] = field(default_factory=dict)
+    unfinished: tuple[()] = ()
 
     @property
     def cursor(self) -> Cursor:
@@ -67,6 +69,8 @@ def new_messages(search: Search, cursor: Cursor) -> NewMessages:
     if input.registry:
         MessageDecoder(input, search.fields, search.optional).check_current_schema()
     listing = list_topic(input.kafka)
+    if before is None and (risk := listing.compaction_risk()):
+        _LOG.warning(risk)
     start = before or Bookmark(listing.topic, listing.id)
     excused = excuse(listing, new=before is None, signed=input.signed, accept_gap=search.accept_gap)
     if excused:

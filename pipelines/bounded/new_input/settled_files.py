@@ -4,11 +4,13 @@ Only a file's time and its writers decide. If its content could make it wait, on
 all the others in that file out of a step.
 """
 
-import fcntl
-import signal
 import time
 
-from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
+from fastgame_beam.transforms.inputs.formats.listing import (
+    InputFile,
+    is_open_for_writing,
+    list_files,
+)
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.storage import is_url
 
@@ -26,17 +28,4 @@ def settled_files(input: Input, files: list[InputFile]) -> list[InputFile]:
         time.sleep(_SETTLE_SECONDS - min(young))
         unchanged = set(list_files(input, optional=True))
         files = [file for file in files if file in unchanged]
-    return [file for file in files if is_url(file.path) or not _is_open_for_writing(file.path)]
-
-
-def _is_open_for_writing(path: str) -> bool:
-    """Linux refuses a read lease on such a file. Elsewhere there is no telling."""
-    try:
-        with open(path, "rb") as file:
-            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # a broken lease must not kill us
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-    except BlockingIOError:
-        return True
-    except (AttributeError, OSError):
-        pass
-    return False
+    return [file for file in files if not is_open_for_writing(file.path)]

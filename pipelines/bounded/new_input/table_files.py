@@ -4,6 +4,9 @@ A table's cursor names a version, and the files that then held the counted rows 
 those files are all still live, every other live file is new. Otherwise the commits since that
 version are replayed. A compaction can merge counted rows with new ones: its output is then taken as
 counted, and the new rows are read from the superseded files that they came in.
+
+A commit that changes counted rows is refused here. Under `rewritten: ignore`, `rewritten_tables.py`
+finds the new rows instead.
 """
 
 from collections.abc import Collection, Mapping
@@ -12,6 +15,7 @@ from typing import NoReturn
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.new_input.interface import FilesToRead, Search
+from fastgame_beam.pipelines.bounded.new_input.rewritten_tables import added_rows
 from fastgame_beam.pipelines.runs.cursors import Cursor, FileCursor, TableCursor
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, file_of_table
 from fastgame_beam.transforms.inputs.formats.tables.table_log import (
@@ -32,6 +36,11 @@ def new_table_files(search: Search, cursor: Cursor, listed: Collection[InputFile
     files = []
     for table, selected in _by_table(listed):
         version: int | None
+        if table.id in cursors and search.input.rewritten == "ignore":
+            files += added_rows(search, table, cursors[table.id], selected)
+            accounted_for = selected.keys() | cursors[table.id].counted.keys()
+            cursors[table.id] = _cursor_at(table, table.live.keys() & accounted_for)
+            continue
         if table.id in cursors:
             version = cursors[table.id].version
             counted = cursors[table.id].counted
@@ -48,12 +57,16 @@ def new_table_files(search: Search, cursor: Cursor, listed: Collection[InputFile
         fresh = (table.live.keys() & selected.keys()) - counted_names
         files += _superseded_files(table, superseded, selected)
         files += [selected[name] for name in sorted(fresh)]
-        vectors = {name: table.live[name].vector_id for name in counted_names | fresh}
-        cursors[table.id] = TableCursor(table.root, table.version, vectors)
+        cursors[table.id] = _cursor_at(table, counted_names | fresh)
 
     files.sort()
     splits = [split for file in files for split in search.split(file)]
     return FilesToRead(Cursor(file_cursor, cursors), files, splits)
+
+
+def _cursor_at(table: TableLog, counted: Collection[str]) -> TableCursor:
+    vectors = {name: table.live[name].vector_id for name in counted}
+    return TableCursor(table.root, table.version, vectors)
 
 
 def _by_table(listed: Collection[InputFile]) -> list[tuple[TableLog, dict[str, InputFile]]]:
@@ -92,7 +105,11 @@ def _replay(
             continue
         if not change.keeps_rows:
             name = min(file.name for file in moved)
-            _refuse(table, f"changed or deleted rows in {name}, which was counted")
+            raise FastGameError(
+                f"{table} changed or deleted rows in {name}, which was counted. That cannot be "
+                "taken back, so nothing was published. Restore the table's earlier version, or "
+                "set `input.rewritten: ignore` to go on and count only the rows that are added."
+            )
         sources, outputs = _merged_with(moved, change)
         unread |= sources
         names -= {file.name for file in moved}

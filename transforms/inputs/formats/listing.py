@@ -4,18 +4,20 @@ Where a table's log governs a folder, it decides which of the files there are li
 """
 
 import errno
+import fcntl
 import functools
 import glob
 import itertools
 import os
 import re
+import signal
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NoReturn
 
-from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.errors import FastGameError, InputError
 from fastgame_beam.transforms.inputs.formats.tables import iceberg_tables
 from fastgame_beam.transforms.inputs.formats.tables.iceberg_metadata import check_plain_files
 from fastgame_beam.transforms.inputs.formats.tables.table_folders import Owners
@@ -34,11 +36,11 @@ _BESIDE_VALUES = re.compile(r"\d\W\d{6,}\.(keys|headers)\.[^/]+$")
 _LISTINGS = itertools.count(1)
 
 
-class NoFilesError(FastGameError):
+class NoFilesError(InputError):
     """A path or pattern that matches no file."""
 
 
-class IncompleteFileError(FastGameError):
+class IncompleteFileError(InputError):
     """A file that was cut short, or is still being written."""
 
 
@@ -84,6 +86,47 @@ def list_files(
             f"No file of {', '.join(input.paths)} holds current rows, by the log of its table."
         )
     return [files[path] for path in sorted(files)]
+
+
+class AwaitedFiles:
+    """Looks for the files that steps wait for. Each path, and each table's log, is read once.
+
+    Unlike an input's path, an awaited one may end in a hidden name, such as `_SUCCESS`.
+    """
+
+    def __init__(self) -> None:
+        self._owners = Owners({})
+        self._matching: dict[str, list[str]] = {}
+
+    def matching(self, pattern: str) -> list[str]:
+        """Returns the paths of the files that a path or glob matches."""
+        if pattern not in self._matching:
+            is_marker = _ignored(pattern.rstrip("/").rpartition("/")[2])
+            paths = [file.path for file in _matches(pattern, {}, hidden_names=is_marker)]
+            self._matching[pattern] = paths if is_marker else [*filter(self._is_committed, paths)]
+        return self._matching[pattern]
+
+    def _is_committed(self, path: str) -> bool:
+        """A table's data file is written before its commit, and no run reads it until then."""
+        owner = self._owners.of(path)
+        if isinstance(owner, TableLog):
+            return owner.name_of(path) in owner.live
+        return owner is None or path.rpartition("/")[2] in owner
+
+
+def is_open_for_writing(path: str) -> bool:
+    """Linux refuses a read lease on such a file. Elsewhere there is no telling."""
+    if is_url(path):  # An object store shows only finished files.
+        return False
+    try:
+        with open(path, "rb") as file:
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # a broken lease must not kill us
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except BlockingIOError:
+        return True
+    except (AttributeError, OSError):
+        pass
+    return False
 
 
 def file_of_table(table: TableLog, entry: DataFile) -> InputFile | None:
@@ -135,9 +178,15 @@ def _files_in_folders(
     return files
 
 
-def _matches(pattern: str, walked: dict[str, list[str]]) -> list[InputFile]:
+def _matches(
+    pattern: str, walked: dict[str, list[str]], *, hidden_names: bool = False
+) -> list[InputFile]:
+    ignored = _in_ignored_folder if hidden_names else _ignored
     try:
-        found = _remote_files(pattern, walked) if is_url(pattern) else _local_files(pattern)
+        if is_url(pattern):
+            found = _remote_files(pattern, walked, ignored)
+        else:
+            found = _local_files(pattern, ignored)
         if re.search(r"\.(keys|headers)\.", pattern):
             return list(found)
         return [file for file in found if not _BESIDE_VALUES.search(file.path)]
@@ -162,13 +211,16 @@ def _refuse_missing(table: TableLog, name: str) -> NoReturn:
 
 
 def _ignored(relative: str) -> bool:
+    return bool(_IGNORED.fullmatch(relative.rpartition("/")[2])) or _in_ignored_folder(relative)
+
+
+def _in_ignored_folder(relative: str) -> bool:
     # A folder like `_day=1` is a partition, not a hidden one.
-    *folders, name = relative.split("/")
-    names = [name, *(folder for folder in folders if folder != ".." and "=" not in folder)]
-    return any(map(_IGNORED.fullmatch, names))
+    folders = [name for name in relative.split("/")[:-1] if name != ".." and "=" not in name]
+    return any(map(_IGNORED.fullmatch, folders))
 
 
-def _local_matches(pattern: str) -> list[str]:
+def _local_matches(pattern: str, ignored: Callable[[str], bool]) -> list[str]:
     """The real paths of the files and folders that a pattern matches."""
     # The part that exists is taken literally, even with brackets in its name.
     whole = Path(pattern).absolute()
@@ -178,7 +230,7 @@ def _local_matches(pattern: str) -> list[str]:
     names = glob.iglob(str(whole.relative_to(root)), root_dir=root, recursive=True)
     real_folder = functools.cache(os.path.realpath)  # Many files share a folder.
     paths = []
-    for name in itertools.filterfalse(_ignored, (name.rstrip("/") for name in names)):
+    for name in itertools.filterfalse(ignored, (name.rstrip("/") for name in names)):
         path = os.path.join(root, name)
         folder, last = os.path.split(path)
         if last == ".." or os.path.islink(path):
@@ -188,9 +240,9 @@ def _local_matches(pattern: str) -> list[str]:
     return paths
 
 
-def _local_files(pattern: str) -> Iterator[InputFile]:
+def _local_files(pattern: str, ignored: Callable[[str], bool]) -> Iterator[InputFile]:
     """The files that a pattern matches, and all those in the folders that it matches."""
-    paths = _local_matches(pattern)
+    paths = _local_matches(pattern, ignored)
     seen = set()
     while paths:
         if (path := paths.pop()) in seen:
@@ -217,7 +269,9 @@ def _inside(folder: str) -> list[str]:
         ]
 
 
-def _remote_files(pattern: str, walked: dict[str, list[str]]) -> Iterator[InputFile]:
+def _remote_files(
+    pattern: str, walked: dict[str, list[str]], ignored: Callable[[str], bool]
+) -> Iterator[InputFile]:
     """The objects that a pattern matches, or all those in the folder that it names.
 
     If that spans folders, its prefix is added to `walked`, with all the paths under it.
@@ -239,5 +293,5 @@ def _remote_files(pattern: str, walked: dict[str, list[str]]) -> Iterator[InputF
         ]
     for file in found:
         relative = file.path[literal.rfind("/") + 1 :]
-        if not file.path.endswith("/") and (file.path == pattern or not _ignored(relative)):
+        if not file.path.endswith("/") and (file.path == pattern or not ignored(relative)):
             yield InputFile(file.path, file.size_in_bytes, file.last_updated_in_seconds)

@@ -25,7 +25,8 @@ from fastgame_beam.core.noise.randomness import derive
 CROWD = 100  # units
 SAMPLE_SIZE = 2048  # units; a share is then known to about 1%
 NOISE_SCALE = 6.0  # of each of a test's two Laplace draws
-MAX_NOISE = 90.0  # so ten units or fewer never pass for a crowd
+FEW = 10  # So many units, or fewer, never pass for a crowd.
+MAX_NOISE = float(CROWD - FEW)
 
 
 def unit_ids(fingerprints: Words) -> Ints:
@@ -111,20 +112,25 @@ class CrowdTest:
     and the `occasion`, so retries cannot average it away. The other is new at each call, so the
     input may change between retries. Take a count that one unit moves by at most 1, and ask until
     the answer lets the job move on to its next occasion. All those answers together are then
-    (0.5, 4e-6)-differentially private: epsilon is 1 / NOISE_SCALE for the first draw and twice that
-    for the second, and delta pays for the cut at MAX_NOISE.
+    differentially private with epsilon = 0.5: 1 / NOISE_SCALE for the first draw, and twice that
+    for the second. Delta pays for the cut of the noise, and grows with the number of calls: each
+    adds up to 4e-6 at MAX_NOISE, and less at a higher cut.
 
-    Among n calls the luckiest gains about NOISE_SCALE * ln(n), so do not poll on unchanged input.
+    Among n calls the luckiest gains about NOISE_SCALE * ln(n). Even so, calls must follow a public
+    schedule. If they were made only when the input changed, a pass would reveal that it had.
     """
 
     def __init__(self, noise_key: bytes, occasion: str) -> None:
         """`occasion` is public, and names the question, as "stop run 7" does."""
         self._secret = derive(noise_key, f"crowd test: {occasion}")
 
-    def passes(self, excess: float) -> bool:
-        """Whether a count that is `excess` above its threshold is still above it after noise."""
+    def passes(self, excess: float, max_noise: float = MAX_NOISE) -> bool:
+        """Whether a count that is `excess` above its threshold is still above it after noise.
+
+        A count that is `max_noise` or more below its threshold never passes.
+        """
         noise = _laplace(self._secret) + _laplace(secrets.token_bytes(32))
-        return excess + min(noise, MAX_NOISE) > 0
+        return excess + min(noise, max_noise) > 0
 
 
 def _laplace(secret: bytes) -> float:

@@ -49,6 +49,7 @@ _KNOWN_FEATURES = {
     "variantShredding",
     "variantType",
 }
+_ADDING_NO_ROWS = ("DELETE", "UPDATE", "RESTORE")  # operations, as `commitInfo` names them
 _TIME_KINDS: dict[str, Kind] = {"timestamp": "instant", "timestamp_ntz": "local time"}
 Action = Mapping[str, Any]  # an `add` or a `remove` in a commit
 
@@ -209,7 +210,11 @@ class _History:
             if not keeps_rows:  # A vector takes rows from its file, with or without a `remove`.
                 removed |= {file for file in added if file.vector_id}
             known |= {file.name: file for file in added}
-            changes.append(Change(version, frozenset(added), frozenset(removed), keeps_rows))
+            operations = ((action.get("commitInfo") or {}).get("operation") for action in actions)
+            adds_no_rows = any(operation in _ADDING_NO_ROWS for operation in operations)
+            changes.append(
+                Change(version, frozenset(added), frozenset(removed), keeps_rows, adds_no_rows)
+            )
         return changes
 
     def _file(self, action: Action) -> DataFile:

@@ -35,6 +35,7 @@ _KINDS: dict[str, Kind] = {
     "timestamp": "local time",
     "timestamp_ns": "local time",
 }
+_REMOVING_ROWS = ("delete", "overwrite")  # operations, as a snapshot's summary names them
 
 
 def names_a_table(path: str) -> bool:
@@ -160,10 +161,29 @@ class _Table:
                     "with counted rows were rewritten, so its new rows cannot be told. Roll it "
                     f"back to before snapshot {snapshot.snapshot_id}, and only append to it."
                 )
-        is_compaction = snapshot.summary and snapshot.summary.operation.value == "replace"
+        operation = snapshot.summary.operation.value if snapshot.summary else None
         return Change(
-            snapshot.snapshot_id, frozenset(added), frozenset(removed), bool(is_compaction)
+            snapshot.snapshot_id,
+            frozenset(added),
+            frozenset(removed),
+            keeps_rows=operation == "replace",
+            adds_no_rows=operation == "delete",
+            continues=self._continues(snapshot),
         )
+
+    def _continues(self, snapshot: Any) -> bool:
+        """Whether a snapshot may have been committed together with its parent.
+
+        Each transaction writes one metadata file, and the table logs the times of the latest ones.
+        A parent that ended its transaction has such a time between its own and its child's.
+        """
+        parent = self.metadata.snapshot_by_id(snapshot.parent_snapshot_id)
+        if parent is None:
+            return False
+        times = [entry.timestamp_ms for entry in self.metadata.metadata_log]
+        if not times or parent.timestamp_ms < min(times):  # The log does not reach back so far.
+            return bool(parent.summary and parent.summary.operation.value in _REMOVING_ROWS)
+        return not any(parent.timestamp_ms <= time < snapshot.timestamp_ms for time in times)
 
     def _entries_written_by(self, snapshot: Any) -> Iterator[tuple[Any, Any]]:
         """The manifest and the entry of each file that a snapshot added or removed."""

@@ -36,12 +36,20 @@ class DataFile:
 
 @dataclass(frozen=True)
 class Change:
-    """One commit. It `keeps_rows` if its new files hold just the rows of its old ones."""
+    """One commit.
+
+    Attributes:
+        keeps_rows: whether its new files hold just the rows of its old ones, as in a compaction.
+        adds_no_rows: whether the log shows that it only deletes, updates or restores rows.
+        continues: whether it may be of one transaction with the commit before it.
+    """
 
     version: int
     added: frozenset[DataFile]
     removed: frozenset[DataFile]
     keeps_rows: bool
+    adds_no_rows: bool = False
+    continues: bool = False
 
 
 @dataclass(frozen=True)
