@@ -13,7 +13,8 @@ import numpy as np
 from fastgame_beam.core.compiled import Ints, Mask
 from fastgame_beam.core.packing import Format
 
-EVENTS = Format(b"evts")
+EVENTS = Format(b"evts", 2)  # version 2 ends with the events' ids
+_WITHOUT_IDS = Format(b"evts", 1)
 
 
 def stacked(parts: Sequence[Ints]) -> Ints:
@@ -45,6 +46,8 @@ class Events:
         counts: `counts[r][i]` is how many updates event i has in release r, usually 0 or 1.
         updates: `updates[r]` has those as rows, in the order of the events. Their amounts leave the
             sign out, so that a deletion has the same rows as its insertion.
+        ids: for an input with an `id`, the fingerprint of each event's record as two words, or
+            zeros if it has no id. They are dropped once repeats have been left out.
     """
 
     time: Ints
@@ -52,6 +55,7 @@ class Events:
     unit: Ints
     counts: tuple[Ints, ...]
     updates: tuple[Ints, ...]
+    ids: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -76,8 +80,9 @@ class Events:
             all_counts.append(taken)
             all_updates.append(updates.take(rows, axis=0))
         unit = self.unit.take(chosen, axis=0)
+        ids = None if self.ids is None else self.ids.take(chosen, axis=0)
         return Events(
-            self.time[chosen], self.sign[chosen], unit, tuple(all_counts), tuple(all_updates)
+            self.time[chosen], self.sign[chosen], unit, tuple(all_counts), tuple(all_updates), ids
         )
 
     def with_releases(self, count: int) -> "Events":
@@ -121,19 +126,26 @@ class Events:
     def concatenate(cls, parts: Sequence["Events"]) -> "Events":
         if len(parts) == 1:
             return parts[0]
+        ids = None
+        if any(part.ids is not None for part in parts):
+            ids = np.concatenate(
+                [np.zeros_like(part.unit) if part.ids is None else part.ids for part in parts]
+            )
         return cls(
             np.concatenate([part.time for part in parts]),
             np.concatenate([part.sign for part in parts]),
             np.concatenate([part.unit for part in parts]),
             tuple(map(np.concatenate, zip(*(part.counts for part in parts), strict=True))),
             tuple(map(stacked, zip(*(part.updates for part in parts), strict=True))),
+            ids,
         )
 
     def pack(self) -> bytes:
         """Stores each column of updates apart, so that each gets the narrowest type."""
         widths = [rows.shape[1] for rows in self.updates]
         columns = [column for rows in self.updates for column in rows.T]
-        return EVENTS.pack(widths, self.time, self.sign, self.unit, *self.counts, *columns)
+        arrays = widths, self.time, self.sign, self.unit, *self.counts, *columns
+        return _WITHOUT_IDS.pack(*arrays) if self.ids is None else EVENTS.pack(*arrays, self.ids)
 
     @staticmethod
     def times_in(data: bytes) -> Ints:
@@ -146,7 +158,8 @@ class Events:
         counts = rest[: len(widths)]
         columns = iter(rest[len(widths) :])
         updates = [np.column_stack([next(columns) for _ in range(width)]) for width in widths]
-        return cls(time, sign, unit.reshape(-1, 2), tuple(counts), tuple(updates))
+        ids = next((words.reshape(-1, 2) for words in columns), None)
+        return cls(time, sign, unit.reshape(-1, 2), tuple(counts), tuple(updates), ids)
 
 
 def _is_one_each(counts: Ints, updates: Ints) -> bool:

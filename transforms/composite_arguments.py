@@ -1,7 +1,7 @@
 """The keyword arguments that every composite takes: their types, and their checks."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NotRequired, TypedDict
 
@@ -30,6 +30,7 @@ class SharedOptions(TypedDict):
     time_unit: NotRequired[str | None]
     time_format: NotRequired[str | None]
     timezone: NotRequired[str | None]
+    id: NotRequired[Field | Sequence[Field] | None]
     output: NotRequired[Output | None]
     key_file: NotRequired[str | os.PathLike[str] | None]
     edition: NotRequired[int | None]
@@ -44,6 +45,7 @@ class Arguments:
     unit: Unit | None
     sign: Field | None
     time: Field | None
+    id: tuple[Field, ...]
     reading: Input
     output: Output | None
     key_file: str | None
@@ -54,6 +56,16 @@ class Arguments:
         if edition == FIRST_EDITION:
             return replace(self.reading, edition=edition, date_timezone=None)
         return replace(self.reading, edition=edition)
+
+
+def _id_fields(given: Field | Sequence[Field] | None) -> tuple[Field, ...]:
+    if given is None:
+        return ()
+    if isinstance(given, str) or not isinstance(given, Sequence):
+        return (given,)
+    if not given:
+        raise FastGameError("`id` names no field. Name one, or leave it out.")
+    return tuple(given)
 
 
 def check_arguments(options: SharedOptions, known: Collection[str]) -> Arguments:
@@ -78,6 +90,7 @@ def check_arguments(options: SharedOptions, known: Collection[str]) -> Arguments
         unit=options.get("unit"),
         sign=options.get("sign"),
         time=options.get("time"),
+        id=_id_fields(options.get("id")),
         reading=user_records.reading(
             options.get("time_unit"),
             options.get("time_format"),

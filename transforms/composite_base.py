@@ -10,6 +10,7 @@ import logging
 import weakref
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
 import apache_beam as beam
@@ -28,8 +29,9 @@ from fastgame_beam.transforms.inputs.elements.csv_origin import csv_origin
 from fastgame_beam.transforms.inputs.elements.user_queries import pack_query
 from fastgame_beam.transforms.inputs.elements.user_records import ACCOUNTS, REJECTS, Field
 from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
+from fastgame_beam.transforms.inputs.events.lookups import check_lookups
 from fastgame_beam.transforms.inputs.values.spec import Input
-from fastgame_beam.transforms.outputs.output_folder import check_no_releases, claim
+from fastgame_beam.transforms.outputs.output_folder import check_no_releases, claim, latest_step
 from fastgame_beam.transforms.outputs.release_files import ReleasedStep
 from fastgame_beam.transforms.planning.composite_launch import (
     check_unchanged,
@@ -45,6 +47,8 @@ from fastgame_beam.transforms.settings.job_settings import (
     PrivacySettings,
     ReleaseSettings,
 )
+from fastgame_beam.transforms.settings.lookups import fitted_lookups, lookup_option
+from fastgame_beam.transforms.settings.python_values import as_setting
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 from fastgame_beam.transforms.stages.sink import bounded_sink, live_sink
 
@@ -62,7 +66,8 @@ class _Blueprint:
     Attributes:
         plan: that of `built`, with the unit under the name of its column.
         columns: the field of the user's records that each column stands for.
-        reading: which columns hold the time and the sign, and how times are read.
+        reading: which columns hold the time, the sign and the id, how times are read, and the
+            lookups.
     """
 
     built: BuiltPlan
@@ -78,9 +83,17 @@ class Composite(beam.PTransform):
     by this constructor, so that wrong arguments are refused where they were written.
     """
 
-    def __init__(self, options: SharedOptions, known: Collection[str]) -> None:
+    def __init__(
+        self,
+        options: SharedOptions,
+        known: Collection[str],
+        lookup: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
         super().__init__()
         self._arguments = check_arguments(options, known)
+        self._lookups = ()
+        if lookup is not None:
+            self._lookups = lookup_option(Path())(as_setting(lookup, "lookup", type(self).__name__))
         self._gives_rejects = False
         self._applied: Subject | None = None
         self._blueprints: dict[int, _Blueprint] = {}
@@ -127,7 +140,7 @@ class Composite(beam.PTransform):
     def _draw_blueprint(self, edition: int) -> _Blueprint:
         given = self._arguments
         steps = given.steps.in_edition(edition)
-        reading = given.reading_in(edition)
+        reading = replace(given.reading_in(edition), lookups=self._lookups)
         privacy = PrivacySettings(given.privacy, given.unit)
         releases = self._releases(steps, reading)
         built = build_plan(JobSettings(steps, privacy, releases, given.output, edition))
@@ -140,9 +153,14 @@ class Composite(beam.PTransform):
         )
         sign = None if given.sign is None else _add_column(columns, "sign", given.sign)
         time = None if given.time is None else _add_column(columns, "time", given.time)
-        plan = replace(built.plan, limit=unit, signed=sign is not None)
+        id = tuple(_add_column(columns, "id", field) for field in given.id)
+        reading = replace(reading, time=time, sign=sign, id=id)
+        reading = replace(reading, lookups=fitted_lookups(reading, unit and str(unit.field)))
+        for lookup in reading.lookups:
+            columns |= {field: field for field in lookup.key if field not in columns}
+        plan = replace(built.plan, limit=unit, signed=sign is not None, has_ids=bool(id))
         plan = self._with_feeds(plan, [feed for _, feed in built.feeds])
-        return _Blueprint(built, plan, columns, replace(reading, time=time, sign=sign))
+        return _Blueprint(built, plan, columns, reading)
 
     def _settled(self, *, bounded: bool) -> Plan:
         """The plan with its final edition, budget and noise."""
@@ -247,7 +265,13 @@ class Composite(beam.PTransform):
         """Converts one input PCollection. The result has `events`, `accounts` and any rejects."""
         blueprint = self._blueprint(plan.edition)
         reading = blueprint.reading
-        needed = (*fields_of(plan, feeds), reading.sign, reading.time)
+        fields = fields_of(plan, feeds)
+        if reading.lookups:
+            # A stream with no output may be a restored one, which has published.
+            published = not bounded and (plan.output is None or latest_step(plan.output.path) > 0)
+            for warning in check_lookups(reading, fields, published=published):
+                _LOG.warning(warning)
+        needed = (*reading.own_fields(fields), reading.sign, reading.time, *reading.id)
         columns = {label: field for label, field in blueprint.columns.items() if label in needed}
         for field in columns.values():
             user_records.check_field(records.element_type, field)

@@ -1,7 +1,7 @@
 """The pipeline of a bounded run: new input and saved packs in, the next packs out.
 
-    Work -> Read -> ReleaseSteps -> rendered steps, cells, units -> WritePacks -> the index
-              `---> held events, rejects, inspections -----------------^
+    Work -> Read -> ReleaseSteps -> rendered steps, cells, units, ids -> WritePacks -> the index
+              `---> held events, rejects, inspections ----------------------^
 
 `bounded_run.py` builds and runs it. Workers publish nothing. Each result is a *piece*, a name with
 some bytes, and they write pieces to checksummed files called *packs* (see `run_files`). The
@@ -28,6 +28,7 @@ from fastgame_beam.pipelines.runs.census import take_census
 from fastgame_beam.pipelines.runs.runner import has_one_worker
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.events.extraction import as_lines
+from fastgame_beam.transforms.inputs.events.screening import are_late, drops_late, without_late
 from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders
@@ -42,10 +43,11 @@ from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.progress import Progress
 from fastgame_beam.transforms.settings.wait_for import WaitFor
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
+from fastgame_beam.transforms.stages.screen_events import as_counted
 
 _PACK_BYTES = 2**23
 _WRITING = 2  # packs at a time
-_PIECES, _CELLS, _UNITS = "pieces", "cells", "units"
+_PIECES, _CELLS, _UNITS, _IDS = "pieces", "cells", "units", "ids"
 
 
 def _piece(name: str, data: bytes) -> Any:
@@ -96,10 +98,12 @@ class Read(beam.DoFn):
             share_done = max(batch.share, share_done)
             events = extraction.events
             if again:
+                yield from self._remember_ids(events)
                 unreleased = events.time >= self._plan.steps.end(self._released)
                 events = events.take(np.flatnonzero(unreleased))
             else:
                 self._count(inspection.tally, extraction.times)
+                events = without_late(self._plan, events, self._released, inspection.tally)
                 inspections.append(inspection)
                 if batch.input.envelope:
                     yield _piece(f"load/{label}", json.dumps(Load.of(batch)).encode())
@@ -109,12 +113,20 @@ class Read(beam.DoFn):
         self._progress.advance(size * (1 - share_done))
         yield _piece(f"inspection/{number:09d}/{label}", to_json(Inspection.merged(inspections)))
 
+    def _remember_ids(self, events: Events) -> Iterator[Any]:
+        """Saves the ids of published events that are read again, since `id` may be new."""
+        if events.ids is None or drops_late(self._plan):
+            return
+        published = events.take(np.flatnonzero(are_late(self._plan, events.time, self._released)))
+        for message in as_counted(published, self._plan):
+            yield beam.pvalue.TaggedOutput(_IDS, message)
+
     def _count(self, tally: Tally, times: Ints) -> None:
         """Completes a batch's tally with what depends on this run's steps, and updates metrics."""
         count_events(tally.records, tally.rejected)
         tally.held = int(np.count_nonzero(times >= self._cutoff))
         if self._released:
-            tally.late = int(np.count_nonzero(times < self._plan.steps.end(self._released)))
+            tally.late = int(np.count_nonzero(are_late(self._plan, times, self._released)))
             counter("late_events").inc(tally.late)
 
     def _release_or_hold(self, events: Events) -> Iterator[Any]:
@@ -185,6 +197,8 @@ def build(
     """
     saved_packs, saved_folder = saved
     state_packs = run_files.of_kind(saved_packs, "held", _CELLS, _UNITS)
+    if job.plan.has_ids:
+        state_packs += run_files.of_kind(saved_packs, _IDS)
     work = [*bundled(tasks), *((pack, saved_folder) for pack in state_packs)]
     reading = Progress("Reading", sum(task.size for task in tasks))
     answering = Progress("Answering", (run.last or 0) - run.released)
@@ -195,12 +209,14 @@ def build(
         >> beam.Create([*enumerate(work)], reshuffle=shared).with_output_types(tuple[int, Any])
         | "Read"
         >> beam.ParDo(Read(job.plan, run, reading, job.wait_for)).with_outputs(
-            _PIECES, _CELLS, _UNITS, main="events"
+            _PIECES, _CELLS, _UNITS, _IDS, main="events"
         )
     )
     inputs = {"events": typed(read.events, Events), _CELLS: typed(read[_CELLS], run_files.Piece)}
     if job.plan.unit is not None:
         inputs[_UNITS] = typed(read[_UNITS], run_files.Piece)
+    if job.plan.has_ids:
+        inputs[_IDS] = typed(read[_IDS], run_files.Piece)
     if queries:
         inputs["queries"] = pipeline | "Asked" >> beam.Create([query.pack() for query in queries])
     outputs = inputs | "Release" >> ReleaseSteps(job.plan, run)

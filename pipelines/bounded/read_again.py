@@ -1,17 +1,20 @@
 """Reads counted files once more, for a job that can now count what it had to leave out.
 
 A run holds the events of unreleased steps only as far as its releases need them. When the job
-gains a release or a key, those events are taken from the files again. The header and the dialect
+gains a release or a key, those events are taken from the files again. So they are when it gains an
+`input.id`, along with the ids of the records that it has published. The header and the dialect
 of a file do not depend on the fields that are asked for, so its records are cut as they first were.
 """
 
+import logging
 from collections.abc import Iterator
+from dataclasses import replace
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
 from fastgame_beam.pipelines.bounded.read_tasks import ReadTask
-from fastgame_beam.pipelines.job_file.job import Job
-from fastgame_beam.pipelines.runs.job_changes import counted_files
+from fastgame_beam.pipelines.job_file.job import IDS, Job
+from fastgame_beam.pipelines.runs.job_changes import counted_files, needs_dropped_events
 from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.inputs.events.extraction import fields_of
 from fastgame_beam.transforms.inputs.formats.files import split_file
@@ -19,6 +22,28 @@ from fastgame_beam.transforms.inputs.formats.listing import InputFile
 from fastgame_beam.transforms.inputs.formats.selection import MissingFieldError
 from fastgame_beam.transforms.inputs.formats.splits import Split
 from fastgame_beam.transforms.inputs.values.spec import Input
+
+_LOG = logging.getLogger(__name__)
+
+
+def must_read_again(job: Job, before: Commit) -> bool:
+    """Whether this run reads the files that the commit `before` counted."""
+    if job.reads_again and needs_dropped_events(job, before):
+        return True
+    if not (job.plan.has_ids and before.number):
+        return False
+    # Every run with an `id` saves ids, once it has had an event.
+    kinds = {pack["kind"] for pack in before.packs}
+    if job.fixed[IDS] == before.fixed.get(IDS) and "ids" in kinds:
+        return False
+    if counted_files(job, before) is not None:
+        return True
+    if job.fixed[IDS] != before.fixed.get(IDS):
+        _LOG.warning(
+            "`input.id` is new, and the input that was counted cannot be read again. Only repeats "
+            "of the records that are read from now on will be recognised."
+        )
+    return False
 
 
 def tasks_to_read_again(job: Job, before: Commit) -> Iterator[ReadTask]:
@@ -48,14 +73,17 @@ def _split_old_file(file: InputFile, input: Input, fields: tuple[str, ...]) -> l
     """Splits a file that may lack the fields of a new release, which are then null.
 
     The fields that it can give are still asked for as required, since only a required field takes
-    an Avro default or alias.
+    an Avro default or alias. If it is older than the id's field, its records have no id.
     """
+    without_id = replace(input, id=())
 
     def can_give(field: str) -> bool:
         try:
-            split_file(file, input, (field,))
+            split_file(file, without_id, (field,))
         except MissingFieldError:
             return False
         return True
 
+    if not all(map(can_give, input.id)):
+        input = without_id
     return split_file(file, input, tuple(filter(can_give, fields)), optional=fields)

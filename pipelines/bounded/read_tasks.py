@@ -95,7 +95,7 @@ def extractions(plan: Plan, bundle: list[ReadTask], topics: TopicReaders) -> Ite
     task = bundle[0]
 
     def extract(batch: Batch) -> Extracted:
-        extraction = Extraction(plan, task.feeds, batch)
+        extraction = Extraction(plan, task.feeds, batch, task.label)
         if task.again:
             return Extracted(batch, extraction, Inspection())
         return Extracted(batch, extraction, inspect_batch(plan, task.feeds, batch, extraction))

@@ -10,13 +10,14 @@ from fastgame_beam.core.settings import Setting
 from fastgame_beam.pipelines.job_file.folders import read_output
 from fastgame_beam.transforms.answer_rows import AnswersToRows
 from fastgame_beam.transforms.inputs.elements.user_records import REJECTS
+from fastgame_beam.transforms.settings.file_options import read_names
 from fastgame_beam.transforms.settings.privacy import read_privacy
 from fastgame_beam.transforms.settings.python_values import as_setting
 from fastgame_beam.transforms.settings.steps import read_steps
 from fastgame_beam.transforms.several_releases import PrivateReleases
 
 _TEXTS = ("time", "time_unit", "time_format", "timezone", "sign", "key_file")
-_SECTIONS = ("releases", "steps", "privacy", "output", "error_handling")
+_SECTIONS = ("releases", "steps", "privacy", "output", "error_handling", "id", "lookup")
 _INTEGERS = ("expected_events", "edition")
 
 
@@ -40,6 +41,7 @@ def _read_arguments(root: Setting) -> dict[str, Any]:
     """The keyword arguments of `PrivateReleases`."""
     arguments: dict[str, Any] = {key: root[key].text() for key in _TEXTS if key in root}
     arguments |= {key: root[key].integer() for key in _INTEGERS if key in root}
+    arguments["id"] = root.get("id", read_names)
     steps = read_steps(root["steps"], arguments.get("timezone"))
     if "wait_for" in root["steps"]:
         root["steps"]["wait_for"].refuse(
@@ -95,6 +97,9 @@ class YamlReleases(beam.PTransform):
         time_unit: of a time that is a number; by default `s`.
         time_format: a `strptime` pattern, for a time that is text but not ISO 8601.
         timezone: of a time that names none; by default UTC.
+        id: a field, or a list of them, that names a record, so that one delivered twice counts
+            once.
+        lookup: by name, a table whose fields each record gets, as `input.lookup` in a job file.
         expected_events: a public guess at the number of events, which sizes sketches.
         key_file: the path of a noise key, which makes the noise repeatable. Never use one key for
             two streams.
@@ -126,7 +131,9 @@ class YamlReleases(beam.PTransform):
         root.allow(*_SECTIONS, *_TEXTS, *_INTEGERS)
         arguments = _read_arguments(root)
         _check_no_empty_keys(root["releases"])
-        self._releases = PrivateReleases(config["releases"], **arguments)
+        self._releases = PrivateReleases(
+            config["releases"], lookup=config.get("lookup"), **arguments
+        )
         self._rejects = root.get("error_handling", _read_rejects_name)
 
     def default_label(self) -> str:

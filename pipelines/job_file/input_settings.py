@@ -5,14 +5,11 @@ job's. `input_options` declares each key, `read_input` reads one `input`, and `f
 and completes it against the job's steps and privacy unit.
 """
 
-import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
-from urllib.request import url2pathname
 
 from fastgame_beam.core.editions import EDITION, FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
@@ -35,10 +32,15 @@ from fastgame_beam.core.written_times import (
 from fastgame_beam.pipelines.job_file.broker_settings import BROKER_READERS
 from fastgame_beam.transforms.inputs.formats.avro.avro_schemas import AvroSchema
 from fastgame_beam.transforms.inputs.formats.messages.broker_messages import check_framing
-from fastgame_beam.transforms.inputs.formats.text.text_files import encoding_named
 from fastgame_beam.transforms.inputs.values import spec
 from fastgame_beam.transforms.inputs.values.key_types import check_type
-from fastgame_beam.transforms.storage import is_url
+from fastgame_beam.transforms.settings.file_options import (
+    FILE_OPTIONS,
+    read_names,
+    read_path,
+    read_paths,
+)
+from fastgame_beam.transforms.settings.lookups import fitted_lookups, lookup_option
 
 _YEAR = 31_556_952 * 10**6
 _SOURCES = ("path", "kafka", "pubsub")
@@ -53,6 +55,8 @@ _FOR_FILES = (
     "columns",
     "records",
 )
+# The keys that `Input` has under another name.
+_FIELD_OF_KEY = {"path": "paths", "lookup": "lookups"}
 _FOR_DEBEZIUM = ("initial_load_starts", "initial_load_ends")
 _FOR_MESSAGES = ("framing", "registry")
 # Of each pair an input has one at most, so stating one drops the other from what it inherits.
@@ -64,13 +68,15 @@ def input_options(folder: Path) -> dict[str, Any]:
     texts = list_schema(TEXT)
     return {
         "path": Option(
-            lambda paths: _paths(paths, folder),
+            lambda paths: read_paths(paths, folder),
             texts,
             "Files, folders, globs, or iceberg://CATALOG/namespace.table.",
         ),
         **BROKER_READERS,
-        "format": Option.choice(spec.FORMATS, "The files' format, if their names do not say."),
-        "time": Option(_names, texts, "The field with the event's time, or several."),
+        **FILE_OPTIONS,
+        "time": Option(read_names, texts, "The field with the event's time, or several."),
+        "id": Option(_id, texts, "The field, or several, by which a repeated record counts once."),
+        "lookup": lookup_option(folder),
         "time_unit": Option.choice(spec.TIME_UNITS, "What a time that is a plain number counts."),
         "time_format": Option(_time_format, texts, "A strptime pattern, or a list of them."),
         "timezone": Option(_timezone, TEXT, "The zone of dates, and of times that name none."),
@@ -83,17 +89,10 @@ def input_options(folder: Path) -> dict[str, Any]:
         "initial_load_starts": Option(_instant, TEXT, "When Debezium's counted snapshot began."),
         "initial_load_ends": Option(_instant, TEXT, "When Debezium's counted snapshot ended."),
         "expected_events": Option(_expected_events, INTEGER, "A public guess, to size sketches."),
-        "compression": Option.choice(spec.COMPRESSIONS, "Of text files whose names do not say."),
-        "delimiter": Option(_delimiter, TEXT, "One character, tab, or spaces."),
-        "quoting": Option.choice(spec.QUOTINGS, "How the cells of a CSV file are quoted."),
         "same_bytes": Option.choice(spec.SAME_BYTES, "What a file with a counted one's bytes is."),
-        "encoding": Option(_encoding, TEXT, "The encoding of CSV and JSON files."),
         "rewritten": Option.choice(spec.REWRITTEN, "What to do if a counted file or row changes."),
         "decimal": Option.choice((".", ","), "The decimal mark of numbers written as text."),
-        "missing": Option(_texts, texts, "The values that mean null, in every format."),
         "null_as": Option(_null_as, named_schema(TEXT), "For a field, the key that a null has."),
-        "columns": Option(_names, texts, "The names of the columns of a CSV file with no header."),
-        "records": Option.text("The list that holds a JSON document's records."),
         "types": Option(_types, named_schema(TEXT), "For a field, what its values are."),
         "max_rejected": Option(_share, NUMBER, "The share of a file that may be unreadable."),
         "schemas": Option(lambda files: _schemas(files, folder), {}, "Avro schema files."),
@@ -121,7 +120,7 @@ def read_input(setting: Setting, folder: Path, base: spec.Input | None = None) -
     for key, value in given.items():
         if key in ("sign", "envelope") and value.value == "none":
             continue
-        stated["paths" if key == "path" else key] = options[key](value)
+        stated[_FIELD_OF_KEY.get(key, key)] = options[key](value)
     if "time" in stated:
         stated |= spec.time_settings(stated["time"])
     input = replace(base or spec.Input(), **stated)
@@ -152,9 +151,21 @@ def _check_source(setting: Setting, given: Mapping[str, Setting], input: spec.In
     for key in _FOR_DEBEZIUM:
         if key in given and not input.envelope:
             given[key].refuse("applies only with `envelope: debezium`.")
+    if input.envelope and input.id and not _names_a_change(input.id):
+        given.get("id", setting).refuse(
+            "needs an id that names one change to one row, since a row's own key is the same in "
+            "all its updates. Give the log's position and the row's key, as in "
+            "`id: [source.lsn, order_id]`."
+        )
     if input.live:
         with setting.blamed():
             check_framing(input)
+
+
+def _names_a_change(id: tuple[str, ...]) -> bool:
+    """Whether an id has a field of Debezium's envelope, and one of the row."""
+    of_envelope = [field.startswith(("source.", "transaction.")) for field in id]
+    return any(of_envelope) and not all(of_envelope)
 
 
 def fitted_input(input: spec.Input, steps: Steps, unit: str | None) -> spec.Input:
@@ -176,6 +187,7 @@ def fitted_input(input: spec.Input, steps: Steps, unit: str | None) -> spec.Inpu
                 "`steps.count: 1` needs none."
             )
         input = replace(input, fixed_time=steps.start_micros)
+    input = replace(input, lookups=fitted_lookups(input, unit))
     # Two digits stand for a year up to twenty after the last step, but never one before the first.
     start, end = (1970 + micros // _YEAR for micros in (steps.start_micros, steps.end(steps.count)))
     return replace(input, first_year=max(1, min(FIRST_YEAR, start - 1, end - 79)))
@@ -195,12 +207,9 @@ def _instant(setting: Setting) -> int:
     return setting.checked(parse_instant)
 
 
-def _encoding(setting: Setting) -> str:
-    return setting.checked(encoding_named)
-
-
-def _texts(setting: Setting) -> tuple[str, ...]:
-    return tuple(text.text() for text in setting.items())
+def _id(setting: Setting) -> tuple[str, ...]:
+    """`none` undoes the id that a release's input would inherit."""
+    return () if setting.value == "none" else read_names(setting)
 
 
 def _types(setting: Setting) -> tuple[tuple[str, str], ...]:
@@ -209,12 +218,6 @@ def _types(setting: Setting) -> tuple[tuple[str, str], ...]:
 
 def _null_as(setting: Setting) -> tuple[tuple[str, str], ...]:
     return tuple(sorted(setting.each(Setting.text).items()))
-
-
-def _names(setting: Setting) -> tuple[str, ...]:
-    if not any(names := _texts(setting)):
-        setting.refuse("names no field.")
-    return names
 
 
 def _time_format(setting: Setting) -> str | tuple[str, ...]:
@@ -229,32 +232,10 @@ def _share(setting: Setting) -> float:
     return share
 
 
-def read_path(setting: Setting, folder: Path) -> str:
-    """A URL as it stands, or a local path made absolute."""
-    if not (text := setting.text()) or "\0" in text:
-        setting.refuse("is not a path.")
-    if text.startswith("file://"):
-        return url2pathname(urlsplit(text).path)
-    return text if is_url(text) else os.path.abspath(folder / os.path.expanduser(text))
-
-
-def _paths(setting: Setting, folder: Path) -> tuple[str, ...]:
-    if not setting.items():
-        setting.refuse("lists no path.")
-    return tuple(read_path(path, folder) for path in setting.items())
-
-
 def _expected_events(setting: Setting) -> int:
     if not 1 <= (count := setting.integer()) <= 2**63:
         setting.refuse("must be between 1 and 2^63.")
     return count
-
-
-def _delimiter(setting: Setting) -> str:
-    delimiter = {"tab": "\t", "\\t": "\t"}.get(setting.text(), setting.text())
-    if delimiter != "spaces" and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        setting.refuse('must be one character in quotes, such as ";", or `tab` or `spaces`.')
-    return delimiter
 
 
 def _schemas(setting: Setting, folder: Path) -> tuple[tuple[int | None, str], ...]:

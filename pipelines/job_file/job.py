@@ -20,7 +20,8 @@ from fastgame_beam.pipelines.job_file.folders import Ledger, read_ledger, read_o
 from fastgame_beam.pipelines.job_file.input_settings import fitted_input, input_defaults, read_input
 from fastgame_beam.pipelines.job_file.recorded_settings import Record, record_settings
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
-from fastgame_beam.transforms.inputs.events.extraction import Feed
+from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
+from fastgame_beam.transforms.inputs.events.lookups import check_lookups
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.outputs.output_folder import Output, read_manifest
 from fastgame_beam.transforms.planning.changes import apply_changes
@@ -35,6 +36,7 @@ from fastgame_beam.transforms.storage import folder_path, is_url
 
 SECTIONS = ("input", "steps", "privacy", "releases", "queries", "output", "state")
 QUERIES = "(queries)"  # the label of ad hoc queries in saved state, which no release can have
+IDS = "input.id"  # among the recorded settings
 _BROKER_KEYS = ("kafka", "pubsub", "framing", "schemas", "registry")
 
 
@@ -107,6 +109,16 @@ class Job:
     def inputs(self) -> list[Input]:
         """Those of the sources, and of the ad hoc queries."""
         return [source.input for source in self.sources] + ([self.queries] if self.queries else [])
+
+    def check_lookups(self, *, published: bool) -> list[str]:
+        """Reads the lookups' tables and refuses their flaws, or returns warnings of them."""
+        return [
+            warning
+            for source in self.sources
+            for warning in check_lookups(
+                source.input, fields_of(self.plan, source.feeds), published=published
+            )
+        ]
 
     def with_notes(self, *notes: str) -> "Job":
         return replace(self, notes=(*self.notes, *notes))
@@ -194,6 +206,7 @@ def _build_job(file: JobFile, edition: int) -> Job:
         built = build_plan(settings)
         plan = built.plan.fitted()
     sources = _group_sources(root, built)
+    plan = replace(plan, has_ids=any(source.input.id for source in sources))
     queries = root.get("queries", lambda setting: _read_queries(setting, root["steps"], edition))
     if queries and queries.live != sources[0].input.live:
         root["queries"].refuse("must be files if the events are, and messages if they are.")
@@ -203,19 +216,36 @@ def _build_job(file: JobFile, edition: int) -> Job:
                 "would spend budget and publish nothing. Give it `keys` or `queries`, or set "
                 "`output.snapshot_every`."
             )
+    fixed = record_settings(settings, built, [source.feeds for source in sources])
     return Job(
         plan=plan,
         output=file.output,
         state=file.state,
         sources=sources,
         queries=queries,
-        fixed=record_settings(settings, built, [source.feeds for source in sources]),
+        fixed=fixed | _record_inputs(plan, sources),
         notes=built.notes,
         expected_events=built.expected_events,
         file=file,
         ledger=root["privacy"].get("ledger", read_ledger),
         wait_for=read_wait_for(root["steps"], plan.steps),
     )
+
+
+def _record_inputs(plan: Plan, sources: tuple[Source, ...]) -> Record:
+    """What later runs must know of ids, late events and lookups. It is empty for most jobs."""
+    record: Record = {}
+    if ids := {source.input.id for source in sources if source.input.id}:
+        record[IDS] = sorted(map(list, ids))
+    if sources[0].input.live and (ids or plan.steps.late == "drop"):
+        record["input.screened"] = True
+    for source in sources:
+        for feed in source.feeds:
+            for lookup in filter(None, map(source.input.lookup_of, feed.fields)):
+                if lookup.checksum is not None:
+                    key = f"releases.{feed.release}.lookup.{lookup.name}.checksum"
+                    record[key] = lookup.checksum
+    return record
 
 
 def _read_settings(file: JobFile, edition: int) -> JobSettings:
@@ -251,5 +281,7 @@ def _read_queries(setting: Setting, steps: Setting, edition: int) -> Input:
     """Query files have their time in `time`; messages are due when they reach the broker."""
     defaults = replace(input_defaults(steps, edition), time="time")
     input = read_input(setting, setting.folder, defaults)
+    if input.id or input.lookups:
+        setting.refuse("cannot have an `id` or a `lookup`, which are for events. Remove it.")
     states_time = isinstance(setting.value, dict) and "time" in setting
     return replace(input, time=None) if input.live and not states_time else input

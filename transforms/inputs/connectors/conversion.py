@@ -47,19 +47,22 @@ class Conversion:
 
 
 class ToEvents(Conversion):
-    """Gives one packed `Events` for each batch."""
+    """Gives one packed `Events` for each batch. `source` is the input's name in saved state."""
 
-    def __init__(self, input: Input, feeds: Sequence[Feed], plan: Plan, rejects: str) -> None:
+    def __init__(
+        self, input: Input, feeds: Sequence[Feed], plan: Plan, rejects: str, source: str = ""
+    ) -> None:
         super().__init__(input, plan, rejects)
         self.fields = fields_of(plan, feeds)
         self._feeds = feeds
+        self._source = source
         self._load = Load()
 
     def _convert(self, batch: Batch) -> tuple[list[bytes], list[dict[str, str]]]:
         if self.input.envelope:  # a worker knows only what it has read itself
             self._load = self._load.joined(Load.of(batch))
             self._load.check(self.input)
-        extraction = Extraction(self._plan, self._feeds, batch)
+        extraction = Extraction(self._plan, self._feeds, batch, self._source)
         count_events(extraction.tally.records, extraction.tally.rejected)
         return [extraction.events.pack()], extraction.rejects()
 

@@ -189,7 +189,7 @@ class RecordsToEvents(Batching):
         }
         given = None if self._reading.time is not None else self._stamps(times)
         batch = batch_of(columns, len(times), self._reading, given)
-        extraction = Extraction(self._plan, self._feeds, batch)
+        extraction = Extraction(self._plan, self._feeds, batch, self._input)
         self._check_numbers(batch)
         count_events(extraction.tally.records, extraction.tally.rejected)
         yield None, extraction.events.pack()

@@ -9,8 +9,7 @@ other people's count, which the noise does not cover. Contribution bounding come
 import functools
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,48 +18,27 @@ from fastgame_beam.core.events import Events, stacked
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.noise.mechanism import MAX_HORIZON
 from fastgame_beam.core.sketches.discovered import MAX_KEY_BYTES
-from fastgame_beam.core.sketches.key_lists import Key, key_fields
+from fastgame_beam.core.sketches.key_lists import key_fields
 from fastgame_beam.core.sketches.linear import LinearSketch
+from fastgame_beam.transforms.inputs.events.counting import count_feed
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.events.feed_keys import feed_keys, spelt_keys
+from fastgame_beam.transforms.inputs.events.lookups import join_lookups
+from fastgame_beam.transforms.inputs.events.record_ids import record_ids
 from fastgame_beam.transforms.inputs.events.tally import FeedTally, Rejection, Tally
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME
-from fastgame_beam.transforms.inputs.values.where import Where
 from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
+
+__all__ = ["Extraction", "Feed", "FieldUse", "as_lines", "fields_of"]
 
 _YEAR_MICROS = 366 * 86_400 * 10**6
 _AMBIGUOUS_TIME = "an ambiguous time, which needs `time_format` or `time_unit`"
 
 
-@dataclass(frozen=True)
-class Feed:
-    """Which fields of an input go into a release, or into one side of a join."""
-
-    release: str
-    key: Key = None
-    values: tuple[str, ...] = ()
-    where: Where = field(default_factory=Where)
-    side: int = 0
-
-    @property
-    def label(self) -> str:
-        """Its name in messages and tallies."""
-        return f"{self.release} (right)" if self.side else self.release
-
-    def describe(self) -> dict[str, Any]:
-        """Its settings, in the form in which a job's state stores them."""
-        return {
-            "key": [*self.key] if isinstance(self.key, tuple) else self.key,
-            "values": [*self.values],
-            "where": self.where.describe(),
-        }
-
-
 def fields_of(plan: Plan, feeds: Sequence[Feed]) -> tuple[str, ...]:
-    """The fields that an input must have, besides its time and sign."""
-    named = [
-        name for feed in feeds for name in (*key_fields(feed.key), *feed.values, *feed.where.fields)
-    ]
+    """The fields that an input must have or look up, besides its time, sign and id."""
+    named = [name for feed in feeds for name in feed.fields]
     return tuple(dict.fromkeys(name for name in (*named, plan.unit) if name is not None))
 
 
@@ -94,15 +72,24 @@ class Extraction:
     A record with no time, sign or unit is left out of every release. One that lacks a key or a
     value is left out of the releases that need it, and counts in the others.
 
+    Args:
+        plan: The job's plan.
+        feeds: The releases that read this input.
+        batch: The records. It is given the columns of its input's lookups.
+        source: The input's name in saved state, which goes into the fingerprints of ids. The
+            default is the name that a new job gives it.
+
     Attributes:
         events: One for each record that counts in some release.
+        counted: Which records those are.
         tally: What became of the records.
         times: The times of the records that `tally.in_time` counts.
         long_before_start: The rows that `tally.long_before_start` counts.
         field_uses: For each feed's label, the keys and values that it tried to read.
     """
 
-    def __init__(self, plan: Plan, feeds: Sequence[Feed], batch: Batch) -> None:
+    def __init__(self, plan: Plan, feeds: Sequence[Feed], batch: Batch, source: str = "") -> None:
+        join_lookups(batch, fields_of(plan, feeds))
         self._batch = batch
         self._rejected: list[tuple[Ints, Rejection]] = []
         self._faults = [fault for fault in batch.faults if not fault.kept]
@@ -127,8 +114,12 @@ class Extraction:
 
         updates = [self._release_updates(plan, each, feeds, valid) for each in plan.releases]
         counts = tuple(np.bincount(each.owners, minlength=len(batch)) for each in updates)
-        self.events = Events(times, signs, units, counts, tuple(each.rows for each in updates))
-        counted = self._counted_somewhere(plan, counts)
+        ids = None
+        if batch.input.id:
+            ids = record_ids(plan, feeds, batch, source or min(feed.label for feed in feeds))
+            self.tally.without_id = _count(valid & ~ids.any(axis=1))
+        self.events = Events(times, signs, units, counts, tuple(each.rows for each in updates), ids)
+        self.counted = counted = self._counted_somewhere(plan, counts)
         if not counted.all():  # a record that no release counts must not use up its unit's limit
             self.events = self.events.take(np.flatnonzero(counted))
         self._finish_tally(counted)
@@ -225,6 +216,7 @@ class Extraction:
             # R writes NA for a missing value. Where no key is ever named, it would pass for one.
             counts.keys_spelt_na = _count(keys[:, 0] == _fingerprint_of_na())
         self.tally.feeds[feed.label] = counts
+        count_feed(self.tally, feed.label, sketch, values, ~unmatched[usable])
         return _Updates(owners, rows)
 
     def _read_keys(self, sketch: LinearSketch, feed: Feed, selected: Mask) -> tuple[Words, Mask]:

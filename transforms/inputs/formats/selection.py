@@ -27,10 +27,11 @@ class MissingFieldError(FastGameError):
 
 @dataclass(frozen=True)
 class Selection:
-    """The fields that a job reads from an input, besides its time and sign.
+    """The fields that a job reads from an input, besides its time, sign and id.
 
     A *field* is a name in the job, and a *path* is a dotted name in a source's records. They differ
-    under an envelope, where the field `shop` needs the paths `before.shop` and `after.shop`.
+    under an envelope, where the field `shop` needs the paths `before.shop` and `after.shop`. For a
+    field that comes from a lookup, only the lookup's key is decoded.
 
     Attributes:
         input: The input's settings.
@@ -58,7 +59,7 @@ class Selection:
     def paths(self) -> tuple[str, ...]:
         """The dotted paths to decode."""
         extra = debezium.OPTIONAL if self.input.envelope else ()
-        return self._stored((*self.paths_of((*self._needed, *self.optional)), *extra))
+        return self._stored((*self.paths_of(self._decoded), *extra))
 
     @property
     def event_input(self) -> Input:
@@ -75,9 +76,8 @@ class Selection:
             found = {path: stand_in.column(records) for path, stand_in in self.stand_ins}
             records = replace(records, columns=records.columns | found)
         if self.input.envelope:
-            fields = (*self._needed, *self.optional)
             records = debezium.expand(
-                records, fields, self.input.initial_load_ends, self.input.initial_load_starts
+                records, self._decoded, self.input.initial_load_ends, self.input.initial_load_starts
             )
         if parts := self.input.time_parts:
             time = joined_times([records.columns[part] for part in parts])
@@ -123,6 +123,11 @@ class Selection:
 
     @property
     def _needed(self) -> tuple[str, ...]:
-        """The required fields, with the time and the sign."""
-        named = (*self.event_input.time_fields, self.input.sign, *self.fields)
-        return tuple(field for field in named if field is not None)
+        """The required fields, with the time, the sign and the id."""
+        named = (*self.event_input.time_fields, self.input.sign, *self.fields, *self.input.id)
+        return self.input.own_fields([field for field in named if field is not None])
+
+    @property
+    def _decoded(self) -> tuple[str, ...]:
+        """The required fields and the optional ones."""
+        return (*self._needed, *self.input.own_fields(self.optional))

@@ -6,7 +6,7 @@ settings: as keys, privacy units, numbers or times.
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -147,6 +147,15 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self._table.places)
+
+    @property
+    def places(self) -> Ints:
+        """Where each row stands in its source, such as its number in a Parquet file, from 1."""
+        return self._table.places
+
+    def add_column(self, field: str, column: Column) -> None:
+        """Gives the records a further field, which must not have been read yet."""
+        self._table = replace(self._table, columns=self._table.columns | {field: column})
 
     def position(self, row: int) -> str:
         """Where a row stands in its source."""

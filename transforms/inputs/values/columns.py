@@ -308,6 +308,15 @@ def column_keys(column: Column, *, as_written: bool = False) -> tuple[Words, Mas
     return words[rows], valid[rows]
 
 
+def hash_rows(*parts: Any) -> Words:
+    """The fingerprint of each row of some integer arrays, which are set side by side."""
+    words = np.column_stack([part.astype("<u8") for part in parts])
+    data = np.ascontiguousarray(words).view(np.uint8).ravel()
+    data.flags.writeable = False  # as Arrow's are, so that one compiled hash serves both
+    bounds = np.arange(len(words) + 1) * 8 * words.shape[1]
+    return fingerprint_utf8(data, bounds[:-1], bounds[1:], True)
+
+
 def from_epoch(count: int, nanoseconds: int, zone: datetime.tzinfo | None) -> Any:
     """`scaled` for one value: a datetime, or None."""
     time = count * nanoseconds // 1000

@@ -7,6 +7,7 @@ from typing import Any
 from fastgame_beam.core.editions import EDITION, FIRST_EDITION
 from fastgame_beam.core.written_times import FIRST_YEAR
 from fastgame_beam.transforms.inputs.values.broker_spec import Kafka, PubSub
+from fastgame_beam.transforms.inputs.values.lookup_spec import Lookup
 
 FORMATS = ("avro", "parquet", "csv", "tsv", "jsonl")
 TIME_UNITS = ("s", "ms", "us", "ns", "excel")
@@ -38,6 +39,7 @@ class Input:
         first_year: The first of the hundred years that two digits stand for.
         edition: The rules that the job began under. See `core/editions.py`.
         date_timezone: The steps' zone, where the input states no `timezone` of its own.
+        lookups: The tables under the key `lookup`.
     """
 
     paths: tuple[str, ...] = ()
@@ -75,6 +77,19 @@ class Input:
     initial_load_starts: int | None = None
     rewritten: str = "refuse"
     id: tuple[str, ...] = ()
+    lookups: tuple[Lookup, ...] = ()
+
+    def lookup_of(self, field: str) -> Lookup | None:
+        """The lookup that gives a field, or None for a field of the record itself."""
+        return next((lookup for lookup in self.lookups if lookup.column_of(field)), None)
+
+    def own_fields(self, fields: Sequence[str]) -> tuple[str, ...]:
+        """The fields that a record needs to get `fields`: for one from a lookup, its key."""
+        needed: list[str] = []
+        for field in fields:
+            lookup = self.lookup_of(field)
+            needed += lookup.key if lookup else [field]
+        return tuple(dict.fromkeys(needed))
 
     @property
     def missing_cells(self) -> tuple[str, ...]:

@@ -27,6 +27,7 @@ from fastgame_beam.transforms.inputs.values.key_types import NO_TEXT, is_number,
 
 if TYPE_CHECKING:
     from fastgame_beam.transforms.inputs.values.batch import Batch
+    from fastgame_beam.transforms.inputs.values.spec import Input
 
 
 @dataclass(frozen=True)
@@ -198,6 +199,10 @@ class Where:
     @property
     def fields(self) -> tuple[str, ...]:
         return tuple(field for field, _ in self.conditions)
+
+    def on_own_fields(self, input: "Input") -> "Where":
+        """The filter without its conditions on fields that come from a lookup."""
+        return Where(tuple(pair for pair in self.conditions if not input.lookup_of(pair[0])))
 
     def mask(self, batch: "Batch") -> Mask:
         """Which rows are kept."""
