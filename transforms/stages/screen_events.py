@@ -55,6 +55,14 @@ def to_screen(given: Events | bytes, plan: Plan) -> Iterator[Message]:
         yield str(shard), events.take(np.flatnonzero(shards == shard)).pack()
 
 
+def events_of(screened: Any, *, packed: bool) -> Any:
+    """Takes the keys off this stage's output, for a job with no unit."""
+    events = screened | "Screened" >> beam.Values().with_output_types(bytes)
+    if packed:
+        return events
+    return events | "Unpack" >> beam.Map(unpacked).with_output_types(Events)
+
+
 def as_counted(events: Events, plan: Plan) -> Iterator[Message]:
     """Saved state that has these events' ids, for a job that counted them before it had `id`."""
     for shard, packed in to_screen(events, plan):

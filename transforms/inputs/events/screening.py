@@ -5,6 +5,7 @@ This comes before contribution bounding, so such an event costs its unit nothing
 `audit` use the same class in memory. `record_ids.py` says when two records are the same.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -47,6 +48,14 @@ def protected_terms(plan: Plan, steps: Ints) -> Ints:
     if allowance and allowance.each_period:
         return allowance.periods.number(steps)
     return np.zeros_like(steps)
+
+
+def repeats_among(plan: Plan, parts: Sequence[Events]) -> list[Mask]:
+    """For each batch of a whole input, which events a first run would leave out as repeats."""
+    if not (plan.has_ids and parts):
+        return [np.zeros(len(part), bool) for part in parts]
+    repeated = SeenIds(plan).repeats(Events.concatenate(parts))
+    return np.split(repeated, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
 
 
 @kernel
