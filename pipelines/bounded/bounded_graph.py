@@ -9,6 +9,7 @@ launcher reads the packs afterwards, and decides whether to commit and publish t
 """
 
 import json
+import logging
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -45,6 +46,7 @@ from fastgame_beam.transforms.settings.wait_for import WaitFor
 from fastgame_beam.transforms.stages.graph import ReleaseSteps, typed
 from fastgame_beam.transforms.stages.screen_events import as_counted
 
+_LOG = logging.getLogger(__name__)
 _PACK_BYTES = 2**23
 _WRITING = 2  # packs at a time
 _PIECES, _CELLS, _UNITS, _IDS = "pieces", "cells", "units", "ids"
@@ -195,6 +197,8 @@ def build(
 
     `saved` is the last run's packs, and the folder that holds them.
     """
+    for warning in job.check_lookups(published=run.released > 0):
+        _LOG.warning(warning)
     saved_packs, saved_folder = saved
     state_packs = run_files.of_kind(saved_packs, "held", _CELLS, _UNITS)
     if job.plan.has_ids:
