@@ -51,21 +51,22 @@ def a_repeated_key_voids_the_table(patch):
 
 
 @pytest.mark.parametrize(
-    ("privacy", "rival", "fault"),
+    ("privacy", "rivals", "fault"),
     [
-        (UNIT, record(1, 7, "b", "eve"), id_alone_decides),
-        (NO_UNIT, record(2, 7, "b"), id_alone_decides),
-        (A_PERIOD, record(1, 7, "b"), ids_outlast_their_period),
+        # With so many rivals, one shares the shard of the victim.
+        (UNIT, [record(1, 7, "b", user) for user in range(99)], id_alone_decides),
+        (NO_UNIT, [record(2, 7, "b")], id_alone_decides),
+        (A_PERIOD, [record(1, 7, "b")], ids_outlast_their_period),
     ],
 )
 @pytest.mark.parametrize("planted", [False, True])
 def test_a_rival_with_the_same_id_leaves_a_record_in(
-    tmp_path, monkeypatch, privacy, rival, fault, planted
+    tmp_path, monkeypatch, privacy, rivals, fault, planted
 ):
     if planted:
         fault(monkeypatch)
     project = Deliveries(tmp_path, privacy=privacy)
-    project.deliver(rival, record(2, 7, later=1))
+    project.deliver(*rivals, record(2, 7, later=1))
     project.run(2)
     assert (project.totals("a") == [0, 1]) != planted
 

@@ -19,7 +19,7 @@ from fastgame_beam.core.privacy.unit_limit import content_tags
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.tools.audit.worst_record import Record, candidates, worst_record
 from fastgame_beam.transforms.inputs.events.extraction import Extraction, fields_of
-from fastgame_beam.transforms.inputs.events.screening import SeenIds, protected_terms
+from fastgame_beam.transforms.inputs.events.screening import SeenIds
 from fastgame_beam.transforms.inputs.values.batch import Batch, given_times
 from fastgame_beam.transforms.inputs.values.columns import Table
 from fastgame_beam.transforms.inputs.values.lookup_spec import Lookup
@@ -87,7 +87,7 @@ def _check_ids(plan: Plan, source: Source, record: Record) -> Iterator[RecordChe
         return
     harmless = not displaces(event(record | {plan.unit: _OTHER}), victim)
     yield RecordCheck(f"One `{plan.unit}` displaces no record of another.", harmless)
-    terms = protected_terms(plan, steps)
+    terms = plan.term_of(steps)
     if len(later := steps[terms != terms[0]]):
         harmless = not displaces(victim, event(record, int(later[0])))
         yield RecordCheck("A record displaces none that another budget protects.", harmless)

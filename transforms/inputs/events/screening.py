@@ -42,14 +42,6 @@ def without_late(plan: Plan, events: Events, released: int, tally: Tally) -> Eve
     return events.take(np.flatnonzero(~late)) if drops_late(plan) else events
 
 
-def protected_terms(plan: Plan, steps: Ints) -> Ints:
-    """Numbers the steps by the stretch of a unit's activity that one budget protects."""
-    allowance = plan.releases[0].release.budget.allowance
-    if allowance and allowance.each_period:
-        return allowance.periods.number(steps)
-    return np.zeros_like(steps)
-
-
 def repeats_among(plan: Plan, parts: Sequence[Events]) -> list[Mask]:
     """For each batch of a whole input, which events a first run would leave out as repeats."""
     if not (plan.has_ids and parts):
@@ -123,7 +115,7 @@ class SeenIds:
         if drops_late(plan):
             return steps
         # One term's budget would not cover the records that it displaced in another.
-        return protected_terms(plan, steps)
+        return plan.term_of(steps)
 
     def advance(self, released: int) -> None:
         """Notes that more steps are published. Under `late: drop`, forgets their ids."""
