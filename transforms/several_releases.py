@@ -91,6 +91,7 @@ class PrivateReleases(Composite):
             `key`, a value's `field`, an `of`, a `vector` and a whole `where` may be functions of
             the record. An `input` names a PCollection in a dict of them, by default `events`.
         expected_events: a public guess at the number of events, which sizes sketches.
+        lookup: by name, a table whose fields each record gets, as `input.lookup` in a job file.
         steps: required. The `Steps` at whose ends answers are released.
         privacy: required. The `Privacy` budget, all of which this transform spends.
         unit: a `Unit`, to protect all that one person does. Without it, one event is protected.
@@ -140,11 +141,12 @@ class PrivateReleases(Composite):
         releases: Mapping[str, Mapping[str, Any]],
         *,
         expected_events: int = DEFAULT_EVENTS,
+        lookup: Mapping[str, Mapping[str, Any]] | None = None,
         **options: Unpack[SharedOptions],
     ) -> None:
         self._setting, self._functions = releases_as_setting(releases)
         self._expected_events = whole_number("expected_events", expected_events, 1, 10**15)
-        super().__init__(options, [*SharedOptions.__annotations__, "expected_events"])
+        super().__init__(options, [*SharedOptions.__annotations__, "expected_events", "lookup"], lookup)
 
     def _releases(self, steps: Steps, input: Input) -> tuple[ReleaseSettings, ...]:
         events = _Collection(**vars(replace(input, expected_events=self._expected_events)))

@@ -221,6 +221,9 @@ def _are_disjoint(sides: Sequence[Side]) -> bool:
         return False
     left, right = sides
     read_alike = _shared_settings(left.input) == _shared_settings(right.input)
+    if left.input != right.input:
+        # Two inputs can read one record at different times, under two versions of a lookup table.
+        return read_alike and left.where.on_own_fields(left.input).excludes(right.where)
     return read_alike and left.where.excludes(right.where)
 
 
