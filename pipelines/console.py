@@ -87,6 +87,11 @@ def _clear_progress() -> None:
         print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
+def has_terminal() -> bool:
+    """Whether a person can see a question and answer it. A daemon may have no standard input."""
+    return sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty()
+
+
 def ask_on_terminal(question: str) -> bool:
     """Asks on standard error, and returns whether the answer is yes. No answer is a no."""
     _clear_progress()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from fastgame_beam.pipelines.commands import add_monitoring_arguments, add_run_arguments
 from fastgame_beam.pipelines.commands.outcome import json_output
+from fastgame_beam.pipelines.console import ask_on_terminal, has_terminal
 
 if TYPE_CHECKING:
     from fastgame_beam.pipelines.job_file.job import Job
@@ -18,6 +19,9 @@ def configure(parser: ArgumentParser) -> None:
     add_run_arguments(parser)
     parser.add_argument(
         "--accept-gap", action="store_true", help="go on although Kafka has lost unread records"
+    )
+    parser.add_argument(
+        "--no-wait", action="store_true", help="release due steps although steps.wait_for is unmet"
     )
     add_monitoring_arguments(parser)
     parser.epilog = "Other options go to Beam."
@@ -60,4 +64,6 @@ def _launch(job: "Job", arguments: Namespace) -> None:
         follow=arguments.follow,
         accept_gap=arguments.accept_gap,
         accept_guarantee=arguments.accept_guarantee,
+        no_wait=arguments.no_wait,
+        ask=ask_on_terminal if has_terminal() else None,
     )

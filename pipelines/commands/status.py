@@ -68,7 +68,7 @@ def _progress(status: Status) -> Iterator[str]:
     elif status.next_step:
         yield "The job is up to date."
     if status.waiting_for:
-        yield status.waiting_for
+        yield f"The next step waits for {status.waiting_for}."
     if status.withdrawn:
         yield f"Withdrawn steps: {', '.join(map(str, status.withdrawn))}."
 

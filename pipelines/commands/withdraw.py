@@ -74,9 +74,9 @@ def _last_step_including(planned: PlannedRelease, step: int) -> int | None:
     release = planned.release
     if not release.subtracts:
         return None
-    # An answer covers the steps after `since`, which never goes back.
+    # An answer covers the steps after its window's start, which never goes back.
     later = range(step, release.budget.mechanism.horizon + 1)
-    including = bisect.bisect_left(later, step, key=lambda each: int(release.since(each)))
+    including = bisect.bisect_left(later, step, key=lambda each: int(release.window_start(each)))
     if including == len(later) and release.window:  # a later horizon may take in the window's end
         return step + release.window - 1
     return step + including - 1

@@ -71,12 +71,20 @@ def run_live(
             raise FastGameError(problem)
         _LOG.warning(problem)
 
+    for warning in job.check_lookups(published=watch.released > 0):
+        _LOG.warning(warning)
+
     pipeline = new_pipeline(beam_options([*defaults, *arguments]))
     dry_run = bool(given.view_as(TestOptions).dry_run)
     sources = Sources(job, before, watch.released, restoring, accept_gap, offline=dry_run)
     on_start = functools.partial(check_no_releases, job.output.path)
     key_file = StateFolder(job.state).key_file(before)
-    run = Run(key_file if before.repeatable else None, on_start=on_start, job_key_file=key_file)
+    run = Run(
+        key_file if before.repeatable else None,
+        released=watch.released,
+        on_start=on_start,
+        job_key_file=key_file,
+    )
     released = sources.read(pipeline) | "Release" >> ReleaseSteps(job.plan, run)
     live_sink(released["steps"], job.plan)
     if not dry_run:

@@ -55,7 +55,7 @@ class Sources:
         rejects = rejects_folder(job)
         events = []
         for source in job.sources:
-            conversion = ToEvents(source.input, source.feeds, job.plan, rejects)
+            conversion = ToEvents(source.input, source.feeds, job.plan, rejects, source.label)
             events.append(self._read(pipeline, source.label, conversion))
         inputs = {"events": events | "Events" >> beam.Flatten()}
         if job.queries:

@@ -27,7 +27,7 @@ def inspect_batches(
 ) -> Iterator[tuple[Batch, Extraction, Inspection]]:
     """Does in this process what a run's workers do with each batch of a source."""
     for batch in batches:
-        extraction = Extraction(job.plan, source.feeds, batch)
+        extraction = Extraction(job.plan, source.feeds, batch, source.label)
         yield batch, extraction, inspect_batch(job.plan, source.feeds, batch, extraction)
 
 

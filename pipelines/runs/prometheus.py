@@ -128,7 +128,7 @@ def _samples(status: Status) -> Iterator[_Sample]:
     yield _Sample("last_step", status.last_step.step if status.last_step else 0)
     yield _Sample("steps_behind", status.behind.steps)
     yield _Sample("seconds_behind", status.behind.seconds)
-    yield _Sample("waiting", int(status.waiting_for is not None))
+    yield _Sample("waiting", int(bool(status.behind.steps and status.waiting_for)))
     yield _Sample("steps_left", status.budget.steps_left)
     yield _Sample("withdrawn_steps", len(status.withdrawn))
     yield _Sample("rho", status.budget.rho)

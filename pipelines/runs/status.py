@@ -15,6 +15,7 @@ from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import ledger, run_history
 from fastgame_beam.pipelines.runs.losses import ReleaseLosses, losses_by_release, no_losses
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
+from fastgame_beam.pipelines.runs.waiting import next_step_waits_for
 from fastgame_beam.transforms.outputs.manifests import read_manifests
 from fastgame_beam.transforms.outputs.output_folder import latest_step
 from fastgame_beam.transforms.outputs.withdrawals import read_withdrawals
@@ -77,7 +78,7 @@ class Status:
         live: Whether it is a stream, whose counts are in its runner's metrics and not here.
         last_step: The last that is published, if any is.
         next_step: None once all are published.
-        waiting_for: What the next step still needs of the input, in a sentence.
+        waiting_for: What the next step still needs of the input, as a noun phrase.
         withdrawn: The steps that `fastgame withdraw` has marked.
         last_run: The last run that released a step, if it left an account.
         all_runs: All the runs that did.
@@ -117,7 +118,7 @@ def read_status(job: Job) -> Status:
         live=commit.live,
         last_step=_step(steps, published) if published else None,
         next_step=_step(steps, published + 1) if has_next else None,
-        waiting_for=None,
+        waiting_for=next_step_waits_for(job, commit),
         behind=_behind(steps, published, now),
         budget=_budget(job, manifest, None if steps.endless else steps.count - published),
         withdrawn=list(read_withdrawals(job.output.path)),

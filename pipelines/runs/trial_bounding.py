@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import Events
+from fastgame_beam.core.steps import now_micros
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.pipelines.runs.input_summary import describe_dropped
@@ -47,7 +48,7 @@ class TrialBounding:
         if not self._bytes:
             return
         allowances = [each.release.budget.allowance for each in self._job.plan.releases]
-        if any(getattr(allowance, "auto", False) for allowance in allowances):
+        if any(allowance and allowance.auto for allowance in allowances):
             yield "What the limit drops depends on the allowance that each run chooses."
             return
         tally = Inspection.merged(list(inspections)).tally
@@ -62,7 +63,7 @@ class TrialBounding:
         yield f"The limit would drop {describe_dropped(tally) or 'nothing'}{sample}."
 
     def _bound(self) -> Tally:
-        """Bounds one shard at a time, as if a single run released all the steps that it reaches."""
+        """Bounds one shard at a time, as if a single run released all the steps that have begun."""
         plan = self._job.plan
         folder = f"{self._job.state}/{self._before.run}"
         accounts = dict(run_files.pieces_of(self._before.packs, folder, "units"))
@@ -75,7 +76,8 @@ class TrialBounding:
                 limit.load(accounts[shard])
             events = Events.concatenate([Events.unpack(part) for part in parts])
             limit.add(events)
-            last = min(plan.steps.ended_by(int(events.time.max())) + 1, plan.steps.count)
+            latest = min(int(events.time.max()), now_micros())
+            last = min(plan.steps.ended_by(latest) + 1, plan.steps.count)
             batches = limit.admit(plan.steps.end(last), self._before.released + 1)
             over_limit = sum(dropped for _, dropped in batches)
             tally.add(bounding_tally(plan, limit, over_limit))

@@ -173,7 +173,7 @@ def test_a_retry_meets_the_same_threshold_and_the_next_run_another(tmp_path, mon
 def test_check_still_refuses_a_doubt_and_says_that_a_run_would_not(tmp_path, capsys):
     project = published(tmp_path)
     write(project, "2.csv", records(1, "x", n="1,000"))
-    assert main(["check", str(project.file)]) == 1
+    assert main(["check", str(project.file)]) == 3
     said = capsys.readouterr()
     assert "`1,000` in `n`" in said.err
     assert "stops only for a fault that touches about 100 units" in said.out

@@ -49,7 +49,7 @@ def test_two_defaults_cannot_put_an_older_file_on_both_sides(project, capsys):
     add_older(project, "both")
     with pytest.raises(FastGameError, match=r"old\.avro.*both sides of `pairs`.*`schemas`"):
         project.run(2)
-    assert main(["check", str(project.file)]) == 1
+    assert main(["check", str(project.file)]) == 3
     assert "both sides of `pairs`" in capsys.readouterr().err
     (project.folder / "event.avsc").write_text(json.dumps(newer("l")))
     project.change(releases=join(right={"schemas": "event.avsc"}))
