@@ -5,14 +5,19 @@ import pickle
 
 import apache_beam as beam
 import fastavro
+import numpy as np
 import pandas as pd
 import pytest
 
 from benchmarks.flights import flights
 from fastgame_beam.core import FastGameError, Privacy
+from fastgame_beam.core.events import Events
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.transforms import PrivateReleases, Steps, Unit
-from tests.support import Project, run_pipeline
+from fastgame_beam.transforms.inputs.connectors.brokers import Decode
+from fastgame_beam.transforms.inputs.connectors.conversion import ToEvents
+from fastgame_beam.transforms.inputs.events.lookups import RowIndex
+from tests.support import Project, during, run_pipeline
 
 BY_USER = {"rho": 1e15, "unit": {"field": "user", "max_events": 9}}
 
@@ -192,3 +197,30 @@ def test_a_composite_joins_a_private_table_that_its_graph_does_not_hold(tmp_path
     (answer,) = run_pipeline(lambda pipeline: pipeline | beam.Create(records) | private)
     assert round(answer.estimate) == 2
     assert b"Hide" not in beam.internal.cloudpickle.cloudpickle.dumps(private)
+
+
+def test_a_live_job_follows_its_table_and_keeps_the_last_that_it_could_read(tmp_path):
+    project = shop(tmp_path, [{"key": 7, "group": "toys"}])
+    lookup = project.settings["input"]["lookup"]
+    kafka = {"servers": "localhost:1", "topic": "never-opened"}
+    project.change(input={"kafka": kafka, "framing": "json", "lookup": lookup})
+    job = read_job(project.file)
+    (source,) = job.sources
+    decode = Decode(ToEvents(source.input, source.feeds, job.plan, str(tmp_path / "rejects")))
+
+    def key_of_a_message():
+        ((_, packed),) = decode.convert([b'{"key": 7}'], [during(1)])
+        return job.plan.releases[0].release.sketch.keys[Events.unpack(packed).updates[0][0, 0]]
+
+    assert key_of_a_message() == "toys"
+    write_table(tmp_path / "table.csv", [{"key": 7, "group": "food"}, {"key": 8, "group": "toys"}])
+    assert key_of_a_message() == "food"
+    (tmp_path / "table.csv").unlink()
+    assert key_of_a_message() == "food"
+
+
+def test_keys_that_share_half_a_fingerprint_find_their_own_rows():
+    keys = np.array([[5, 2], [5, 1], [9, 9], [5, 3], [9, 9], [4, 4]], np.uint64)
+    index = RowIndex(keys, np.array([1, 1, 1, 1, 1, 0], bool))
+    sought = np.concatenate([keys, np.array([[5, 4], [10, 0]], np.uint64)])
+    assert index.rows_of(sought, np.ones(8, bool)).tolist() == [0, 1, -1, 3, -1, -1, -1, -1]
