@@ -29,7 +29,12 @@ from fastgame_beam.pipelines.runs.census import take_census
 from fastgame_beam.pipelines.runs.runner import has_one_worker
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.events.extraction import as_lines
-from fastgame_beam.transforms.inputs.events.screening import are_late, drops_late, without_late
+from fastgame_beam.transforms.inputs.events.screening import (
+    SeenIds,
+    are_late,
+    drops_late,
+    without_late,
+)
 from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders
@@ -220,7 +225,11 @@ def build(
     if job.plan.unit is not None:
         inputs[_UNITS] = typed(read[_UNITS], run_files.Piece)
     if job.plan.has_ids:
-        inputs[_IDS] = typed(read[_IDS], run_files.Piece)
+        # One shard is always saved. Otherwise whether any event came would decide whether the next
+        # run takes `id` for new, and reads the counted files again.
+        empty = pipeline | "No ids" >> beam.Create([("0", SeenIds(job.plan).dump(whole=True))])
+        ids = [typed(read[_IDS], run_files.Piece), empty] | "Saved ids" >> beam.Flatten()
+        inputs[_IDS] = typed(ids, run_files.Piece)
     if queries:
         inputs["queries"] = pipeline | "Asked" >> beam.Create([query.pack() for query in queries])
     outputs = inputs | "Release" >> ReleaseSteps(job.plan, run)

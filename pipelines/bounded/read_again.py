@@ -14,6 +14,7 @@ from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.disjoint_sides import check_disjoint_sides
 from fastgame_beam.pipelines.bounded.read_tasks import ReadTask
 from fastgame_beam.pipelines.job_file.job import IDS, Job
+from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.pipelines.runs.job_changes import counted_files, needs_dropped_events
 from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.inputs.events.extraction import fields_of
@@ -32,17 +33,15 @@ def must_read_again(job: Job, before: Commit) -> bool:
         return True
     if not (job.plan.has_ids and before.number):
         return False
-    # Every run with an `id` saves ids, once it has had an event.
-    kinds = {pack["kind"] for pack in before.packs}
-    if job.fixed[IDS] == before.fixed.get(IDS) and "ids" in kinds:
+    # A setting stays on record after its removal, so the packs say whether the last run had one.
+    if job.fixed[IDS] == before.fixed.get(IDS) and run_files.of_kind(before.packs, "ids"):
         return False
     if counted_files(job, before) is not None:
         return True
-    if job.fixed[IDS] != before.fixed.get(IDS):
-        _LOG.warning(
-            "`input.id` is new, and the input that was counted cannot be read again. Only repeats "
-            "of the records that are read from now on will be recognised."
-        )
+    _LOG.warning(
+        "`input.id` is new, and the input that was counted cannot be read again. Only repeats of "
+        "the records that are read from now on will be recognised."
+    )
     return False
 
 
