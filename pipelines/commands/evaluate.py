@@ -11,8 +11,8 @@ from fastgame_beam.pipelines.commands import add_job_arguments
 from fastgame_beam.pipelines.job_file.job import Job, read_job
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
 from fastgame_beam.pipelines.runs.preview import preview_job
-from fastgame_beam.pipelines.tools.evaluation.comparison import compare
 from fastgame_beam.pipelines.tools.evaluation.findings import describe, summarise
+from fastgame_beam.pipelines.tools.evaluation.in_memory import compare_trials
 from fastgame_beam.pipelines.tools.evaluation.reading import from_the_start, read_all
 from fastgame_beam.pipelines.tools.evaluation.tuning import check_tunable, describe_tuning, tune
 
@@ -43,9 +43,9 @@ def main(arguments: Namespace) -> None:
         if arguments.output and "output" in load_settings(Path(arguments.job)):
             _check_plot(arguments.plot, read_job(arguments.job, input=arguments.input))
     reading = read_all(job)
-    comparisons = list(compare(job, reading, [new_noise_key() for _ in range(runs)]))
+    comparisons, choices = compare_trials(job, reading, [new_noise_key() for _ in range(runs)])
     notes = [*job.notes, *reading.notes]
-    summary = summarise(comparisons, reading.tally, job.plan.unit, notes)
+    summary = summarise(comparisons, reading.tally, job.plan.unit, notes, choices)
     print(json.dumps(summary, indent=1) if arguments.json else describe(summary))
     if arguments.plot:
         from fastgame_beam.pipelines.tools.evaluation.plot import save_plot

@@ -7,6 +7,9 @@ The clock says when steps are due. `LimitUnits` drops what exceeds each privacy 
 delta is an exact change to a cell of a sketch, and `ReadCells` keeps those cells, in blocks of one
 Beam key each, and adds the noise. `Assemble` turns noisy cells into answers.
 
+Under `allowance: auto`, events also go to `MeasureDemand`, and its counts to `ChooseAllowances`.
+The requests pass through that stage, which gives each the allowances that it needs.
+
 The graph's labels are part of the state's format: Flink and Dataflow find saved state by them.
 """
 
@@ -15,14 +18,17 @@ from typing import Any
 
 import apache_beam as beam
 
+from fastgame_beam.transforms.planning.choices import has_auto
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.progress import Progress
 from fastgame_beam.transforms.stages import clock, runner_options
 from fastgame_beam.transforms.stages.assemble import Assemble, assemble_grouped
+from fastgame_beam.transforms.stages.choose_allowances import ChooseAllowances, via_chooser
 from fastgame_beam.transforms.stages.key_state import SAVED, Message
 from fastgame_beam.transforms.stages.limit_units import LimitUnits, by_shard
-from fastgame_beam.transforms.stages.messages import SHARDS
+from fastgame_beam.transforms.stages.measure_demand import MeasureDemand
+from fastgame_beam.transforms.stages.messages import CHOOSER, DEMAND, SHARDS
 from fastgame_beam.transforms.stages.read_cells import ReadCells
 from fastgame_beam.transforms.stages.requests import SWEPT_BLOCKS
 from fastgame_beam.transforms.stages.route_deltas import Spreader, SpreadGathered, spread_packed
@@ -37,6 +43,19 @@ def _seed(_: bytes) -> Message:
 
 def _to_clock(message: bytes) -> Message:
     return clock.KEY, message
+
+
+def _is_limit(saved: Message) -> bool:
+    return saved[0].isdigit()
+
+
+def _is_chooser(saved: Message) -> bool:
+    return saved[0] == CHOOSER
+
+
+def _saved_demand(saved: Message) -> list[Message]:
+    key, state = saved
+    return [(key.removeprefix(DEMAND), state)] if key.startswith(DEMAND) else []
 
 
 def typed(collection: Any, element_type: Any) -> Any:
@@ -100,13 +119,20 @@ class ReleaseSteps(beam.PTransform):
         else:
             sharded = events | "Shard" >> beam.FlatMap(by_shard)
             to_units = [stages.spilt("Events", sharded), requests[clock.TO_UNITS]]
-            if "units" in inputs:
-                to_units.append(stages.spilt("Units", inputs["units"]))
+            earlier = [stages.spilt("Units", inputs["units"])] if "units" in inputs else []
+            to_save = []
+            if has_auto(plan):
+                requests, to_save = self._choose(stages, to_units, earlier, requests)
+                earlier = [each | "SavedLimits" >> beam.Filter(_is_limit) for each in earlier]
+                to_units.append(requests[clock.TO_UNITS])
             limiting = LimitUnits(plan, run, bounded, spreader)
             progress = Progress("Limiting units", SHARDS)
-            limited = stages.keyed("Units", to_units, limiting, [SAVED], progress)
+            limited = stages.keyed("Units", to_units + earlier, limiting, [SAVED], progress)
             deltas = limited.main
             outputs["units"] = limited[SAVED]
+            if to_save:
+                saved = [limited[SAVED], *to_save] | "SavedUnits" >> beam.Flatten()
+                outputs["units"] = typed(saved, Message)
 
         # Blocks give (span of steps, noisy part).
         to_cells = [stages.spilt("Deltas", deltas), requests.main]
@@ -125,12 +151,41 @@ class ReleaseSteps(beam.PTransform):
             outputs["steps"] = typed(parts, Message) | "Assemble" >> beam.ParDo(Assemble(plan))
         return outputs
 
+    def _choose(
+        self, stages: "_Stages", to_units: list[Any], earlier: list[Any], requests: Any
+    ) -> tuple[Any, list[Any]]:
+        """Adds the two stages of `allowance: auto`.
+
+        Args:
+            stages: applies them.
+            to_units: the events by shard, and the notices that steps are due.
+            earlier: the state of the units that an earlier run saved, if any.
+            requests: the clock's outputs.
+
+        Returns:
+            Outputs like the clock's, which have the choices, and the state to save.
+        """
+        to_demand = [each | "SavedDemand" >> beam.FlatMap(_saved_demand) for each in earlier]
+        measuring = MeasureDemand(self._plan, self._run, stages.bounded)
+        progress = Progress("Measuring demand", SHARDS)
+        demand = stages.keyed("Demand", to_units + to_demand, measuring, [SAVED], progress)
+        to_chooser = [
+            demand.main,
+            requests.main | "ReadsViaChooser" >> beam.Map(via_chooser),
+            requests[clock.TO_ASSEMBLE] | "AnswersViaChooser" >> beam.Map(via_chooser),
+            *(each | "SavedChooser" >> beam.Filter(_is_chooser) for each in earlier),
+        ]
+        choosing = ChooseAllowances(self._plan, self._run, stages.bounded)
+        tags = [clock.TO_ASSEMBLE, clock.TO_UNITS, SAVED]
+        chosen = stages.keyed("Choose", to_chooser, choosing, tags)
+        return chosen, [demand[SAVED], chosen[SAVED]]
+
 
 class _Stages:
     """Applies the steps whose form depends on whether the input is bounded."""
 
     def __init__(self, pipeline: Any, bounded: bool, spill_folder: str | None) -> None:
-        self._bounded = bounded
+        self.bounded = bounded
         self._spill_folder = spill_folder
         label = pipeline.transforms_stack[-1].full_label
         self._timer_suffix = hashlib.sha256(label.encode()).hexdigest()[:8]
@@ -154,7 +209,7 @@ class _Stages:
     ) -> Any:
         """Runs a stateful DoFn on messages. The result has `main`, and an output for each tag."""
         messages = typed(sources | f"To{label}" >> beam.Flatten(), Message)
-        if self._bounded:
+        if self.bounded:
             messages = messages | f"Group{label}" >> beam.GroupByKey()
             step = beam.FlatMap(all_at_once, dofn, progress)
         else:

@@ -3,6 +3,8 @@
 Events and the clock's `StepsDue` go in. Out come the deltas of the events that their unit's limit
 covers, keyed by block of cells. A shard is one of 16 fixed groups of units, so one key sees all of
 a unit's events. The rule itself is in `core/privacy/`.
+
+Under `allowance: auto`, steps also wait here for the `ChoicesMade` that has their allowances.
 """
 
 from collections import defaultdict
@@ -18,7 +20,12 @@ from apache_beam.transforms.timeutil import TimeDomain
 from fastgame_beam.core.cells.deltas import stable_order
 from fastgame_beam.core.events import EVENTS, Events
 from fastgame_beam.core.privacy.unit_limit import UNITS, UnitLimit
-from fastgame_beam.transforms.inputs.events.unit_accounts import bounding_tally, unit_limit
+from fastgame_beam.transforms.inputs.events.unit_accounts import (
+    bounding_tally,
+    last_step_without_auto,
+    unit_limit,
+    use_choices,
+)
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.plain_data import to_json
 from fastgame_beam.transforms.planning.job_plan import Plan
@@ -26,7 +33,13 @@ from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages.events_coder import unpacked
 from fastgame_beam.transforms.stages.journal import Journal
 from fastgame_beam.transforms.stages.key_state import SAVED, KeyState, Message
-from fastgame_beam.transforms.stages.messages import SHARDS, ShardDeltas, StepsDue
+from fastgame_beam.transforms.stages.messages import (
+    CHOICES_MADE,
+    SHARDS,
+    ChoicesMade,
+    ShardDeltas,
+    StepsDue,
+)
 from fastgame_beam.transforms.stages.route_deltas import Spreader
 from fastgame_beam.transforms.stages.time_slices import in_time_order
 
@@ -53,6 +66,7 @@ class LimitUnits(beam.DoFn):
         self._spreader = spreader
         self._saves = run.saves
         self._bounded = bounded
+        self._without_auto = last_step_without_auto(plan)
 
     def process(
         self,
@@ -85,19 +99,25 @@ class LimitUnits(beam.DoFn):
         limit = saved.value
         notices: list[StepsDue] = []
         arrived: list[bytes] = []
+        made = ChoicesMade(self._without_auto, {})
         for message in state.drain(at):
             if UNITS.matches(message):  # what an earlier bounded run saved
                 limit.load(message)
             elif EVENTS.matches(message):
                 arrived.append(message)
+            elif CHOICES_MADE.matches(message):
+                made = max(made, ChoicesMade.unpack(message), key=lambda each: each.last)
             else:
                 notices.append(StepsDue.unpack(message))
+        use_choices(limit, self._plan, made.choices)
         dropped = 0
         for steps_due in sorted(notices):
-            if steps_due.first > limit.step + 1:
-                state.inbox.add(steps_due.pack())  # it overtook the one before it
+            if steps_due.first > limit.step + 1 or steps_due.last > made.last:
+                state.inbox.add(steps_due.pack())  # it overtook the one before it, or its choices
             else:
                 dropped += yield from self._admit(limit, arrived, steps_due, state.key)
+        if made.last > max(limit.step, self._without_auto):
+            state.inbox.add(made.pack())
         for message in arrived:  # those of later steps
             limit.add(Events.unpack(message))
         counter("events_over_unit_limit").inc(dropped)

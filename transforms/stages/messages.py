@@ -5,6 +5,9 @@ and an `AnswerRequest` to the assembler. Units send blocks their `ShardDeltas`, 
 assembler a `NoisyPart`. Requests say all that is asked, so standing queries can change between a
 savepoint and its restore while some are under way.
 
+Under `allowance: auto`, the shards first send their `ShardDemand` to the key that chooses. That key
+sends them `ChoicesMade`, and adds the choices to both kinds of request on their way.
+
 A block is a run of a release's cells under one Beam key, a shard is a group of privacy units, and
 a span is a run of steps that is answered in one piece. Standing queries are those of the job file,
 which are answered at every step; ad hoc queries are answered once.
@@ -19,15 +22,22 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.packing import Format
+from fastgame_beam.core.privacy.allowance_schedule import Schedule
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
+from fastgame_beam.transforms.planning.choices import Choices, choices_from
 
 READ_REQUEST = Format(b"tick", 2)
 ANSWER_REQUEST = Format(b"ordr", 2)
 NOISY_PART = Format(b"part", 2)
 STEPS_DUE = Format(b"admt")
 SHARD_DELTAS = Format(b"shar")
+SHARD_DEMAND = Format(b"dmnd")
+CHOICES_MADE = Format(b"chcs")
 
 SHARDS = 16  # of the privacy units; part of the format of their state
+# The saved state of `allowance: auto` lies among that of the units, under these keys.
+CHOOSER = "chooser"
+DEMAND = "demand/"  # followed by a shard
 _NONE_FOUND = np.empty((0, 2), np.int64)
 
 
@@ -61,6 +71,7 @@ class ReadRequest:
         asked: batches of ad hoc queries, each as its number, its step and its cells.
         may_repeat: whether the job began with Beam state of format 1, whose output could run ahead
             of its checkpoints. Steps that were published must then get the noise that they had.
+        chosen: the allowances that `allowance: auto` has chosen for the block's release.
     """
 
     first: int
@@ -73,6 +84,7 @@ class ReadRequest:
     standing: Ints | None = None
     asked: tuple[tuple[int, int, Ints], ...] = ()
     may_repeat: bool = False
+    chosen: Schedule = ()
 
     def is_snapshot(self, step: int) -> bool:
         return self.snapshot_every > 0 and (step % self.snapshot_every == 0 or step == self.horizon)
@@ -89,11 +101,13 @@ class ReadRequest:
 
     def pack(self) -> bytes:
         numbers = [self.first, self.last, self.span, self.snapshot_every, self.horizon, self.parts]
+        chosen = [json.dumps(self.chosen).encode()] if self.chosen else []
         return READ_REQUEST.pack(
             [*numbers, self.after, self.standing is None, self.may_repeat],
             [] if self.standing is None else self.standing,
             [batch[:2] for batch in self.asked],
             *(cells for _, _, cells in self.asked),
+            *chosen,
         )
 
     @classmethod
@@ -102,6 +116,9 @@ class ReadRequest:
         first, last, span, every, horizon, parts, after, reads_all, *since_version_2 = (
             numbers.tolist()
         )
+        chosen = []
+        if len(cells) > len(batches) // 2:
+            chosen = json.loads(cells.pop().astype(np.uint8).tobytes())
         asked = tuple(zip(batches[0::2].tolist(), batches[1::2].tolist(), cells, strict=True))
         return cls(
             first,
@@ -114,6 +131,7 @@ class ReadRequest:
             standing=None if reads_all else standing,
             asked=asked,
             may_repeat=bool(since_version_2[0]) if since_version_2 else True,
+            chosen=tuple((period, events) for period, events in chosen),
         )
 
 
@@ -131,6 +149,42 @@ class StepsDue(NamedTuple):
     def unpack(cls, data: bytes) -> "StepsDue":
         (first, last), waiting = STEPS_DUE.view(data)
         return cls(int(first), int(last), frozenset(waiting.tobytes().decode().split()))
+
+
+class ShardDemand(NamedTuple):
+    """One shard's exact counts of units by demand, for the looks in steps `first` to `last`.
+
+    `units_by_bin` has them by a release's place in the plan and a look's last step.
+    """
+
+    first: int
+    last: int
+    units_by_bin: dict[tuple[int, int], Ints]
+
+    def pack(self) -> bytes:
+        looks = [*self.units_by_bin]
+        return SHARD_DEMAND.pack([self.first, self.last], looks, *self.units_by_bin.values())
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "ShardDemand":
+        (first, last), looks, *counts = SHARD_DEMAND.unpack(data)
+        names = zip(looks[0::2].tolist(), looks[1::2].tolist(), strict=True)
+        return cls(int(first), int(last), dict(zip(names, counts, strict=True)))
+
+
+class ChoicesMade(NamedTuple):
+    """Tells a shard of the units all the allowances that were chosen up to step `last`."""
+
+    last: int
+    choices: Choices
+
+    def pack(self) -> bytes:
+        return CHOICES_MADE.pack([self.last], json.dumps(self.choices).encode())
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "ChoicesMade":
+        (last,), choices = CHOICES_MADE.view(data)
+        return cls(int(last), choices_from(json.loads(choices.tobytes())))
 
 
 class ShardDeltas(NamedTuple):
@@ -187,7 +241,7 @@ class AnswerRequest(NamedTuple):
     """A span's standing queries by release, and its batches of ad hoc queries by number.
 
     If the job began with Beam state of format 1, `taken_over` is the first step requested since, or
-    -1 in a request from before. Otherwise it is 0.
+    -1 in a request from before. Otherwise it is 0. `choices` are those of `allowance: auto`.
     """
 
     first: int
@@ -196,6 +250,7 @@ class AnswerRequest(NamedTuple):
     standing: list[Any]
     asked: list[tuple[int, list[AdHocQuery]]]
     taken_over: int = -1
+    choices: Choices | None = None
 
     def pack(self, parts: int) -> bytes:
         return ANSWER_REQUEST.pack([parts], json.dumps(self).encode())
@@ -206,7 +261,8 @@ class AnswerRequest(NamedTuple):
             ANSWER_REQUEST.view(data)[1].tobytes()
         )
         batches = [(number, [AdHocQuery(*query) for query in batch]) for number, batch in asked]
-        return cls(first, last, snapshot, standing, batches, *rest)
+        request = cls(first, last, snapshot, standing, batches, *rest)
+        return request._replace(choices=choices_from(request.choices or {}))
 
 
 def expected_parts(message: bytes) -> int:

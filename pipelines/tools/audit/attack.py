@@ -18,12 +18,19 @@ from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.tools.audit.drawn_noise import noise_gap
-from fastgame_beam.pipelines.tools.audit.greedy_units import Burst, Greedy, greedy_units
+from fastgame_beam.pipelines.tools.audit.greedy_units import (
+    Burst,
+    Greedy,
+    greedy_units,
+    last_protected_step,
+)
 from fastgame_beam.pipelines.tools.audit.lone_keys import lone_keys
 from fastgame_beam.pipelines.tools.audit.outcome import EACH_ALARM, Attempt, Audit, Change
+from fastgame_beam.pipelines.tools.audit.steering import cost_of_looks, steered
 from fastgame_beam.pipelines.tools.audit.streams import counted_changes
 from fastgame_beam.pipelines.tools.audit.worst_record import Record, events_of, worst_record
 from fastgame_beam.pipelines.tools.audit.worst_steps import Reads, common_reads
+from fastgame_beam.transforms.planning.choices import has_auto
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 _WORK = 2**28  # noisy values drawn by default: a few seconds
@@ -50,17 +57,17 @@ def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -
     # No record could be dated in the late steps of a long horizon, so steps are made short.
     plan = replace(plan, steps=Steps("1970-01-01", "10ms", plan.steps.count))
     claim = plan.privacy.rho
-    releases = [each.release for each in plan.releases]
     record, sources = worst_record(plan, job.sources)
     reads = _affordable_reads(plan, sources, record)
     steps = reads[0].steps
+    if has_auto(plan):
+        plan = steered(plan, steps)
+        reads = [Reads.at(each.release.budget.mechanism, steps) for each in plan.releases]
+    releases = [each.release for each in plan.releases]
 
     # The exact change that each greedy unit makes.
     units = greedy_units(plan, sources, record, reads)
-    attempts = [
-        Attempt(unit, [target.change for target in _targets(plan, sources, record, unit, reads)])
-        for unit in units
-    ]
+    attempts = [_attempt(plan, sources, record, unit, reads) for unit in units]
 
     # The games. Of units that cost about the same, the first has the fewest cells, and so allows
     # the most games.
@@ -68,7 +75,7 @@ def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -
     values_a_game = sum(change.cells for change in worst.changes) * len(steps)
     games_a_stream = math.ceil((trials or _default_trials(claim, values_a_game)) / 2)
     targets = _targets(plan, sources, record, worst.unit, reads)
-    errors = _wrong_guesses(targets, key, games_a_stream, worst.rho)
+    errors = _wrong_guesses(targets, key, games_a_stream, sum(each.rho for each in worst.changes))
 
     # Lone keys and the drawn noise, which share one chance of a false alarm.
     discovering = [index for index, release in enumerate(releases) if release.sketch.discovers]
@@ -92,7 +99,24 @@ def _affordable_reads(plan: Plan, sources: Sequence[Source], record: Record) -> 
         touched, _ = each.release.sketch.touch(updates)
         cells += touched.size
     most = min(max(_WORK // (_USUAL_TRIALS * max(cells, 1)), _FEWEST_READS), _MOST_READS)
-    return common_reads([each.release.budget.mechanism for each in plan.releases], most)
+    mechanisms = [each.release.budget.mechanism for each in plan.releases]
+    return common_reads(mechanisms, most, last_protected_step(plan))
+
+
+def _attempt(
+    plan: Plan, sources: Sequence[Source], record: Record, unit: Greedy, reads: Sequence[Reads]
+) -> Attempt:
+    """Measures the exact change that a unit makes to each release's cells and looks."""
+    targets = _targets(plan, sources, record, unit, reads)
+    in_looks = cost_of_looks(plan, sources, _other_bursts(plan, record, unit), unit.bursts)
+    pairs = zip(targets, in_looks, strict=True)
+    return Attempt(unit, [replace(target.change, looks_rho=rho) for target, rho in pairs])
+
+
+def _other_bursts(plan: Plan, record: Record, unit: Greedy) -> list[Burst]:
+    """Returns the events of both streams: other units' on the same cells, and those `shared`."""
+    alike = [record | ({plan.unit: f"other {i}"} if plan.unit else {}) for i in range(_BYSTANDERS)]
+    return [Burst(alike, 1, step, step) for step in (1, unit.bursts[0].arrives)] + unit.shared
 
 
 def _wrong_guesses(targets: Sequence["_Target"], key: bytes, games: int, rho: float) -> int:
@@ -115,12 +139,8 @@ def _default_trials(rho: float, values_a_game: int) -> int:
 def _targets(
     plan: Plan, sources: Sequence[Source], record: Record, unit: Greedy, reads: Sequence[Reads]
 ) -> list["_Target"]:
-    """Builds the streams without and with the unit, and returns a target for each release.
-
-    Both streams also have other units' events on the same cells.
-    """
-    alike = [record | ({plan.unit: f"other {i}"} if plan.unit else {}) for i in range(_BYSTANDERS)]
-    others = [Burst(alike, 1, step, step) for step in (1, unit.bursts[0].arrives)] + unit.shared
+    """Builds the streams without and with the unit, and returns a target for each release."""
+    others = _other_bursts(plan, record, unit)
     without = counted_changes(plan, sources, others)
     with_unit = counted_changes(plan, sources, others + unit.bursts)
     return [

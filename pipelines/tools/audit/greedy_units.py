@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgame_beam.core.noise.periods import Periods
-from fastgame_beam.core.privacy.budget import LATE_PERIODS, Allowance
+from fastgame_beam.core.privacy.allowance_schedule import LATE_PERIODS, Allowance
 from fastgame_beam.pipelines.job_file.job import Source
 from fastgame_beam.pipelines.tools.audit.other_keys import colliding, spread_out, variants
 from fastgame_beam.pipelines.tools.audit.worst_record import Record
@@ -43,7 +43,8 @@ class Greedy:
     Attributes:
         habit: what it does, in words that follow "a unit that".
         bursts: its protected events, by which the two streams differ.
-        shared: its events of other periods, which both streams have, under `protect: period`.
+        shared: its events of other terms, which both streams have. A term is the run of periods
+            that the budget protects together.
     """
 
     habit: str
@@ -67,7 +68,8 @@ def greedy_units(
     pool = variants(plan, sources, record)
     spread = spread_out(plan, sources, pool)
     collisions = colliding(plan, sources, pool)
-    copies = math.ceil(2 * max(allowance.norm for allowance in allowances)) + 2
+    norms = [each.norm * each.peak(each.periods.count) / each.events for each in allowances]
+    copies = math.ceil(2 * max(norms)) + 2
     units: list[Greedy] = []
     for periods, allowance in {each.periods: each for each in allowances}.items():
         weights_here = [
@@ -75,8 +77,25 @@ def greedy_units(
             for weight, each in zip(weights, allowances, strict=True)
         ]
         visits = _most_revealing_steps(Reads.together(reads, weights_here), periods)
+        if allowance.term > 1:
+            visits = [step for step in visits if step <= last_protected_step(plan)]
         units += _habits(allowance, plan.steps.count, visits, record, spread, collisions, copies)
     return units
+
+
+def last_protected_step(plan: Plan) -> int:
+    """Returns the end of the last whole term of several periods, or else the horizon.
+
+    A unit can spend all of its account only in a whole term.
+    """
+    for planned in plan.releases:
+        allowance = planned.release.budget.allowance
+        if allowance and allowance.term > 1:
+            whole_terms = int(allowance.term_of(allowance.periods.number(plan.steps.count + 1)))
+            return (
+                allowance.periods.first_step(whole_terms * allowance.term) - 1 or plan.steps.count
+            )
+    return plan.steps.count
 
 
 def _most_revealing_steps(reads: Reads, periods: Periods) -> list[int]:
@@ -118,14 +137,16 @@ def _habits(
         collisions: groups of records whose keys share a cell.
         copies: how many of a record are more than the allowance can keep.
     """
-    period = allowance.periods.number
+
+    def term(step: int) -> int:
+        return int(allowance.term_of(allowance.periods.number(step)))
 
     def unit(habit: str, bursts: list[Burst], protected_step: int) -> Greedy:
         records = sum(len(burst.records) for burst in bursts)
         affordable = max(min(copies, _MOST_EVENTS // records), 1)
         made = Greedy(habit, [], [])
         for burst in bursts:
-            is_shared = allowance.each_period and period(burst.dated) != period(protected_step)
+            is_shared = term(burst.dated) != term(protected_step)
             (made.shared if is_shared else made.bursts).append(burst._replace(copies=affordable))
         return made
 
@@ -136,6 +157,7 @@ def _habits(
 
     # A last period that the horizon cuts short reveals less than a whole one.
     is_cut_short = horizon < sum(length * repeats for length, repeats in allowance.periods.runs)
+    is_cut_short &= allowance.periods.number(visits[-1]) == allowance.periods.count - 1
     final_visits = visits[-2:] if is_cut_short else visits[-1:]
     last = final_visits[0]
     whole_periods = visits[: visits.index(last) + 1]
@@ -152,3 +174,7 @@ def _habits(
     late = [Burst([turns[i % len(turns)]], copies, step, last) for i, step in recent]
     yield unit("comes late", late, earlier)
     yield unit("comes on time, then late", [*on_time([record], [earlier]), *late], earlier)
+    next_term = allowance.periods.first_step(allowance.last_period_of(term(last)) + 1)
+    if allowance.term > 1 and next_term <= horizon:
+        overdue = [*on_time([record], visits), Burst([record], copies, last, next_term)]
+        yield unit("comes after its term", overdue, last)

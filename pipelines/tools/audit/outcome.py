@@ -19,19 +19,23 @@ _ROUNDING = 1e-7  # of the measured loss, which comes from inverting a covarianc
 
 @dataclass(frozen=True)
 class Change:
-    """What the unit does to one release: to how many cells, by what L2 norm, and at what rho."""
+    """What the unit does to one release: to how many cells, by what L2 norm, and at what rho.
+
+    `rho` is that of the cells, and `looks_rho` of the counts from which `allowance: auto` chose.
+    """
 
     release: Release
     cells: int
     norm: float
     rho: float
+    looks_rho: float = 0.0
 
     @property
     def least(self) -> float:
-        """`rho`, less what rounding may have added. A long sum of noise has fewer digits left."""
+        """Both rho, less what rounding may have added, which is more in a long sum of noise."""
         noise = self.release.budget.mechanism
         largest = float(noise.covariance(noise.horizon, noise.horizon))
-        return self.rho / (1 + _ROUNDING + 64 * ROUNDOFF * largest)
+        return (self.rho + self.looks_rho) / (1 + _ROUNDING + 64 * ROUNDOFF * largest)
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Attempt:
 
     @property
     def rho(self) -> float:
-        return math.fsum(change.rho for change in self.changes)
+        return math.fsum(change.rho + change.looks_rho for change in self.changes)
 
     def within(self, claim: float) -> bool:
         """Whether it keeps to the job's claim, and to each release's share."""

@@ -26,6 +26,8 @@ def counted_changes(plan: Plan, sources: Sequence[Source], bursts: Sequence[Burs
         for index, each in enumerate(plan.releases):
             sketch = each.release.sketch
             steps, updates = events.signed_updates(index, landing)
+            if not len(steps):
+                continue
             if sketch.discovers:  # its cells lie in no array
                 cells, amounts = sketch.touch(updates)
                 columns = steps.repeat(cells.shape[1]), cells.ravel(), amounts.ravel()
@@ -44,19 +46,37 @@ def _kept(
 
     The limit is saved and loaded again after every step, as between two runs of a job.
     """
-    arrivals = defaultdict(list)
-    for burst in bursts:
-        arrivals[burst.arrives].append(burst)
     limit = unit_limit(plan)
-    for step in sorted(arrivals):
-        parts = [_events(plan, sources, burst) for burst in arrivals[step]]
+    for first, last, parts in arrivals(plan, sources, bursts):
         if plan.unit is not None:
-            limit.add(Events.concatenate(parts))
-            parts = [events for events, _ in limit.admit(plan.steps.end(step), step)]
+            for events in parts:
+                limit.add(events)
+            parts = [events for events, _ in limit.admit(plan.steps.end(last), first)]
             saved = limit.dump(True)
             limit = unit_limit(plan)
             limit.load(saved)
-        yield from ((step, events) for events in parts)
+        yield from ((first, events) for events in parts)
+
+
+def arrivals(
+    plan: Plan, sources: Sequence[Source], bursts: Sequence[Burst]
+) -> Iterator[tuple[int, int, list[Events]]]:
+    """Cuts the horizon into runs of steps, and yields each one's first step, last step and events.
+
+    A step at which events arrive is a run of its own. The steps between are runs with no events,
+    in which a window of distinct units still counts.
+    """
+    by_step = defaultdict(list)
+    for burst in bursts:
+        by_step[burst.arrives].append(burst)
+    released = 0
+    for step in sorted(by_step):
+        if step > released + 1:
+            yield released + 1, step - 1, []
+        yield step, step, [_events(plan, sources, burst) for burst in by_step[step]]
+        released = step
+    if released < plan.steps.count:
+        yield released + 1, plan.steps.count, []
 
 
 def _events(plan: Plan, sources: Sequence[Source], burst: Burst) -> Events:

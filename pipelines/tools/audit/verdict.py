@@ -7,6 +7,7 @@ from fastgame_beam.core.privacy.curve import epsilon_for
 from fastgame_beam.core.prose import paragraphs, table
 from fastgame_beam.pipelines.tools.audit.lone_keys import KEYS, LoneKeys
 from fastgame_beam.pipelines.tools.audit.outcome import FALSE_ALARM, Audit
+from fastgame_beam.transforms.planning.choices import has_auto
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 
@@ -18,8 +19,8 @@ def describe(plan: Plan, result: Audit) -> str:
 def _attack(plan: Plan, result: Audit) -> str:
     unit = result.worst.unit
     who = "one record" if plan.unit is None else f"one `{plan.unit}` with {unit.sent:,} events"
-    if plan.limit and plan.limit.protect == "period":
-        who += " in one period"
+    if plan.limit and plan.limit.protect != "all":
+        who += " in one period" if plan.limit.protect == "period" else " in one term"
     when = f"inserted at step {unit.bursts[0].arrives:,}" + "".join(
         f", deleted at step {burst.arrives:,}" for burst in unit.bursts if burst.sign < 0
     )
@@ -45,11 +46,21 @@ def _changes(plan: Plan, result: Audit) -> str:
         sketch = change.release.sketch
         budget = change.release.budget
         allowed = budget.weight * math.sqrt(sketch.squared_sensitivity)
-        if budget.allowance and not budget.allowance.each_period:  # totals add up over periods
-            allowed *= math.sqrt(budget.allowance.periods.count)
+        if allowance := budget.allowance:  # totals add up over a term's periods
+            allowed *= math.sqrt(allowance.protected_periods)
+            allowed *= allowance.peak(allowance.periods.count) / allowance.events
         norms = change.norm * sketch.grid, allowed * sketch.grid
-        rows.append([change.release.name, change.cells, *norms, change.rho, budget.rho])
-    return table(["release", "cells", "L2 change", "allowed", "rho", "share"], rows)
+        rho = change.rho + change.looks_rho
+        rows.append([change.release.name, change.cells, *norms, rho, budget.rho])
+    changes = table(["release", "cells", "L2 change", "allowed", "rho", "share"], rows)
+    if not has_auto(plan):
+        return changes
+    in_looks = sum(change.looks_rho for change in result.worst.changes)
+    steering = (
+        "Under `allowance: auto` the attacker set each period's allowance, and swung it up and "
+        f"down. Of that rho, the looks that choose an allowance cost {in_looks:.3g}."
+    )
+    return f"{changes}\n\n{paragraphs([steering])}"
 
 
 def _lone(plan: Plan, test: LoneKeys) -> str:

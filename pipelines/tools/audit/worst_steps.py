@@ -86,34 +86,36 @@ class Reads:
         return float(pairs.max()), [int(self.steps[i]) for i in places if i < len(self.steps)]
 
 
-def common_reads(mechanisms: Sequence[Mechanism], most: int) -> list[Reads]:
-    """Chooses about `most` steps that serve all mechanisms, and returns each one's reads there."""
+def common_reads(mechanisms: Sequence[Mechanism], most: int, last: int = 0) -> list[Reads]:
+    """Chooses about `most` steps that serve all mechanisms, and returns each one's reads there.
+
+    Where not all periods can be read, it reads those up to step `last`, by default the horizon.
+    """
     distinct = dict.fromkeys(mechanisms)
     if mechanisms[0].horizon > most:
         most = max(most // len(distinct), 2 * _FEWEST_STRETCHES)
-    steps = np.unique(np.concatenate([choose_reads(each, most).steps for each in distinct]))
+    steps = np.unique(np.concatenate([choose_reads(each, most, last).steps for each in distinct]))
     reads = {each: Reads.at(each, steps) for each in distinct}
     return [reads[each] for each in mechanisms]
 
 
-def _in_stretches(noise: Stretches, most: int) -> Ints:
-    """Chooses steps in the first stretch and the last few, with each one's two ends."""
+def _in_stretches(noise: Stretches, most: int, horizon: int) -> Ints:
+    """Chooses steps in the first stretch and the last few up to `horizon`, with each one's ends."""
     periods = noise.periods
-    horizon = noise.horizon
     count = min(max(most // periods.longest, _FEWEST_STRETCHES), _MOST_STRETCHES, periods.count)
     starts = [int(periods.start(horizon))]
     while len(starts) < count - 1:
         starts.append(int(periods.start(starts[-1])))
     steps = []
-    for start in {0, *starts}:
+    for start in {0, *starts, horizon} - {noise.horizon}:  # also the next, for what comes late
         run = int(periods.locate(start + 1)[0])
         places = choose_reads(noise.mechanisms[noise.kinds[run]], max(most // count, 2)).steps
         steps.append(start + np.append(places, [0, periods.runs[run][0]]))
-    found = np.unique(np.minimum(np.concatenate(steps), horizon))
+    found = np.unique(np.minimum(np.concatenate(steps), noise.horizon))
     return found[found > 0]
 
 
-def choose_reads(mechanism: Mechanism, most: int) -> Reads:
+def choose_reads(mechanism: Mechanism, most: int, last: int = 0) -> Reads:
     """Reads every step, or if there are over `most`, that many around the most revealing one.
 
     That is the first step for BLT, and for the tree one whose path turns at every level.
@@ -122,7 +124,7 @@ def choose_reads(mechanism: Mechanism, most: int) -> Reads:
     if horizon <= most:
         return Reads.at(mechanism, np.arange(1, horizon + 1))
     if isinstance(mechanism, Stretches):
-        return Reads.at(mechanism, _in_stretches(mechanism, most))
+        return Reads.at(mechanism, _in_stretches(mechanism, most, last or horizon))
     leaves = 1 << (horizon - 1).bit_length()
 
     def around(centre: int, count: int) -> Reads:

@@ -4,11 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from fastgame_beam.core.prose import number, paragraphs, table, visible
 from fastgame_beam.pipelines.runs.input_summary import describe_tally
 from fastgame_beam.pipelines.tools.evaluation.comparison import Comparison
 from fastgame_beam.pipelines.tools.evaluation.scores import Score, mean, root_mean_square
 from fastgame_beam.transforms.inputs.events.tally import Tally
+from fastgame_beam.transforms.planning.choices import Choices
 
 WARNING = "NOT PRIVATE: this holds exact answers. Share it only if the input is public or made up."
 _KEPT = (
@@ -23,9 +26,13 @@ _SHOWN = 12
 
 
 def summarise(
-    comparisons: Sequence[Comparison], tally: Tally, unit: str | None, notes: list[str]
+    comparisons: Sequence[Comparison],
+    tally: Tally,
+    unit: str | None,
+    notes: list[str],
+    choices: Sequence[Choices] = (),
 ) -> dict[str, Any]:
-    """The findings as JSON data, from which `describe` makes the words."""
+    """The findings as JSON data, from which `describe` makes the words. `choices` are by run."""
     summary = {
         "private": False,
         "warning": WARNING,
@@ -39,6 +46,7 @@ def summarise(
                 "limit": "allowance" if each.release.budget.allowance else "max_events",
                 "dropped": tally.dropped_share(each.release.name),
                 **({"keys": each.keys} if each.keys else {}),
+                **_chosen(each, choices),
                 **_figures(each, slice(None)),
                 "queries": {
                     query: {"exact": float(each.exact[-1, i]), **_figures(each, slice(i, i + 1))}
@@ -50,6 +58,35 @@ def summarise(
         "notes": [*notes, *_caveats(comparisons, unit)],
     }
     return dict(_without_nan(summary))
+
+
+def _chosen(comparison: Comparison, choices: Sequence[Choices]) -> dict[str, Any]:
+    """Sums up, look by look, what the runs chose for a release under `allowance: auto`."""
+    release = comparison.release
+    by_run = [of_run[release.name] for of_run in choices if release.name in of_run]
+    looks = []
+    for made in zip(*by_run, strict=True):
+        amounts = [each.events * release.sketch.whole_event for each in made]
+        looks.append(
+            {
+                "step": made[0].step,
+                "least": min(amounts),
+                "median": float(np.median(amounts)),
+                "most": max(amounts),
+                "too_few_units": float(np.mean([each.too_few_units for each in made])),
+            }
+        )
+    return {"chosen": looks} if looks else {}
+
+
+def _chosen_lines(looks: list[dict[str, Any]]) -> Iterator[str]:
+    medians = [look["median"] for look in looks]
+    yield (
+        f"`auto` chose about {number(medians[0])} at first and {number(medians[-1])} at last, and "
+        f"from {number(min(medians))} to {number(max(medians))} in all."
+    )
+    if (too_few := mean(np.array([look["too_few_units"] for look in looks]))) > 0.1:
+        yield f"{too_few:.0%} of its looks found too few units, so the figures are poor."
 
 
 def _caveats(comparisons: Sequence[Comparison], unit: str | None) -> Iterator[str]:
@@ -130,7 +167,9 @@ def _release(name: str, release: dict[str, Any], limited: bool) -> str:
         lines.append(f"The unit's limit dropped {release['dropped']:.1%} of the events.")
     if (limited or lossy) and (held := release["total"]["coverage"]) is not None:
         lines.append(f"With bounding, the intervals held the truth {held:.1%} of the time.")
-    if lossy:
+    if looks := release.get("chosen"):
+        lines += _chosen_lines(looks)
+    elif lossy:
         lines.append(
             f"A larger `{release['limit']}` or wider bounds would lose less, for more noise."
         )

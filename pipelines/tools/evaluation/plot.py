@@ -22,15 +22,16 @@ def save_plot(comparisons: Sequence[Comparison], path: Path, *, limited: bool) -
         reach = [np.abs(end[0, :, 0] - estimate) for end in each.intervals()]
         answers.plot(steps, each.exact[:, 0], color="black", label="exact")
         label = "one run, with 95% intervals"
+        bounded = np.broadcast_to(each.bounded, each.estimates.shape)  # by run, as under `auto`
         if limited:
-            answers.plot(steps, each.bounded[:, 0], "--", color="grey", label="kept events")
+            answers.plot(steps, bounded[0, :, 0], "--", color="grey", label="kept events")
             label += " for the kept events"
         answers.errorbar(steps, estimate, reach, fmt=".", label=label)
         answers.set_title(f"{name}: {each.queries[0]:.40}", parse_math=False)
         parts = {
             "noise": each.estimates - each.bounded,
             "stated": each.stddevs,
-            "bounding": (each.bounded - each.exact)[None],
+            "bounding": bounded - each.exact,
         }
         for label, values in parts.items():
             errors.plot(steps, [*map(root_mean_square, values.swapaxes(0, 1))], ".-", label=label)

@@ -1,16 +1,19 @@
 """Reads a job's input into memory twice over: as it is, and as the releases would count it."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fastgame_beam.core.compiled import Mask
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.events import Events
+from fastgame_beam.core.privacy.demand import UnitsByBin
 from fastgame_beam.core.sketches.exact import Rows
+from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.runs.input_summary import find_problems, inspect_batches
+from fastgame_beam.transforms.inputs.events.chooser import choices_for, demand_of
 from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
 from fastgame_beam.transforms.inputs.events.feed_keys import feed_keys, key_texts
 from fastgame_beam.transforms.inputs.events.tally import Tally
@@ -20,7 +23,10 @@ from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.quality.inspection import Inspection
 from fastgame_beam.transforms.inputs.quality.stop_rule import decide_strictly
 from fastgame_beam.transforms.inputs.values.batch import Batch
+from fastgame_beam.transforms.planning.choices import has_auto, with_choices
 from fastgame_beam.transforms.planning.job_plan import Plan
+
+_SAMPLE_KEY = bytes(32)  # nothing here is private, so this need not be secret
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,8 @@ class Reading:
         seen_keys: each key's number of records, for a release that lists none.
         tally: what became of the records.
         notes: what the operator should hear of the input.
+        demand: the exact counts from which `allowance: auto` chooses. `kept` and `tally` are then
+            those of one sample run.
     """
 
     raw: dict[str, Rows]
@@ -42,6 +50,7 @@ class Reading:
     seen_keys: dict[str, Counter[str]]
     tally: Tally
     notes: list[str]
+    demand: UnitsByBin = field(default_factory=dict)
 
 
 def from_the_start(job: Job) -> Job:
@@ -80,10 +89,21 @@ def read_all(job: Job) -> Reading:
         raise FastGameError(f"The input of `{empty[0]}` is empty. Give it a file with events.")
     gathered = {name: Rows.gather(rows) for name, rows in raw.items()}
     events = Events.concatenate(parts)
-    kept, tally = kept_rows(job.plan, events)
+    plan = job.plan
+    demand: UnitsByBin = {}
+    if has_auto(plan):
+        last = last_step_of(plan, events)
+        demand = demand_of(plan, events, last)
+        plan = with_choices(plan, choices_for(plan, demand, last, _SAMPLE_KEY))
+    kept, tally = kept_rows(plan, events)
     for inspection in inspections.values():
         tally.add(inspection.tally)
-    return Reading(gathered, kept, events, seen_keys, tally, notes)
+    return Reading(gathered, kept, events, seen_keys, tally, notes, demand)
+
+
+def last_step_of(plan: Plan, events: Events) -> int:
+    """Returns the step of the latest event, within the horizon."""
+    return min(plan.steps.ended_by(int(events.time.max())) + 1, plan.steps.count)
 
 
 def kept_rows(plan: Plan, events: Events) -> tuple[dict[str, Rows], Tally]:
@@ -134,7 +154,8 @@ def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> tuple[Rows, Mask]:
     chosen &= feed.where.mask(batch)
     units, known = feed_keys(batch, None) if plan.unit is None else batch.units(plan.unit)
     chosen &= known
-    numbers = [batch.numbers(name) for name in feed.values]
+    profile = profile_of(planned.release.sketch)
+    numbers = [profile.read_numbers(batch, name) for name in feed.values]
     chosen &= np.isfinite(numbers).all(axis=0)
     if feed.key is None and not planned.release.sketch.keyed:
         return Rows(steps[chosen], np.column_stack(numbers)[chosen], signs[chosen]), chosen
@@ -150,5 +171,6 @@ def _within_limit(plan: Plan, events: Events) -> tuple[Events, Tally]:
         return events, Tally()
     limit = unit_limit(plan)
     limit.add(events)
-    kept, dropped = zip(*limit.admit(int(events.time.max()) + 1), strict=True)
+    end = max(plan.steps.end(last_step_of(plan, events)), int(events.time.max()) + 1)
+    kept, dropped = zip(*limit.admit(end), strict=True)
     return Events.concatenate(kept), bounding_tally(plan, limit, sum(dropped))

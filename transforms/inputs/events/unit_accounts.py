@@ -6,10 +6,14 @@ The `LimitUnits` stage, `evaluate` and `audit` all get their limit here, so they
 import functools
 
 from fastgame_beam.core.noise.mechanism import MAX_HORIZON
-from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.privacy.allowance import Account, Allowances
+from fastgame_beam.core.privacy.allowance_schedule import LATE_PERIODS
+from fastgame_beam.core.privacy.demand import Demands
+from fastgame_beam.core.privacy.looks import Looks
 from fastgame_beam.core.privacy.unit_limit import Firsts, UnitLimit
+from fastgame_beam.transforms.inputs.events.counting import count_lost_value
 from fastgame_beam.transforms.inputs.events.tally import BoundingTally, Tally
+from fastgame_beam.transforms.planning.choices import Choices, is_auto, with_choices
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 
@@ -20,22 +24,66 @@ def unit_limit(plan: Plan) -> UnitLimit:
     account of each unit. Otherwise one `max_events` covers all releases.
     A release that counts distinct units also keeps only a unit's first event on each key.
     """
-    accounts, firsts = [], []
-    one_period = Periods.even(MAX_HORIZON, 1)
-    for index, planned in enumerate(plan.releases):
-        sketch, allowance = planned.release.sketch, planned.release.budget.allowance
-        counted_from = functools.partial(planned.counted_from, plan.steps)
-        if allowance:
-            reach = sketch.reach if sketch.charged_by_amount else 0
-            account = Account(allowance, sketch.keys_apart, reach, counted_from, sketch.discovers)
+    if accounts := _accounts(plan):
+        return Allowances(plan.steps, accounts, _firsts(plan))
+    return UnitLimit(plan.max_events, plan.signed, _firsts(plan), len(plan.releases))
+
+
+def _accounts(plan: Plan) -> list[Account]:
+    accounts = []
+    for planned in plan.releases:
+        sketch = planned.release.sketch
+        if allowance := planned.release.budget.allowance:
+            account = Account(
+                allowance,
+                sketch.keys_apart,
+                reach=sketch.reach if sketch.charged_by_amount else 0,
+                counted_from=functools.partial(planned.counted_from, plan.steps),
+                discovers=sketch.discovers,
+                late_periods=0 if planned.release.selection.periods else LATE_PERIODS,
+                steps_paid=sketch.steps_paid,
+            )
             accounts.append(account)
-        if sketch.once_per_unit:
-            periods = planned.release.resets or one_period
-            each_period = bool(allowance and allowance.each_period)
-            firsts.append(Firsts(index, periods, each_period, counted_from))
-    if accounts:
-        return Allowances(plan.steps, accounts, firsts)
-    return UnitLimit(plan.max_events, plan.signed, firsts, len(plan.releases))
+    return accounts
+
+
+def _firsts(plan: Plan) -> list[Firsts]:
+    return [
+        Firsts.of(index, each.release, plan.steps, functools.partial(each.counted_from, plan.steps))
+        for index, each in enumerate(plan.releases)
+        if each.release.sketch.once_per_unit
+    ]
+
+
+def looks_of(plan: Plan) -> dict[int, Looks]:
+    """Returns when each release under `allowance: auto` chooses, by its place in the plan."""
+    return {
+        index: Looks.of(planned.release, planned.first)
+        for index, planned in enumerate(plan.releases)
+        if is_auto(planned.release)
+    }
+
+
+def last_step_without_auto(plan: Plan) -> int:
+    """Returns the last step that needs no chosen allowance.
+
+    A job that switches to `auto` gains those stages late, so they never hear of the earlier steps.
+    """
+    return min((looks.opening - 1 for looks in looks_of(plan).values()), default=MAX_HORIZON)
+
+
+def unit_demands(plan: Plan) -> Demands:
+    """Returns the twin of `unit_limit` that measures demand for `allowance: auto`."""
+    return Demands(plan.steps, _accounts(plan), _firsts(plan), looks_of(plan))
+
+
+def use_choices(limit: UnitLimit, plan: Plan, choices: Choices) -> None:
+    """Makes a plan's limit charge by the allowances that were chosen."""
+    for index, planned in enumerate(with_choices(plan, choices).releases):
+        if planned.release.name in choices:
+            assert isinstance(limit, Allowances)
+            assert planned.release.budget.allowance is not None
+            limit.use(index, planned.release.budget.allowance)
 
 
 def bounding_tally(plan: Plan, limit: UnitLimit, over_limit: int) -> Tally:
@@ -44,4 +92,6 @@ def bounding_tally(plan: Plan, limit: UnitLimit, over_limit: int) -> Tally:
         planned.release.name: BoundingTally(limit.offered[index], limit.dropped[index])
         for index, planned in enumerate(plan.releases)
     }
-    return Tally(over_limit=over_limit, bounding=bounding)
+    tally = Tally(over_limit=over_limit, bounding=bounding)
+    count_lost_value(tally, plan, limit.amounts)
+    return tally
