@@ -167,7 +167,7 @@ class Clock(beam.DoFn):
         requested |= dict.fromkeys(requests, last)
         state.journal.clear()
         state.journal.add(LAST_REQUESTED.pack(" ".join(requested).encode(), [*requested.values()]))
-        if self._plan.unit is not None:
+        if self._plan.unit is not None or self._plan.steps.late == "drop":
             steps_due = StepsDue(first, last, frozenset(() if self._bounded else requests)).pack()
             for shard in range(SHARDS):
                 yield beam.pvalue.TaggedOutput(TO_UNITS, (str(shard), steps_due))

@@ -32,6 +32,12 @@ from fastgame_beam.transforms.stages.messages import CHOOSER, DEMAND, SHARDS
 from fastgame_beam.transforms.stages.read_cells import ReadCells
 from fastgame_beam.transforms.stages.requests import SWEPT_BLOCKS
 from fastgame_beam.transforms.stages.route_deltas import Spreader, SpreadGathered, spread_packed
+from fastgame_beam.transforms.stages.screen_events import (
+    ScreenEvents,
+    events_of,
+    needs_screen,
+    to_screen,
+)
 from fastgame_beam.transforms.stages.spill import Spill
 from fastgame_beam.transforms.stages.timers import all_at_once, with_own_timer
 
@@ -110,6 +116,18 @@ class ReleaseSteps(beam.PTransform):
         ticking = clock.Clock(plan, run, bounded, swept_blocks(plan, pipeline.runner))
         requests = stages.keyed("Clock", to_clock, ticking, [clock.TO_ASSEMBLE, clock.TO_UNITS])
 
+        # Late and repeated events are left out, if the job asks for that.
+        screened = None
+        if needs_screen(plan, bounded=bounded):
+            unscreened = events | "Shard to screen" >> beam.FlatMap(to_screen, plan)
+            to_ids = [stages.spilt("Unscreened", unscreened), requests[clock.TO_UNITS]]
+            if "ids" in inputs:
+                to_ids.append(stages.spilt("Ids", inputs["ids"]))
+            screened = stages.keyed("Screen", to_ids, ScreenEvents(plan, run, bounded), [SAVED])
+            outputs["ids"] = screened[SAVED]
+            if plan.unit is None:
+                events = events_of(screened.main, packed=not (bounded and run.saves))
+
         # Events become (block, deltas), after contribution bounding if there is a unit.
         spreader = Spreader(plan, run, scheduled=bounded and "queries" not in inputs)
         if plan.unit is None and bounded and run.saves:
@@ -117,8 +135,11 @@ class ReleaseSteps(beam.PTransform):
         elif plan.unit is None:
             deltas = events | "Spread" >> beam.FlatMap(spread_packed, spreader)
         else:
-            sharded = events | "Shard" >> beam.FlatMap(by_shard)
-            to_units = [stages.spilt("Events", sharded), requests[clock.TO_UNITS]]
+            if screened is None:
+                sharded = events | "Shard" >> beam.FlatMap(by_shard)
+                to_units = [stages.spilt("Events", sharded), requests[clock.TO_UNITS]]
+            else:  # already by shard, and with the clock's notices behind the events
+                to_units = [stages.spilt("Events", screened.main)]
             earlier = [stages.spilt("Units", inputs["units"])] if "units" in inputs else []
             to_save = []
             if has_auto(plan):

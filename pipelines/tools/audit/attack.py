@@ -17,6 +17,7 @@ from fastgame_beam.core.noise.randomness import new_noise_key
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import Steps
 from fastgame_beam.pipelines.job_file.job import Job, Source
+from fastgame_beam.pipelines.tools.audit.distinct_units import distinct_habits
 from fastgame_beam.pipelines.tools.audit.drawn_noise import noise_gap
 from fastgame_beam.pipelines.tools.audit.greedy_units import (
     Burst,
@@ -25,6 +26,7 @@ from fastgame_beam.pipelines.tools.audit.greedy_units import (
     last_protected_step,
 )
 from fastgame_beam.pipelines.tools.audit.lone_keys import lone_keys
+from fastgame_beam.pipelines.tools.audit.other_records import check_other_records
 from fastgame_beam.pipelines.tools.audit.outcome import EACH_ALARM, Attempt, Audit, Change
 from fastgame_beam.pipelines.tools.audit.steering import cost_of_looks, steered
 from fastgame_beam.pipelines.tools.audit.streams import counted_changes
@@ -45,7 +47,7 @@ _BYSTANDERS = 3
 
 
 def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -> Audit:
-    """Attacks a job with made-up data. It reads and writes no file.
+    """Attacks a job with made-up data. It opens none of the job's files.
 
     Args:
         job: the job to attack.
@@ -66,7 +68,7 @@ def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -
     releases = [each.release for each in plan.releases]
 
     # The exact change that each greedy unit makes.
-    units = greedy_units(plan, sources, record, reads)
+    units = greedy_units(plan, sources, record, reads) + distinct_habits(plan, sources, record)
     attempts = [_attempt(plan, sources, record, unit, reads) for unit in units]
 
     # The games. Of units that cost about the same, the first has the fewest cells, and so allows
@@ -88,7 +90,10 @@ def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -
             lone.append(lone_keys(releases[index], changes, steps, plan.privacy, key, alarm))
     gap, gap_limit = noise_gap(releases, steps, key, alarm)
     played = 2 * games_a_stream
-    return Audit(claim, record, attempts, worst, len(steps), played, errors, gap, gap_limit, lone)
+    records = check_other_records(job)
+    return Audit(
+        claim, record, attempts, worst, len(steps), played, errors, gap, gap_limit, lone, records
+    )
 
 
 def _affordable_reads(plan: Plan, sources: Sequence[Source], record: Record) -> list[Reads]:

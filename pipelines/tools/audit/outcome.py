@@ -1,6 +1,7 @@
 """What an attack found, and whether that is within the job's claim."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -9,6 +10,7 @@ from fastgame_beam.core.privacy.curve import bisect
 from fastgame_beam.core.release import Release
 from fastgame_beam.pipelines.tools.audit.greedy_units import Greedy
 from fastgame_beam.pipelines.tools.audit.lone_keys import LoneKeys
+from fastgame_beam.pipelines.tools.audit.other_records import RecordCheck
 from fastgame_beam.pipelines.tools.audit.worst_record import Record
 
 FALSE_ALARM = 1e-6  # the most that a correct job's chance of failing can be
@@ -70,6 +72,7 @@ class Audit:
         noise_gap: how far the drawn noise was from its stated covariance, in standard errors.
         noise_limit: how far chance can take it.
         lone: the test of each release that discovers keys.
+        records: the checks of `input.id` and `input.lookup`.
     """
 
     claim: float
@@ -82,6 +85,7 @@ class Audit:
     noise_gap: float
     noise_limit: float
     lone: list[LoneKeys]
+    records: Sequence[RecordCheck] = ()
 
     @property
     def measured(self) -> float:
@@ -100,6 +104,7 @@ class Audit:
             and self.bound <= self.claim
             and self.noise_gap <= self.noise_limit
             and all(each.passed for each in self.lone)
+            and all(each.holds for each in self.records)
         )
 
 

@@ -6,6 +6,7 @@ import math
 from fastgame_beam.core.privacy.curve import epsilon_for
 from fastgame_beam.core.prose import paragraphs, table
 from fastgame_beam.pipelines.tools.audit.lone_keys import KEYS, LoneKeys
+from fastgame_beam.pipelines.tools.audit.other_records import RecordCheck
 from fastgame_beam.pipelines.tools.audit.outcome import FALSE_ALARM, Audit
 from fastgame_beam.transforms.planning.choices import has_auto
 from fastgame_beam.transforms.planning.job_plan import Plan
@@ -72,6 +73,10 @@ def _lone(plan: Plan, test: LoneKeys) -> str:
     )
 
 
+def _checked(check: RecordCheck) -> str:
+    return f"{'Holds' if check.holds else 'FAILS'}: {check.claim}"
+
+
 def _verdict(plan: Plan, result: Audit) -> str:
     delta = plan.privacy.delta
     losses = {
@@ -91,6 +96,7 @@ def _verdict(plan: Plan, result: Audit) -> str:
         f"The drawn noise is {result.noise_gap:.3g} standard errors from its stated covariance at "
         f"worst, and chance explains up to {result.noise_limit:.3g}.\n"
         + "".join(f"{paragraphs([_lone(plan, each)])}\n" for each in result.lone)
+        + "".join(f"{paragraphs([_checked(each)])}\n" for each in result.records)
     ) + (
         "Passed: the attack stays within the claim."
         if result.passed

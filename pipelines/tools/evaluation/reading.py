@@ -1,6 +1,7 @@
 """Reads a job's input into memory twice over: as it is, and as the releases would count it."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,8 +15,10 @@ from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.runs.input_summary import find_problems, inspect_batches
 from fastgame_beam.transforms.inputs.events.chooser import choices_for, demand_of
-from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
+from fastgame_beam.transforms.inputs.events.counting import count_repeated
+from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed, fields_of
 from fastgame_beam.transforms.inputs.events.feed_keys import feed_keys, key_texts
+from fastgame_beam.transforms.inputs.events.screening import repeats_among
 from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.events.unit_accounts import bounding_tally, unit_limit
 from fastgame_beam.transforms.inputs.formats.files import read_split, split_file
@@ -27,6 +30,7 @@ from fastgame_beam.transforms.planning.choices import has_auto, with_choices
 from fastgame_beam.transforms.planning.job_plan import Plan
 
 _SAMPLE_KEY = bytes(32)  # nothing here is private, so this need not be secret
+_Inspected = tuple[Batch, Extraction, Inspection]
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,7 @@ def read_all(job: Job) -> Reading:
             "This job reads messages, and an evaluation needs files. Give `--input` a file of "
             "public or made-up events."
         )
+    job.check_lookups(published=False)
     raw: dict[str, list[Rows]] = {each.release.name: [] for each in job.plan.releases}
     seen_keys = {name: Counter[str]() for name in raw}
     parts: list[Events] = []
@@ -130,11 +135,16 @@ def _read_source(
     fields = fields_of(plan, source.feeds)
     splits = [s for f in list_files(source.input) for s in split_file(f, source.input, fields)]
     batches = (batch for split in splits for batch in read_split(split))
-    for batch, extraction, inspection in inspect_batches(job, source, batches):
-        events.append(extraction.events)
+    inspected = inspect_batches(job, source, batches)
+    for (batch, extraction, inspection), repeats in _with_repeats(plan, inspected):
+        count_repeated(inspection.tally, plan, extraction.events, repeats)
+        events.append(extraction.events.take(np.flatnonzero(~repeats)))
+        is_repeat = np.zeros(len(batch), bool)
+        if repeats.any():
+            is_repeat[np.flatnonzero(extraction.counted)[repeats]] = True
         inspections.append(inspection)
         for feed in source.feeds:
-            rows, chosen = _raw_rows(plan, feed, batch)
+            rows, chosen = _raw_rows(plan, feed, batch, is_repeat)
             raw[feed.release].append(rows)
             if feed.key is not None and feed.release in unlisted:
                 texts, places, _ = key_texts(batch, feed.key)
@@ -144,14 +154,26 @@ def _read_source(
     return Inspection.merged(inspections)
 
 
-def _raw_rows(plan: Plan, feed: Feed, batch: Batch) -> tuple[Rows, Mask]:
+def _with_repeats(plan: Plan, inspected: Iterable[_Inspected]) -> Iterable[tuple[_Inspected, Mask]]:
+    """Pairs each batch with which of its events repeat another's `id`.
+
+    Only a job with ids needs all its batches in memory together.
+    """
+    if not plan.has_ids:
+        return ((each, np.zeros(len(each[1].events), bool)) for each in inspected)
+    held = list(inspected)
+    repeats = repeats_among(plan, [extraction.events for _, extraction, _ in held])
+    return zip(held, repeats, strict=True)
+
+
+def _raw_rows(plan: Plan, feed: Feed, batch: Batch, is_repeat: Mask) -> tuple[Rows, Mask]:
     """A feed's keys and numbers before any bounding, and which records they come from."""
     times, timed = batch.times()
     signs = batch.signs().astype(float)
     planned = plan.named(feed.release)
     steps = plan.steps.counted_from(times, planned.windowed)
     chosen = timed & (signs != 0) & (steps > 0) & (steps <= plan.steps.count)
-    chosen &= feed.where.mask(batch)
+    chosen &= feed.where.mask(batch) & ~is_repeat
     units, known = feed_keys(batch, None) if plan.unit is None else batch.units(plan.unit)
     chosen &= known
     profile = profile_of(planned.release.sketch)
