@@ -46,6 +46,11 @@ class Block:
     def step(self) -> int:
         return self.store.step
 
+    def use(self, release: Release) -> None:
+        """Goes on under the same release, with the allowances of further periods known."""
+        self._release = release
+        self.store.use(release)
+
     def take(self, message: bytes) -> None:
         """Applies a dump, or holds deltas until their step."""
         if BLOCK.matches(message):

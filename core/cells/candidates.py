@@ -1,10 +1,17 @@
 """Partition selection: keys that have occurred stay secret until their noisy count is high enough.
 
-Every candidate is read at every step, so when a key is published says nothing of when its events
-came. None is ever evicted, or one person could push out another's key.
+For a release with `keys: discover`, this takes the place of a `Block`. Each key that occurs becomes
+a *candidate* with exact counters. From the step at which its count first reaches `min_count`, it is
+read with noise at every step, and compared with the threshold. Reading it only at steps with an
+event would let the step of its publication reveal that event.
+
+No candidate is evicted to make room, or one person could push out another's key. Under
+`select: period`, all are dropped together when a period ends. docs/discovery-proof.md has the
+argument.
 """
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -24,6 +31,10 @@ _CHUNK = 4096  # cells whose random words are drawn at a time
 # An update is a row: a key's fingerprint, a value, one or more words of the key's text, and a sign.
 _FINGERPRINT = slice(0, 2)
 _LEAST_COLUMNS = 5
+# A key's status is one of these, or else the step from which it is published.
+_UNREAD = -1  # its count has never reached `min_count`, so it has no noise yet
+_SECRET = 0
+_LAST_READ = 0  # the word of a cell's noise state that holds the step of its last read
 
 
 def sightings(steps: Ints, updates: Ints) -> Iterator[tuple[int, bytes]]:
@@ -53,6 +64,17 @@ def _number(table: Ints, prints: Ints, count: int) -> tuple[Ints, Ints]:
     return numbers, firsts[:new]
 
 
+def _on_a_diagonal(tables: Sequence[Ints]) -> Ints:
+    """Joins tables so that each has rows and columns of its own. All other entries are zero."""
+    joined = np.zeros(np.sum([table.shape for table in tables], axis=0), np.int64)
+    row = column = 0
+    for table in tables:
+        joined[row : row + table.shape[0], column : column + table.shape[1]] = table
+        row += table.shape[0]
+        column += table.shape[1]
+    return joined
+
+
 class Candidates:
     """One block of the keys that a release has seen, with their counters and their noise.
 
@@ -67,19 +89,26 @@ class Candidates:
         self.reads = 0
         self._release = release
         self._sketch = sketch
-        self._mechanism = release.budget.mechanism
         key = release.noise_key(job_key)
         self._random = RandomWords(key)
         self._address_cipher = RandomWords(derive(key, "addresses"))
+        self._waiting: list[tuple[Ints, Ints]] = []  # steps and updates
+        self._drop_keys()
+
+    def _drop_keys(self) -> None:
         self._table = UnitTable()  # from fingerprint to number
         self._count = 0
         self._keys = np.zeros((0, _LEAST_COLUMNS), np.int64)  # each one's first update, unsigned
-        self._published = np.zeros(0, np.int64)  # the first step of each, or 0
+        self._status = np.zeros(0, np.int64)
         self._counters = np.zeros(0, np.int64)
         self._addresses = np.zeros((0, 2), np.uint64)  # of random words; never stored
-        self._state = np.zeros((self._mechanism.words, 0), np.int64)  # of each cell's noise
-        self._past: dict[int, Ints] = {}  # noisy totals that later answers subtract, by step
-        self._waiting: list[tuple[Ints, Ints]] = []  # steps and updates
+        self._state = np.zeros((self._release.budget.mechanism.words, 0), np.int64)  # of the noise
+        # By step, the totals that later answers subtract. Those of an unread key are still exact.
+        self._past: dict[int, Ints] = {}
+
+    def use(self, release: Release) -> None:
+        """Goes on under the same release, with the allowances of further periods known."""
+        self._release = release
 
     @property
     def nbytes(self) -> int:
@@ -99,10 +128,23 @@ class Candidates:
         self.step = max(self.step, step)
 
     def read(self, steps: range) -> tuple[Ints, Ints]:
-        """The keys published by the last step: for each its first step and text, and their cells.
+        """Judges the keys at each of some steps.
 
-        The cells have a row a step, and are zero before a key's first.
+        Returns:
+            A row for each published key, with its first step and its text; and their noisy cells,
+            with a row a step, which are zero where a key is not published. Under `select: period`,
+            a key is listed once for each period in which it passes.
         """
+        periods = itertools.groupby(steps, self._release.selection.since)
+        found, cells = zip(*(self._read_period([*within]) for _, within in periods), strict=True)
+        if len(found) == 1:
+            return found[0], cells[0]
+        columns = max(keys.shape[1] for keys in found)
+        padded = [np.pad(keys, ((0, 0), (0, columns - keys.shape[1]))) for keys in found]
+        return np.vstack(padded), _on_a_diagonal(cells)
+
+    def _read_period(self, steps: list[int]) -> tuple[Ints, Ints]:
+        """`read` for steps that share their candidates."""
         when, updates = self._due(steps[-1])
         updates_by_step = np.split(updates, when.searchsorted(steps[:-1], "right"))
         by_step = []
@@ -114,28 +156,53 @@ class Candidates:
         cells = np.zeros((len(steps), len(published), self._sketch.width), np.int64)
         for row, (numbers, answers) in zip(cells, by_step, strict=True):
             row[published.searchsorted(numbers)] = answers
-        keys = np.column_stack([self._published[published], self._keys[published, TEXT]])
+        keys = np.column_stack([self._status[published], self._keys[published, TEXT]])
+        if self._release.selection.since(self.step + 1) == self.step:  # the period has ended
+            self._drop_keys()
         return keys, cells.reshape(len(steps), -1)
 
     def _judge(self, step: int) -> tuple[Ints, Ints]:
-        """Reads every key. Returns the numbers of those published by now, and their answers."""
+        """Reads the keys. Returns the numbers of those published by now, and their answers."""
         width = self._sketch.width
-        noisy = self._noisy(step, 0)
-        first_steps = self._published[: self._count]
-        passes = noisy[::width] >= self._release.threshold(step)
-        first_steps[passes & (first_steps == 0)] = step
+        totals = self._totals(step)
+        status = self._status[: self._count]
+        passes = totals[::width] >= self._release.threshold(step)
+        status[passes & (status == _SECRET)] = step
 
         before = self._past.get(int(self._release.since(step)))
-        answers = noisy if before is None else noisy - before[: len(noisy)]
-        needed = self._release.remembered(step + 1)
-        if step in needed:
-            self._past[step] = noisy
-        self._past = {earlier: self._past[earlier] for earlier in needed}
+        answers = totals if before is None else totals - before[: len(totals)]
+        self._past[step] = totals
+        self._past = {earlier: self._past[earlier] for earlier in self._remembered(step + 1)}
 
         self.step = step
-        self.reads += len(noisy)
-        numbers = np.flatnonzero(first_steps)
+        numbers = np.flatnonzero(status > _SECRET)
         return numbers, answers.reshape(-1, width)[numbers]
+
+    def _totals(self, step: int) -> Ints:
+        """Returns every cell's total: noisy if its key is being read, and otherwise exact."""
+        cells = self._cells_being_read()
+        self.reads += len(cells)
+        noisy = self._noisy(step, cells, self._counters)
+        all_cells = self._count * self._sketch.width
+        if len(cells) == all_cells:
+            return noisy
+        totals = self._counters[:all_cells].copy()
+        totals[cells] = noisy
+        return totals
+
+    def _cells_being_read(self) -> Ints:
+        if self._release.selection.min_count == 1:
+            return np.arange(self._count * self._sketch.width)
+        return self._cells_of(np.flatnonzero(self._status[: self._count] != _UNREAD))
+
+    def _cells_of(self, numbers: Ints) -> Ints:
+        width = self._sketch.width
+        return (numbers[:, None] * width + np.arange(width)).ravel()
+
+    def _remembered(self, step: int) -> list[int]:
+        """Returns the earlier steps whose totals the answers from this step on will subtract."""
+        begun = self._release.selection.since(step)  # the counters were zero then
+        return [earlier for earlier in self._release.remembered(step) if earlier > begun]
 
     def _due(self, last: int) -> tuple[Ints, Ints]:
         """Takes out the sightings up to a step, in order of step."""
@@ -155,86 +222,113 @@ class Candidates:
         return when[:end], updates[:end]
 
     def _apply(self, step: int, updates: Ints) -> None:
-        """Adds one step's updates to the counters, and makes candidates of their new keys."""
+        """Adds one step's updates to the counters, and begins to read the keys that are due."""
         old = self._count
-        width = self._sketch.width
         self._table.reserve(len(updates))
         numbers, firsts = _number(self._table.rows, updates[:, _FINGERPRINT].copy(), old)
         self._add_keys(updates[firsts])
-        # Had a key been a candidate all along, it would have had this noise on a count of zero.
-        for earlier in self._release.remembered(step):
-            known = self._past.get(earlier, np.empty(0, np.int64))
-            if len(known) < self._count * width:
-                known = np.pad(known, (0, len(self._counters) - len(known)))
-            known[old * width : self._count * width] = self._noisy(earlier, old * width)
-            self._past[earlier] = known
-        cells = numbers[:, None] * width + np.arange(width)
-        np.add.at(self._counters, cells.ravel(), self._sketch.amounts(updates).ravel())
+        np.add.at(self._counters, self._cells_of(numbers), self._sketch.amounts(updates).ravel())
+
+        min_count = self._release.selection.min_count
+        if min_count == 1:  # also a key whose first event is a deletion
+            self._begin_reading(step, np.arange(old, self._count))
+            return
+        counts = self._counters[:: self._sketch.width][numbers]
+        is_due = (counts >= min_count * self._sketch.reach) & (self._status[numbers] == _UNREAD)
+        self._begin_reading(step, np.unique(numbers[is_due]))
 
     def _add_keys(self, keys: Ints) -> None:
-        """Makes room for new keys, each given by an update, and gives their cells addresses."""
+        """Makes room for new keys, each given by an update. They are unread, with totals of 0."""
         old = self._count
         width = self._sketch.width
         self._count += len(keys)
         if self._count > len(self._keys) or keys.shape[1] > self._keys.shape[1]:
             more = max(self._count * 5 // 4 - len(self._keys), 0)
             self._keys = stacked([self._keys, np.zeros((more, keys.shape[1]), np.int64)])
-            self._published = np.pad(self._published, (0, more))
+            self._status = np.pad(self._status, (0, more))
             self._counters = np.pad(self._counters, (0, more * width))
             self._addresses = np.pad(self._addresses, ((0, more * width), (0, 0)))
             self._state = np.pad(self._state, ((0, 0), (0, more * width)))
         self._keys[old : self._count, : keys.shape[1] - 1] = keys[:, :-1]
-        # Under a secret key, so that nobody can choose two keys that share their noise.
-        prints = np.repeat(keys[:, _FINGERPRINT].astype(np.uint64), width, axis=0)
-        addresses = self._address_cipher.at(prints.ravel()).reshape(-1, 2)
-        addresses[:, 0] ^= np.tile(np.arange(width, dtype=np.uint64), len(keys))
-        self._addresses[old * width : self._count * width] = addresses
+        self._status[old : self._count] = _UNREAD
+        for earlier, totals in self._past.items():
+            if len(totals) < self._count * width:
+                self._past[earlier] = np.pad(totals, (0, len(self._counters) - len(totals)))
 
-    def _noisy(self, step: int, first: int) -> Ints:
-        """The noisy running totals of the cells from `first` on."""
-        cells = np.arange(first, self._count * self._sketch.width)
-        addresses = self._addresses[first : first + len(cells)]
-        lanes = np.arange(self._mechanism.lanes)
+    def _begin_reading(self, step: int, numbers: Ints) -> None:
+        """Gives keys their noise, as if they had been read all along.
+
+        A window must subtract a noisy total even from before a key was read. Otherwise the error
+        of its answers would tell when the key first came, or first reached `min_count`.
+        """
+        if not len(numbers):
+            return
+        self._status[numbers] = _SECRET
+        self._address(numbers)
+        cells = self._cells_of(numbers)
+        # Noise starts afresh in each period. A state of zeros that was last read when the period
+        # began leaves out the noise of earlier periods, as the counters leave out their events.
+        self._state[_LAST_READ, cells] = self._release.selection.since(step)
+        for earlier in self._remembered(step):
+            totals = self._past.setdefault(earlier, np.zeros(len(self._counters), np.int64))
+            totals[cells] = self._noisy(earlier, cells, totals)
+
+    def _address(self, numbers: Ints) -> None:
+        """Encrypts keys' fingerprints, so that nobody can choose two keys that share noise."""
+        width = self._sketch.width
+        prints = np.repeat(self._keys[numbers, _FINGERPRINT].astype(np.uint64), width, axis=0)
+        addresses = self._address_cipher.at(prints.ravel()).reshape(-1, 2)
+        addresses[:, 0] ^= np.tile(np.arange(width, dtype=np.uint64), len(numbers))
+        self._addresses[self._cells_of(numbers)] = addresses
+
+    def _noisy(self, step: int, cells: Ints, exact: Ints) -> Ints:
+        """Returns `exact[cells]` plus those cells' noise at a step. `cells` must be in order."""
+        release = self._release
+        mechanism = release.budget.mechanism
+        is_prefix = len(cells) and cells[-1] == len(cells) - 1
+        addresses = self._addresses[: len(cells)] if is_prefix else self._addresses[cells]
+        lanes = np.arange(mechanism.lanes)
         step_marks = np.zeros((len(lanes), 2), np.uint64)
         step_marks[:, 1] = step + (lanes << LANE_SHIFT)
         noise = np.empty(len(cells))
         for start in range(0, len(cells), _CHUNK):
             chunk = slice(start, start + _CHUNK)
             words = self._random.at((addresses[chunk, None] ^ step_marks).ravel())
-            self._mechanism.advance(self._state, cells[chunk], step, words, noise[chunk])
-        release = self._release
-        return add_noise(self._counters, cells, noise, release.scale, release.dropped_bits)
+            mechanism.advance(self._state, cells[chunk], step, words, noise[chunk])
+        return add_noise(exact, cells, noise, release.scale, release.dropped_bits_at(step))
 
     def dump(self, whole: bool) -> bytes:
         """Always everything, since every step changes every key's noise."""
         count = self._count
         cells = count * self._sketch.width
+        read = self._cells_being_read()
         waiting = [SIGHTINGS.pack(when, *rows.T) for when, rows in self._waiting if len(when)]
         return CANDIDATES.pack(
             [self.step, self._keys.shape[1], *self._past],
             self._keys[:count],
-            self._published[:count],
+            self._status[:count],
             self._counters[:cells],
-            self._state[:, :cells],
+            self._state[:, :cells] if len(read) == cells else self._state[:, read],
             *(totals[:cells] for totals in self._past.values()),
             *waiting,
         )
 
     def load(self, data: bytes) -> None:
         """Replaces everything by a dump."""
-        numbers, stored_keys, published, counters, state, *rest = CANDIDATES.view(data)
+        numbers, stored_keys, status, counters, state, *rest = CANDIDATES.view(data)
         self.step, columns, *past_steps = numbers.tolist()
         past_totals = rest[: len(past_steps)]
         waiting = rest[len(past_steps) :]
         keys = stored_keys.astype(np.int64).reshape(-1, columns)
-        self._table = UnitTable()
-        self._count = 0
+        self._drop_keys()
         self._add_keys(keys)
         self._table.reserve(len(keys))
         _number(self._table.rows, keys[:, _FINGERPRINT].copy(), 0)
-        self._published[: len(keys)] = published
+        self._status[: len(keys)] = status
         self._counters[: len(counters)] = counters
-        self._state[:, : len(counters)] = state.reshape(len(self._state), len(counters))
+        self._address(np.flatnonzero(status != _UNREAD))
+        read = self._cells_being_read()
+        self._state[:, read] = state.reshape(len(self._state), len(read))
         self._past = {
             step: totals.astype(np.int64)
             for step, totals in zip(past_steps, past_totals, strict=True)

@@ -24,7 +24,7 @@ _Changes = tuple[NDArray[Any], NDArray[Any]]  # cells, and the amounts to add to
 def add_noise(counters: Ints, cells: Ints, noise: Floats, scale: float, dropped: int) -> Ints:
     """count + round(noise), in integers: no floating-point bit ever depends on a count.
 
-    The sum is then rounded to a multiple of 2^dropped; `Release.dropped_bits` says why.
+    The sum is then rounded to a multiple of 2^dropped; `Release.dropped_bits_at` says why.
     """
     noisy = np.empty(len(cells), np.int64)
     half = (1 << dropped) >> 1
@@ -46,7 +46,6 @@ class CellStore:
         self.reads = 0
         self._release = release
         self._scale = release.scale
-        self._dropped_bits = release.dropped_bits
         self._counters = TrackedArray(size)
         self._noise = Noise(release.budget.mechanism, release.noise_key(job_key), size, first)
         self._waiting: dict[int, list[_Changes]] = {}  # by step
@@ -57,6 +56,11 @@ class CellStore:
     def nbytes(self) -> int:
         waiting = sum(len(cells) for changes in self._waiting.values() for cells, _ in changes)
         return self._counters.values.nbytes + self._noise.nbytes + 8 * waiting
+
+    def use(self, release: Release) -> None:
+        """Goes on under the same release, with the allowances of further periods known."""
+        self._release = release
+        self._noise.change_mechanism(release.budget.mechanism)
 
     def change_key(self, job_key: bytes) -> None:
         """Draws new noise from another key. The noise that is drawn already stays."""
@@ -81,13 +85,14 @@ class CellStore:
         noise = self._noise.read(step, cells)
         self.reads += len(cells)
         self.advance(step)
-        return add_noise(self._counters.values, cells, noise, self._scale, self._dropped_bits)
+        dropped = self._release.dropped_bits_at(step)
+        return add_noise(self._counters.values, cells, noise, self._scale, dropped)
 
     def read_unseen(self, steps: Sequence[int], cells: Ints) -> Iterator[Ints]:
         """Yields noisy totals at earlier steps, for cells that were empty and never read."""
         nothing = np.zeros(len(self._counters.values), np.int64)
-        for noise in self._noise.read_unseen(steps, cells):
-            yield add_noise(nothing, cells, noise, self._scale, self._dropped_bits)
+        for step, noise in zip(steps, self._noise.read_unseen(steps, cells), strict=True):
+            yield add_noise(nothing, cells, noise, self._scale, self._release.dropped_bits_at(step))
 
     def dump(self, whole: bool) -> list[Any]:
         """Returns arrays that hold everything, or only the changes since the last dump.

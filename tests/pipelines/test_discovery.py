@@ -11,7 +11,7 @@ from fastgame_beam import core
 from fastgame_beam.core import Privacy, release
 from fastgame_beam.core.cells.candidates import Candidates
 from fastgame_beam.core.noise.blt import BufferedToeplitz
-from fastgame_beam.core.privacy.threshold import deviations_for
+from fastgame_beam.core.privacy.threshold import Selection, deviations_for
 from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.transforms import PrivateCounts, PrivateMeans, PrivateSums
@@ -189,12 +189,16 @@ def all_checks_together_stay_within_half_of_delta(folder):
         folder, privacy={"rho": 0.5, "unit": ALLOWANCE}, releases={"a": FOUND, "b": FOUND}
     )
     plan = read_job(project.file).plan
-    manifest, chance = json.loads(json.dumps(plan.manifest())), 0
+    manifest, cost = json.loads(json.dumps(plan.manifest())), 0
     for own in (each.release for each in plan.releases):
         for step in range(1, 9):
-            level = (own.threshold(step) - 0.5) / math.sqrt(own.covariance(step, step))
-            chance += 2**2 * 4 * stats.norm.sf(level)
-    assert (1 + math.exp(manifest["epsilon"])) * chance <= manifest["delta"] / 2 == 5e-7
+            passes = stats.norm(scale=math.sqrt(own.covariance(step, step))).sf
+            level = own.threshold(step) - 0.5
+            period = (step + 1) // 2
+            most_of_a_unit = int(2 * math.sqrt(period * (0.4 + 0.9 * period)))
+            without_unit = (1 + math.exp(manifest["epsilon"])) * passes(level)
+            cost += 2**2 * 4 * min(without_unit, passes(level - most_of_a_unit))
+    assert cost <= manifest["delta"] / 2 == 5e-7
     assert manifest["epsilon"] >= core.epsilon_for(0.5, 5e-7)
     assert "not plain rho-zCDP" in manifest["guarantee"]
 
@@ -229,7 +233,7 @@ def rows_in_order_of_arrival(patch):
 
 
 def no_union_over_steps(patch):
-    wrap(patch, release, "deviations_for", lambda find, *given: find(*given[:3], 1))
+    patch.setattr(Selection, "checks", lambda *_: 1)
 
 
 def candidates_text_published(patch):

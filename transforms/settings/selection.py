@@ -52,7 +52,7 @@ def _by_period(release: Release, stated: ReleaseSettings, job: JobSettings) -> R
 
 
 def fixed_selection(stated: ReleaseSettings) -> dict[str, Any]:
-    """Returns the settings that cannot change once a step is published, unless at their defaults."""
+    """Returns the settings that cannot change once a step is published, but for defaults."""
     fixed: dict[str, Any] = {}
     if stated.select == "period":
         fixed["select"] = stated.select

@@ -22,6 +22,7 @@ from fastgame_beam.core.steps import now_micros
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.outputs.release_files import Answers, ReleasedStep
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
+from fastgame_beam.transforms.planning.choices import published_choices, with_choices
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease, standing_estimator
 from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
@@ -83,8 +84,13 @@ def _answered(plan: Plan, messages: list[bytes]) -> Iterator[ReleasedStep]:
 def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list[ReleasedStep]:
     """Answers each step: first the queries that stand at every step, then the ad hoc ones."""
     steps = np.arange(request.first, request.last + 1)
+    choices = request.choices or {}  # of `allowance: auto`, on which the error bars depend
+    plan = with_choices(plan, choices)
+    files = published_choices(plan, choices, range(request.first, request.last + 1))
     released = [
-        ReleasedStep(step, plan.steps.end(step), [], {}, request.taken_over)
+        ReleasedStep(
+            step, plan.steps.end(step), [], {}, request.taken_over, allowances=files.get(step, b"")
+        )
         for step in steps.tolist()
     ]
     parts = sorted(parts, key=lambda part: (part.release, part.block))
@@ -102,7 +108,7 @@ def assemble(plan: Plan, request: AnswerRequest, parts: list[NoisyPart]) -> list
             step.answers.extend(_counting(planned, step.step, answers))
         if request.snapshot and planned.is_live(request.last) and not release.sketch.discovers:
             noisy = np.concatenate([part.snapshot for part in release_parts])
-            snapshot = pack_snapshot(request.last, noisy, release.dropped_bits)
+            snapshot = pack_snapshot(request.last, noisy, release.dropped_bits_at(request.last))
             released[-1].snapshots[release.name] = snapshot
 
     for number, batch in request.asked:
@@ -146,7 +152,7 @@ def _counting(planned: PlannedRelease, step: int, answers: Answers) -> list[Answ
 def _discovered(
     release: Release, sketch: Discovered, steps: Ints, parts: list[NoisyPart]
 ) -> Iterator[Answers]:
-    """The answers for the keys that are published by each step.
+    """The answers for the keys that have passed by each step, within its period if there are any.
 
     They are in the order of their text, which says nothing of other keys or of which came first.
     """
@@ -157,5 +163,5 @@ def _discovered(
     noisy = np.hstack([part.standing for part in parts])
     noisy = noisy.reshape(len(steps), len(texts), sketch.width)[:, order]
     for step, *columns in zip(steps, *sketch.answers(noisy, release.variance(steps)), strict=True):
-        shown = first_steps <= step
+        shown = (release.selection.since(step) < first_steps) & (first_steps <= step)
         yield Answers(release.name, names[shown].tolist(), *(column[shown] for column in columns))

@@ -106,6 +106,8 @@ class ReadCells(beam.DoFn):
             if not self._is_ready(request, block, shares):
                 state.inbox.add(request.pack())
                 continue
+            if request.chosen:  # under `allowance: auto`, the noise follows each period's choice
+                block.use(planned.release.with_chosen(request.chosen))
             for share in shares.pop(request.last, ()):
                 if share.deltas:
                     block.take(share.deltas)

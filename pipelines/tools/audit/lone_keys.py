@@ -5,6 +5,7 @@ through the real candidates and counts those that are published. That shows only
 also recomputes the delta that the threshold needs.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from fastgame_beam.core.noise.mechanism import ROUND_UP
 from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.privacy.curve import epsilon_for
 from fastgame_beam.core.release import Release
-from fastgame_beam.core.sketches.discovered import Discovered, spelt
+from fastgame_beam.core.sketches.discovered import SIGN, Discovered, spelt, texts_of
 
 KEYS = 2048
 
@@ -30,7 +31,7 @@ class LoneKeys:
         release: the release.
         published: how many of `KEYS` lone keys came out.
         allowed: how many chance can explain.
-        delta: what the proof needs for keys of count zero, given the threshold and the noise.
+        delta: what the proof needs for lone keys, given the threshold and the noise.
     """
 
     release: Release
@@ -48,7 +49,8 @@ def lone_keys(
 ) -> LoneKeys:
     """Gives `KEYS` real candidates the most that one unit can add to a key, and counts who passes.
 
-    Without the unit such a key never comes out, so with it the chance is at most delta.
+    Other people have brought each key to just under `min_count`. So without the unit it is never
+    published, and with the unit the chance is at most delta.
 
     Args:
         release: one that discovers keys.
@@ -60,31 +62,49 @@ def lone_keys(
     """
     sketch = release.sketch
     assert isinstance(sketch, Discovered)
-    gains = [_largest_key(changes, steps) for changes in units]
-    counts = max(gains, key=lambda by_step: by_step.clip(0).sum())
-
-    # Reads skip steps, which only a running total allows. That is what selects a key.
-    candidates = Candidates(replace(release, window=0, resets=None, calendar=None), sketch, key)
-    words, _ = spelt([f"lone {number}" for number in range(KEYS)])
-    _, updates = sketch.extract(words, [np.zeros(KEYS)], 0)
-    for step, count in zip(steps.tolist(), (counts // sketch.reach).tolist(), strict=False):
-        if count:
-            updates[:, -1] = count
-            for _, message in sightings(np.full(KEYS, step), updates):
-                candidates.take(message)
-        found, _ = candidates.read(range(step, step + 1))
-    allowed = _most_by_chance(KEYS * privacy.delta, alarm)
-    return LoneKeys(release, len(found), allowed, _needed_delta(release, steps, privacy))
+    by_unit = [_largest_counts(release, changes, steps) for changes in units]
+    counts = max(by_unit, key=lambda by_step: by_step.max())
+    published: set[str] = set()
+    periods = 0
+    pairs = zip(steps.tolist(), counts.tolist(), strict=True)
+    for _, within in itertools.groupby(pairs, lambda pair: release.selection.since(pair[0])):
+        published |= _published(release, sketch, key, dict(within))
+        periods += 1
+    allowed = _most_by_chance(KEYS * periods * privacy.delta, alarm)
+    needed = _needed_delta(release, steps, np.max(by_unit, axis=0), privacy)
+    return LoneKeys(release, len(published), allowed, needed)
 
 
-def _largest_key(changes: Ints, steps: Ints) -> Floats:
-    """Returns what the key that gains most adds to its count, from each step read to the next."""
+def _largest_counts(release: Release, changes: Ints, steps: Ints) -> Ints:
+    """Returns the count that is judged at each step, in events, for a unit's largest key."""
     is_count = changes[1] % 2 == 0  # counts are in the even cells
     when, cells, amounts = changes[:, is_count]
     _, keys = np.unique(cells, return_inverse=True)
     largest = keys == np.bincount(keys, amounts.clip(0), 1).argmax()
-    reads = steps.searchsorted(when[largest])
-    return np.bincount(reads, amounts[largest], len(steps)).astype(float)
+    when = when[largest]
+    events = amounts[largest] // release.sketch.reach
+    since = release.selection.since
+    return np.array([events[(since(step) < when) & (when <= step)].sum() for step in steps])
+
+
+def _published(
+    release: Release, sketch: Discovered, key: bytes, counts: dict[int, int]
+) -> set[str]:
+    """Returns the lone keys that pass, if a unit has these counts on each at a period's steps."""
+    # Reads skip steps, which only a running total allows. That is what selects a key.
+    candidates = Candidates(replace(release, window=0, resets=None, calendar=None), sketch, key)
+    words, _ = spelt([f"lone {number}" for number in range(KEYS)])
+    _, updates = sketch.extract(words, [np.zeros(KEYS)], 0)
+    sent = 0
+    for step, own in counts.items():
+        count = release.selection.min_count - 1 + own
+        if count != sent:
+            updates[:, SIGN] = count - sent
+            for _, message in sightings(np.full(KEYS, step), updates):
+                candidates.take(message)
+        sent = count
+        found, _ = candidates.read(range(step, step + 1))
+    return set(texts_of(found[:, 1:]))
 
 
 def _most_by_chance(mean: float, false_alarm: float) -> int:
@@ -98,19 +118,46 @@ def _most_by_chance(mean: float, false_alarm: float) -> int:
     return KEYS
 
 
-def _needed_delta(release: Release, steps: Ints, privacy: Privacy) -> float:
-    """Returns the proof's (1 + e^epsilon) L T beta for the step with the largest beta, up to 1.
+def _needed_delta(release: Release, steps: Ints, own_counts: Ints, privacy: Privacy) -> float:
+    """Returns the delta that the proof needs if every check costs as much as the dearest, up to 1.
 
-    It shares no code with the threshold's own formula, so that a fault there shows.
+    It shares no code with the threshold's own formula, so that a fault there shows. For the same
+    reason, `own_counts` is the most that greedy units really got onto one key by each step.
     """
-    budget = release.budget
-    epsilon = epsilon_for(privacy.rho, privacy.delta / 2)
-    keys = math.floor(budget.weight**2 * ROUND_UP) if budget.allowance else budget.max_events
+    selection = release.selection
+    reach = release.sketch.reach
+    since = np.array([*map(selection.since, steps.tolist())])
+    stddevs = np.sqrt(release.variance(steps, since))
     thresholds = np.array([*map(release.threshold, steps.tolist())]) - 1 / 2  # noise is rounded
-    z = float(np.min(thresholds / np.sqrt(release.covariance(steps, steps))))
-    if z < 30:
-        log_beta = math.log(math.erfc(z / math.sqrt(2)) / 2)
-    else:
-        log_beta = -z * z / 2 - math.log(z * math.sqrt(2 * math.pi))
-    checks = keys * budget.mechanism.horizon
-    return math.exp(min(log_beta + np.logaddexp(0, epsilon) + math.log(checks), 0))
+    margins = thresholds - (selection.min_count - 1) * reach
+
+    # The logarithm of one check's cost, by each of the proof's two arguments.
+    epsilon = epsilon_for(privacy.rho, privacy.delta / 2)
+    without_unit = _log_tails(margins / stddevs) + np.logaddexp(0, epsilon)
+    with_unit = _log_tails((margins - own_counts * reach) / stddevs)
+    costs = np.minimum(without_unit, with_unit) + np.log(_checks(release, steps))
+    return math.exp(min(costs.max(), 0))
+
+
+def _checks(release: Release, steps: Ints) -> Floats:
+    """Returns the proof's L T at each step: a unit's most keys, times the checks of each."""
+    budget = release.budget
+    periods = release.selection.periods
+    horizon = budget.mechanism.horizon
+    keys = np.full(len(steps), float(budget.max_events))
+    if allowance := budget.allowance:
+        numbers = allowance.periods.number(steps)
+        events = allowance.at(numbers) if periods else np.array([*map(allowance.peak, numbers)])
+        keys = np.floor(events**2 * allowance.protected_periods * ROUND_UP).clip(1)
+    return keys * (min(periods.longest, horizon) if periods else horizon)
+
+
+def _log_tails(deviations: Floats) -> Floats:
+    """Returns the logarithm of the normal mass above each value."""
+
+    def log_tail(z: float) -> float:
+        if z < 30:
+            return math.log(math.erfc(z / math.sqrt(2)) / 2)
+        return -z * z / 2 - math.log(z * math.sqrt(2 * math.pi))
+
+    return np.array([*map(log_tail, deviations.tolist())])

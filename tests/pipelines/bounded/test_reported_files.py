@@ -32,8 +32,6 @@ REMEDIES = {
     "unit-mostly-empty-json": ("`max_rejected: 0.8`", "max_rejected: 0.8"),
     "tsv-lone-quotes": ("`quoting: none`", "quoting: none"),
 }
-# This key has 2 records, and its job's threshold for discovery is 2.83.
-UNDER_THE_THRESHOLD = {"key-empty-csv-quoted": 'd/["DE","x.org"]'}
 
 
 def write_decimals_as_text(path):
@@ -65,8 +63,4 @@ def test_a_reported_file_gives_its_values(tmp_path, case):
     rows = map(json.loads, max(folder.glob("out/releases/*")).read_text().splitlines())
     found = {f"{row['release']}/{row['query']}": row["estimate"] for row in rows}
     expected = json.loads((case / "expected.json").read_text())
-    if (key := UNDER_THE_THRESHOLD.get(case.name)) and key not in found:
-        del expected[key]
-        assert found == pytest.approx(expected, abs=0.05)
-        pytest.xfail(f"{key} is too rare to be discovered")
     assert found == pytest.approx(expected, abs=0.05)
