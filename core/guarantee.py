@@ -34,6 +34,8 @@ from fastgame_beam.core.release import Release
 
 # Cases that together cover every unit. Each argument is a proof of its own, so the best is taken.
 _Argument = tuple[Case, ...]
+# Another allowance can raise epsilon a little, in finite precision. Thresholds allow for so much.
+_ROOM_FOR_CHANGES = 0.25
 
 
 def guarantee(privacy: Privacy, releases: Sequence[Release]) -> Guarantee:
@@ -93,6 +95,8 @@ def fitted(
     if edition == FIRST_EDITION:
         epsilon = max(epsilon, _first_edition_threshold_epsilon(privacy, releases))
     else:
+        if any(each.budget.allowance for each in releases):
+            epsilon += _ROOM_FOR_CHANGES
         releases = [
             replace(each, selection=each.selection.with_lone_bound(each.keys_delta))
             for each in releases

@@ -109,7 +109,7 @@ class Release:
         The sampler's finite precision can show only at the edges between published values, so
         there should be no more of those than accuracy needs.
         """
-        if self.budget.allowance and self.budget.allowance.varies:
+        if self.budget.allowance_varies:
             return int(self._dropped_bits(step))
         return max(math.frexp(self.scale)[1] - self.kept_bits, 0)
 
@@ -204,9 +204,15 @@ class Release:
             further = unspent / budget.rho * budget.max_events / sketch.lightest
             most = sketch.most_touched(budget.max_events)
             cells = math.ceil(min(sketch.most_touched(1) + further, most))
-        if allowance and allowance.varies:  # the most bins to a unit of noise, in any period
+        # The cost grows with the bins to a unit of noise, so the period with the most covers all.
+        if allowance and allowance.auto:
             return Exposure(cells, budget.rounding, 2.0**self.kept_bits, 1)
-        return Exposure(cells, budget.rounding, self.scale, 2 ** self.dropped_bits_at(1))
+        scales = [
+            (self.scale * factor, 2 ** self.dropped_bits_at(step))
+            for step, factor in Stretches.of(budget.mechanism).factors
+        ]
+        scale, bin_width = max(scales, key=lambda pair: pair[0] / pair[1])
+        return Exposure(cells, budget.rounding, scale, bin_width)
 
     @property
     def noise_purpose(self) -> str:
@@ -285,12 +291,15 @@ class Release:
         read_earlier = np.maximum(read_earlier, np.minimum(earlier, 1))
         unit = self.budget.mechanism.covariance(read_earlier, read_later)
         covariance: Floats = self.scale**2 * unit.mean(axis=-1)
-        if self.budget.allowance and self.budget.allowance.varies:
+        if self.budget.allowance_varies:
             # After an allowance falls, an earlier total's rounding shows beside the new noise.
-            rounding = (4.0 ** self._dropped_bits(later[..., 0]) - 1) / 12
-            is_same_read = (earlier == later) & (earlier > 0)
-            return covariance + rounding * is_same_read[..., 0]
+            is_same_read = (earlier == later)[..., 0]
+            return covariance + is_same_read * self._rounding_variance(later[..., 0])
         return covariance
+
+    def _rounding_variance(self, steps: ArrayLike) -> Floats:
+        """Returns the variance that dropping bits adds to the totals of steps. Step 0 has none."""
+        return np.where(np.asarray(steps) > 0, (4.0 ** self._dropped_bits(steps) - 1) / 12, 0.0)
 
     def variance(self, steps: ArrayLike, since: ArrayLike | None = None) -> Floats:
         """Returns the variance of a cell's change from `since`, by default of what is published."""
@@ -298,6 +307,10 @@ class Release:
             return self.covariance(steps, steps)
         since = self.since(steps) if since is None else since
         apart = self.covariance(steps, steps) + self.covariance(since, since)
+        if self.selection.periods and self.budget.allowance_varies:
+            # Such cells start from nothing in each period, and subtract no rounded total.
+            is_start = since == self.selection.periods.start(steps)
+            apart = apart - is_start * self._rounding_variance(since)
         return np.maximum(apart - 2 * self.covariance(since, steps), 0)
 
     def windowed(self, steps: Steps, length: str | timedelta) -> "Release":

@@ -108,7 +108,7 @@ class Allowance:
     @property
     def most_overlap(self) -> int:
         """The most terms whose events, by coming late, can meet in one period's noise."""
-        return min(1 + -(-LATE_PERIODS // self.protected_periods), self.terms)
+        return 1 + math.ceil(LATE_PERIODS / self.term) if self.term else 1
 
     # The allowance of each period.
 

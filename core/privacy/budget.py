@@ -46,6 +46,11 @@ class Budget:
             object.__setattr__(self, "mechanism", scaled)
 
     @property
+    def allowance_varies(self) -> bool:
+        """Whether periods may differ in their allowance, and so in the scale of their noise."""
+        return self.allowance is not None and self.allowance.varies
+
+    @property
     def looks_rho(self) -> float:
         """What `allowance: auto` may spend, on all its looks at the events of one term."""
         auto = self.allowance and self.allowance.auto

@@ -18,12 +18,15 @@ from fastgame_beam.pipelines.job_file.recorded_settings import (
     WINDOW_QUERIES,
     Record,
 )
+from fastgame_beam.transforms.planning.allowance_changes import bounds_may_change
 from fastgame_beam.transforms.planning.changes import as_stored
+from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.timing import how_to_go_on
 
 Manifest = dict[str, Any]
 
 _DIFFERENCES_SHOWN = 3
+_NOTABLE_RISE = 1.05  # in epsilon, which a change of allowance must not cause unasked
 _RUNS_ON = {"files": "on files", "kafka": "on Kafka", "stream": "as a stream"}
 
 
@@ -85,22 +88,49 @@ def continue_job(job: Job, begun: BegunJob, first: int, released: int) -> Job:
 
 
 def weaker_guarantee(job: Job, manifest: Manifest) -> str | None:
-    """Says so if a continued job passes the `epsilon` or `delta` that its file asks for.
+    """Says how a continued job promises less than its file asks for, if it does.
 
-    More steps or releases cost a little more in finite precision, and the noise is fixed.
+    It may have outgrown `protect: all`. And more steps, more releases or another allowance cost a
+    little more in finite precision, while the noise is fixed.
     """
-    asked = job.plan.privacy
-    if not asked.from_epsilon or not _changes_noise(job, manifest):
+    if not _changes_noise(job, manifest):
         return None
-    was, now = as_stored(job.plan, manifest).statement(), job.plan.statement()
-    epsilon_holds = now["epsilon"] <= max(was["epsilon"], asked.epsilon)
+    stored = as_stored(job.plan, manifest)
+    return _further_terms(job, stored) or _cost_in_precision(job.plan, stored)
+
+
+def _further_terms(job: Job, stored: Plan) -> str | None:
+    """Says so if a job that protected all time gets terms, or more terms than it had."""
+    unit = job.plan.limit
+    if not (unit and stored.limit) or unit.protect == "all":
+        return None
+    still_asks_for_all = job.fixed["privacy.unit.protect"] == "all"
+    gains_terms = job.plan.terms > stored.terms
+    if stored.limit.protect != "all" and not (still_asks_for_all and gains_terms):
+        return None
+    return (
+        f"This job began with `protect: all`, and its budget lasts for one term of "
+        f"{unit.term_length(job.plan.steps)}. Each further term spends it again, so it would "
+        f"promise this: {job.plan.guarantee()} To go on, pass `--accept-guarantee` once."
+    )
+
+
+def _cost_in_precision(plan: Plan, stored: Plan) -> str | None:
+    asked = plan.privacy
+    varies = any(each.release.budget.allowance_varies for each in plan.releases)
+    if not (asked.from_epsilon or varies):
+        return None
+    was, now = stored.statement(), plan.statement()
+    most_epsilon = asked.epsilon if asked.from_epsilon else was["epsilon"] * _NOTABLE_RISE
+    epsilon_holds = now["epsilon"] <= max(was["epsilon"], most_epsilon)
     delta_holds = now["delta"] <= max(was["delta"], asked.delta)
     if epsilon_holds and delta_holds:
         return None
+    cheaper = "Fewer steps, or a smaller change of allowance," if varies else "Fewer steps"
     return (
         f"With finite precision counted, this change takes the guarantee from epsilon = "
         f"{was['epsilon']:g} and delta = {was['delta']:g} to {now['epsilon']:g} and "
-        f"{now['delta']:g}. Fewer steps cost less. To go on, pass `--accept-guarantee` once."
+        f"{now['delta']:g}. {cheaper} cost less. To go on, pass `--accept-guarantee` once."
     )
 
 
@@ -117,7 +147,7 @@ def check_steps_left(job: Job, first: int, *, waits: bool) -> None:
     if first <= job.plan.steps.count:
         return
     message = (
-        f"New keys and releases could count from step {first:,}, but the last is "
+        f"New keys, releases and wider bounds could count from step {first:,}, but the last is "
         f"{job.plan.steps.count:,}. {how_to_go_on(job.plan)}"
     )
     if waits:
@@ -153,6 +183,15 @@ def may_become(key: str, was: Any, now: Any) -> bool:
     """Whether a recorded setting may go from one value to another."""
     if key == "steps.count":  # None is a job with no end
         return now is None or (was is not None and now >= was)
+    # `planning/allowance_changes.py` refuses those of these changes that the noise cannot take.
+    if key == "privacy.unit.allowance":
+        return (was is None) == (now is None)
+    if key == "privacy.unit.protect":
+        return bool(was == now) or (was == "all" and now is not None)
+    if key == "privacy.unit" and isinstance(was, dict) and isinstance(now, dict):
+        return all(may_become(f"{key}.{each}", was.get(each), now.get(each)) for each in was | now)
+    if key.startswith("releases.") and key.count(".") > 1 and key.endswith(".allowance"):
+        return True
     if key == "input.id":
         return True
     if key == "input.screened":  # only streams record it, and its Beam stage has state
@@ -178,9 +217,14 @@ def _changed_settings(job: Job, begun: BegunJob) -> list[str]:
     names, begun_names = _release_names(job), set(begun.manifest["releases"])
     added_or_gone = tuple(f"releases.{name}." for name in names ^ begun_names)
     shares_rescaled = bool(begun_names - names) and _shares_in_proportion(was, now)
+    free = {SHARED_INPUTS} | {
+        f"releases.{each.release.name}.value"
+        for each in job.plan.releases
+        if bounds_may_change(each.release)
+    }
     differences = []
     for key in was | now:
-        if key == SHARED_INPUTS or (shares_rescaled and key.endswith(".share")):
+        if key in free or (shares_rescaled and key.endswith(".share")):
             continue
         if key.startswith(added_or_gone) and (key in was) != (key in now):
             continue

@@ -3,7 +3,8 @@
 That step is published, so it must not depend on any event. A new key or release needs events that
 earlier runs may have read and dropped: those of steps that are not yet published. If the counted
 files can be read again, it counts from the next step. Otherwise it waits for a step that has not
-begun.
+begun. So do a sum's wider bounds, since held values were clipped. Another allowance needs no event
+again, and only waits for a period of which no step was handled.
 """
 
 from dataclasses import replace
@@ -16,7 +17,9 @@ from fastgame_beam.pipelines.runs.same_file import moved_with
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, list_files
 from fastgame_beam.transforms.outputs.output_folder import latest_step
-from fastgame_beam.transforms.planning.changes import counts_more
+from fastgame_beam.transforms.planning.changes import as_stored, counts_more
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.timing import describe_allowance_changes
 from fastgame_beam.transforms.storage import is_url
 
 
@@ -31,9 +34,11 @@ def apply_edits(job: Job, commit: Commit) -> Job:
     # A stream's commit does not follow its steps.
     released = latest_step(job.output.path) if commit.live else commit.released
     first = next_step = commit.released + 1
+    if commit.live:  # its stages may have charged or read any step that has ended
+        first = max(first, change_rules.first_step_not_begun(job.plan.steps))
     continued = change_rules.continue_job(job, begun, first, released)
     if not needs_dropped_events(continued, commit):
-        return continued
+        return _with_allowance_notes(continued, commit)
 
     reads_again = counted_files(job, commit) is not None
     if not reads_again:
@@ -41,8 +46,26 @@ def apply_edits(job: Job, commit: Commit) -> Job:
     change_rules.check_steps_left(continued, first, waits=first > next_step)
     if first > next_step:
         continued = change_rules.continue_job(job, begun, first, released)
-    continued = continued.with_notes(f"New keys and releases count from step {first:,}.")
-    return replace(continued, reads_again=reads_again)
+    if _cells(continued.plan) != _cells(as_stored(continued.plan, commit.manifest)):
+        continued = continued.with_notes(f"New keys and releases count from step {first:,}.")
+    return replace(_with_allowance_notes(continued, commit), reads_again=reads_again)
+
+
+def _cells(plan: Plan) -> list[int]:
+    return [each.release.sketch.cells for each in plan.releases]
+
+
+def _with_allowance_notes(job: Job, commit: Commit) -> Job:
+    """Tells the operator from when each new allowance or pair of bounds holds."""
+
+    def sentences(plan: Plan) -> list[str]:
+        releases = (each.release for each in plan.releases)
+        return [
+            words for each in releases for words in describe_allowance_changes(each, plan.steps)
+        ]
+
+    known = sentences(as_stored(job.plan, commit.manifest))
+    return job.with_notes(*(words for words in sentences(job.plan) if words not in known))
 
 
 def needs_dropped_events(job: Job, commit: Commit) -> bool:
@@ -77,6 +100,9 @@ def _counted_files_of(
     source: Source, commit: Commit, moved_to: str | None
 ) -> list[InputFile] | None:
     """`moved_to` is the state folder's new place, if it moved. Files may have moved with it."""
+    # A counted file may hold other records by now, and whether one does can be one person's doing.
+    if source.input.rewritten == "ignore":
+        return None
     # A file that was caught halfway through a move is noted, and not counted. Finding its copy
     # would mean comparing contents, so one event could alter the step from which a change counts.
     if source.input.same_bytes == "moved" and any(map(is_url, source.input.paths)):

@@ -5,6 +5,10 @@ Claims are numbered JSON files, each created once and never changed. Of two jobs
 same number, one fails, reads the other's claim, and tries for the next. A job whose figures rise
 later writes a further claim for the difference.
 
+A ledger's figures are for all time, or for one *term*: the time, such as 52 weeks or one period,
+after which its jobs' budgets begin again. A job that claimed for all time and then goes on in
+further terms claims their cost too.
+
 Claims of format 1 state no epsilon, and no delta but that of discovered keys. Their jobs claim the
 rest at their next run.
 """
@@ -21,6 +25,7 @@ from fastgame_beam.core.steps import duration
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.outputs.output_folder import as_json
+from fastgame_beam.transforms.planning.statement import guarantee_of_stay, worst_multiple
 
 FORMAT_VERSION = 2
 _CLAIM_NAME = re.compile(r"claim-(\d+)\.json")
@@ -41,6 +46,16 @@ class Cost(NamedTuple):
         """Returns the job's whole rho, reserve included, and its guarantee with no condition."""
         stated = job.plan.statement()["adaptive_keys"]
         return cls(job.plan.privacy.rho, stated["epsilon"], stated["delta"])
+
+    @classmethod
+    def of_all_terms(cls, job: Job) -> "Cost":
+        """Returns the most that a job costs a unit that stays to its end, with late events."""
+        plan = job.plan
+        releases = [each.release for each in plan.releases]
+        times = worst_multiple(releases, plan.terms)
+        return cls(
+            plan.privacy.rho * times, *guarantee_of_stay(plan.privacy, releases, plan.terms, times)
+        )
 
     @classmethod
     def of_claims(cls, claims: Sequence[Claim]) -> "Cost":
@@ -68,6 +83,7 @@ class Balance(NamedTuple):
         unstated_jobs: those whose claims are all of format 1, so that `spent` has only part of
             their epsilon and delta.
         is_unstated: whether the job is one of those.
+        term: the length of time that these figures cover, or None for all time.
     """
 
     total: float
@@ -76,6 +92,7 @@ class Balance(NamedTuple):
     needed: Cost
     unstated_jobs: int
     is_unstated: bool
+    term: str | None = None
 
     @property
     def remaining(self) -> float:
@@ -104,18 +121,23 @@ def read_claims(folder: str) -> list[Claim]:
 def balance(job: Job, job_id: str | None, claims: Sequence[Claim]) -> Balance:
     """Adds up the claims. Refuses a job whose budget cannot be added to theirs."""
     assert job.ledger is not None
-    if claims:
-        _check_same_terms(job, claims)
     own = [each for each in claims if each["job_id"] == job_id]
+    outgrew_all_time = bool(own) and not own[0]["period"] and _protected_period(job) is not None
+    if claims:
+        _check_same_totals(job, claims)
+    if claims and not outgrew_all_time:
+        _check_same_terms(job, claims[0])
+    cost = Cost.of_all_terms(job) if outgrew_all_time else Cost.of_job(job)
     stated = {each["job_id"] for each in claims if "epsilon" in each}
     unstated = {each["job_id"] for each in claims} - stated
     return Balance(
         total=job.ledger.rho,
         total_delta=_recorded_total_delta(claims) or job.ledger.delta,
         spent=Cost.of_claims(claims),
-        needed=Cost.of_job(job).beyond(Cost.of_claims(own)),
+        needed=cost.beyond(Cost.of_claims(own)),
         unstated_jobs=len(unstated),
         is_unstated=job_id in unstated,
+        term=None if outgrew_all_time else _protected_period(job),
     )
 
 
@@ -142,8 +164,8 @@ def claim(job: Job, job_id: str, *, only_check: bool = False) -> None:
             "keys_delta": math.fsum(each.release.keys_delta for each in job.plan.releases),
             "total": found.total,
             "total_delta": found.total_delta,
-            "period": _protected_period(job),
-            "phase": _period_phase(job),
+            "period": found.term,
+            "phase": _period_phase(job) if found.term else None,
         }
         storage.create_once(_claim_path(job.ledger.path, len(claims) + 1), as_json(entry))
 
@@ -171,7 +193,7 @@ def _recorded_total_delta(claims: Sequence[Claim]) -> float | None:
     return next((each["total_delta"] for each in claims if each.get("total_delta")), None)
 
 
-def _check_same_terms(job: Job, claims: Sequence[Claim]) -> None:
+def _check_same_totals(job: Job, claims: Sequence[Claim]) -> None:
     assert job.ledger is not None
     path = job.ledger.path
     first = claims[0]
@@ -186,6 +208,11 @@ def _check_same_terms(job: Job, claims: Sequence[Claim]) -> None:
             f"The ledger in {path} has a total of delta = {total_delta:g}. "
             "Give `privacy.ledger.delta` that value."
         )
+
+
+def _check_same_terms(job: Job, first: Claim) -> None:
+    assert job.ledger is not None
+    path = job.ledger.path
     if first["period"] != _protected_period(job):
         protects = f"a period of {first['period']}" if first["period"] else "all time"
         raise FastGameError(
@@ -201,7 +228,10 @@ def _check_same_terms(job: Job, claims: Sequence[Claim]) -> None:
 
 
 def _check_fits(path: str, found: Balance) -> None:
-    advice = "Nothing was published. Lower the budget of a job that has not begun."
+    advice = (
+        "Nothing was published. Lower the budget of a job that has not begun, or add fewer steps "
+        "to one that has."
+    )
     if not found.rho_fits:
         raise FastGameError(
             f"This job needs rho = {found.needed.rho:.5g}, and the ledger in {path} has "
@@ -216,9 +246,9 @@ def _check_fits(path: str, found: Balance) -> None:
 
 
 def _protected_period(job: Job) -> str | None:
-    """Returns the length of the period that the job's budget covers, or None for all time."""
+    """Returns the length of the term that the job's budget covers, or None for all time."""
     unit = job.plan.limit
-    return unit.describe(job.plan.steps)["per"] if unit and unit.protect == "period" else None
+    return unit.term_length(job.plan.steps) if unit else None
 
 
 def _period_phase(job: Job) -> str | None:

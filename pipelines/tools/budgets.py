@@ -46,6 +46,7 @@ def _ledger(job: Job, job_id: str | None) -> dict[str, Any] | None:
     found = balance(job, job_id, claims)
     return known | {
         "total_delta": found.total_delta,
+        **({"term": found.term} if found.term else {}),
         "spent": found.spent.rho,
         "remaining": found.remaining,
         "needed": found.needed.rho,
@@ -81,6 +82,11 @@ def _describe_balance(ledger: dict[str, Any]) -> str:
     if ledger["total_delta"]:
         together += f", of at most {ledger['total_delta']:g}"
     sentences.append(f"With this job, the stated guarantees add up to {together}.")
+    if term := ledger.get("term"):
+        sentences.append(
+            f"All these figures are for one term of {term}. A person who stays for k terms costs "
+            "k times the rho, and more if their events arrive after their terms."
+        )
     if ledger["unstated_jobs"]:
         sentences.append(
             f"That is too low: the figures of {counted(ledger['unstated_jobs'], 'job')} are "

@@ -5,7 +5,8 @@ last manifest, and has the noise that earlier steps were published with. Each la
 has begun comes here, after `change_rules` has passed its edits. The result keeps the stored noise,
 since drawing other noise for a published step would spend the budget twice.
 
-docs/proof.md says why a longer horizon, a new key and a release from the reserve are sound.
+docs/proof.md says why a longer horizon, a new key, a release from the reserve and another
+allowance are sound.
 """
 
 from collections.abc import Mapping
@@ -16,11 +17,19 @@ from fastgame_beam.core.editions import edition_of
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.stretches import Stretches
+from fastgame_beam.core.privacy.allowance_schedule import Allowance
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.counts import ListedKeys
 from fastgame_beam.core.steps import Steps
+from fastgame_beam.transforms.planning.allowance_changes import (
+    check_same_terms,
+    continued_allowance,
+    first_term_length,
+    with_stated_allowance,
+)
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease
+from fastgame_beam.transforms.planning.unit import Unit
 
 Manifest = Mapping[str, Any]
 
@@ -28,8 +37,12 @@ Manifest = Mapping[str, Any]
 def as_stored(plan: Plan, manifest: Manifest) -> Plan:
     """Rebuilds the stored plan. Its sketches, noise and rho replace those of the stated `plan`."""
     releases = manifest["releases"].items()
+    limit = plan.limit
+    if limit and limit.allowance and "protect" in manifest["unit"]:
+        limit = replace(limit, per=manifest["unit"]["per"], protect=manifest["unit"]["protect"])
     return replace(
         plan,
+        limit=limit,
         steps=Steps(**manifest["steps"]),
         privacy=plan.privacy.spending(manifest["rho"]),
         releases=tuple(PlannedRelease.from_description(name, stored) for name, stored in releases),
@@ -44,10 +57,12 @@ def apply_changes(plan: Plan, manifest: Manifest, first: int, released: int) -> 
     Args:
         plan: the stated plan.
         manifest: the job's last manifest, which holds the stored plan.
-        first: the step from which new keys and releases count.
+        first: the step from which new keys and releases count. Another allowance holds from the
+            first period that begins then or later.
         released: the last published step. A release that left the file ends there.
     """
     old = as_stored(plan, manifest)
+    limit = _continued_unit(plan, old)
     stated = {each.release.name: each for each in plan.releases}
     releases = []
     for stored in old.releases:
@@ -57,8 +72,14 @@ def apply_changes(plan: Plan, manifest: Manifest, first: int, released: int) -> 
             releases.append(replace(stored, last=released))
         else:
             releases.append(stored)
+    if stated and limit and plan.limit and plan.limit.protect == "all" != limit.protect:
+        raise FastGameError(
+            f"This job now has terms of {limit.protect}, and a new release must have them too. "
+            f"Write `protect: {limit.protect}`."
+        )
     releases += [_add_release(each, plan, old, first) for each in stated.values()]
-    new = replace(old, steps=plan.steps, releases=tuple(releases))
+    new = replace(old, steps=plan.steps, limit=limit, releases=tuple(releases))
+    check_same_terms([each.release for each in releases if each.last is None])
 
     if plan.signed and plan.limit:
         retires = [each.last for each in new.releases] != [each.last for each in old.releases]
@@ -73,18 +94,38 @@ def apply_changes(plan: Plan, manifest: Manifest, first: int, released: int) -> 
 
 
 def counts_more(new: Manifest, old: Manifest) -> bool:
-    """Whether a record can count in a key or a release of one manifest that an older lacks."""
+    """Whether one manifest counts more of a record than an older did.
 
-    def cells(manifest: Manifest) -> list[int]:
-        return [release["cells"] for release in manifest["releases"].values()]
+    It does if it has another key or release, or clips a sum's values less.
+    """
 
-    return cells(new) != cells(old)
+    def extents(manifest: Manifest) -> list[Any]:
+        releases = manifest["releases"].values()
+        return [(release["cells"], release["sketch"].get("value")) for release in releases]
+
+    return extents(new) != extents(old)
 
 
-def spread_over_horizon(release: Release) -> bool:
-    """Whether its allowance is one account for all steps, so that more steps would cost more."""
-    allowance = release.budget.allowance
-    return allowance is not None and not allowance.each_period
+def _continued_unit(plan: Plan, old: Plan) -> Unit | None:
+    """Returns the stated unit, protected by terms if the job has outgrown `protect: all`."""
+    stated, stored = plan.limit, old.limit
+    live = next(each.release for each in old.releases if each.last is None)
+    if not (stated and stored and live.budget.allowance):
+        return stated
+    if stored.protect != "all":
+        length = str(stored.term_length(old.steps))
+    elif stated.protect != "all" or plan.steps.count > old.steps.count:
+        length = first_term_length(stored, old.steps, live.budget.allowance)
+    else:
+        return stated
+    if stated.protect == "all":
+        return replace(stated, per=stated.per or length, protect=length)
+    if stated.term_length(plan.steps) != length:
+        raise FastGameError(
+            f"This job's noise protects {length} at a time, so its terms must be that long. Write "
+            f"`protect: {length}`."
+        )
+    return stated
 
 
 def _add_release(stated: PlannedRelease, plan: Plan, old: Plan, first: int) -> PlannedRelease:
@@ -102,7 +143,7 @@ def _add_release(stated: PlannedRelease, plan: Plan, old: Plan, first: int) -> P
 def _carry_over(
     old: PlannedRelease, stated: PlannedRelease, plan: Plan, first: int
 ) -> PlannedRelease:
-    """Gives a stored release the stated queries, and any new keys and steps."""
+    """Gives a stored release the stated queries, and any new keys, steps and allowance."""
     release, added = old.release, old.added
     sketch = release.sketch
     if isinstance(sketch, ListedKeys):
@@ -111,28 +152,26 @@ def _carry_over(
         if new_keys:  # they go last, since a key's place is its cell
             release = replace(release, sketch=replace(sketch, keys=(*sketch.keys, *new_keys)))
             added += ((len(known), first),)
+    allowance = continued_allowance(release, stated.release, plan.steps.count)
     if plan.steps.count > release.budget.mechanism.horizon:
-        release = _lengthen(release, stated.release, plan)
+        release = _lengthen(release, stated.release, plan, allowance)
+    elif allowance != release.budget.allowance:
+        release = replace(release, budget=replace(release.budget, allowance=allowance))
+    release = with_stated_allowance(release, stated.release, first)
     if release != old.release:  # its noise key must stay the one that it was
         release = replace(release, purpose=old.release.noise_purpose)
     return replace(stated, release=release, block_size=old.block_size, first=old.first, added=added)
 
 
-def _lengthen(old: Release, stated: Release, plan: Plan) -> Release:
+def _lengthen(old: Release, stated: Release, plan: Plan, allowance: Allowance | None) -> Release:
     """Adds stretches of noise after the stored ones, until they cover the plan's steps."""
     horizon, steps = old.budget.mechanism.horizon, plan.steps
-    if spread_over_horizon(stated):
-        raise FastGameError(
-            "`steps.count` cannot be raised: with `protect: all`, the allowance is spread over the "
-            f"{horizon:,} steps that the job began with, and more would cost more than rho. "
-            "Start a new job when this one ends, which spends a new budget."
-        )
     if old.sketch.discovers:
         raise FastGameError(
             f"`steps.count` cannot be raised: the threshold of `{old.name}` allows for "
             f"{horizon:,} checks. Retire that release, or begin a job with no `count`."
         )
-    stretches, allowance = Stretches.of(old.budget.mechanism), stated.budget.allowance
+    stretches = Stretches.of(old.budget.mechanism)
     if (
         old.window == 1 or old.sketch.recounts
     ) and stretches.periods.longest == 1:  # fresh noise at every step

@@ -20,7 +20,7 @@ from fastgame_beam.core.guarantee import (
 )
 from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.noise.stretches import Stretches
-from fastgame_beam.core.privacy.allowance_schedule import Schedule
+from fastgame_beam.core.privacy.allowance_schedule import Allowance, Schedule
 from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.privacy.curve import rho_for
 from fastgame_beam.core.release import Release
@@ -30,7 +30,7 @@ from fastgame_beam.core.version import VERSION
 from fastgame_beam.transforms.outputs.output_folder import Output
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 from fastgame_beam.transforms.planning.statement import statement
-from fastgame_beam.transforms.planning.unit import Unit
+from fastgame_beam.transforms.planning.unit import PROTECT, Unit
 
 
 @dataclass(frozen=True)
@@ -141,9 +141,18 @@ class Plan:
 
         A unit's events of one term must never decide whether those of another count.
         """
-        live = (each.release for each in self.releases if each.last is None)
-        allowance = next(live).budget.allowance
+        allowance = self._allowance
         return allowance.term_of(allowance.periods.number(steps)) if allowance else steps * 0
+
+    @property
+    def terms(self) -> int:
+        """In how many terms the budget is spent."""
+        return self._allowance.terms if self._allowance else 1
+
+    @property
+    def _allowance(self) -> Allowance | None:
+        """That of a release that is not retired. All of those have the same terms."""
+        return next(each for each in self.releases if each.last is None).release.budget.allowance
 
     def _with_releases(self, privacy: Privacy, releases: Sequence[Release]) -> "Plan":
         pairs = zip(self.releases, releases, strict=True)
@@ -169,7 +178,10 @@ class Plan:
 
     def statement(self) -> dict[str, Any]:
         """The part of the manifest that states the guarantee."""
-        return statement(self.privacy, self._releases, self.unit, self.edition)
+        term = None
+        if self.limit and self.limit.protect not in PROTECT:
+            term = self.limit.term_length(self.steps)
+        return statement(self.privacy, self._releases, self.unit, self.edition, term)
 
     @property
     def format_version(self) -> int:
@@ -185,8 +197,10 @@ class Plan:
 
     @property
     def _needs_format_3(self) -> bool:
+        if self.limit and self.limit.protect not in PROTECT:
+            return True
         allowances = [each.budget.allowance for each in self._releases if each.budget.allowance]
-        return any(each.varies or each.clips or each.term > 1 for each in allowances)
+        return any(each.varies or each.clips for each in allowances)
 
     @property
     def _needs_format_2(self) -> bool:

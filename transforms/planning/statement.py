@@ -1,5 +1,6 @@
 """A job's guarantee as its manifest states it: in figures, and in plain words."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,12 +8,18 @@ from typing import Any
 from fastgame_beam.core.editions import EDITION
 from fastgame_beam.core.guarantee import guarantee, stated_guarantee
 from fastgame_beam.core.privacy.accounting import Guarantee
-from fastgame_beam.core.privacy.budget import LATE_PERIODS, Allowance, Privacy
+from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.release import Release
+
+_STAYS = (2, 5)  # the numbers of terms whose cost is spelt out
 
 
 def statement(
-    privacy: Privacy, releases: Sequence[Release], unit: str | None, edition: int = EDITION
+    privacy: Privacy,
+    releases: Sequence[Release],
+    unit: str | None,
+    edition: int = EDITION,
+    term: str | None = None,
 ) -> dict[str, Any]:
     """Returns the manifest's fields on privacy, with finite precision counted.
 
@@ -25,6 +32,7 @@ def statement(
         releases: all that it ever had, retired ones included.
         unit: the field that identifies a privacy unit, or None if single events are protected.
         edition: the job's.
+        term: the length of time that the budget covers, under a `protect` such as `52w`.
     """
     stated = stated_guarantee(privacy, releases, edition)
     unconditional = guarantee(privacy, releases)
@@ -37,9 +45,21 @@ def statement(
     remarks = []
     if stated != unconditional and stated.delta < 1:
         remarks.append(_condition(unconditional))
-    if budget.allowance and budget.allowance.each_period:
+    if budget.allowance and term:
+        protected = f"the events of any one `{unit}` in any one term of {term}"
+        stays = [{"terms": k, **_cost_of_stay(privacy, releases, k)} for k in _STAYS]
+        fields["terms"] = {
+            "length": term,
+            "periods": budget.allowance.protected_periods,
+            "count": budget.allowance.terms,
+            "stays": stays,
+        }
+        remarks.append(_cost_of_terms(f"`{unit}`", stays, _overlap_on_time(releases)))
+    elif budget.allowance and budget.allowance.each_period:
         protected = f"the events of any one `{unit}` in any one period"
-        whole = fields["whole_horizon"] = _whole_horizon(privacy, releases, budget.allowance)
+        periods = budget.allowance.periods.count
+        whole = {"periods": periods, **_cost_of_stay(privacy, releases, periods)}
+        fields["whole_horizon"] = whole
         remarks.append(
             f"That is a weaker promise than protecting a `{unit}`. One that is active in all "
             f"{whole['periods']:,} periods has rho = {whole['rho']:.5g} (epsilon = "
@@ -51,6 +71,8 @@ def statement(
         remarks.append(
             "Keys are discovered, so it is not plain rho-zCDP: half of delta pays for that."
         )
+    if any(each.budget.looks_rho for each in releases):
+        remarks.append("Allowances are chosen from the data, and that choice is paid from rho.")
 
     if stated.delta < 1:
         promise = (
@@ -81,21 +103,71 @@ def _condition(unconditional: Guarantee) -> str:
     )
 
 
-def _whole_horizon(
-    privacy: Privacy, releases: Sequence[Release], allowance: Allowance
-) -> dict[str, Any]:
-    """Returns what a job that protects one period costs a unit that is active in all of them."""
-    periods = allowance.periods.count
-    # The same noise, described as a job that protects all periods at that many times the rho.
+def _cost_of_terms(unit: str, stays: Sequence[dict[str, Any]], overlap: int) -> str:
+    """Says what a unit costs that stays for several terms."""
+    examples = []
+    for stay in stays:
+        example = f"rho = {stay['rho']:.5g} for {stay['terms']} terms"
+        if stay["delta"] < 1:
+            example += f" (epsilon = {stay['epsilon']:.5g}, delta = {stay['delta']:.5g})"
+        examples.append(example)
+    times = "k times rho"
+    if overlap > 1:
+        times = f"up to {overlap} k times rho, since a window counts earlier terms' events again"
+    longest = stays[-1]
+    return (
+        f"That is what one term costs. The budget begins again in each term, so a {unit} that "
+        f"stays for k terms costs {times}: {' and '.join(examples)}. If its events arrive after "
+        f"their terms, {longest['terms']} terms cost at worst rho = {longest['rho_if_late']:.5g}."
+    )
+
+
+def _overlap_on_time(releases: Sequence[Release]) -> int:
+    """Returns how many terms' events can meet in one step's noise though none is late."""
+    return max(each.sketch.overlap for each in releases)
+
+
+def _cost_of_stay(privacy: Privacy, releases: Sequence[Release], terms: int) -> dict[str, Any]:
+    """Returns what a unit costs that is active in so many terms, on time and at worst.
+
+    Terms have independent noise, so their rho add up. But where m terms' events meet in one
+    period's noise, their shifts add before they are squared, which can cost m times as much.
+    """
+    times = terms * min(terms, _overlap_on_time(releases))
+    figures = guarantee_of_stay(privacy, releases, terms, times)
+    rho_if_late = privacy.rho * worst_multiple(releases, terms)
+    return {"rho": privacy.rho * times, **figures._asdict(), "rho_if_late": rho_if_late}
+
+
+def worst_multiple(releases: Sequence[Release], terms: int) -> int:
+    """Returns how many times rho a unit can cost in so many terms, however late its events are."""
+    allowances = [each.budget.allowance for each in releases if each.budget.allowance]
+    overlap = max(_overlap_on_time(releases), *(each.most_overlap for each in allowances))
+    return terms * min(terms, overlap)
+
+
+def guarantee_of_stay(
+    privacy: Privacy, releases: Sequence[Release], terms: int, times: int
+) -> Guarantee:
+    """Returns the guarantee for a unit's events in so many terms, which cost `times` rho."""
+    # The same noise, described as a job with longer terms and a larger rho.
     widened = []
     for release in releases:
-        for_all_time = replace(release.budget.allowance or allowance, term=0)
-        budget = replace(release.budget, rho=release.budget.rho * periods, allowance=for_all_time)
+        allowance = release.budget.allowance
+        assert allowance is not None
+        longer = replace(allowance, term=allowance.protected_periods * times)
+        budget = replace(release.budget, rho=release.budget.rho * times, allowance=longer)
         widened.append(replace(release, budget=budget, keys_delta=0.0))
-    rho = privacy.rho * periods
-    figures = guarantee(Privacy(min(rho, 1e18), delta=privacy.delta), widened)._asdict()
+    figures = guarantee(Privacy(min(privacy.rho * times, 1e18), delta=privacy.delta), widened)
     if any(each.sketch.discovers for each in releases):
-        figures["delta"] = 1.0  # the thresholds are for one period's keys and epsilon
-    # Late events can pile several periods' worth onto one period's noise.
-    rho_if_late = rho * min(periods, LATE_PERIODS + 1)
-    return {"periods": periods, "rho": rho, **figures, "rho_if_late": rho_if_late}
+        # The thresholds are for one term's keys and epsilon, so only group privacy applies.
+        return _group_privacy(guarantee(privacy, releases), terms) or figures._replace(delta=1.0)
+    return figures
+
+
+def _group_privacy(one: Guarantee, terms: int) -> Guarantee | None:
+    """Chains the guarantee for one term over several. Returns None if that promises nothing."""
+    if one.epsilon * (terms - 1) + math.log(one.delta * terms) >= 0:
+        return None
+    delta = one.delta * math.fsum(math.exp(one.epsilon * term) for term in range(terms))
+    return Guarantee(one.epsilon * terms, delta)

@@ -9,7 +9,6 @@ from collections.abc import Collection
 from fastgame_beam.core.prose import counted, visible
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.steps import Steps, format_duration, format_instant
-from fastgame_beam.transforms.planning.changes import spread_over_horizon
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 
@@ -41,9 +40,33 @@ def describe_lifetime(
         if added := [key for key in batch if keys is None or key in keys]:
             verb = "count" if len(added) > 1 else "counts"
             words.append(f"{_name_some(added)} {verb} {from_step(step, steps)}.")
+    if keys is None:
+        words += describe_allowance_changes(planned.release, steps)
     if planned.last is not None:
         words.append(f"`{name}` was retired after step {planned.last:,}.")
     return words
+
+
+def describe_allowance_changes(release: Release, steps: Steps) -> list[str]:
+    """A sentence for each time that the operator changed the allowance or a sum's bounds."""
+    allowance = release.budget.allowance
+    if allowance is None:
+        return []
+    sketch = release.sketch
+    changes = [
+        (period, f"has an allowance of {events * sketch.whole_event:.6g}")
+        for period, events in allowance.changes
+    ]
+    changes += [
+        (period, f"clips values to between {low * sketch.grid:.6g} and {high * sketch.grid:.6g}")
+        for period, low, high in allowance.clips
+    ]
+    if allowance.auto and allowance.auto.first_period:
+        changes.append((allowance.auto.first_period, "chooses its own allowance"))
+    return [
+        f"`{release.name}` {change} {from_step(allowance.periods.first_step(period), steps)}."
+        for period, change in sorted(changes)
+    ]
 
 
 def _name_some(keys: list[str]) -> str:
@@ -58,27 +81,36 @@ def how_to_go_on(plan: Plan, *, job: bool = True) -> str:
     if not job:
         return "A composite's `count` cannot be raised, and a new pipeline spends a new budget."
     live = [each for each in plan.releases if each.last is None]
-    # A window as long as the horizon was stored as a running total.
-    ending = [
-        each.release
-        for each in live
-        if each.release.sketch.discovers or (each.windowed and not each.release.subtracts)
-    ]
-    if any(spread_over_horizon(each.release) for each in live):
-        why = "under an allowance that protects all steps"
-    elif not ending:
-        return "To go on, raise `steps.count`."
-    elif len(ending) < len(live):
-        names = " and ".join(f"`{each.name}`" for each in ending)
-        return f"To go on, retire {names} and raise `steps.count`: docs/changes.md says why."
-    elif any(each.sketch.discovers for each in ending):
-        why = "where keys are discovered"
-    else:
-        why = "past a `window` that spans all the steps"
-    return (
-        f"`steps.count` cannot be raised {why}. To go on, start a new job in new folders, which "
-        "spends a new budget."
-    )
+    ending = {each.release.name: why for each in live if (why := _why_it_must_end(each))}
+    if len(ending) == len(live):
+        return (
+            f"`steps.count` cannot be raised {min(ending.values())}. To go on, start a new job in "
+            "new folders, which spends a new budget."
+        )
+    names = " and ".join(f"`{name}`" for name in ending)
+    advice = "To go on, raise `steps.count`."
+    if ending:
+        advice = f"To go on, retire {names} and raise `steps.count`: docs/changes.md says why."
+    if any(_protects_all_periods(each.release) for each in live):
+        advice += " That begins another term, which spends rho again: pass `--accept-guarantee`."
+    return advice
+
+
+def _protects_all_periods(release: Release) -> bool:
+    allowance = release.budget.allowance
+    return allowance is not None and not allowance.term
+
+
+def _why_it_must_end(planned: PlannedRelease) -> str | None:
+    """Returns the reason why a release cannot have more steps, if it cannot."""
+    release = planned.release
+    if release.sketch.discovers:
+        return "where keys are discovered"
+    if planned.windowed and not release.subtracts:  # it was stored as a running total
+        return "past a `window` that spans all the steps"
+    if release.sketch.once_per_unit and not release.resets and _protects_all_periods(release):
+        return "where distinct units are remembered past a term's end"
+    return None
 
 
 def horizon_notice(plan: Plan, before: int, released: int, *, job: bool = True) -> str | None:

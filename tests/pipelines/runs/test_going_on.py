@@ -44,7 +44,10 @@ def test_a_job_that_can_raise_its_count_is_told_to(tmp_path, caplog, unit):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"privacy": {"rho": 1, "unit": ALLOWANCE}},
+        {
+            "privacy": {"rho": 1, "unit": {"field": "user", "allowance": 2}},
+            "releases": {"users": {"kind": "distinct"}},
+        },
         {"privacy": {"rho": 1}, "releases": {"found": FOUND}},
         {"releases": {"hits": WHOLE_WINDOW}},
     ],
@@ -54,8 +57,15 @@ def test_a_job_that_cannot_is_told_to_start_another(tmp_path, caplog, settings):
     advice = advice_at_the_end(project, caplog)
     assert "cannot be raised" in advice and "a new budget" in advice
     project.change(steps=days(3))
-    with pytest.raises(FastGameError, match=r"cannot be raised|window` changed"):
+    with pytest.raises(
+        FastGameError, match=r"cannot be raised|window` changed|remembers the units"
+    ):
         project.run()
+
+
+def test_a_job_that_protects_all_time_is_told_what_another_term_costs(tmp_path, caplog):
+    project = Project(tmp_path, steps=days(2), privacy={"rho": 1, "unit": ALLOWANCE})
+    assert "spends rho again: pass `--accept-guarantee`" in advice_at_the_end(project, caplog)
 
 
 @pytest.mark.parametrize("ending", [FOUND, WHOLE_WINDOW])
