@@ -103,7 +103,9 @@ class PlannedRelease:
         windowed = window is not None or release.resets is not None
         size = block_size(sketch, cells_per_key)
         key, _values = design.fields[0]
-        key_fields = len(key) if isinstance(key, tuple) and sketch.query_field == "key" else 1
+        # A query for a quantile has more parts than its key, and its sketch reads it.
+        asks_for_keys = sketch.query_field == "key" and sketch.kind != "quantiles"
+        key_fields = len(key) if isinstance(key, tuple) and asks_for_keys else 1
         return cls(release, queries, size, windowed, key_fields=key_fields)
 
     @classmethod
