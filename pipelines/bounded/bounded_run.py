@@ -21,7 +21,7 @@ from fastgame_beam.pipelines.bounded.new_input.find import (
     record_inputs,
     twins_among,
 )
-from fastgame_beam.pipelines.bounded.read_again import tasks_to_read_again
+from fastgame_beam.pipelines.bounded.read_again import must_read_again, tasks_to_read_again
 from fastgame_beam.pipelines.bounded.read_tasks import tasks_of
 from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job
@@ -29,7 +29,6 @@ from fastgame_beam.pipelines.runs import run_files
 from fastgame_beam.pipelines.runs.census import merge_censuses
 from fastgame_beam.pipelines.runs.failures import blamed_on_input
 from fastgame_beam.pipelines.runs.input_summary import describe_tally, find_problems, zone_notices
-from fastgame_beam.pipelines.runs.job_changes import needs_dropped_events
 from fastgame_beam.pipelines.runs.mishaps import Ask, confirm, find_mishaps
 from fastgame_beam.pipelines.runs.resume import finish, next_commit, rejects_file
 from fastgame_beam.pipelines.runs.run_history import add_run
@@ -47,6 +46,7 @@ from fastgame_beam.transforms.inputs.quality.inspection import Inspection
 from fastgame_beam.transforms.inputs.quality.stop_rule import decide_privately, decide_strictly
 from fastgame_beam.transforms.plain_data import from_json
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
+from fastgame_beam.transforms.planning.choices import has_auto, read_choices, too_few_notices
 from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.planning.timing import horizon_notice
 
@@ -178,7 +178,7 @@ def _run_pipeline(
     state = StateFolder(job.state)
     tasks = [task for source in job.sources for task in tasks_of(source, found[source.label])]
     saved = before.packs
-    if job.reads_again and needs_dropped_events(job, before):
+    if must_read_again(job, before):
         tasks += tasks_to_read_again(job, before)
         saved = [pack for pack in saved if pack["kind"] != "held"]
     queries, query_rejects = _read_queries(job, before, found)
@@ -323,5 +323,8 @@ def _report(job: Job, before: Commit, commit: Commit, tally: Tally) -> None:
     _LOG.info("Input (keep this secret): %s", describe_tally(tally))
     if run_files.of_kind(commit.packs, "rejects"):
         _LOG.info("The rejects are listed in %s.", rejects_file(job, commit))
+    if has_auto(job.plan):
+        for too_few in too_few_notices(read_choices(job.output.path, after=before.released)):
+            _LOG.warning(too_few)
     if notice := horizon_notice(job.plan, before.released, last):
         _LOG.log(logging.INFO if last == steps.count else logging.WARNING, notice)

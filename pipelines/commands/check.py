@@ -7,12 +7,12 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 
 from fastgame_beam.core.errors import FastGameError
-from fastgame_beam.core.events import Events
 from fastgame_beam.core.prose import table
 from fastgame_beam.core.steps import format_instant, now_micros
 from fastgame_beam.core.written_times import parse_instant
 from fastgame_beam.pipelines.bounded.new_input.find import Found, find_input, twins_among
 from fastgame_beam.pipelines.bounded.new_input.interface import NewInput
+from fastgame_beam.pipelines.bounded.trial_screening import TrialScreening
 from fastgame_beam.pipelines.commands import add_run_arguments
 from fastgame_beam.pipelines.job_file.job import QUERIES, Job, Source, read_job
 from fastgame_beam.pipelines.runs import input_summary
@@ -24,7 +24,7 @@ from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.pipelines.runs.trial_bounding import TrialBounding
 from fastgame_beam.pipelines.runs.waiting import Readiness, ready_by_files, ready_by_units
 from fastgame_beam.transforms.inputs.events.ad_hoc_queries import queries_in
-from fastgame_beam.transforms.inputs.events.extraction import fields_of
+from fastgame_beam.transforms.inputs.events.extraction import Extraction, fields_of
 from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.formats.files import describe_file
 from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
@@ -50,6 +50,7 @@ def main(arguments: Namespace) -> None:
     job, before = _as_a_run_would(job, arguments)
     for note in job.notes:
         print(f"Note: {note}")
+    job.check_lookups(published=False)
     if job.sources[0].input.live:
         for source in job.sources:
             print(
@@ -72,10 +73,12 @@ def _check_input(job: Job, before: Commit, arguments: Namespace) -> None:
     found = find_input(
         job, before, following=arguments.follow, accept_gap=False, may_be_empty=may_be_empty
     )
+    screening = TrialScreening(job, before)
     trial = TrialBounding(job, before)
     censuses: list[bytes] = []
 
-    def observe(events: Events) -> None:
+    def observe(extraction: Extraction) -> None:
+        events = screening.screen(extraction)
         trial.add(events)
         if len(events):
             censuses.append(take_census(job.plan, events, job.wait_for))
@@ -148,9 +151,9 @@ def _as_a_run_would(job: Job, arguments: Namespace) -> tuple[Job, Commit]:
 
 
 def _check_source(
-    job: Job, source: Source, new: NewInput, before: Commit, observe: Callable[[Events], None]
+    job: Job, source: Source, new: NewInput, before: Commit, observe: Callable[[Extraction], None]
 ) -> Inspection:
-    """Reads a source's new files, passes their events to `observe`, and prints what they hold."""
+    """Reads a source's new files, passes each batch to `observe`, and prints what they hold."""
     print(f"\nInput of {', '.join(feed.label for feed in source.feeds)}:")
     for file in new.files[:_SHOWN]:
         found = describe_file(file, source.input)
@@ -162,7 +165,7 @@ def _check_source(
     load = Load(*before.loads.get(source.label, ()))
     sample_shown = unquoted_tabs = False
     for batch, extraction, inspection in input_summary.inspect_batches(job, source, new.batches()):
-        observe(extraction.events)
+        observe(extraction)
         inspections.append(inspection)
         if source.input.envelope:
             load = load.joined(Load.of(batch))

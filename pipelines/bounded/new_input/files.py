@@ -103,9 +103,7 @@ def new_files(search: Search, cursor: Cursor, listed: Iterable[InputFile]) -> Ne
                 likenesses[file.path] = Likeness.of_equal_bytes(file, twin)
         files.append(file)
         splits += parts
-    if search.drops_repeats:
-        twins.clear()
-    else:
+    if not search.drops_repeats:
         check_repeats(search, list(likenesses.values()))
 
     names = _names_seen(cursor.files.names, paths | counted.keys(), search.moved_to)

@@ -15,7 +15,7 @@ from fastgame_beam.pipelines.bounded.new_input.interface import NewInput, Search
 from fastgame_beam.pipelines.bounded.new_input.messages import count_unread_offsets, new_messages
 from fastgame_beam.pipelines.bounded.new_input.table_files import new_table_files
 from fastgame_beam.pipelines.console import PROGRESS
-from fastgame_beam.pipelines.job_file.job import QUERIES, Job, Source
+from fastgame_beam.pipelines.job_file.job import IDS, QUERIES, Job, Source
 from fastgame_beam.pipelines.runs.cursors import Cursor, load_cursor, store_cursor
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms import storage
@@ -82,7 +82,8 @@ def twins_among(job: Job, found: Found) -> dict[str, str]:
     """Maps each new file of events that would count a second time to the file that it equals."""
     twins: dict[str, str] = {}
     for source in job.sources:
-        twins |= found[source.label].twins
+        if not source.input.id:
+            twins |= found[source.label].twins
     return twins
 
 
@@ -118,8 +119,14 @@ def _search(job: Job, source: Source, before: Commit) -> Search:
         unit=job.plan.unit,
         is_crowd=_crowd_test(job, before, source.label),
         moved_to=StateFolder(job.state).moved_since(before),
-        drops_repeats=bool(source.input.id) and job.plan.steps.late == "drop",
+        drops_repeats=_drops_repeats(job, source, before),
     )
+
+
+def _drops_repeats(job: Job, source: Source, before: Commit) -> bool:
+    """Whether ids catch repeats in the steps to come, and `late: drop` those in released steps."""
+    had_ids = not before.number or job.fixed.get(IDS) == before.fixed.get(IDS)
+    return bool(source.input.id) and had_ids and job.plan.steps.late == "drop"
 
 
 def _crowd_test(job: Job, before: Commit, label: str) -> Callable[[float], bool] | None:

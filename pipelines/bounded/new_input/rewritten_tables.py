@@ -27,6 +27,7 @@ from fastgame_beam.core.compiled import Ints, Mask, Words
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.bounded.new_input.interface import Search
 from fastgame_beam.pipelines.runs.cursors import TableCursor
+from fastgame_beam.transforms.inputs.events.lookups import join_lookups
 from fastgame_beam.transforms.inputs.formats.files import read_split
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, file_of_table
 from fastgame_beam.transforms.inputs.formats.tables.table_log import (
@@ -130,6 +131,7 @@ class _Rows:
 
     @classmethod
     def _of_batch(cls, search: Search, batch: Batch) -> "_Rows":
+        join_lookups(batch, search.fields)
         times, has_time = batch.times()
         time = np.column_stack([times * has_time, batch.signs()])
         keys = {field: _words(*batch.keys(field)) for field in (*search.fields, *search.input.id)}

@@ -24,13 +24,13 @@ def project(tmp_path):
     return project
 
 
-def refused_alike(project, capsys, *flags):
+def refused_alike(project, capsys, *flags, code=1):
     before = files_of(project)
     capsys.readouterr()
-    assert main(["check", str(project.file), *flags]) == 1
+    assert main(["check", str(project.file), *flags]) == code
     assert files_of(project) == before
     said = capsys.readouterr().err
-    assert main(["run", str(project.file), *flags]) == 1
+    assert main(["run", str(project.file), *flags]) == code
     assert capsys.readouterr().err == said
     return said
 
@@ -69,6 +69,6 @@ def test_a_damaged_later_manifest(project, capsys):
 
 def test_a_path_to_follow(project, capsys):
     project.change(input={"path": "new", "time": "time"})
-    assert "No file matches" in refused_alike(project, capsys, "--follow", *UNTIL)
+    assert "No file matches" in refused_alike(project, capsys, "--follow", *UNTIL, code=3)
     (project.folder / "new").mkdir()
     accepted_alike(project, "--follow", *UNTIL)
