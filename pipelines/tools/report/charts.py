@@ -12,7 +12,7 @@ from fastgame_beam.pipelines.tools.reader.results import Cell
 from fastgame_beam.pipelines.tools.report.markup import tag
 from fastgame_beam.transforms.answers import Answer
 
-_SIDE = 1000  # of every chart's square, in the SVG's own units
+SIDE = 1000  # of every chart's square, in the SVG's own units
 # Of a thousand empty cells, this many deviations leave all but one or two blank.
 _BLANK_BELOW = 3
 _SHADES = 7
@@ -33,30 +33,10 @@ def with_error(row: Answer | Cell) -> str:
     return f"{rounded(row.estimate, row.stddev)} ± {rounded(row.high - row.estimate, row.stddev)}"
 
 
-def series_chart(rows: Sequence[Answer]) -> Element:
-    """Draws one query's answers over time, as a line in its 95% band."""
-    readings = [f"{moment(row)}: {with_error(row)}" for row in rows]
-    steps = np.array([row.step for row in rows])
-    across = (steps - steps[0]) / (steps[-1] - steps[0]) if len(rows) > 1 else np.array([0, 1])
-    numbers = np.array([(row.low, row.estimate, row.high) for row in rows]).T
-    bottom, top = _extent(numbers)
-    low, middle, high = (
-        [f"{x * _SIDE:.0f},{y * _SIDE:.0f}" for x, y in np.broadcast(across, line)]
-        for line in (top - numbers) / (top - bottom)
-    )
-    shapes = [
-        tag("polygon.band", points=" ".join(high + low[::-1])),
-        tag("polyline.line", points=" ".join(middle)),
-    ]
-    ends = [(0.0, moment(rows[0])), (1.0, moment(rows[-1]))][: len(rows)]
-    label = f"{rows[0].query}, last {readings[-1]}"
-    return _chart("series", label, shapes, ends, _ticks(bottom, top), readings)
-
-
 def bar_chart(cells: Sequence[Cell], name: str) -> Element:
     """Draws a histogram of the dimension `name`, with each bar's 95% interval."""
     start, end = _span(cells, name)
-    bottom, top = _extent(np.array([(cell.low, cell.high) for cell in cells]))
+    bottom, top = extent(np.array([(cell.low, cell.high) for cell in cells]))
     shapes = []
     for cell in cells:
         left, right = ((edge - start) / (end - start) for edge in cell.rectangle[name])
@@ -67,7 +47,9 @@ def bar_chart(cells: Sequence[Cell], name: str) -> Element:
             _rect("bar", (left, right), sorted((zero, level)), cell),
             _rect("whisker", ((3 * left + 2 * right) / 5, (2 * left + 3 * right) / 5), (high, low)),
         ]
-    chart = _chart("bars", f"Histogram of {name}", shapes, _ticks(start, end), _ticks(bottom, top))
+    chart = frame(
+        "bars", f"Histogram of {name}", shapes, round_ticks(start, end), round_ticks(bottom, top)
+    )
     return tag("div", chart, tag("p.axis", name))
 
 
@@ -100,7 +82,7 @@ def heat_map(cells: Sequence[Cell], across: str, up: str) -> Element:
     return tag(
         "div",
         tag("p.axis.up", up),
-        _chart("heat", label, shapes, _ticks(left, right), _ticks(bottom, top)),
+        frame("heat", label, shapes, round_ticks(left, right), round_ticks(bottom, top)),
         tag("p.axis", across),
         tag("p.legend", *(scale if shown else ["No cell stands out from the noise."])),
     )
@@ -111,7 +93,7 @@ def _span(cells: Sequence[Cell], name: str) -> tuple[float, float]:
     return cells[0].rectangle[name][0], cells[-1].rectangle[name][1]
 
 
-def _extent(numbers: np.ndarray) -> tuple[float, float]:
+def extent(numbers: np.ndarray) -> tuple[float, float]:
     """Returns the ends of an axis that takes in zero, and has some length even if all is zero."""
     bottom = min(float(numbers.min()), 0)
     top = max(float(numbers.max()), 0)
@@ -120,14 +102,14 @@ def _extent(numbers: np.ndarray) -> tuple[float, float]:
     return bottom, 1
 
 
-def _ticks(low: float, high: float) -> Ticks:
+def round_ticks(low: float, high: float) -> Ticks:
     """Chooses about five round values on an axis, with labels such as `20k`."""
     power = 10.0 ** math.floor(math.log10((high - low) / 5))
     gap = next(power * each for each in (1, 2, 5, 10) if (high - low) / (power * each) <= 5)
     values = np.arange(math.ceil(low / gap), math.floor(high / gap) + 1) * gap
     size, suffix = next(
         (size, suffix)
-        for size, suffix in ((1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k"), (1, ""))
+        for size, suffix in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k"), (1, ""))
         if size == 1 or (gap >= size / 10 and max(-low, high) >= 2 * size)
     )
     ticks = []
@@ -139,7 +121,7 @@ def _ticks(low: float, high: float) -> Ticks:
 
 def _rect(kind: str, xs: Sequence[float], ys: Sequence[float], cell: Cell | None = None) -> Element:
     """Draws a box of class `kind` between shares of the axes. Hovering shows the `cell`'s value."""
-    x, y, right, bottom = (round(share * _SIDE, 1) for share in (xs[0], ys[0], xs[1], ys[1]))
+    x, y, right, bottom = (round(share * SIDE, 1) for share in (xs[0], ys[0], xs[1], ys[1]))
     rect = tag(f"rect.{kind}", x=x, y=y, width=f"{right - x:.1f}", height=f"{bottom - y:.1f}")
     if cell:
         where = ", ".join(
@@ -149,22 +131,18 @@ def _rect(kind: str, xs: Sequence[float], ys: Sequence[float], cell: Cell | None
     return rect
 
 
-def _chart(
-    kind: str, label: str, shapes: list[Element], xs: Ticks, ys: Ticks, readings: Sequence[str] = ()
-) -> Element:
-    """Frames shapes with ticks. `label` is for screen readers, and `readings` show on hovering."""
-    rules = "".join(f"M0 {(1 - share) * _SIDE:.0f}H{_SIDE}" for share, _ in ys)
+def frame(kind: str, label: str, shapes: list[Element], xs: Ticks, ys: Ticks) -> Element:
+    """Frames shapes with ticks. The SVG is its first child, and `label` is for screen readers."""
+    rules = "".join(f"M0 {(1 - share) * SIDE:.0f}H{SIDE}" for share, _ in ys)
     svg = tag(
         "svg",
         tag("path.rules", d=rules),
         *shapes,
-        viewBox=f"0 0 {_SIDE} {_SIDE}",
+        viewBox=f"0 0 {SIDE} {SIDE}",
         preserveAspectRatio="none",
         role="img",
         aria_label=label,
     )
-    if readings:
-        svg.set("data-readings", "|".join(readings))
     return tag(
         f"div.chart.{kind}",
         svg,

@@ -1,5 +1,6 @@
 """Builds HTML as a tree, so that text can never become markup."""
 
+from collections.abc import Iterable
 from xml.etree.ElementTree import Element
 
 from fastgame_beam.core.prose import visible
@@ -25,3 +26,10 @@ def tag(name: str, /, *children: Element | str | None, **attributes: object) -> 
         elif child:
             element.text = (element.text or "") + visible(child)
     return element
+
+
+def sortable_table(headings: Iterable[str], rows: Iterable[Iterable[Element]]) -> Element:
+    """Builds a table from rows of cells. A cell sorts by its `data-sort`, or else its text."""
+    head = tag("thead", tag("tr", *(tag("th", heading, scope="col") for heading in headings)))
+    body = tag("tbody", *(tag("tr", *cells) for cells in rows))
+    return tag("div.card.scrolls", tag("table.sortable", head, body), tabindex=0)

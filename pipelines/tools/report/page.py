@@ -1,12 +1,13 @@
-"""Lays out the report: the guarantee, then a section for each release."""
+"""Lays out the report that has no view: the guarantee, then every release's rows as published.
 
-import base64
-import hashlib
+It is for whoever runs the job. `view_page.py` makes the page for readers.
+"""
+
 import json
 import math
-from importlib import resources
+from datetime import UTC
 from typing import Any
-from xml.etree.ElementTree import Element, tostring
+from xml.etree.ElementTree import Element
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.prose import counted, rounded
@@ -14,10 +15,11 @@ from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.core.sketches.ranges import Ranges
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 from fastgame_beam.pipelines.tools.reader.published import Published
-from fastgame_beam.pipelines.tools.reader.scope import interval_scope, limit_in_words
+from fastgame_beam.pipelines.tools.reader.scope import limit_in_words
 from fastgame_beam.pipelines.tools.reader.spans import When
-from fastgame_beam.pipelines.tools.report.charts import moment, series_chart, with_error
+from fastgame_beam.pipelines.tools.report.charts import moment, with_error
 from fastgame_beam.pipelines.tools.report.distribution import distribution
+from fastgame_beam.pipelines.tools.report.document import document
 from fastgame_beam.pipelines.tools.report.history import (
     MAX_AD_HOC,
     MAX_SERIES,
@@ -26,7 +28,14 @@ from fastgame_beam.pipelines.tools.report.history import (
     evenly,
     read_histories,
 )
-from fastgame_beam.pipelines.tools.report.markup import tag
+from fastgame_beam.pipelines.tools.report.markup import sortable_table, tag
+from fastgame_beam.pipelines.tools.report.time_series import Point, series_chart
+from fastgame_beam.pipelines.tools.report.wording import (
+    clipping_note,
+    heading_for,
+    weakness_warning,
+    withdrawal_note,
+)
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 from fastgame_beam.transforms.planning.timing import describe_lifetime, window_length
@@ -35,7 +44,6 @@ from fastgame_beam.transforms.storage import folder_path
 _SHOWN_AT_FIRST = 12
 _POINTS_A_RELEASE = 40_000
 _POINTS_A_SERIES = 500
-_WEAK_EPSILON = 20
 
 
 def report_page(path: str) -> str:
@@ -43,36 +51,12 @@ def report_page(path: str) -> str:
     folder = OutputFolder(folder_path(path))
     published = Published(path)
     histories, steps_read = read_histories(folder)
-    style = _packaged("style", "report.css")
-    script = _packaged("script", "report.js")
-    digest = base64.b64encode(hashlib.sha256((script.text or "").encode()).digest()).decode()
-    policy = f"default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
-    head = tag(
-        "head",
-        tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=policy),
-        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", f"Private statistics: {', '.join(histories)}"),
-        style,
+    sections = (
+        _section(folder, published, folder.planned(name), history)
+        for name, history in histories.items()
     )
-    main = tag(
-        "main",
-        _header(folder, steps_read),
-        *(
-            _section(folder, published, folder.planned(name), history)
-            for name, history in histories.items()
-        ),
-        tag("footer.note", "Made by fastgame-beam from the public output alone."),
-    )
-    page = tag("html", head, tag("body", main, script), lang="en")
-    return f"<!DOCTYPE html>\n{tostring(page, 'unicode', method='html')}\n"
-
-
-def _packaged(name: str, file: str) -> Element:
-    """Returns an element that holds one of this package's files, as it is."""
-    element = Element(name)
-    element.text = resources.files(__package__).joinpath(file).read_text("utf-8")
-    return element
+    title = f"Private statistics: {', '.join(histories)}"
+    return document(title, _header(folder, steps_read), *sections)
 
 
 def _header(folder: OutputFolder, steps_read: int) -> Element:
@@ -98,19 +82,23 @@ def _header(folder: OutputFolder, steps_read: int) -> Element:
     )
     if steps_read < released:
         reading += f" This page draws on {steps_read:,} evenly spaced steps of those released."
-    weak = "At so large an epsilon, the guarantee is too weak to protect anyone."
     return tag(
         "header",
         tag("h1", "Private statistics"),
         tag(
             "div.card.guarantee",
             tag("p", manifest["guarantee"].replace("`", "")),
-            tag("p.warning", weak) if manifest["epsilon"] > _WEAK_EPSILON else None,
+            weakness_warning(manifest),
             tag("dl", *(tag("div", tag("dt", k), tag("dd", v)) for k, v in facts.items())),
         ),
         tag("p.note", reading if released else "No step has been released yet."),
         *(tag("p.warning", warning) for warning in warnings),
-        tag("nav", *(tag("a", name, href=f"#release-{name}") for name in folder.snapshots)),
+        clipping_note(folder, folder.snapshots),
+        withdrawal_note(folder),
+        tag(
+            "nav",
+            *(tag("a", heading_for(name), href=f"#release-{name}") for name in folder.snapshots),
+        ),
     )
 
 
@@ -128,7 +116,8 @@ def _protection(manifest: dict[str, Any]) -> tuple[str, list[str]]:
     kept += " The rest are left out, so the true value can lie outside the band."
     if unit["protect"] == "all":
         return f"all that one {field} does", [kept]
-    return f"what one {field} does in one period of {unit['per']}", [
+    term = unit["per"] if unit["protect"] == "period" else unit["protect"]
+    return f"what one {field} does in one period of {term}", [
         kept,
         f"Only one period is protected at this epsilon. A {field} that is active in many is "
         "protected far less: each adds its rho.",
@@ -145,7 +134,10 @@ def _section(
     folder: OutputFolder, published: Published, planned: PlannedRelease, history: History
 ) -> Element:
     release = planned.release
-    parts = [tag("h2", release.name), tag("p.note", _about(folder, planned).replace("`", ""))]
+    parts = [
+        tag("h2", heading_for(release.name)),
+        tag("p.note", _about(folder, planned).replace("`", "")),
+    ]
     parts += _series(planned, history)
     if folder.released and not history.series and not planned.queries:
         found = "No key has reached the threshold."
@@ -156,7 +148,7 @@ def _section(
 
 
 def _about(folder: OutputFolder, planned: PlannedRelease) -> str:
-    """Says what a release counts, over what time, and what its intervals leave out."""
+    """Says what a release counts, and over what time."""
     release = planned.release
     manifest = folder.manifests[-1]
     period = "as running totals" if release.sketch.additive else "of all events so far"
@@ -173,7 +165,7 @@ def _about(folder: OutputFolder, planned: PlannedRelease) -> str:
             f"{math.ceil(least):,}, so figures near that run high."
         )
     words += describe_lifetime(planned, folder.steps)
-    return " ".join(filter(None, [*words, interval_scope(manifest, release.sketch)]))
+    return " ".join(words)
 
 
 def _series(planned: PlannedRelease, history: History) -> list[Element]:
@@ -205,11 +197,15 @@ def _series(planned: PlannedRelease, history: History) -> list[Element]:
                 tag("span.value", with_error(rows[-1]), title=f"At {moment(rows[-1])}"),
             ),
             _caption(planned, name, json.loads(query)),
-            series_chart(evenly(rows, points)),
+            series_chart(name, [_point(row) for row in evenly(rows, points)], UTC),
         )
         for (name, query), rows in series
     ]
     return [*parts, tag("div.cards", *cards, data_page=_SHOWN_AT_FIRST)] if cards else []
+
+
+def _point(row: Answer) -> Point:
+    return Point(row.time, row.low, row.estimate, row.high, f"{moment(row)}: {with_error(row)}")
 
 
 def _caption(planned: PlannedRelease, name: str, query: Any) -> Element | None:
@@ -235,19 +231,20 @@ def _distribution(
 def _ad_hoc(history: History) -> list[Element]:
     """Lists the answers to ad hoc queries, with the latest first."""
 
-    def line(row: Answer) -> Element:
+    def cells(row: Answer) -> list[Element]:
         low = rounded(row.low, row.stddev)
         high = rounded(row.high, row.stddev)
-        texts = moment(row), rounded(row.estimate, row.stddev), f"{low} to {high}"
-        return tag("tr", tag("td", tag("bdi", row.query)), *(tag("td", text) for text in texts))
+        return [
+            tag("td", tag("bdi", row.query)),
+            tag("td", moment(row), data_sort=row.step),
+            tag("td", rounded(row.estimate, row.stddev), data_sort=row.estimate),
+            tag("td", f"{low} to {high}", data_sort=row.low),
+        ]
 
     if not (rows := history.ad_hoc):
         return []
-    head = tag("tr", *(tag("th", text) for text in ("Query", "Time", "Estimate", "95% interval")))
+    headings = ("Query", "Time", "Estimate", "95% interval")
     title = "Ad hoc answers"
     if len(rows) == MAX_AD_HOC:
         title += f": the latest {MAX_AD_HOC}"
-    return [
-        tag("h3", title),
-        tag("div.card.scrolls", tag("table", head, *map(line, reversed(rows))), tabindex=0),
-    ]
+    return [tag("h3", title), sortable_table(headings, map(cells, reversed(rows)))]

@@ -1,4 +1,4 @@
-// The page is whole without this script, which adds searching, paging and readings on pointing.
+// The page is whole without this script, which adds searching, paging, sorting and readings.
 "use strict";
 
 for (const cards of document.querySelectorAll(".cards")) {
@@ -30,6 +30,33 @@ for (const cards of document.querySelectorAll(".cards")) {
   update();
 }
 
+// A cell sorts by its `data-sort` number, or else by its text. Cells with no number stay last.
+function sortBy(heading) {
+  const table = heading.closest("table");
+  const column = heading.cellIndex;
+  const was = heading.getAttribute("aria-sort");
+  const byText = table.tBodies[0].rows[0].cells[column].dataset.sort === undefined;
+  const ascending = was ? was === "descending" : byText;
+  const collator = new Intl.Collator(undefined, { numeric: true });
+  const compare = (first, second) => {
+    const [a, b] = [first.cells[column], second.cells[column]];
+    if (byText) return collator.compare(a.textContent, b.textContent) * (ascending ? 1 : -1);
+    const [x, y] = [parseFloat(a.dataset.sort), parseFloat(b.dataset.sort)];
+    if (isNaN(x) || isNaN(y)) return isNaN(x) - isNaN(y);
+    return ascending ? x - y : y - x;
+  };
+  table.tBodies[0].append(...[...table.tBodies[0].rows].sort(compare));
+  for (const other of heading.parentElement.cells) other.removeAttribute("aria-sort");
+  heading.setAttribute("aria-sort", ascending ? "ascending" : "descending");
+}
+
+for (const heading of document.querySelectorAll("table.sortable thead th")) {
+  const button = document.createElement("button");
+  button.append(...heading.childNodes);
+  button.addEventListener("click", () => sortBy(heading));
+  heading.append(button);
+}
+
 const tip = document.createElement("div");
 tip.className = "tip";
 tip.hidden = true;
@@ -40,9 +67,8 @@ function readingAt(event) {
   if (!svg) return event.target.dataset?.reading;
   const readings = svg.dataset.readings.split("|");
   const box = svg.getBoundingClientRect();
-  const x = ((event.clientX - box.left) / box.width) * svg.viewBox.baseVal.width;
-  const points = svg.querySelector(".line").points;
-  const distances = readings.map((_, i) => Math.abs(points[i].x - x));
+  const share = (event.clientX - box.left) / box.width;
+  const distances = svg.dataset.places.split(" ").map((place) => Math.abs(place - share));
   return readings[distances.indexOf(Math.min(...distances))];
 }
 

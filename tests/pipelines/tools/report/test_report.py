@@ -1,10 +1,8 @@
 import json
-import shutil
 from argparse import Namespace
 
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 from fastgame_beam.core import Dimension, FastGameError, Privacy, Sketch
 from fastgame_beam.core.sketches.join import join
@@ -15,15 +13,6 @@ from fastgame_beam.pipelines.tools.report.page import report_page
 from tests.pipelines.tools.reader.outputs import write_counts, write_output, write_points
 from tests.support import Project
 
-OFFLINE = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--host-resolver-rules=MAP * ~NOTFOUND",
-]
 HOSTILE = [
     "<img src=x onerror=alert(1)>",
     "</script><script>alert(2)</script>",
@@ -32,32 +21,6 @@ HOSTILE = [
     "W" * 400,
 ]
 AXIS = Dimension(0, 8, 8)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("needs `chromium` on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
-
-
-@pytest.fixture
-def show(browser):
-    """Opens a folder's report on a phone. It must fit, and fetch, raise and pop up nothing."""
-    page, events = browser.new_page(viewport={"width": 340, "height": 700}, offline=True), []
-    for event in ("request", "dialog", "pageerror", "console"):
-        page.on(event, lambda seen: events.append(seen))
-
-    def open_report(folder):
-        report.main(Namespace(output=str(folder), to=None))
-        page.goto((folder / "report.html").as_uri())
-        return page
-
-    yield open_report
-    assert page.evaluate("document.documentElement.scrollWidth") == 340
-    assert [event.url for event in events] == [page.url]
-    page.close()
 
 
 def test_hostile_keys_stay_text(tmp_path, show):
@@ -83,9 +46,9 @@ def test_a_line_lies_in_its_band_and_reads_out_its_release(tmp_path, show):
 def test_with_a_unit_no_band_is_said_to_hold_the_true_value(tmp_path, show):
     page = show(write_counts(tmp_path, "a", unit="user", ad_hoc={2: {"a": 1.0}}))
     assert "holds the true value" not in page.inner_text("main")
-    for part in ("header", "section"):
-        assert "for the kept events" in page.inner_text(part)
-        assert "can lie outside" in page.inner_text(part)
+    for words in ("for the kept events", "can lie outside"):
+        assert words in page.inner_text("header")
+        assert page.inner_text("main").count(words) == 1
     assert "fall" in page.inner_text("header")
 
 
@@ -155,11 +118,15 @@ def test_every_kind_of_output_gets_a_page_that_says_what_it_shows(tmp_path, show
 
 def test_the_command_writes_where_it_is_told_and_prints_the_path(tmp_path, capsys):
     file = tmp_path / "site" / "index.html"
-    report.main(Namespace(output=str(write_counts(tmp_path / "out", "a")), to=str(file)))
+    report.main(
+        Namespace(
+            output=str(write_counts(tmp_path / "out", "a")), to=str(file), view=None, smooth=False
+        )
+    )
     assert capsys.readouterr().out == f"{file}\n"
     assert file.read_text("utf-8").startswith("<!DOCTYPE html>")
     with pytest.raises(FastGameError, match="has no manifest"):
-        report.main(Namespace(output=str(tmp_path / "absent"), to=None))
+        report.main(Namespace(output=str(tmp_path / "absent"), to=None, view=None, smooth=False))
     assert not (tmp_path / "absent").exists()
 
 
