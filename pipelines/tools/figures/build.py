@@ -212,7 +212,7 @@ class _Builder:
         calendar = self._folder.steps
         release = self._folder.release(self._releases_of(change.of)[0])
         if change.over is None:
-            earlier = release.since(self._steps) if release.window else self._steps - 1
+            earlier = release.window_start(self._steps) if release.window else self._steps - 1
         else:
             try:
                 length = calendar.length_of("over", change.over)

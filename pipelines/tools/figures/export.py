@@ -104,7 +104,7 @@ def _rows(folder: OutputFolder, view: View, smooth: bool, first_step: int) -> Fi
     for name in dict.fromkeys(name for figure in figures for name in figure.releases):
         release = folder.release(name)
         notes.append(interval_scope(folder.manifests[-1], release.sketch))
-        since = int(release.since(max(min(first_step, last_step), 1)))
+        since = int(release.window_start(max(min(first_step, last_step), 1)))
         notes += data_warnings(folder, name, since, last_step)
     for note in dict.fromkeys(filter(None, notes)):
         _LOG.warning("%s", note)

@@ -16,10 +16,10 @@ from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 def error_correlation(folder: OutputFolder, name: str, first: Ints, second: Ints) -> Floats:
     """Returns the correlation of a release's errors, for each pair of a `first` and `second` step.
 
-    It is exact where an answer is a sum of cells, and nearly so for a mean. The error of a sketch
-    includes collisions, and that of a join or a quantile depends on the data. Rows do not tell how
-    much of those two steps share, so no positive correlation is assumed, which widens a change's
-    interval.
+    It is exact where an answer is a sum of cells, and nearly so for a mean or a stddev. The error
+    of a sketch includes collisions, and that of a join or a quantile depends on the data. Rows do
+    not tell how much of those two steps share, so no positive correlation is assumed, which widens
+    a change's interval.
     """
     release = folder.release(name)
     spread = np.sqrt(_covariance(release, first, first) * _covariance(release, second, second))
@@ -46,9 +46,9 @@ def _covariance(release: Release, first: Ints, second: Ints) -> Floats:
 def _follows_its_cells(folder: OutputFolder, name: str) -> bool:
     """Whether an answer's error is a fixed weighted sum of its cells' noise, or close to one."""
     sketch = folder.release(name).sketch
-    if sketch.kind == "means":
+    if sketch.kind in ("means", "stddevs"):
         return True
-    if not sketch.additive:
+    if sketch.kind == "quantiles":
         return False
     if sketch.discovers:
         return True

@@ -38,12 +38,15 @@ def why_not_smoothed(release: Release) -> str | None:
 def natural_bounds(folder: OutputFolder, name: str) -> tuple[float, float]:
     """Returns the least and the most that a release's true answers can be."""
     sketch = folder.release(name).sketch
-    values = getattr(sketch, "value", None)
-    if sketch.kind == "stddevs":
+    if sketch.kind in ("distinct", "stddevs"):
         return 0, math.inf
+    # The bounds to which values are clipped may have changed while the job ran.
+    described = [each["releases"][name] for each in folder.manifests if name in each["releases"]]
+    clipped_to = [value for each in described if (value := each["sketch"].get("value"))]
+    least = min((value["min"] for value in clipped_to), default=0)
     if not sketch.additive:
-        return (values.min, values.max) if values else UNBOUNDED
-    if folder.manifests[-1]["signed"] or sketch.kind == "vector" or (values and values.min < 0):
+        return least, max(value["max"] for value in clipped_to)
+    if folder.manifests[-1]["signed"] or sketch.kind == "vector" or least < 0:
         return UNBOUNDED
     return 0, math.inf
 
@@ -107,7 +110,9 @@ class ReleaseEstimates:
         planned = [self._folder.planned(each) for each in (name, total)]
         for each in planned:
             if not each.release.sketch.additive:
-                refuse(f"{each.release.sketch.kind} do not add up. Remove `adds_up_to`.")
+                refuse(
+                    f"the answers of `{each.release.name}` cannot be added. Remove `adds_up_to`."
+                )
         if planned[0].release.sketch.discovers:
             refuse(
                 "discovered keys leave out those under the threshold, so they do not add up to "
@@ -166,7 +171,8 @@ class ReleaseEstimates:
         calendar = self._folder.steps
         hours = (calendar.end(1) - calendar.end(0)) / _HOUR
         season = _SEASONS.get(24 if 23 <= hours <= 25 else hours)  # clocks change on some days
-        window = 1 if release.resets else release.window
+        # Only a window that is a difference of running totals shares noise with its neighbours.
+        window = 1 if release.resets or release.sketch.recounts else release.window
         centre, stddev = smooth(estimate.centre, estimate.stddev, season=season, window=window)
         absent = np.isnan(estimate.centre)
         centre[absent] = stddev[absent] = np.nan

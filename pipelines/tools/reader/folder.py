@@ -17,6 +17,7 @@ from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.errors import FastGameError, one_of
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.key_lists import key_parts
+from fastgame_beam.core.sketches.quantiles import Quantiles
 from fastgame_beam.core.sketches.snapshot import unpack_snapshot
 from fastgame_beam.core.steps import Steps, as_datetime
 from fastgame_beam.transforms import storage
@@ -89,11 +90,14 @@ class OutputFolder:
         return list(self._releases)
 
     def key_fields(self, release: str) -> tuple[str, ...]:
-        """The input's fields that make a row's name, as far as the manifest tells them."""
+        """The fields that make a row's name, if the manifest has them. A quantile is the last."""
         sketch = self.release(release).sketch
         reads = self.manifests[-1]["releases"][release].get("reads", [{}])
         key = reads[0].get("key") if sketch.query_field == "key" else None
-        return tuple(key) if isinstance(key, list) else (key,) if key else ()
+        fields = tuple(key) if isinstance(key, list) else (key,) if key else ()
+        if isinstance(sketch, Quantiles) and len(fields) == sketch.key_fields:
+            return (*fields, "quantile")
+        return fields
 
     def planned(self, name: str) -> PlannedRelease:
         return self._releases[one_of("release", name, self._releases)]
@@ -106,12 +110,14 @@ class OutputFolder:
         planned = self.planned(release)
         if not planned.added:
             return [planned.first] * len(queries)
-        return [planned.query_starts.get(query, planned.first) for query in queries]
+        sketch = planned.release.sketch
+        keys = getattr(sketch, "keys", ())  # only a list of keys can be added to
+        starts = dict(zip(keys, planned.key_starts(np.arange(len(keys))).tolist(), strict=True))
+        return [starts.get(sketch.key_of(query), planned.first) for query in queries]
 
     def as_key(self, release: str, asked: Any) -> Any:
         """Splits a key of several fields into its parts. Any other query is returned as it is."""
-        reads = self.manifests[-1]["releases"][release].get("reads", [{}])
-        if not isinstance(fields := reads[0].get("key"), list):
+        if len(fields := self.key_fields(release)) < 2:
             return asked
         if (parts := key_parts(asked, len(fields))) is None:
             raise FastGameError(
@@ -125,7 +131,7 @@ class OutputFolder:
         return dict(self.manifests[-1]["releases"][release]["queries"])
 
     def known_keys(self, release: str) -> set[str]:
-        """The keys that a release lists, or that it had discovered by the last step."""
+        """The keys that a release lists, or that it has discovered and had at the last step."""
         if self.release(release).sketch.discovers and self.released:
             return set(self.rows(self.released[-1])[release].queries)
         return set(self.standing(release))

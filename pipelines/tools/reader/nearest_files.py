@@ -51,7 +51,8 @@ def answer(folder: OutputFolder, release: Release, when: When, queries: Sequence
         if found := _answer_from(from_releases, folder, release, when, of_releases, queries):
             return found
         if isinstance(of_snapshots, FastGameError) and not release.sketch.additive:
-            raise FastGameError(f"Means in release files cannot be subtracted. {of_snapshots}")
+            kind = release.sketch.kind.capitalize()
+            raise FastGameError(f"{kind} in release files cannot be subtracted. {of_snapshots}")
     if isinstance(of_snapshots, FastGameError):
         raise of_releases if isinstance(of_releases, FastGameError) else of_snapshots
     found = _answer_from(_from_snapshots, folder, release, when, of_snapshots, queries)

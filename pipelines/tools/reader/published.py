@@ -327,8 +327,9 @@ class Published:
             )
         else:
             least = release.threshold(span.step) / release.sketch.reach
+            when = "in the period of" if release.selection.periods else "by"
             raise FastGameError(
-                f"`{visible(key)}` had not been published by step {span.step}, so its count is "
+                f"`{visible(key)}` had not been published {when} step {span.step}, so its count is "
                 f"probably under the threshold of {math.ceil(least):,}."
             )
 
@@ -378,6 +379,7 @@ class Published:
             raise FastGameError(
                 f"`{name}` is of `kind: {sketch.kind}`. Quantiles, histograms and the densest "
                 "cells need a release of `kind: ranges`."
+                + (" Ask this one for a quantile as a key." if sketch.kind == "quantiles" else "")
             )
         box = np.array(sketch.query(within or {}))
         _note_moved_edges(sketch, [within or {}])
@@ -397,7 +399,9 @@ class Published:
             _LOG.warning(words)
         if note := when.note(self._folder, release.name, span):
             _LOG.warning(note)
-        for note in data_warnings(self._folder, release.name, span.since, span.step):
+        for note in data_warnings(
+            self._folder, release.name, _counted_after(release, span), span.step
+        ):
             _LOG.warning(note)
 
     def _note_scope(self, release: Release) -> None:
@@ -410,7 +414,8 @@ class Published:
         """Makes answers from rows of a name, an estimate, a deviation, a low and a high."""
         rows = list(rows)
         starts = self._folder.starts(release, [row[0] for row in rows])
-        sinces = [max(span.since, start - 1) for start in starts]
+        since = _counted_after(self._folder.release(release), span)
+        sinces = [max(since, start - 1) for start in starts]
         times = {step: as_datetime(self._folder.steps.end(step)) for step in {span.step, *sinces}}
         return [
             DatedAnswer(release, query, span.step, times[span.step], *numbers).starting(
@@ -418,6 +423,11 @@ class Published:
             )
             for (query, *numbers), since in zip(rows, sinces, strict=True)
         ]
+
+
+def _counted_after(release: Release, span: Span) -> int:
+    """The last step before an answer's events. A window of distinct units reaches past its span."""
+    return int(release.window_start(span.step)) if release.sketch.recounts else span.since
 
 
 def _listed(given: Any) -> list[Any]:

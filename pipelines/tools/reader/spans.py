@@ -67,6 +67,12 @@ class When:
             if has(steps, start):
                 return Span(start, end)
         start = int(chosen.since(span.step))
+        if chosen.sketch.recounts:
+            raise FastGameError(
+                f"`{release}` counts its window afresh at each step, so this needs snapshots of "
+                f"both step {start} and step {span.step}. Ask for a key that the job lists, or set "
+                "`snapshot_every: 1`."
+            )
         noun = "period" if chosen.resets else "window"
         total = "" if chosen.resets else ", or to 0 for the running total"
         raise FastGameError(
@@ -90,10 +96,14 @@ class When:
             )
             return f"Showing the window of {length} that ends with {named(span.step)}."
         period = f"after {named(span.since)}, up to {named(span.step)}"
-        if chosen.sketch.once_per_unit and span.since > chosen.since(span.step):
-            return f"Showing the units that were first seen {period}."
-        if chosen.resets:
-            return f"Showing the units seen in the period that began {period}."
+        if chosen.sketch.once_per_unit:
+            counted_things = "units" if chosen.sketch.value_column is None else "values"
+            if span.since > chosen.since(span.step):
+                return f"Showing the {counted_things} that were first seen {period}."
+            if chosen.resets:
+                return f"Showing the {counted_things} seen in the period that began {period}."
+        elif chosen.resets:
+            return f"Showing the events {period}."
         stale = self.step is None and span.step < max(folder.released[-1:], default=0)
         if not (chosen.window or stale or self.at is not None or isinstance(self.since, Time)):
             return None
@@ -156,16 +166,24 @@ class When:
             step = find("at", str(self.at), 1)
         if self.since is None:
             return Span(0, step)
+        if planned.release.sketch.recounts:
+            raise FastGameError(
+                f"`{release}` counts distinct units in a window, and windows do not add up. Leave "
+                "out `since`. To compare two windows, export a view with a `change`."
+            )
         if (since := find("since", self.since, 0)) >= step:
             raise FastGameError(
                 f"`since` comes to step {since}, which is not before step {step}. Make it earlier."
             )
         began = int(planned.release.since(step))
         if planned.release.resets and max(since, planned.first - 1) < began:
-            raise FastGameError(
-                f"`{release}` counts units afresh after step {began}, and periods do not add up, "
-                f"since a unit can be in several. Set `since` to {began} or later."
+            afresh = (
+                f"counts units afresh after step {began}, and periods do not add up, since a unit "
+                "can be in several"
+                if planned.release.sketch.once_per_unit
+                else f"selects its keys afresh after step {began}"
             )
+            raise FastGameError(f"`{release}` {afresh}. Set `since` to {began} or later.")
         return Span(since, step)
 
 
