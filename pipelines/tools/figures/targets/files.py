@@ -26,9 +26,10 @@ from fastgame_beam.transforms.outputs.release_files import as_cell
 _RECEIPT_KEY = b"fastgame.receipt"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # Text that a spreadsheet would show as another number, a date, a time or a truth value. `as_cell`
-# guards formulas and long or padded integers; a plain integer is shown as it is written.
+# guards formulas and long or padded integers; a plain number is shown as it is written.
 _RETYPED = re.compile(
-    rf"(?!-?\d+$)[ $(]*[-+.]?\d[-+\d.,:/ e]*(%|\)|[ap]m)?|true|false"
+    rf"(?!-?\d+$|-?(0|[1-9]\d{{0,7}})\.\d{{0,3}}[1-9]$)"
+    rf"[ $(]*[-+.]?\d[-+\d.,:/ e]*(%|\)|[ap]m)?|true|false"
     rf"|(\d+[-/ ]?)?{_MONTH}[-/ ]?\d+|\d+[-/ ]?{_MONTH}",
     re.IGNORECASE,
 )

@@ -1,0 +1,91 @@
+"""Every kind of release, from a real run to its figure."""
+
+import pytest
+
+from fastgame_beam.core import FastGameError
+from fastgame_beam.pipelines import Published
+from tests.support import Project
+
+pytestmark = pytest.mark.slow
+
+VALUE = {"field": "x", "min": 0, "max": 8}
+BY_KEY = {"key": "key", "keys": ["a"], "window": "1d"}
+RELEASES = {
+    "hits": {"kind": "counts", **BY_KEY},
+    "found": {
+        "kind": "counts",
+        "key": "key",
+        "keys": "discover",
+        "select": "period",
+        "window": "1d",
+    },
+    "owed": {"kind": "sums", **BY_KEY, "value": VALUE | {"field": "y", "min": -8}},
+    "mean": {"kind": "means", **BY_KEY, "value": VALUE},
+    "median": {"kind": "quantiles", **BY_KEY, "value": VALUE, "quantiles": [0.5]},
+    "active": {"kind": "distinct", "window": "2d"},
+}
+
+
+@pytest.fixture(scope="module")
+def published(tmp_path_factory):
+    """Step n has 100 n new users of key `a`, with the value n. An odd key has steps 1 and 3."""
+    privacy = {"rho": 1e4, "unit": {"field": "user", "max_events": 2}}
+    project = Project(tmp_path_factory.mktemp("kinds"), releases=RELEASES, privacy=privacy)
+    events = [
+        {"step": step, "key": key, "user": f"{step} {key} {user}", "x": step, "y": -1}
+        for step in (1, 2, 3)
+        for key in ["a", "nul\0"][: 1 + step % 2]
+        for user in range(100 * step)
+    ]
+    project.add("all", events)
+    project.run(until_step=3)
+    return Published(project.out)
+
+
+def rows_of(published, figure, entry=None):
+    return published.table({"figures": {figure: entry}}).to_pylist()
+
+
+def values(published, figure, entry=None):
+    return [row["value"] for row in rows_of(published, figure, entry)]
+
+
+def test_a_sum_of_negative_values_stays_negative(published):
+    assert values(published, "owed") == pytest.approx([-100, -200, -300], abs=3)
+
+
+def test_a_quantile_is_one_more_field_of_the_key(published):
+    row = rows_of(published, "median")[1]
+    assert (row["key"], row["quantile"], round(row["value"])) == ("a", "0.5", 2)
+    assert round(published.ask("median", [("a", 0.5)])[0].estimate) == 3
+
+
+def test_means_can_be_compared_and_not_added(published):
+    growth = values(published, "c", {"change": "mean", "relative": True})
+    assert growth == pytest.approx([1, 0.5], abs=0.05)
+    with pytest.raises(FastGameError, match="`mean` cannot be added"):
+        values(published, "mean", {"adds_up_to": "hits"})
+
+
+def test_a_key_has_no_row_in_a_period_that_did_not_select_it(published):
+    odd = [row for row in rows_of(published, "found") if row["key"] != "a"]
+    assert [(row["key"], row["step"]) for row in odd] == [("nul\\x00", 1), ("nul\\x00", 3)]
+    assert {row["key"] for row in rows_of(published, "c", {"change": "found"})} == {"a"}
+    with pytest.raises(FastGameError, match="not been published in the period of step 2"):
+        published.ask("found", "nul\0", step=2)
+    with pytest.raises(FastGameError, match="discovered keys leave out"):
+        values(published, "found", {"adds_up_to": "hits"})
+
+
+def test_windows_of_distinct_units_are_compared_and_never_added(published):
+    assert values(published, "c", {"change": "active"}) == pytest.approx([800 - 200], abs=3)
+    assert published.ask("active")[0].since_step == 1
+    with pytest.raises(FastGameError, match="windows do not add up"):
+        published.ask("active", since=1)
+
+
+def test_since_says_that_it_is_not_growth(published, caplog):
+    (answer,) = published.ask("hits", since=2)
+    assert answer.estimate == pytest.approx(300, abs=1)
+    assert "total of the events after step 2" in caplog.text
+    assert "This is not growth" in caplog.text
