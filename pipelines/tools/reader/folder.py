@@ -9,6 +9,7 @@ import functools
 import json
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from fastgame_beam.transforms.outputs.manifests import damaged_manifest, read_ma
 from fastgame_beam.transforms.outputs.output_folder import MANIFEST, release_name, snapshot_name
 from fastgame_beam.transforms.outputs.release_files import parse_rows
 from fastgame_beam.transforms.outputs.withdrawals import read_withdrawals
+from fastgame_beam.transforms.planning.choices import is_auto, read_choices, schedule_of
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 
 
@@ -58,6 +60,7 @@ class OutputFolder:
         withdrawn: the operator's notes on steps that were wrong, by step. Those steps are left out
             of `released` and `snapshots`.
         released: the steps that have a file of rows, in order.
+        choices: for each release under `allowance: auto`, the limits on a unit that it has chosen.
         snapshots: for each release, the steps that have a snapshot.
         cells: reads the noisy cells of a release at a step, from its snapshot.
     """
@@ -80,10 +83,33 @@ class OutputFolder:
             }
         except (ValueError, KeyError, TypeError) as error:
             raise damaged_manifest(path) from error
+        # A choice is published before its step's rows, so reading it later cannot miss one.
+        self.choices = read_choices(path)
+        for name, planned in self._releases.items():
+            if is_auto(planned.release):
+                self._releases[name] = self._with_choices(planned)
         self.snapshots = {
             name: self._steps_in(f"snapshots/{name}", "snap") for name in self._releases
         }
         self.cells = functools.lru_cache(maxsize=2)(self._read_snapshot)
+
+    def _with_choices(self, planned: PlannedRelease) -> PlannedRelease:
+        """Gives a release the allowances that it chose, on which each period's noise depends."""
+        release = planned.release
+        allowance = release.budget.allowance
+        assert allowance is not None and allowance.auto is not None
+        made = self.choices.get(release.name, [])
+        first_step = max(allowance.periods.first_step(allowance.auto.first_period), planned.first)
+        is_due = planned.is_live(first_step) and max(self.released, default=0) >= first_step
+        try:
+            if made or not is_due:
+                return replace(planned, release=release.with_chosen(schedule_of(release, made)))
+        except ValueError:
+            pass
+        raise FastGameError(
+            f"{self.path}/allowances lacks the allowances that `{release.name}` chose, or is "
+            "damaged, so the size of its noise is not known. Restore that folder from a copy."
+        )
 
     @property
     def release_names(self) -> list[str]:

@@ -11,6 +11,7 @@ from fastgame_beam.core.prose import counted, visible
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
+from fastgame_beam.transforms.planning.choices import too_few_notices
 
 
 def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None:
@@ -32,12 +33,15 @@ def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None
 
 def data_warnings(folder: OutputFolder, release: str, since: int, step: int) -> list[str]:
     """Warns of the known faults in a release's events after step `since`, up to `step`."""
-    return [
+    withdrawals = [
         f"Step {note.step} was withdrawn ({visible(note.reason)}). Answers of `{release}` that "
         "reach back over it still include its events."
         for note in folder.withdrawn.values()
         if since < note.step <= step and release in note.affects_until
     ]
+    made = [choice for choice in folder.choices.get(release, ()) if choice.step <= step]
+    first_in_force = max(sum(choice.step <= since + 1 for choice in made) - 1, 0)
+    return [*withdrawals, *too_few_notices({release: made[first_in_force:]})]
 
 
 def limit_in_words(unit: dict[str, Any]) -> str:

@@ -1,5 +1,8 @@
 """Every kind of release, from a real run to its figure."""
 
+import shutil
+
+import numpy as np
 import pytest
 
 from fastgame_beam.core import FastGameError
@@ -17,6 +20,7 @@ RELEASES = {
         "key": "key",
         "keys": "discover",
         "select": "period",
+        "per": "1d",
         "window": "1d",
     },
     "owed": {"kind": "sums", **BY_KEY, "value": VALUE | {"field": "y", "min": -8}},
@@ -89,3 +93,34 @@ def test_since_says_that_it_is_not_growth(published, caplog):
     assert answer.estimate == pytest.approx(300, abs=1)
     assert "total of the events after step 2" in caplog.text
     assert "This is not growth" in caplog.text
+
+
+def test_changes_follow_the_allowances_that_a_job_chose(tmp_path):
+    keys = [str(number) for number in range(400)]
+    project = Project(
+        tmp_path,
+        privacy={"rho": 0.5, "unit": {"field": "user", "allowance": "auto", "per": "1d"}},
+        releases={"hits": {"kind": "counts", "key": "key", "keys": keys}},
+    )
+    # The users grow busier, so the allowance and the noise rise. All other keys stay at zero.
+    events = [
+        {"step": step, "key": "0", "user": str(user)}
+        for step in range(1, 9)
+        for user in range(400)
+        for _ in range(step)
+    ]
+    project.add("all", events)
+    project.run()
+    published = Published(project.out)
+    stddevs = np.array([row.stddev for row in published.rows() if row.query == "1"])
+    gains = np.sqrt(np.diff(stddevs**2))  # each period's noise is independent of those before
+    assert gains.max() > 1.5 * gains.min()
+
+    changes = rows_of(published, "c", {"change": "hits"})
+    reaches = [row["high"] - row["raw"] for row in changes if row["key"] == "0"]
+    assert reaches == pytest.approx(1.96 * gains, rel=0.01)
+    assert published.ask("hits", "1", since=7)[0].stddev == pytest.approx(gains[-1], rel=0.01)
+
+    shutil.rmtree(project.out / "allowances")
+    with pytest.raises(FastGameError, match="lacks the allowances that `hits` chose"):
+        Published(project.out)
