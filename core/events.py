@@ -144,7 +144,7 @@ class Events:
         """Stores each column of updates apart, so that each gets the narrowest type."""
         widths = [rows.shape[1] for rows in self.updates]
         columns = [column for rows in self.updates for column in rows.T]
-        arrays = widths, self.time, self.sign, self.unit, *self.counts, *columns
+        arrays = [np.array(widths), self.time, self.sign, self.unit, *self.counts, *columns]
         return _WITHOUT_IDS.pack(*arrays) if self.ids is None else EVENTS.pack(*arrays, self.ids)
 
     @staticmethod

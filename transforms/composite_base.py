@@ -155,7 +155,8 @@ class Composite(beam.PTransform):
         time = None if given.time is None else _add_column(columns, "time", given.time)
         id = tuple(_add_column(columns, "id", field) for field in given.id)
         reading = replace(reading, time=time, sign=sign, id=id)
-        reading = replace(reading, lookups=fitted_lookups(reading, unit and str(unit.field)))
+        unit_column = str(unit.field) if unit else None
+        reading = replace(reading, lookups=fitted_lookups(reading, unit_column))
         for lookup in reading.lookups:
             columns |= {field: field for field in lookup.key if field not in columns}
         plan = replace(built.plan, limit=unit, signed=sign is not None, has_ids=bool(id))

@@ -97,7 +97,7 @@ class SeenIds:
         if events.ids is None:
             return repeated
         order = np.lexsort((content_tags(events), events.time))
-        order = order[events.ids.any(axis=1)[order]]
+        order = order[events.ids[order].any(axis=1)]
         steps = np.maximum(self._plan.steps.containing(events.time[order]), 1)
         self._table.reserve(len(order))
         repeated[order], new_rows = _mark_seen(
