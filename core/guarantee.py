@@ -29,6 +29,7 @@ from fastgame_beam.core.privacy.accounting import (
 from fastgame_beam.core.privacy.budget import MIN_RHO, Privacy
 from fastgame_beam.core.privacy.curve import epsilon_for, rho_for
 from fastgame_beam.core.privacy.known_state import known_state_factor
+from fastgame_beam.core.privacy.looks import Looks
 from fastgame_beam.core.privacy.precision import Exposure
 from fastgame_beam.core.release import Release
 
@@ -168,7 +169,7 @@ def _unconditional_arguments(rho: float, releases: Sequence[Release]) -> list[_A
     sizes = {0, *(each.sketch.cells.bit_length() for each in releases)}
     cases = []
     for most_bits in sorted(sizes):
-        exposures = []
+        exposures = [*_look_exposures(releases)]
         added_rho = 0.0
         for release in releases:
             exposure = release.exposure()
@@ -181,6 +182,11 @@ def _unconditional_arguments(rho: float, releases: Sequence[Release]) -> list[_A
             exposures.append(exposure)
         cases.append(Case(tuple(exposures), 1 + added_rho / rho, _keys_delta(releases)))
     return [(case,) for case in dict.fromkeys(cases)]
+
+
+def _look_exposures(releases: Sequence[Release]) -> tuple[Exposure, ...]:
+    """Returns the draws with which `allowance: auto` chooses. Every argument pays for them all."""
+    return tuple(Looks.of(each).exposure() for each in releases if each.budget.looks_rho)
 
 
 def _requested_or_best(privacy: Privacy, arguments: Sequence[_Argument]) -> Guarantee:
@@ -239,7 +245,8 @@ def _conditional_argument(rho: float, releases: Sequence[Release]) -> _Argument:
     """
     spent: dict[tuple[Exposure, ...], float] = {}
     for least, most in itertools.pairwise(_UNSPENT_SHARES):
-        spent.setdefault(tuple(each.exposure(most * rho) for each in releases), 1 - least)
+        exposures = tuple(each.exposure(most * rho) for each in releases)
+        spent.setdefault(exposures + _look_exposures(releases), 1 - least)
     keys_delta = _keys_delta(releases)
     return tuple(Case(exposures, share, keys_delta) for exposures, share in spent.items())
 

@@ -99,10 +99,6 @@ class Release:
         """The factor on the mechanism's unscaled noise, in counts."""
         return self.budget.scale(self.sketch.squared_sensitivity)
 
-    @property
-    def dropped_bits(self) -> int:
-        return self.dropped_bits_at(1)
-
     def dropped_bits_at(self, step: int) -> int:
         """Returns how many low bits are rounded off a noisy cell: under a hundredth of the noise.
 
@@ -127,7 +123,7 @@ class Release:
         choice for that step's period, or the noise would not match what the account let through.
 
         Raises:
-            ValueError: if a choice is out of order or outside `range_after`.
+            ValueError: if a choice is out of order, too large, or too far under an earlier one.
         """
         allowance = self.budget.allowance
         if not (allowance and allowance.auto):
@@ -136,8 +132,10 @@ class Release:
         earliest = allowance.auto.first_period
         peak = 0.0
         for period, events in chosen:
-            least, most = self.range_after(peak)
-            if not (earliest <= period < allowance.periods.count and least <= events <= most):
+            # The floor of `range_after` serves accuracy. Privacy rests on these limits.
+            fell_too_far = events < max(peak, self._stated_peak) / MOST_FALL
+            in_range = 0 < events <= self.most_allowance and not fell_too_far
+            if not (earliest <= period < allowance.periods.count and in_range):
                 raise ValueError(f"`{self.name}` cannot have {events} from period {period}.")
             earliest = period + 1
             peak = max(peak, events)
@@ -149,10 +147,11 @@ class Release:
 
         `peak` is the largest allowance that it has chosen so far, or 0.
         """
-        assert self.budget.allowance is not None
+        allowance = self.budget.allowance
+        assert allowance is not None
         floor = _LEAST_CHOSEN_FOR_SUMS
         if not self.sketch.charged_by_amount:  # one event must fit a term's first period
-            floor = ROUND_UP / math.sqrt(self.budget.allowance.worth(0))
+            floor = ROUND_UP / math.sqrt(allowance.head_start or allowance.worth(0))
         least = max(floor, peak / MOST_FALL, self._stated_peak / MOST_FALL)
         return least, max(self.most_allowance, least)
 

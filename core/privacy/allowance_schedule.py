@@ -16,13 +16,14 @@ docs/proof.md has the proof, under "Allowances".
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgame_beam.core.compiled import Floats, Ints
+from fastgame_beam.core.noise.mechanism import ROUND_UP
 from fastgame_beam.core.noise.periods import Periods
 
 AUTO = "auto"
@@ -30,6 +31,9 @@ LOOK_SHARE = 0.06  # of a release's rho, which `allowance: auto` spends on choos
 # A chosen allowance is at least the largest earlier one divided by this. Running totals carry the
 # earlier periods' noise, and its rounding errors must stay small beside the present period's.
 MOST_FALL = 64
+# The periods' worth that a renewed account opens with. With more, heavy units would have more kept
+# in a term's first period than in the last term's last, and with less, bursty ones would lose.
+_RENEWED_HEAD_START = 2.0
 LATE_PERIODS = 32  # an account outlives its term by this many periods, for events that come late
 
 # Pairs of a period and an allowance in events. Each holds until the next.
@@ -70,6 +74,8 @@ class Allowance:
         clips: a sum's bounds in each period, if the operator has changed them.
         auto: set if allowances are chosen from the data.
         chosen: those choices so far. They are made while the job runs, so no manifest has them.
+        head_start: the periods' worth that is open in the first period of each term after the
+            first. With 0, those terms open as the first does.
     """
 
     events: float
@@ -79,6 +85,7 @@ class Allowance:
     clips: tuple[Clip, ...] = ()
     auto: Auto | None = None
     chosen: Schedule = ()
+    head_start: float = 0.0
 
     # Terms.
 
@@ -190,11 +197,29 @@ class Allowance:
         """Returns `worth` as a limit on the stored account, which adds up n^2 / factor^2."""
         return self.events**2 * self._tenths(period, term) / 10 * self._left_by_looks(period)
 
-    def _tenths(self, period: int, term: int | None) -> int:
-        """A tenth of a term's worth is there from its start, and the rest comes in equal parts."""
+    def _tenths(self, period: int, term: int | None) -> float:
+        """An account opens with a head start, and the rest of its P comes in equal parts.
+
+        In the first term that makes 0.1 P + 0.9 p by its p-th period.
+        """
         length = self.protected_periods
-        start = length * (int(self.term_of(period)) if term is None else term)
-        return length + 9 * min(period - start + 1, length)
+        term = int(self.term_of(period)) if term is None else term
+        place = min(period - term * length + 1, length)
+        if term == 0 or not self.head_start:
+            return length + 9 * place
+        return 10 * (length - (length - self.head_start) * (length - place) / (length - 1))
+
+    def with_head_start(self, *, cuts_events: bool) -> "Allowance":
+        """Sets `head_start` so that the share of events that is kept runs on across a term's end.
+
+        Unless the release `cuts_events` to fit, as a sum does, it is enough for one whole event.
+        """
+        if self.term <= 1:
+            return self
+        least = min([self.events, *(events for _, events in self.changes)])
+        one_event = 0.0 if cuts_events else ROUND_UP / least**2
+        wanted = max(self.head_start, _RENEWED_HEAD_START, one_event)
+        return replace(self, head_start=min(wanted, self.worth(0)))
 
     def _left_by_looks(self, period: int) -> float:
         """Returns the part of the release's rho that its cells may spend in a period."""
@@ -214,6 +239,7 @@ class Allowance:
             "term": self.term if self.term > 1 else None,
             "changes": self.changes,
             "clips": self.clips,
+            "head_start": self.head_start,
             "auto": self.auto and self.auto._asdict(),
         }
         return {
@@ -231,4 +257,5 @@ class Allowance:
             changes=tuple((period, events) for period, events in stored.get("changes", ())),
             clips=tuple(Clip(*clip) for clip in stored.get("clips", ())),
             auto=Auto(**stored["auto"]) if "auto" in stored else None,
+            head_start=stored.get("head_start", 0.0),
         )

@@ -88,9 +88,13 @@ def words_by_bin(value, edges):
 
 def true_delta(release, epsilon):
     """Of the integers that the store publishes, for a sum of 0 and for a sum of one value."""
-    reach, width = release.sketch.value.reach, 2**release.dropped_bits
+    reach, width = release.sketch.value.reach, 2 ** release.dropped_bits_at(1)
     edges = np.arange(-10 * release.scale // width, (10 * release.scale + reach) // width) * width
-    cells, scale, dropped = np.zeros(len(edges), np.int64), release.scale, release.dropped_bits
+    cells, scale, dropped = (
+        np.zeros(len(edges), np.int64),
+        release.scale,
+        release.dropped_bits_at(1),
+    )
     p, q = (
         words_by_bin(lambda r, n=n: add_noise(n, cells, first_noise(r), scale, dropped), edges)
         for n in (np.array([0]), np.array([reach]))

@@ -64,6 +64,7 @@ def with_stated_allowance(old: Release, stated: Release, first: int) -> Release:
             f"The change to the allowance or the bounds of `{old.name}` could take effect only "
             "after its last period. Put it back, or raise `steps.count` too."
         )
+    allowance = allowance.with_head_start(cuts_events=old.sketch.charged_by_amount)
     return replace(release, budget=replace(release.budget, allowance=allowance))
 
 
@@ -118,7 +119,8 @@ def continued_allowance(old: Release, stated: Release, horizon: int) -> Allowanc
             f"`{old.name}` remembers the units that it has seen, so one term's events would decide "
             "what counts in the next. Retire that release to go on for another term."
         )
-    return replace(was, periods=periods, term=was.protected_periods if renews else 0)
+    continued = replace(was, periods=periods, term=was.protected_periods if renews else 0)
+    return continued.with_head_start(cuts_events=old.sketch.charged_by_amount)
 
 
 def first_term_length(unit: Unit, steps: Steps, allowance: Allowance) -> str:

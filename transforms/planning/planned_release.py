@@ -92,6 +92,9 @@ class PlannedRelease:
         """Pairs a design with its budget. `resets` applies only to counts of distinct units."""
         sketch = design.sketch
         queries = tuple((label, sketch.query(asked)) for label, asked in design.queries)
+        if budget.allowance:
+            allowance = budget.allowance.with_head_start(cuts_events=sketch.charged_by_amount)
+            budget = replace(budget, allowance=allowance)
         by_period = sketch.once_per_unit and window is None
         release = Release(name, sketch, budget, resets=resets if by_period else None)
         if budget.allowance and (budget.allowance.auto or budget.allowance.term > 1):

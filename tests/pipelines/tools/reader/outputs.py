@@ -51,7 +51,7 @@ def write_output(
         released = ReleasedStep(step, calendar.end(step), answers, {})
         if every and (step % every == 0 or step == count):
             released.snapshots["r"] = pack_snapshot(
-                step, block.snapshot(step), release.dropped_bits
+                step, block.snapshot(step), release.dropped_bits_at(step)
             )
         files |= dict(files_of(released, output))
     for name, data in files.items():
