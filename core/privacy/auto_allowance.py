@@ -23,6 +23,8 @@ _USUAL_STEEPNESS = 2.8
 _STEEPNESS_RANGE = (1.5, 4.0)
 _STEEPER_ABOVE = 1.3  # a tail is about so much steeper above a level than below it
 _MOST_EXTRAPOLATED = 1.2  # octaves
+_MOST_GROWTH = 0.75  # octaves, since a large rise is more likely a jump than a trend
+_CLIFF = 4  # so many times the aim just under a level mean that a crowd has the same demand
 _REMEMBERED = 4  # looks, over which steepness is averaged and growth is measured
 _FLOOR_OF_SUMS = 2**-8  # a sum's allowance until it has enough units, as a share of its bound
 _UNKNOWN_KEYS = 100  # stands for the number of keys where they are discovered, or not listed
@@ -78,7 +80,6 @@ def choose(
     release: Release,
     queries: int,
     look: Look,
-    next_look: Look,
     counts: NoisyCounts,
     memory: Memory,
 ) -> tuple[float, bool]:
@@ -88,7 +89,6 @@ def choose(
         release: the release.
         queries: how many answers it publishes at a step, or 0 if that is not known.
         look: the look.
-        next_look: the one after it, until which the choice holds.
         counts: the look's access to the data.
         memory: what earlier looks found.
 
@@ -100,7 +100,7 @@ def choose(
     level, too_few = _best_level(counts, balance, memory)
     if level is not None:
         _remember(memory.best, ((look.first + look.last) / 2, level))
-        level += _growth(memory, (next_look.first + next_look.last) / 2)
+        level += _growth(memory, look.last - look.first + 1)
         # Rounding up keeps whole a crowd of units that all have the same demand.
         events = events_at(math.ceil(level))
     else:
@@ -111,18 +111,25 @@ def choose(
     return memory.latest, too_few
 
 
+def fewest_units(release: Release, queries: int, opening: Look) -> int:
+    """Returns about how many units a release's first look must see, not to find too few."""
+    in_noise = _WIDE.clearance * opening.stddev(_WIDE.share)
+    balance = _units_in_balance(release, queries or _UNKNOWN_KEYS)
+    return math.ceil(2 * max(balance * _USUAL_STEEPNESS, in_noise))
+
+
 def _best_level(counts: NoisyCounts, balance: float, memory: Memory) -> tuple[float | None, bool]:
     """Returns the best level, or None if noise hides it, and whether there are too few units."""
     search = _WIDE if memory.level is None else _NEAR
     side_share = search.share * search.side_weight
-    fewest = max(search.clearance * counts.stddev(search.share), 0.5)
+    fewest = max(search.clearance * counts.look.stddev(search.share), 0.5)
     wanted = max(balance * _steepness(memory), fewest)
     units = counts.above(-1, side_share)
     if units < 1.5 * fewest:
         return None, True
 
     aim = max(min(wanted, units / 2), fewest)
-    level = _bisect(counts, search, aim, memory)
+    level, just_under = _bisect(counts, search, aim, memory)
     below = counts.above(round(level) - BINS_AN_OCTAVE, side_share)
     if search is _WIDE and below < aim:  # one unlucky round led it far above all units
         memory.level = None
@@ -132,11 +139,16 @@ def _best_level(counts: NoisyCounts, balance: float, memory: Memory) -> tuple[fl
     # Where noise kept the aim above the best number of units, the tail is followed on upwards.
     steepness = _steepness(memory)
     octaves = math.log2(aim / (balance * steepness)) / (_STEEPER_ABOVE * steepness)
-    return level + BINS_AN_OCTAVE * min(max(octaves, 0), _MOST_EXTRAPOLATED), units < 2 * wanted
+    if just_under < _CLIFF * aim:
+        level += BINS_AN_OCTAVE * min(max(octaves, 0), _MOST_EXTRAPOLATED)
+    return level, units < 2 * wanted
 
 
-def _bisect(counts: NoisyCounts, search: _Search, aim: float, memory: Memory) -> float:
-    """Returns the level that about `aim` units exceed, and notes where to search next."""
+def _bisect(counts: NoisyCounts, search: _Search, aim: float, memory: Memory) -> tuple[float, int]:
+    """Searches for the level that about `aim` units exceed, and notes where to search next.
+
+    Returns that level, and how many units exceed the nearest one below it that was tried.
+    """
     if memory.level is None:
         low, high = -1, BINS - 1
     else:
@@ -157,7 +169,7 @@ def _bisect(counts: NoisyCounts, search: _Search, aim: float, memory: Memory) ->
     # A search that twice in a row ran into the end of its range has lost the level.
     memory.level = None if at_edge and memory.at_edge else round(level)
     memory.at_edge = at_edge
-    return level
+    return level, above.get(low, 0)
 
 
 def _units_in_balance(release: Release, queries: int) -> float:
@@ -186,16 +198,16 @@ def _steepness(memory: Memory) -> float:
     return min(max(statistics.fmean(memory.steepness or [_USUAL_STEEPNESS]), flattest), steepest)
 
 
-def _growth(memory: Memory, until: float) -> float:
-    """Returns how far the level will have risen by a step, if it goes on as it did.
+def _growth(memory: Memory, ahead: int) -> float:
+    """Returns how far the level will rise in so many steps, if it goes on as it did.
 
     A fall is not followed: an allowance that is too low shows a decline that is not there.
     """
     if len(memory.best) < _REMEMBERED:
         return 0.0
     (then, earlier), (now, latest) = memory.best[0], memory.best[-1]
-    ahead = until - now
-    return max(latest - earlier, 0) * ahead / max(now - then, _REMEMBERED * ahead / 1.5)
+    rise = max(latest - earlier, 0) * ahead / max(now - then, (_REMEMBERED - 1) * ahead)
+    return min(rise, _MOST_GROWTH * BINS_AN_OCTAVE)
 
 
 def _remember(latest: list[Any], value: object) -> None:

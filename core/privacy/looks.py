@@ -49,6 +49,10 @@ class Look(NamedTuple):
     period: int
     rho: float
 
+    def stddev(self, share: float) -> float:
+        """Returns the noise of a count that costs a share of the look's rho."""
+        return ROUND_UP / math.sqrt(2 * self.rho * share)
+
 
 @dataclass(frozen=True)
 class Looks:
@@ -147,13 +151,9 @@ class NoisyCounts:
         noise = Noise(_ONE_DRAW, key, MOST_COUNTS, first=look.last * MOST_COUNTS)
         self._normals = noise.read(1, np.arange(MOST_COUNTS))
         self._units_by_bin = units_by_bin
-        self._rho = look.rho
+        self.look = look
         self._shares: list[float] = []
         self.stddevs: list[float] = []
-
-    def stddev(self, share: float) -> float:
-        """Returns the noise of a count that costs a share of the look's rho."""
-        return ROUND_UP / math.sqrt(2 * self._rho * share)
 
     def above(self, bin: int, share: float) -> int:
         """Returns the noisy number of units in later bins than `bin`, at a share of the rho."""
@@ -161,7 +161,7 @@ class NoisyCounts:
         self._shares.append(share)
         if draw >= MOST_COUNTS or math.fsum(self._shares) > ROUND_UP:
             raise AssertionError("A look asked for more than it has paid for.")
-        stddev = self.stddev(share)
+        stddev = self.look.stddev(share)
         self.stddevs.append(stddev)
         exact = self._units_by_bin[max(bin + 1, 0) :].sum(keepdims=True)
         dropped_bits = max(math.frexp(stddev)[1] - COARSE_BITS, 0)

@@ -44,6 +44,8 @@ def _opening(summary: dict[str, Any], budgets: Sequence[str]) -> list[str]:
             for name, step in summary["retired"].items()
         ),
     ]
+    if summary["keeps_ids"]:
+        opening.append("The state also keeps about 18 bytes for each record that has an id.")
     if "allowance" in unit:
         opening.append(
             f"Each `{unit['field']}` has an allowance in each release, and the state keeps a small "
@@ -85,8 +87,9 @@ def _release(name: str, release: dict[str, Any], unit: Any, command: bool) -> st
     if release["resets"]:
         heading += f" in each period of {release['resets']}"
     target = release["target"]
+    times = " times the allowance" if release["auto"] else ""
     needed = (
-        f"For noise of at most {number(target['error'])}, the job needs rho = "
+        f"For noise of at most {number(target['error'])}{times}, the job needs rho = "
         f"{target['rho']:.4g} ({_figures(target)})."
     )
     return "\n".join(
@@ -103,6 +106,8 @@ def _facts(release: dict[str, Any], unit: Any) -> list[str]:
     state = f"at most {_size(release['state_bytes'])}"
     if release["bytes_per_key"]:
         state = f"at most {release['bytes_per_key']:,} bytes and the text, for each such key"
+        if release["selects_each_period"]:
+            state += " until its period ends"
     facts = [
         f"Budget: {100 * release['share']:.3g}% of the job's, rho = {release['rho']:.4g}.",
         f"Sensitivity: {number(release['sensitivity'])}, the most that what is protected can "
@@ -110,18 +115,24 @@ def _facts(release: dict[str, Any], unit: Any) -> list[str]:
         f"Shape: {_shape(release['shape'])}. State: {state}.",
         *release["changes"],
     ]
+    if release["auto"]:
+        facts[1:1] = _auto_facts(release["auto"], unit["field"])
     if release["thresholds"]:
+        when = "once its noisy count since the start"
+        if release["selects_each_period"]:
+            when = "for the rest of a period once its noisy count in that period"
         facts.append(
-            "Threshold: a key is published once its noisy count since the start reaches "
+            f"Threshold: a key is published {when} reaches "
             f"{_by_step(release['thresholds'], 'count')}."
         )
-    if allowance := release["allowance"]:
+    allowance = release["allowance"]
+    if allowance and not release["auto"]:
         facts.append(_kept_whole(allowance, unit["field"]))
     # A mean's error depends on its number of events, so the words say which example is meant.
-    example = f" of {release['errors'][0]['query']}" if release["kind"] == "means" else ""
+    example = f" of {release['errors'][0]['query']}" if release["is_example"] else ""
     if release["by_step"]:
         facts.append(f"Error{example}: {_by_step(release['by_step'], 'stddev')}.")
-    elif allowance:
+    elif allowance and _period_and_total(allowance):
         facts.append(f"Error{example}: up to {_period_and_total(allowance)}.")
     if release["refresh_every"] > 1:
         facts.append(f"Answers lag by up to {counted(release['refresh_every'] - 1, 'step')}.")
@@ -130,11 +141,25 @@ def _facts(release: dict[str, Any], unit: Any) -> list[str]:
     return facts
 
 
+def _auto_facts(auto: dict[str, Any], field: str) -> list[str]:
+    steps = ", ".join(f"{step:,}" for step in auto["first_looks"][:_SHOWN])
+    return [
+        f"Allowance: chosen from the data. That costs rho = {auto['rho']:.4g}, "
+        f"{auto['share']:.0%} of this release's, and {(1 - auto['share']) ** -0.5 - 1:.0%} more "
+        f"noise. Steps at which it is chosen: {steps}, and alike in any later term. It needs at "
+        f"least about {auto['fewest_units']:,} different `{field}` in the first step.",
+        "The figures below are for an allowance of 1. Multiply each error by the allowance that "
+        "is chosen, which is about what a busy unit adds to one key in a period.",
+    ]
+
+
 def _error_table(release: dict[str, Any], command: bool) -> list[str]:
     errors = release["errors"]
     columns = {"query": "query", "size": "true size", "stddev": "error", "within_95": "95% within"}
     if release["shape"]["sketches"]:
         columns["collisions"] = "collisions"
+    if release["auto"]:
+        columns["stddev"] = "error / allowance"
     columns["rho_for_target"] = f"rho for {number(release['target']['error'])}"
     shown = [key for key in columns if key in errors[0]]
     rows = [[error[key] for key in shown] for error in errors[:_SHOWN]]
@@ -158,6 +183,8 @@ def _kept_whole(allowance: dict[str, Any], field: str) -> str:
     amount = allowance["amount"]
     can_save_up = allowance["carried_over"]
     when = f"in every period of {allowance['per']}" if allowance["periods"] > 1 else "in all"
+    if allowance["in_each_window"]:
+        when = "in every window"
     if allowance["once_per_key"] and amount >= 1:
         keys = math.floor(amount**2 * (1 + 1e-9) if allowance["keys_apart"] else amount)
         more = " One that skips periods may be on more." if can_save_up else ""
@@ -165,7 +192,9 @@ def _kept_whole(allowance: dict[str, Any], field: str) -> str:
     if allowance["by_amount"]:
         what = f"values whose sizes add up to {amount:,.10g}"
     elif amount >= 1:
-        what = counted(math.floor(amount), "event")
+        what = counted(
+            math.floor(amount), "different value" if allowance["different_values"] else "event"
+        )
     else:
         what = "1 event"
         when = f"after every {math.ceil(amount**-2):,} periods"

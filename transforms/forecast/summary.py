@@ -6,13 +6,17 @@ into words. An allowance is the bound on what one privacy unit adds to a release
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.guarantee import at_rho, guarantee
 from fastgame_beam.core.noise.periods import Periods
+from fastgame_beam.core.privacy.allowance_schedule import Allowance
+from fastgame_beam.core.privacy.auto_allowance import fewest_units
 from fastgame_beam.core.privacy.budget import Privacy
 from fastgame_beam.core.privacy.curve import epsilon_for
+from fastgame_beam.core.privacy.looks import Looks
 from fastgame_beam.core.prose import counted
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.intervals import Z_95
@@ -58,6 +62,7 @@ def summarise(job: Subject, target_error: float | None) -> dict[str, Any]:
         **{key: manifest[key] for key in ("unit", "steps")},
         "mechanism": job.plan.privacy.mechanism,
         "state_bytes": sum(release["state_bytes"] for release in releases.values()),
+        "keeps_ids": job.plan.has_ids and job.plan.steps.late == "count",
         "releases": releases,
         "retired": {e.release.name: e.last for e in job.plan.releases if e.last is not None},
         "notes": [*job.notes, *filter(None, [job.plan.precision_note()])],
@@ -67,6 +72,9 @@ def summarise(job: Subject, target_error: float | None) -> dict[str, Any]:
 def _release(job: Subject, planned: PlannedRelease, target: float | None) -> dict[str, Any]:
     privacy = job.plan.privacy
     steps = job.plan.steps
+    auto = _auto(job.plan, planned)
+    if auto:
+        planned = _with_allowance_of_one(planned)
     release = planned.release
     sketch = release.sketch
     budget = release.budget
@@ -86,8 +94,11 @@ def _release(job: Subject, planned: PlannedRelease, target: float | None) -> dic
         "keys_from_step": planned.query_starts,
         "changes": describe_lifetime(planned, steps),
         "refresh_every": release.refresh_every,
-        "sensitivity": math.sqrt(sketch.squared_sensitivity) * sketch.grid * budget.weight,
+        "sensitivity": math.sqrt(sketch.squared_sensitivity)
+        * sketch.grid
+        * _weight(release, steps),
         "allowance": _allowance(job, planned),
+        "auto": auto,
         "time_sensitivity": budget.mechanism.sensitivity,
         "expected_events": events,
         "note": profile.forecast_note,
@@ -106,9 +117,54 @@ def _release(job: Subject, planned: PlannedRelease, target: float | None) -> dic
         ],
         "by_step": _errors_by_step(job, planned) if steps.endless else [],
         "thresholds": _thresholds_by_step(planned, steps) if sketch.discovers else [],
+        "selects_each_period": bool(release.selection.periods),
+        "is_example": not (sketch.additive or sketch.recounts),
         "bytes_per_key": _bytes_per_key(planned),
         "target": {"error": target, "rho": rho, **_guarantee_at(job.plan, rho)},
     }
+
+
+def _auto(plan: Plan, planned: PlannedRelease) -> dict[str, Any] | None:
+    """Returns what `allowance: auto` costs a release, and how many units it needs."""
+    release = planned.release
+    allowance = release.budget.allowance
+    if not (allowance and allowance.auto):
+        return None
+    looks = Looks.of(release, planned.first)
+    term = int(looks.term_of_step(looks.opening))
+    end_of_term = allowance.periods.first_step(allowance.last_period_of(term) + 1) - 1
+    taken = looks.taken_in(looks.opening, min(end_of_term, plan.steps.count))
+    return {
+        "rho": looks.rho,
+        "share": allowance.auto.share,
+        "first_looks": [look.last for look in taken],
+        "fewest_units": fewest_units(release, len(planned.queries), looks.seeing(looks.opening)),
+    }
+
+
+def _with_allowance_of_one(planned: PlannedRelease) -> PlannedRelease:
+    """Returns a release under `auto` as if it always chose 1, in the units of a job file."""
+    release = planned.release
+    allowance = release.budget.allowance
+    assert allowance is not None
+    assert allowance.auto is not None
+    auto = allowance.auto._replace(first_period=0)
+    one = replace(allowance, events=1 / release.sketch.whole_event, changes=(), auto=auto)
+    budget = replace(release.budget, allowance=one)
+    return replace(planned, release=replace(release, budget=budget))
+
+
+def _weight(release: Release, steps: Steps) -> float:
+    """Returns how many times as far as one event a unit can move the cells, at the latest limit."""
+    allowance = release.budget.allowance
+    if not (allowance and allowance.changes):
+        return release.budget.weight
+    return allowance.norm * _latest(allowance, steps) / allowance.events
+
+
+def _latest(allowance: Allowance, steps: Steps) -> float:
+    """Returns the allowance that the job file states now, in whole events."""
+    return float(allowance.at(allowance.periods.number(steps.count)))
 
 
 def _errors_by_step(job: Subject, planned: PlannedRelease) -> list[dict[str, Any]]:
@@ -173,16 +229,18 @@ def _allowance(job: Subject, planned: PlannedRelease) -> dict[str, Any] | None:
     period = _largest_error(job, planned, period_variance(release, allowance.periods))
     total = _largest_error(job, planned, float(release.variance(steps.count, 0)))
     return {
-        "amount": allowance.events * (sketch.whole_event if sketch.charged_by_amount else 1),
-        "once_per_key": sketch.once_per_unit,
+        "amount": _latest(allowance, steps) * sketch.whole_event,
+        "in_each_window": sketch.recounts,
+        "once_per_key": sketch.once_per_unit and not sketch.value_column,
+        "different_values": bool(sketch.value_column),
         "by_amount": sketch.charged_by_amount,
         "keys_apart": sketch.keys_apart,
         "per": _period_name(job.plan, allowance.periods),
         "periods": allowance.periods.count,
         "carried_over": not allowance.each_period and allowance.periods.count > 1,
         # A join's change over a period depends on all that came before it.
-        "period_stddev": None if sketch.summed else period,
-        "total_stddev": None if release.resets else total,
+        "period_stddev": None if sketch.summed or sketch.recounts else period,
+        "total_stddev": None if release.resets or sketch.recounts else total,
     }
 
 

@@ -21,7 +21,12 @@ def largest_variance(release: Release) -> float:
     if release.subtracts:
         halves = (2**level + 1 for level in range(40))
         places = [*range(_EARLY_STEPS + 1), release.window, release.window + 1, *halves]
-        for length, start in _first_of_each_length(Stretches.of(noise).periods).items():
+        stretches = Stretches.of(noise).periods
+        starts = [*_first_of_each_length(stretches).items()]
+        if allowance := release.budget.allowance:  # each allowance has its own noise
+            changed = (allowance.periods.first_step(period) for period, _ in allowance.changes)
+            starts += [(stretches.longest, step - 1) for step in changed]
+        for length, start in starts:
             steps += [before + place for before in (start, start + length) for place in places]
     return float(release.variance(np.unique(np.clip(steps, 1, noise.horizon))).max())
 
@@ -29,6 +34,12 @@ def largest_variance(release: Release) -> float:
 def period_variance(release: Release, periods: Periods) -> float:
     """Returns the variance of a cell's change over the longest period."""
     start = _first_of_each_length(periods)[periods.longest]
+    allowance = release.budget.allowance
+    if allowance and allowance.changes:  # a period under the allowance that is stated now
+        period, _ = allowance.changes[-1]
+        start = periods.first_step(period) - 1
+        end = min(periods.first_step(period + 1) - 1, release.budget.mechanism.horizon)
+        return float(release.variance(end, min(start, end)))
     return float(release.variance(start + periods.longest, start))
 
 

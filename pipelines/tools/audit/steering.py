@@ -68,7 +68,7 @@ def _costs_of_searches(release: Release, look: Look) -> Iterator[float]:
     """Yields what a change of 1 in every count costs, in a first search and in a later one."""
     for memory in (Memory(), Memory(level=BINS // 2)):
         counts = NoisyCounts(release, bytes(32), look, _CROWD)
-        choose(release, 1, look, look, counts, memory)
+        choose(release, 1, look, counts, memory)
         yield math.fsum(1 / (2 * stddev**2) for stddev in counts.stddevs)
 
 

@@ -6,6 +6,7 @@ needs more noise, so this tries round numbers and keeps the one with the least t
 
 import itertools
 import math
+import statistics
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -13,11 +14,14 @@ from typing import Any
 import numpy as np
 
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.core.privacy.allowance_schedule import AUTO
 from fastgame_beam.core.prose import paragraphs, table
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.tools.evaluation.comparison import compare
-from fastgame_beam.pipelines.tools.evaluation.reading import Reading, kept_rows
+from fastgame_beam.pipelines.tools.evaluation.reading import Reading, kept_rows, last_step_of
 from fastgame_beam.pipelines.tools.evaluation.scores import root_mean_square
+from fastgame_beam.transforms.inputs.events.chooser import choices_for
+from fastgame_beam.transforms.planning.choices import is_auto
 from fastgame_beam.transforms.planning.unit import with_own_allowance
 
 WARNING = (
@@ -59,9 +63,9 @@ def tune(job: Job, reading: Reading, noise_key: bytes) -> dict[str, Any]:
     """Each release has its own account and share, so each is tuned alone."""
     releases = {}
     for index, each in enumerate(job.plan.releases):
-        trials = _search(job, reading, index, noise_key)
+        trials = _search(job, reading, index, noise_key, _start(job, reading, index, noise_key))
         releases[each.release.name] = {
-            "present": trials[0].allowance,
+            "present": AUTO if is_auto(each.release) else trials[0].allowance,
             "best": min(trials, key=lambda trial: trial.error).allowance,
             "tried": [
                 asdict(trial) | {"error": trial.error}
@@ -71,11 +75,23 @@ def tune(job: Job, reading: Reading, noise_key: bytes) -> dict[str, Any]:
     return {"private": False, "warning": WARNING, "releases": releases}
 
 
-def _search(job: Job, reading: Reading, index: int, noise_key: bytes) -> list[Trial]:
-    """Walks down from the present allowance, then up, until going on cannot help."""
+def _start(job: Job, reading: Reading, index: int, noise_key: bytes) -> float:
+    """Returns the allowance that is stated now, or under `auto` a round one near its choices."""
     release = job.plan.releases[index].release
-    assert release.budget.allowance
-    present = float(f"{release.budget.allowance.events * release.sketch.whole_event:.12g}")
+    allowance = release.budget.allowance
+    assert allowance
+    last = last_step_of(job.plan, reading.events)
+    if made := choices_for(job.plan, reading.demand, last, noise_key).get(release.name):
+        usual = statistics.median(choice.events for choice in made)
+        return next(_round_numbers(max(usual * release.sketch.whole_event, 1e-99), 1))
+    _, events = allowance.schedule[-1]
+    return float(f"{events * release.sketch.whole_event:.12g}")
+
+
+def _search(
+    job: Job, reading: Reading, index: int, noise_key: bytes, present: float
+) -> list[Trial]:
+    """Walks down from the `present` allowance, then up, until going on cannot help."""
     trials = [_trial(job, reading, index, present, noise_key)]
     for direction in (-1, 1):
         last = trials[0]

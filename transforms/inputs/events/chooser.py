@@ -71,10 +71,7 @@ class Chooser:
                 for of_shard in counts:
                     units_by_bin += of_shard.get((index, look.last), 0)
                 noisy = NoisyCounts(release, job_key, look, units_by_bin)
-                next_look = looks.seeing(look.last + 1)
-                events, too_few = choose(
-                    release, len(planned.queries), look, next_look, noisy, memory
-                )
+                events, too_few = choose(release, len(planned.queries), look, noisy, memory)
                 choice = Choice(look.last, look.period, events, too_few)
                 made.setdefault(release.name, []).append(choice)
                 self.choices.setdefault(release.name, []).append(choice)
