@@ -47,28 +47,33 @@ def distinct_habits(plan: Plan, sources: Sequence[Source], record: Record) -> li
 def _habits(
     release: Release, horizon: int, with_many_values: list[Record], on_many_keys: list[Record]
 ) -> Iterator[Greedy]:
-    """Yields a unit for each way to cheat one release. Its visits end at the job's last step."""
+    """Yields a unit for each way to cheat one release."""
     allowance = release.budget.allowance
 
     def term(step: int) -> int:
         return int(allowance.term_of(allowance.periods.number(step))) if allowance else 0
 
     # A term shows in full only if the horizon also has the windows that follow it.
-    protected = max(term(max(horizon - release.window + 1, 1) + 1) - 1, 0)
+    last_visit = horizon
+    if allowance and allowance.term:
+        whole_terms = term(horizon - max(release.window - 1, 0) + 1)
+        last_visit = allowance.periods.first_step(whole_terms * allowance.term) - 1 or horizon
 
-    def unit(habit: str, records: list[Record], every: int, lateness: int = 0) -> Greedy:
+    def units(habit: str, records: list[Record], every: int, late: int = 0) -> Iterator[Greedy]:
         made = Greedy(habit, [], [])
-        for dated in range(1, horizon + 1, every)[-_MOST_VISITS:]:
-            burst = Burst(records, 1, dated, min(dated + lateness, horizon))
-            (made.bursts if term(dated) == protected else made.shared).append(burst)
-        return made
+        before = range(last_visit, 0, -every)[:_MOST_VISITS]
+        after = range(last_visit + every, horizon + 1, every)[:_MOST_VISITS]
+        for dated in sorted([*before, *after]):
+            burst = Burst(records, 1, dated, min(dated + late, horizon))
+            (made.bursts if term(dated) == term(last_visit) else made.shared).append(burst)
+        yield made
+        if made.shared and release.window:  # other terms' windows can hide what this one adds
+            yield Greedy(f"{habit}, in one term only", made.bursts, [])
 
-    units = []
     if with_many_values:
-        units.append(unit("has many values", with_many_values, 1))
+        yield from units("has many values", with_many_values, 1)
     if release.window:
         records = with_many_values + on_many_keys
-        units.append(unit("stays in every window", on_many_keys, 1))
-        units.append(unit("lapses and returns", records, release.window + 1))
-        units.append(unit("comes as its window closes", records, 1, release.window - 1))
-    yield from (each for each in units if each.bursts)
+        yield from units("stays in every window", on_many_keys, 1)
+        yield from units("lapses and returns", records, release.window + 1)
+        yield from units("comes as its window closes", records, 1, release.window - 1)
