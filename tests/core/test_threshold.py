@@ -11,7 +11,7 @@ from scipy import stats
 from fastgame_beam.core import Privacy
 from fastgame_beam.core.guarantee import fitted, guarantee
 from fastgame_beam.core.noise.periods import Periods
-from fastgame_beam.core.privacy.budget import Allowance
+from fastgame_beam.core.privacy.allowance_schedule import Allowance, Auto
 from fastgame_beam.core.privacy.threshold import Selection
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.discovered import Discovered
@@ -87,3 +87,25 @@ def test_without_noise_the_threshold_is_above_all_that_one_unit_can_send(by_peri
     most = (kept if by_period else kept.cumsum(axis=1)).max(axis=0)
     thresholds = np.array([release.threshold(step) for step in range(1, 5)])
     assert np.all(most + 0.5 < thresholds) and np.all(thresholds < most + 2)
+
+
+@pytest.mark.parametrize("by_period", [False, True])
+@pytest.mark.parametrize("rho", [0.05, 50])
+def test_all_checks_stay_within_delta_whatever_allowances_are_chosen(rho, by_period):
+    privacy = Privacy(rho)
+    periods = Periods.even(1, 4)
+    budget = privacy.budget(4, 1, 1, Allowance(1, periods, auto=Auto()))
+    unchosen = release_for(privacy, budget, Selection(periods if by_period else None, 5))
+    epsilon, _ = guarantee(privacy, [unchosen])
+    for chosen in ([1, 60, 2, 30], [40, 1, 1, 1], [1, 1, 1, 64]):
+        release = unchosen.with_chosen([*enumerate(chosen)])
+        for step in range(1, 5):
+            since = step - 1 if by_period else 0
+            counted = np.array(chosen[since:step])
+            most_of_a_unit = int(math.sqrt((0.4 + 0.9 * step) * np.sum(counted**2)))
+            noise = stats.norm(scale=math.sqrt(release.variance(step, since)))
+            level = release.threshold(step) - 4.5
+            without_unit = np.logaddexp(0, epsilon) + noise.logsf(level)
+            log_cost = min(without_unit, noise.logsf(level - most_of_a_unit))
+            checks = 4 * counted.max() ** 2 * (1 if by_period else 4)
+            assert log_cost + math.log(checks) <= math.log(5e-7)

@@ -2,8 +2,8 @@
 
 import pytest
 
-from fastgame_beam.core import release
 from fastgame_beam.core.cells.candidates import Candidates
+from fastgame_beam.core.privacy.threshold import Selection
 from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.core.sketches.means import ListedMeans
 from fastgame_beam.pipelines.cli import main
@@ -47,9 +47,41 @@ def test_a_mean_that_pays_for_one_of_its_cells_is_caught(tmp_path, monkeypatch, 
 
 
 def test_a_threshold_with_no_union_over_steps_is_caught(tmp_path, monkeypatch):
-    real = release.deviations_for
-    monkeypatch.setattr(release, "deviations_for", lambda *given: real(*given[:3], 1))
+    monkeypatch.setattr(Selection, "checks", lambda *_: 1)
     assert not audited(tmp_path, ["found"]).passed
+
+
+SELECTIONS = [{"min_count": 40}, {"select": "period"}, {"select": "period", "min_count": 40}]
+
+
+def audited_with(folder, selection, protect="all"):
+    privacy = {"rho": 0.5, "unit": {"field": "user", "protect": protect} | ALLOWANCE}
+    project = Project(folder, privacy=privacy, releases={"found": RELEASES["found"] | selection})
+    return audit(read_job(project.file), 200, KEY)
+
+
+@pytest.mark.parametrize("protect", ["all", "period"])
+@pytest.mark.parametrize("selection", SELECTIONS)
+def test_each_selection_uses_its_budget_and_its_delta_and_passes(tmp_path, selection, protect):
+    result = audited_with(tmp_path, selection, protect)
+    assert result.passed
+    assert result.measured > 0.35
+    assert result.lone[0].delta > 1e-7
+
+
+@pytest.mark.parametrize("selection", [SELECTIONS[0], SELECTIONS[2]])
+def test_a_threshold_that_is_not_raised_for_min_count_is_caught(tmp_path, monkeypatch, selection):
+    real = Selection.least_count
+    monkeypatch.setattr(Selection, "least_count", lambda *given: real(*given) - 39)
+    (lone,) = audited_with(tmp_path, selection).lone
+    assert lone.delta > lone.release.keys_delta
+    assert lone.published > lone.allowed
+
+
+def test_a_threshold_that_understates_what_a_unit_can_add_is_caught(tmp_path, monkeypatch):
+    real = Selection._bounds_of_a_unit
+    monkeypatch.setattr(Selection, "_bounds_of_a_unit", lambda *given: (real(*given)[0], 1, 0))
+    assert not audited_with(tmp_path, {"select": "period"}).passed
 
 
 def test_candidates_that_ignore_their_threshold_are_caught(tmp_path, monkeypatch):
