@@ -176,6 +176,9 @@ class _Builder:
             if is_share and quotient.bounds[0] == 0:
                 return replace(quotient, bounds=(0, 1)).bounded()
             return quotient
+        second = second.without(
+            self._has_short_window(source.of, self._earlier_rows(shown, source))
+        )
         subtract = derived.relative_change if source.relative else derived.difference
         return subtract(first, second, never_falls=self._never_falls(source.of))
 
@@ -225,6 +228,30 @@ class _Builder:
             else:
                 earlier = self._steps - length
         return np.maximum(earlier - self._steps[:1], -1)
+
+    def _has_short_window(self, name: str, rows: Ints) -> Mask:
+        """Finds the totals, at some rows, whose window began before their key was first counted.
+
+        Compared with one of those, a full window would read as growth.
+        """
+        queries = self._keys(name).queries
+        none = np.zeros((len(rows), len(queries)), bool)
+        if self._entries[name].source is not None:
+            return none
+        planned = self._folder.planned(name)
+        release = planned.release
+        if not release.window or not (release.sketch.additive or release.sketch.recounts):
+            return none
+        steps = self._steps[rows]
+        before_window = steps - release.window
+        if release.calendar:
+            calendar, length = release.calendar
+            fits = [
+                length.after(calendar.end(step), -1) >= calendar.end(0) for step in steps.tolist()
+            ]
+            before_window = np.where(fits, release.window_start(steps), -1)
+        starts = np.array([planned.query_starts.get(query, planned.first) for query in queries])
+        return before_window[:, None] < starts - 1
 
     def _never_falls(self, name: str) -> bool:
         """Whether a figure is a running total to which nothing negative is ever added."""

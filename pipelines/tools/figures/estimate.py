@@ -10,10 +10,11 @@ Arrays have a row for each step and a column for each key, with NaN where there 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Floats, Ints
+from fastgame_beam.core.compiled import Floats, Ints, Mask
 from fastgame_beam.pipelines.tools.figures.keys import Keys
 
 UNBOUNDED = (-math.inf, math.inf)
@@ -126,6 +127,14 @@ class Estimate:
         return Estimate(
             keys, centre, stddev, value, low, high, raw, terms, self.bounds, self.smoothed
         )
+
+    def without(self, cells: Mask) -> "Estimate":
+        """Removes the answers at some entries."""
+        arrays = ("centre", "stddev", "value", "low", "high", "raw")
+        blanked: dict[str, Any] = {
+            name: np.where(cells, np.nan, getattr(self, name)) for name in arrays
+        }
+        return replace(self, **blanked)
 
     def scaled_terms(self, factor: Floats | float) -> tuple[Term, ...]:
         """The terms of `factor` times this estimate's error."""

@@ -45,7 +45,9 @@ class Keys:
             return np.array([by_key.get(key, -1) for key in wanted], np.int64)
         if len(coarser.fields) == len(self.fields):
             by_name = {query: column for column, query in enumerate(coarser.queries)}
-            return np.array([by_name.get(query, -1) for query in self.queries], np.int64)
+            columns = np.array([by_name.get(query, -1) for query in self.queries], np.int64)
+            if not (by_name and self.queries) or (columns >= 0).any():
+                return columns
         return None
 
     def describe(self) -> str:

@@ -45,6 +45,7 @@ class Shops:
             "total": counts(**more),
         }
         self.job = Job(folder, releases, self.events, **options)
+        self.window = window
         self.out = self.job.publish()
         self.truth = {name: windowed(each, window) for name, each in self.events.items()}
 
@@ -157,12 +158,14 @@ def check_coverage(shops, over, tree):
 
     aisles = shops.truth["aisles"]
     share = aisles / shops.truth["shops"].repeat(3, axis=1)
-    gain = aisles - earlier(aisles)
+    full = aisles.copy()
+    full[: max(shops.window - 1, 0)] = np.nan  # a window that is not yet full is no base
+    gain = aisles - earlier(full)
     truths = {
         "share": share,
         "of_all": aisles / shops.truth["total"],
         "gain": gain,
-        "growth": aisles / earlier(aisles) - 1,
+        "growth": aisles / earlier(full) - 1,
         "share_gain": share - earlier(share),
         "gain_gain": gain - earlier(gain),
     }
@@ -284,3 +287,33 @@ def test_parts_over_another_window_are_refused(tmp_path):
     out = Job(tmp_path, releases, {"parts": np.ones((4, 2), int), "total": np.ones((4, 1), int)})
     with pytest.raises(FastGameError, match="covers other periods than `total`"):
         figures_of(out.publish(), {"parts": {"adds_up_to": "total"}})
+
+
+@pytest.mark.parametrize("figure", [{"a": {"adds_up_to": "b"}}, {"r": {"ratio": ["a", "b"]}}])
+def test_keys_that_have_nothing_in_common_are_refused(tmp_path, figure):
+    releases = {"a": counts("shop", "xy"), "b": counts("aisle", "uv")}
+    out = Job(tmp_path, releases, dict.fromkeys("ab", np.ones((2, 2), int))).publish()
+    with pytest.raises(FastGameError, match="is by shop, and `b` is by aisle"):
+        figures_of(out, figure)
+
+
+def test_a_month_is_compared_with_the_month_before(tmp_path):
+    events = np.full((70, 1), 10)
+    job = Job(tmp_path, {"n": counts(window="1mo")}, {"n": events}, rho=1e9)
+    change = figures_of(job.publish(), {"c": {"change": "n"}})["c"]
+    first = change.present.argmax()
+    assert change.steps[first] == 31 + 29
+    assert change.value[first] == pytest.approx(290 - 310, abs=0.01)
+
+
+def test_a_job_with_no_steps_yet_has_an_empty_table(tmp_path):
+    out = Shops(tmp_path, shops=2, steps=2).out
+    for file in out.glob("releases/*"):
+        file.unlink()
+    view = TREE | {
+        "r": {"ratio": ["aisles", "shops"]},
+        "c": {"change": "r"},
+        "d": {"change": "total"},
+    }
+    assert Published(out).export(tmp_path / "figures.duckdb", {"figures": view}, smooth=True) == 0
+    assert Published(out).table().column_names[:5] == ["figure", "query", "shop", "aisle", "step"]
