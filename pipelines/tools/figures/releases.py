@@ -120,7 +120,7 @@ class ReleaseEstimates:
             )
         live = self._steps[planned[0].is_live(self._steps) & planned[1].is_live(self._steps)]
         starts = [np.maximum(each.release.since(live), each.first - 1) for each in planned]
-        if not np.array_equal(*starts):
+        if not np.array_equal(starts[0], starts[1]):
             refuse(
                 f"covers other periods than `{total}`, so it cannot add up to it. The two need the "
                 "same `window`, and running totals the same first step."

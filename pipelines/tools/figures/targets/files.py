@@ -66,7 +66,7 @@ class _File:
 
 
 @contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
+def _replacing(path: Path) -> Iterator[io.BufferedRandom]:
     """Opens a draft, which takes the place of `path` once it is whole and on disk."""
     draft = path.with_name(f".{path.name}.draft")
     try:
@@ -154,7 +154,7 @@ class CsvFile(_File):
                 _write_rows(_as_cells(batch), draft)
                 count += len(batch)
             draft.seek(0)
-            content = hashlib.file_digest(draft, "sha256").hexdigest()  # type: ignore[arg-type]
+            content = hashlib.file_digest(draft, "sha256").hexdigest()
             with _replacing(self._receipts_path) as receipts:
                 receipts.write(json.dumps(self._current | {content: receipt}).encode())
         return count
