@@ -183,6 +183,14 @@ class LinearSketch(ABC):
         )
 
     @property
+    def noise_per_loss(self) -> float:
+        """Weighs an answer's noise against the harm of a dropped event, with 1 for a count.
+
+        `allowance: auto` cuts this many times as many units. It bears only on accuracy.
+        """
+        return 1.0
+
+    @property
     def whole_event(self) -> float:
         """The largest event's size as an allowance states it: a sum's bound, or else 1."""
         return self.reach * self.grid if self.charged_by_amount else 1

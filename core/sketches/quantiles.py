@@ -130,6 +130,19 @@ class Quantiles(ListedKeys):
         _, factors = self.edge_terms
         return (factors[:, 0] - quantiles[:, None]) ** 2 + np.sum(factors[:, 1:] ** 2, axis=1)
 
+    @property
+    def median_gain(self) -> float:
+        """The typical one of the median's `rank_gains`."""
+        return float(np.median(self.rank_gains(np.array([0.5]))))
+
+    @property
+    def noise_per_loss(self) -> float:
+        """A dropped event moves the median's rank by a half, which is taken as a quarter.
+
+        The events that are dropped lie on both sides of the median, and so partly cancel.
+        """
+        return 4 * math.sqrt(self.squared_sensitivity * self.median_gain)
+
     def name(self, key: str, quantile: float) -> str:
         """Returns the query for a quantile of a listed key."""
         if not self.key_fields:
@@ -247,7 +260,7 @@ class QuantilesProfile(TotalsProfile, of=Quantiles):
 
     def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
         sketch = self.sketch
-        gain = float(np.median(sketch.rank_gains(np.array([0.5]))))
+        gain = sketch.median_gain
         width = sketch.value.max - sketch.value.min
         return [
             Expected(f"a key with {count:,} events", gain * variance * (width / count) ** 2, 0.0)

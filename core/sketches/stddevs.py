@@ -45,6 +45,7 @@ class Stddevs(ListedKeys):
     additive = False
     charged_by_amount = False
     columns = 3
+    noise_per_loss = 10.0  # a dropped event moves the variance by far less than the bounds allow
     adjacent = _CELLS_A_KEY
     value: Bounds
 
