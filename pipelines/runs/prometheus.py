@@ -44,6 +44,7 @@ _HELP = {
     "last_run_records": "Records that the last run read.",
     "last_run_events": "Events of the last run, by release and outcome.",
     "last_run_value": "Absolute value in the last run, by release and outcome.",
+    "last_run_lost_share": "The share of the value that the last run clipped, and that it dropped.",
     "records_total": "Records that all runs read.",
     "events_total": "Events of all runs, by release and outcome.",
     "value_total": "Absolute value in all runs, by release and outcome.",
@@ -136,8 +137,19 @@ def _samples(status: Status) -> Iterator[_Sample]:
     if status.last_run:
         yield _Sample("last_run_timestamp_seconds", instant(status.last_run.ended) / 1e6)
         yield from _account_samples(status.last_run, "last_run_{}")
+        yield from _share_samples(status.last_run)
     if status.all_runs:
         yield from _account_samples(status.all_runs, "{}_total")
+
+
+def _share_samples(account: Account) -> Iterator[_Sample]:
+    """An alert cannot divide these out itself, since a run may drop what an earlier one read."""
+    for release, losses in account.releases.items():
+        if value := losses.value:
+            shares = {"clipped": value.clipped_share, "dropped": value.dropped_share}
+            for outcome, share in shares.items():
+                labels = {"release": release, "outcome": outcome}
+                yield _Sample("last_run_lost_share", share, labels)
 
 
 def _account_samples(account: Account, pattern: str) -> Iterator[_Sample]:

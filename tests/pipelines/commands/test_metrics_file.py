@@ -43,6 +43,7 @@ def test_a_run_writes_its_status_and_its_losses(project, tmp_path):
         "events_total rev clipped": 1,
         "last_run_value rev read": 11,
         "last_run_value rev clipped": 2,
+        "last_run_lost_share rev clipped": 2 / 11,
     }
     assert wanted.items() <= scraped(path).items()
     families = {each.name: each for each in text_string_to_metric_families(path.read_text())}
