@@ -146,7 +146,9 @@ class PrivateReleases(Composite):
     ) -> None:
         self._setting, self._functions = releases_as_setting(releases)
         self._expected_events = whole_number("expected_events", expected_events, 1, 10**15)
-        super().__init__(options, [*SharedOptions.__annotations__, "expected_events", "lookup"], lookup)
+        super().__init__(
+            options, [*SharedOptions.__annotations__, "expected_events", "lookup"], lookup
+        )
 
     def _releases(self, steps: Steps, input: Input) -> tuple[ReleaseSettings, ...]:
         events = _Collection(**vars(replace(input, expected_events=self._expected_events)))

@@ -7,6 +7,7 @@ them with the others. A *term* is the run of periods that the budget protects to
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from fastgame_beam.core.release import Release
 from fastgame_beam.pipelines.job_file.job import Source
@@ -40,7 +41,9 @@ def distinct_habits(plan: Plan, sources: Sequence[Source], record: Record) -> li
             if field != plan.unit
             for number in range(count)
         ]
-        units += _habits(release, plan.steps.count, with_many_values, on_many_keys or [record])
+        for unit in _habits(release, plan.steps.count, with_many_values, on_many_keys or [record]):
+            aim = f" (`{release.name}`)" if len(releases) > 1 else ""
+            units.append(replace(unit, habit=unit.habit + aim))
     return units
 
 
