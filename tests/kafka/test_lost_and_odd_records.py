@@ -129,3 +129,16 @@ def test_a_job_reads_protobuf_until_the_topics_schema_encrypts_its_unit(tmp_path
         registry.register(subject, registry.versions[-1] | rules | tags)
         with pytest.raises(FastGameError, match="rules encrypt `user`"):
             project.run(2)
+
+
+@pytest.mark.parametrize(("watermark", "warned"), [("create_time", True), ("append_time", False)])
+def test_only_a_first_run_on_producers_times_is_warned_of_compaction(
+    tmp_path, caplog, watermark, warned
+):
+    topic, project = compacted_job(tmp_path, watermark)
+    project.change(input=topic.input | {"time": "time"})
+    project.run(1)
+    assert ("could later cause a gap" in caplog.text) == warned
+    caplog.clear()
+    project.run(2)
+    assert "could later cause a gap" not in caplog.text
