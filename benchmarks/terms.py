@@ -68,6 +68,15 @@ def made_up_users(users: int, weeks: int, mean_stay: float = 26, seed: int = 0) 
     return Stream(*map(np.concatenate, zip(*by_week, strict=True)))
 
 
+def rare_customers(customers: int, weeks: int, seed: int = 0) -> Stream:
+    """Returns the events on one key of customers who each buy about twice a year."""
+    random = np.random.default_rng(seed)
+    rates = random.lognormal(-3.3, 0.7, customers)
+    by_week = [np.repeat(np.arange(customers), random.poisson(rates)) for _ in range(weeks)]
+    units = np.concatenate(by_week)
+    return Stream(np.repeat(np.arange(weeks), [*map(len, by_week)]), units, np.zeros_like(units))
+
+
 def bound(stream: Stream, allowance: float, term: int) -> Outcome:
     """Applies a weekly allowance with terms of so many weeks."""
     weeks = TERMS * term
@@ -93,6 +102,7 @@ def main() -> None:
         "flights by `carrier`": (flight_years("carrier"), (2, 4, 7)),
         "flights by `dest`": (flight_years("dest"), (1, 2, 2.5, 4)),
         "5,000 made-up users": (made_up_users(5000, 52 * TERMS), (1.5, 3, 6)),
+        "50,000 made-up customers": (rare_customers(50_000, 52 * TERMS), (0.7,)),
     }
     print("| data | allowance | kept | jump, in points | largest state in each term, kB |")
     print("|---|---|---|---|---|")

@@ -27,11 +27,11 @@ from fastgame_beam.core.compiled import Floats, Ints
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.local_calendar import CalendarLength
 from fastgame_beam.core.noise.fastgame import FastGaMe
-from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism
+from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism, Rounding
 from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.noise.stretches import Stretches
-from fastgame_beam.core.privacy.allowance_schedule import MOST_FALL, Allowance, Schedule
+from fastgame_beam.core.privacy.allowance_schedule import Allowance, Schedule
 from fastgame_beam.core.privacy.budget import Budget
 from fastgame_beam.core.privacy.precision import Exposure
 from fastgame_beam.core.privacy.threshold import (
@@ -45,7 +45,7 @@ from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.steps import Steps
 
 FINE_BITS = 11
-COARSE_BITS = 8  # for terms and `auto`, whose long horizons and ranges cost more in precision
+COARSE_BITS = 7  # for terms and `auto`, whose long horizons and ranges cost more in precision
 # The range of `allowance: auto`, in events. A unit's reach over discovered keys is its square.
 _MOST_CHOSEN = 2.0**20
 _MOST_CHOSEN_FOR_DISCOVERY = 2.0**6
@@ -100,7 +100,7 @@ class Release:
         return self.budget.scale(self.sketch.squared_sensitivity)
 
     def dropped_bits_at(self, step: int) -> int:
-        """Returns how many low bits are rounded off a noisy cell: under a hundredth of the noise.
+        """Returns how many low bits are rounded off a noisy cell: a small part of the noise.
 
         The sampler's finite precision can show only at the edges between published values, so
         there should be no more of those than accuracy needs.
@@ -133,7 +133,7 @@ class Release:
         peak = 0.0
         for period, events in chosen:
             # The floor of `range_after` serves accuracy. Privacy rests on these limits.
-            fell_too_far = events < max(peak, self._stated_peak) / MOST_FALL
+            fell_too_far = events < max(peak, self._stated_peak) / allowance.auto.most_fall
             in_range = 0 < events <= self.most_allowance and not fell_too_far
             if not (earliest <= period < allowance.periods.count and in_range):
                 raise ValueError(f"`{self.name}` cannot have {events} from period {period}.")
@@ -149,10 +149,11 @@ class Release:
         """
         allowance = self.budget.allowance
         assert allowance is not None
+        assert allowance.auto is not None
         floor = _LEAST_CHOSEN_FOR_SUMS
         if not self.sketch.charged_by_amount:  # one event must fit a term's first period
             floor = ROUND_UP / math.sqrt(allowance.head_start or allowance.worth(0))
-        least = max(floor, peak / MOST_FALL, self._stated_peak / MOST_FALL)
+        least = max(floor, max(peak, self._stated_peak) / allowance.auto.most_fall)
         return least, max(self.most_allowance, least)
 
     @property
@@ -205,13 +206,23 @@ class Release:
             cells = math.ceil(min(sketch.most_touched(1) + further, most))
         # The cost grows with the bins to a unit of noise, so the period with the most covers all.
         if allowance and allowance.auto:
-            return Exposure(cells, budget.rounding, 2.0**self.kept_bits, 1)
+            return Exposure(cells, self._rounding, 2.0**self.kept_bits, 1)
         scales = [
             (self.scale * factor, 2 ** self.dropped_bits_at(step))
             for step, factor in Stretches.of(budget.mechanism).factors
         ]
         scale, bin_width = max(scales, key=lambda pair: pair[0] / pair[1])
-        return Exposure(cells, budget.rounding, scale, bin_width)
+        return Exposure(cells, self._rounding, scale, bin_width)
+
+    @property
+    def _rounding(self) -> Rounding:
+        """The error terms of one cell over its life."""
+        if not self.selection.periods:
+            return self.budget.rounding
+        # Such a cell lives for one period, and carries no noise of earlier ones.
+        even = Stretches.of(self.budget.mechanism).scaled(((1, 1.0),))
+        longest_stretch = max(each.rounding.reads for each in even.mechanisms)
+        return replace(even.rounding, reads=max(self.selection.periods.longest, longest_stretch))
 
     @property
     def noise_purpose(self) -> str:

@@ -28,12 +28,10 @@ from fastgame_beam.core.noise.periods import Periods
 
 AUTO = "auto"
 LOOK_SHARE = 0.06  # of a release's rho, which `allowance: auto` spends on choosing
-# A chosen allowance is at least the largest earlier one divided by this. Running totals carry the
-# earlier periods' noise, and its rounding errors must stay small beside the present period's.
-MOST_FALL = 64
 # The periods' worth that a renewed account opens with. With more, heavy units would have more kept
 # in a term's first period than in the last term's last, and with less, bursty ones would lose.
 _RENEWED_HEAD_START = 2.0
+_MANY_PERIODS = 512
 LATE_PERIODS = 32  # an account outlives its term by this many periods, for events that come late
 
 # Pairs of a period and an allowance in events. Each holds until the next.
@@ -46,10 +44,19 @@ class Auto(NamedTuple):
     Attributes:
         first_period: 0, or the period from which a job with a stated allowance switched.
         share: the part of the release's rho that all looks at one term's events may cost.
+        most_fall: a chosen allowance is at least the largest earlier one divided by this. Running
+            totals carry the noise of earlier periods, whose floating-point errors must stay small
+            beside the present period's noise.
     """
 
     first_period: int = 0
     share: float = LOOK_SHARE
+    most_fall: int = 64
+
+    @classmethod
+    def over(cls, periods: Periods, first_period: int = 0) -> "Auto":
+        """Returns the usual settings. Many periods carry more noise, so they may fall less far."""
+        return cls(first_period, most_fall=64 if periods.count <= _MANY_PERIODS else 16)
 
 
 class Clip(NamedTuple):

@@ -13,7 +13,7 @@ from fastgame_beam.core.noise.blt import BufferedToeplitz
 from fastgame_beam.core.noise.fastgame import CALIBRATIONS, FastGaMe
 from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism, Rounding
 from fastgame_beam.core.noise.stretches import Stretches
-from fastgame_beam.core.privacy.allowance_schedule import LATE_PERIODS, MOST_FALL, Allowance
+from fastgame_beam.core.privacy.allowance_schedule import LATE_PERIODS, Allowance
 from fastgame_beam.core.privacy.curve import epsilon_for, rho_for
 
 __all__ = ["LATE_PERIODS", "MAX_EVENTS", "MECHANISMS", "MIN_RHO", "Allowance", "Budget", "Privacy"]
@@ -61,7 +61,7 @@ class Budget:
         """The mechanism's error terms, for any allowances that may yet be chosen."""
         if self.allowance and self.allowance.auto:
             stated = Stretches.of(self.mechanism).scaled(replace(self.allowance, chosen=()).factors)
-            return stated.rounding_after_fall(max(stated.fall, MOST_FALL))
+            return stated.rounding_after_fall(max(stated.fall, self.allowance.auto.most_fall))
         return self.mechanism.rounding
 
     @property

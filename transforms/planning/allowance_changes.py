@@ -53,7 +53,7 @@ def with_stated_allowance(old: Release, stated: Release, first: int) -> Release:
     if asked.auto and not was.auto:
         if not was.can_pay_for_looks(period, asked.auto.share):
             period = was.last_period_of(int(was.term_of(period))) + 1
-        allowance = replace(allowance, auto=Auto(period, asked.auto.share))
+        allowance = replace(allowance, auto=Auto.over(was.periods, period))
     elif not asked.auto and not math.isclose(events, latest, rel_tol=1e-12):
         earlier = [change for change in was.changes if change[0] < period]
         allowance = replace(allowance, changes=(*earlier, (period, events)))

@@ -185,7 +185,7 @@ def budget_for(
 def _sized(allowance: Allowance, amount: float | str, whole_event: float = 1) -> Allowance:
     """Sets an allowance to `auto`, or to an amount of which one event is `whole_event`."""
     if isinstance(amount, str):
-        return replace(allowance, events=1.0, auto=Auto())
+        return replace(allowance, events=1.0, auto=Auto.over(allowance.periods))
     return replace(allowance, events=amount / whole_event, auto=None)
 
 
