@@ -19,6 +19,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fastgame_beam.core.editions import EDITION, FIRST_EDITION
+from fastgame_beam.core.noise.fastgame import FastGaMe
 from fastgame_beam.core.privacy.accounting import (
     Case,
     Guarantee,
@@ -26,12 +27,12 @@ from fastgame_beam.core.privacy.accounting import (
     rho_within,
     to_digits,
 )
+from fastgame_beam.core.privacy.allowance_schedule import MOST_COUNTS
 from fastgame_beam.core.privacy.budget import MIN_RHO, Privacy
 from fastgame_beam.core.privacy.curve import epsilon_for, rho_for
 from fastgame_beam.core.privacy.known_state import known_state_factor
-from fastgame_beam.core.privacy.looks import Looks
 from fastgame_beam.core.privacy.precision import Exposure
-from fastgame_beam.core.release import Release
+from fastgame_beam.core.release import COARSE_BITS, Release
 
 # Cases that together cover every unit. Each argument is a proof of its own, so the best is taken.
 _Argument = tuple[Case, ...]
@@ -185,8 +186,17 @@ def _unconditional_arguments(rho: float, releases: Sequence[Release]) -> list[_A
 
 
 def _look_exposures(releases: Sequence[Release]) -> tuple[Exposure, ...]:
-    """Returns the draws with which `allowance: auto` chooses. Every argument pays for them all."""
-    return tuple(Looks.of(each).exposure() for each in releases if each.budget.looks_rho)
+    """Returns the draws with which `allowance: auto` chooses. Every argument pays for them all.
+
+    `privacy/looks.py` takes an opening look and at most one more a period. Each count that a look
+    asks for is one normal draw, rounded as a cell is.
+    """
+    allowances = [each.budget.allowance for each in releases if each.budget.allowance]
+    return tuple(
+        Exposure((each.periods.count + 1) * MOST_COUNTS, FastGaMe(1).rounding, 2.0**COARSE_BITS, 1)
+        for each in allowances
+        if each.auto
+    )
 
 
 def _requested_or_best(privacy: Privacy, arguments: Sequence[_Argument]) -> Guarantee:

@@ -31,6 +31,7 @@ LOOK_SHARE = 0.06  # of a release's rho, which `allowance: auto` spends on choos
 # The periods' worth that a renewed account opens with. With more, heavy units would have more kept
 # in a term's first period than in the last term's last, and with less, bursty ones would lose.
 _RENEWED_HEAD_START = 2.0
+MOST_COUNTS = 16  # noisy counts that one look may ask for
 _MANY_PERIODS = 512
 LATE_PERIODS = 32  # an account outlives its term by this many periods, for events that come late
 

@@ -2,19 +2,27 @@
 
 import json
 import logging
+import shutil
+import time
+from dataclasses import replace
 
+import apache_beam as beam
 import numpy as np
 import pytest
 
-from fastgame_beam.core import FastGameError
+from fastgame_beam.core import FastGameError, Privacy
+from fastgame_beam.core.steps import format_instant
 from fastgame_beam.pipelines.job_file.change_rules import BegunJob, continue_job
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
+from fastgame_beam.pipelines.runs.job_changes import apply_edits
 from fastgame_beam.pipelines.runs.ledger import read_claims
 from fastgame_beam.pipelines.runs.preview import preview_job
+from fastgame_beam.pipelines.runs.state_folder import StateFolder
 from fastgame_beam.pipelines.tools.budgets import budgets, describe_budgets
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
-from tests.support import KEY, START, Project
+from fastgame_beam.transforms import PrivateCounts, Steps, Unit
+from tests.support import DAY, KEY, ROOT, START, Project, run_pipeline
 
 HITS = {"kind": "counts", "key": "key", "keys": ["a"], "window": "1d"}
 
@@ -115,6 +123,66 @@ def test_wider_bounds_are_refused_where_held_values_cannot_be_read_again(tmp_pat
     project.change(releases=takings(500))
     with pytest.raises(FastGameError, match="wider bounds could count from step"):
         project.run()
+
+
+@pytest.mark.slow
+def test_a_job_of_the_released_version_takes_another_allowance_and_other_bounds(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/formats/folders-2-blt.zip", tmp_path)
+    file = tmp_path / "job.yaml"
+    edited = file.read_text().replace("allowance: 2", "allowance: 6")
+    # A mean keeps its bounds, which the sample shares with the sum.
+    edited = edited.replace("value: *id002", "value: {field: x, min: 0, max: 9}")
+    file.write_text(edited.replace("      max: 9\n", "      max: 3\n"))
+    (key_file,) = tmp_path.glob("**/noise-*.key")
+    run_job(read_job(file), noise_key=key_file.read_bytes())
+
+    def rows(folder, step):
+        lines = (tmp_path / folder / f"releases/step-{step:06d}.jsonl").read_text().splitlines()
+        return {(row["release"], row["query"]): row for row in map(json.loads, lines)}
+
+    for step in (5, 6):  # the rest of the period that had begun
+        assert rows("out", step)["today", "a"] == rows("finished", step)["today", "a"]
+        assert rows("out", step)["total", "total"]["estimate"] == pytest.approx(
+            rows("finished", step)["total", "total"]["estimate"]
+        )
+    changed, unchanged = rows("out", 7), rows("finished", 7)
+    assert changed["today", "a"]["stddev"] == pytest.approx(3 * unchanged["today", "a"]["stddev"])
+    assert changed["total", "total"]["estimate"] != unchanged["total", "total"]["estimate"]
+
+
+def test_a_stream_changes_its_allowance_from_a_period_that_has_not_begun(tmp_path):
+    start = format_instant((int(time.time()) * 10**6 - 21 * DAY // 2) // 1000 * 1000)
+    project = Project(tmp_path, steps={"start": start, "every": "1d"}, privacy=privacy(2))
+    project.add("old", flood([1], 1))
+    project.change(input={"path": "in/*.avro", "time": "time", "max_rejected": 1})
+    project.run(1)
+    project.change(privacy=privacy(5))
+    of_a_stream = replace(StateFolder(str(project.state)).latest(), live=True, released=0)
+    (planned,) = apply_edits(read_job(project.file), of_a_stream).plan.releases
+    assert planned.release.budget.allowance.changes == ((6, 5),)  # step 11 is under way
+
+
+@pytest.mark.parametrize("new", [1, 6])
+def test_a_release_that_discovers_keys_takes_another_allowance_at_the_same_delta(tmp_path, new):
+    found = {"found": {"kind": "counts", "key": "key", "keys": "discover"}}
+    project = Project(tmp_path, privacy=privacy(2, "4d", rho=0.5), releases=found)
+    was = begun(project)
+    project.change(privacy=privacy(new, "4d", rho=0.5))
+    stated = continue_job(read_job(project.file), was, 3, 2).plan.statement()
+    assert stated["delta"] == was.manifest["delta"]
+    assert stated["epsilon"] == pytest.approx(was.manifest["epsilon"], rel=0.01)
+
+
+def test_a_composite_renews_its_budget_in_terms():
+    visits = [{"at": f"2020-01-0{day}", "user": "u"} for day in (4, 8) for _ in range(20)]
+    private = PrivateCounts(
+        unit=Unit("user", allowance=2, per="1d", protect="4d"),
+        steps=Steps(START, "1d", 8),
+        privacy=Privacy(rho=1e12),
+        time="at",
+    )
+    rows = run_pipeline(lambda pipeline: pipeline | beam.Create(visits) | private)
+    assert sorted(row.estimate for row in rows) == [0, 0, 0, 4, 4, 4, 4, 8]
 
 
 def begun(project):
