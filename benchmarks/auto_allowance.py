@@ -166,8 +166,8 @@ class Scorer:
         steps = self._case.window // self._case.step_days if self._case.window else len(by_step)
         return by_step.rolling(steps, min_periods=1).sum().to_numpy()
 
-    def error(self, plan: Plan) -> float:
-        """Returns the error as a share of the truth's root mean square."""
+    def kept_answers(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the kept events' exact answers by step and key, and each step's stddev."""
         release = plan.releases[0].release
         limit = unit_limit(plan)
         limit.add(self._events)
@@ -175,9 +175,14 @@ class Scorer:
         for events, _ in limit.admit(plan.steps.end(plan.steps.count)):
             steps, updates = events.signed_updates(0, plan.steps.containing(events.time))
             np.add.at(kept, (steps - 1, updates[:, 0]), updates[:, -1] * release.sketch.grid)
-        lost = self._answers(pd.DataFrame(kept)) - self.truth
-        noise = release.variance(np.arange(1, len(kept) + 1)) * release.sketch.grid**2
-        return float(np.sqrt((np.mean(lost**2) + noise.mean()) / np.mean(self.truth**2)))
+        stddevs = np.sqrt(release.variance(np.arange(1, len(kept) + 1))) * release.sketch.grid
+        return self._answers(pd.DataFrame(kept)), stddevs
+
+    def error(self, plan: Plan) -> float:
+        """Returns the error as a share of the truth's root mean square."""
+        answers, stddevs = self.kept_answers(plan)
+        squared = np.mean((answers - self.truth) ** 2) + np.mean(stddevs**2)
+        return float(np.sqrt(squared / np.mean(self.truth**2)))
 
 
 def _fixed(plan: Plan, amount: float) -> Plan:
@@ -216,6 +221,7 @@ def measure(name: str, runs: int, folder: Path) -> list[object]:
     usual = float(np.median(chosen)) * job.plan.releases[0].release.sketch.whole_event
     least, allowance = best_fixed(scorer, job.plan, usual)
     ratios = np.array(errors) / least
+    print(f"{name}: {np.median(ratios):.2f}, {ratios.max():.2f}", file=sys.stderr, flush=True)
     return [
         name,
         allowance,

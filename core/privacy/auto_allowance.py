@@ -21,10 +21,10 @@ from fastgame_beam.core.release import Release
 # by 2 to that power. Under a steep tail, those that are cut lose little, so more of them may be.
 _USUAL_STEEPNESS = 2.8
 _STEEPNESS_RANGE = (1.5, 4.0)
-_STEEPER_ABOVE = 1.3  # a tail is about so much steeper above a level than below it
+_STEEPER_ABOVE = 1.2  # a tail is about so much steeper above a level than below it
 _MOST_EXTRAPOLATED = 1.2  # octaves
 _MOST_GROWTH = 0.75  # octaves, since a large rise is more likely a jump than a trend
-_CLIFF = 4  # so many times the aim just under a level mean that a crowd has the same demand
+_CLIFF = 16  # so many times the aim just under a level mean that a crowd has the same demand
 _REMEMBERED = 4  # looks, over which steepness is averaged and growth is measured
 _FLOOR_OF_SUMS = 2**-8  # a sum's allowance until it has enough units, as a share of its bound
 _UNKNOWN_KEYS = 100  # stands for the number of keys where they are discovered, or not listed
@@ -51,7 +51,7 @@ class _Search(NamedTuple):
 
 
 _WIDE = _Search(rounds=7, side_weight=0.5, clearance=3.5)  # over all levels
-_NEAR = _Search(rounds=3, side_weight=0.25, clearance=2.0)  # around the last look's level
+_NEAR = _Search(rounds=3, side_weight=0.25, clearance=2.5)  # around the last look's level
 _NEAR_REACH = 3 * BINS_AN_OCTAVE // 2
 
 
@@ -101,10 +101,13 @@ def choose(
     if level is not None:
         _remember(memory.best, ((look.first + look.last) / 2, level))
         level += _growth(memory, look.last - look.first + 1)
-        # Rounding up keeps whole a crowd of units that all have the same demand.
-        events = events_at(math.ceil(level))
+        events = events_at(round(level))
     else:
         events = memory.latest or (_FLOOR_OF_SUMS if release.sketch.charged_by_amount else 1.0)
+    if release.sketch.recounts:
+        # Looks cannot see the recounts that follow a term, and under 1 every regular unit of a
+        # window of distinct units would lose steps.
+        events = max(events, 1.0)
     least, most = release.range_after(memory.peak)
     memory.latest = min(max(events, least), most)
     memory.peak = max(memory.peak, memory.latest)
@@ -115,7 +118,7 @@ def fewest_units(release: Release, queries: int, opening: Look) -> int:
     """Returns about how many units a release's first look must see, not to find too few."""
     in_noise = _WIDE.clearance * opening.stddev(_WIDE.share)
     balance = _units_in_balance(release, queries or _UNKNOWN_KEYS)
-    return math.ceil(2 * max(balance * _USUAL_STEEPNESS, in_noise))
+    return math.ceil(2 * max(balance, in_noise))
 
 
 def _best_level(counts: NoisyCounts, balance: float, memory: Memory) -> tuple[float | None, bool]:
@@ -123,31 +126,31 @@ def _best_level(counts: NoisyCounts, balance: float, memory: Memory) -> tuple[fl
     search = _WIDE if memory.level is None else _NEAR
     side_share = search.share * search.side_weight
     fewest = max(search.clearance * counts.look.stddev(search.share), 0.5)
-    wanted = max(balance * _steepness(memory), fewest)
+    wanted = max(_units_to_cut(balance, memory), fewest)
     units = counts.above(-1, side_share)
     if units < 1.5 * fewest:
         return None, True
 
     aim = max(min(wanted, units / 2), fewest)
-    level, just_under = _bisect(counts, search, aim, memory)
+    level, is_cliff = _bisect(counts, search, aim, memory)
     below = counts.above(round(level) - BINS_AN_OCTAVE, side_share)
     if search is _WIDE and below < aim:  # one unlucky round led it far above all units
         memory.level = None
         return None, True
     _remember(memory.steepness, math.log2(max(below / aim, 2)))
 
-    # Where noise kept the aim above the best number of units, the tail is followed on upwards.
-    steepness = _steepness(memory)
-    octaves = math.log2(aim / (balance * steepness)) / (_STEEPER_ABOVE * steepness)
-    if just_under < _CLIFF * aim:
+    if not is_cliff:
+        # Where noise kept the aim above the best number of units, the tail is followed upwards.
+        surplus = math.log2(aim / _units_to_cut(balance, memory))
+        octaves = surplus / (_STEEPER_ABOVE * _steepness(memory))
         level += BINS_AN_OCTAVE * min(max(octaves, 0), _MOST_EXTRAPOLATED)
     return level, units < 2 * wanted
 
 
-def _bisect(counts: NoisyCounts, search: _Search, aim: float, memory: Memory) -> tuple[float, int]:
+def _bisect(counts: NoisyCounts, search: _Search, aim: float, memory: Memory) -> tuple[float, bool]:
     """Searches for the level that about `aim` units exceed, and notes where to search next.
 
-    Returns that level, and how many units exceed the nearest one below it that was tried.
+    Returns that level, and whether it is a cliff: a crowd of units lies just under it.
     """
     if memory.level is None:
         low, high = -1, BINS - 1
@@ -161,21 +164,31 @@ def _bisect(counts: NoisyCounts, search: _Search, aim: float, memory: Memory) ->
             low = middle
         else:
             high = middle
+
     at_edge = low not in above or high not in above
-    if not at_edge:
-        level = low + (high - low) * (above[low] - aim) / (above[low] - above[high])
-    else:
+    is_cliff = above.get(low, 0) > _CLIFF * aim
+    if is_cliff:  # any less might cut the whole crowd
+        level = float(high)
+    elif at_edge:
         level = (low + high) / 2
+    else:  # a tail falls about geometrically, and noise may have made the upper count negative
+        fall = math.log(above[low] / max(above[high], aim / 4))
+        level = low + (high - low) * math.log(above[low] / aim) / fall
     # A search that twice in a row ran into the end of its range has lost the level.
     memory.level = None if at_edge and memory.at_edge else round(level)
     memory.at_edge = at_edge
-    return level, above.get(low, 0)
+    return level, is_cliff
+
+
+def _units_to_cut(balance: float, memory: Memory) -> float:
+    """Adjusts `_units_in_balance` to the tail that was measured."""
+    return float(balance * (_steepness(memory) / _USUAL_STEEPNESS) ** 0.75)
 
 
 def _units_in_balance(release: Release, queries: int) -> float:
-    """Returns the best number of units to cut, for each unit of the tail's steepness.
+    """Returns the best number of units to cut, under a tail of the usual steepness.
 
-    It is about the noise of all answers under an allowance of 1, over the number of periods whose
+    It is about three times the noise of all answers under an allowance of 1, over the number of periods whose
     losses add up in one answer.
     """
     allowance = release.budget.allowance
@@ -190,7 +203,7 @@ def _units_in_balance(release: Release, queries: int) -> float:
     # Noise that is correlated over a period's steps has about this many times the variance.
     correlated = 1 if release.window == 1 else 1 + 1.3 * math.log2(period)
     variance = allowance.protected_periods / (2 * release.budget.rho) * correlated * max(covered, 1)
-    return 3 / _USUAL_STEEPNESS * math.sqrt(queries * variance) / covered
+    return 3 * release.sketch.noise_per_loss * math.sqrt(queries * variance) / covered
 
 
 def _steepness(memory: Memory) -> float:

@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgame_beam.core.cells.cell_store import add_noise
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.noise.fastgame import FastGaMe
 from fastgame_beam.core.noise.mechanism import ROUND_UP
@@ -163,7 +162,8 @@ class NoisyCounts:
             raise AssertionError("A look asked for more than it has paid for.")
         stddev = self.look.stddev(share)
         self.stddevs.append(stddev)
-        exact = self._units_by_bin[max(bin + 1, 0) :].sum(keepdims=True)
-        dropped_bits = max(math.frexp(stddev)[1] - COARSE_BITS, 0)
-        noisy = add_noise(exact, np.zeros(1, np.int64), self._normals[draw:], stddev, dropped_bits)
-        return int(noisy[0])
+        exact = int(self._units_by_bin[max(bin + 1, 0) :].sum())
+        # As for a cell, noise is rounded and added in integers, and the sum loses its low bits.
+        noisy = exact + round(float(self._normals[draw]) * stddev)
+        width = 1 << max(math.frexp(stddev)[1] - COARSE_BITS, 0)
+        return (noisy + width // 2) // width * width
