@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from fastgame_beam.core import FastGameError, Privacy
-from fastgame_beam.core.steps import format_instant
+from fastgame_beam.core.steps import format_instant, instant
 from fastgame_beam.pipelines.job_file.change_rules import BegunJob, continue_job
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
@@ -153,8 +153,7 @@ def test_a_job_of_the_released_version_takes_another_allowance_and_other_bounds(
 def test_a_stream_changes_its_allowance_from_a_period_that_has_not_begun(tmp_path):
     start = format_instant((int(time.time()) * 10**6 - 21 * DAY // 2) // 1000 * 1000)
     project = Project(tmp_path, steps={"start": start, "every": "1d"}, privacy=privacy(2))
-    project.add("old", flood([1], 1))
-    project.change(input={"path": "in/*.avro", "time": "time", "max_rejected": 1})
+    project.add("first", [{"time": instant(start), "key": "a", "user": "u"}])
     project.run(1)
     project.change(privacy=privacy(5))
     of_a_stream = replace(StateFolder(str(project.state)).latest(), live=True, released=0)
