@@ -188,8 +188,8 @@ def _units_to_cut(balance: float, memory: Memory) -> float:
 def _units_in_balance(release: Release, queries: int) -> float:
     """Returns the best number of units to cut, under a tail of the usual steepness.
 
-    It is about three times the noise of all answers under an allowance of 1, over the number of periods whose
-    losses add up in one answer.
+    It is about three times the noise of all answers under an allowance of 1, over the number of
+    periods whose losses add up in one answer.
     """
     allowance = release.budget.allowance
     assert allowance is not None

@@ -23,11 +23,9 @@ from fastgame_beam.core.noise.fastgame import FastGaMe
 from fastgame_beam.core.noise.mechanism import ROUND_UP
 from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.noise.sampler import Noise
-from fastgame_beam.core.privacy.allowance_schedule import Allowance
-from fastgame_beam.core.privacy.precision import Exposure
+from fastgame_beam.core.privacy.allowance_schedule import MOST_COUNTS, Allowance
 from fastgame_beam.core.release import COARSE_BITS, Release
 
-MOST_COUNTS = 16  # that one look may ask for
 _LOOKS_A_TERM = 8
 _OPENING_WEIGHT = 4  # the first look has the whole range to search, so it gets more of the budget
 _ONE_DRAW = FastGaMe(1)  # the tree of one step is one standard normal value
@@ -95,11 +93,6 @@ class Looks:
     def term_of_step(self, steps: Ints | int) -> Ints:
         """Returns the term, from 0, of each step."""
         return self.allowance.term_of(self.allowance.periods.number(steps))
-
-    def exposure(self) -> Exposure:
-        """Returns all the draws of all looks, for the bound on finite precision."""
-        looks = self.allowance.periods.count + 1
-        return Exposure(looks * MOST_COUNTS, _ONE_DRAW.rounding, 2.0**COARSE_BITS, 1)
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,7 +1,10 @@
 """Tests the noise that a release draws against the covariance that it states.
 
-The games cannot do this: their test is tuned to the stated covariance, so it gains nothing from
-noise that two periods share.
+If two periods drew the same noise by mistake, subtracting one from the other would cancel it and
+reveal exact counts. The audit's games, in which an attacker guesses which of two streams was run,
+would miss that: their guess assumes the stated covariance. So this draws the noise of many cells
+and *whitens* it, by the matrix that undoes the stated covariance. Correct noise is then independent
+and standard normal at all steps.
 """
 
 import math
@@ -23,9 +26,10 @@ _STEPS = 40
 def noise_gap(
     releases: Sequence[Release], steps: Ints, key: bytes, false_alarm: float
 ) -> tuple[float, float]:
-    """Returns the largest gap of any covariance, in standard errors, and the most allowed.
+    """Compares the whitened noise's sample covariances with those of independent standard normals.
 
-    Sound noise exceeds that with probability `false_alarm` at most.
+    Returns the largest difference in standard errors, and the most that is allowed. Sound noise
+    exceeds that with probability `false_alarm` at most.
     """
     gaps = []
     for mechanism, release in {each.budget.mechanism: each for each in releases}.items():
@@ -44,7 +48,11 @@ def noise_gap(
 
 
 def _patterns(mechanism: Mechanism, steps: Ints) -> list[Ints]:
-    """Returns two lists of steps: at uneven gaps, and at the same places in several periods."""
+    """Returns two lists of steps to read.
+
+    Steps at uneven gaps expose a sampler that is wrong where it skips steps. Steps at the same
+    places in several periods expose periods that reuse each other's noise.
+    """
     generator = np.random.default_rng(0)
     uneven = np.sort(generator.choice(steps, min(_STEPS, -(-len(steps) // 2)), replace=False))
     alike = steps[:_STEPS]
