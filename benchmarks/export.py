@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from fastgame_beam.pipelines import Published
+from fastgame_beam.pipelines.tools.figures.series import read_series
 from fastgame_beam.pipelines.tools.reader.folder import OutputFolder
 
 KEYS = 50_000
@@ -62,6 +63,12 @@ def read(folder: str) -> None:
     assert sum(len(output.rows(step)["views"].standing) for step in output.released) == KEYS * STEPS
 
 
+def read_columns(folder: str) -> None:
+    """Reads the rows into arrays, which is the export's own first stage."""
+    series = read_series(OutputFolder(f"{folder}/out"), ["views"], np.arange(1, STEPS + 1))
+    assert series["views"].estimate.shape == (STEPS, KEYS)
+
+
 def export(folder: str, target: str) -> None:
     published = Published(f"{folder}/out")
     if "://" in target:
@@ -88,6 +95,7 @@ def main() -> None:
         measure(write_output, folder)
         reading, _ = measure(read, folder)
         print(f"read: {reading:.1f} CPU seconds", flush=True)
+        print(f"read into arrays: {measure(read_columns, folder)[0]:.1f} CPU seconds", flush=True)
         for target in sys.argv[1:] or [".parquet"]:
             seconds, peak = measure(export, folder, target)
             print(

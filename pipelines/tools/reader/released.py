@@ -6,6 +6,16 @@ comes here when no snapshots lie as near to the period that was asked for.
 The estimate is the signed sum of the rows. Its variance takes more care, since the noise of one
 cell is correlated between steps. Where an estimate is a sum of cells, that covariance is known
 exactly. For a median over a sketch's rows, or a join, only an upper bound is.
+
+"Row" means a published row here, and a CountSketch's number of hash rows is its "depth". Three
+properties of a release decide what can be done:
+
+- `additive`: its answers can be added and subtracted. Means, for one, cannot.
+- `summed`: it is a join, whose answer is a product of two sides' cells.
+- Its estimator is an `EntrySums`: an answer is a weighted sum of entries, each of which is one cell
+  or a median over a sketch's depth. One cell's noise variance times `plain_gain` is the variance of
+  the first sort, and times `sketched_gain` that of the second. So with no `sketched_gain` an answer
+  is linear in the cells, and has no error but their noise.
 """
 
 from collections.abc import Sequence
@@ -70,9 +80,12 @@ def from_releases(
     variances = np.zeros(len(queries))
     unexplained = rows[:, 1] ** 2  # each row's variance, less the parts of known correlation
     if sums is not None:
+        # In plain cells, the noise at the joints between windows cancels. What is left is that of
+        # two periods: from where each chain of windows stopped, to its end of the span.
         ends = _noise_covariance(release, np.array(reached), np.array(span))
         variances += sums.plain_gain * max(ends.trace() - 2 * ends[0, 1], 0)
         if not linear:
+            # Each row took its own median, so nothing cancels, and every row's window counts.
             noise = _noise_covariance(release, window_starts, steps)
             depth = release.sketch.cell_map.rows
             variances += sums.sketched_gain * (signs @ _of_medians(noise, depth) @ signs)
@@ -108,7 +121,10 @@ def _steps(release: Release, span: Span, start: int) -> tuple[list[int], list[in
 def _read(
     folder: OutputFolder, release: Release, steps: Ints, queries: Sequence[Any]
 ) -> Floats | None:
-    """An array by step, by `numbers_of` and by query, or None if a listed query has no row."""
+    """Reads the queries' rows, or returns None if a listed query lacks one.
+
+    The array's axes are the step, the number (estimate, stddev, low and high), and the query.
+    """
     found = []
     wanted = [repr(query) for query in queries]  # a rectangle is a list, which cannot be a key
     absent = (np.nan,) * 4
@@ -137,7 +153,7 @@ def _noise_covariance(release: Release, starts: Ints, ends: Ints) -> Floats:
 
 
 def _of_medians(covariance: Floats, rows: int) -> Floats:
-    """The covariance of medians over rows, as a multiple of `median_variance`.
+    """The covariance of medians over a depth of `rows`, as a multiple of `median_variance`.
 
     It is a series in odd powers of the correlation, with positive weights that sum to the median's
     variance. The first is 1 / rows, and weighted by their powers they sum to the squared norm of
