@@ -155,3 +155,30 @@ def test_what_cannot_work_is_refused(tmp_path, release, reason):
     project = Project(tmp_path, privacy={"rho": 1, "unit": unit}, releases={"x": release})
     with pytest.raises(FastGameError, match=reason):
         read_job(project.file)
+
+
+@pytest.mark.slow
+def test_a_stream_chooses_its_own_allowance_for_each_form():
+    stream = Stream()
+    for step in range(2):
+        records = [{"user": user, "x": x} for user in range(50) for x in (2 + step, 6)]
+        stream = stream.add_elements([TimestampedValue(each, 10 * step) for each in records])
+        stream = stream.advance_watermark_to(10 * step + 10)
+    stream = stream.advance_watermark_to(40).advance_watermark_to_infinity()
+    private = PrivateReleases(
+        {
+            "units": {"kind": "distinct", "window": "20s"},
+            "values": {"kind": "distinct", "of": "x"},
+            "upper": {"kind": "quantiles", "quantiles": 0.9, **X},
+            "stddev": {"kind": "stddevs", **X},
+        },
+        unit=Unit("user", allowance="auto", per="10s", protect="period"),
+        steps=Steps("1970-01-01", "10s", 4),
+        privacy=Privacy(rho=1e9),
+    )
+    answers = run_pipeline(lambda pipeline: pipeline | stream | private, streaming=True)
+    found = {(each.release, each.step): each.estimate for each in answers}
+    assert [found["units", step] for step in (1, 2, 3, 4)] == [50, 50, 50, 0]
+    assert [found["values", step] for step in (1, 2, 3)] == [100, 100, 0]
+    assert found["upper", 4] == pytest.approx(6, abs=0.05)
+    assert found["stddev", 4] == pytest.approx(np.std([2, 6, 3, 6]), abs=0.01)

@@ -11,7 +11,7 @@ from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.tools.audit.attack import audit
 from tests.support import KEY, START, Project
 
-LISTED = {"key": "key", "keys": [*"abcdef"]}
+LISTED = {"key": "key", "keys": [*"abcdefgh"]}
 VALUE = {"value": {"field": "x", "min": 0, "max": 50}}
 RELEASES = {
     "window": {"kind": "distinct", **LISTED, "window": "3d"},
