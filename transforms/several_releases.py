@@ -104,8 +104,10 @@ class PrivateReleases(Composite):
         output: an `Output` folder, to which each step is also written, once.
         key_file: the path of a noise key, which makes the noise repeatable. Never use one key for
             two streams. Without it, keys are drawn on the workers and kept in Beam state.
-        edition: the rules that the pipeline keeps for life. Give a new pipeline 2. The default is
-            2 only if it is surely new: no `key_file`, and bounded input or an empty `output`.
+        edition: 1 or 2: the version of the rules for reading input and for noise, which a running
+            pipeline cannot change. Give a new pipeline 2, and 1 to one that began without it. The
+            default is 2 only if it is surely new: no `key_file`, and bounded input or an empty
+            `output`.
 
     Examples:
         This rho makes the noise negligible. Real data needs one such as 0.5.

@@ -39,11 +39,14 @@ class PrivateDistinctCounts(ByKey):
         output: an `Output` folder, to which each step is also written, once.
         key_file: the path of a noise key, which makes the noise repeatable. Never use one key for
             two streams. Without it, keys are drawn on the workers and kept in Beam state.
-        edition: the rules that the pipeline keeps for life. Give a new pipeline 2. The default is
-            2 only if it is surely new: no `key_file`, and bounded input or an empty `output`.
+        edition: 1 or 2: the version of the rules for reading input and for noise, which a running
+            pipeline cannot change. Give a new pipeline 2, and 1 to one that began without it. The
+            default is 2 only if it is surely new: no `key_file`, and bounded input or an empty
+            `output`.
         name: the `release` of its answers; by default its kind.
         window: such as `"28d"`, for the units seen in that long, in place of those of a period.
-        allowance: in place of the unit's: a number, or `"auto"`.
+        allowance: replaces that of `unit`, which must have one. An allowance of a keeps a unit that
+            is on a^2 keys in every period or window. `"auto"` chooses it privately from the data.
         cells_per_key: how many adjacent cells share a Beam key. It changes no answer.
 
     Examples:
