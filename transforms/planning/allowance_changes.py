@@ -74,7 +74,7 @@ def _next_period(allowance: Allowance, first: int) -> int:
     It is never before a change that still waits, which may be waiting for its events to be read.
     """
     period = int(allowance.periods.number(first - 1)) + 1 if first > 1 else 0
-    waiting = [each[0] for each in (*allowance.changes, *allowance.clips)]
+    waiting = [start for start, _ in allowance.changes] + [clip.period for clip in allowance.clips]
     return max([period, *waiting])
 
 
