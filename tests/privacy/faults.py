@@ -110,7 +110,7 @@ def late_events_charged_when_dated(patch):
 
 
 def allowance_carried_over(patch):
-    patch.setattr(Allowance, "limit", lambda own, period: own.events**2 * (period + 1))
+    patch.setattr(Allowance, "limit", lambda own, period, _=None: own.events**2 * (period + 1))
 
 
 def any_sign_accepted(patch):
