@@ -35,6 +35,7 @@ from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
 from fastgame_beam.transforms.inputs.formats.messages.registry import RegistryError
 from fastgame_beam.transforms.inputs.kafka.topic import BrokerError
 from fastgame_beam.transforms.planning.timing import how_to_go_on
+from fastgame_beam.transforms.settings.wait_for import WaitFor
 
 _LOG = logging.getLogger(__name__)
 _LONGEST_PAUSE_SECONDS = 30
@@ -87,7 +88,7 @@ def run_job(
         elif follow:
             result = _follow(job, commit, last, options, accept_gap, no_wait, ask)
         elif (last := min(last, steps.ended_by(now_micros()))) > commit.released:
-            this_run = replace(job, wait_for=None) if no_wait else job
+            this_run = _without_waiting(job) if no_wait else job
             result = run_bounded(this_run, commit, last, options, accept_gap=accept_gap, ask=ask)
             if result.wait:
                 _LOG.info(result.wait.describe())
@@ -95,6 +96,11 @@ def run_job(
             _report_nothing_due(job, commit)
         _LOG.info(job.plan.guarantee())
     return result
+
+
+def _without_waiting(job: Job) -> Job:
+    """Empties the job's conditions, and leaves the key, so that no warning advises setting it."""
+    return replace(job, wait_for=WaitFor()) if job.wait_for else job
 
 
 def _report_nothing_due(job: Job, commit: Commit) -> None:
@@ -136,7 +142,7 @@ def _follow(
                 stop.wait(min(wait / 1e6, 1))
                 continue
             try:
-                this_run = replace(job, wait_for=None) if no_wait else job
+                this_run = _without_waiting(job) if no_wait else job
                 previous = result
                 result = run_bounded(
                     this_run, commit, due, options, following=True, accept_gap=accept_gap, ask=ask

@@ -125,14 +125,16 @@ def _read(setting: Setting, steps: Steps) -> WaitFor:
         if steps_per_file is None:
             every.refuse("must be a fixed number of steps. A monthly file needs only `%Y-%m`.")
 
-    files = tuple(_read_dated_path(item, steps) for item in items)
+    one_file = (steps_per_file or 0) >= steps.count
+    files = tuple(_read_dated_path(item, steps, one_file) for item in items)
     for item, dated in zip(items, files, strict=True):
         if not steps_per_file and steps.every_micros > _MOST_SAMPLES * dated.stride:
             item.refuse("gives too many paths for one step. Put `*` in place of its finest field.")
     return WaitFor(files, steps_per_file, units)
 
 
-def _read_dated_path(setting: Setting, steps: Steps) -> DatedPath:
+def _read_dated_path(setting: Setting, steps: Steps, one_file: bool) -> DatedPath:
+    """`one_file` says that a single file covers all the steps, and so needs no date."""
     pattern = setting.text()
     fields = []
     for written, letter in re.findall(r"(%-?(.?))", pattern.replace("%%", "")):
@@ -143,18 +145,19 @@ def _read_dated_path(setting: Setting, steps: Steps) -> DatedPath:
                 "for a percent sign."
             )
         fields.append(field)
-    if not fields:
+    if not fields and not one_file:
         setting.refuse(
             "has no date in it, so one file would let every step go. Write it like "
-            "`orders/%Y-%m-%d/_SUCCESS`, or wait for `units`."
+            "`orders/%Y-%m-%d/_SUCCESS`, or wait for `units`. If one file has all the events, "
+            "set `every` to the length of the whole job."
         )
     span = steps.end(steps.count) - steps.start_micros
-    if all(field.cycle is not None and field.cycle < span for field in fields):
+    if not one_file and all(field.cycle is not None and field.cycle < span for field in fields):
         setting.refuse(
             "gives the same path again before the steps end, so an old file would let a later "
             "step go. Put the whole date in it, with its year."
         )
-    stride = min(field.stride for field in fields)
+    stride = min((field.stride for field in fields), default=_DAY)
     if not is_url(pattern):
         pattern = os.path.expanduser(pattern)
     return DatedPath(os.path.abspath(setting.folder), pattern, stride)

@@ -5,6 +5,7 @@ import random
 from collections import Counter
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from fastgame_beam.core.errors import FastGameError
@@ -15,6 +16,7 @@ from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.support import Project, during
 from tests.transforms.inputs.formats.event_files import values
+from tests.transforms.inputs.formats.tables.test_delta_tables import VECTORS, delete_by_vector
 
 deltalake = pytest.importorskip("deltalake")
 catalogs = pytest.importorskip("pyiceberg.catalog.sql")
@@ -214,6 +216,23 @@ def test_an_erasure_may_be_vacuumed_at_once_and_a_restore_adds_nothing(tmp_path)
     deltalake.DeltaTable(tmp_path).vacuum(0, dry_run=False, enforce_retention_duration=False)
     table.append(rows((6, "v", "b")))
     assert reader.new_keys() == ["b"]
+
+
+def test_a_merge_by_deletion_vector_adds_only_its_inserts(tmp_path):
+    first = rows((1, "u", "a"), (3, "v", "b"), (5, "w", "c"))
+    deltalake.write_deltalake(tmp_path, first, configuration=VECTORS)
+    (reader := Reader(tmp_path)).new_keys()
+    delete_by_vector(tmp_path, [0])
+    assert reader.new_keys() == []
+
+    # The next commit also gets a file, as in Spark's merge.
+    delete_by_vector(tmp_path, [0, 1])
+    pq.write_table(rows((3, "v", "changed"), (7, "u", "new")), file := tmp_path / "merged.parquet")
+    add = {"path": file.name, "size": file.stat().st_size, "modificationTime": 0}
+    add |= {"partitionValues": {}, "dataChange": True}
+    with max((tmp_path / "_delta_log").glob("*.json")).open("a") as log:
+        log.write("\n" + json.dumps({"add": add}))
+    assert reader.new_keys() == ["new"]
 
 
 def test_new_rows_that_were_vacuumed_are_lost_only_by_consent(tmp_path):

@@ -65,13 +65,14 @@ def test_a_missing_file_holds_its_step_and_then_counts_in_it(tmp_path):
     assert project.series("a") == [1, 3, 6]
 
 
-def test_a_running_job_can_start_to_wait_and_be_told_not_to(tmp_path):
+def test_a_running_job_can_start_to_wait_and_be_told_not_to(tmp_path, caplog):
     project = Project(tmp_path)
-    deliver(project, 1, 1)
+    deliver(project, 1, 20)
     project.run(1)
     project.change(steps=project.settings["steps"] | {"wait_for": DAILY_FILES, "late": "drop"})
     assert run(project, 3).commit.released == 1
     assert run(project, 2, no_wait=True).commit.released == 2
+    assert "only noise" in caplog.text and "set `steps.wait_for`" not in caplog.text
     assert run(project, 3).commit.released == 2
     assert [name for name in project.published() if "manifest" in name] == ["manifest.json"]
 

@@ -33,6 +33,13 @@ def test_a_file_that_covers_several_days_is_named_for_the_first(tmp_path):
     assert [paths(tmp_path, weekly, step) for step in (7, 8)] == [["2024-03-30"], ["2024-04-06"]]
 
 
+def test_a_file_that_covers_all_the_steps_needs_no_date(tmp_path):
+    whole = {"files": "all.csv", "every": "7d"}
+    assert paths(tmp_path, whole, 7, count=7) == ["all.csv"]
+    with pytest.raises(FastGameError, match="has no date"):
+        paths(tmp_path, whole, count=8)
+
+
 @pytest.mark.parametrize(
     ("wait_for", "message"),
     [
