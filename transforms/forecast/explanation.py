@@ -146,7 +146,7 @@ def _auto_facts(auto: dict[str, Any], field: str) -> list[str]:
     return [
         f"Allowance: chosen from the data. That costs rho = {auto['rho']:.4g}, "
         f"{auto['share']:.0%} of this release's, and {(1 - auto['share']) ** -0.5 - 1:.0%} more "
-        f"noise. Steps at which it is chosen: {steps}, and alike in any later term. It needs at "
+        f"noise. In the first term it is chosen at these steps: {steps}. It needs at "
         f"least about {auto['fewest_units']:,} different `{field}` in the first step.",
         "The figures below are for an allowance of 1. Multiply each error by the allowance that "
         "is chosen, which is about what a busy unit adds to one key in a period.",
