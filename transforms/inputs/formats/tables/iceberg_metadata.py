@@ -105,7 +105,8 @@ def metadata_in_folder(root: str) -> Metadata:
     if not all(map(_WITHOUT_CATALOG.fullmatch, names)) and not _is_hinted(folder, highest):
         _warn_once(
             f"The {KIND} table {root} has a catalog. Only that can tell whether {highest} is of "
-            f"a failed commit, whose rows would count. {_REMEDY}"
+            f"a failed commit, whose rows would count, or whether later commits went to another "
+            f"folder, and would be missed. {_REMEDY}"
         )
     return metadata
 
