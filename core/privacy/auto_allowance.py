@@ -11,11 +11,13 @@ privacy. `benchmarks/auto_allowance.py` measures them. Levels are in the bins of
 import math
 import statistics
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastgame_beam.core.privacy.demand import BINS, BINS_AN_OCTAVE, events_at
 from fastgame_beam.core.privacy.looks import Look, NoisyCounts
-from fastgame_beam.core.release import Release
+
+if TYPE_CHECKING:
+    from fastgame_beam.core.release import Release
 
 # The tail of demand is summed up by its steepness: halving a level multiplies the units above it
 # by 2 to that power. Under a steep tail, those that are cut lose little, so more of them may be.
@@ -77,7 +79,7 @@ class Memory:
 
 
 def choose(
-    release: Release,
+    release: "Release",
     queries: int,
     look: Look,
     counts: NoisyCounts,
@@ -114,7 +116,7 @@ def choose(
     return memory.latest, too_few
 
 
-def fewest_units(release: Release, queries: int, opening: Look) -> int:
+def fewest_units(release: "Release", queries: int, opening: Look) -> int:
     """Returns about how many units a release's first look must see, not to find too few."""
     in_noise = _WIDE.clearance * opening.stddev(_WIDE.share)
     balance = _units_in_balance(release, queries or _UNKNOWN_KEYS)
@@ -185,7 +187,7 @@ def _units_to_cut(balance: float, memory: Memory) -> float:
     return float(balance * (_steepness(memory) / _USUAL_STEEPNESS) ** 0.75)
 
 
-def _units_in_balance(release: Release, queries: int) -> float:
+def _units_in_balance(release: "Release", queries: int) -> float:
     """Returns the best number of units to cut, under a tail of the usual steepness.
 
     It is about three times the noise of all answers under an allowance of 1, over the number of

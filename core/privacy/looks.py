@@ -14,7 +14,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -24,8 +24,11 @@ from fastgame_beam.core.noise.mechanism import ROUND_UP
 from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.noise.sampler import Noise
 from fastgame_beam.core.privacy.allowance_schedule import MOST_COUNTS, Allowance
-from fastgame_beam.core.release import COARSE_BITS, Release
 
+if TYPE_CHECKING:
+    from fastgame_beam.core.release import Release
+
+KEPT_BITS = 7  # of a count's noise. The guarantee pays for up to `release.COARSE_BITS`.
 _LOOKS_A_TERM = 8
 _OPENING_WEIGHT = 4  # the first look has the whole range to search, so it gets more of the budget
 _ONE_DRAW = FastGaMe(1)  # the tree of one step is one standard normal value
@@ -70,7 +73,7 @@ class Looks:
     opening: int
 
     @classmethod
-    def of(cls, release: Release, from_step: int = 1) -> "Looks":
+    def of(cls, release: "Release", from_step: int = 1) -> "Looks":
         """Returns the looks of a release under `auto` that counts from `from_step` on."""
         allowance = release.budget.allowance
         assert allowance is not None
@@ -138,7 +141,7 @@ class NoisyCounts:
         stddevs: the noise of each count so far. The audit adds up their cost.
     """
 
-    def __init__(self, release: Release, job_key: bytes, look: Look, units_by_bin: Ints) -> None:
+    def __init__(self, release: "Release", job_key: bytes, look: Look, units_by_bin: Ints) -> None:
         key = derive(job_key, f"looks {release.noise_purpose}")
         noise = Noise(_ONE_DRAW, key, MOST_COUNTS, first=look.last * MOST_COUNTS)
         self._normals = noise.read(1, np.arange(MOST_COUNTS))
@@ -158,5 +161,5 @@ class NoisyCounts:
         exact = int(self._units_by_bin[max(bin + 1, 0) :].sum())
         # As for a cell, noise is rounded and added in integers, and the sum loses its low bits.
         noisy = exact + round(float(self._normals[draw]) * stddev)
-        width = 1 << max(math.frexp(stddev)[1] - COARSE_BITS, 0)
+        width = 1 << max(math.frexp(stddev)[1] - KEPT_BITS, 0)
         return (noisy + width // 2) // width * width

@@ -11,7 +11,8 @@ from fastgame_beam.core.events import Events
 from fastgame_beam.core.noise.randomness import derive
 from fastgame_beam.core.privacy.auto_allowance import Memory, choose
 from fastgame_beam.core.privacy.demand import BINS, events_at
-from fastgame_beam.core.privacy.looks import Look, Looks, NoisyCounts
+from fastgame_beam.core.privacy.looks import KEPT_BITS, Look, Looks, NoisyCounts
+from fastgame_beam.core.release import COARSE_BITS
 from fastgame_beam.transforms import PrivateCounts, Steps, Unit
 from fastgame_beam.transforms.inputs.events.unit_accounts import unit_demands
 from tests.support import DAY, KEY
@@ -68,6 +69,14 @@ def test_a_count_has_whole_noise_of_the_stated_size_that_no_other_count_shares()
     assert np.mean(draws, axis=0) == pytest.approx([1500, 500], abs=1)
     assert np.cov(np.transpose(draws)) == pytest.approx(100 * np.eye(2), abs=12)
     assert abs(np.corrcoef(np.array(draws)[1:, 0], np.array(draws)[:-1, 0])[0, 1]) < 0.1
+
+
+def test_a_count_is_rounded_as_coarsely_as_the_guarantee_assumes():
+    assert KEPT_BITS <= COARSE_BITS
+    look = Look(1, 1, 0, 1e-8)
+    counts = NoisyCounts(release_of(52, "1d", "all"), KEY, look, np.ones(BINS, int))
+    noisy = [counts.above(bin, 0.125) for bin in range(8)]
+    assert look.stddev(0.125) / math.gcd(*noisy) <= 2**COARSE_BITS
 
 
 def test_a_look_refuses_a_count_that_it_has_not_paid_for():
