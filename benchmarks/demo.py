@@ -12,10 +12,11 @@ from benchmarks.flights import flights, write_avro
 from fastgame_beam.core.prose import table
 
 PLANES, ONE_EVENT = Path("configs/flights.yaml"), Path("configs/one_event.yaml")
+VIEW = Path("configs/views/flights.yaml")
 FOLDER = Path("demo")
 
 
-def true_answers() -> dict[tuple[str, str], int]:
+def true_answers() -> dict[tuple[str, str], float]:
     """Counted with pandas, and none of the library's code."""
     data, releases = flights().to_pandas(), yaml.safe_load(ONE_EVENT.read_text())["releases"]
     truth = {("by_dest", key): int(count) for key, count in data.dest.value_counts().items()}
@@ -29,6 +30,10 @@ def true_answers() -> dict[tuple[str, str], int]:
     last_week = data[data.time_hour.between("2013-12-24", "2013-12-31", inclusive="left")]
     for field in ("carrier", "origin"):
         truth |= {(f"by_{field}", k): int(n) for k, n in last_week[field].value_counts().items()}
+    month = data[data.time_hour.between("2013-12-03", "2013-12-31", inclusive="left")]
+    truth["flights", "total"] = len(last_week)
+    truth["planes", "total"] = month.tailnum.nunique()
+    truth["delay", "total"] = float(last_week.dep_delay.clip(-10, 60).mean())
     return truth | {("shared_planes", "size"): int((jfk * lga).sum())}
 
 
@@ -38,20 +43,19 @@ def fastgame(*arguments: object) -> None:
     subprocess.run(command, check=True)
 
 
-def show(job: Path, output: Path, promise: str, truth: dict[tuple[str, str], int]) -> None:
+def show(job: Path, output: Path, promise: str, truth: dict[tuple[str, str], float]) -> None:
     # The flights are public. With private data, starting again would spend the budget again.
     for folder in (output, f"{output}-state"):
         shutil.rmtree(folder, ignore_errors=True)
     fastgame("run", job)
     last = max((output / "releases").iterdir())
     rows = [
-        [*key, round(r["estimate"]), r["stddev"], truth[key]]
+        [*key, r["estimate"], r["stddev"], truth[key]]
         for r in map(json.loads, last.read_text().splitlines())
         for key in [(r["release"], r["query"])]
     ]
     print(f"\nThe answers in {last}, {promise}, beside the true ones:\n")
     print(table(["release", "query", "private", "stddev", "true"], rows))
-    fastgame("report", output)
 
 
 def main() -> None:
@@ -59,8 +63,10 @@ def main() -> None:
         print(f"Writing {flights().num_rows:,} flights to {FOLDER}/flights.avro...", flush=True)
         write_avro(flights(), FOLDER / "flights.avro")
     truth = true_answers()
-    show(PLANES, FOLDER / "planes", "which protect a plane all year", truth)
     show(ONE_EVENT, FOLDER / "out", "which protect one flight", truth)
+    fastgame("report", FOLDER / "out")
+    show(PLANES, FOLDER / "planes", "which protect a plane all year", truth)
+    fastgame("report", FOLDER / "planes", "--view", VIEW)
 
 
 if __name__ == "__main__":

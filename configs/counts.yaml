@@ -7,6 +7,8 @@ steps:
   start: 2013-01-01T00:00:00Z
   every: 1d                     # one release a day...
   count: 366                    # ...for this many days, unless you raise it later
+  wait_for: {files: ../demo/flights.avro, every: 366d}   # the year comes as one file
+  late: drop                    # an event whose day is already published is left out
 privacy:
   epsilon: 4                    # covers every release at every step; or give `rho`
   delta: 1e-6

@@ -8,6 +8,7 @@ steps:
   start: 2013-01-01T00:00:00Z
   every: 1d
   count: 366
+  wait_for: {files: ../demo/flights.avro, every: 366d}   # the year comes as one file
 privacy:
   rho: 0.5
 releases:

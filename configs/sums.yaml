@@ -6,6 +6,7 @@ steps:
   start: 2013-01-01T00:00:00Z
   every: 7d
   count: 53
+  wait_for: {files: ../demo/flights.avro, every: 371d}   # the year comes as one file
 privacy:
   rho: 0.5
   mechanism: blt                # less error than the default, `fastgame`

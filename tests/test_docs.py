@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks import demo
+from benchmarks.flights import flights, write_avro
 from fastgame_beam.pipelines.job_file.job import read_job
 from tests.support import ROOT
 from tests.test_install import install
@@ -50,6 +51,8 @@ def marked(page):
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
 def test_examples_run(page, after_the_demo, tmp_path):
     folder = shutil.copytree(after_the_demo[0], tmp_path / "checkout")
+    if page.name == "README.md":  # its job waits for a real week's planes
+        write_avro(flights(), folder / "demo/flights.avro")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     for language, text in examples(page):
         if language != "yaml":

@@ -11,7 +11,7 @@ pipeline:
         fields: [tailnum, origin, dest, dep_delay]
     - type: PrivateReleases
       config:
-        steps: {start: "2013-01-01T00:00:00Z", every: 1w, count: 53}
+        steps: {start: "2013-01-01T00:00:00Z", every: 1w, count: 53, late: drop}
         privacy:
           rho: 0.5
           unit: {field: tailnum, allowance: 4, per: 1w}

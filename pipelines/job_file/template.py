@@ -35,14 +35,16 @@ _TIME_NAME = re.compile(
 _LISTED_FIELDS = 200
 
 _ALLOWANCE = """\
-    allowance: FILL_IN  # the events that a busy person adds to one key in a period, such as 5
-    per: 7d  # that period, in whole steps"""
+    allowance: auto  # how much of one person counts; with under a few hundred people, give a number
+    per: 7d  # the allowance's period, in whole steps
+    # protect: 52w  # a budget that begins again after this long, so that `count` can be left out"""
 _MAX_EVENTS = "    max_events: FILL_IN  # the most changes of one person that count, over all steps"
 
 _EXPECTED_EVENTS = "# expected_events: 1000000  # a public guess, used to size sketches"
 _DISTINCT = """\
-  # people:  # how many different people were seen so far in each period
+  # people:  # how many different people were seen in the last 28 days
   #   kind: distinct
+  #   window: 28d
 """
 
 _JOB = """\
@@ -57,6 +59,10 @@ steps:
   start: FILL_IN  # the start of the first step, such as 2025-01-01T00:00:00Z
   every: 1d  # 30s, 5m, 1h, 1d, 7d
   count: FILL_IN  # how many steps will ever be released
+  wait_for:  # a step is released only once its data has come
+    units: 100  # raise it to about half the people of a quiet step
+    # files: "events/%Y-%m-%d/_SUCCESS"  # better than `units`, where names have dates
+  late: drop  # leaves out an event whose step is released; for running totals, `count` is better
 
 privacy:
   rho: FILL_IN  # the budget for all releases at all steps, such as 0.5; or epsilon and delta
@@ -69,7 +75,7 @@ releases:
     kind: counts
     key: FILL_IN  # the field to count by, such as a city; never one that tells people apart
     keys: FILL_IN  # the keys to publish, such as [ATL, ORD]
-    # window: 7d  # a sliding total in place of the running one
+    window: 7d  # the total of the last 7 days; without it, a running total
   # Further releases share the budget. To use one, remove the `# ` before its lines.
   # popular:  # publishes the keys that enough people share, with no list
   #   kind: counts
@@ -82,6 +88,13 @@ releases:
   #   value: {{field: FILL_IN, min: FILL_IN, max: FILL_IN}}
   # averages:  # with no `key`, a release has one total
   #   kind: means
+  #   value: {{field: FILL_IN, min: FILL_IN, max: FILL_IN}}
+  # medians:
+  #   kind: quantiles
+  #   value: {{field: FILL_IN, min: FILL_IN, max: FILL_IN}}
+  #   quantiles: [0.5, 0.9]
+  # deviations:
+  #   kind: stddevs
   #   value: {{field: FILL_IN, min: FILL_IN, max: FILL_IN}}
 {distinct}  # spread:  # counts events by where a numeric field's values lie
   #   kind: ranges
