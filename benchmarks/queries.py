@@ -41,6 +41,7 @@ print(time.perf_counter() - start)
 def flights_output(folder: Path, noise_key: bytes) -> Published:
     """Runs that job's `delays` release, with the third of rho = 0.5 that it has there."""
     job = yaml.safe_load(JOB.read_text())
+    del job["steps"]["wait_for"]
     job["privacy"]["rho"] /= len(job["releases"])
     job["releases"] = {"delays": job["releases"]["delays"]}
     job["input"]["path"], job["output"] = "flights.parquet", {"path": "out", "snapshot_every": 366}

@@ -40,7 +40,7 @@ def ratios() -> Iterator[Ratio]:
 
     if not (file := FOLDER / "flights.avro").exists():
         write_avro(flights(), file)
-    flags = ["--input", file, "--output", FOLDER / "out"]
+    flags = ["--input", file, "--output", FOLDER / "out", "--no-wait"]
     demo = process(FASTGAME, "run", "configs/one_event.yaml", *flags)
     decoding = float(peer("fastavro_decode", file, repeats=2).printed)
     yield Ratio(

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def configure(parser: ArgumentParser) -> None:
     add_run_arguments(parser)
     parser.add_argument(
-        "--accept-gap", action="store_true", help="go on although Kafka has lost unread records"
+        "--accept-gap", action="store_true", help="go on although a topic or table lost records"
     )
     parser.add_argument(
         "--no-wait", action="store_true", help="release due steps although steps.wait_for is unmet"

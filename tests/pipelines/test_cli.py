@@ -74,6 +74,7 @@ EXAMPLES = [path for path in sorted(ROOT.glob("configs/*.yaml")) if not read_job
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_each_example_runs(example, some_flights, tmp_path):
     flags = ["--input", some_flights, "--output", tmp_path / "out", "--until", "2013-02-05"]
+    flags.append("--no-wait")  # for the file that `--input` replaces
     assert main(["run", str(example), *map(str, flags)]) == 0
     job = read_job(example)
     rows = parse_rows(max(tmp_path.glob("out/releases/*")).read_bytes(), job.output.format)

@@ -36,7 +36,7 @@ def test_the_demo_pays_under_one_percent_on_condition_and_states_what_holds_with
     tmp_path, mechanism, unit, every, count
 ):
     demo = yaml.safe_load((ROOT / "configs/one_event.yaml").read_text())
-    demo["steps"] |= {"every": every, "count": count}
+    demo["steps"] = {"start": demo["steps"]["start"], "every": every, "count": count}
     demo["privacy"] |= unit | {"mechanism": mechanism}
     plan = read_job(Project(tmp_path, **demo).file).plan
     new, begun = plan.manifest(), replace(plan, edition=1).manifest()
