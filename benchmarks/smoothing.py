@@ -22,6 +22,7 @@ from fastgame_beam.pipelines.tools.figures.smoothing import smooth
 from fastgame_beam.transforms.inputs.events.chooser import choices_for
 from fastgame_beam.transforms.planning.choices import with_choices
 
+_CASES = ("carrier", "dest", "daily-periods", "daily")
 _CHANGED_KEYS = slice(0, None, 5)
 
 
@@ -62,7 +63,9 @@ def measure(name: str, count: int, folder: Path) -> list[object]:
         step = 20 + run % 30
         for change in ("jump", "spike", "fall"):
             added = planted(change, truth, stddevs, step)
-            estimates, errors = smooth((noisy + added)[: step + 2], stddevs[: step + 2], season=season)
+            estimates, errors = smooth(
+                (noisy + added)[: step + 2], stddevs[: step + 2], season=season
+            )
             covered = np.abs(estimates - (truth + added)[: step + 2]) <= 1.96 * errors
             row.append(covered[step:, _CHANGED_KEYS].mean())
         figures.append(row)
@@ -88,7 +91,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=20)
     count = parser.parse_args().runs
     with tempfile.TemporaryDirectory() as folder:
-        rows = [measure(name, count, Path(folder)) for name in ("carrier", "dest", "daily")]
+        rows = [measure(name, count, Path(folder)) for name in _CASES]
     header = ["case", "raw", "smoothed", "ratio", "covered", "jump", "spike", "fall"]
     print(table(header, rows))
     print(f"On independent values, the error is at most {independent_values():.3f} of the raw one.")

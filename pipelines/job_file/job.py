@@ -217,6 +217,8 @@ def _build_job(file: JobFile, edition: int) -> Job:
                 "`output.snapshot_every`."
             )
     fixed = record_settings(settings, built, [source.feeds for source in sources])
+    wait_for = read_wait_for(root["steps"], plan.steps)
+    plan = replace(plan, waits_for_units=bool(wait_for and wait_for.units))
     return Job(
         plan=plan,
         output=file.output,
@@ -228,7 +230,7 @@ def _build_job(file: JobFile, edition: int) -> Job:
         expected_events=built.expected_events,
         file=file,
         ledger=root["privacy"].get("ledger", read_ledger),
-        wait_for=read_wait_for(root["steps"], plan.steps),
+        wait_for=wait_for,
     )
 
 

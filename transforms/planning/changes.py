@@ -48,6 +48,7 @@ def as_stored(plan: Plan, manifest: Manifest) -> Plan:
         releases=tuple(PlannedRelease.from_description(name, stored) for name, stored in releases),
         earlier=tuple(manifest.get("earlier_plans", ())),
         edition=edition_of(manifest),
+        waits_for_units=plan.waits_for_units or "waits_for_units" in manifest,
     )
 
 

@@ -29,7 +29,7 @@ from fastgame_beam.core.steps import Steps
 from fastgame_beam.core.version import VERSION
 from fastgame_beam.transforms.outputs.output_folder import Output
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease
-from fastgame_beam.transforms.planning.statement import statement
+from fastgame_beam.transforms.planning.statement import statement, with_cost_of_waiting
 from fastgame_beam.transforms.planning.unit import PROTECT, Unit
 
 
@@ -44,6 +44,7 @@ class Plan:
         earlier: the digests of the plans that a changed job had, whose Beam state it can take up.
         edition: of the rules that the job began under; see `core.editions`.
         has_ids: whether some input has an `id`, so that repeated records are left out.
+        waits_for_units: whether a step has ever waited for a noisy count of units.
     """
 
     steps: Steps
@@ -56,6 +57,7 @@ class Plan:
     earlier: tuple[str, ...] = ()
     edition: int = EDITION
     has_ids: bool = False
+    waits_for_units: bool = False
 
     def __post_init__(self) -> None:
         if self.limit and self.signed and self.limit.allowance:
@@ -181,7 +183,8 @@ class Plan:
         term = None
         if self.limit and self.limit.protect not in PROTECT:
             term = self.limit.term_length(self.steps)
-        return statement(self.privacy, self._releases, self.unit, self.edition, term)
+        stated = statement(self.privacy, self._releases, self.unit, self.edition, term)
+        return with_cost_of_waiting(stated) if self.waits_for_units else stated
 
     @property
     def format_version(self) -> int:

@@ -89,6 +89,15 @@ def statement(
     return {"guarantee": " ".join([promise, *remarks]), **fields}
 
 
+def with_cost_of_waiting(stated: dict[str, Any]) -> dict[str, Any]:
+    """Adds what `wait_for.units` reveals, which rho does not pay for. See docs/waiting.md."""
+    remark = (
+        "Beyond that, when a step appears depends on a noisy count of units. Where that count is "
+        "near its threshold, it costs a unit with events in the step up to epsilon = 0.5 more."
+    )
+    return stated | {"guarantee": f"{stated['guarantee']} {remark}", "waits_for_units": True}
+
+
 def _in_words(figures: Guarantee) -> str:
     return f"epsilon = {figures.epsilon:.15g} and delta = {figures.delta:.15g}"
 
@@ -116,7 +125,8 @@ def _cost_of_terms(unit: str, stays: Sequence[dict[str, Any]], overlap: int) -> 
         times = f"up to {overlap} k times rho, since a window counts earlier terms' events again"
     longest = stays[-1]
     return (
-        f"That is what one term costs. The budget begins again in each term, so a {unit} that "
+        "That is what one term costs. Terms follow one another from the job's start. The budget "
+        f"begins again in each, so a {unit} that "
         f"stays for k terms costs {times}: {' and '.join(examples)}. If its events arrive after "
         f"their terms, {longest['terms']} terms cost at worst rho = {longest['rho_if_late']:.5g}."
     )

@@ -87,8 +87,8 @@ class FilterBank:
         """Where many series miss their forecasts widely, a smaller miss is a surprise too."""
         expected, variances = self.forecast(step)
         misses = (published - expected) ** 2 / (variances + noise)
-        wide = np.count_nonzero(misses > _WIDE_MISS**2)
-        others = max(wide - 1, 0) / max(np.count_nonzero(np.isfinite(misses)), 1)
+        wide = int(np.count_nonzero(misses > _WIDE_MISS**2))
+        others = max(wide - 1, 0) / max(int(np.count_nonzero(np.isfinite(misses))), 1)
         return min(_SURPRISE_CHANCE + 2 * others, _MOST_SURPRISE_CHANCE)
 
 

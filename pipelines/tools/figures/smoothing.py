@@ -17,6 +17,7 @@ _LEAST_FACTOR = 0.05  # below it, a step says next to nothing about the keys' ow
 _LEAST_NOISE = 1e-9  # as a share of the number, so that no variance is zero
 _OUTLIER_DEVIATIONS = 3.0
 _REWEIGHTINGS = 4
+_DISTRUST = 0.04  # the share of the variance that the model claims to remove, which is kept
 _MEDIAN_SQUARE = 0.455  # of a standard normal value
 
 
@@ -55,7 +56,8 @@ def _smooth_in_place(values: Floats, stddevs: Floats, season: int) -> None:
         # Of what the key's own series leaves unexplained, a share is the factor's error, not noise.
         noise_share = noise / (noise + doubt)
         estimates = published - noise_share * (published - means * factor)
-        errors = np.sqrt(noise_share**2 * variances * factor**2 + noise_share * doubt)
+        modelled = noise_share**2 * variances * factor**2 + noise_share * doubt
+        errors = np.sqrt(modelled + _DISTRUST * np.maximum(noise - modelled, 0))
         values[step, usable] = estimates[usable]
         stddevs[step, usable] = errors[usable]
 
