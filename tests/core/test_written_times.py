@@ -15,8 +15,13 @@ HOUR = 3_600_000_000
 
 
 def read_times(tmp_path, written, **settings):
+    """A doubt that suggests a missing setting refuses the file, as it does in a first run."""
     (tmp_path / "a.jsonl").write_text("".join(json.dumps({"at": at}) + "\n" for at in written))
-    return times(read(tmp_path / "a.jsonl", time="at", **settings))
+    batches = read(tmp_path / "a.jsonl", time="at", **settings)
+    found = times(batches)
+    for doubt in (doubt for batch in batches for doubt in batch.doubts if doubt.typical):
+        raise FastGameError(doubt.message)
+    return found
 
 
 @pytest.mark.parametrize(
