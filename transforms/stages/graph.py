@@ -141,7 +141,7 @@ class ReleaseSteps(beam.PTransform):
             else:  # already by shard, and with the clock's notices behind the events
                 to_units = [stages.spilt("Events", screened.main)]
             earlier = [stages.spilt("Units", inputs["units"])] if "units" in inputs else []
-            to_save = []
+            to_save: list[Any] = []
             if has_auto(plan):
                 requests, to_save = self._choose(stages, to_units, earlier, requests)
                 earlier = [each | "SavedLimits" >> beam.Filter(_is_limit) for each in earlier]
