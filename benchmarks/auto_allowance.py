@@ -49,6 +49,7 @@ class Case:
     step_days: int = 7
     window: int | None = 7
     protect: str = "52w"
+    per: str = "7d"
 
 
 def planes(key: str | None) -> Callable[[], pd.DataFrame]:
@@ -121,6 +122,7 @@ CASES = {
     "500-people": Case(people(500, 3, 3, spread=0.8)),
     "daily": Case(planes("carrier"), step_days=1, window=1),
     "daily-week": Case(planes("carrier"), step_days=1),
+    "daily-periods": Case(planes("carrier"), step_days=1, window=1, per="1d"),
     "running": Case(planes("carrier"), window=None),
     "each-period": Case(planes("carrier"), protect="period"),
 }
@@ -137,7 +139,7 @@ def write_job(case: Case, rows: pd.DataFrame, folder: Path, allowance: Any = "au
         release |= {"kind": "sums", "value": {"field": "value", "min": 0, "max": case.bound}}
     if case.window:
         release["window"] = f"{case.window}d"
-    unit = {"field": "unit", "allowance": allowance, "per": "7d", "protect": case.protect}
+    unit = {"field": "unit", "allowance": allowance, "per": case.per, "protect": case.protect}
     steps = {"every": f"{case.step_days}d", "count": _DAYS // case.step_days}
     settings = {
         "input": {"path": "events.parquet", "time": "time"},
