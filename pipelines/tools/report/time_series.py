@@ -83,4 +83,6 @@ def _date_ticks(first: datetime, last: datetime, zone: tzinfo) -> Ticks:
         locator, zone, formats=_DATE_FORMATS, zero_formats=_FIRST_OF_A_LARGER_UNIT
     )
     labels = formatter.format_ticks(shown)
+    if labels[0].isalpha():  # a month, whose year no earlier label has given
+        labels[0] += dates.num2date(shown[0], zone).strftime(" %Y")
     return [((day - start) / (end - start), text) for day, text in zip(shown, labels, strict=True)]

@@ -106,6 +106,8 @@ def _panels(folder: OutputFolder, view: View, smooth: bool) -> list[_Panel]:
         if len(columns):
             columns = columns[np.argsort(-np.abs(figure.value[row, columns]), kind="stable")]
         before = f"the {_span(folder, figure) or 'step'} before"
+        if figure.smoothed:
+            before += ", unsmoothed"
         panels.append(_Panel(figure, change_of.get(figure.name), before, row, columns))
     return panels
 
