@@ -4,6 +4,7 @@ import contextlib
 import functools
 import json
 import pickle
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -25,6 +26,7 @@ FASTGAME = [sys.executable, "-m", "fastgame_beam.pipelines.cli"]
 KEY = bytes(range(32))
 START = "2020-01-01T00:00:00Z"
 DAY = 86_400_000_000
+_RUNS_ON = re.compile(rb'"runs_on": "\w+"')
 
 
 def _append(element, path):
@@ -120,5 +122,9 @@ class Project:
         return [row["estimate"] for row in rows if row["query"] == query]
 
     def published(self):
+        """Every public file's bytes, but for a manifest's word on how the job is run."""
         files = (file for file in self.out.rglob("*") if file.is_file())
-        return {str(file.relative_to(self.out)): file.read_bytes() for file in files}
+        return {
+            str(file.relative_to(self.out)): _RUNS_ON.sub(b'"runs_on": ""', file.read_bytes())
+            for file in files
+        }

@@ -19,6 +19,5 @@ def test_a_stream_under_auto_equals_a_local_run(tmp_path):
     live.change(input=topic.input | {"time": "time"})
     with Launch(live, *FLINK, known_key=True) as run:
         assert run.exit_code() == 0, run.said
-    only_mode = {"manifest.json": b""}  # it says whether the job runs on files or on a stream
-    assert live.published() | only_mode == local.published() | only_mode
+    assert live.published() == local.published()
     assert "allowances/step-000008.json" in live.published()
