@@ -122,9 +122,9 @@ class Project:
         return [row["estimate"] for row in rows if row["query"] == query]
 
     def published(self):
-        """Every public file's bytes, but for a manifest's word on how the job is run."""
+        """Every public file's bytes, with a manifest's `runs_on` as for a job on files."""
         files = (file for file in self.out.rglob("*") if file.is_file())
         return {
-            str(file.relative_to(self.out)): _RUNS_ON.sub(b'"runs_on": ""', file.read_bytes())
+            str(file.relative_to(self.out)): _RUNS_ON.sub(b'"runs_on": "files"', file.read_bytes())
             for file in files
         }
