@@ -20,6 +20,7 @@ from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.settings.wait_for import WaitFor
 
+# Steps, the events in each, and how many of those have no id; then a step for each id, and the ids.
 _CENSUS = Format(b"cens")
 # Units are counted this far past the number that a step waits for. Noise takes as much off a count
 # less than once in 10^20 tests.
@@ -33,8 +34,9 @@ class Census:
 
     Attributes:
         events: the events that count in some release.
-        units: the units behind those, up to a limit, or the events if the job has no unit. It is
-            filled only for a job that waits for units. One unit moves each count by at most 1.
+        units: the units behind those, up to a limit, or if the job has no unit the events, with
+            the copies of a record that has an `input.id` counted once. It is filled only for a job
+            that waits for units. One unit moves each count by at most 1.
     """
 
     events: Counter[int]
@@ -46,7 +48,7 @@ def take_census(plan: Plan, events: Events, wait_for: WaitFor | None) -> bytes:
     limit = _unit_limit(plan, wait_for)
     first, last = plan.steps.containing(np.array([events.time.min(), events.time.max()]))
     if first == last and not limit:  # the usual case, which needs no pass over the events
-        return _CENSUS.pack([first], [len(events)], b"", b"")
+        return _CENSUS.pack([first], [len(events)], b"", b"", b"")
     steps = plan.steps.containing(events.time)
     if last - first <= len(steps):
         distinct = np.arange(first, last + 1)
@@ -54,8 +56,18 @@ def take_census(plan: Plan, events: Events, wait_for: WaitFor | None) -> bytes:
     else:
         distinct, counts = np.unique(steps, return_counts=True)
     if not limit:
-        return _CENSUS.pack(distinct, counts, b"", b"")
-    return _CENSUS.pack(distinct, counts, *_lowest_ids([steps], [events.unit[:, 0]], limit))
+        return _CENSUS.pack(distinct, counts, b"", b"", b"")
+    if plan.unit is not None:
+        ids = events.unit[:, 0]
+        has_id = np.ones(len(events), bool)
+    elif events.ids is not None:  # Repeats are still among the events, and must not release a step.
+        ids = events.ids[:, 0]
+        has_id = events.ids.any(axis=1)
+    else:
+        return _CENSUS.pack(distinct, counts, counts, b"", b"")
+    without_id = np.bincount(np.searchsorted(distinct, steps[~has_id]), minlength=len(distinct))
+    lowest = _lowest_ids([steps[has_id]], [ids[has_id]], limit)
+    return _CENSUS.pack(distinct, counts, without_id, *lowest)
 
 
 def held_censuses(job: Job, commit: Commit) -> list[bytes]:
@@ -68,12 +80,15 @@ def merge_censuses(plan: Plan, packed: Iterable[bytes], wait_for: WaitFor | None
     """Adds up the results of `take_census`. A unit that is in several of them counts once."""
     limit = _unit_limit(plan, wait_for)
     events: Counter[int] = Counter()
+    units: Counter[int] = Counter()
     steps: list[Ints] = []
     ids: list[Ints] = []
     unmerged = 0
     for data in packed:
-        event_steps, counts, unit_steps, unit_ids = _CENSUS.unpack(data)
+        event_steps, counts, without_id, unit_steps, unit_ids = _CENSUS.unpack(data)
         events.update(dict(zip(event_steps.tolist(), counts.tolist(), strict=True)))
+        if limit:
+            units.update(dict(zip(event_steps.tolist(), without_id.tolist(), strict=True)))
         steps.append(unit_steps)
         ids.append(unit_ids)
         unmerged += len(unit_ids)
@@ -82,17 +97,17 @@ def merge_censuses(plan: Plan, packed: Iterable[bytes], wait_for: WaitFor | None
             steps = [merged_steps]
             ids = [merged_ids]
             unmerged = 0
-    if plan.unit is None:
+    if plan.unit is None and not limit:
         return Census(events, events)
-    if not limit or not ids:
-        return Census(events, Counter())
-    distinct, counts = np.unique(_lowest_ids(steps, ids, limit)[0], return_counts=True)
-    return Census(events, Counter(dict(zip(distinct.tolist(), counts.tolist(), strict=True))))
+    if limit and ids:
+        distinct, counts = np.unique(_lowest_ids(steps, ids, limit)[0], return_counts=True)
+        units.update(dict(zip(distinct.tolist(), counts.tolist(), strict=True)))
+    return Census(events, units)
 
 
 def _unit_limit(plan: Plan, wait_for: WaitFor | None) -> int:
-    """How many units' ids to keep for each step."""
-    if plan.unit is None or wait_for is None or wait_for.units is None:
+    """How many ids to keep for each step: those of units, or with no unit those of records."""
+    if (plan.unit is None and not plan.has_ids) or wait_for is None or wait_for.units is None:
         return 0
     return wait_for.units + _SPARE_UNITS
 

@@ -228,3 +228,32 @@ def test_check_says_how_far_a_run_would_go(tmp_path, capsys, monkeypatch):
     assert main(["check", str(project.file)]) == 0
     said = capsys.readouterr().out
     assert "up to 2.\nStep 3 waits for about 100 events. It has 7 so far" in said
+
+
+def test_copies_of_one_record_do_not_release_a_step(tmp_path):
+    input = {"path": "in/*.avro", "time": "time", "id": "user"}
+    project = project_in(tmp_path, {"units": 300}, input=input)
+    project.add("copies", [{"step": 1, "key": "a", "user": "x"}] * 600)
+    assert run(project, 1).commit.released == 0
+    deliver(project, 1, 200)
+    project.add("no ids", [{"step": 1, "key": "a"}] * 200)
+    assert run(project, 1).commit.released == 1
+    assert project.series("a") == [401]
+
+
+@pytest.mark.parametrize("parts", [1, 7])
+def test_with_no_unit_the_census_counts_distinct_ids_and_records_with_none(tmp_path, parts):
+    input = {"path": "in/*.avro", "time": "time", "id": "user"}
+    job = read_job(project_in(tmp_path, {"units": 100}, input=input).file)
+    generator = np.random.default_rng(0)
+    steps = generator.choice([1, 2, 10**6], 3000, p=[0.9, 0.09, 0.01])
+    ids = generator.integers(1, 2**63, (600, 2))[generator.integers(0, 600, 3000)]
+    ids[generator.random(3000) < 0.1] = 0
+    events = Events(during(steps), np.ones(3000, np.int64), ids * 0, (), (), ids)
+    batches = [events.take(part) for part in np.array_split(np.arange(3000), parts)]
+    batches.append(Events(during(steps), events.sign, events.unit, (), ()))  # an input with no `id`
+    packed = [census.take_census(job.plan, batch, job.wait_for) for batch in batches]
+    merged = census.merge_censuses(job.plan, packed, job.wait_for)
+    for step in (1, 2, 3, 10**6):
+        found = ids[steps == step, 0].tolist()
+        assert merged.units[step] == min(len({*found} - {0}), 400) + found.count(0) + len(found)
