@@ -120,6 +120,7 @@ def _search(job: Job, source: Source, before: Commit) -> Search:
         is_crowd=_crowd_test(job, before, source.label),
         moved_to=StateFolder(job.state).moved_since(before),
         drops_repeats=_drops_repeats(job, source, before),
+        term_at=lambda times: job.plan.term_of(job.plan.steps.containing(times).clip(min=1)),
     )
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Protocol
 
+from fastgame_beam.core.compiled import Ints
 from fastgame_beam.pipelines.runs.cursors import Cursor
 from fastgame_beam.transforms.inputs.formats.files import read_split, split_file
 from fastgame_beam.transforms.inputs.formats.listing import InputFile
@@ -33,6 +34,8 @@ class Search:
             `rewritten: ignore` over unread rows that a table has lost.
         drops_repeats: whether the job's settings leave out every record that comes again, so that
             a repeated file does no harm.
+        term_at: gives the term of each time. A term is the span for which the budget protects a
+            unit. None means that the whole job is one term.
     """
 
     input: Input
@@ -45,6 +48,7 @@ class Search:
     moved_to: str | None = None
     accept_gap: bool = False
     drops_repeats: bool = False
+    term_at: Callable[[Ints], Ints] | None = None
 
     def split(self, file: InputFile) -> list[Split]:
         """Checks a file and cuts it into parts for workers. A file with no record has none."""

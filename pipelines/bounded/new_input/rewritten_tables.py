@@ -14,7 +14,9 @@ So the commits since the last run are taken one at a time:
   removed, and the ones left over are new.
 
 A row is only ever matched with one of its own privacy unit, or in a job with no unit with one that
-the job cannot tell from it. So no person's rows decide whether another's count.
+the job cannot tell from it. So no person's rows decide whether another's count. Nor is a row
+matched across terms, the spans that `protect` names: one term's budget would not cover the rows
+that it kept out of another.
 """
 
 import logging
@@ -116,8 +118,8 @@ class _Rows:
     Attributes:
         positions: where each row is in its file, from 0.
         content: its time, its sign, and a fingerprint of each field that the job reads.
-        identity: what an update is taken to keep. That is the row's unit, with its `input.id` or
-            else its time. If the job has no unit, it is the whole content.
+        identity: what an update is taken to keep. That is the row's unit, with its `input.id` and
+            its term, or else its time. If the job has no unit, it is the whole content.
     """
 
     positions: Ints
@@ -145,6 +147,8 @@ class _Rows:
                 has_id &= batch.keys(field)[1]
             kept = [keys[field] for field in (search.unit, *search.input.id)]
             identity = np.column_stack([*kept, time * ~has_id[:, None]])
+            if search.term_at:
+                identity = np.column_stack([identity, search.term_at(times * has_time)])
         return cls(batch.places - 1, content, identity)
 
     @classmethod

@@ -261,3 +261,27 @@ def test_a_job_that_an_erasure_stopped_goes_on_with_the_key_that_it_was_told_of(
     project.change(input=project.settings["input"] | {"rewritten": "ignore"})
     project.run(2)
     assert (project.series("a"), project.series("b")) == ([2, 3], [0, 2])
+
+
+@pytest.mark.parametrize(("first_step", "wanted"), [(None, 5), (1, 5), (3, 0)])
+def test_a_units_rows_are_matched_only_within_their_term(tmp_path, first_step, wanted):
+    def write(*steps):
+        records = [{"n": 9, "time": during(1), "user": "bob", "key": "b"}]
+        for step in filter(None, steps):
+            records += [{"n": n, "time": during(step), "user": "ann", "key": "a"} for n in range(5)]
+        table = pa.Table.from_pylist(records, SCHEMA)
+        deltalake.write_deltalake(tmp_path / "in", table, mode="overwrite")
+
+    project = Project(
+        tmp_path,
+        input={"path": "in", "time": "time", "id": "n", "rewritten": "ignore"},
+        privacy={
+            "rho": 1e12,
+            "unit": {"field": "user", "allowance": 5, "per": "1d", "protect": "2d"},
+        },
+    )
+    write(first_step)
+    project.run(2)
+    write(4)
+    project.run(4)
+    assert project.series("a")[3] - project.series("a")[2] == pytest.approx(wanted, abs=0.1)
