@@ -5,6 +5,7 @@ run and `check` call `find_input`, which hands each source to the module for fil
 """
 
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -22,9 +23,11 @@ from fastgame_beam.transforms import storage
 from fastgame_beam.transforms.inputs.events.ad_hoc_queries import OPTIONAL_FIELDS, REQUIRED_FIELDS
 from fastgame_beam.transforms.inputs.events.extraction import fields_of
 from fastgame_beam.transforms.inputs.formats.listing import InputFile, NoFilesError, list_files
+from fastgame_beam.transforms.inputs.formats.tables.iceberg_metadata import UnknownFileError
 from fastgame_beam.transforms.inputs.quality.crowd import CrowdTest
 
 _LOG = logging.getLogger(__name__)
+_PAUSES_FOR_A_COMMIT = (1, 2, 4, 8, 15, 30)  # seconds
 
 Found = dict[str, NewInput]  # by each source's label, and under QUERIES
 
@@ -72,7 +75,7 @@ def resume(search: Search, cursor: Cursor) -> NewInput:
     """Finds the input of one source that lies beyond its cursor."""
     if search.input.kafka:
         return new_messages(search, cursor)
-    listed = _list_files(search)
+    listed = _list_between_commits(search)
     tables = new_table_files(search, cursor, listed)
     plain = new_files(search, tables.cursor, listed)
     return replace(plain, files=tables.files + plain.files, splits=tables.splits + plain.splits)
@@ -141,6 +144,16 @@ def _crowd_test(job: Job, before: Commit, label: str) -> Callable[[float], bool]
         return CrowdTest(key, f"repeats in {label}, run {before.number + 1}").passes(excess)
 
     return passes if before.released else None
+
+
+def _list_between_commits(search: Search) -> list[InputFile]:
+    """Under `--follow`, gives an Iceberg commit time to finish, since nobody would run again."""
+    for pause in _PAUSES_FOR_A_COMMIT if search.following else ():
+        try:
+            return _list_files(search)
+        except UnknownFileError:
+            time.sleep(pause)
+    return _list_files(search)
 
 
 def _list_files(search: Search) -> list[InputFile]:

@@ -152,6 +152,8 @@ def _files_in_folders(
     owners = Owners(walked)
     logs = (owners.of(file.path) for found in matched.values() for file in found)
     if tables := {log.root: log for log in logs if isinstance(log, TableLog)}:
+        # This listing came before the logs were read, so a commit made since does not look lost.
+        _check_current([file for found in matched.values() for file in found], owners, edition)
         # A file is written before its commit, so only a later listing is sure to hold it.
         matched = {pattern: _matches(pattern, walked) for pattern in patterns}
         paths = {file.path for found in matched.values() for file in found}
@@ -192,6 +194,19 @@ def _matches(
         return [file for file in found if not _BESIDE_VALUES.search(file.path)]
     except (OSError, ValueError) as error:
         raise FastGameError(f"Cannot list {pattern}: {error}") from error
+
+
+def _check_current(files: list[InputFile], owners: Owners, edition: int) -> None:
+    """Shows the listed files of each table to its log, if that may be out of date."""
+    by_root: dict[str, tuple[TableLog, dict[str, float]]] = {}
+    for file in files:
+        if isinstance(table := owners.of(file.path), TableLog):
+            _, modified = by_root.setdefault(table.root, (table, {}))
+            modified[table.name_of(file.path)] = file.modified
+    for table, modified in by_root.values():
+        if table.check_current:
+            with reading_log(table.root):
+                table.check_current(modified, edition)
 
 
 def _check_whole(table: TableLog, patterns: list[str], listed: set[str]) -> None:

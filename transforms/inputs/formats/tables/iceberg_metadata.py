@@ -41,6 +41,10 @@ _REMEDY = (
 Metadata = Any  # pyiceberg's TableMetadata
 
 
+class UnknownFileError(FastGameError):
+    """A data file of a commit that is under way, or whose metadata went to another folder."""
+
+
 def read_metadata(path: str) -> Metadata:
     library = import_library("pyiceberg.table.metadata", KIND, path)
     data = storage.read(path)
@@ -81,8 +85,8 @@ def metadata_in_catalog(address: str) -> Metadata:
     )
 
 
-def metadata_in_folder(root: str) -> Metadata:
-    """The metadata of the table in a folder, unless the folder cannot tell which that is.
+def metadata_in_folder(root: str) -> tuple[str, Metadata]:
+    """The path and the content of a folder's current metadata, unless it cannot tell which that is.
 
     A folder whose files show one history is read by the highest number. If the table has a catalog,
     that comes with a warning, since a last commit that failed leaves no sign in the folder.
@@ -108,7 +112,24 @@ def metadata_in_folder(root: str) -> Metadata:
             f"a failed commit, whose rows would count, or whether later commits went to another "
             f"folder, and would be missed. {_REMEDY}"
         )
-    return metadata
+    return f"{folder}/{highest}", metadata
+
+
+def has_catalog(metadata_file: str) -> bool:
+    """Whether a metadata file is named as those are that a catalog points to."""
+    return not _WITHOUT_CATALOG.fullmatch(os.path.basename(metadata_file))
+
+
+def report_unknown_file(root: str, name: str, edition: int) -> None:
+    """Refuses a folder that has a data file from after its last metadata, or in edition 1 warns."""
+    message = (
+        f"The {KIND} table {root} holds {name}, which is newer than the metadata in its folder and "
+        "unknown to it. If a commit is under way, run again once it is done. If not, later commits "
+        f"may have gone to another folder, so that overwritten rows would count. {_REMEDY}"
+    )
+    if edition > FIRST_EDITION:
+        raise UnknownFileError(message)
+    _warn_once(message)
 
 
 def check_plain_files(paths: Sequence[str], edition: int) -> None:

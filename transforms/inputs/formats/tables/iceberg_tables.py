@@ -1,5 +1,6 @@
 """Opens an Iceberg table. `pyiceberg` parses its metadata and manifests, which Beam fetches."""
 
+import itertools
 import os
 import uuid
 from collections.abc import Iterator, Mapping
@@ -58,12 +59,35 @@ def open_named(path: str) -> TableLog:
 
 def open_folder(root: str) -> TableLog:
     """The table in a folder, which may be a copy."""
-    log = _Table(root, iceberg_metadata.metadata_in_folder(root)).log()
+    metadata_file, metadata = iceberg_metadata.metadata_in_folder(root)
+    table = _Table(root, metadata)
+    log = table.log()
     if any(map(is_outside, log.live)):
         raise FastGameError(
             f"{log} has files outside its folder. Set `path` to its current metadata file."
         )
+
+    def check_current(modified: Mapping[str, float], edition: int) -> None:
+        """A `write.metadata.path` that was set later leaves no sign here but its data files."""
+        unknown = {name for name in modified if name.endswith(".parquet") and name not in log.live}
+        if unknown:
+            written = _time_modified(metadata_file)
+            unknown = table.never_listed({name for name in unknown if modified[name] > written})
+        if unknown:
+            iceberg_metadata.report_unknown_file(root, min(unknown), edition)
+
+    if iceberg_metadata.has_catalog(metadata_file):
+        return replace(log, check_current=check_current)
     return log
+
+
+def _time_modified(path: str) -> float:
+    """By the store's clock, which also dates the data files, and not by the writer's."""
+    if not storage.is_url(path):
+        return os.path.getmtime(path)
+    from apache_beam.io.filesystems import FileSystems
+
+    return float(FileSystems.match([path])[0].metadata_list[0].last_updated_in_seconds)
 
 
 def _real(path: str) -> str:
@@ -114,6 +138,40 @@ class _Table:
         """The one method of pyiceberg's `FileIO` that reading takes."""
         name = self._name_of(location)
         return _InputFile(name if is_outside(name) else f"{self.root}/{name}")
+
+    def never_listed(self, names: set[str]) -> set[str]:
+        """Those of some data files that are in no snapshot. It reads no more than it has to."""
+        unknown = set(names)
+        listed = self._names_ever_listed()
+        while unknown and (name := next(listed, None)):
+            unknown.discard(name)
+        return unknown
+
+    def _names_ever_listed(self) -> Iterator[str]:
+        """The data files in every manifest that is left, of any version of the metadata."""
+        seen: set[str] = set()
+
+        def is_unread(location: str) -> bool:
+            is_new = location not in seen
+            seen.add(location)
+            return is_new and storage.exists(self.new_input(location).path)
+
+        earlier = (
+            iceberg_metadata.read_metadata(self.new_input(entry.metadata_file).path)
+            for entry in reversed(self.metadata.metadata_log)
+            if is_unread(entry.metadata_file)
+        )
+        manifests = (
+            manifest
+            for metadata in itertools.chain([self.metadata], earlier)
+            for snapshot in reversed(metadata.snapshots)
+            if is_unread(snapshot.manifest_list)
+            for manifest in snapshot.manifests(self)
+            if is_unread(manifest.manifest_path)
+        )
+        for manifest in manifests:
+            for entry in manifest.fetch_manifest_entry(self, discard_deleted=False):
+                yield self._name_of(entry.data_file.file_path)
 
     def _name_of(self, location: str) -> str:
         return relative_to(location, self.metadata.location) or path_of_location(location)

@@ -66,6 +66,8 @@ class TableLog:
             them all. Given None, it gives every commit that the log still has.
         is_named: whether the input names the table itself, by a catalog or a metadata file. If
             not, the input's paths select among its files.
+        check_current: for a log that may be out of date, raises if files in its folder show that.
+            It takes the time at which each was modified, by name, and the job's edition.
     """
 
     kind: str
@@ -76,6 +78,7 @@ class TableLog:
     schema: TableSchema
     changes: Callable[[int | None], list[Change] | None]
     is_named: bool = False
+    check_current: Callable[[Mapping[str, float], int], None] | None = None
 
     def __str__(self) -> str:
         return f"The {self.kind} table {self.root}"

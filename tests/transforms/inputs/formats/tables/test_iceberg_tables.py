@@ -1,11 +1,13 @@
 """Iceberg tables that `pyiceberg` wrote, through a SQLite catalog."""
 
 import http.server
+import os
 import pickle
 import re
 import shutil
 import sqlite3
 import threading
+import time
 import traceback
 from contextlib import closing
 from datetime import date
@@ -16,8 +18,12 @@ import pytest
 
 from fastgame_beam.core.editions import FIRST_EDITION
 from fastgame_beam.core.errors import FastGameError
+from fastgame_beam.pipelines.bounded.new_input import find
+from fastgame_beam.pipelines.bounded.new_input.interface import Search
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.launch import run_job
+from fastgame_beam.pipelines.runs.cursors import load_cursor
+from fastgame_beam.pipelines.runs.state_folder import Commit
 from fastgame_beam.transforms.inputs.formats.files import split_file
 from fastgame_beam.transforms.inputs.formats.listing import list_files
 from fastgame_beam.transforms.inputs.values.spec import Input
@@ -94,6 +100,48 @@ def test_metadata_and_data_may_lie_outside_the_folder(tmp_path, catalog, from_th
         change.set_properties({"write.data.path": f"file://{tmp_path}/more"})
     table.append(rows("b"))
     assert keys_in(TABLE) == keys_in(metadata_file(table)) == "ab"
+
+
+def test_a_file_of_no_commit_casts_doubt_on_a_folder_until_the_next(tmp_path, catalog, caplog):
+    table = create(catalog, tmp_path / "t", rows("a"))
+    pq.write_table(rows("x"), uncommitted := tmp_path / "t/data/uncommitted.parquet")
+    os.utime(metadata_file(table), (time.time() - 60,) * 2)
+    with pytest.raises(FastGameError, match=f"uncommitted.parquet.*run again.*{REMEDY}"):
+        keys_in(tmp_path / "t")
+    assert keys_in(tmp_path / "t", edition=FIRST_EDITION) == keys_in(TABLE) == "a"
+    assert uncommitted.name in caplog.text
+    table.append(rows("b"))
+    assert keys_in(tmp_path / "t") == "ab"
+
+
+def test_following_waits_for_a_commit_that_is_under_way(tmp_path, catalog, monkeypatch):
+    table = create(catalog, tmp_path / "t", rows("a"))
+    change = table.transaction()
+    change.append(rows("b"))
+    os.utime(metadata_file(table), (time.time() - 60,) * 2)
+    monkeypatch.setattr(find.time, "sleep", lambda _: change.commit_transaction())
+    search = Search(Input((str(tmp_path / "t"),)), ("key",), following=True)
+    found = find.resume(search, load_cursor(Commit(0, {}, {}), "in"))
+    assert sorted(values(list(found.batches()), "key")) == ["a", "b"]
+
+
+def test_a_folder_on_an_object_store_may_hold_a_file_that_is_not_newer(tmp_path, catalog):
+    create(catalog, tmp_path / "t", rows("a"))
+    pq.write_table(rows("x"), tmp_path / "t/data/uncommitted.parquet")
+    for file in filter(lambda path: path.is_file(), (tmp_path / "t").rglob("*")):
+        OBJECTS[f"inputstore://stray/{file.relative_to(tmp_path)}"] = file.read_bytes()
+    assert keys_in("inputstore://stray/t") == "a"
+
+
+def test_superseded_files_may_be_copied_after_the_metadata(tmp_path, catalog):
+    table = create(catalog, tmp_path / "t", rows("x"))
+    expired = table.current_snapshot().snapshot_id
+    table.overwrite(rows("y"))
+    table.overwrite(rows("a"))
+    table.maintenance.expire_snapshots().by_ids([expired]).commit()
+    for file in (tmp_path / "t/data").iterdir():
+        os.utime(file, (time.time() + 60,) * 2)
+    assert keys_in(tmp_path / "t") == "a"
 
 
 def test_a_job_that_began_on_the_folder_goes_on_there_and_in_the_catalog(tmp_path, catalog, caplog):
