@@ -1,4 +1,7 @@
-"""The library's Beam metrics, in the namespace `fastgame`. They are exact, and so secret."""
+"""The library's Beam metrics, in the namespace `fastgame`. They are exact, and so secret.
+
+No noise is added to them, so whoever sees the runner's dashboard could tell that one event came.
+"""
 
 from typing import Any
 

@@ -1,7 +1,10 @@
-"""First-write-wins on object stores.
+"""Creates a file on GCS, S3 or Azure only if it does not exist, so that the first writer wins.
 
 Beam's file systems overwrite, and their rename is a copy, so neither can publish a step just
 once. Each store has a conditional upload that can: the object appears whole, or not at all.
+
+A step is one round of a job's noisy answers. If a retry replaced a step's file with another
+version, a reader who kept both would learn more than the privacy budget allows.
 """
 
 import time
@@ -67,6 +70,7 @@ def _create_on_s3(path: str, data: bytes) -> bool:
             return True
         except ClientError as error:
             status = get_http_error_code(error)
+            # 412 is Precondition Failed: the object exists.
             if status == 412:
                 return False
             # 409 means that another request was in flight, which may yet fail: ask again.

@@ -19,7 +19,7 @@ class Progress:
     _shown_at: float = float("-inf")
 
     def advance(self, work: float = 1) -> None:
-        """Counts some work as done, and reports that unless it has only just done so."""
+        """Adds `work` to what is done, and logs the progress at most ten times a second."""
         self.done += work
         now = time.monotonic()
         if self._first_report is None:

@@ -1,4 +1,8 @@
-"""A source of timestamped records for users' own pipelines."""
+"""`ReadEvents`, a Beam source that reads files into timestamped dicts for users' own pipelines.
+
+It uses the same readers and checks as a job file's `input`, so a pipeline need not parse formats
+and times itself. It adds no noise: its records are as private as the files.
+"""
 
 import math
 import os
@@ -44,7 +48,11 @@ def _values(batch: Batch, field: str) -> list[Any]:
 
 
 def _records(split: Split, fields: tuple[str, ...]) -> Iterator[Any]:
-    """A split's stamped records. Each pipeline reads its files anew, so it is like a first run."""
+    """Yields the records of a split (a file or a part of one) as timestamped dicts.
+
+    Unusable records are left out and counted. It raises at once on an ambiguous value, and at the
+    end if too much of the split was lost. `evidence` gathers each batch's tallies for that check.
+    """
     evidence = []
     for batch in read_split(split):
         observer = Observer(batch, unit=None)

@@ -2,6 +2,9 @@
 
 It reads its `releases` as a job file's are read, and `Composite` builds the graph. A *feed* says
 which fields and which filter of an input go into one release.
+
+Separate transforms would each spend a whole privacy budget, and each read the input. A *release* is
+one statistic, and a *step* is one round of publication, such as a day's.
 """
 
 import hashlib
@@ -158,6 +161,7 @@ class PrivateReleases(Composite):
         return read_releases(self._setting, context)
 
     def _columns(self, built: BuiltPlan) -> dict[str, Field]:
+        """Maps each field that the releases read to its function, or else to its own name."""
         without_unit = Plan(built.plan.steps, built.plan.privacy, ())
         names = fields_of(without_unit, [feed for _, feed in built.feeds])
         return {name: self._functions.get(name, name) for name in names}
@@ -166,6 +170,7 @@ class PrivateReleases(Composite):
         return _PlanWithFeeds(**vars(plan), feeds=tuple(feeds))
 
     def _feeds_by_input(self, built: BuiltPlan, names: set[str]) -> Mapping[str, Sequence[Feed]]:
+        """Groups the feeds by PCollection. Raises if `names` are not the inputs they need."""
         needed: dict[str, list[Feed]] = defaultdict(list)
         for input, feed in built.feeds:
             assert isinstance(input, _Collection)

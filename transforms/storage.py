@@ -2,6 +2,10 @@
 
 Nothing here overwrites. `create_once` is the only way to write, so the first of two writers wins,
 and a reader never sees half a file. Commits and published steps both rely on that.
+
+A *commit* saves a run's state, and a *step* is one round of noisy answers. Two published versions
+of one step would reveal more than the privacy budget allows. A *draft* is a fully written temporary
+file, which becomes visible only when it is linked under its real name.
 """
 
 import contextlib

@@ -9,6 +9,9 @@
 
 Two different versions of one step could be subtracted to remove the noise. So a file is never
 replaced (rule 6 of docs/privacy.md).
+
+A *step* is one round of answers, such as a day's, and a *release* is one statistic. A *composite*
+is one of this library's Beam transforms. An *allowance* limits what one person adds to a release.
 """
 
 import contextlib
@@ -119,10 +122,11 @@ def latest_step(path: str, *, snapshots: bool = True) -> int:
 
 
 class StepWriter:
-    """Publishes steps in order, and never writes one that a later step has overtaken.
+    """Publishes steps in order, and creates no file for a step older than the folder's latest.
 
-    Such a step may have been deleted, and may have had other contents. Listing a large folder at
-    every step would be slow, so it is listed after a pause, or when steps do not follow on.
+    Such a step is *overtaken*. Its file may have been published with other contents and then
+    deleted, so writing it could reveal a second version. Listing a large folder at every step would
+    be slow, so it is listed only after a pause, or when the steps are not consecutive.
     """
 
     def __init__(self, output: Output) -> None:

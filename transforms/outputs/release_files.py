@@ -1,6 +1,9 @@
 """The noisy answers of one step, and their bytes in each output format.
 
 The last stage of the graph makes a `ReleasedStep`, and `output_folder` publishes what it renders.
+
+A step is one round of publication, such as a day's, and a release is one statistic. Rendering must
+be deterministic: a retry is accepted only if its bytes equal those that are already published.
 """
 
 import csv
@@ -55,8 +58,9 @@ class ReleasedStep:
         end: when it ends, in microseconds since the epoch.
         answers: its rows, in the order in which they are written.
         snapshots: the packed noisy cells of each release that has a snapshot at this step.
-        taken_over: tells the sink where a job went on from Beam state of format 1, which could be
-            behind its output. It is copied from the step's `AnswerRequest`, and is otherwise 0.
+        taken_over: 0, unless the job was restored from Beam state of format 1 (library 0.1.0),
+            which could lag behind its output. It is then the first step requested since that
+            restore, or -1 for a step requested before it.
         allowances: the JSON of the allowances that `allowance: auto` chose at this step, if any.
     """
 
@@ -132,6 +136,7 @@ def _tails(answers: Answers, when: str) -> list[str]:
     distinct row of numbers is spelt once, and so is each distinct deviation.
     """
     bits = np.array(answers.numbers, float).view(np.int64)
+    # `distinct` picks one query for each distinct row; `places` maps every query to its row.
     distinct, places = distinct_rows(bits.T, bits[0])
     estimates, stddevs, lows, highs = with_intervals(
         *(column[distinct] for column in answers.numbers)
@@ -146,6 +151,7 @@ def _tails(answers: Answers, when: str) -> list[str]:
 
 
 # What a spreadsheet would run as a formula, or turn into another number.
+# The lookahead exempts plain negative integers, which a spreadsheet keeps.
 _ALTERED = re.compile(r"(?!-[1-9]\d{0,14}$)(\s*[=+\-@]|['\t\r]|(0\d+|\d{16,}|\d+[eE][-+]?\d+)$)")
 
 

@@ -3,6 +3,8 @@
 `fastgame withdraw` writes them, and the reader and the report leave those steps out. The step's own
 files stay as they are, since a corrected copy could be subtracted from the first to remove the
 noise. No run reads these notes, so the job goes on as before.
+
+A *step* is one round of noisy answers, such as a day's, and a *release* is one statistic.
 """
 
 import json

@@ -1,4 +1,8 @@
-"""A question that arrives while a job runs."""
+"""The message for an ad hoc query: a question that arrives while a job runs, and is answered once.
+
+It is packed as bytes because it waits in Beam state until its step (a round of publication) is due.
+A release is one published statistic, and its sketch is the layout of that statistic's counters.
+"""
 
 import json
 from typing import Any, NamedTuple
@@ -12,9 +16,10 @@ class AdHocQuery(NamedTuple):
     """An ad hoc query, as its sketch has checked it.
 
     Attributes:
-        step: the one at which it is due.
-        release: the place of its release in the plan.
-        name: the `query` of its answer.
+        step: the number of the step at whose end it is answered.
+        release: the index, in `Plan.releases`, of the release that it asks.
+        name: the label that its answer carries in the `query` column.
+        query: what is asked, such as a key or a range, in a form that JSON can hold.
     """
 
     step: int

@@ -4,6 +4,11 @@ An allowance bounds what one person adds to a release in each period of steps. I
 `auto` and a sum's bounds all take effect when a period begins, since a period's noise is scaled
 once for all its steps. A job that protected all time can also go on in further *terms*, each as
 long as its first horizon and each with a budget of its own.
+
+A change in mid-period could let a person add more than that period's noise hides. *Stored* settings
+are those that the job has been running, and *stated* ones those of the edited job file. Under
+`auto`, the job chooses its allowance from *looks*: noisy counts of how much people contribute. The
+*horizon* is the job's number of steps, and the *reserve* is budget kept for later releases.
 """
 
 import math
@@ -35,6 +40,9 @@ def with_stated_allowance(old: Release, stated: Release, first: int) -> Release:
     """Gives a stored release the stated allowance and bounds.
 
     They hold from the first period that begins at step `first` or later.
+
+    It refuses a return from `auto` to a number, applies a sum's new bounds, and then records the
+    switch to `auto` or the new size. It refuses a change that would come after the last period.
     """
     was, asked = old.budget.allowance, stated.budget.allowance
     if was is None or asked is None:
@@ -51,6 +59,8 @@ def with_stated_allowance(old: Release, stated: Release, first: int) -> Release:
     events = asked.events * (stated.sketch.whole_event / old.sketch.whole_event)
     _, latest = was.schedule[-1]
     if asked.auto and not was.auto:
+        # If people may have spent the part of this term's budget that looks need, wait for the next
+        # term.
         if not was.can_pay_for_looks(period, asked.auto.share):
             period = was.last_period_of(int(was.term_of(period))) + 1
         allowance = replace(allowance, auto=Auto.over(was.periods, period))
@@ -109,6 +119,7 @@ def continued_allowance(old: Release, stated: Release, horizon: int) -> Allowanc
     was, asked = old.budget.allowance, stated.budget.allowance
     if was is None or asked is None:
         return None
+    # A run is a pair: the length of a period in steps, and how many such periods follow.
     length, _ = was.periods.runs[0]
     stated_length, _ = asked.periods.runs[0]
     # With no `per`, the stated period is the new horizon, and the stored one the first horizon.

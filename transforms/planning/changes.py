@@ -7,6 +7,11 @@ since drawing other noise for a published step would spend the budget twice.
 
 docs/proof.md says why a longer horizon, a new key, a release from the reserve and another
 allowance are sound.
+
+A *release* is one published statistic, and a *manifest* is the public record of a plan. The
+*horizon* is the number of steps, and the *reserve* is budget kept for later releases. An
+*allowance* limits what one person adds in each period of steps. A *term* is the run of periods that
+the budget covers before it begins again.
 """
 
 from collections.abc import Mapping
@@ -55,6 +60,11 @@ def as_stored(plan: Plan, manifest: Manifest) -> Plan:
 def apply_changes(plan: Plan, manifest: Manifest, first: int, released: int) -> Plan:
     """Merges the stated plan into the stored one, keeping the stored noise.
 
+    Each stored release is carried over, or retired if it has left the file, and new ones are
+    appended. It refuses releases whose terms differ, and changes that would make a deletion miss
+    its insertion. If the result differs, it records the old plan's digest, so that the old Beam
+    state is accepted.
+
     Args:
         plan: the stated plan.
         manifest: the job's last manifest, which holds the stored plan.
@@ -73,6 +83,7 @@ def apply_changes(plan: Plan, manifest: Manifest, first: int, released: int) -> 
             releases.append(replace(stored, last=released))
         else:
             releases.append(stored)
+    # Only new releases remain in `stated`. The file says `protect: all`, but the job now has terms.
     if stated and limit and plan.limit and plan.limit.protect == "all" != limit.protect:
         raise FastGameError(
             f"This job now has terms of {limit.protect}, and a new release must have them too. "
@@ -165,7 +176,10 @@ def _carry_over(
 
 
 def _lengthen(old: Release, stated: Release, plan: Plan, allowance: Allowance | None) -> Release:
-    """Adds stretches of noise after the stored ones, until they cover the plan's steps."""
+    """Extends a release's noise to the plan's steps, and leaves that of earlier steps as it was.
+
+    It appends *stretches*: runs of steps whose noise is independent of that of the other runs.
+    """
     horizon, steps = old.budget.mechanism.horizon, plan.steps
     if old.sketch.discovers:
         raise FastGameError(

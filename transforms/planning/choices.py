@@ -3,6 +3,10 @@
 They are public, but are made while a job runs, so no manifest has them. The stage that makes them
 attaches them to each request. A step at which any is made also publishes a file of its own,
 `allowances/step-NNNNNN.json`, from which a reader rebuilds the noise of each period.
+
+An *allowance* limits what one unit (a person, say) adds to a release in each *period* of steps, and
+the noise is scaled to it. Without these files, a reader's error bars would be wrong. Each choice
+comes from a *look*: a few noisy counts of how much units contribute.
 """
 
 import json
@@ -54,9 +58,9 @@ def has_auto(plan: Plan) -> bool:
 
 
 def schedule_of(release: Release, made: Sequence[Choice]) -> Schedule:
-    """Returns what `Release.with_chosen` takes.
+    """Returns the choices as (first period, allowance) pairs, for `Release.with_chosen`.
 
-    The last look of a job may choose for a period that exists only once the horizon is raised.
+    It leaves out a choice for a period past the job's last step, which the last look may have made.
     """
     assert release.budget.allowance is not None
     periods = release.budget.allowance.periods.count
@@ -90,6 +94,7 @@ def published_choices(plan: Plan, choices: Choices, steps: range) -> dict[int, b
 
 
 def _described(release: Release, choice: Choice) -> dict[str, Any]:
+    """Returns a choice's entry in its file. `stddev` is the noise of a cell over that period."""
     allowance = release.budget.allowance
     assert allowance is not None
     first = allowance.periods.first_step(choice.period)

@@ -4,6 +4,11 @@ A job file's state folder says whether the job has begun. A composite has none: 
 going on from Beam state that an earlier release wrote, or repeating an earlier run under the same
 `key_file`. Either must keep the rules and the noise that it had. So a composite gets those of a new
 job only where it is known to be new, or where its `edition` argument says so.
+
+A *composite* is one of this library's Beam transforms, such as `PrivateCounts`. An *edition* is a
+version of the rules for reading input and for noise, and *rho* is the privacy budget. Under other
+rules, a person could get a second contribution limit, or a published step other noise. *Format 1*
+is the state and manifest that library 0.1.0 wrote.
 """
 
 import logging

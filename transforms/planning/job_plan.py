@@ -2,6 +2,11 @@
 
 `settings/build_plan.py` builds a `Plan` from a job file or a composite's arguments. The Beam stages
 run it, and its manifest is published so that readers can interpret the output.
+
+Nothing in a plan may depend on private data, since it is published with no noise. A *release* is
+one statistic, and *rho* is the privacy budget. A *unit* is whoever is protected, and its
+*allowance* limits what it adds in each period of steps. A *term* is the run of periods that the
+budget covers. The *horizon* is the number of steps.
 """
 
 import hashlib
@@ -40,9 +45,10 @@ class Plan:
     Attributes:
         limit: the privacy unit and its contribution bound, with a name for its field.
         signed: whether events can be deletions.
-        keeps_events_past_horizon: whether such events are held, for when the horizon is raised.
+        keeps_events_past_horizon: whether events dated after the last step are held, in case the
+            job is given more steps.
         earlier: the digests of the plans that a changed job had, whose Beam state it can take up.
-        edition: of the rules that the job began under; see `core.editions`.
+        edition: the version of the rules for input and noise that the job began under, and keeps.
         has_ids: whether some input has an `id`, so that repeated records are left out.
         waits_for_units: whether a step has ever waited for a noisy count of units.
     """
@@ -153,7 +159,7 @@ class Plan:
 
     @property
     def _allowance(self) -> Allowance | None:
-        """That of a release that is not retired. All of those have the same terms."""
+        """The allowance of the first release that is not retired. All such have the same terms."""
         return next(each for each in self.releases if each.last is None).release.budget.allowance
 
     def _with_releases(self, privacy: Privacy, releases: Sequence[Release]) -> "Plan":
@@ -195,7 +201,7 @@ class Plan:
 
     @property
     def may_be_format_1(self) -> bool:
-        """Whether the release that wrote format 1 could have begun this job."""
+        """Whether library 0.1.0, which wrote format 1, could have begun this job."""
         return self.format_version == 1
 
     @property
@@ -239,7 +245,11 @@ class Plan:
         return dict(json.loads(json.dumps(manifest)))
 
     def digest(self) -> bytes:
-        """A hash of all that Beam state depends on. It is stored there: keep its recipe."""
+        """Hashes all that Beam state depends on, so that a restore under another plan is refused.
+
+        Running jobs have this hash in their state, so the way that it is computed must never
+        change.
+        """
         releases = [_digested_parts(each) for each in self.releases]
         fixed = [self.steps.describe(), self.unit is None, self.signed, releases]
         if self.edition > FIRST_EDITION:

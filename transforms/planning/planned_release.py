@@ -3,6 +3,9 @@
 `core.release.Release` fixes a statistic's cells and noise. This adds what the Beam stages need to
 run it. A *standing* query is answered at every step, and an ad hoc one only when it is asked. A
 *block* is a run of adjacent cells that is stored under one Beam key.
+
+A *cell* is one noisy counter, and a *sketch* says how keys map to cells. Releases and keys can be
+added to a running job, so each records the step from which it *counts*, that is, includes events.
 """
 
 import functools
@@ -39,6 +42,7 @@ def block_size(sketch: LinearSketch, cells_per_key: int | None) -> int:
     if cells_per_key is None:
         cells_per_key = max(-(-sketch.cells // _DEFAULT_KEYS), _SMALLEST_DEFAULT_BLOCK)
     size = whole_number("cells_per_key", cells_per_key, 1, MAX_CELLS)
+    # Round up, so that cells which must be read together never fall in two blocks.
     return -(-size // sketch.adjacent) * sketch.adjacent
 
 
@@ -89,15 +93,23 @@ class PlannedRelease:
         cells_per_key: int | None,
         resets: Periods | None = None,
     ) -> "PlannedRelease":
-        """Pairs a design with its budget. `resets` applies only to counts of distinct units."""
+        """Pairs a design with its budget. `resets` applies only to counts of distinct units.
+
+        It checks the queries, fits the allowance (a person's limit in each period) to the sketch,
+        applies the window, and sizes the blocks. `resets` are the periods in which units are
+        counted afresh.
+        """
         sketch = design.sketch
         queries = tuple((label, sketch.query(asked)) for label, asked in design.queries)
         if budget.allowance:
             allowance = budget.allowance.with_head_start(cuts_events=sketch.charged_by_amount)
             budget = replace(budget, allowance=allowance)
+        # A count of distinct units starts again in each period, unless it has a window.
         by_period = sketch.once_per_unit and window is None
         release = Release(name, sketch, budget, resets=resets if by_period else None)
         if budget.allowance and (budget.allowance.auto or budget.allowance.term > 1):
+            # Long horizons and wide ranges of allowances cost more in finite precision: keep fewer
+            # bits.
             release = replace(release, kept_bits=COARSE_BITS)
         release = release if window is None else release.windowed(steps, window)
         if sketch.once_per_unit and window is not None:
@@ -194,7 +206,7 @@ class PlannedRelease:
 
     @property
     def publishes(self) -> bool:
-        """Whether it has rows with no ad hoc query."""
+        """Whether the release publishes any row when no ad hoc query is asked."""
         return bool(self.queries) or self.release.sketch.discovers
 
     @property

@@ -1,4 +1,11 @@
-"""What one pipeline does with a plan."""
+"""Holds the settings of a single pipeline launch, as opposed to those of the whole job.
+
+A job on files is a series of pipelines. Each publishes some more steps (days, say) and saves its
+state for the next. What differs between them is kept out of the `Plan`, which is public and lasts.
+
+A *block* is a group of counters under one Beam key, and the *horizon* is the job's last step.
+*Format 1* is the Beam state that library 0.1.0 wrote.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

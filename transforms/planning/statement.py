@@ -1,4 +1,12 @@
-"""A job's guarantee as its manifest states it: in figures, and in plain words."""
+"""Words a job's privacy guarantee for its manifest, the public file that describes the output.
+
+A bare epsilon would overstate the protection where the budget renews or a condition applies, so
+each such caveat is added, in figures and in plain words.
+
+*Rho* is the budget under zero-concentrated differential privacy (zCDP). A *unit* is whoever is
+protected, and its *allowance* limits what it adds in each *period* of steps. A *term* is the run of
+periods that one budget covers. A *stay* is a unit's activity over several terms, which costs more.
+"""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +39,7 @@ def statement(
         privacy: the job's budget.
         releases: all that it ever had, retired ones included.
         unit: the field that identifies a privacy unit, or None if single events are protected.
-        edition: the job's.
+        edition: the version of the rules for input and noise that the job began under.
         term: the length of time that the budget covers, under a `protect` such as `52w`.
     """
     stated = stated_guarantee(privacy, releases, edition)
@@ -74,6 +82,7 @@ def statement(
     if any(each.budget.looks_rho for each in releases):
         remarks.append("Allowances are chosen from the data, and that choice is paid from rho.")
 
+    # A delta of 1 or more guarantees nothing.
     if stated.delta < 1:
         promise = (
             f"Everything published, over all steps together, is differentially private with "
@@ -177,6 +186,7 @@ def guarantee_of_stay(
 
 def _group_privacy(one: Guarantee, terms: int) -> Guarantee | None:
     """Chains the guarantee for one term over several. Returns None if that promises nothing."""
+    # A bound on the chained delta would reach 1. Logarithms keep the test from overflowing.
     if one.epsilon * (terms - 1) + math.log(one.delta * terms) >= 0:
         return None
     delta = one.delta * math.fsum(math.exp(one.epsilon * term) for term in range(terms))

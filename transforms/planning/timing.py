@@ -1,6 +1,12 @@
 """Sentences about a job's schedule, for `plan`, the report and the notices of a run.
 
 They say which steps a release's answers cover, from when it counts, and how to get more steps.
+
+Without them, a reader could take a key that was added late for one with a low total, and an
+operator could run out of steps unwarned. A *release* is one statistic. An *allowance* limits what
+one person adds in a period, and a *term* is the run of periods that the privacy budget, rho,
+covers. The *horizon* is the number of steps, and a *composite* is one of this library's Beam
+transforms.
 """
 
 import itertools
@@ -31,7 +37,10 @@ def from_step(step: int, steps: Steps) -> str:
 def describe_lifetime(
     planned: PlannedRelease, steps: Steps, keys: Collection[str] | None = None
 ) -> list[str]:
-    """A sentence for a late start, for each batch of added keys among `keys`, and for the end."""
+    """Returns sentences on when a release or its added keys began to count, and when it ended.
+
+    With `keys`, only those added keys are named, and changes to the allowance are left out.
+    """
     name = planned.release.name
     words = []
     if planned.first > 1:

@@ -1,4 +1,10 @@
-"""The privacy unit: whom a job protects, and how much of what they do counts."""
+"""Defines the privacy unit, such as a customer, and turns its limit into each release's budget.
+
+Noise can hide only a bounded contribution. Without a limit, one very active person would show
+through it. The limit is `max_events` over the whole job, or an *allowance* for each *period* of
+steps. A *term* is the run of periods that the privacy budget, rho, covers before it begins again.
+The *horizon* is the job's number of steps, and a *release* is one published statistic.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -178,6 +184,7 @@ def budget_for(
         raise FastGameError(
             "With `protect: period`, every release has the unit's `per`. Remove this."
         )
+    # The size 1.0 is a placeholder, which `_sized` replaces.
     allowance = Allowance(1.0, periods, periods_in_term(unit, steps, per))
     return privacy.budget(steps.count, share, 1, _sized(allowance, unit.allowance))
 
@@ -192,7 +199,11 @@ def _sized(allowance: Allowance, amount: float | str, whole_event: float = 1) ->
 def _in_stretches(
     budget: Budget, privacy: Privacy, steps: Steps, per: str | timedelta | None
 ) -> Budget:
-    """Begins the noise afresh in each period of `per`, or with no end in ever longer stretches."""
+    """Cuts a budget's noise into stretches: runs of steps with independent noise.
+
+    Each period of `per` is a stretch. A job with no end gets ever longer ones, and any other is
+    left as it is.
+    """
     if per is not None:
         periods = periods_of(per, steps)
         first_length = periods.longest

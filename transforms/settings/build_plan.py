@@ -1,4 +1,9 @@
-"""Builds a job's plan from its settings. Job files and composites alike come through here."""
+"""Builds a job's plan from its settings. Job files and composites alike come through here.
+
+A *plan* holds every public parameter, fixed before any data is read. Building it divides the
+privacy budget, rho, among the *releases* (the published statistics), so that together they cannot
+overspend it. A *composite* is one of this library's Beam transforms.
+"""
 
 import math
 from dataclasses import dataclass
@@ -23,8 +28,9 @@ class BuiltRelease:
 
     Attributes:
         fraction: its part of the job's rho.
-        feeds: for each side, the input, and the fields that the release takes from it.
-        fixed: those of the kind's own settings that cannot change once a step is out.
+        feeds: for each stream of records that it reads (a join has two), the input, and the fields
+            and filter that it applies to that input.
+        fixed: the settings of its kind that cannot change once a step is published.
         notes: for the user, such as that a query's end moved to a bin's edge.
     """
 
@@ -78,7 +84,10 @@ def build_plan(job: JobSettings) -> BuiltPlan:
 
 
 def _fraction_of_rho(job: JobSettings, release: ReleaseSettings) -> float:
-    """Releases split by their weights all that is not in the reserve."""
+    """Returns a release's fraction of rho: what it takes from the reserve, or its weighted share.
+
+    The reserve is the part of rho that is kept for releases that are added later.
+    """
     if release.from_reserve is not None:
         return release.from_reserve
     weights = math.fsum(each.share for each in job.releases if each.from_reserve is None)
@@ -86,6 +95,10 @@ def _fraction_of_rho(job: JobSettings, release: ReleaseSettings) -> float:
 
 
 def _build_release(job: JobSettings, release: ReleaseSettings, fraction: float) -> BuiltRelease:
+    """Builds one release's budget, its sketch (the layout of its counters) and its feeds.
+
+    Errors raised inside `blamed` get the location of the setting that caused them.
+    """
     steps, unit = job.steps, job.privacy.unit
     with release.blamed("per"):
         budget = budget_for(job.privacy.budget, steps, fraction, unit, release.per)

@@ -1,4 +1,9 @@
-"""The keys that say how to decode a file, which an `input` and a lookup's table both have."""
+"""The keys that say how to decode a file, which an `input` and a lookup's table both have.
+
+They are declared once, so that events and the side tables that are joined to them accept the same
+options. An `Option` holds a key's parser, its JSON schema and its help text. A `Setting` is one
+value of the job file, and its `refuse` raises an error that says where the value was written.
+"""
 
 import os
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""Reads a release's `where`, from a job file or from a composite's arguments."""
+"""Reads a release's `where`, from a job file or from a composite's arguments.
+
+A `where` picks the records that count in one published statistic. It is checked here, before any
+data is read, so that a malformed condition or a time with two meanings is refused with its
+location. A *composite* is one of this library's Beam transforms.
+"""
 
 import functools
 import re
@@ -41,6 +46,7 @@ def read_where(
 
 
 def _condition(setting: Setting, field: str, zones: Collection[str], input: Input) -> Condition:
+    """Reads one field's condition: values, a `not`, a range of times or a range of numbers."""
     if not isinstance(setting.value, dict):
         return _one_of(setting, as_written=field in input.text_fields)
     ends = setting.allow(*_RANGE_KEYS).entries()
@@ -55,12 +61,17 @@ def _condition(setting: Setting, field: str, zones: Collection[str], input: Inpu
         if isinstance(negated, Not):
             ends["not"].refuse("holds another `not`. Remove both.")
         return Not(negated)
+    # An end that starts like `2024-0` makes this a range of times.
     if any(re.match(r"\d{4}-\d", end.text()) for end in ends.values()):
         return During(**{name: _instant(end, zones, input) for name, end in ends.items()})
     return Between(**{name: end.number() for name, end in ends.items()})
 
 
 def _one_of(setting: Setting, *, as_written: bool) -> OneOf:
+    """Reads a list of values. With `as_written`, the field is text, so `17.0` is not `17`.
+
+    Otherwise an unquoted number or boolean also matches its other spellings.
+    """
     values = setting.items()
     if as_written:
         return OneOf.of(Verbatim(value.text()) for value in values)

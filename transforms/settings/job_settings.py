@@ -1,6 +1,9 @@
 """A job's settings as typed values, the same whether they came from YAML or from Python.
 
 The job file's reader and the composites both make a `JobSettings`, and pass it to `build_plan`.
+
+So both get the same checks and the same noise. A *composite* is one of this library's Beam
+transforms, a *release* is one published statistic, and *rho* is the privacy budget.
 """
 
 import contextlib
@@ -37,10 +40,18 @@ class ReleaseSettings:
     """One release, as it was asked for. docs/job-file.md explains the keys of the same names.
 
     Attributes:
-        design: the kind's function, with the kind's own arguments bound.
+        design: the function that lays out the counters of this `kind`, with its arguments bound.
         share: its weight in the budget, unless it takes `from_reserve`.
+        from_reserve: the fraction of rho that it takes from the part kept for later releases.
         sketch: the shape of a CountSketch, if one was asked for.
         disjoint: whether no event can be on both sides of a join.
+        window: the length of a sliding total, in place of the total since the start.
+        allowance: its own limit on what one person adds in each period, or `auto`.
+        per: the length of its own period, such as `7d`.
+        select: whether a key that is found in the data is judged by its count `ever`, or in each
+            `period`.
+        min_count: a key that is found with a lower exact count is never published.
+        cells_per_key: how many adjacent counters share a Beam key.
         origin: where it was written, so that a refusal can name the line and the key.
     """
 

@@ -1,7 +1,11 @@
-"""Reads a release's list of keys from a CSV file, by the reader of all other CSV.
+"""Reads from a CSV file the keys, such as cities, for which a statistic is published.
 
-A file of keys is public. So unlike a file of events, it may be judged by its rows, and anything
-odd in it is refused.
+A key that is misread would silently match no event, so any odd row refuses the whole file. That is
+safe because the list is public, unlike a file of events, where one record must not decide how the
+others are read.
+
+A key's position in the list picks its counter (its *cell*). So a job that began under the first
+*edition*, or version of the reading rules, keeps the older reader.
 """
 
 import os
@@ -46,6 +50,7 @@ def keys_in_file(path: os.PathLike[str], fields: tuple[str, ...], edition: int) 
 
 
 def _rows(path: str, fields: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """Returns each row's key fields. Raises on a damaged row, or a missing or undecodable cell."""
     with open_lines(path, _SETTINGS) as lines:
         head = read_head(lines)
     input = replace(_SETTINGS, encoding=lines.encoding, compression=lines.codec)
@@ -73,6 +78,7 @@ def _named_header(head: list[str], fields: tuple[str, ...]) -> Header | None:
     if header is None:
         return None
     # In a list with no header, a key further down may happen to be the field's own name.
+    # `header.line` counts from 1, so this is the line above the supposed header.
     follows_a_key = header.line > 1 and head[header.line - 2].strip()
     if follows_a_key and len(header.named) == 1:
         return None

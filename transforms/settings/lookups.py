@@ -1,4 +1,9 @@
-"""Reads `input.lookup`, for job files and for `PrivateReleases`, and refuses unsound uses of it."""
+"""Reads `input.lookup`, for job files and for `PrivateReleases`, and refuses unsound uses of it.
+
+A *lookup* joins a side table to each record. The table can change between runs. If the id of the
+protected person (the *unit*) came from it, that person could get a second *account*, the tally that
+limits what they add, and so exceed what the noise hides.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -66,6 +71,11 @@ def fitted_lookups(input: Input, unit: str | None) -> tuple[Lookup, ...]:
 
 
 def _fitted(lookup: Lookup, input: Input, unit: str | None) -> Lookup:
+    """Completes one lookup: how its key is read, and whether it is keyed by the unit.
+
+    If the input has deletions, the table's checksum is recorded, so that a deletion gets the same
+    row as its insertion did.
+    """
     # The table's key is read as the record's is, or equal values might not match.
     types = dict(input.types)
     pairs = zip(lookup.key, lookup.table_key, strict=True)

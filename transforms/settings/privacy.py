@@ -1,4 +1,10 @@
-"""Reads the `privacy` section of a job file."""
+"""Reads the `privacy` section of a job file.
+
+The section sets the budget (`rho`, or `epsilon` and `delta`) and whom it protects (the `unit`).
+Mistakes are refused here, with their location, before any budget is spent. An *allowance* limits
+what a unit adds in each *period*, and a *term* is the run of periods that the budget covers. The
+*horizon* is the job's number of steps. A *ledger* caps the total budget of several jobs.
+"""
 
 from fastgame_beam.core.errors import finite_number
 from fastgame_beam.core.noise.fastgame import CALIBRATIONS

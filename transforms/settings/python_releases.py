@@ -1,6 +1,9 @@
 """Turns the `releases` of `PrivateReleases` into the setting that a job file would have.
 
 Python allows two things more than YAML: functions in place of fields, and the kind `vector`.
+
+One reader can then check both forms. A `Setting` holds only text, so each function is replaced by a
+made-up field name, and is returned separately, to compute that field from each record.
 """
 
 import functools
@@ -58,6 +61,7 @@ def _name_functions(part: Any, name: str, functions: Functions) -> Any:
     stated = {}
     for key, value in part.items():
         place = f"{name}.{key}"
+        # A predicate becomes a computed field, and a filter that this field be true.
         if key == "where" and callable(value):
             functions[place] = functools.partial(_is_true_of, value)
             value = {place: True}

@@ -1,6 +1,8 @@
 """Converts Python arguments to `Setting`s, the tree of text that a parsed job file is.
 
 The job file's readers can then check a composite's arguments, with the same messages.
+
+A *composite* is one of this library's Beam transforms, such as `PrivateCounts`.
 """
 
 import os
@@ -40,8 +42,10 @@ def as_setting(
                 if setting.value.setdefault(text, child) is not child:
                     child.refuse("is given twice. Remove one.")
         elif value is None or type(value) is str:
+            # A Python string is like quoted YAML: text, even if it looks like a number.
             setting.value, setting.quoted = value, True
         elif (spelt := key_text(value)) is not None or isinstance(value, float):
+            # Other scalars get their spelling as a key. NaN and infinity have none.
             setting.value = str(value) if spelt is None else spelt
         elif isinstance(value, Iterable):
             setting.value = [convert(item, name, depth + 1) for item in value]

@@ -3,6 +3,10 @@
 `read_releases` turns each entry into a `ReleaseSettings`, from which `build_plan` designs the
 release. The keys that every release has are declared here. A kind's own keys come from its `Kind`.
 A *side* is a stream of records that a release reads: a join has two, and any other release one.
+
+A *release* is one published statistic, and its *kind* is what it measures, such as `counts`. Its
+`share` is its weight in the privacy budget, rho. The *reserve* is the part of rho that is kept for
+releases that are added later.
 """
 
 import functools
@@ -129,6 +133,7 @@ def read_releases(setting: Setting, context: ReleaseContext) -> tuple[ReleaseSet
 
 
 def _read_release(name: str, setting: Setting, context: ReleaseContext) -> ReleaseSettings:
+    """Reads one release: its kind, that kind's arguments, its sides, its keys and its sketch."""
     kind_name = _read_kind(setting, context.kinds)
     kind = context.kinds[kind_name]
     given = setting.read(release_options(kind))
@@ -140,6 +145,7 @@ def _read_release(name: str, setting: Setting, context: ReleaseContext) -> Relea
     arguments = {key: given[key] for key in kind.readers if key in given}
     side_names = [key for key in kind.sides if key in given]
     for key in side_names:
+        # The kind's design needs only the field on which each side joins.
         arguments[key] = setting[key].read(_SIDE_OPTIONS)["key"]
     sides = [_read_side(setting, key, context) for key in side_names]
     if not sides:
@@ -228,6 +234,9 @@ def _are_disjoint(sides: Sequence[Side]) -> bool:
 
 
 def _shared_settings(input: Input) -> Input:
-    """Blanks the settings in which disjoint sides may differ. Runs check those file by file."""
+    """Returns an input without the settings in which a join's disjoint sides may differ.
+
+    Each run checks, file by file, that those differences do not change how a record is read.
+    """
     schemas = input.schemas if input.live else ()
     return replace(input, paths=(), quoting=None, schemas=schemas, same_bytes=None)

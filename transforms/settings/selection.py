@@ -1,6 +1,10 @@
 """Applies a release's `select` and `min_count`, which say how its keys are discovered.
 
 `build_plan` calls this for every release, whatever its kind, once its sketch and budget are chosen.
+
+Under `keys: discover`, the keys are not listed in advance. A rare key could identify a person, so a
+key is published only once its noisy count passes a threshold. `select` says whether that count runs
+from the start or within each period of steps, and `min_count` adds a floor on the exact count.
 """
 
 from dataclasses import replace
@@ -52,7 +56,10 @@ def _by_period(release: Release, stated: ReleaseSettings, job: JobSettings) -> R
 
 
 def fixed_selection(stated: ReleaseSettings) -> dict[str, Any]:
-    """Returns the settings that cannot change once a step is published, but for defaults."""
+    """Returns those of the two settings that are not at their defaults.
+
+    They cannot change once a step is published.
+    """
     fixed: dict[str, Any] = {}
     if stated.select == "period":
         fixed["select"] = stated.select

@@ -1,4 +1,8 @@
-"""Reads the `steps` section of a job file."""
+"""Reads the `steps` section of a job file: the schedule on which results are published.
+
+A step is a stretch of time, such as a day, and a job publishes once after each. A published step
+cannot be redone, so a start that could be in either of two time zones is refused and not guessed.
+"""
 
 from datetime import datetime, timedelta
 

@@ -1,6 +1,10 @@
 """Reads `steps.wait_for`: what must have arrived before a bounded run releases a step.
 
 This module only states the conditions. `pipelines/runs/waiting.py` tests them.
+
+A step (a day, say) is published once and never corrected. A scheduled run that began before the
+day's files had arrived would publish too low a figure for good. So a step can wait for dated files,
+or for a noisy count of *units*, the people whom the job protects.
 """
 
 import os
@@ -93,6 +97,7 @@ class WaitFor:
         paths = []
         for dated in self.files:
             if self.steps_per_file:
+                # The start of the group of `steps_per_file` steps that holds this step.
                 instants = [steps.end(step - 1 - (step - 1) % self.steps_per_file)]
             else:
                 end = steps.end(step)
@@ -107,6 +112,7 @@ def read_wait_for(section: Setting, steps: Steps) -> WaitFor | None:
 
 
 def _read(setting: Setting, steps: Steps) -> WaitFor:
+    """Reads `files`, `every` and `units`, and refuses conditions that are unusable."""
     given = setting.read(WAIT_FOR_OPTIONS)
     items = given["files"].items() if "files" in given else []
     units = given.get("units")
@@ -134,7 +140,10 @@ def _read(setting: Setting, steps: Steps) -> WaitFor:
 
 
 def _read_dated_path(setting: Setting, steps: Steps, one_file: bool) -> DatedPath:
-    """`one_file` says that a single file covers all the steps, and so needs no date."""
+    """Reads one path, and refuses it unless its date fields tell the job's steps apart.
+
+    `one_file` says that a single file covers all the steps, and so needs no date.
+    """
     pattern = setting.text()
     fields = []
     for written, letter in re.findall(r"(%-?(.?))", pattern.replace("%%", "")):

@@ -3,6 +3,10 @@
 The stage is keyed by span, a group of consecutive steps. A span gets one `AnswerRequest` from the
 clock, which lists the queries, and one `NoisyPart` from each block of cells that `ReadCells` read.
 No exact count reaches this stage, so all of it is post-processing and costs no privacy.
+
+A *cell* is one counter, and a *block* is a run of cells under one Beam key. An answer may need
+cells of several blocks, which is why they meet here. *Standing* queries are answered at every step,
+and *ad hoc* ones once.
 """
 
 import itertools
@@ -40,7 +44,10 @@ _TEXT = slice(1, None)
 
 
 class Assemble(beam.DoFn):
-    """Keyed by a span of steps. It counts messages, so it needs neither a timer nor a window."""
+    """Collects a span's messages in Beam state, and answers its steps when the last has come.
+
+    Every message says how many to expect, so this needs neither a timer nor a window.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -163,5 +170,6 @@ def _discovered(
     noisy = np.hstack([part.standing for part in parts])
     noisy = noisy.reshape(len(steps), len(texts), sketch.width)[:, order]
     for step, *columns in zip(steps, *sketch.answers(noisy, release.variance(steps)), strict=True):
+        # Show the keys that passed the threshold by this step, and within its period if any.
         shown = (release.selection.since(step) < first_steps) & (first_steps <= step)
         yield Answers(release.name, names[shown].tolist(), *(column[shown] for column in columns))

@@ -5,6 +5,11 @@ and leaves with all the choices so far. So no unit is limited and no cell is rea
 allowance than its period's, which would leave the noise too small for what was kept.
 
 Exact counts come in from `MeasureDemand`, and only public choices go out.
+
+An *allowance* limits what one *unit* (a person, say) adds in each *period* of steps. A *look*
+chooses one from noisy counts of units by their *demand*, the allowance that each would need. The
+counts come from every *shard*, a fixed group of units. A *block* is a group of counters under one
+Beam key, and the *journal* keeps this stage's object in Beam state.
 """
 
 import logging
@@ -88,6 +93,11 @@ class ChooseAllowances(beam.DoFn):
         head: Any = beam.DoFn.StateParam(HEAD),
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> Iterator[Any]:
+        """Takes the looks that all shards have reported for, and forwards the requests they free.
+
+        Each look's choices go to every shard. Counts and requests that must still wait return to
+        the inbox. Then the state is saved.
+        """
         state = KeyState(key, inbox, journal, head, timer)
         saved = Journal(state, lambda _: Chooser(self._plan))
         chooser = saved.value
@@ -103,6 +113,7 @@ class ChooseAllowances(beam.DoFn):
                 demands[demand.first, demand.last].append(demand)
 
         for (first, last), of_shards in sorted(demands.items()):
+            # Wait if a shard is missing, or if these counts overtook those of earlier steps.
             if len(of_shards) < SHARDS or first > max(chooser.step, self._without_auto) + 1:
                 for demand in of_shards:
                     state.inbox.add(demand.pack())
@@ -129,6 +140,7 @@ class ChooseAllowances(beam.DoFn):
             yield beam.pvalue.TaggedOutput(SAVED, (f"units/{CHOOSER}", chooser.dump(True)))
 
     def _with_choices(self, key: str, request: bytes, chooser: Chooser) -> Any:
+        """Adds the choices to a request, and addresses it to the assembler or to its block."""
         if messages.ANSWER_REQUEST.matches(request):
             answer = AnswerRequest.unpack(request)._replace(choices=chooser.choices)
             packed = answer.pack(messages.expected_parts(request))

@@ -2,6 +2,10 @@
 
 It has one key, and starts each release of steps by sending the other stages their requests (see
 `messages.py`). If a record's content could move it, the time of a release would reveal that record.
+
+A *step* is one round of publication, such as a day's, and the *horizon* is the last. A *block* is a
+group of counters under one Beam key, and a *shard* is a fixed group of the protected people.
+*Accounts* here are tallies of how many input records were usable.
 """
 
 import logging
@@ -60,6 +64,8 @@ class Clock(beam.DoFn):
     A timer cannot see how far the watermark has gone, and on some runners one that re-arms itself
     fires only once a bundle. So a live clock keeps a ladder of timers: rung j waits for the next
     multiple of 4^j steps. However far behind it is, it catches up in a few rounds.
+
+    Each of `swept` blocks that no query reads gets a request at a step too, to empty its inbox.
     """
 
     # Waiting queries, and accounts of the input.
@@ -83,6 +89,7 @@ class Clock(beam.DoFn):
         head: Any = beam.DoFn.StateParam(HEAD),
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> None:
+        """Counts late events, stores queries and accounts, or starts the clock on its seed."""
         message, state = element[1], KeyState(element[0], inbox, journal, head, timer)
         if ARRIVALS.matches(message):
             self._take_up_changes(state)
@@ -107,6 +114,7 @@ class Clock(beam.DoFn):
         head: Any = beam.DoFn.StateParam(HEAD),
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> Iterator[Any]:
+        """Releases the steps that have ended by both watermark and wall clock, and re-arms."""
         state = KeyState(key, inbox, journal, head, timer)
         self._take_up_changes(state)
         steps = self._plan.steps
@@ -203,6 +211,7 @@ class Clock(beam.DoFn):
                 self._arm_all(released, state)
 
     def _arm_all(self, released: int, state: KeyState) -> None:
+        # Enough rungs for the top one's stride, 4^rung, to reach the last step.
         for rung in range((self._last.bit_length() + 1) // 2 + 1):
             self._arm(rung, released, state)
 
@@ -213,7 +222,11 @@ class Clock(beam.DoFn):
             state.wake_at(due_at(self._plan.steps, step), str(rung))
 
     def _head(self, state: KeyState) -> tuple[int, int]:
-        """The last step released, and `taken_over` as in `AnswerRequest`."""
+        """Returns the last step released, and `taken_over`. Raises if the state is another plan's.
+
+        `taken_over` is 0, unless the job was restored from state of format 1 (library 0.1.0). It is
+        then the first step requested since.
+        """
         if not (head := state.head.read()):
             return self._run.released, 0
         numbers, digest = CLOCK.view(head)

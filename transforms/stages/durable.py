@@ -1,12 +1,20 @@
 """Holds messages in Beam state until a Flink checkpoint has them, so that no restore undoes them.
 
-Flink finalises bundles when a checkpoint completes, but also those that came after its barrier. So
-a message waits for two checkpoints in a row: the second began after the first had ended. Java's
-`@RequiresStableInput` would need only one, but in a portable pipeline it never lets a drain end.
-That argument needs checkpoints to come one at a time, which `runner_options.py` enforces.
+The messages are a stream's noisy answers, on their way to be published. After a failure, Flink
+replays from its last checkpoint. Answers published before a checkpoint held them would then be
+computed again, perhaps with other noise or other events. Readers would get two versions of one
+step, which spends the privacy budget twice.
 
-Each bundle's messages wait under a ticket. `_Hold` keeps them and sends probes with the ticket, for
-which `_CountCheckpoints` asks to be told of the next checkpoint. Both see the count in `_waits`.
+Python sees checkpoints only through bundle finalisation, a callback that Flink runs when a
+checkpoint completes. But Flink also finalises bundles that ran after that checkpoint's barrier, and
+their state is not in the checkpoint. So one callback proves nothing, and a message waits for two in
+a row. The second checkpoint began after the first had ended, so it does hold the message. That
+needs checkpoints to come one at a time, which `runner_options.py` enforces. Java's
+`@RequiresStableInput` would need only one, but in a portable pipeline it never lets a drain end.
+
+`_Hold` stores each bundle's messages under a *ticket*, a random id. On a timer it emits a *probe*,
+an element that carries only a ticket. For a probe, `_CountCheckpoints` registers the callback,
+which raises that ticket's count in `_waits`. At a count of two, `_Hold` emits the messages.
 """
 
 import itertools
@@ -27,11 +35,11 @@ from fastgame_beam.core.steps import now_micros
 from fastgame_beam.transforms.stages.key_state import HEAD, INBOX, Message
 
 WAITING = Format(b"wait")  # a ticket, and a message
-TICKETS = Format(b"tckt")  # those that wait, oldest first
+TICKETS = Format(b"tckt")  # the tickets whose messages are still held, oldest first
 _PROBE = "probe"  # the key of a probe, whose content is a ticket
 _CHECKPOINTS_NEEDED = 2
 _POLL_MICROS = 50_000
-_PATIENCE_SECONDS = 30  # Beam may lose a finalisation
+_PATIENCE_SECONDS = 30  # before a callback is registered again, since Beam may lose one
 
 _POLL = TimerSpec("poll", TimeDomain.REAL_TIME)
 _END = TimerSpec("end", TimeDomain.WATERMARK)
@@ -46,14 +54,18 @@ class _Wait:
     """What this process has seen of a ticket. If that is lost, the wait only starts again."""
 
     checkpoints: int = 0
-    asked_at: float = _NOT_ASKED  # when a finalisation was last asked for that has yet to come
+    asked_at: float = _NOT_ASKED  # `time.monotonic()` when the pending callback was registered
 
 
 _waits: dict[bytes, _Wait] = {}
 
 
 class _Hold(beam.DoFn):
-    """A bundle's messages share a ticket. A timer cannot ask for finalisation, so it probes."""
+    """Stores each bundle's messages under one ticket, and emits them after two checkpoints.
+
+    `inbox` holds the messages, and `head` the list of tickets. A timer's callback cannot register
+    for finalisation, so it emits probes, for which the next DoFn registers.
+    """
 
     def start_bundle(self) -> None:
         self._ticket = secrets.token_bytes(16)
@@ -79,7 +91,7 @@ class _Hold(beam.DoFn):
     def poll(
         self, key: Any = _KEY, inbox: Any = INBOX, head: Any = HEAD, poll: Any = _POLL_TIMER
     ) -> Iterator[Message]:
-        """Lets go what has become durable, and probes again for the rest."""
+        """Emits the messages that a checkpoint now holds, and probes again for the rest."""
         tickets = _tickets(head)
         ripe = list(itertools.takewhile(_is_durable, tickets))
         if ripe:
@@ -92,7 +104,7 @@ class _Hold(beam.DoFn):
     def end(
         self, key: Any = _KEY, inbox: Any = INBOX, head: Any = HEAD, poll: Any = _POLL_TIMER
     ) -> Iterator[Message]:
-        """The input has ended, as in a drain, and no checkpoint comes before the job does."""
+        """Emits all that is held when the input ends, as in a drain: no checkpoint will come."""
         poll.clear()
         yield from _let_go(key, _tickets(head), inbox, head)
 
@@ -102,7 +114,7 @@ def _is_durable(ticket: bytes) -> bool:
 
 
 def _soon() -> Timestamp:
-    """On a grid, so that setting the timer again never puts it off."""
+    """Returns the next poll's time, on a fixed grid so that resetting the timer never delays it."""
     return Timestamp(micros=(now_micros() // _POLL_MICROS + 1) * _POLL_MICROS)
 
 
@@ -144,6 +156,7 @@ class _CountCheckpoints(beam.DoFn):
             seen = wait.checkpoints
 
             def finalised() -> None:
+                # Not `+= 1`: two callbacks that were registered at one count must count once.
                 wait.checkpoints = max(wait.checkpoints, seen + 1)
                 wait.asked_at = _NOT_ASKED
 

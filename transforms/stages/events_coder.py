@@ -1,4 +1,8 @@
-"""Lets events pass between fused stages as they are. Packing them costs as much as making them."""
+"""Lets events pass between fused stages as they are. Packing them costs as much as making them.
+
+`Events` is a batch of events held as arrays. Beam calls a coder only where data leaves a fused
+stage, so with this one registered, a batch is turned into bytes only when it has to travel.
+"""
 
 import apache_beam as beam
 

@@ -11,6 +11,11 @@ Under `allowance: auto`, events also go to `MeasureDemand`, and its counts to `C
 The requests pass through that stage, which gives each the allowances that it needs.
 
 The graph's labels are part of the state's format: Flink and Dataflow find saved state by them.
+
+A *composite* is one of this library's Beam transforms. A *privacy unit* is whoever is protected,
+and its *allowance* limits what it adds in a period. Units are divided into fixed *shards*. To
+*screen* is to drop late and repeated events, and a *span* is a run of steps that is answered in one
+piece.
 """
 
 import hashlib
@@ -52,6 +57,7 @@ def _to_clock(message: bytes) -> Message:
 
 
 def _is_limit(saved: Message) -> bool:
+    """Whether saved state belongs to `LimitUnits`, whose keys are the numbers of shards."""
     return saved[0].isdigit()
 
 
@@ -60,6 +66,7 @@ def _is_chooser(saved: Message) -> bool:
 
 
 def _saved_demand(saved: Message) -> list[Message]:
+    """Keeps only the saved state of `MeasureDemand`, and keys it by its shard."""
     key, state = saved
     return [(key.removeprefix(DEMAND), state)] if key.startswith(DEMAND) else []
 

@@ -4,6 +4,9 @@ Stateful stages use it for a block of cells, or for the accounts of many privacy
 a whole dump (the object as bytes) followed by dumps of changes. Workers cache the live object under
 a random token that is committed with each change. After a failed bundle, a restore or a move to
 another worker, the token in state finds nothing in the cache, and the journal is replayed.
+
+Rewriting the whole object at every step would cost its full size each time. A *block of cells* is a
+group of counters, and an *account* is how much one protected person has contributed so far.
 """
 
 import secrets
@@ -17,7 +20,7 @@ from fastgame_beam.core.packing import Format
 from fastgame_beam.transforms.metrics import counter
 from fastgame_beam.transforms.stages.key_state import KeyState
 
-HEAD = Format(b"head")  # the bytes of the whole dump and of the changes; the token; the secret
+HEAD = Format(b"head")  # the sizes in bytes of the whole dump and the changes; token; secret
 CACHE_BYTES = 2**31
 _PIECE = 2**24  # well under the largest state value that runners take
 _GROWTH = 4  # a journal is rewritten when its changes are this many times its whole dump

@@ -1,6 +1,9 @@
 """What the stateful DoFns share: messages as keyed bytes, and a handle on one key's state.
 
 Keys, messages and state are plain bytes in versioned formats, under Beam's standard coders.
+
+So a job's saved state can still be read after the library is upgraded, which pickles would not
+promise.
 """
 
 from dataclasses import dataclass
@@ -24,7 +27,14 @@ HEAD = beam.DoFn.StateParam(userstate.ReadModifyWriteStateSpec("head", BytesCode
 
 @dataclass(frozen=True)
 class KeyState:
-    """One key's Beam state. Messages wait in `inbox`; `journal` and `head` outlast them."""
+    """One key's Beam state. Messages wait in `inbox`; `journal` and `head` outlast them.
+
+    Attributes:
+        inbox: a bag of the messages that have arrived and are not yet processed.
+        journal: a bag with the stage's lasting data, such as its counters.
+        head: one small value that says where the stage stands.
+        timer: the family of watermark timers that wake the stage.
+    """
 
     key: str
     inbox: Any

@@ -5,6 +5,11 @@ covers, keyed by block of cells. A shard is one of 16 fixed groups of units, so 
 a unit's events. The rule itself is in `core/privacy/`.
 
 Under `allowance: auto`, steps also wait here for the `ChoicesMade` that has their allowances.
+
+A *privacy unit* is whoever is protected, such as a customer. The noise hides only a bounded
+contribution, so without this stage a very active unit would show in the output. A *delta* is an
+exact change to a counter (a *cell*), and a *block* is a run of cells under one Beam key. An
+*allowance* is a unit's limit in each period.
 """
 
 from collections import defaultdict
@@ -47,6 +52,7 @@ from fastgame_beam.transforms.stages.time_slices import in_time_order
 def by_shard(given: Events | bytes) -> Iterator[Message]:
     """Divides events so that all of one unit's go to one key."""
     events = unpacked(given)
+    # `events.unit` holds each unit's hash in two words. The top half of the second picks the shard.
     shards = (events.unit[:, 1] >> 32) % SHARDS
     for shard, rows in enumerate(np.split(stable_order(shards), np.cumsum(np.bincount(shards)))):
         if len(rows):
@@ -94,6 +100,11 @@ class LimitUnits(beam.DoFn):
         head: Any = beam.DoFn.StateParam(HEAD),
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> Iterator[Any]:
+        """Limits the events of the steps that are due, in order, and yields their deltas.
+
+        It loads what each unit has spent, sorts the inbox by kind of message, and handles each
+        `StepsDue` whose turn has come. Later events are kept, and the state is saved.
+        """
         state = KeyState(key, inbox, journal, head, timer)
         saved = Journal(state, lambda _: unit_limit(self._plan))
         limit = saved.value

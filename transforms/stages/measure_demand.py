@@ -3,6 +3,11 @@
 It gets the same events and `StepsDue` as `LimitUnits`. For each `StepsDue` it sends the stage in
 `choose_allowances.py` one message of exact counts, even if no look is due, so that the receiver can
 tell when it has heard from every shard. `core/privacy/demand.py` has the rule.
+
+An *allowance* limits what one *unit* (a person, say) adds in a period. Too low a one drops events,
+and too high a one adds needless noise. A unit's *demand* is about the least allowance that would
+keep all its events. A *look* is an occasion on which one is chosen from these counts, with noise. A
+*shard* is a fixed group of units under one Beam key.
 """
 
 from collections.abc import Iterator
@@ -68,6 +73,7 @@ class MeasureDemand(beam.DoFn):
         head: Any = beam.DoFn.StateParam(HEAD),
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> Iterator[Any]:
+        """Measures the events of the steps that are due, sends the counts, and saves the state."""
         state = KeyState(key, inbox, journal, head, timer)
         saved = Journal(state, lambda _: unit_demands(self._plan))
         demands = saved.value

@@ -11,6 +11,11 @@ sends them `ChoicesMade`, and adds the choices to both kinds of request on their
 A block is a run of a release's cells under one Beam key, a shard is a group of privacy units, and
 a span is a run of steps that is answered in one piece. Standing queries are those of the job file,
 which are answered at every step; ad hoc queries are answered once.
+
+Messages wait in Beam state, so their byte layouts are versioned, and older ones must stay readable.
+A *cell* is one counter, and *deltas* are exact changes to cells. A *look* chooses an allowance (a
+unit's limit in a period) from counts of units by *demand*, the allowance that each would need.
+*Format 1* is the state that library 0.1.0 wrote.
 """
 
 import json
@@ -117,6 +122,7 @@ class ReadRequest:
             numbers.tolist()
         )
         chosen = []
+        # `batches` has two numbers for each array of cells. One array more is the JSON of `chosen`.
         if len(cells) > len(batches) // 2:
             chosen = json.loads(cells.pop().astype(np.uint8).tobytes())
         asked = tuple(zip(batches[0::2].tolist(), batches[1::2].tolist(), cells, strict=True))
@@ -188,7 +194,13 @@ class ChoicesMade(NamedTuple):
 
 
 class ShardDeltas(NamedTuple):
-    """One of the `messages` of deltas that a shard sends a block for a request's steps."""
+    """One of the `messages` of deltas that a shard sends a block for a request's steps.
+
+    Attributes:
+        last: the last step of the request that they belong to.
+        messages: how many such messages this shard sends the block for that request.
+        deltas: the packed changes, or no bytes if the shard has none.
+    """
 
     last: int
     shard: str
@@ -211,9 +223,15 @@ def all_shares(shares: Sequence[ShardDeltas]) -> bool:
 
 
 class NoisyPart(NamedTuple):
-    """One block's summaries for a span: standing ones a row a step, and ad hoc ones by batch.
+    """The noisy values that one block sends the assembler for one span of steps.
 
     A block that discovers keys lists those that are published in `found`: a first step, and text.
+
+    Attributes:
+        release: the index of the block's release in the plan.
+        standing: the noisy values for the standing queries, with a row for each step.
+        snapshot: all the block's noisy cells at the span's last step, or empty if none is due.
+        asked: the noisy values for each batch of ad hoc queries, by the batch's number.
     """
 
     release: int

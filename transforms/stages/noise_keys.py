@@ -4,6 +4,10 @@ Beam state can be restored, replayed or copied, and then meet other events. If t
 function of that state, both histories would add the same noise, and their difference would be
 exact. So a worker mixes a secret that it never stores into the key of each block that it loads.
 docs/histories.md says why that leaves the law of one history as it was.
+
+A *history* is one course of the job's events and outputs: a restore from an old checkpoint begins a
+second. A *block* is a group of counters under one Beam key. *Format 1* is the state of library
+0.1.0, which drew all noise from one lasting key.
 """
 
 from typing import Any

@@ -11,6 +11,10 @@ of message:
 
 It answers each request with `NoisyPart`s for the assembler. Everything that reaches this stage is
 exact, and all that it sends to the assembler is noisy.
+
+A *cell* is one counter, and a *release* is one published statistic. A *privacy unit* is whoever is
+protected. *Standing* cells are those read at every step. The *journal* keeps the block in Beam
+state. *Format 1* is the state that library 0.1.0 wrote.
 """
 
 import itertools
@@ -70,7 +74,7 @@ class ReadCells(beam.DoFn):
         head: Any = beam.DoFn.StateParam(HEAD),
         timer: Any = beam.DoFn.TimerParam(TIMER),
     ) -> None:
-        """Stores a message without loading the block."""
+        """Stores a message without loading the block, which is costly and waits for `wake`."""
         key, message = element
         state = KeyState(key, inbox, journal, head, timer)
         if messages.READ_REQUEST.matches(message) or messages.SHARD_DELTAS.matches(message):

@@ -6,6 +6,9 @@ in one piece. Standing queries are answered at every step, and ad hoc ones once.
 
 Requests depend only on public parameters and queries. If events decided what is read, the rows that
 appear would reveal those events without any noise.
+
+A *cell* is one counter, and a *release* is one statistic. A *snapshot* publishes all of a release's
+noisy cells.
 """
 
 import itertools
@@ -53,10 +56,12 @@ def requests_for(
     standing = _standing_cells(live)
     every = plan.snapshot_every
     horizon = plan.steps.count
+    # A request that has the schedule and reads nothing. The others are copies of it.
     calendar = ReadRequest(
         first, last, _span(plan, live), every, horizon, may_repeat=taken_over != 0
     )
 
+    # A multiple of `every`, or the job's last step, lies among these steps.
     has_snapshot = every and (last // every > (first - 1) // every or last == horizon)
     if has_snapshot:
         read = {block_key(i, block) for i, planned in live for block in range(planned.blocks)}
@@ -70,6 +75,7 @@ def requests_for(
         for key in sorted(read)
     }
     for index, planned in live:
+        # The next `swept` blocks for each step, in rotation, and no block twice.
         turn = range((first - 1) * swept, last * swept)[: planned.blocks]
         for block in turn:
             requests.setdefault(block_key(index, block % planned.blocks), calendar)

@@ -3,6 +3,10 @@
 Events come here after contribution bounding. An event holds an *update* for each release that it
 counts in. Updates are summed into *deltas*, the changes of cells at each step. A release that
 discovers its keys has no fixed cells, so its updates travel whole, as *sightings*.
+
+Summing before the shuffle means that far less is sent than one message for each event. A *cell* is
+one counter of a *release* (a published statistic), and a *block* is a run of cells under one Beam
+key. To *spread* events is to turn them into these messages.
 """
 
 import functools
@@ -40,7 +44,11 @@ class Spreader:
 
     @functools.cached_property
     def _schedules(self) -> list[ReadSchedule | None]:
-        """For each release, when its cells are read, if it is known that some can wait."""
+        """For each release, the steps at which its cells are read, or None if any may be read.
+
+        Changes to a cell that only snapshots read can be summed over all the steps between two of
+        them.
+        """
         schedules: list[ReadSchedule | None] = []
         for each in self._plan.releases:
             schedule = None
@@ -100,7 +108,10 @@ class Spreader:
         return _addressed(index, by_block(table.rows(), each.block_size, each.release.sketch.cells))
 
     def gains_by_gathering(self, index: int, updates: Ints) -> bool:
-        """Whether changes are summed over many steps, and take more room than their updates."""
+        """Whether holding a release's updates back, to spread many at once, would send less.
+
+        It does if changes are summed over many steps, and take more room than their updates.
+        """
         sketch = self._plan.releases[index].release.sketch
         if sketch.discovers or not self._schedules[index]:
             return False

@@ -1,4 +1,8 @@
-"""What the stages need of a runner's settings. It sets what it can, and refuses what it must."""
+"""Sets the runner options that the pipeline needs, and refuses those that would break privacy.
+
+Some settings of Flink, Prism and Dataflow lose state, deliver an event twice, or let results be
+published twice. An event that counts twice moves the totals by more than the noise hides.
+"""
 
 import argparse
 from typing import Any

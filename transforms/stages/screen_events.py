@@ -4,6 +4,10 @@ It is in the graph only if `needs_screen`, and is keyed by a shard of the units 
 the records' ids. Packed events and the clock's `StepsDue` go in. The events that remain come out
 under the same key, followed by the `StepsDue` if a later stage bounds units. The rule itself is in
 `inputs/events/screening.py`.
+
+To *screen* is to drop such events. A *unit* is whoever is protected, and only so many of its events
+are kept, so a duplicate would both inflate a count and use up that limit. An event is *late* if its
+step is already published. A *shard* is a fixed group of units or ids under one Beam key.
 """
 
 import zlib
@@ -48,6 +52,7 @@ def to_screen(given: Events | bytes, plan: Plan) -> Iterator[Message]:
         yield from by_shard(given)
         return
     events = unpacked(given)
+    # Events with no id all go to one shard, picked by a hash of the batch's first times.
     shards = np.full(len(events), zlib.crc32(events.time[:8].tobytes()) % SHARDS)
     if events.ids is not None:  # an event with no id can go anywhere
         shards = np.where(events.ids.any(axis=1), (events.ids[:, 1] >> 32) % SHARDS, shards)
@@ -144,6 +149,7 @@ class ScreenEvents(beam.DoFn):
         end = LAST_TIME + 1 if self._bounded else self._plan.steps.end(last)
         tally = Tally()
         taken: list[Events] = []
+        # Each round of the loop puts the next slice of time into `taken`, to bound memory.
         for _ in in_time_order(arrived, end, taken.append):
             if not taken:
                 continue

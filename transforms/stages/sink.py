@@ -9,6 +9,11 @@ caller gave, its noise could be cancelled. So a stream ends in
 `Durable` lets a step pass once a checkpoint holds it, and so no later restore can undo it.
 `InOrder` refuses a state that is older than the output, however that came about.
 `Publish` has state of its own, so that no runner writes a file before `InOrder` has committed.
+
+A *step* is one round of noisy answers. A *history* is one course of the job: a replay from a
+checkpoint begins another. *Format 1* is the Beam state of library 0.1.0. A step's `taken_over` is 0
+unless the job was restored from such state. It is then the first step requested since, or -1 for a
+step requested before.
 """
 
 import secrets
@@ -101,6 +106,7 @@ class InOrder(beam.DoFn):
         self._launch = secrets.token_bytes(16)
 
     def process(self, element: Message, inbox: Any = INBOX, head: Any = HEAD) -> Iterator[Message]:
+        """Checks this state against the output folder, and yields the steps whose turn has come."""
         key, message = element
         step, taken_over = ReleasedStep.numbers(message)
         if taken_over < 0:  # it was under way in a state of format 1
@@ -111,6 +117,7 @@ class InOrder(beam.DoFn):
             return
         (numbers,) = PASSED.view(head.read() or self._begin(taken_over))
         passed, repeat_until = numbers.tolist()
+        # The state is not as this process left it, so it may have been restored.
         if _passed.get(self._launch) != passed:
             latest = latest_step(self._output.path)
             if latest > max(passed, repeat_until):
@@ -144,6 +151,7 @@ class InOrder(beam.DoFn):
         paths = {name: f"{output.path}/{name}" for name in names}
         out = {name: storage.read(path) for name, path in paths.items() if storage.exists(path)}
         ours = dict(files_of(released, output))
+        # Every file that is already published must be one of ours, byte for byte.
         if not out.items() <= ours.items() or (whole and len(out) < len(ours)):
             raise _older_than(output, released.step)
 

@@ -2,6 +2,8 @@
 
 Beam's embedded engine holds all that is grouped in memory, in about five copies. With only their
 places grouped, a stage needs room for one key's messages at a time.
+
+A *place* is a small message that says where the real one is: a file's path, an offset and a length.
 """
 
 import os

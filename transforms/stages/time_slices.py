@@ -1,4 +1,9 @@
-"""Feeds a shard's packed events to its unit limit in slices of time, to bound the memory used."""
+"""Feeds a shard's packed events to its unit limit in slices of time, to bound the memory used.
+
+A *shard* is a group of the protected people, and the *unit limit* keeps each one's earliest events
+and drops the rest. It must see events in order of time, but unpacking and sorting all of a large
+run's events at once could exhaust a worker's memory.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -25,6 +30,7 @@ def in_time_order(packed: list[bytes], end: int, add: Callable[[Events], None]) 
             slices[0].append(packed.pop())
             continue
         events = Events.unpack(packed.pop())
+        # Divide the batch's rows among the slices, and pack each part again.
         slice_of_event = np.searchsorted(cuts, events.time, "right")
         ends = np.cumsum(np.bincount(slice_of_event, minlength=len(slices)))
         rows_by_slice = np.split(stable_order(slice_of_event), ends[:-1])
@@ -43,6 +49,7 @@ def _cuts(packed: list[bytes], end: int) -> list[int]:
     count = min(sum(map(len, times)) // SLICE, _MOST_SLICES)
     if count <= 1:
         return []
+    # Every 64th time is enough to place the cuts.
     sample = np.sort(np.concatenate([of_message[::64] for of_message in times]))
     quantiles = {int(sample[len(sample) * i // count]) for i in range(1, count)}
     return sorted(cut for cut in quantiles if cut < end)

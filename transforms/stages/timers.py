@@ -2,6 +2,10 @@
 
 Such a DoFn has `process` and the timer callback `wake`. The last four parameters of both are its
 inbox, journal, head and timer, in that order, as in `KeyState`.
+
+A stream needs timers to learn that a step has ended. In a bounded pipeline they can fire before all
+messages have come, so there the same DoFn runs after a GroupByKey, on in-memory imitations of
+state.
 """
 
 import copy
@@ -26,6 +30,7 @@ def with_own_timer(dofn: Any, name: str) -> Any:
     spec = TimerSpec(name, TimeDomain.WATERMARK)
 
     def renamed(method: Any) -> Any:
+        # Copy the method, with the new timer as the default of its last parameter.
         defaults = (*method.__defaults__[:-1], beam.DoFn.TimerParam(spec))
         twin = FunctionType(method.__code__, method.__globals__, method.__name__, defaults)
         twin.__annotations__ = method.__annotations__

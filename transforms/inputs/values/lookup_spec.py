@@ -1,4 +1,8 @@
-"""The settings of one table under `input.lookup`. `events/lookups.py` reads it and joins it."""
+"""The settings of one table under `input.lookup`. `events/lookups.py` reads it and joins it.
+
+A lookup adds fields to each event from a side table, such as a shop's region from its id, so that a
+job can group or filter by something that its events do not hold.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

@@ -1,4 +1,8 @@
-"""Turns the values that `input.missing` lists into nulls, in a column of any format."""
+"""Turns the values that `input.missing` lists into nulls, in a column of any format.
+
+Exports often write a marker such as `-999` or `N/A` for no value. Left as it is, the marker would
+be summed as a number, or counted as a key (a value that results are grouped by).
+"""
 
 from collections.abc import Collection
 
@@ -24,6 +28,7 @@ def without_missing(column: columns.Column, missing: Collection[str]) -> columns
         listed = pc.is_in(columns.as_texts(column), pa.array(missing, pa.string()))
         is_missing = listed.to_numpy(zero_copy_only=False)
     else:
+        # Typed values are compared by fingerprint, the hash of a value's spelling as a key.
         words, valid = columns.column_keys(column)
         is_missing = valid & columns.among(words, fingerprints(list(missing))[0])
     return pc.if_else(is_missing, None, column) if is_missing.any() else column

@@ -2,6 +2,9 @@
 
 Text is a number if it has only one reading, as `1,5`, `1,234.5` and `(2.50)` have. `1,234` has two,
 so it needs `input.decimal`. How one row is read never depends on the other rows.
+
+A guess could be wrong by a factor of a thousand. And if one row could settle the guess for the
+others, one person's record would change many contributions, which the privacy noise does not cover.
 """
 
 import decimal
@@ -43,7 +46,7 @@ _CHOOSE_MARK = (
 def column_numbers(
     column: columns.Column, mark: str | None = None, delimiter: str | None = None
 ) -> tuple[Floats, columns.Ambiguity | None]:
-    """Finite numbers, and NaN for every other value.
+    """Returns a column as finite floats, NaN for other values, and the ambiguous rows if any.
 
     `mark` is the stated decimal mark, and `delimiter` that of the CSV file, if it is one.
     """
@@ -51,6 +54,7 @@ def column_numbers(
     if isinstance(column, list):
         found = np.array([_number(value) for value in column], np.float64)
         if np.isnan(found).any():
+            # Some values may be wrapped in a dict: unwrap them, and try again.
             if dict in set(map(type, column)):
                 column = [*map(unwrapped, column)]
                 found = np.array([_number(value) for value in column], np.float64)
@@ -82,7 +86,12 @@ def _number(value: object) -> float:
 def _read_texts(
     texts: pa.Array, mark: str | None, delimiter: str | None
 ) -> tuple[Floats, columns.Ambiguity | None]:
-    """Arrow casts the plain numbers. The others are read once for each distinct text."""
+    """Reads texts as numbers, and reports the rows that could be read in two ways.
+
+    Arrow casts the plain numbers, after currency signs are dropped. Other short texts with a digit
+    are parsed in Python, once for each distinct text. If no decimal `mark` is stated, texts such as
+    `1,234` are then reported as an `Ambiguity`.
+    """
     usual = r"[-+]?[0-9]+" if mark == "," else PLAIN_NUMBER
     plain = columns.matches(texts, usual)
     if not plain[columns.present(texts)].all():
@@ -121,6 +130,11 @@ def _without_currency(texts: pa.Array) -> pa.Array:
 
 
 def _ambiguity(chosen: Mask, *, typical: bool, unread: bool) -> columns.Ambiguity:
+    """Reports the `chosen` rows as ambiguous.
+
+    `typical` says that the doubt is usual in the file, which is then refused. `unread` says that
+    the rows were given NaN.
+    """
     rows = np.flatnonzero(chosen)
     return columns.Ambiguity(rows, [_CHOOSE_MARK] * len(rows), typical, unread)
 

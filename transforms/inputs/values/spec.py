@@ -1,4 +1,11 @@
-"""Where events come from, and how to read them."""
+"""Holds the settings of one input: where its events come from, and how to read their fields.
+
+A job file's `input` section and the arguments of the Beam transforms both become an `Input`, which
+is pickled to the workers, so that every reader decodes a record in the same way.
+
+An *edition* is a numbered version of the rules for reading input. A job keeps the edition that it
+began under, since a corrected rule could give one person or key a second identity midway.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,20 +33,48 @@ def time_settings(fields: Sequence[str]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Input:
-    """One source of events: files, a Kafka topic or Pub/Sub. docs/inputs.md explains each field.
+    """One source of events: files, a Kafka topic or Pub/Sub.
 
-    Most fields are the job file's keys of the same names. The others are these.
+    Most fields are the job file's keys of the same names. None means that the key was not given.
 
     Attributes:
+        paths: Files, folders or globs.
+        time: The field that holds an event's time.
+        time_unit: What a numeric time counts: one of `TIME_UNITS`. `excel` is a spreadsheet's days.
+        time_format: One or several `strptime` patterns, for a time that is text.
+        timezone: The zone of a time that names none.
+        sign: The field that holds +1 to insert an event, or -1 to delete one.
+        envelope: `debezium`, if each record wraps a change to a database's row.
+        expected_events: A public guess at the number of events, which sizes hashed counter tables.
+        decimal: The decimal mark of numbers that are written as text: "." or ",".
+        missing: The values that mean null. None gives `USUAL_MISSING`; see `missing_cells`.
+        framing: How a broker's message is laid out, such as `confluent`: a schema id, then the
+            data.
         schemas: Each writer schema's Confluent id, if it has one, and its JSON text, so that
             workers need no access to the launcher's files.
+        registry: The URL of a Confluent-compatible schema registry.
+        quoting: How a CSV cell protects a delimiter inside it: one of `QUOTINGS`.
+        same_bytes: Whether a file with the bytes of one that was already counted is that file
+            `moved`, or is `new` and counts too. With None, the operator is asked.
+        initial_load_ends: Rows of a Debezium snapshot (a dump of the whole table) from this time on
+            are left out as repeats. It is in microseconds since 1970.
         time_parts: The fields of a time that is spread over several. `time` then names their
             joined column.
-        fixed_time: The time of every record, where no field has one.
-        first_year: The first of the hundred years that two digits stand for.
-        edition: The rules that the job began under. See `core/editions.py`.
-        date_timezone: The steps' zone, where the input states no `timezone` of its own.
-        lookups: The tables under the key `lookup`.
+        fixed_time: The time of every record where no field has one, in microseconds since 1970.
+        first_year: A year of two digits is read as one of the hundred years from this one on.
+        columns: The names of the columns, in order, of a CSV file with no header.
+        records: The field that holds the list of records, in a JSON document that wraps them.
+        types: Pairs of a field and the type of its values, such as `text` or `number`.
+        max_rejected: The fraction of a file's records, from 0 to 1, that may be unreadable.
+        edition: The version of the reading rules that the job began under.
+        date_timezone: The zone of the job's schedule, if the input states no `timezone`. Dates with
+            no time of day begin in it.
+        null_as: Pairs of a field and the key under which a null in that field is counted.
+        initial_load_starts: Debezium records from before this time are left out, to skip a snapshot
+            that was interrupted. It is in microseconds since 1970.
+        rewritten: Whether to `refuse` or `ignore` a file that has changed since it was counted.
+        id: The fields that identify a record, so that one delivered twice counts once.
+        lookups: The tables that are joined to each record, to give it further fields.
     """
 
     paths: tuple[str, ...] = ()
@@ -84,7 +119,7 @@ class Input:
         return next((lookup for lookup in self.lookups if lookup.column_of(field)), None)
 
     def own_fields(self, fields: Sequence[str]) -> tuple[str, ...]:
-        """The fields that a record needs to get `fields`: for one from a lookup, its key."""
+        """Returns `fields`, with each one from a lookup replaced by that lookup's key fields."""
         needed: list[str] = []
         for field in fields:
             lookup = self.lookup_of(field)

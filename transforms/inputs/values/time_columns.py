@@ -2,6 +2,9 @@
 
 Typed columns, full ISO 8601 text and whole numbers are converted an array at a time. Any other text
 goes to `core/written_times.py`, once for each distinct value. Both ways give the same times.
+
+A time decides in which step (a day, say) an event is published. A text with two readings, such as
+`01/02/2024`, is therefore never guessed: it is reported, with the setting that would decide it.
 """
 
 import contextlib
@@ -80,6 +83,7 @@ class TimeReader:
         return times if valid.all() else np.where(valid, times, 0), valid, ambiguity
 
     def _column(self, column: columns.Column) -> tuple[Ints, columns.Ambiguity | None]:
+        """Reads a column by its Arrow type. A type with no fast path goes through Python values."""
         if isinstance(column, list):
             return self._values(column)
         if columns.is_text(column):
@@ -133,17 +137,25 @@ class TimeReader:
         return times, ambiguity
 
     def _by_format_or_unit(self, values: list[object]) -> Ints:
-        """Only Debezium's input has both: its clocks have a unit of their own."""
+        """Reads texts by `time_format`, and other values by `time_unit`.
+
+        Only Debezium input has both settings, since its own timestamps are numbers.
+        """
         by_format = TimeReader(replace(self._input, time_unit=None))
         by_unit = TimeReader(replace(self._input, time_format=None))
         written: list[object] = [v if isinstance(v, str | bytes) else None for v in values]
         others = [None if isinstance(v, str | bytes) else v for v in values]
+        # `_NO_TIME` is the least integer, so the maximum picks the reader that found a time.
         times = np.maximum(by_format._values(written)[0], by_unit._values(others)[0])
         self.took_zone |= by_format.took_zone or by_unit.took_zone
         return times
 
     def _texts(self, texts: pa.Array, others: int = 0) -> tuple[Ints, columns.Ambiguity | None]:
-        """`others` counts the rows of the column that hold a time in another form than text."""
+        """Reads texts as times: the usual ones by Arrow, and the rest once for each distinct text.
+
+        It also reports the ambiguous rows. To judge whether those are typical of the column, it
+        needs `others`, the number of rows that hold a time in another form than text.
+        """
         times = np.full(len(texts), _NO_TIME)
         if not self._input.time_format:
             self._fill_usual_texts(texts, times)
@@ -222,6 +234,7 @@ def _from_floats(counts: Floats, factor: int) -> tuple[Ints, Mask]:
     possible = np.abs(counts) <= columns.LAST_TIME / factor
     counts = np.where(possible, counts, 0)
     times = np.round(counts * factor)
+    # Round to the nearest microsecond, and subtract 1 where that went past the value.
     return times.astype(np.int64) - (times / factor > counts), possible
 
 
@@ -248,7 +261,7 @@ def _differ_in_digits_only(texts: pa.Array) -> bool:
 
 
 def _from_local(local: Ints, zone: tzinfo) -> Ints:
-    """`microseconds` for an array of zoneless times."""
+    """Converts wall-clock times in `zone` to UTC. Both are in microseconds since 1970."""
     if zone is UTC:
         return local
 

@@ -1,4 +1,4 @@
-"""One spelling for each privacy unit, so that one person has one account.
+"""Gives each person's id one spelling, so that the limit on what they add applies once.
 
 Contribution bounding protects a unit, and a person whose id is read as two units gets two
 allowances. Exports and databases rewrite ids freely: they change the case of a UUID, drop leading
@@ -14,6 +14,10 @@ Other text keeps its case, because many ids, such as those in base64, differ in 
 
 `unit_text` states the rule. `unit_fingerprints` applies it to a column, with a compiled kernel for
 the usual ids. Accounts are stored under these fingerprints, so any change needs a new edition.
+
+A *unit* is whoever is protected, such as a customer. Its *allowance* is how much it may add to the
+counts, and its *account* records how much it has used. A *fingerprint* is a hash of the spelling.
+An *edition* is a version of these rules, which a job keeps for as long as it runs.
 """
 
 import contextlib
@@ -84,7 +88,7 @@ def _without_leading_zeros(digits: str) -> str:
 
 
 def unit_fingerprints(column: columns.Column) -> tuple[Words, Mask]:
-    """The fingerprint of each value's `unit_text`, and which values have one."""
+    """Returns a hash of each value's `unit_text`, and a mask of the values that name somebody."""
     if isinstance(column, list):
         if column and type(column[0]) is int and set(map(type, column)) == {int}:
             return fingerprints(column)
@@ -107,6 +111,7 @@ def _one_by_one(values: list[Any]) -> tuple[Words, Mask]:
 
 
 def _of_texts(texts: pa.Array) -> tuple[Words, Mask]:
+    """Fingerprints a text column: usual ids by the kernel, and the others by `unit_text`."""
     if not len(texts):
         return _one_by_one([])
     data, bounds = columns.text_bytes(texts)
@@ -170,6 +175,7 @@ def _respell(data: NDArray[np.uint8], bounds: Ints) -> tuple[NDArray[np.uint8], 
         if start == end:
             pass
         elif kinds == _DIGIT or _is_hexadecimal(data, start, end, kinds, hyphens):
+            # Digits, hexadecimal or a UUID: drop leading zeros and hyphens, and use lower case.
             while start < end - 1 and data[np.uint64(start)] in (_ZERO, _MINUS):
                 start += 1
             for at in range(start, end):
@@ -190,6 +196,7 @@ def _respell(data: NDArray[np.uint8], bounds: Ints) -> tuple[NDArray[np.uint8], 
 @inline
 def _is_hexadecimal(data: Any, start: int, end: int, kinds: int, hyphens: int) -> Any:
     """Whether a text is enough hexadecimal digits, or a UUID with its four hyphens."""
+    # Count the hyphens that stand where a UUID of 36 characters has them.
     placed = 0
     if end - start == 36:
         for at in (8, 13, 18, 23):

@@ -1,4 +1,8 @@
-"""Recognises a UUID however it is stored: as text in either case, as 16 bytes, or by its type."""
+"""Recognises a UUID however it is stored: as text in either case, as 16 bytes, or by its type.
+
+One UUID may be text in one file and bytes in another. Without one spelling, its events would be
+counted under several keys.
+"""
 
 import re
 import uuid
@@ -57,9 +61,11 @@ def with_usual_uuids(column: columns.Column) -> columns.Column:
         return column
     data, bounds = columns.text_bytes(column)
     lengths = np.diff(bounds)
+    # A UUID is 16 raw bytes, or at least 32 characters.
     if not ((lengths == 16) | (lengths >= 32)).any():
         return column
     data = data[bounds[0] : bounds[-1]]
+    # Bytes outside printable ASCII may be a raw UUID, which Arrow's text functions cannot respell.
     if data.min() < 32 or data.max() > 126:
         return _respelt(columns.python_values(column))
     texts = column.view(pa.string())

@@ -5,6 +5,10 @@ or a time, and holds for no value that cannot be read so.
 
 `excludes` bears on privacy: a join whose sides share no record gets less noise. So it may miss a
 proof, but must never give a false one, for any value of any type.
+
+Every condition has the same methods. `mask` says which rows meet it, and `readable` which rows it
+can read at all. `excludes` is true only if no value meets both conditions, and `describe` gives the
+condition as JSON. A *key* is a value in its standard spelling, and its *fingerprint* is its hash.
 """
 
 from collections.abc import Iterable, Mapping
