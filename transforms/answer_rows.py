@@ -1,4 +1,8 @@
-"""Answers under a schema that every Beam SDK and writer knows."""
+"""Converts this library's `Answer`s to plain schema rows, for Beam's file writers.
+
+An `Answer` holds its time as a `datetime`, which Beam's Parquet and Avro writers cannot take from a
+schema. An `AnswerRow` has only text and numbers, which every Beam SDK and writer knows.
+"""
 
 from typing import Any, NamedTuple
 

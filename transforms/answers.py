@@ -1,4 +1,4 @@
-"""The row that users get from a composite or from the reader.
+"""`Answer`, the row that users get from transforms such as `PrivateCounts`, and from `Published`.
 
 Users' own Beam state may hold answers that were pickled under this module's name, so the class
 must stay here.
@@ -22,7 +22,7 @@ def item_by_name_or_position(row: Any, key: Any) -> Any:
 
 
 def has_field_or_value(row: Any, wanted: object) -> bool:
-    """`wanted in row`, for such a tuple."""
+    """Whether `wanted` is one of a named tuple's field names, or one of its values."""
     names_a_field = isinstance(wanted, str) and wanted in row._fields
     return names_a_field or tuple.__contains__(row, wanted)
 

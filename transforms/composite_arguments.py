@@ -1,4 +1,11 @@
-"""The keyword arguments that every composite takes: their types, and their checks."""
+"""Types and checks the keyword arguments shared by the public transforms, such as `PrivateCounts`.
+
+Those transforms, called composites, take them as `**options`, so Python itself would not notice a
+misspelt one. A misspelt `unit`, if ignored, would protect single events instead of whole people.
+
+An edition is the version of the rules for reading input and for noise, which a pipeline keeps for
+life, so that an upgrade of the library does not change what it counts.
+"""
 
 import os
 from collections.abc import Collection, Sequence
@@ -38,7 +45,20 @@ class SharedOptions(TypedDict):
 
 @dataclass(frozen=True)
 class Arguments:
-    """The same arguments, checked. `reading` says how times are read."""
+    """The arguments of `SharedOptions`, once checked.
+
+    Attributes:
+        steps: the stretches of time, such as days, at whose ends answers are published.
+        privacy: the privacy budget.
+        unit: who is protected, such as a customer. None protects single events.
+        sign: the field that holds +1 to insert an event, or -1 to delete one.
+        time: the field that holds the event's time. None uses the Beam timestamp.
+        id: the fields that identify a record, so that a repeat counts once.
+        reading: how times are parsed, from `time_unit`, `time_format` and `timezone`.
+        output: a folder to which answers are also written.
+        key_file: the path of the secret key from which noise is derived.
+        edition: the edition that the user stated, if any.
+    """
 
     steps: Steps
     privacy: Privacy
@@ -59,6 +79,7 @@ class Arguments:
 
 
 def _id_fields(given: Field | Sequence[Field] | None) -> tuple[Field, ...]:
+    """Returns the `id` argument, which may be one field, several or None, as a tuple."""
     if given is None:
         return ()
     if isinstance(given, str) or not isinstance(given, Sequence):

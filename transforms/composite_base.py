@@ -3,6 +3,11 @@
 It turns their arguments into a plan, explains the plan, and builds the Beam graph that runs it.
 The plan depends on the *edition*, the set of rules that a pipeline keeps for life (see
 `core/editions.py`), which may be known only once the transform is applied to its input.
+
+A plan holds every public parameter: the steps (such as days) at whose ends answers are published,
+the releases (statistics), their noise, and the unit (the person or thing protected). A feed says
+which fields of an input go into one release. A standing query is answered at every step, and an ad
+hoc query once. "Accounts" here are counts of usable and unusable records.
 """
 
 import functools
@@ -122,7 +127,7 @@ class Composite(beam.PTransform):
         return plan
 
     def _pack_queries(self, plan: Plan, reading: Input) -> Any:
-        """The transform that checks ad hoc queries, and packs them for the clock."""
+        """Returns the transform that checks ad hoc queries and serialises them to bytes."""
         return beam.FlatMap(pack_query, plan)
 
     def _blueprint(self, edition: int) -> _Blueprint:
@@ -138,6 +143,11 @@ class Composite(beam.PTransform):
             return self._blueprint(self._arguments.edition or EDITION)
 
     def _draw_blueprint(self, edition: int) -> _Blueprint:
+        """Builds the plan under one edition, and names a column for every field that is read.
+
+        The releases' own columns come first, then those of the unit, the sign, the time, the id and
+        the keys of lookup tables.
+        """
         given = self._arguments
         steps = given.steps.in_edition(edition)
         reading = replace(given.reading_in(edition), lookups=self._lookups)
@@ -164,7 +174,10 @@ class Composite(beam.PTransform):
         return _Blueprint(built, plan, columns, reading)
 
     def _settled(self, *, bounded: bool) -> Plan:
-        """The plan with its final edition, budget and noise."""
+        """Returns the plan with its final edition, budget and noise.
+
+        These depend on whether the input is bounded, which is known only once it is applied.
+        """
         given = self._arguments
         keyed = given.key_file is not None
         edition = choose_edition(given.edition, given.output, bounded=bounded, keyed=keyed)
@@ -215,6 +228,7 @@ class Composite(beam.PTransform):
         return {key: value for key, value in shown.items() if value is not None}
 
     def expand(self, records: Any) -> Any:
+        """Settles and checks the plan, then builds the graph from records to `Answer`s."""
         given = records if isinstance(records, Mapping) else {EVENTS: records}
         bounded = all(collection.is_bounded for collection in given.values())
         plan = self._settled(bounded=bounded)
@@ -285,7 +299,12 @@ class Composite(beam.PTransform):
         return merged | f"Batch {name}" >> beam.ParDo(convert).with_outputs(*tags, main=EVENTS)
 
     def _run(self, pipeline: Any) -> Run:
-        """Makes the `Run`. Refuses to share an output, or noise, with another transform here."""
+        """Returns the `Run`, which holds the noise key's path and the check to make at the start.
+
+        It refuses an output or noise that another transform in this pipeline uses. If two
+        statistics had the same noise, subtracting one from the other would cancel it and reveal
+        exact data.
+        """
         output, key_file = self._arguments.output, self._arguments.key_file
         claims = {("output", output.path)} if output else set()
         if key_file:

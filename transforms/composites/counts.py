@@ -1,4 +1,9 @@
-"""The composite that counts records by key."""
+"""`PrivateCounts`, a Beam transform that counts records by key, with differential privacy.
+
+An exact count that is published again and again shows when one person's record arrives. This adds
+noise under one budget that covers all steps (the stretches of time, such as days, after which it
+publishes). The class only declares the statistic: its base classes build the pipeline.
+"""
 
 from collections.abc import Iterable
 from typing import Unpack

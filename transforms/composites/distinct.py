@@ -1,4 +1,9 @@
-"""The composite that counts distinct privacy units by key."""
+"""`PrivateDistinctCounts`, a Beam transform for noisy counts of distinct people by key.
+
+A unit is the person or thing that is protected. Only its first event on a key counts in a period or
+window, and noise hides whether it was there at all. Its allowance limits how many keys it can count
+on. Answers come at the end of each step, such as a day. The base classes build the pipeline.
+"""
 
 from collections.abc import Iterable
 from datetime import timedelta

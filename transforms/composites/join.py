@@ -1,4 +1,9 @@
-"""The composite that estimates the size of a join."""
+"""`PrivateJoinSize`, a Beam transform that estimates a join's size, with differential privacy.
+
+One record can match any number of others, so no fixed noise on the exact size could hide it.
+Instead each side's keys are hashed into a table of counters ("cells"), the counters get noise, and
+the size is estimated from the products of the two tables. The base classes build the pipeline.
+"""
 
 import functools
 from typing import Unpack

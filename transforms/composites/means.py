@@ -1,4 +1,9 @@
-"""The composite that averages a clipped value by key."""
+"""`PrivateMeans`, a Beam transform that averages a value by key, with differential privacy.
+
+Each value is clipped to public bounds, since noise can hide only a bounded contribution: otherwise
+one extreme value would show in the mean. Answers come at the end of each step, such as a day. The
+class only declares the statistic: its base classes build the pipeline.
+"""
 
 import functools
 from collections.abc import Iterable
@@ -86,5 +91,6 @@ class PrivateMeans(ByKey):
         bounds: tuple[float, float],
         **options: Unpack[Options],
     ) -> None:
+        # "value" names the internal column into which the user's `value` field is read.
         design = functools.partial(means, value=("value", Bounds(*bounds)))
         super().__init__("means", design, key, keys, options, {"value": value})

@@ -1,4 +1,9 @@
-"""The composite that counts records by where their values lie."""
+"""`PrivateRangeCounts`, a Beam transform for differentially private counts of records in ranges.
+
+A rectangle is a range in each of up to three numeric fields, such as delays of over an hour. Noise
+is added to counters for a hierarchy of intervals, and each rectangle is answered from those, so
+asking for more rectangles costs no more privacy. The base classes build the pipeline.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -85,6 +90,8 @@ class PrivateRangeCounts(SingleRelease):
         **options: Unpack[Options],
     ) -> None:
         dimensions, queries = reusable(dimensions), reusable(queries)
+        # Each field is read into an internal column named "dimension <name>". `design` points the
+        # release at those columns; its None says that there is no key field.
         fields: dict[str, Field] = {f"dimension {name}": name for name in dimensions}
 
         def design(terms: Terms) -> Design:

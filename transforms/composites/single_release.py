@@ -3,6 +3,10 @@
 They turn a transform's arguments into one `ReleaseSettings`, and `Composite` builds the graph. The
 user's fields are read into columns with fixed names, such as `key` and `value`. An *edition* is the
 version of the rules that a pipeline keeps for life (`core/editions.py`).
+
+A release is one published statistic, and its kind is counts, sums and so on. A `design` function
+lays out its counters, given the job's `Terms`. A feed says which fields go into the release, or
+into one side of a join.
 """
 
 import csv
@@ -40,7 +44,10 @@ class Options(SharedOptions):
 
 
 def reusable(values: Any) -> Any:
-    """Copies a collection, or drains an iterator, since a release may be designed twice."""
+    """Copies a collection, or drains an iterator, so that it can be read more than once.
+
+    A release's design is built again if the edition turns out to differ from the one first tried.
+    """
     if isinstance(values, Iterator):
         return tuple(values)
     return values.copy() if isinstance(values, list | set | dict) else values
@@ -123,6 +130,8 @@ class ByKey(SingleRelease):
         columns = self._key_columns = _key_columns(key)
         self._key: Key = next(iter(columns), None)
         self._keys = reusable(keys)
+        # With several key fields, `keys` may map each field to its list. Rename those entries after
+        # the internal columns, as `_key_columns` names them.
         if len(columns) > 1:
             self._key = tuple(columns)
             if isinstance(keys, Mapping):
@@ -160,7 +169,10 @@ def _first_row(path: os.PathLike[str]) -> list[str]:
 
 
 def _key_columns(key: KeyFields) -> dict[str, Field]:
-    """A column for each field of the key. Among several, a function goes by its position."""
+    """Maps an internal column name to each field of the key.
+
+    A single field is `key`. Several are `key <name>`, or `key <position>` for a function.
+    """
     if key is None:
         return {}
     if not isinstance(key, list | tuple):

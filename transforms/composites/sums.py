@@ -1,4 +1,9 @@
-"""The composite that adds up a clipped value by key."""
+"""`PrivateSums`, a Beam transform that adds up a value by key, with differential privacy.
+
+Each value is clipped to public bounds, since noise can hide only a bounded contribution: otherwise
+one extreme value would show in the sum. Answers come at the end of each step, such as a day. The
+class only declares the statistic: its base classes build the pipeline.
+"""
 
 import functools
 from collections.abc import Iterable
@@ -88,5 +93,6 @@ class PrivateSums(ByKey):
         sketch: Sketch | None = None,
         **options: Unpack[Options],
     ) -> None:
+        # "value" names the internal column into which the user's `value` field is read.
         design = functools.partial(sums, value=("value", Bounds(*bounds)))
         super().__init__("sums", design, key, keys, options, {"value": value}, sketch=sketch)

@@ -1,4 +1,9 @@
-"""The composite that adds up clipped vectors."""
+"""`PrivateVectorSum`, a Beam transform that adds up vectors, with differential privacy.
+
+A vector, such as a gradient, is scaled down if it is longer than `max_norm`, since noise can hide
+only a bounded contribution. Answers come at the end of each step, such as a day. The class only
+declares the statistic: its base classes build the pipeline.
+"""
 
 from collections.abc import Iterable
 from typing import Unpack

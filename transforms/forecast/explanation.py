@@ -1,4 +1,13 @@
-"""Puts the forecast that `summary.summarise` returns into the words that `fastgame plan` prints."""
+"""Puts the forecast that `summary.summarise` returns into the words that `fastgame plan` prints.
+
+It lets a user judge the privacy and the error of a job before any data is read or budget spent.
+
+- A release is one statistic, published at each step (such as a day). Its counters are "cells".
+- rho is the privacy budget: smaller is more private, and noisier.
+- A unit is who is protected, such as a customer. Its allowance is how much it may add in each
+  period, such as a week. Under `auto`, that is chosen from noisy counts, at steps called looks.
+- A term is the run of periods that one budget covers.
+"""
 
 import math
 from collections.abc import Sequence
@@ -26,6 +35,7 @@ def describe(summary: dict[str, Any], *, command: bool = True, budgets: Sequence
 
 
 def _opening(summary: dict[str, Any], budgets: Sequence[str]) -> list[str]:
+    """Returns the paragraphs on the whole job: its guarantee, steps, state and limit on units."""
     steps = summary["steps"]
     unit = summary["unit"]
     length = f"{steps['count']:,} of {steps['every']}" if steps["count"] else steps["every"]
@@ -60,6 +70,7 @@ def _opening(summary: dict[str, Any], budgets: Sequence[str]) -> list[str]:
 
 
 def _closing(summary: dict[str, Any], command: bool) -> list[str]:
+    """Returns the paragraphs that say how to read the errors, and any notes."""
     releases = summary["releases"]
     closing = [
         "An error is the standard deviation of the noise, at the step where it is largest. It "
@@ -81,6 +92,7 @@ def _closing(summary: dict[str, Any], command: bool) -> list[str]:
 
 
 def _release(name: str, release: dict[str, Any], unit: Any, command: bool) -> str:
+    """Returns one release's section: its heading, facts, table of errors and the rho needed."""
     heading = f"{name}: {release['kind']}"
     if release["window"]:
         heading += f" over the last {release['window']}"
@@ -103,6 +115,7 @@ def _release(name: str, release: dict[str, Any], unit: Any, command: bool) -> st
 
 
 def _facts(release: dict[str, Any], unit: Any) -> list[str]:
+    """Words a release's budget, sensitivity, state, threshold, allowance and error."""
     state = f"at most {_size(release['state_bytes'])}"
     if release["bytes_per_key"]:
         state = f"at most {release['bytes_per_key']:,} bytes and the text, for each such key"
@@ -116,6 +129,7 @@ def _facts(release: dict[str, Any], unit: Any) -> list[str]:
         *release["changes"],
     ]
     if release["auto"]:
+        # These go straight after the sentence on the budget.
         facts[1:1] = _auto_facts(release["auto"], unit["field"])
     if release["thresholds"]:
         when = "once its noisy count since the start"
@@ -142,6 +156,10 @@ def _facts(release: dict[str, Any], unit: Any) -> list[str]:
 
 
 def _auto_facts(auto: dict[str, Any], field: str) -> list[str]:
+    """Says what choosing the allowance from the data costs, and how many units it needs.
+
+    Noise goes as 1 / sqrt(rho), so spending a share s on the choice multiplies it by (1 - s)^-0.5.
+    """
     steps = ", ".join(f"{step:,}" for step in auto["first_looks"][:_SHOWN])
     return [
         f"Allowance: chosen from the data. That costs rho = {auto['rho']:.4g}, "
@@ -179,13 +197,23 @@ def _by_step(points: list[dict[str, Any]], figure: str) -> str:
 
 
 def _kept_whole(allowance: dict[str, Any], field: str) -> str:
-    """Says in an example how much a unit can add without losing any of it to its allowance."""
+    """Says in an example how much a unit can add without losing any of it to its allowance.
+
+    The flags of `allowance` pick the example:
+
+    - `once_per_key`: the release counts distinct units, so the example is a number of keys.
+    - `by_amount`: an event is charged by the size of its value, as in a sum.
+    - `keys_apart`: charges to different keys add in squares, so an allowance of a covers a events
+      on one key, or one event on each of a^2 keys.
+    - `carried_over`: what a unit leaves unused in one period can be spent later.
+    """
     amount = allowance["amount"]
     can_save_up = allowance["carried_over"]
     when = f"in every period of {allowance['per']}" if allowance["periods"] > 1 else "in all"
     if allowance["in_each_window"]:
         when = "in every window"
     if allowance["once_per_key"] and amount >= 1:
+        # The 1e-9 keeps rounding error from turning an exact square into one less.
         keys = math.floor(amount**2 * (1 + 1e-9) if allowance["keys_apart"] else amount)
         more = " One that skips periods may be on more." if can_save_up else ""
         return f"Kept whole: a `{field}` that is on {counted(keys, 'key')} {when}.{more}"
@@ -196,6 +224,8 @@ def _kept_whole(allowance: dict[str, Any], field: str) -> str:
             math.floor(amount), "different value" if allowance["different_values"] else "event"
         )
     else:
+        # An allowance below 1 must be saved up. Periods add in squares, so that takes 1 / amount^2
+        # of them.
         what = "1 event"
         when = f"after every {math.ceil(amount**-2):,} periods"
     if not allowance["keys_apart"]:
@@ -209,6 +239,7 @@ def _kept_whole(allowance: dict[str, Any], field: str) -> str:
 
 
 def _period_and_total(allowance: dict[str, Any]) -> str:
+    """Words the error over one period and over all steps. Returns "" if neither applies."""
     period = allowance["period_stddev"]
     total = allowance["total_stddev"]
     parts = []

@@ -2,6 +2,13 @@
 
 The result is what `fastgame plan --json` prints, so its keys are public. `explanation.py` puts it
 into words. An allowance is the bound on what one privacy unit adds to a release in each period.
+
+Reading no data, it spends no privacy, so a user can try settings before starting a job.
+
+A release is one statistic, published at each step (such as a day), and its sketch lays out its
+counters, or cells. A unit is who is protected, such as a customer. rho is the privacy budget. Under
+`allowance: auto` the allowance is chosen from noisy counts of units, called looks. A term is the
+run of periods that one budget covers.
 """
 
 import math
@@ -70,6 +77,10 @@ def summarise(job: Subject, target_error: float | None) -> dict[str, Any]:
 
 
 def _release(job: Subject, planned: PlannedRelease, target: float | None) -> dict[str, Any]:
+    """Returns one release's forecast: its budget, shape, state and the error of each query.
+
+    Under `auto` the allowance is not yet known, so the errors are for an allowance of 1.
+    """
     privacy = job.plan.privacy
     steps = job.plan.steps
     auto = _auto(job.plan, planned)
@@ -94,6 +105,7 @@ def _release(job: Subject, planned: PlannedRelease, target: float | None) -> dic
         "keys_from_step": planned.query_starts,
         "changes": describe_lifetime(planned, steps),
         "refresh_every": release.refresh_every,
+        # One event's L2 effect on the cells, in the data's units, scaled up to a whole unit's.
         "sensitivity": math.sqrt(sketch.squared_sensitivity)
         * sketch.grid
         * _weight(release, steps),
@@ -118,6 +130,7 @@ def _release(job: Subject, planned: PlannedRelease, target: float | None) -> dic
         "by_step": _errors_by_step(job, planned) if steps.endless else [],
         "thresholds": _thresholds_by_step(planned, steps) if sketch.discovers else [],
         "selects_each_period": bool(release.selection.periods),
+        # For a mean, say, the error depends on the data, so the figures are for an example.
         "is_example": not (sketch.additive or sketch.recounts),
         "bytes_per_key": _bytes_per_key(planned),
         "target": {"error": target, "rho": rho, **_guarantee_at(job.plan, rho)},
@@ -155,7 +168,10 @@ def _with_allowance_of_one(planned: PlannedRelease) -> PlannedRelease:
 
 
 def _weight(release: Release, steps: Steps) -> float:
-    """Returns how many times as far as one event a unit can move the cells, at the latest limit."""
+    """Returns a unit's greatest effect on the cells, as a multiple of one event's.
+
+    If the allowance has been changed during the job, this is for the latest one.
+    """
     allowance = release.budget.allowance
     if not (allowance and allowance.changes):
         return release.budget.weight
@@ -255,6 +271,7 @@ def _guarantee_at(plan: Plan, rho: float) -> dict[str, float]:
 
 
 def _shape(sketch: LinearSketch) -> dict[str, Any]:
+    """Counts a release's cells and arrays. An array is plain, or a sketch of hashed keys."""
     if sketch.discovers:
         return {"cells_per_key": sketch.most_touched(1), "sketches": 0}
     cell_map = sketch.cell_map
@@ -270,7 +287,7 @@ def _shape(sketch: LinearSketch) -> dict[str, Any]:
 
 
 def _bytes_per_key(planned: PlannedRelease) -> int | None:
-    """Returns the state of one candidate for discovery, besides its text."""
+    """Returns the bytes of state for each key seen, besides its text, if keys are discovered."""
     release = planned.release
     if not release.sketch.discovers:
         return None
@@ -292,6 +309,7 @@ def _state_bytes(job: Subject, planned: PlannedRelease) -> int:
         past_words = cells
     else:
         past_words = 0
+    # Each cell has 12 bytes of counter and index. Noise state and past totals are 8-byte words.
     return 12 * cells + 8 * (release.budget.mechanism.words * read + past_words)
 
 

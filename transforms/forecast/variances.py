@@ -1,4 +1,9 @@
-"""The largest variance of a cell's noise, found without trying every step."""
+"""Finds the worst noise that a release (one published statistic) will have, to forecast errors.
+
+The noise on a counter ("cell") varies from step to step. A job can have too many steps to try them
+all, so only those at which the variance can peak are tried. A period is the run of steps, such as a
+week, for which a person's contribution is bounded by an allowance.
+"""
 
 import numpy as np
 
@@ -18,7 +23,10 @@ def largest_variance(release: Release) -> float:
     """
     noise = release.budget.mechanism
     steps = [noise.horizon]
+    # A release with a window, or one that resets, publishes a change between two totals.
     if release.subtracts:
+        # `places` are offsets into a stretch. Noise drawn as a binary tree is least shared between
+        # steps on either side of a power of two.
         halves = (2**level + 1 for level in range(40))
         places = [*range(_EARLY_STEPS + 1), release.window, release.window + 1, *halves]
         stretches = Stretches.of(noise).periods
@@ -26,6 +34,7 @@ def largest_variance(release: Release) -> float:
         if allowance := release.budget.allowance:  # each allowance has its own noise
             changed = (allowance.periods.first_step(period) for period, _ in allowance.changes)
             starts += [(stretches.longest, step - 1) for step in changed]
+        # `start` is the step before a stretch. Try the offsets in that stretch and in the next.
         for length, start in starts:
             steps += [before + place for before in (start, start + length) for place in places]
     return float(release.variance(np.unique(np.clip(steps, 1, noise.horizon))).max())

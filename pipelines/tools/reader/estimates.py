@@ -1,4 +1,9 @@
-"""Answers queries over a span of steps from snapshots, which hold a release's noisy cells."""
+"""Answers queries over a span of steps from snapshots, which hold a release's noisy cells.
+
+A job publishes once for each step (a stretch of time, such as a day). Its rows answer only the
+queries that it listed. A snapshot holds every noisy counter ("cell") of a release (one published
+statistic), so new queries can be answered from it later at no further cost in privacy.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -28,12 +33,15 @@ def from_snapshots(folder: OutputFolder, release: Release, span: Span) -> Estima
     if span.since:
         cells = cells - folder.cells(release.name, span.since)
     variance = release.variance([span.step], [span.since])
+    # Queries are answered `size` at a time, to bound the memory that an estimator takes.
     size = max(sketch.max_queries // _BATCHES, 1)
 
     def estimates(queries: Sequence[Any]) -> Floats:
         parts = []
         for first in range(0, len(queries), size):
             estimator = sketch.estimator(queries[first : first + size])
+            # An estimator reads only the cells that its queries touch. It takes a summary of them
+            # for each step, so `[None]` adds an axis for this single one.
             summary = sketch.summarise(estimator.cells, cells[estimator.cells])
             parts.append(np.vstack(estimator.estimate(summary[None], variance)))
         return np.hstack(parts) if parts else np.empty((2, 0))

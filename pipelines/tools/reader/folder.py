@@ -1,8 +1,15 @@
-"""Opens the files of an output folder, for `Published` and the report.
+"""Reads a job's output folder, for `Published` and the report, and refuses damaged files.
 
-A manifest states the job's public parameters. A release file holds one step's rows, and a snapshot
-all of one release's noisy cells at a step. A standing query is one that the job lists, and so
-answers at every step. An ad hoc query is one that was sent to a running job.
+A job publishes each release (one statistic, such as orders by city) once for each step (a stretch
+of time, such as a day). Its settings can change between steps, so a file means nothing without the
+settings that held when it was written. This module matches the two up. The folder holds:
+
+- manifests, which state the job's public parameters. A new one is added when they change.
+- release files, each with one step's rows. A row answers a standing query, which the job lists and
+  so answers at every step, or an ad hoc query, which was sent to a running job.
+- snapshots, each with all of one release's noisy counters ("cells") at a step.
+- the allowances that the job chose for itself, if any. An allowance limits what a unit (the person
+  or thing protected) may add in each period, such as a week, and so sets the noise.
 """
 
 import functools
@@ -100,6 +107,8 @@ class OutputFolder:
         assert allowance is not None and allowance.auto is not None
         made = self.choices.get(release.name, [])
         first_step = max(allowance.periods.first_step(allowance.auto.first_period), planned.first)
+        # Once the first step that needs a chosen allowance is published, a choice must be on file.
+        # Without one, every interval would be computed from the wrong amount of noise.
         is_due = planned.is_live(first_step) and max(self.released, default=0) >= first_step
         try:
             if made or not is_due:
@@ -116,7 +125,10 @@ class OutputFolder:
         return list(self._releases)
 
     def key_fields(self, release: str) -> tuple[str, ...]:
-        """The fields that make a row's name, if the manifest has them. A quantile is the last."""
+        """Returns the names of the input fields that make up a key, if the manifest has them.
+
+        A release of quantiles adds a last part, `quantile`, which says which quantile a row gives.
+        """
         sketch = self.release(release).sketch
         reads = self.manifests[-1]["releases"][release].get("reads", [{}])
         key = reads[0].get("key") if sketch.query_field == "key" else None
@@ -132,7 +144,13 @@ class OutputFolder:
         return self.planned(name).release
 
     def starts(self, release: str, queries: Sequence[Any]) -> list[int]:
-        """The step from which each checked query counts."""
+        """Returns the first step whose events each query counts.
+
+        That is the release's first step, or a later one for a key that was added to the job later.
+
+        Args:
+            queries: keys or rectangles, as `sketch.query` returns them.
+        """
         planned = self.planned(release)
         if not planned.added:
             return [planned.first] * len(queries)
@@ -180,6 +198,7 @@ class OutputFolder:
         return {name: self._sorted_out(name, step, rows) for name, rows in found.items()}
 
     def _sorted_out(self, release: str, step: int, rows: list[Answer]) -> Rows:
+        """Splits one release's rows at a step into the standing ones and the ad hoc ones."""
         count, queries = self.standing_rows(release, step, [row.query for row in rows])
         return Rows(rows[:count], rows[count:], queries)
 
@@ -197,9 +216,11 @@ class OutputFolder:
         if self._releases[release].release.sketch.discovers:
             return len(names), {name: name for name in names}
         possible = self._possible_standing_queries(release, step)
+        # Keep the lists whose names match the file's first rows, in order.
         if len(possible) > 1:
             possible = [each for each in possible if list(each) == names[: len(each)]] or [{}]
         count = max(map(len, possible))
+        # Drop any name to which two of the remaining lists give different queries.
         agreed = possible[0]
         for other in possible[1:]:
             agreed = {
@@ -242,6 +263,7 @@ class OutputFolder:
         return np.pad(cells, (0, self.release(release).sketch.cells - len(cells)))
 
     def _steps_in(self, folder: str, suffix: str) -> list[int]:
+        """Lists the steps that have a file in a subfolder, in order, except withdrawn steps."""
         pattern = re.compile(rf"step-(\d+)\.{re.escape(suffix)}")
         matches = map(pattern.fullmatch, storage.names_in(f"{self.path}/{folder}"))
         return sorted({int(match[1]) for match in matches if match}.difference(self.withdrawn))

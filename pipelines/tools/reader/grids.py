@@ -2,6 +2,10 @@
 
 A release divides each dimension into bins. A box is an array that gives, for each dimension, its
 first bin and the bin after its last. A grid's cell is such a box.
+
+A range release counts points in rectangles. It keeps noisy counts for a hierarchy of intervals,
+each half of its parent. A fine grid can have far too many cells to estimate one by one, so
+`densest_cells` searches from coarse boxes to fine ones.
 """
 
 import itertools
@@ -26,7 +30,10 @@ _FOLLOWED = 512
 
 @dataclass(frozen=True)
 class Axis:
-    """Bins `low` to `high`, in `parts` as equal as bins allow, or else cut at `listed` edges."""
+    """One dimension of a grid: the bins from `low` up to `high`, cut into `parts` intervals.
+
+    The intervals are as equal as whole bins allow, unless `listed` gives the bins at their edges.
+    """
 
     low: int
     high: int
@@ -64,7 +71,7 @@ def axes_of(sketch: Ranges, box: Ints, bins: Mapping[str, Any]) -> list[Axis]:
 
 
 def all_cells(axes: Sequence[Axis]) -> Ints:
-    """Boxes of bins, with the last dimension changing fastest."""
+    """Returns every cell of the grid as a box of bins, with the last dimension changing fastest."""
     if (cells := math.prod(axis.parts for axis in axes)) > MAX_GRID_CELLS:
         raise FastGameError(
             f"A grid of {cells:,} cells is too large: the limit is {MAX_GRID_CELLS:,}. Make it "
@@ -75,17 +82,24 @@ def all_cells(axes: Sequence[Axis]) -> Ints:
 
 
 def densest_cells(axes: Sequence[Axis], estimates: Estimates, count: int) -> Ints:
-    """Halves the heaviest boxes level by level, down to single cells. The densest comes first."""
+    """Returns up to `count` cells with the highest estimates, as boxes of bins, the densest first.
+
+    The search starts with one box over the whole grid. At each level it halves every box in every
+    dimension, estimates the pieces, and keeps the heaviest, until the boxes are single cells.
+    """
     parts = np.array([axis.parts for axis in axes])
     # Halving where the hierarchy itself does reads the fewest entries, and so the least noise.
     offsets = np.array([axis.low * (axis.parts == axis.high - axis.low) for axis in axes])
     depth = int((offsets + parts - 1).max()).bit_length()
     halves = np.array(list(itertools.product((0, 1), repeat=len(axes))))
+    # A node is a box's index in each dimension. At `level`, index i covers the grid's parts from i
+    # << level up to (i + 1) << level, less the offset.
     nodes = np.zeros((1, len(axes)), np.int64)
     for level in reversed(range(max(depth, 1))):
         nodes = (2 * nodes[:, None] + halves).reshape(-1, len(axes))
         ends = np.stack([nodes, nodes + 1], axis=2) << level
         cells = np.clip(ends - offsets[:, None], 0, parts[:, None])
+        # Drop the boxes that lie wholly outside the grid.
         filled = np.all(cells[..., 0] < cells[..., 1], axis=1)
         nodes = nodes[filled]
         boxes = _in_bins(axes, cells[filled])
@@ -96,7 +110,10 @@ def densest_cells(axes: Sequence[Axis], estimates: Estimates, count: int) -> Int
 
 
 def tallest_noise(axes: Sequence[Axis]) -> float:
-    """In deviations, what the largest of a grid's cells may reach by noise alone."""
+    """Returns about how many standard deviations noise alone may give the grid's largest cell.
+
+    The largest of n standard normal draws is near sqrt(2 ln n).
+    """
     return math.sqrt(2 * math.log(math.prod(axis.parts for axis in axes)))
 
 

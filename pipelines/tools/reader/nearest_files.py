@@ -3,6 +3,9 @@
 An output has two sources. Release files exist for every step, but hold only the standing queries,
 which are those that the job lists. Snapshots answer any query and give tighter intervals, but exist
 only for some steps. `Published.ask` calls `answer`, which chooses between the two.
+
+A release is one published statistic, and a step is the stretch of time (such as a day) after which
+the job publishes it. A `Span` is the events after one step, up to another.
 """
 
 import logging
@@ -39,10 +42,16 @@ class Found(NamedTuple):
 
 
 def answer(folder: OutputFolder, release: Release, when: When, queries: Sequence[Any]) -> Found:
-    """Answers from snapshots, unless release files come nearer to the period asked for."""
+    """Answers from snapshots, unless release files come nearer to the period asked for.
+
+    1. Finds the span that each source could answer, or the error that says why it has none.
+    2. Tries release files if their span is nearer. They may still fail, as when a file is missing.
+    3. Otherwise uses snapshots, or if they have no span, raises the more relevant error.
+    """
     if release.sketch.discovers:
         return _answer_discovered(folder, release, when, queries)
     of_snapshots = _attempt(when.in_snapshots, folder, release.name)
+    # Release files hold only standing queries. For any other, this copy means that they never win.
     of_releases = of_snapshots
     if _were_standing(folder, release.name, queries):
         of_releases = _attempt(when.in_releases, folder, release.name)
@@ -89,7 +98,10 @@ def _were_standing(folder: OutputFolder, release: str, queries: Sequence[Any]) -
 
 
 def _is_nearer(span: Span, other: Span | FastGameError) -> bool:
-    """Each end of a span only ever falls back from what was asked, so the larger sum is nearer."""
+    """Whether `span` is nearer than `other` to the period asked for. Any span beats an error.
+
+    A span's two steps are never later than those asked for, so the larger sum of them is nearer.
+    """
     return isinstance(other, FastGameError) or sum(span) > sum(other)
 
 
@@ -101,7 +113,11 @@ def _answer_from(
     span: Span,
     queries: Sequence[Any],
 ) -> Found | None:
-    """Asks one source, once for each group of queries that began to count at the same step."""
+    """Asks one source, once for each group of queries that began to count at the same step.
+
+    A key that was added to the job later counts only from then on. If that is after the span, its
+    column stays NaN. Returns None if the source cannot answer some group.
+    """
     starts = np.array(folder.starts(release.name, queries), np.int64)
     numbers = np.full((4, len(queries)), np.nan)
     bounded = False
@@ -134,6 +150,8 @@ def _from_snapshots(
     if span.since < start:
         span = Span(0, span.step)
     elif change:
+        # For a join, the change in the answer is not the answer for the difference of the cells.
+        # Such a sketch works it out from both snapshots and the 2 x 2 covariance of their noise.
         before, after = (folder.cells(release.name, step) for step in span)
         noise = release.covariance(np.minimum.outer(span, span), np.maximum.outer(span, span))
         if numbers := release.sketch.change(before, after, noise):

@@ -1,4 +1,12 @@
-"""`Published`, the reader of an output folder. All that it does is post-processing, and free."""
+"""`Published`, which answers questions from the folder that a job publishes to.
+
+It reads only numbers that already have their noise, so no question spends any privacy budget. It
+picks the files that can answer, works out the intervals, and warns of what could mislead.
+
+A release is one statistic, published once for each step (a stretch of time, such as a day). Its
+sketch lays out its counters, and a snapshot holds all of those at one step, with noise. A unit is
+the person or thing protected, and its kept events are those within the limit on what it may add.
+"""
 
 import copy
 import itertools
@@ -176,6 +184,9 @@ class Published:
         folder = self._folder
         when = When(step, at, since)
         chosen = folder.release(release)
+        # With no queries named, a release file may supply the names: the keys that the job
+        # discovered in the data, or its standing queries. Without `since`, that file's rows are the
+        # answers.
         lists_its_rows = chosen.sketch.discovers or (since is None and folder.standing(release))
         if queries is None and lists_its_rows:
             span = when.in_releases(folder, release)
@@ -187,10 +198,12 @@ class Published:
             if rows and since is None:
                 self._note(chosen, when, span, names)
                 return self._dated(release, span, [(row.query, *numbers_of(row)) for row in rows])
+        # Otherwise the answers are computed, from snapshots or from release files.
         if queries is not None or not chosen.sketch.discovers:
             names, checked = self._checked(chosen, queries)
         span, numbers = answer(folder, chosen, when, checked)
         found = [*zip(names, *numbers.tolist(), strict=True)]
+        # NaN marks a key that was added too late for this span, or not discovered in time.
         if missing := [name for name, estimate, *_ in found if math.isnan(estimate)]:
             self._explain(chosen, span, missing, asked=queries is not None)
         self._note(chosen, when, span, names)
@@ -294,6 +307,7 @@ class Published:
         new_queries = []
         known_keys = self._folder.known_keys(release.name)
         for each in _listed(queries):
+            # Where queries are not keys, a string can only be the name of a standing query.
             if not sketch.query_field or (sketch.query_field != "key" and isinstance(each, str)):
                 names.append(one_of("query", str(each), standing))
                 checked.append(standing[names[-1]])
@@ -308,7 +322,12 @@ class Published:
         return names, checked
 
     def _explain(self, release: Release, span: Span, keys: list[str], *, asked: bool) -> None:
-        """Says why some keys have no answer. That is an error if they were asked for by name."""
+        """Says why some keys have no answer. That is an error if they were asked for by name.
+
+        A listed key has none if it was added after the span. A discovered key has none if its noisy
+        count had not passed the threshold for publication, at the span's end or at an earlier step
+        that is needed. The error describes the first key only.
+        """
         folder = self._folder
         key = keys[0]
         if not release.sketch.discovers:
@@ -326,6 +345,7 @@ class Published:
                 "windows that this needs, so its change is not known. Make `since` later."
             )
         else:
+            # `reach` is the most that one event adds to a counter, so this is a number of events.
             least = release.threshold(span.step) / release.sketch.reach
             when = "in the period of" if release.selection.periods else "by"
             raise FastGameError(
@@ -415,6 +435,7 @@ class Published:
         rows = list(rows)
         starts = self._folder.starts(release, [row[0] for row in rows])
         since = _counted_after(self._folder.release(release), span)
+        # A key that was added later has counted only since the step before its first.
         sinces = [max(since, start - 1) for start in starts]
         times = {step: as_datetime(self._folder.steps.end(step)) for step in {span.step, *sinces}}
         return [
@@ -426,7 +447,11 @@ class Published:
 
 
 def _counted_after(release: Release, span: Span) -> int:
-    """The last step before an answer's events. A window of distinct units reaches past its span."""
+    """Returns the step after which an answer's events begin.
+
+    That is the span's start, except for distinct units in a window. Those are counted afresh at
+    each step, so the answer covers the whole window whatever the span is.
+    """
     return int(release.window_start(span.step)) if release.sketch.recounts else span.since
 
 

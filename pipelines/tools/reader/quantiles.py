@@ -1,4 +1,10 @@
-"""Quantiles along a dimension, by bisection on range counts."""
+"""Estimates quantiles, such as a median, from a release that counts points in ranges.
+
+The points themselves are private and never published. But the noisy count on each side of any bin
+edge can be estimated, so a quantile is found by bisection on the edges, at no cost in privacy.
+
+A box is an array that gives, for each dimension, its first bin and the bin after its last.
+"""
 
 import math
 
@@ -14,7 +20,10 @@ from fastgame_beam.pipelines.tools.reader.estimates import Estimates
 def quantiles(
     sketch: Ranges, estimates: Estimates, box: Ints, axis: int, shares: Floats
 ) -> list[tuple[float, float, float]]:
-    """For each share of the points in a box of bins, the value below which it lies: with bounds.
+    """Returns (estimate, low, high), in the data's units, for each quantile along dimension `axis`.
+
+    `shares` are the quantiles wanted, such as 0.5 for the median of the points in `box`. Let
+    `below` and `above` be the counts on the two sides of an edge.
 
     At the q-quantile, (1 - q) * below - q * above is zero. The estimate is where the noisy version
     of that crosses zero, and the 95% interval is where it is within 1.96 deviations of zero.
@@ -26,6 +35,7 @@ def quantiles(
     first, last = box[axis]
     (total,), (total_stddev,) = estimates([box])
     # Three searches for each share run side by side: for the estimate, and for its two bounds.
+    # Only the sign of `shift` is used: 0 seeks the estimate, + the low bound, - the high one.
     q = np.tile(shares, 3)
     shift = np.repeat([0, Z_95, -Z_95], len(shares))
     # Each has narrowed its answer to two edges, and knows the share of points below each.
@@ -47,11 +57,14 @@ def quantiles(
             covariance = (total_stddev**2 - np.sum(stddevs**2, axis=0)) / 2
         share = _share_below(counts, (middle - first) / (last - first))
         too_low, too_high = _ruled_out(p, counts, stddevs, covariance)
+        # `under` marks the searches whose answer lies above the middle edge.
         under = np.select([z > 0, z < 0], [too_low, ~too_high], share < p)
         low[active[under]] = middle[under]
         at_low[active[under]] = share[under]
         high[active[~under]] = middle[~under]
         at_high[active[~under]] = share[~under]
+    # Each search has ended on one bin. The estimate is interpolated within its bin, and the
+    # interval is widened to take in the bins of all three searches.
     into_bin = (shares - at_low[: len(shares)]) / (at_high - at_low)[: len(shares)]
     bins = low.reshape(3, -1)
     starts = bins.min(axis=0)
@@ -75,10 +88,13 @@ def _share_below(counts: Floats, otherwise: Floats) -> Floats:
 
 
 def _ruled_out(q: Floats, counts: Floats, stddevs: Floats, covariance: Floats) -> tuple[Mask, Mask]:
-    """Whether an edge is surely below the q-quantile, and whether it is surely not.
+    """Returns whether each edge is surely below the q-quantile, and whether it is surely not.
 
-    The reach is convex in q. So an edge that is too low for q and for 1 is so for all between, and
-    likewise one that is too high for q and for 0.
+    "Surely" means that (1 - q) * below - q * above is further from zero than `reach`, the
+    half-width of its 95% interval. The reach is convex in q. So an edge that is too low for q and
+    for 1 is too low for all between, and likewise one that is too high for q and for 0. The second
+    test in each returned mask is that for 1 or for 0, which keeps the bounds of different quantiles
+    in order.
     """
     below, above = counts
     a, b = stddevs
@@ -90,7 +106,10 @@ def _ruled_out(q: Floats, counts: Floats, stddevs: Floats, covariance: Floats) -
 
 
 def _value(dimension: Dimension, index: int, part: float) -> float:
-    """A bin that holds a single whole number stands for it, so that whole data stay whole."""
+    """Returns the value that lies the fraction `part` of the way through bin `index`.
+
+    A bin that holds a single whole number gives that number, so that whole data stay whole.
+    """
     start = dimension.edge(index)
     end = dimension.edge(index + 1)
     whole = range(math.ceil(start), math.ceil(end))

@@ -1,5 +1,9 @@
 """Answers standing queries over a span of steps by adding and subtracting released rows.
 
+For example, the orders of days 8 to 10 are the running total at step 10 less that at step 7. This
+lets a reader ask about a period for which the job saved no snapshot (a copy of all the noisy
+counters, or "cells", of a release, which is one published statistic).
+
 A standing query is one that the job lists, so that it has a row at every step. `nearest_files`
 comes here when no snapshots lie as near to the period that was asked for.
 
@@ -35,7 +39,13 @@ MAX_FILES = 2000
 
 
 class Combined(NamedTuple):
-    """Estimates and deviations by query. With `bounded`, the deviations are upper bounds."""
+    """Answers from one source of files.
+
+    Attributes:
+        numbers: a column for each query. Its rows are estimates and standard deviations, then
+            perhaps the intervals' lows and highs.
+        bounded: whether the deviations are only upper bounds.
+    """
 
     numbers: Floats
     bounded: bool = False
@@ -51,6 +61,10 @@ def from_releases(
     change: bool,
 ) -> Combined | None:
     """Answers queries that count from step `start`, or gives None if release files cannot.
+
+    It chooses the steps to add and subtract, checks that their files exist and that this kind of
+    release can be combined, and reads the rows. The variance is then the noise whose correlation is
+    known, plus the worst case for the rest.
 
     `change` asks for the change in the running total. For a join, that is not a window's answer.
     A discovered key is NaN unless it is in all the files that are needed.
@@ -82,6 +96,7 @@ def from_releases(
     if sums is not None:
         # In plain cells, the noise at the joints between windows cancels. What is left is that of
         # two periods: from where each chain of windows stopped, to its end of the span.
+        # The variance of their difference is var(a) + var(b) - 2 cov(a, b).
         ends = _noise_covariance(release, np.array(reached), np.array(span))
         variances += sums.plain_gain * max(ends.trace() - 2 * ends[0, 1], 0)
         if not linear:
@@ -147,6 +162,7 @@ def _noise_covariance(release: Release, starts: Ints, ends: Ints) -> Floats:
     at_steps = np.array(
         [release.covariance(np.minimum(step, steps), np.maximum(step, steps)) for step in steps]
     )
+    # A period's noise is that at its end less that at its start, so difference both axes.
     first, last = places.reshape(2, -1)
     by_period = at_steps[last] - at_steps[first]
     return by_period[:, last] - by_period[:, first]

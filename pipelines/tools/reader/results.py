@@ -1,4 +1,9 @@
-"""The rows that `Published` returns: a release's fields, and the start of their period."""
+"""The rows that `Published` returns, which also say where the period that they cover starts.
+
+A reader may get an earlier start than was asked for, since not every step (a job's stretch of time,
+such as a day) has a file that can answer. An `Answer` gives only the end of its period, so without
+the start a total could be taken for that of the wrong period.
+"""
 
 from collections import namedtuple
 from collections.abc import Iterable
@@ -12,7 +17,9 @@ _Row = TypeVar("_Row", bound=Answer)
 
 
 class Dated:
-    """The period starts after step `since_step`, at `since_time`. Step 0 is the job's start.
+    """A mixin for named tuples, whose period starts after step `since_step`, at `since_time`.
+
+    Step 0 is the job's start.
 
     They are attributes beside the tuple, which thus keeps the length and order of a release's row.
     """
@@ -21,10 +28,12 @@ class Dated:
     since_time: datetime
 
     def starting(self, step: int, time: datetime) -> Self:
+        """Sets the start of the period in place, and returns this row."""
         self.since_step, self.since_time = step, time
         return self
 
     def _replace(self, /, **fields: Any) -> Self:
+        """As a named tuple's `_replace`, but keeps the attributes, which that would drop."""
         changed: Self = super()._replace(**fields)  # type: ignore[misc]
         vars(changed).update(vars(self))
         return changed
@@ -50,9 +59,16 @@ else:  # a named tuple cannot be extended
 
 
 class Cell(Dated, _CellFields):
-    """The fields of an `Answer`, and the edges of its cell in each dimension that was named."""
+    """One cell of a histogram: an `Answer`'s fields, and then `rectangle`.
+
+    `rectangle` maps each dimension that the question named to the cell's low and high edge.
+    """
 
 
 def ranked(rows: Iterable[_Row], sketch: LinearSketch) -> list[_Row]:
-    """The largest first. A mean of few events can be anything, so means go by their `low`."""
+    """Sorts answers with the largest first.
+
+    Answers that cannot be added up, such as means, sort by the low end of their interval. Noise can
+    make a mean of few events take any value, and it would otherwise come top.
+    """
     return sorted(rows, key=lambda row: -(row.estimate if sketch.additive else row.low))

@@ -3,6 +3,9 @@
 The main one is that intervals cover the events that a job kept, and not its whole input.
 A job limits each unit (the person or thing that it protects) to a number of events, or to an
 allowance, which is a bound for each period. It also clips values.
+
+Without these caveats a reader would take an interval to hold the true value of all the data. A
+manifest is the job's published settings, and a release is one statistic that it publishes.
 """
 
 from typing import Any
@@ -32,7 +35,11 @@ def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None
 
 
 def data_warnings(folder: OutputFolder, release: str, since: int, step: int) -> list[str]:
-    """Warns of the known faults in a release's events after step `since`, up to `step`."""
+    """Warns of the known faults in a release's events after step `since`, up to `step`.
+
+    There are two: a step that the operator has withdrawn as wrong, whose events later totals still
+    include; and an automatic choice of allowance that had too few units to go on.
+    """
     withdrawals = [
         f"Step {note.step} was withdrawn ({visible(note.reason)}). Answers of `{release}` that "
         "reach back over it still include its events."
@@ -40,6 +47,7 @@ def data_warnings(folder: OutputFolder, release: str, since: int, step: int) -> 
         if since < note.step <= step and release in note.affects_until
     ]
     made = [choice for choice in folder.choices.get(release, ()) if choice.step <= step]
+    # Skip the choices that had been replaced by the first step of the period, `since + 1`.
     first_in_force = max(sum(choice.step <= since + 1 for choice in made) - 1, 0)
     return [*withdrawals, *too_few_notices({release: made[first_in_force:]})]
 

@@ -2,6 +2,15 @@
 
 A step that is given by number must have its file. A time falls back to the latest step before it
 that has one.
+
+A step is the stretch of time, such as a day, after which a job publishes each release (statistic).
+It may leave two kinds of file: a release file, with answers to the queries that the job lists, and
+for some steps a snapshot, which can answer any query. Since files can be missing, the span that is
+answered may differ from the one asked for, and `When.note` says so to the user.
+
+Some releases cover less than all events so far. One with a `window` covers its latest steps, and
+one that `resets` starts afresh in each period. `Release.since(step)` is the step after which the
+events of its answer at `step` begin.
 """
 
 from bisect import bisect_left, bisect_right
@@ -29,7 +38,13 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class When:
-    """The moment that a user asks about."""
+    """The moment that a user asks about.
+
+    Attributes:
+        step: the step to answer at. With neither this nor `at`, it is the latest that has a file.
+        at: a time, for the latest step with a file that had ended by then.
+        since: a step or a time, to count only the events after it.
+    """
 
     step: int | None = None
     at: Time | None = None
@@ -60,6 +75,9 @@ class When:
         chosen = planned.release
         if self.since is not None:
             return span
+        # Unless the step was given by number, fall back to the latest snapshot whose window also
+        # starts at a snapshot. A window that reaches back before the release began needs none
+        # there.
         ends = [span.step] if self.step is not None else steps[: bisect_right(steps, span.step)]
         for end in reversed(ends):
             if (start := int(chosen.since(end))) < planned.first and end == span.step:
@@ -82,7 +100,11 @@ class When:
         )
 
     def note(self, folder: OutputFolder, release: str, span: Span) -> str | None:
-        """Says which period the answers cover, or returns None if the question makes it plain."""
+        """Says which period the answers cover, or returns None if the question makes it plain.
+
+        The cases are, in order: a window; a release that counts each unit (person) once, or that
+        resets; a plain question, which needs no note; and one whose period may surprise.
+        """
         chosen = folder.release(release)
 
         def named(step: int) -> str:
@@ -104,6 +126,7 @@ class When:
                 return f"Showing the {counted_things} seen in the period that began {period}."
         elif chosen.resets:
             return f"Showing the events {period}."
+        # `stale`: the user asked for the latest, but later steps than this one are published.
         stale = self.step is None and span.step < max(folder.released[-1:], default=0)
         if not (chosen.window or stale or self.at is not None or isinstance(self.since, Time)):
             return None
@@ -121,7 +144,12 @@ class When:
         return f"Showing the running total from the start to {named(span.step)}."
 
     def _among(self, files: Sequence[int], noun: str, folder: OutputFolder, release: str) -> Span:
-        """The span among the steps that have `files`, which refusals call by `noun`."""
+        """Resolves the question to two steps among `files`, the sorted steps that have a file.
+
+        It finds the end and then `since`. It refuses a step that is withdrawn, has no file or lies
+        outside the release's lifetime, a `since` that is not before the end, and a span over which
+        the release's answers cannot be subtracted. `noun` names the kind of file in those errors.
+        """
         calendar = folder.steps
         planned = folder.planned(release)
         last = calendar.count if planned.last is None else planned.last

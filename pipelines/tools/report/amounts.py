@@ -1,4 +1,8 @@
-"""Writes a figure's numbers in its unit, with no more digits than its noise leaves meaningful."""
+"""Writes a figure's numbers in its unit, with no more digits than its noise leaves meaningful.
+
+A figure is one statistic in a report: a released number, a ratio or a change. Privacy noise makes
+its last digits random, and printing them would suggest a precision that it does not have.
+"""
 
 import math
 import unicodedata
@@ -27,6 +31,7 @@ class Amount:
 
     @classmethod
     def of(cls, figure: Figure, row: int, column: int) -> "Amount":
+        """Takes the value of `figure` at a `row` (a step in time) and a `column` (a key)."""
         is_fraction = figure.relative or (figure.form == "ratio" and figure.unit == "%")
         scale = 100 if is_fraction else 1
         return cls(
@@ -39,6 +44,7 @@ class Amount:
 
     @property
     def is_shown(self) -> bool:
+        """Whether there is a value to print. A hidden or missing one is NaN."""
         return not math.isnan(self.value)
 
     @property
@@ -54,6 +60,7 @@ class Amount:
 
     @property
     def _is_currency(self) -> bool:
+        # "Sc" is Unicode's category of currency symbols, such as $ and €.
         return bool(self.unit) and unicodedata.category(self.unit[-1]) == "Sc"
 
     @property
@@ -62,6 +69,7 @@ class Amount:
         return f" {self.unit}" if self.unit not in ("", "%") and not self._is_currency else ""
 
     def _with_unit(self, number: float) -> str:
+        """Rounds a number to suit the interval, and adds its sign and any `%` or currency."""
         stddev = (self.high - self.low) / 2 / Z_95
         decimals = 0
         if 0 < stddev < 3:  # the last digit is then about a tenth to one deviation
@@ -70,6 +78,7 @@ class Amount:
         if stddev < _NEXT_TO_NO_NOISE and decimals:
             digits = digits.rstrip("0").rstrip(".")
         sign = ""
+        # A number that rounds to zero has no sign.
         if round(number, decimals):
             sign = "\N{MINUS SIGN}" if number < 0 else "+" if self.signed else ""
         if self._is_currency:

@@ -1,4 +1,9 @@
-"""Draws charts as SVG that stretches to any width, with labels in HTML that keep their size."""
+"""Draws charts as SVG that stretches to any width, with labels in HTML that keep their size.
+
+The report is one HTML file that fetches nothing, so it cannot load a charting library. Text inside
+a stretched SVG would be distorted. A `Cell` is one box of a histogram, with its noisy count and 95%
+interval. A "share" is a position along an axis, from 0 to 1; SVG's y axis points down.
+"""
 
 import math
 from collections.abc import Sequence
@@ -45,6 +50,7 @@ def bar_chart(cells: Sequence[Cell], name: str) -> Element:
         )
         shapes += [
             _rect("bar", (left, right), sorted((zero, level)), cell),
+            # The interval is drawn over the middle fifth of the bar.
             _rect("whisker", ((3 * left + 2 * right) / 5, (2 * left + 3 * right) / 5), (high, low)),
         ]
     chart = frame(
@@ -60,9 +66,11 @@ def heat_map(cells: Sequence[Cell], across: str, up: str) -> Element:
     """
     left, right = _span(cells, across)
     bottom, top = _span(cells, up)
+    # Leave blank any cell that noise could explain, or whose count rounds to zero.
     shown = [c for c in cells if c.estimate > max(_BLANK_BELOW * c.stddev, 0.5)]
     least = min((cell.estimate for cell in shown), default=1)
     most = max((cell.estimate for cell in shown), default=1)
+    # The floor of 1.001 avoids dividing by zero when all the counts are equal.
     ratio = math.log(max(most / least, 1.001))
     shapes = [
         _rect(
@@ -104,9 +112,12 @@ def extent(numbers: np.ndarray) -> tuple[float, float]:
 
 def round_ticks(low: float, high: float) -> Ticks:
     """Chooses about five round values on an axis, with labels such as `20k`."""
+    # The gap between ticks is the least of 1, 2, 5 or 10 times a power of ten that gives at most
+    # five gaps.
     power = 10.0 ** math.floor(math.log10((high - low) / 5))
     gap = next(power * each for each in (1, 2, 5, 10) if (high - low) / (power * each) <= 5)
     values = np.arange(math.ceil(low / gap), math.floor(high / gap) + 1) * gap
+    # Use the largest suffix that the axis reaches twice over, and that needs at most one decimal.
     size, suffix = next(
         (size, suffix)
         for size, suffix in ((1e12, "T"), (1e9, "B"), (1e6, "M"), (1e3, "k"), (1, ""))

@@ -1,4 +1,8 @@
-"""Shows where a range release's points lie, from its latest snapshot."""
+"""Draws the report's histograms and heat maps of a release that counts points in ranges.
+
+The job's listed queries show only a few rectangles. A snapshot (all the release's noisy counters at
+one step) can answer any rectangle, so it shows the whole distribution at no cost in privacy.
+"""
 
 import itertools
 from xml.etree.ElementTree import Element
@@ -22,6 +26,7 @@ def distribution(published: Published, release: str, sketch: Ranges, span: Span)
     edges = {}
     bars = []
     for name, dimension in zip(sketch.names, sketch.dimensions, strict=True):
+        # `first` and `last` bound the axis, and `marks` are the quantiles for the caption.
         first, last, *marks = published.quantiles(
             release, name, [*_BULK, *_SHARES.values()], step=span.step, since=span.since
         )
@@ -52,8 +57,13 @@ def _fact(label: str, row: Answer) -> str:
 
 
 def _edges(dimension: Dimension, low: float, high: float) -> list[float]:
-    """Cuts `low` to `high` along the hierarchy's own intervals, which have the least noise."""
+    """Returns the edges of about `_MOST_PARTS` bars or fewer that cover `low` to `high`.
+
+    The release keeps counters for aligned runs of 1, 2, 4, ... bins. A bar that is exactly one such
+    run reads the fewest counters, and so has the least noise.
+    """
     first, last = dimension.snap((low, high)) if low < high else (0, dimension.bins)
+    # The least power of two, in bins, that cuts the range into at most `_MOST_PARTS`.
     size = 1 << ((last - first - 1) // _MOST_PARTS).bit_length()
     indices = range(first // size * size, last + size, size)
     return [dimension.edge(min(index, dimension.bins)) for index in indices]

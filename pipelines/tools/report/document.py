@@ -1,4 +1,8 @@
-"""Wraps a report's content in one HTML file, which runs only its own script and fetches nothing."""
+"""Wraps a report's content in one HTML file, which runs only its own script and fetches nothing.
+
+The styles and the script are inlined, so the file can be mailed or opened offline. Keys in a report
+may come from untrusted data, so a Content-Security-Policy allows only the script with this hash.
+"""
 
 import base64
 import hashlib

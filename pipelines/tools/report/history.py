@@ -1,4 +1,9 @@
-"""Gathers the rows that a page can hold, however many were released."""
+"""Reads a bounded sample of a job's published rows, for the report's charts over time.
+
+A job may have published many keys at each of many steps (days, say), which is more than a browser
+can show. So only the largest queries of each release (statistic) are kept, at evenly spaced steps.
+A standing query is answered at every step, and an ad hoc query was asked once of a running job.
+"""
 
 import json
 from bisect import bisect_left, bisect_right
@@ -48,6 +53,7 @@ def evenly(items: Sequence[_Item], most: int) -> Sequence[_Item]:
 def read_histories(folder: OutputFolder) -> tuple[dict[str, History], int]:
     """Returns each release's history, and how many steps were read for them."""
     histories = {name: History() for name in folder.snapshots}
+    # A release may be added or retired part way, so its own first and last steps are always read.
     first_steps = set()
     ending_at: defaultdict[int, list[str]] = defaultdict(list)
     for name in histories:

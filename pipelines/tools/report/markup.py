@@ -1,4 +1,9 @@
-"""Builds HTML as a tree, so that text can never become markup."""
+"""Builds HTML as a tree, so that text can never become markup.
+
+A report shows keys that may come from untrusted data. Joining strings could let a key such as
+`<script>` run in the reader's browser, whereas ElementTree escapes text when it writes the page.
+`visible` also spells out characters that would not show.
+"""
 
 from collections.abc import Iterable
 from xml.etree.ElementTree import Element

@@ -1,6 +1,11 @@
-"""Lays out the report that has no view: the guarantee, then every release's rows as published.
+"""Lays out the default HTML report: the privacy guarantee, then every release as published.
 
-It is for whoever runs the job. `view_page.py` makes the page for readers.
+It lets whoever runs a job check all of its output. (`view_page.py` makes the page for readers, from
+a "view" file that picks what to show.) It reads only the public output folder.
+
+A release is one statistic, published once for each step, such as a day. Its standing queries are
+answered at every step, and ad hoc ones once. The manifest holds the job's public settings. Epsilon,
+delta and rho measure the privacy budget: smaller is more private.
 """
 
 import json
@@ -103,7 +108,12 @@ def _header(folder: OutputFolder, steps_read: int) -> Element:
 
 
 def _protection(manifest: dict[str, Any]) -> tuple[str, list[str]]:
-    """Returns what is protected, in words, and the warnings that follow from it."""
+    """Returns what is protected, in words, and the warnings that follow from it.
+
+    A job protects single events, or a unit such as a customer. A unit is limited either to
+    `max_events` in all, or to an allowance in each period (`per`). With an allowance, `protect`
+    says what the budget covers: `all` time, one `period`, or a stated length of time.
+    """
     if (unit := manifest["unit"]) == "event":
         return "one event", []
     field = unit["field"]
@@ -125,6 +135,7 @@ def _protection(manifest: dict[str, Any]) -> tuple[str, list[str]]:
 
 
 def _whole_horizon(manifest: dict[str, Any]) -> dict[str, str]:
+    """Returns the budget summed over all the job's periods, if the manifest states one."""
     if not (whole := manifest.get("whole_horizon")):
         return {}
     return {f"Rho over {counted(whole['periods'], 'period')}": f"{whole['rho']:.5g}"}
@@ -159,6 +170,7 @@ def _about(folder: OutputFolder, planned: PlannedRelease) -> str:
     share = release.budget.rho / manifest["rho"]
     words = [f"{profile_of(release.sketch).title}, {period}. {100 * share:.3g}% of the budget."]
     if release.sketch.discovers and folder.released:
+        # `reach` is the most that one event adds to a counter, so this is a number of events.
         least = release.threshold(planned.last or folder.released[-1]) / release.sketch.reach
         words.append(
             "A key is shown once its noisy count reaches a threshold, last "
@@ -173,6 +185,7 @@ def _series(planned: PlannedRelease, history: History) -> list[Element]:
     release = planned.release
     series = list(history.series.items())
     if len(series) > _SHOWN_AT_FIRST or release.sketch.discovers:
+        # `by_size` sorts rows, so sort each series' last row and map back by identity.
         by_last_row = {id(rows[-1]): (query, rows) for query, rows in series}
         last_rows = by_size([rows[-1] for _, rows in series], release.sketch)
         series = [by_last_row[id(row)] for row in last_rows[:MAX_SERIES]]
@@ -209,6 +222,7 @@ def _point(row: Answer) -> Point:
 
 
 def _caption(planned: PlannedRelease, name: str, query: Any) -> Element | None:
+    """Returns a note for a chart: when its key began to count, or else what its query means."""
     caption = None if query is None else profile_of(planned.release.sketch).caption(query)
     if name in planned.query_starts:
         caption = f"Counts from step {planned.query_starts[name]:,}."
@@ -218,6 +232,7 @@ def _caption(planned: PlannedRelease, name: str, query: Any) -> Element | None:
 def _distribution(
     folder: OutputFolder, published: Published, name: str, sketch: Ranges
 ) -> list[Element]:
+    """Draws a range release's latest window, or all its events if no window can be answered."""
     if not folder.snapshots[name]:
         picture = "heat map" if len(sketch.names) > 1 else "histogram"
         return [tag("p.note", f"A {picture} needs a snapshot, and none has been published.")]

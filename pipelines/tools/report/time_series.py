@@ -1,4 +1,8 @@
-"""Draws one series over time, as a line in its 95% band above an axis of dates."""
+"""Draws one series over time, as a line in its 95% band above an axis of dates.
+
+The band shows how much of the line's movement could be privacy noise. Positions are worked out as
+shares of an axis, from 0 to 1, and then scaled to the SVG's square of `SIDE` units.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -45,6 +49,7 @@ def series_chart(name: str, points: Sequence[Point], zone: tzinfo, suffix: str =
     heights = (top - numbers.clip(bottom, top)) / (top - bottom)
 
     shapes = []
+    # Each unbroken run of points that have values gets its own band and line.
     for is_drawn, group in itertools.groupby(range(len(points)), has_value.__getitem__):
         if not is_drawn:
             continue
@@ -61,6 +66,7 @@ def series_chart(name: str, points: Sequence[Point], zone: tzinfo, suffix: str =
     vertical = [(share, label + suffix) for share, label in round_ticks(bottom, top)]
     horizontal = _date_ticks(points[0].time, points[-1].time, zone)
     chart = frame("series", f"{name}, last {points[-1].reading}", shapes, horizontal, vertical)
+    # report.js uses these attributes to show the reading of the point under the pointer.
     svg = chart[0]
     svg.set("data-places", " ".join(f"{share:.3f}" for share in across))
     svg.set("data-readings", "|".join(point.reading.replace("|", "/") for point in points))
@@ -78,6 +84,7 @@ def _date_ticks(first: datetime, last: datetime, zone: tzinfo) -> Ticks:
     start, end = dates.date2num([first, last])
     locator = dates.AutoDateLocator(zone, minticks=2, maxticks=2 * _MOST_DATES)
     inside = [day for day in locator.tick_values(first, last) if start <= day <= end]
+    # Keep every n-th tick, where -(-a // b) rounds up, so that at most `_MOST_DATES` remain.
     shown = inside[:: -(-len(inside) // _MOST_DATES)] if inside else [start, end]
     formatter = dates.ConciseDateFormatter(
         locator, zone, formats=_DATE_FORMATS, zero_formats=_FIRST_OF_A_LARGER_UNIT

@@ -2,6 +2,10 @@
 
 It opens with headline figures and their change, and states the guarantee once. Then each figure has
 a chart, or if it has keys, charts of the largest and a table of all.
+
+A view is a file that picks the figures to show. A figure is a release (a published statistic), a
+ratio or a change. Its arrays have a row for each step, such as a day, and a column for each key. A
+view can hide values that are too small or too uncertain, so that noise is not read as fact.
 """
 
 from collections.abc import Iterator
@@ -84,13 +88,18 @@ def view_page(path: str, view: View, *, smooth: bool = False) -> str:
 
 
 def _panels(folder: OutputFolder, view: View, smooth: bool) -> list[_Panel]:
-    """Builds the view's figures, and beside each release its change."""
+    """Builds a panel for each figure of the view.
+
+    A figure that is a plain release also gets its change, where that has a meaning: relative to the
+    window before, or for a running total, the amount added in the last step.
+    """
     listed = view.figures or tuple(Shown(name) for name in folder.release_names)
     changes = {}
     for shown in listed:
         if shown.source is None and shown.name in folder.release_names:
             release = folder.release(shown.name)
             if release.window or (release.sketch.additive and not release.resets):
+                # The NUL in the name below keeps it from clashing with a figure of the user's.
                 source = Change(shown.name, relative=bool(release.window))
                 changes[shown.name] = Shown(f"{shown.name}\0change", source, unit=shown.unit)
     built = build_figures(
@@ -141,7 +150,7 @@ def _headlines(folder: OutputFolder, panels: list[_Panel]) -> Iterator[Element]:
 
 
 def _movement(change: Amount | None, compared_with: str) -> Element | None:
-    """A change is called one only if its interval leaves out zero."""
+    """Words a change, with an arrow only if its interval leaves out zero."""
     if change is None:
         return None
     if not change.differs_from_zero:

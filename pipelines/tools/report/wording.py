@@ -1,4 +1,9 @@
-"""The report's sentences about a job, for readers who have not met differential privacy."""
+"""The report's sentences about a job, for readers who have not met differential privacy.
+
+Both report pages use them, so that they give the same caveats. A manifest is the job's published
+settings. Its `unit` is who is protected, such as a customer, or "event" if single events are. A
+step is the stretch of time, such as a day, after which the job publishes each release (statistic).
+"""
 
 import re
 from collections.abc import Iterable
@@ -49,6 +54,7 @@ def plain_guarantee(manifest: dict[str, Any]) -> str:
     protected = "any one event"
     if unit != "event":
         protected = f"what any one {unit['field']} did"
+        # `protect` is how long the budget covers: `all` time, one `period`, or a stated length.
         term = unit.get("protect", "all")
         if term != "all":
             length = unit["per"] if term == "period" else term
@@ -60,6 +66,7 @@ def plain_guarantee(manifest: dict[str, Any]) -> str:
 
 
 def weakness_warning(manifest: dict[str, Any]) -> Element | None:
+    """Returns a warning if epsilon or delta is so large that the guarantee means nothing."""
     if manifest["epsilon"] <= _WEAK_EPSILON and manifest["delta"] < 1:
         return None
     return tag("p.warning", "With these settings, the guarantee is too weak to protect anyone.")

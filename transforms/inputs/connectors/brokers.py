@@ -2,6 +2,9 @@
 
 Pub/Sub is always read this way. Kafka is only if the job names an `expansion_service`, which serves
 Beam's Java connector. Otherwise `kafka/stream.py` reads it in Python.
+
+`ReadMessages` gives raw bytes. `Decode` parses them in batches, and serialises ("packs") each
+batch's events as one element, so that later stages do not pay Beam's cost for each record.
 """
 
 from collections.abc import Iterator

@@ -1,7 +1,9 @@
-"""Turns a stream's decoded messages into packed events or queries.
+"""Turns a stream's decoded messages into events or queries, serialised ("packed") as bytes.
 
-No record's content stops a live job: one that cannot be used is rejected, counted in a metric and
-listed in the state folder.
+An event is what the job's statistics need of one record, and an ad hoc query is a question sent to
+the running job. A record that cannot be used is rejected, counted in a metric and listed in the
+job's secret state folder. It must not stop the job: a stop is visible to all who watch the output,
+and would reveal that the record exists.
 """
 
 import secrets
@@ -24,7 +26,17 @@ from fastgame_beam.transforms.planning.job_plan import Plan
 
 
 class Conversion:
-    """Needs the `fields` of `input`. Rejects go to new files in the secret folder `rejects`."""
+    """The base class of the two conversions. It writes the rejects of each batch to a new file.
+
+    Args:
+        input: the settings of the source.
+        plan: the job's public parameters.
+        rejects: the secret folder for those files.
+
+    Attributes:
+        fields: the fields that the decoder must read from each message.
+        optional: further fields, which a message may lack.
+    """
 
     fields: tuple[str, ...]
     optional: tuple[str, ...] = ()
@@ -47,7 +59,11 @@ class Conversion:
 
 
 class ToEvents(Conversion):
-    """Gives one packed `Events` for each batch. `source` is the input's name in saved state."""
+    """Gives one packed `Events` for each batch.
+
+    Each of `feeds` says which fields go into one published statistic. `source` is the input's name
+    in saved state, which keeps its record ids apart from those of other inputs.
+    """
 
     def __init__(
         self, input: Input, feeds: Sequence[Feed], plan: Plan, rejects: str, source: str = ""

@@ -1,4 +1,8 @@
-"""Gathers a bundle's elements into batches, so that the rest of the graph moves arrays."""
+"""Gathers a bundle's elements into batches, so that the rest of the graph moves arrays.
+
+Beam's cost for each element is far above that of counting one. With a batch as one element, later
+stages pay it once for thousands of records, and can use NumPy.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,7 +17,8 @@ _BATCH = 2**16
 class Batching(beam.DoFn):
     """A DoFn that collects up to 65,536 elements, and hands them to a subclass's `convert`.
 
-    A batch takes its earliest element's timestamp, or a step could be released without it.
+    A batch takes its earliest element's timestamp. With a later one, the watermark could pass the
+    end of that element's step (a day, say), whose totals would then be published without it.
     """
 
     def start_bundle(self) -> None:
@@ -27,7 +32,7 @@ class Batching(beam.DoFn):
         return self.finish_bundle() if len(self._times) == _BATCH else None
 
     def finish_bundle(self) -> Iterator[Any]:
-        """Also called in mid-bundle, for a full batch."""
+        """Converts and emits the elements held so far. `process` also calls it for a full batch."""
         elements, times = self._elements, self._times
         self.start_bundle()
         if not times:
@@ -38,9 +43,12 @@ class Batching(beam.DoFn):
             yield beam.pvalue.TaggedOutput(tag, value) if tag else value
 
     def take(self, element: Any) -> Any:
-        """What to keep of an element."""
+        """Returns what to hold of an element until its batch is converted: by default, all."""
         return element
 
     def convert(self, elements: list[Any], times: list[int]) -> Iterator[tuple[str | None, bytes]]:
-        """A batch's outputs, each after its tag. The main output's tag is None."""
+        """Yields a batch's outputs as (tag, value). The main output's tag is None.
+
+        `times` holds each element's Beam timestamp, in microseconds.
+        """
         raise NotImplementedError

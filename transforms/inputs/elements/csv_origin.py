@@ -1,7 +1,9 @@
-"""Tells a composite that its records began in CSV, whose numbers can be ambiguous.
+"""Finds out whether a PCollection's records came from CSV files, and with which delimiter.
 
-`ReadEvents` passes cells on as text, and cannot know which will be read as numbers. The composite
-knows that, but needs the file's delimiter to judge them as a job does.
+The text 1.234 is a fraction in some files and over a thousand in others, and a wrong guess would
+silently spoil a sum. The delimiter is a clue: files with semicolons often have decimal commas.
+`ReadEvents` knows the delimiter, but not which cells will be read as numbers. A transform such as
+`PrivateSums` knows that, and finds the delimiter here by walking up the pipeline's graph.
 """
 
 import weakref
@@ -35,6 +37,8 @@ def csv_origin(records: Any, *, bounded: bool) -> CsvOrigin | None:
     """Walks up the graph from a PCollection to any `ReadEvents` of CSV files that leads to it.
 
     `bounded` says that all of the composite's inputs are.
+
+    Returns None if no CSV file leads to it.
     """
     found: set[str] = set()
     waiting, seen = [records], set()
@@ -54,7 +58,7 @@ def csv_origin(records: Any, *, bounded: bool) -> CsvOrigin | None:
 
 
 def _only_passes_on(applied: Any) -> bool:
-    """Whether an applied transform, or one around it, leaves its elements as they are.
+    """Whether an applied transform, or one that it is part of, leaves its elements as they are.
 
     Beam has no class for a `Filter`, so that is known by the name of the function it wraps.
     """

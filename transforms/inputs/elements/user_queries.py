@@ -1,4 +1,8 @@
-"""Turns a user's own ad hoc queries into the engine's input."""
+"""Checks the queries in a user's `queries` PCollection, and serialises ("packs") them as bytes.
+
+These are ad hoc queries: each is answered once, at the end of the step (a day, say) that holds its
+time. A bad one is logged and left out, since an error would stop the whole stream.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -24,7 +28,10 @@ _LOG = logging.getLogger(__name__)
 
 
 def pack_query(asked: Any, plan: Plan, at: Any = beam.DoFn.TimestampParam) -> Iterator[bytes]:
-    """A query, or a pair of a name and a query. One that cannot be answered is logged."""
+    """Packs a query for a transform that has one release (statistic), such as `PrivateCounts`.
+
+    `asked` is a query, such as a key, or a pair of a name and a query.
+    """
     named = isinstance(asked, tuple) and len(asked) == 2
     if named and plan.releases[0].key_fields == 2:  # the pair may be the key itself
         named = key_parts(asked[1], 2) is not None
@@ -39,7 +46,11 @@ def pack_query(asked: Any, plan: Plan, at: Any = beam.DoFn.TimestampParam) -> It
 def pack_named_query(
     asked: Any, plan: Plan, reading: Input, at: Any = beam.DoFn.TimestampParam
 ) -> Iterator[bytes]:
-    """A record with the fields of a job's ad hoc query. With no `time`, it has its timestamp."""
+    """Packs a query given as a record that names its `release`, the statistic to ask.
+
+    The record may also have a `name`, a `key` or `range`, and a `time`, which by default is its
+    Beam timestamp.
+    """
     columns = {}
     for name in (*REQUIRED_FIELDS, *OPTIONAL_FIELDS, "time"):
         try:
@@ -47,9 +58,11 @@ def pack_named_query(
             value = plain_time(value) if name == "time" else value
         except Exception:  # `queries_in` says what is missing
             value = None
+        # Make a batch of one row, so that the checks for a file of queries can be reused.
         columns[name] = [value._asdict() if hasattr(value, "_asdict") else value]
     times = [at.micros] if columns["time"][0] is None else None
     for query in queries_in(plan, batch_of(columns, 1, replace(reading, time="time"), times)):
+        # A dict describes a rejected query.
         if isinstance(query, dict):
             counter("rejected_queries").inc()
             _LOG.warning(query["reason"].replace("query left out", "Leaving out a query", 1))

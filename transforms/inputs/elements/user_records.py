@@ -1,8 +1,11 @@
-"""Turns a user's own records into the engine's input.
+"""Turns the records of a user's PCollection into batches of events, serialised as bytes.
 
 A record may be a mapping, a row or any object, and a field may be a function of it. Whatever goes
 wrong with one record only leaves that record out. If it stopped the job, anyone who watches the
 output would learn that the record exists. `composite_base.py` applies `RecordsToEvents`.
+
+An event is what the releases (published statistics) need of a record, and each feed says which
+fields go into one release. A step is the stretch of time, such as a day, after which they publish.
 """
 
 import logging
@@ -59,6 +62,8 @@ def value_of(record: Any, field: Field) -> Any:
 def check_field(element_type: Any, field: Field) -> None:
     """Refuses a name that the records' schema lacks, if they have one."""
     for name in () if callable(field) else field.split("."):
+        # Go one level down the schema for each part of the name. Accept the name if there is no
+        # schema, if the whole dotted name is a field, or if the class has it as an attribute.
         if not isinstance(row := element_type, RowTypeConstraint):
             row = RowTypeConstraint.from_user_type(element_type)
         if (
@@ -106,7 +111,10 @@ def plain_time(value: Any) -> Any:
 
 
 def batch_of(columns: dict[str, Any], size: int, reading: Input, times: Any) -> Batch:
-    """A row's position is its number."""
+    """Wraps columns of `size` values as a `Batch`, whose rows are located by their index.
+
+    `times` are timestamps in microseconds, or None if the time is to be read from a column.
+    """
     given = None if times is None else given_times(times)
     table = Table(columns, np.arange(size), str)
     return Batch(table, reading, "records", times=given)
@@ -120,6 +128,8 @@ class RecordsToEvents(Batching):
 
     `fields` says what each column stands for, and `reading` which hold the time and the sign. With
     `rejects`, each rejected record comes on an output of its own, with why and its timestamp.
+
+    `input` names the PCollection. `origin` says whether its records came from CSV files.
     """
 
     def __init__(
@@ -184,6 +194,11 @@ class RecordsToEvents(Batching):
             _LOG.warning("Leaving out some records. %s", hint)
 
     def convert(self, elements: list[Any], times: list[int]) -> Iterator[tuple[str | None, Any]]:
+        """Yields a batch's packed events, then any rejected records, then perhaps an `Account`.
+
+        The account counts usable and unusable records. It is sent only if this batch changes the
+        essence of what the worker has already reported.
+        """
         columns = {
             name: [*map(operator.itemgetter(at), elements)] for at, name in enumerate(self._fields)
         }
@@ -193,6 +208,7 @@ class RecordsToEvents(Batching):
         self._check_numbers(batch)
         count_events(extraction.tally.records, extraction.tally.rejected)
         yield None, extraction.events.pack()
+        # A record can be rejected by several releases. `take` put the record last in its tuple.
         reasons = defaultdict(list)
         for reject in extraction.rejects() if self._rejects else ():
             reasons[int(reject["position"])].append(reject["reason"])

@@ -19,7 +19,18 @@ OPTIONAL_FIELDS = ("name", "key", "range")
 
 
 def checked_query(plan: Plan, index: int, micros: int, name: object, asked: Any) -> AdHocQuery:
-    """A query of release number `index`, to be answered at the end of the step of an instant."""
+    """Checks one query, and schedules it for the end of the step (a day, say) that holds its time.
+
+    Args:
+        plan: the job's public parameters.
+        index: which of the plan's releases (published statistics) is asked.
+        micros: the query's time, in microseconds since the epoch.
+        name: the name for its answer, or None to derive one from the query.
+        asked: the key or rectangle.
+
+    Raises:
+        FastGameError: if that release cannot answer it.
+    """
     release = plan.releases[index].release
     if release.subtracts or release.sketch.discovers:
         what = "discovers its keys" if release.sketch.discovers else "has a window or a period"
@@ -39,7 +50,7 @@ def checked_query(plan: Plan, index: int, micros: int, name: object, asked: Any)
 
 
 def queries_in(plan: Plan, batch: Batch) -> Iterator[AdHocQuery | dict[str, str]]:
-    """Each record of a query source as a query, or as a reject.
+    """Yields an `AdHocQuery` for each good record, then a dict of where and why for each bad one.
 
     An ambiguous file of queries is refused in any run. Queries are public, so that reveals nothing.
     """

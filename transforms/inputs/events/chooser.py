@@ -1,7 +1,12 @@
-"""Takes the looks of all of a plan's releases under `allowance: auto`, and remembers the results.
+"""Chooses allowances privately from the data, for releases under `allowance: auto`.
 
-A look is a few noisy counts of units, from which a release's allowance is chosen. The stage
-`ChooseAllowances` keeps a `Chooser` in its state, and `evaluate` and `audit` run one in memory.
+An allowance limits what one unit (a person, say) adds to a release (a published statistic) in each
+period. Too low a limit drops data, and too high a one needs more noise. The choice is published, so
+making it from exact counts would leak how active people are. It is made from a "look" instead: a
+few noisy counts of units, binned by their demand, which is the allowance that they would need.
+
+The stage `ChooseAllowances` keeps a `Chooser` in its state, and `evaluate` and `audit` run one in
+memory.
 """
 
 import json
@@ -37,7 +42,7 @@ def choices_for(plan: Plan, demand: UnitsByBin, last: int, job_key: bytes) -> Ch
 
 
 class Chooser:
-    """All of its state comes from noisy counts.
+    """Takes each look once, and remembers the choices. All of its state comes from noisy counts.
 
     Attributes:
         step: the last step whose looks were taken.
@@ -68,9 +73,12 @@ class Chooser:
             until = last if planned.last is None else min(last, planned.last)
             for look in looks.taken_in(self.step + 1, until):
                 units_by_bin = np.zeros(BINS, np.int64)
+                # Each worker's counts are keyed by the release's index and the look's last step.
                 for of_shard in counts:
                     units_by_bin += of_shard.get((index, look.last), 0)
                 noisy = NoisyCounts(release, job_key, look, units_by_bin)
+                # `events` is the allowance chosen. `too_few` says that there were too few units for
+                # the choice to be a good one.
                 events, too_few = choose(release, len(planned.queries), look, noisy, memory)
                 choice = Choice(look.last, look.period, events, too_few)
                 made.setdefault(release.name, []).append(choice)

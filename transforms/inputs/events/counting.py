@@ -3,6 +3,11 @@
 Extraction, the readers of a run and contribution bounding each call one function here, which fills
 in their part of a `Tally`. Nothing here changes an event. *Value* is the sum of the absolute values
 of a release's field, in the data's own units, so a refund adds to it as a sale does.
+
+These exact counts are for the operator only, who could not otherwise tell how much of the data the
+published figures leave out. A release is one statistic, and its sketch lays out its counters. A
+feed is the part of an input that goes into one release. Contribution bounding drops what one person
+adds beyond a limit.
 """
 
 from collections.abc import Iterator, Sequence
@@ -78,6 +83,7 @@ def _by_release(
         return
     # Events that were saved before a release was added have no columns for it.
     for planned, counts, updates in zip(plan.releases, events.counts, events.updates, strict=False):
+        # Event i has counts[i] rows in `updates`, whose last column is the amount that is added.
         amount = np.abs(updates[np.repeat(chosen, counts), -1]).sum(dtype=float)
         delivery = tally.delivery.setdefault(planned.release.name, DeliveryTally())
         count = int(np.count_nonzero(counts[chosen]))

@@ -4,6 +4,11 @@ Every path into the engine comes through `Extraction`: files, messages and a use
 Each record is judged by its own fields alone. Otherwise one person's record could change how
 other people's count, which the noise does not cover. Contribution bounding comes later, in
 `LimitUnits`. A *unit* is the person, or other thing, whose privacy is protected.
+
+A *release* is one published statistic, and its *sketch* lays out its counters. A *feed* says which
+fields go into a release, or into one side of a join. An *update* is one change that an event makes
+to a sketch. A *step* is the stretch of time, such as a day, after which the job publishes, and the
+*horizon* is its last step. A record's *sign* is +1 to insert an event or -1 to delete one.
 """
 
 import functools
@@ -48,7 +53,14 @@ def as_lines(rejects: Sequence[dict[str, str]]) -> bytes:
 
 
 class FieldUse(NamedTuple):
-    """A feed needed `field` as a `wanted` in some `rows`. Only `readable` rows have one."""
+    """One field that a feed tried to read, kept so that unusable input can be explained.
+
+    Attributes:
+        field: The field's name.
+        wanted: What it was read as, in a word, such as "key" or "number".
+        rows: The records for which it was needed.
+        readable: The records in which it could be read so.
+    """
 
     field: str
     wanted: str
@@ -100,6 +112,7 @@ class Extraction:
         self.tally = Tally(records=len(batch) + len(self._faults))
         self.tally.rejections.update(Rejection(fault.reason) for fault in self._faults)
 
+        # First, the checks that apply to every release: time, sign and unit.
         times, has_time = batch.times()
         signs = batch.signs().astype(np.int64)
         valid = self._require(~self._no_rows(), ~self._ambiguous_times(), _AMBIGUOUS_TIME)
@@ -112,6 +125,7 @@ class Extraction:
             units = unit_fingerprints.view(np.int64)
         self.times, valid = self._place_in_steps(plan, times, valid)
 
+        # Then each release's updates, and for each record how many of them are its own.
         updates = [self._release_updates(plan, each, feeds, valid) for each in plan.releases]
         counts = tuple(np.bincount(each.owners, minlength=len(batch)) for each in updates)
         ids = None
@@ -136,6 +150,7 @@ class Extraction:
         return np.zeros(len(self._batch), bool)
 
     def _ambiguous_times(self) -> Mask:
+        """Marks the records whose time was left unread because it could mean several things."""
         rows = self._no_rows()
         for doubt in self._batch.doubts:
             if doubt.field == self._batch.input.time:
@@ -188,6 +203,11 @@ class Extraction:
         return updates
 
     def _feed_updates(self, sketch: LinearSketch, feed: Feed, valid: Mask) -> _Updates:
+        """Turns the `valid` records into one feed's updates, and tallies what became of them.
+
+        It applies the feed's filter, rejects records whose key or values cannot be read, and hands
+        the rest to the sketch. A record that gets no update has an unlisted key or is out of range.
+        """
         batch = self._batch
         selected = valid & feed.where.mask(batch)
         keys, usable = self._read_keys(sketch, feed, selected)
@@ -203,6 +223,7 @@ class Extraction:
         keys = keys.compress(usable, axis=0)
         values = [column.compress(usable, axis=0) for column in values]
         owners, rows = sketch.extract(keys, values, feed.side)
+        # The sketch saw only the usable rows, so map its row numbers back to the batch's.
         owners = np.flatnonzero(usable)[owners]
         unmatched = usable.copy()
         unmatched[owners] = False
@@ -212,6 +233,7 @@ class Extraction:
             self._unlisted |= unmatched
 
         counts = FeedTally(_count(selected), _count(usable), _count(usable & ~unmatched))
+        # Only a join has no `query_field`.
         if sketch.query_field is None:
             # R writes NA for a missing value. Where no key is ever named, it would pass for one.
             counts.keys_spelt_na = _count(keys[:, 0] == _fingerprint_of_na())

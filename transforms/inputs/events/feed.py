@@ -1,4 +1,8 @@
-"""The link between an input and a release: which fields of the records the release reads."""
+"""`Feed`, which says what one release (a published statistic) reads from an input's records.
+
+Several releases can share an input, and a join can read two. Keeping this apart from the release
+lets each input be read once, for just the fields that its feeds name.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +13,15 @@ from fastgame_beam.transforms.inputs.values.where import Where
 
 @dataclass(frozen=True)
 class Feed:
-    """Which fields of an input go into a release, or into one side of a join."""
+    """Which fields of an input go into a release, or into one side of a join.
+
+    Attributes:
+        release: The release's name.
+        key: The field or fields to group by, or None for one total.
+        values: The fields whose values are measured, such as the amount of a sum.
+        where: A filter that records must pass.
+        side: 1 for the right side of a join, and otherwise 0.
+    """
 
     release: str
     key: Key = None
@@ -24,7 +36,7 @@ class Feed:
 
     @property
     def fields(self) -> tuple[str, ...]:
-        """Those of its key, its values and its filter."""
+        """The names of all the fields that it reads: for its key, its values and its filter."""
         return (*key_fields(self.key), *self.values, *self.where.fields)
 
     def describe(self) -> dict[str, Any]:

@@ -1,7 +1,9 @@
-"""The key of each record in a batch: of one field, of several, or the one key of a total.
+"""Works out the key by which each record of a batch is grouped, such as its city.
 
-`Extraction` calls this for each release. Sketches know a key by its *fingerprint*, a 128-bit hash
-of its standard spelling (see `core/keys.py`).
+A key is one field, several fields, or for a plain total a constant. Counters are found by the key's
+*fingerprint*, a 128-bit hash of its standard spelling (see `core/keys.py`), so that one key written
+in two ways is not counted as two. Keys that a job *discovers* in the data, instead of listing them
+beforehand, must also carry their text, since it is to be published.
 """
 
 import numpy as np
@@ -19,7 +21,10 @@ _SPREAD = 0x1E3779B97F4A7C15  # an odd multiplier, so that small numbers hash fa
 
 
 def feed_keys(batch: Batch, key: Key, *, joins: bool = False) -> tuple[Words, Mask]:
-    """Each record's fingerprint, and which records have a key. `joins` is for a side of a join."""
+    """Returns each record's fingerprint, and which records have a key.
+
+    With `joins`, the key is for a side of a join, where a UUID matches in any spelling.
+    """
     if isinstance(key, str):
         return batch.join_keys(key) if joins else batch.keys(key)
     texts, places, known = key_texts(batch, key)
@@ -27,7 +32,7 @@ def feed_keys(batch: Batch, key: Key, *, joins: bool = False) -> tuple[Words, Ma
 
 
 def spelt_keys(batch: Batch, key: Key) -> tuple[Words, Mask, Mask]:
-    """For a release that discovers its keys, and so must carry their text.
+    """Returns keys together with their text, for a statistic that discovers its keys.
 
     Returns:
         Each record's fingerprint with its text behind it, which records have a key, and whose key
@@ -55,6 +60,8 @@ def key_texts(batch: Batch, key: Key) -> tuple[list[str], Ints, Mask]:
         prints, present = batch.keys(field)
         known &= present
         # A record with no key must not stand for those that have one.
+        # So `present` is made the low bit of the group's number. `examples` has one record of each
+        # new group, and `places` has each record's group.
         examples, places = _distinct(prints.view(np.int64), places * 2 + present)
     parts = [list(map(one_spelling, batch.key_spellings(field, examples))) for field in fields]
     if len(fields) == 1:

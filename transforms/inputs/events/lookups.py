@@ -1,9 +1,12 @@
-"""Joins a batch of records with the tables of `input.lookup`.
+"""Adds columns to a batch of records from lookup tables, such as each customer's region.
 
 `Extraction` calls `join_lookups` on workers, which read each table from its files and keep it in
 memory. A launcher calls `check_lookups` first. docs/lookups.md has the argument for privacy, which
 needs two things of this file. A record gets at most one row, or it would count more often than the
 noise allows for. And a row decides nothing but the fields of the records that have its key.
+
+A table is private if its key includes the unit, which is the person or thing protected. Keys are
+compared by fingerprint: a 128-bit hash, held as two 64-bit words.
 """
 
 import functools
@@ -73,6 +76,8 @@ class RowIndex:
     """
 
     def __init__(self, keys: Words, has_key: Mask) -> None:
+        # Sort by fingerprint, so that equal keys are adjacent, and keep only the keys that occur
+        # once.
         rows = np.flatnonzero(has_key)
         rows = rows[np.lexsort((keys[rows, 1], keys[rows, 0]))]
         same_as_next = (keys[rows[:-1]] == keys[rows[1:]]).all(axis=1)
@@ -90,6 +95,7 @@ class RowIndex:
         sought = np.flatnonzero(has_key)
         places = np.searchsorted(self._first_words, keys[sought, 0])
         while len(sought):  # it goes round again only where two keys share their first word
+            # Stop seeking a key once its place is past the end, or has another first word.
             possible = places < len(self._rows)
             possible[possible] = self._first_words[places[possible]] == keys[sought[possible], 0]
             sought = sought[possible]
@@ -171,6 +177,11 @@ def _files_of(lookup: Lookup) -> list[InputFile]:
 
 
 def _read_table(lookup: Lookup, files: list[InputFile], columns: tuple[str, ...]) -> _Table:
+    """Reads and indexes some columns of a table, and notes its flaws.
+
+    Flaws are a missing JSON column, the first unreadable row, a lack of rows and the first repeated
+    key. It raises only if the files cannot be read, or differ from a checksum that was recorded.
+    """
     if lookup.checksum is not None and checksum_of(lookup) != lookup.checksum:
         raise FastGameError(
             f"Lookup `{lookup.name}`: the table has changed, so a deletion could get another row "

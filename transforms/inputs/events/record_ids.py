@@ -11,6 +11,10 @@ what a person's own records add:
 - It covers the sign, so that a deletion is no repeat of its insertion.
 
 State stores these fingerprints. After any change to the recipe, old records would count again.
+
+A unit is the person or thing protected. A release is a published statistic, and a feed says which
+fields go into it. The sign is +1 for an insertion and -1 for a deletion. A fingerprint is a 128-bit
+hash, held as two 64-bit words.
 """
 
 import json
@@ -41,6 +45,7 @@ def record_ids(plan: Plan, feeds: Sequence[Feed], batch: Batch, source: str) -> 
     """
     fields = batch.input.id
     parts, present = zip(*(_read_id(batch, field) for field in fields), strict=True)
+    # Tie the id to its unit, or with no unit to the record's content, as explained above.
     whose = _content(plan, feeds, batch) if plan.unit is None else batch.units(plan.unit)[0]
     ids = hash_rows(_label(batch, source, *fields), batch.signs(), whose, *parts)
     ids[~np.logical_and.reduce(present)] = 0
@@ -54,6 +59,7 @@ def _read_id(batch: Batch, field: str) -> tuple[Words, Mask]:
     """
     column = batch.stored(field)
     words, present = column_keys(with_usual_uuids(column))
+    # Text such as "" or NA is no id. If it were, all such records would be repeats of the first.
     placeholders = fingerprints(["", *batch.input.missing_cells])[0]
     return words, present & ~among(words, placeholders) & ~_rounded(column)
 

@@ -1,4 +1,8 @@
-"""Leaves out events that are late under `steps.late: drop`, or that repeat an `input.id`.
+"""Leaves out events that were delivered twice, or that came too late, so that they do not count.
+
+A repeat is known by its `input.id`. An event is late if its step (a day, say) is already published,
+and is left out only under `steps.late: drop`. A unit is the person or thing protected, contribution
+bounding limits what it adds, and a term is the run of steps that one privacy budget covers.
 
 This comes before contribution bounding, so such an event costs its unit nothing. The Beam stage in
 `stages/screen_events.py` keeps one `SeenIds` for each shard of the events. `check`, `evaluate` and
@@ -52,7 +56,11 @@ def repeats_among(plan: Plan, parts: Sequence[Events]) -> list[Mask]:
 
 @kernel
 def _mark_seen(table: Ints, ids: Ints, scopes: Ints, steps: Ints) -> tuple[Mask, Ints]:
-    """Notes each id, in order, with its step. Returns which were there, and the new rows."""
+    """Adds each id to a hash table with its step. Returns which were there, and the new rows.
+
+    The scope is mixed into the key, so an id is new again in another scope. Steps start at 1, so a
+    value of 0 marks a row that has just been made.
+    """
     repeated = np.empty(len(ids), np.bool_)
     rows = np.empty(len(ids), np.int64)
     for i in range(len(ids)):
@@ -74,6 +82,7 @@ class SeenIds:
         self._plan = plan
         self.released = released
         self._table = UnitTable()
+        # Once ids are forgotten, the next dump must replace the saved table, not add to it.
         self._forgot = False  # since the last dump
 
     @property
@@ -97,6 +106,7 @@ class SeenIds:
         if events.ids is None:
             return repeated
         order = np.lexsort((content_tags(events), events.time))
+        # An id of all zeros means that the record has none, so it is never a repeat.
         order = order[events.ids[order].any(axis=1)]
         steps = np.maximum(self._plan.steps.containing(events.time[order]), 1)
         self._table.reserve(len(order))

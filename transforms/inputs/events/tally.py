@@ -6,6 +6,11 @@ new count is one more field here: `add` and `plain_data.to_json` need no other c
 store tallies by the names of their fields, so a field is never renamed or removed.
 
 *Value* is the sum of the absolute values of a release's field. `counting.py` measures it.
+
+A *release* is one published statistic, and a *step* is the stretch of time, such as a day, after
+which it is published. A *unit* is the person or thing protected, and *contribution bounding* drops
+what a unit adds beyond its limit, or *allowance*. A *sign* is +1 to insert and -1 to delete.
+Publishing any of these counts, which have no noise, could reveal that one person's record exists.
 """
 
 from collections import Counter

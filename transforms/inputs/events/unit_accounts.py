@@ -1,6 +1,12 @@
-"""Builds a plan's contribution bounding from `core/privacy/`, and tallies the events it drops.
+"""Builds the limit on what each person may add to a job's statistics, and tallies what it drops.
 
-The `LimitUnits` stage, `evaluate` and `audit` all get their limit here, so they bound units alike.
+Noise hides only a bounded contribution, so without this limit a very active unit (the person or
+thing protected) would show in the output. The `LimitUnits` stage, `evaluate` and `audit` all get
+their limit here, so they bound units alike.
+
+An allowance is a limit for each period, such as 6 events a week, and an `Account` holds the rules
+by which one release (statistic) charges events to it. Under `allowance: auto` the allowance is
+chosen at "looks": noisy counts of units by their demand, which is the allowance that they need.
 """
 
 import functools
@@ -30,6 +36,7 @@ def unit_limit(plan: Plan) -> UnitLimit:
 
 
 def _accounts(plan: Plan) -> list[Account]:
+    """Returns the charging rules of each release that has an allowance."""
     accounts = []
     for planned in plan.releases:
         sketch = planned.release.sketch
@@ -37,6 +44,7 @@ def _accounts(plan: Plan) -> list[Account]:
             account = Account(
                 allowance,
                 sketch.keys_apart,
+                # A sum charges an event by its value, as a share of `reach`, the largest one.
                 reach=sketch.reach if sketch.charged_by_amount else 0,
                 counted_from=functools.partial(planned.counted_from, plan.steps),
                 discovers=sketch.discovers,
@@ -48,6 +56,7 @@ def _accounts(plan: Plan) -> list[Account]:
 
 
 def _firsts(plan: Plan) -> list[Firsts]:
+    """Returns, for each release of distinct units, the rule that keeps only first events."""
     return [
         Firsts.of(index, each.release, plan.steps, functools.partial(each.counted_from, plan.steps))
         for index, each in enumerate(plan.releases)
@@ -67,7 +76,8 @@ def looks_of(plan: Plan) -> dict[int, Looks]:
 def last_step_without_auto(plan: Plan) -> int:
     """Returns the last step that needs no chosen allowance.
 
-    A job that switches to `auto` gains those stages late, so they never hear of the earlier steps.
+    A job that switches to `auto` part way gets the stages that choose allowances only then. They
+    never see the earlier steps, and so must be told where to begin.
     """
     return min((looks.opening - 1 for looks in looks_of(plan).values()), default=MAX_HORIZON)
 

@@ -33,7 +33,11 @@ _SIMPLE |= {"boolean": (_BOOLEAN, 0), "float": (_FIXED, 4), "double": (_FIXED, 8
 
 
 def layout(schema: AvroSchema) -> Ints | None:
-    """The instructions that walk a record, unless the schema is recursive."""
+    """The instructions that walk a record, unless the schema is recursive.
+
+    The result has a row of (operation, argument) for each instruction. A recursive schema gives
+    None.
+    """
     if schema.recursive:
         return None
     code: list[list[int]] = []
@@ -51,6 +55,8 @@ def layout(schema: AvroSchema) -> Ints | None:
             add(_ENUM, len(part.declared["symbols"]))
         elif part.kind == "union":
             add(_UNION, len(part.parts))
+            # First comes a table with a jump for each branch, then the branches. The jumps' targets
+            # are filled in once they are known.
             exits = []
             for entry, branch in [(add(_JUMP), branch) for branch in part.parts]:
                 entry[1] = len(code)
@@ -112,6 +118,7 @@ def whole_records(
             step += 1
             number = 0
             if operation <= _BLOCK:
+                # Read a varint: 7 bits a byte, with the top bit set on all but the last.
                 word = shift = 0
                 byte = 128
                 while byte >= 128 and at < end and shift < 70:
@@ -122,6 +129,7 @@ def whole_records(
                 # Decoders differ on numbers that are too long for their type.
                 if byte >= 128 or (shift == 70 and byte > 1) or (operation != _LONG and shift > 35):
                     break
+                # Undo the zigzag coding, which keeps the sign in the lowest bit.
                 number = (word >> 1) ^ -(word & 1)
                 if operation > _INT and number < 0:
                     break
@@ -142,6 +150,7 @@ def whole_records(
                 else:
                     step = argument
             elif operation == _REPEAT:
+                # Go on to the next item, or after the last one back to read the next block's count.
                 left[depth - 1] -= 1
                 step = argument + 1
                 if not left[depth - 1]:

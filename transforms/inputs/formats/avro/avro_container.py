@@ -1,6 +1,7 @@
-"""The header and the blocks of an Avro container file.
+"""Reads the header of an Avro container file, and finds and decompresses its blocks of records.
 
-Blocks are framed and decompressed here, because no Avro library bounds what they expand to.
+This is done here because no Avro library bounds what a block expands to, so a small file could
+exhaust a worker's memory. Errors are worded to follow a file's name, as in "<file> is damaged".
 """
 
 import bz2
@@ -103,6 +104,7 @@ def _parse_header(stream: BinaryIO) -> Header:
     if not MAGIC.startswith(stream.read(len(MAGIC))):
         raise FastGameError("is not an Avro container file. If it is another kind, set `format`.")
     metadata = {}
+    # The metadata is an Avro map: runs of entries, each after its count, until a count of 0.
     while count := _read_long(stream):
         if count < 0:
             _read_long(stream)  # the size in bytes of these entries
@@ -117,7 +119,11 @@ def _parse_header(stream: BinaryIO) -> Header:
 
 
 def next_block(stream: BinaryIO, sync: bytes, start: int, end: int) -> int:
-    """Where the first block from `start` on begins; `end` or more if none begins before it."""
+    """Returns the offset of the first block from `start` on; `end` or more if none is before `end`.
+
+    A block begins right after a sync marker. The file is searched in 64 KiB pieces, which overlap
+    so that a marker across two of them is found.
+    """
     for at in range(start - SYNC_BYTES, end, 1 << 16):
         stream.seek(at)
         if (found := stream.read((1 << 16) + SYNC_BYTES).find(sync)) >= 0:
@@ -153,6 +159,7 @@ def _decompress(codec: str, data: bytes) -> bytes:
     if codec == "null":
         return data
     if codec == "snappy":
+        # Avro appends a 4-byte CRC-32 of the plain data to a snappy block.
         if cramjam.snappy.decompress_raw_len(data[:-4]) > MAX_BLOCK_BYTES:
             raise FastGameError(_TOO_LARGE)
         plain = bytes(cramjam.snappy.decompress_raw(data[:-4]))
@@ -160,6 +167,7 @@ def _decompress(codec: str, data: bytes) -> bytes:
             raise ValueError("its checksum is wrong")
         return plain
     if codec == "lz4":
+        # An lz4 block starts with its plain size, in 4 bytes.
         if int.from_bytes(data[:4], "little") > MAX_BLOCK_BYTES:
             raise FastGameError(_TOO_LARGE)
         return lz4.block.decompress(data)

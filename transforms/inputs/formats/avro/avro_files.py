@@ -1,7 +1,11 @@
-"""Reads Avro container files.
+"""Reads Avro container files into tables, in splits that workers can read in parallel.
 
 A file is a header and then blocks of records, each followed by the file's sync marker. A split is
 a range of bytes, and owns the blocks that begin in it, which a worker finds by that marker.
+
+A selection is the set of fields that the job reads, named by dotted paths. If an older file lacks
+one, it "inherits" an alias or a default from another version of the schema. Errors are worded to
+follow a file's name.
 """
 
 import contextlib
@@ -78,6 +82,7 @@ def split(file: InputFile, selection: Selection) -> Sequence[Split]:
         return []
 
     def find(path: str) -> Inherited | None:
+        # Schemas that the job names decide first. Failing those, the other files' must agree.
         stated = [parse_schema(text) for _, text in reversed(selection.input.schemas)]
         return inherit(path, header.schema, stated) or agreed(
             path, header.schema, _versions(selection.input.paths, file.listing)
@@ -94,7 +99,11 @@ def split(file: InputFile, selection: Selection) -> Sequence[Split]:
 
 @functools.lru_cache(maxsize=16)
 def _versions(patterns: tuple[str, ...], listing: int) -> dict[AvroSchema, str]:
-    """The schemas of an input, each with a file that has it. They are read once a `listing`."""
+    """Maps each schema among an input's files to one file that has it.
+
+    `listing` identifies one listing of the files. It is only part of the cache's key, so that the
+    headers are read again after each new listing.
+    """
     versions: dict[AvroSchema, str] = {}
     for file in list_files(Input(paths=patterns), optional=True):
         with contextlib.suppress(FastGameError, OSError), open_file(file.path) as stream:
@@ -114,6 +123,7 @@ def read(part: AvroSplit) -> Iterator[Table]:
         else:
             decoder = _decoder(header.schema, paths)
         start = next_block(stream, header.sync, part.start, part.end)
+        # A split in mid-file cannot know how many records precede it, so it counts from its start.
         label = "record {}" if start == header.size else f"record {{}} after byte {start}"
         done = 0
         for group in _grouped(read_blocks(stream, header, start, part.end)):
@@ -152,7 +162,10 @@ def read_together(parts: Sequence[AvroSplit]) -> Iterator[tuple[int, Table | Non
 
 
 def _small_file(part: AvroSplit) -> tuple[AvroSchema | None, list[Block]]:
-    """The schema and the blocks of a whole file that makes one batch and needs no other schema."""
+    """Returns the schema and blocks of a file that can be read together with others.
+
+    It must be whole, fit in one batch, and inherit no field. Otherwise the result is (None, []).
+    """
     with contextlib.suppress(FastGameError, OSError), open_file(part.path) as stream:
         header = read_header(stream)
         if (header.sync, header.size) == (part.sync, part.start) and not part.inherited:

@@ -2,6 +2,8 @@
 
 Avro does not store a record's length, so the records after it can be found only by walking its
 bytes. The walk makes no objects. Only the wanted fields are decoded, each by itself.
+
+Without this, one huge record could exhaust memory, or make the rest of its block unreadable.
 """
 
 import io
@@ -41,7 +43,11 @@ class _Walker:
         self.at = start
 
     def value(self, kind: AvroType, wanted: Collection[Steps]) -> Any:
-        """The next value, with the parts that `wanted` leads to. An empty route wants it all."""
+        """Reads the next value, keeping only the parts that `wanted` leads to.
+
+        Each item of `wanted` is a path of names below this value. The empty path asks for the whole
+        value, and with no paths at all the value is skipped.
+        """
         if kind.kind == "union":
             return self.value(self._branch(kind), wanted)
         if () in wanted:
@@ -58,7 +64,10 @@ class _Walker:
         return members
 
     def _named_parts(self, kind: AvroType) -> Iterator[tuple[str, AvroType]]:
-        """Stops before each field of a record, or each value of a map."""
+        """Yields the name and type of each field of a record, or each entry of a map.
+
+        The caller must read or skip each value before it asks for the next.
+        """
         if kind.kind == "record":
             yield from ((declaration["name"], part) for declaration, part in kind.fields)
             return
@@ -69,6 +78,7 @@ class _Walker:
             yield name, kind.parts[0]
 
     def _decoded(self, kind: AvroType) -> Any:
+        """Decodes the next value whole with fastavro, or gives `TOO_LARGE` if over a limit."""
         start = self.at
         self._skip(kind)
         # A long string is one object, and is kept as the columnar decoder would keep it.
@@ -105,7 +115,10 @@ class _Walker:
                     raise FastGameError("is over the limit on nesting")
 
     def _parts(self, kind: AvroType) -> Iterator[AvroType]:
-        """Stops before each value that a union, record, array or map holds."""
+        """Iterates over the types of the values inside a union, record, array or map.
+
+        The caller must pass over each value before it asks for the next.
+        """
         if kind.kind == "union":
             return iter([self._branch(kind)])
         if kind.kind == "record":
@@ -115,7 +128,7 @@ class _Walker:
         return (part for _, part in self._named_parts(kind))
 
     def _items(self) -> Iterator[None]:
-        """Stops before each item of an array or a map, which come in counted blocks."""
+        """Yields once for each item of an array or a map, whose items come in counted blocks."""
         while count := self._long():
             if count < 0:
                 self._long()  # the block's size in bytes

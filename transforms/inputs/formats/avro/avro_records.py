@@ -1,4 +1,10 @@
-"""Decodes Avro records into columns: with arrow-avro where it can, and otherwise with fastavro."""
+"""Decodes Avro records into columns: with arrow-avro where it can, and otherwise with fastavro.
+
+arrow-avro is fast, but it takes or fails a whole batch, and cannot safely take every schema.
+fastavro goes record by record, so that one odd or huge record does not cost the others. A field is
+named by a dotted path, and its `Route` gives the stored names that lead to it. The "bare" schema
+has no logical types; a type's `meaning` converts stored values, such as to dates, afterwards.
+"""
 
 import functools
 import importlib.util
@@ -35,7 +41,11 @@ _STORED_AS = {
 def missing_fields(
     schema: AvroSchema, selection: Selection, find: Callable[[str], Inherited | None]
 ) -> dict[str, Inherited]:
-    """Decides how to read each path that the schema lacks; `find` asks its other versions."""
+    """Decides how to read each path that the schema lacks; `find` asks its other versions.
+
+    An optional field is read as null. A required one takes an older name or a default from another
+    version of the schema, or else the file is refused.
+    """
     inherited = {}
     for path in selection.paths:
         if schema.route(path) is None:
@@ -76,6 +86,7 @@ class AvroDecoder:
             if declaration["name"] in top_names
         }
         self._projection = list(projected)
+        # `least` is the fewest bytes of a record. An infinite width makes `columns` always decline.
         arrow_can_decode = projected and not schema.recursive and schema.root.least
         self._width = sum(map(_width, projected.values())) if arrow_can_decode else math.inf
 
@@ -123,6 +134,7 @@ class AvroDecoder:
                 end = window_start + window.tell()
             except FastGameError:
                 row = None
+            # The record failed, or is too large: walk its bytes, and decode only wanted fields.
             if row is None or end - at > limit:
                 wanted = [route.steps for route in self._routes.values()]
                 record, end = salvage(self.schema, wanted, data, at)
@@ -218,5 +230,8 @@ def _getter(route: Route) -> Callable[[Any], Any]:
 
 
 def _single(value: float) -> float:
-    """A 32-bit float as `normalised` reads it."""
+    """Rounds a 32-bit float to its shortest decimal, so 0.1 is not read as 0.10000000149.
+
+    This matches `normalised`, which the columnar decoder uses.
+    """
     return value if value.is_integer() else float(str(np.float32(value)))

@@ -1,4 +1,10 @@
-"""Avro schemas: their limits, their fields by dotted path, and their bare wire form."""
+"""Parses an Avro schema, checks it against limits on size, and finds its fields by dotted path.
+
+A schema comes with the data, so it cannot be trusted: a short one can nest without end, or make a
+few bytes decode to millions of objects. Such a schema is refused, or gets a lower limit on the size
+of a record. `bare` strips a schema to what decoding needs. Errors are worded to follow a file's
+name.
+"""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -98,6 +104,12 @@ class AvroSchema:
             raise FastGameError(f"has no valid Avro schema ({e!r}).") from None
 
     def _parse(self, declared: Any, namespace: str, depth: int) -> AvroType:
+        """Parses one type from its JSON, with all the types inside it.
+
+        It brings the shorthand forms (a list for a union, a string for a name) to one shape,
+        resolves a reference to a named type, validates the declaration, then parses and measures
+        the parts.
+        """
         if isinstance(declared, list):
             declared = {"type": "union", "branches": declared}
         elif isinstance(declared, str):
@@ -106,6 +118,7 @@ class AvroSchema:
         if not isinstance(kind, str):
             return self._parse(kind, namespace, depth + 1)
         if kind not in (*_WORDS, "union"):
+            # A reference by name. If that type is still being parsed, it holds itself.
             known = self._named.get(f"{namespace}.{kind}") or self._named[kind]
             self.recursive |= known in self._open
             return known
@@ -131,6 +144,7 @@ class AvroSchema:
             "".join(declared["symbols"])  # Raises unless they are all text.
 
         self._open.add(parsed)
+        # Past the limit, go no deeper: `_measure` then refuses the schema.
         if depth <= limits.MAX_NESTING:
             parsed.parts = [self._parse(part, namespace, depth + 1) for part in inner]
         self._open.remove(parsed)
@@ -162,6 +176,8 @@ class AvroSchema:
     def _limit_repeats(self, item: AvroType) -> None:
         """Lowers the limit on a record where each byte of it can become many Python objects."""
         if item.kind == "record":
+            # Each item makes `free` extra objects from as few as `least` bytes, so scale by that
+            # ratio.
             limit = limits.MAX_RECORD_BYTES * max(item.least, 1) // (4 * max(item.free, 1))
             self.record_limit = min(self.record_limit, limit)
         if item not in self._repeated:
@@ -205,6 +221,8 @@ class AvroSchema:
         declarations = []
         ends = [self.root]
         for name in path.split("."):
+            # Look in every branch of a union. A field's own name wins over an alias, and any name
+            # can be a map's key.
             parents = [branch for end in ends for branch in end.branches]
             fields = [pair for parent in parents for pair in parent.fields]
             found = [pair for pair in fields if pair[0]["name"] == name] or [
@@ -234,6 +252,7 @@ def aliases(declaration: dict[str, Any]) -> list[str]:
 
 
 def _meaning(kind: str, declared: dict[str, Any]) -> Meaning | None:
+    """Returns the conversion for a type's `logicalType`, or else its Kafka Connect type, if any."""
     if (kind, declared.get("logicalType"), declared.get("size")) == ("fixed", "uuid", 16):
         return Meaning("uuid")
     scale = declared.get("scale", declared.get("connect.parameters", {}).get("scale", 0))

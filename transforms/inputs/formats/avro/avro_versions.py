@@ -2,6 +2,9 @@
 
 A later version may have renamed the field, keeping the old name as an alias, or added it with a
 default. Older files are then read by the old name, or get the default.
+
+Without this, a job that reads the new field would have to refuse every older file. `own` is always
+the schema of the file being read. A `Route` lists the nested names ("steps") that lead to a field.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,6 +40,8 @@ def inherit(path: str, own: AvroSchema, others: Sequence[AvroSchema]) -> Inherit
         if route is None:
             continue
         names = _older_names(route, own)
+        # If `own` has every step under some name, the field was renamed. Otherwise the first step
+        # that it lacks must have a default.
         if len(names) == len(route.steps):
             return Inherited(path=".".join(names))
         if "default" in route.declarations[len(names)]:
@@ -57,7 +62,11 @@ def _older_names(route: Route, own: AvroSchema) -> list[str]:
 
 
 def _default(route: Route, first_lacking: int) -> Any:
-    """The value at a route's end, within the default of the first step that a record lacks."""
+    """Returns a field's default, converted as a stored value would be.
+
+    `first_lacking` is the index of the first step that the older schema lacks. If that step is a
+    whole record, the field's value is looked up inside that record's default.
+    """
     default = route.declarations[first_lacking]["default"]
     for step in route.steps[first_lacking + 1 :]:
         default = default.get(step) if isinstance(default, dict) else None

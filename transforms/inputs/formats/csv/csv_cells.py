@@ -2,6 +2,9 @@
 
 `split_line` is quick, and takes a record that is one ordinary line. `scan_record` takes any other,
 a piece at a time, so that it can find the end of a record that is too large to hold.
+
+Python's `csv` module is not enough alone: it holds a whole cell in memory, and does not tell the
+quoted empty cell `""` from a missing value.
 """
 
 import csv
@@ -115,7 +118,12 @@ class _State(enum.Enum):
 
 
 class _Scanner:
-    """The state machine of `scan_record`."""
+    """The state machine of `scan_record`.
+
+    Text arrives as tokens: one mark (a separator, quote or backslash), or a run of other
+    characters. The scanner gives up on a record at a stray quote or an extra cell, and skips to the
+    line's end.
+    """
 
     def __init__(self, dialect: Dialect, most_cells: int) -> None:
         self._dialect = dialect
@@ -164,6 +172,7 @@ class _Scanner:
         return True
 
     def finish(self) -> list[str] | Flaw:
+        """Ends the last cell, and returns the record's cells or its flaw."""
         if self._after_backslash:
             self._add("\\")
         if self._state is _State.QUOTED:
@@ -179,6 +188,7 @@ class _Scanner:
             self._end_cell()
 
     def _take_quote(self) -> None:
+        """Opens a quoted cell, closes one, or adds a literal quote, according to the state."""
         if self._state is _State.START:
             self._state = _State.QUOTED
             self._cell_parts.clear()
@@ -205,6 +215,7 @@ class _Scanner:
             self._cell_parts.append(text)
 
     def _end_cell(self) -> None:
+        """Stores the current cell and starts the next. A surplus cell is dropped if it is blank."""
         if self._state is _State.START and self._dialect.delimiter == SPACES:
             return  # still in the gap between two cells
         cell = OVERSIZE if self._cell_size > MAX_RECORD_BYTES else "".join(self._cell_parts)

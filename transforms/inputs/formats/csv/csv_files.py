@@ -1,4 +1,4 @@
-"""Reads CSV and TSV files. Every cell stays text until a release asks for a type.
+"""Reads CSV and TSV files into tables of text. Cells get a type later, when the job uses them.
 
 `split` finds a file's header, checks that it has the selection (the fields that the job reads), and
 returns splits, which are the parts that workers read. `read` then gives each batch of a split's
@@ -110,6 +110,7 @@ def read(part: CsvSplit) -> Iterator[Table]:
     )
     with opened as lines:
         if not lines.start:
+            # At the start of the file, skip the lines up to and including the header.
             deque(islice(lines, part.header.line), maxlen=0)
         reader = _BatchReader(lines, part.header, part.selection)
         while (table := reader.plain_batch() or reader.careful_batch()) is not None:
@@ -125,6 +126,7 @@ def _header_of(head: list[str], selection: Selection, path: str) -> Header:
     input = selection.input
     if input.columns:
         return stated_header(input)
+    # The header is recognised as the line that names the `anchors`, normally the time fields.
     times = selection.paths_of(selection.event_input.time_fields)
     # A job with no time has one step and reads a file once, so any of its fields will do.
     # A field that a folder's name gives need not be in the header.
@@ -133,6 +135,7 @@ def _header_of(head: list[str], selection: Selection, path: str) -> Header:
 
 
 def _check_columns(header: Header, head: list[str], selection: Selection) -> None:
+    """Refuses columns aligned with spaces, a repeated column that is read, or a missing one."""
     if header.delimiter == " " and header.line and "" in header.names[1 : header.width]:
         raise FastGameError(_ALIGNED)
     for path in selection.paths:
@@ -144,7 +147,12 @@ def _check_columns(header: Header, head: list[str], selection: Selection) -> Non
 
 
 def _refuse_missing(path: str, header: Header, head: list[str], selection: Selection) -> NoReturn:
-    """Says why a file lacks a column, and offers no record's values as names."""
+    """Raises an error that gives the likeliest reason why a file lacks the column `path`.
+
+    In order: a wrong encoding; a real header that lacks just this column; a header in a comment;
+    columns aligned with spaces; no header at all. If the first line looks like a record, its cells
+    are not quoted as names, since they may be private data.
+    """
     input = selection.input
     for name in filter(undecodable, header.names):
         raise MissingFieldError(f"at line {header.line} {ask_for_encoding(name)}", path)
@@ -237,6 +245,7 @@ class _BatchReader:
             cells = [cell if cell or cell is QUOTED_EMPTY else None for cell in cells]
         try:
             return self._values(pa.array(cells, pa.string()))
+        # Undecodable bytes and `OVERSIZE` are held as lone surrogates, which Arrow refuses.
         except UnicodeEncodeError:
             pass
         odd_cells = {row: cell for row, cell in enumerate(cells) if _is_not_text(cell)}
@@ -267,6 +276,10 @@ class _BatchReader:
         return pc.if_else(missing, None, texts)
 
     def _table(self, found: list[Column], numbers: Any, faults: list[Fault]) -> Table:
+        """Builds a table from the columns `found`, with nulls for those that the file lacks.
+
+        `numbers` are the rows' line numbers, and `faults` describe the records that had problems.
+        """
         columns = dict.fromkeys(self._paths, pa.nulls(len(numbers)))
         columns |= zip(self._indices, found, strict=True)
         places = np.asarray(numbers, np.int64)
