@@ -1,8 +1,11 @@
-"""A sum whose bounds were changed after its counters began.
+"""Lets an operator change the `min` and `max` of a sum in a job that has already begun.
 
-Counters hold integers on a grid that the first bounds fixed, and the noise and the units' accounts
-are stored in terms of the first bound. All of those must stay. That is possible under an allowance,
-which charges a value by its size: privacy then rests on the account alone, and bounds only clip.
+Counters hold integers, and the *grid*, the value of one integer, follows from the first bounds. The
+stored noise and each person's stored spending are in the same terms. Working the grid out from new
+bounds would misread them all, so `WidestBounds` keeps the first grid under wider bounds.
+
+That is private only under an *allowance*, a limit for each person that charges a value by its size.
+The allowance then caps what a person adds, whatever the bounds are, and bounds only clip.
 """
 
 from dataclasses import dataclass, replace
@@ -30,7 +33,10 @@ class WidestBounds(Bounds):
 
     @property
     def reach(self) -> int:
-        """The amount of one whole event, in which the allowance is counted. A value may pass it."""
+        """The first bound in grid units. An allowance counts this amount as one event.
+
+        A value within the wider bounds may be larger.
+        """
         return Bounds(0, self.first_magnitude).reach
 
 
@@ -43,7 +49,10 @@ def widened(old: Bounds, new: Bounds) -> Bounds:
 
 
 def sketch_from_fields(stored: dict[str, Any]) -> LinearSketch:
-    """Rebuilds any sketch from its entry in a manifest."""
+    """Rebuilds a sketch (a statistic's layout of counters) from the job's stored settings.
+
+    Sketch classes know only plain `Bounds`, so widened ones are put back afterwards.
+    """
     fields = dict(stored)
     layout = LAYOUTS[fields.pop("layout")]
     value = fields.get("value")

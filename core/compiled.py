@@ -1,6 +1,10 @@
 """Array types, the decorators that compile loops with numba, and bit operations for those loops.
 
 A *kernel* is a function over arrays that runs as machine code. A *word* is 64 bits.
+
+Loops that run once for each event or counter would be far too slow in Python. An `@intrinsic` below
+emits one LLVM instruction, and can be called only from compiled code. It returns numba's pair of a
+signature, such as `word(word)`, and a function that generates the code.
 """
 
 import logging
@@ -87,6 +91,7 @@ def prefetch(context: Any, address: Any) -> Any:
         pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        # The flags mean: for a write, keep in all cache levels, data and not instructions.
         builder.call(hint, [builder.inttoptr(arguments[0], pointer), flag(1), flag(3), flag(1)])
         return target.get_dummy_value()
 

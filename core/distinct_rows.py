@@ -1,4 +1,7 @@
-"""Lets work be done once for rows that are equal."""
+"""Finds the distinct rows of an integer array, so that costly work is done once for each.
+
+A caller works on the representative rows alone, and then copies the results to all rows by index.
+"""
 
 import numpy as np
 
@@ -19,5 +22,6 @@ def distinct_rows(rows: Ints, sort_by: Ints) -> tuple[Ints, Ints]:
     new = np.ones(len(order), bool)
     new[1:] = np.any(ordered[1:] != ordered[:-1], axis=1)
     places = np.empty_like(order)
+    # Number the runs of equal sorted rows, and give each original row its run's number.
     places[order] = np.cumsum(new) - 1
     return order[new], places

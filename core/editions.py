@@ -1,8 +1,9 @@
-"""Editions of the rules that a job must keep for as long as it runs.
+"""Editions: version numbers for the privacy rules that a job keeps for as long as it runs.
 
-Some corrections cannot be applied to a job that has begun. If two spellings of an id became one
-unit, say, that unit would find a fresh account and could spend the budget again. So a job records
-its edition in its manifest, and every later release runs it under the rules of that edition.
+Some corrections cannot be applied to a job that has begun. Suppose that a new version of the
+library took two spellings of an id for one person. That person's recorded spending would be lost
+under the new spelling, and they could add more than the noise hides. So a job records its edition
+in its manifest (its published settings), and every later version runs it under that edition.
 """
 
 from collections.abc import Mapping

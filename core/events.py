@@ -1,4 +1,7 @@
-"""Events as columns, reduced to what the releases of a job need of them.
+"""Events as columns of integers, reduced to what the releases of a job need of them.
+
+Whole batches can then be limited, counted and sent between workers with no Python object for each
+record. A *fingerprint* is a 128-bit hash, and a *privacy unit* is whoever the job protects.
 
 `Extraction` makes them from records, and they travel in batches to contribution bounding and then
 to the counters. A *release* is one published statistic. An *update* is one row of integers that
@@ -20,7 +23,7 @@ _WITHOUT_IDS = Format(b"evts", 1)
 def stacked(parts: Sequence[Ints]) -> Ints:
     """Joins arrays of updates end to end.
 
-    Updates that spell a discovered key are as wide as their batch's longest key. Narrower ones are
+    Updates that carry their key's text are as wide as their batch's longest key. Narrower ones are
     padded with zeros, before the amount in their last column.
     """
     if len(parts) == 1:
@@ -95,7 +98,10 @@ class Events:
         return replace(self, counts=counts, updates=updates)
 
     def only(self, kept_by_release: Sequence[Mask]) -> "Events":
-        """Returns the same events, without their updates in the releases that do not keep them."""
+        """Returns the same events, each without its updates in the releases that dropped it.
+
+        `kept_by_release[r][i]` says whether release r keeps event i.
+        """
         all_counts = []
         all_updates = []
         for counts, updates, kept in zip(self.counts, self.updates, kept_by_release, strict=True):
@@ -158,6 +164,7 @@ class Events:
         counts = rest[: len(widths)]
         columns = iter(rest[len(widths) :])
         updates = [np.column_stack([next(columns) for _ in range(width)]) for width in widths]
+        # Format 2 has one array left over after the updates' columns, which holds the ids.
         ids = next((words.reshape(-1, 2) for words in columns), None)
         return cls(time, sign, unit.reshape(-1, 2), tuple(counts), tuple(updates), ids)
 

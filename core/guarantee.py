@@ -1,11 +1,17 @@
 """The (epsilon, delta) of a whole job, and the rho and thresholds that meet a requested one.
 
+Rho is the budget that sets the noise. The textbook conversion to (epsilon, delta) assumes exact
+Gaussian noise and public keys, so it would promise more privacy than a real job has. A *release* is
+one statistic, a *cell* is one of its counters, and a *unit* is the protected person. A *threshold*
+is the noisy count that a key needs to be published, where keys are discovered from the data.
+
 The guarantee is the Gaussian curve plus the cost of finite precision, and it holds even if people
-choose their keys by what was published. docs/precision.md gives two arguments for a release:
+choose their keys by what was published. docs/precision.md has two *arguments*, or proofs:
 
 - *Every cell:* pay for the sampler's error in all cells. That is cheap where they are few.
-- *Known state:* pay only for the cells that the unit touches, and concede their state at that time.
-  That needs no limit on the number of cells, but raises the tree's rho.
+- *Known state:* pay only for the cells that the unit touches, and assume that the attacker knows
+  the noise sampler's state for those cells when it first touches them. That needs no limit on the
+  number of cells, but raises the tree's rho.
 
 A job keeps the *edition* of the rules that it began under. Jobs of edition 1 were fitted under a
 condition, that the protected unit's keys do not depend on published noise. They must keep that rho
@@ -51,7 +57,8 @@ def guarantee(privacy: Privacy, releases: Sequence[Release]) -> Guarantee:
     selecting = [each for each in releases if each.keys_delta and each.deviations]
     if _thresholds_cover(selecting, stated.epsilon):
         return stated
-    # The thresholds were set for a lower epsilon, so false keys cost more than was set aside.
+    # The thresholds were set for a lower epsilon. So false keys, which noise alone takes past a
+    # threshold, cost more of delta than was set aside.
     false_keys = math.fsum(each.false_key_probability for each in selecting)
     kept_aside = _keys_delta([each for each in selecting if each.selection.lone_delta])
     arguments = [
@@ -61,7 +68,11 @@ def guarantee(privacy: Privacy, releases: Sequence[Release]) -> Guarantee:
 
 
 def stated_guarantee(privacy: Privacy, releases: Sequence[Release], edition: int) -> Guarantee:
-    """Returns the figures that a job's manifest leads with. Edition 1's may need its condition."""
+    """Returns the guarantee that a job publishes first in its manifest.
+
+    For edition 1, that is the better of the general guarantee and the one that assumes that keys do
+    not depend on published noise.
+    """
     unconditional = guarantee(privacy, releases)
     if edition > FIRST_EDITION:
         return unconditional
@@ -117,7 +128,7 @@ def thresholds_hold(privacy: Privacy, releases: Sequence[Release], edition: int 
 
 
 def at_rho(releases: Sequence[Release], old: float, new: float) -> list[Release]:
-    """Returns the same shapes and shares, when the whole job's rho goes from `old` to `new`."""
+    """Rescales each release's rho in proportion, as the job's goes from `old` to `new`."""
     return [
         replace(each, budget=replace(each.budget, rho=each.budget.rho / old * new))
         for each in releases
@@ -166,6 +177,9 @@ def _unconditional_arguments(rho: float, releases: Sequence[Release]) -> list[_A
     """Returns an argument for each size up to which releases pay for every cell.
 
     Each has a single case, since a unit may decide as it goes over how many cells to spread.
+
+    A release below the size uses the *every cell* proof, and the others the *known state* proof.
+    Trying each size lets the caller take whichever split gives the best guarantee.
     """
     sizes = {0, *(each.sketch.cells.bit_length() for each in releases)}
     cases = []
@@ -186,10 +200,11 @@ def _unconditional_arguments(rho: float, releases: Sequence[Release]) -> list[_A
 
 
 def _look_exposures(releases: Sequence[Release]) -> tuple[Exposure, ...]:
-    """Returns the draws with which `allowance: auto` chooses. Every argument pays for them all.
+    """Returns the noise draws of `allowance: auto`, whose finite precision also has a cost.
 
-    `privacy/looks.py` takes an opening look and at most one more a period. Each count that a look
-    asks for is one normal draw, rounded as a cell is.
+    That setting chooses the limit on a unit from *looks*, each a few noisy counts of units. There
+    is an opening look and at most one more a period. Each count is one normal draw, rounded as a
+    cell is.
     """
     allowances = [each.budget.allowance for each in releases if each.budget.allowance]
     return tuple(
@@ -200,6 +215,7 @@ def _look_exposures(releases: Sequence[Release]) -> tuple[Exposure, ...]:
 
 
 def _requested_or_best(privacy: Privacy, arguments: Sequence[_Argument]) -> Guarantee:
+    """Returns the requested (epsilon, delta) if an argument proves it, or else the best proved."""
     if privacy.from_epsilon and privacy.rho <= _largest_rho(privacy, arguments):
         return Guarantee(privacy.epsilon, privacy.delta)
     return _best([guarantee_at(privacy.rho, privacy.delta, each) for each in arguments])

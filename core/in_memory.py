@@ -1,4 +1,7 @@
-"""Each kind of release as a small class, for use without Beam.
+"""Private running counts, sums, means, vectors, ranges and joins, for use without Beam.
+
+Each class is one *release*: a statistic that can be read at every step (such as a day) under one
+privacy budget. They suit notebooks and tests, and use the same noise as a pipeline.
 
 Every class protects one event, which is one entry of a list given to `add`. Steps count from 1.
 Events may be added in any order of steps until their step is read, and steps are read in order.
@@ -45,9 +48,14 @@ class _Private:
     def _start(
         self, sketch: LinearSketch, privacy: Privacy, horizon: int, key: bytes | None
     ) -> None:
+        """Fits rho to the requested guarantee, and sets up the counters and their noise.
+
+        `sketch` is the layout of the counters, and `key` is the user's noise key, if any.
+        """
         releases = [Release(sketch.kind, sketch, privacy.budget(horizon))]
         # A given key may be repeating a run of an earlier version, and another rho is other noise.
-        # So such a release gets the rho that the first version with its layout gave it.
+        # So such a release gets the rho that the first version with its layout gave it. For the
+        # oldest layouts, `FIRST_LAYOUTS`, that is the rho as given, with no fitting.
         if key is None:
             privacy, releases = fitted(privacy, releases)
         elif sketch.layout not in FIRST_LAYOUTS:
@@ -110,8 +118,10 @@ class _ByKey(_Private):
         horizon: int,
         noise_key: bytes | None,
     ) -> None:
+        """Builds the counters with `design`, such as `totals` or `means`, and starts the noise."""
         keys = list(keys) if isinstance(keys, np.ndarray) else keys
         listed: Any = keys if discovers(keys) else distinct_keys(keys)
+        # `read` returns its answers under the keys as the user wrote them.
         self._given = list(keys) if isinstance(keys, Sequence) else listed
         self._sketch = design(Terms(privacy.budget(horizon), sketch), key="key", keys=listed).sketch
         self._start(self._sketch, privacy, horizon, noise_key)
@@ -119,6 +129,7 @@ class _ByKey(_Private):
     def _add(
         self, step: int, keys: Iterable[object], values: ArrayLike | None, signs: ArrayLike
     ) -> None:
+        """Checks and hashes the events' keys, and adds the events whose keys the release counts."""
         if not isinstance(keys, str | bytes | np.ndarray):
             keys = keys if isinstance(keys, list) else list(keys)
             keys = [*map(spelling, keys)] if keys and isinstance(keys[0], tuple) else keys
@@ -128,6 +139,7 @@ class _ByKey(_Private):
             if not short.all():
                 raise FastGameError(f"Key number {short.argmin()} has over {MAX_KEY_BYTES} bytes.")
         numbers = [] if values is None else [_numbers("values", values, (len(prints),))]
+        # `owners` gives each update's event. An event with an unlisted key has no update.
         owners, updates = self._sketch.extract(prints, numbers, 0)
         if np.ndim(signs):
             signs = checked_signs(signs, len(prints))[owners]
@@ -216,6 +228,7 @@ class _OfValues(_ByKey):
             values: each event's finite value, which is clipped to the bounds.
             signs: +1 inserts and -1 deletes. Give one for all events, or one for each.
         """
+        # To `_add`, None means a plain count. NaN gets missing values refused instead.
         self._add(step, keys, np.nan if values is None else values, signs)
 
 

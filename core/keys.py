@@ -1,5 +1,8 @@
 """One spelling for each key, and its 128-bit fingerprint.
 
+A key is a value that events are grouped by, such as a city or a person's id. With two spellings,
+its count would be split, or a person would get their limit on events twice.
+
 The same key arrives as a number from Parquet and as text from CSV, so `key_text` gives every value
 one spelling. The engine then knows a key only by the fingerprint of that spelling. The compiled
 kernels at the end of the file give the same fingerprints for whole columns, with no Python strings.
@@ -28,6 +31,7 @@ from fastgame_beam.core.compiled import Ints, Mask, Words, inline, kernel, trail
 
 _WHOLE_NUMBER = re.compile(r"(0|-?[1-9][0-9]*)\.0+")
 _BOOLEANS = {"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"}
+# The wrappers that `unwrapped` removes: Avro's types, MongoDB's `$` types, and dotted record names.
 _TYPE_NAME = re.compile(
     r"string|int|long|float|double|boolean|bytes|array|map|\$(oid|date|number(Int|Long|Double|Decimal))"
     r"|([a-z_][-\w]*\.)+[A-Z]\w*"
@@ -46,7 +50,10 @@ class Verbatim(str):
 
 
 def unwrapped(value: Any) -> Any:
-    """A value without the name of its type, which Avro's and MongoDB's JSON put around it."""
+    """Strips the type wrapper of Avro's or MongoDB's JSON: `{"long": 5}` becomes 5.
+
+    A `$date` in milliseconds becomes a datetime, or None if it is malformed.
+    """
     if type(value) is not dict or len(value) != 1:
         return value
     ((name, inner),) = value.items()
@@ -164,6 +171,7 @@ def _as_integers(keys: Sequence[Any]) -> Ints | None:
         integers = np.frombuffer(array.array("q", keys), np.int64)
     except (TypeError, OverflowError):
         return None
+    # `array` takes booleans for 0 and 1, so only those entries need their type checked.
     zeros_and_ones = np.flatnonzero(integers >> 1 == 0).tolist()
     return None if any(isinstance(keys[i], bool) for i in zeros_and_ones) else integers
 
@@ -210,7 +218,8 @@ def _rounds(a: Any, b: Any, c: Any, d: Any, count: int) -> Any:
 
 @inline
 def _absorb(states: Any, lane: int, data: Any, start: int, words: int, last: Any) -> None:
-    """Hashes `words` whole words of `data`, and notes `last`: the other bytes under the length."""
+    """Hashes one key's whole 8-byte words, and stores its state and `last` word for `_finish`."""
+    # SipHash's initial constants. 0xEE selects its 128-bit output.
     a, b = np.uint64(0x736F6D6570736575), np.uint64(0x646F72616E646F6D ^ 0xEE)
     c, d = np.uint64(0x6C7967656E657261), np.uint64(0x7465646279746573)
     for index in range(words):
@@ -247,6 +256,7 @@ def _word(data: Any, start: int, length: int) -> Any:
 
 @inline
 def _last_word(data: Any, start: int, length: int) -> Any:
+    """Returns SipHash's final word: the text's last 0 to 7 bytes, with its length on top."""
     rest = length & 7
     return _word(data, start + length - rest, rest) | (np.uint64(length) << np.uint64(56))
 
@@ -260,6 +270,7 @@ def _end_of_whole_number(data: Any, start: int, end: int) -> int:
     if point <= start or point == end - 1 or data[point] != _POINT:
         return end
     first = start + (data[start] == _MINUS)
+    # The digits may start with 0 only if the whole number is "0": not "007" or "-0".
     plain = first < point and (data[first] != _ZERO or point == start + 1)
     for at in range(first, point):
         plain = plain and _ZERO <= data[at] <= _NINE
@@ -278,6 +289,7 @@ def fingerprint_utf8(data: NDArray[np.uint8], starts: Ints, ends: Ints, as_writt
             end = ends[row] if as_written else _end_of_whole_number(data, start, ends[row])
             length = end - start
             last = _last_word(data, start, length)
+            # A boolean fits in one word, so "True" becomes "true" by swapping that word.
             if length < 6 and not as_written:
                 for pair in range(len(_BOOLEAN_WORDS)):
                     last = _BOOLEAN_WORDS[pair, 1] if last == _BOOLEAN_WORDS[pair, 0] else last
@@ -288,13 +300,15 @@ def fingerprint_utf8(data: NDArray[np.uint8], starts: Ints, ends: Ints, as_writt
 
 @inline
 def _short_number(number: int) -> Any:
-    """The last word of a number below 10**7, with no branch on its length."""
+    """Returns `_last_word` of the decimal text of a number below 10**7, with no branch."""
     rest = np.uint64(np.uint32(number))
     word = np.uint64(0)
     for _ in range(7):
         tens = (rest * np.uint64(0xCCCCCCCD)) >> np.uint64(35)  # vector units cannot divide
         word = (word << np.uint64(8)) | (rest - tens * np.uint64(10))
         rest = tens
+    # `word` has seven digits, the first in its lowest byte. Adding 0x30 to each makes them ASCII,
+    # and the shift drops the leading zeros.
     zeros = min(trailing_zeros(word) >> np.uint64(3), np.uint64(6))
     text = (word | np.uint64(0x30303030303030)) >> (zeros << np.uint64(3))
     return text | ((np.uint64(7) - zeros) << np.uint64(56))

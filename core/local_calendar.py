@@ -1,6 +1,7 @@
-"""Days, weeks and months as a time zone has them.
+"""Adds days, weeks and months to an instant, by the calendar of a time zone.
 
-Their lengths vary: a day has 23 or 25 hours when the clocks change. All times here are microseconds
+Their lengths vary: a day has 23 or 25 hours when the clocks change. Adding a fixed duration would
+move a daily step off local midnight, and could not express a month. All times here are microseconds
 since 1970.
 """
 
@@ -58,11 +59,11 @@ class CalendarLength(NamedTuple):
         return (self.days + 31 * self.months) * _DAY + _CLOCK_CHANGE
 
     def after(self, micros: int, times: int, skipped: int = 0) -> int:
-        """The instant that is this length, `times` over, after another.
+        """Returns the instant `micros`, moved on by this length `times` times.
 
-        A day that a month lacks becomes its last. `skipped` is for an instant that was named by a
-        time that the clocks skip: where they jump from 00:00 to 01:00, midnight is the instant
-        01:00 with an hour skipped, and a day later is 00:00 again.
+        A day that a month lacks becomes its last. `skipped` is for a start whose local time does
+        not exist. If clocks jump from 00:00 to 01:00, a start at "midnight" is really 01:00.
+        Passing that hour as `skipped`, in microseconds, makes the later days begin at 00:00 again.
         """
         if times == 0:
             return micros

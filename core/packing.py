@@ -1,7 +1,7 @@
 """The byte layout of everything stored or sent: a tag, a version, then arrays of integers.
 
 Each array is a type code, a length, and its little-endian values. A record needs no pickle, so it
-can be read by any later release.
+can be read by any later version of the library, which a job needs to resume from its saved state.
 """
 
 import struct
@@ -49,9 +49,9 @@ class Format:
         return data[:4] == self.tag
 
     def view(self, data: bytes) -> list[NDArray[Any]]:
-        """Returns the arrays as stored: narrow, read-only and not copied.
+        """Returns the arrays in their stored types, read-only and not copied.
 
-        Of what was packed as bytes, `.tobytes()` gives those back.
+        For an item that was packed as `bytes`, call `.tobytes()` on its array.
         """
         if len(data) < _HEAD.size or not self.matches(data):
             raise FastGameError(f"A stored `{self.tag.decode()}` record is damaged.")

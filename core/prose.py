@@ -1,4 +1,4 @@
-"""Sentences, tables, keys and numbers as a person should see them."""
+"""Formats sentences, tables, keys and numbers for messages and reports that a person reads."""
 
 import math
 import textwrap
@@ -21,8 +21,9 @@ def visible(text: str) -> str:
 
 
 def rounded(value: float, stddev: float) -> str:
-    """Formats a number to the decimals that give its deviation two digits, less trailing zeros."""
+    """Formats a noisy value, with only the decimals that show two digits of its `stddev`."""
     decimals = max(1 - math.floor(math.log10(stddev)), 0) if stddev > 0 else 6
+    # Adding 0.0 turns -0.0 into 0.0.
     text = f"{round(value, decimals) + 0.0:,.{decimals}f}"
     return text.rstrip("0").rstrip(".") if decimals else text
 

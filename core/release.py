@@ -1,4 +1,7 @@
-"""A release: one sketch and its budget, which together fix its noise.
+"""A release: one published statistic, with the counters and the budget that fix its noise.
+
+Adding noise, stating the guarantee and drawing error bars all take their numbers from this class,
+so they cannot disagree.
 
 A sketch is an array of integer cells that events add to. Planning builds a `Release` for each
 statistic of a job. The cell store asks it how much noise to add, and the estimators and the reader
@@ -44,9 +47,10 @@ from fastgame_beam.core.sketches.cell_map import MAX_CELLS
 from fastgame_beam.core.sketches.linear import LinearSketch
 from fastgame_beam.core.steps import Steps
 
+# The values of `Release.kept_bits`.
 FINE_BITS = 11
-COARSE_BITS = 7  # for terms and `auto`, whose long horizons and ranges cost more in precision
-# The range of `allowance: auto`, in events. A unit's reach over discovered keys is its square.
+COARSE_BITS = 7  # for renewed budgets and `allowance: auto`, where precision costs more
+# The range of `allowance: auto`, in events. A person can send its square in discovered keys.
 _MOST_CHOSEN = 2.0**20
 _MOST_CHOSEN_FOR_DISCOVERY = 2.0**6
 _LEAST_CHOSEN_FOR_SUMS = 2.0**-16
@@ -66,7 +70,8 @@ class Release:
         deviations: that threshold, in standard deviations of the noise.
         calendar: for a window such as a month, the job's steps and the window's length. The number
             of steps then varies, and `window` is the most.
-        purpose: its first `noise_purpose`, if the release has changed since it began.
+        purpose: the text that its noise key was first derived from, kept if its settings have
+            changed since, so that the key stays the same.
         kept_bits: a noisy cell is rounded so that about this many bits of its noise are left.
         selection: for discovered keys, how they are judged against the threshold.
     """
@@ -119,8 +124,8 @@ class Release:
     def with_chosen(self, chosen: Schedule) -> "Release":
         """Returns the release with all the allowances that `allowance: auto` has chosen so far.
 
-        The account, the noise and the error bars all follow. Whatever handles a step must have the
-        choice for that step's period, or the noise would not match what the account let through.
+        The limit, the noise and the error bars all follow. Whatever handles a step must have the
+        choice for that step's period, or the noise would not match what the limit let through.
 
         Raises:
             ValueError: if a choice is out of order, too large, or too far under an earlier one.
@@ -150,6 +155,7 @@ class Release:
         allowance = self.budget.allowance
         assert allowance is not None
         assert allowance.auto is not None
+        # A sum's event can be cut to fit any allowance, but a count's is kept or dropped whole.
         floor = _LEAST_CHOSEN_FOR_SUMS
         if not self.sketch.charged_by_amount:  # one event must fit a term's first period
             floor = ROUND_UP / math.sqrt(allowance.head_start or allowance.worth(0))
@@ -240,7 +246,7 @@ class Release:
 
     @property
     def subtracts(self) -> bool:
-        """Whether an answer needs its cells' earlier values, so that queries must be standing."""
+        """Whether an answer needs its cells' earlier values, so queries must be set beforehand."""
         return bool(self.window or self.resets)
 
     def since(self, steps: ArrayLike) -> Ints:
@@ -293,6 +299,8 @@ class Release:
 
         With `refresh_every`, a cell shows its latest read, so this averages over the cells' lags.
         """
+        # For each lag, find the step of the cell's latest read by `later` and by `earlier`. Every
+        # cell is read at step 1, and step 0 stays 0.
         lags = np.arange(self.refresh_every)
         earlier = np.asarray(earlier)[..., None]
         later = np.asarray(later)[..., None]
@@ -312,7 +320,10 @@ class Release:
         return np.where(np.asarray(steps) > 0, (4.0 ** self._dropped_bits(steps) - 1) / 12, 0.0)
 
     def variance(self, steps: ArrayLike, since: ArrayLike | None = None) -> Floats:
-        """Returns the variance of a cell's change from `since`, by default of what is published."""
+        """Returns the variance of a cell's noisy change from step `since` to each of `steps`.
+
+        By default, `since` is the step that the published answer subtracts, if there is one.
+        """
         if since is None and not self.subtracts:
             return self.covariance(steps, steps)
         since = self.since(steps) if since is None else since

@@ -1,5 +1,8 @@
 """The values of a job file (`Setting`), and the declarations of its keys (`Option`).
 
+A job file is YAML, whose own typing would turn the country `NO` into false and `007` into 7. A
+misspelt key that was ignored could silently leave a privacy setting at its default.
+
 A scalar stays text until its key asks for a type, and a key that nothing reads is refused. Each
 part of a job file declares its keys once, in a table of options. Both the reader and the JSON
 Schema for editors are made from those tables, so the two cannot disagree.
@@ -33,7 +36,7 @@ class SettingError(FastGameError):
 
 
 class Setting:
-    """One value of a job file, with the place where it stands.
+    """One value of a job file. `place` is its file and line, for error messages.
 
     Nothing is typed by its looks, so that `NO`, `ON` and `007` reach a list of keys unchanged.
 
@@ -66,7 +69,7 @@ class Setting:
             self.refuse(str(error))
 
     def entries(self) -> dict[str, "Setting"]:
-        """A mapping whose keys the user names."""
+        """Returns this setting as a mapping of child settings, and refuses any other value."""
         self._check_filled()
         if not isinstance(self.value, dict):
             self.refuse("must be a mapping, written as `key: value` lines or `{key: value}`.")
@@ -102,11 +105,11 @@ class Setting:
         """Reads the keys that this mapping gives. Refuses an unknown one, or a missing one."""
         self.allow(*options)
         for key in _required(options):
-            self[key]
+            self[key]  # refuses the key if it is missing
         return {key: self.get(key, read) for key, read in options.items() if key in self}
 
     def items(self) -> list["Setting"]:
-        """A list; a single value stands for a list of one."""
+        """Returns this setting as a list. A single value stands for a list of one."""
         self._check_filled()
         return self.value if isinstance(self.value, list) else [self]
 
@@ -123,7 +126,7 @@ class Setting:
         return self.value
 
     def checked(self, check: Callable[[str], _T]) -> _T:
-        """What a function makes of the text, with its refusals under this key."""
+        """Returns `check(text)`, and puts this key's name on any refusal that it raises."""
         with self.blamed():
             return check(self.text())
 
@@ -203,7 +206,10 @@ class Option:
 
 
 def mapping_schema(options: Mapping[str, Reader]) -> Schema:
-    """Of a mapping that has these keys and no other. A plain function's key may hold anything."""
+    """Returns the JSON Schema of a mapping that has these keys and no other.
+
+    A key whose reader is a plain function, and not an `Option`, may hold anything.
+    """
     properties = {
         key: {"description": option.about, **option.schema} if isinstance(option, Option) else {}
         for key, option in options.items()
@@ -217,12 +223,12 @@ def mapping_schema(options: Mapping[str, Reader]) -> Schema:
 
 
 def named_schema(value: Schema) -> Schema:
-    """Of a mapping whose keys the user names."""
+    """Returns the JSON Schema of a mapping with any keys, whose values all match `value`."""
     return {"type": "object", "additionalProperties": value}
 
 
 def list_schema(item: Schema) -> Schema:
-    """Of what `Setting.items` reads: a list, or a single value."""
+    """Returns the JSON Schema of what `Setting.items` reads: a list, or a single value."""
     return {"anyOf": [item, {"type": "array", "items": item}]}
 
 

@@ -1,9 +1,14 @@
-"""A block: a run of adjacent cells of one release, which are stored and read together.
+"""A block: a run of adjacent cells (counters) of one release (one published statistic).
 
-The `ReadCells` stage keeps one under each Beam key, and `LocalRelease` one for a whole release.
-`CellStore` gives noisy running totals. A block also remembers some of those, for two kinds of
-answer: a window or a period subtracts an earlier total, and a join with `refresh_every` (one that
-*lags*) reads only some of its buckets at each step and reuses the last values of the others.
+A release may have millions of cells. Cutting it into blocks lets workers share them: the
+`ReadCells` stage keeps one block under each Beam key. `LocalRelease` keeps one for a whole release.
+
+A block's `CellStore` gives noisy running totals, but cannot go back to an earlier step. So the
+block remembers the earlier totals that two kinds of answer need:
+
+- An answer over a window, or over a period that resets, subtracts an earlier total.
+- A join with `refresh_every` *lags*: at each step it reads only some of its hash buckets, and
+  reuses the last values of the others.
 """
 
 import numpy as np
@@ -47,12 +52,16 @@ class Block:
         return self.store.step
 
     def use(self, release: Release) -> None:
-        """Goes on under the same release, with the allowances of further periods known."""
+        """Swaps in a newer copy of the release, which knows later periods' allowances.
+
+        An allowance is the limit on one person's events in a period, and scales that period's
+        noise.
+        """
         self._release = release
         self.store.use(release)
 
     def take(self, message: bytes) -> None:
-        """Applies a dump, or holds deltas until their step."""
+        """Handles a message: either saved state from `dump`, or packed changes to the counters."""
         if BLOCK.matches(message):
             self.load(message)
         else:
@@ -80,23 +89,29 @@ class Block:
         return self.store.read(step, np.arange(self.size))
 
     def _changes(self, step: int, cells: Ints) -> Ints:
-        """The cells' noisy totals, less those at the start of the window or of the period."""
+        """Returns the cells' noisy totals, less those at the start of the window or period."""
         release = self._release
         ring_size = release.window or 1
         self._make_ring(step, cells, ring_size)
 
         def ring_row(of_step: int) -> Ints:
+            # `_past` is a flattened table, and its row 0 holds the cell numbers.
             return (1 + of_step % ring_size) * len(cells) + np.arange(len(cells))
 
         noisy = self.store.read(step, cells)
         since = int(release.since(step))
         changes = noisy - self._past.values[ring_row(since)] if since else noisy
+        # Keep this step's totals only if a later answer will subtract them.
         if step in release.remembered(step + 1):
             self._past.swap(ring_row(step), noisy)
         return changes
 
     def _make_ring(self, step: int, cells: Ints, size: int) -> None:
-        """Widens the ring for cells that are new to it, with earlier noise on a count of zero."""
+        """Adds a column to the ring of earlier totals for each cell at its first read.
+
+        The cells that were read before must come first in `cells`, in the same order. A new cell's
+        earlier totals are filled in as noise on a count of zero.
+        """
         ring = self._past.values.reshape(size + 1, -1)
         if not np.array_equal(ring[0], cells[: ring.shape[1]]):
             raise FastGameError(
@@ -115,7 +130,11 @@ class Block:
         self._past.swap(np.arange(len(self._past.values)), np.hstack([ring, columns]).ravel())
 
     def _refresh(self, sketch: LinearSketch, step: int) -> Ints:
-        """Reads the buckets whose turn it is, and corrects the summary kept after the cells."""
+        """Reads the buckets whose turn it is, and returns the join's updated sums of products.
+
+        The sums are stored in `_past` after the cells. Each read takes out what the buckets' old
+        values gave to them, and puts in what the new values give.
+        """
         cells = self._refreshed(sketch, step)
         noisy = self.store.read(step, cells - self._first)
         change = sketch.summarise(cells, noisy)
@@ -136,6 +155,7 @@ class Block:
         width = sketch.adjacent  # the cells of one bucket
         first = self._first // width
         stop = (self._first + self.size) // width
+        # Bucket b has its turn when b and step - 1 are equal modulo `every`.
         buckets = np.arange(first + (step - 1 - first) % every, stop, every)
         return (buckets[:, None] * width + np.arange(width)).ravel()
 

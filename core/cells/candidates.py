@@ -1,7 +1,11 @@
 """Partition selection: keys that have occurred stay secret until their noisy count is high enough.
 
-For a release with `keys: discover`, this takes the place of a `Block`. Each key that occurs becomes
-a *candidate* with exact counters. From the step at which its count first reaches `min_count`, it is
+Publishing every key that occurs would reveal a key that only one person sent, whatever the noise on
+its count. So a release (one published statistic) with `keys: discover` keeps its counters here, and
+not in a fixed `Block`. Its keys are hashed into `BLOCKS` groups, with a `Candidates` for each.
+
+Events arrive as *sightings*: packed rows that each name a key and a step. Each key becomes a
+*candidate* with exact counters. From the step at which its count first reaches `min_count`, it is
 read with noise at every step, and compared with the threshold. Reading it only at steps with an
 event would let the step of its publication reveal that event.
 
@@ -38,7 +42,8 @@ _LAST_READ = 0  # the word of a cell's noise state that holds the step of its la
 
 
 def sightings(steps: Ints, updates: Ints) -> Iterator[tuple[int, bytes]]:
-    """The packed steps and updates of each block that holds some of their keys."""
+    """Groups updates by the block that owns their key. Yields each block's number and message."""
+    # Column 1 is the second word of the key's fingerprint, which is a 128-bit hash.
     blocks = (updates[:, 1] >> 32) % BLOCKS
     for block in np.flatnonzero(np.bincount(blocks)).tolist():
         rows = np.flatnonzero(blocks == block)
@@ -47,7 +52,7 @@ def sightings(steps: Ints, updates: Ints) -> Iterator[tuple[int, bytes]]:
 
 @kernel
 def _number(table: Ints, prints: Ints, count: int) -> tuple[Ints, Ints]:
-    """Each key's number, from 0, and where each new key first stands.
+    """Returns each fingerprint's key number, from 0, and the first row of each new key.
 
     `table` holds each known fingerprint with its number plus one, and `count` of them so far.
     """
@@ -107,7 +112,7 @@ class Candidates:
         self._past: dict[int, Ints] = {}
 
     def use(self, release: Release) -> None:
-        """Goes on under the same release, with the allowances of further periods known."""
+        """Swaps in a newer copy of the release, which knows later periods' limits on a person."""
         self._release = release
 
     @property
@@ -124,11 +129,14 @@ class Candidates:
         self._waiting.append((steps, np.column_stack(columns)))
 
     def advance(self, step: int) -> None:
-        """Nothing is applied but by a read. A release that is no longer read has retired."""
+        """Notes that a step has passed unread, which happens once the release has been retired.
+
+        Unlike a `Block`, this applies waiting updates only in `read`.
+        """
         self.step = max(self.step, step)
 
     def read(self, steps: range) -> tuple[Ints, Ints]:
-        """Judges the keys at each of some steps.
+        """Counts each step's events, and compares the keys' noisy counts with the threshold.
 
         Returns:
             A row for each published key, with its first step and its text; and their noisy cells,
@@ -144,7 +152,7 @@ class Candidates:
         return np.vstack(padded), _on_a_diagonal(cells)
 
     def _read_period(self, steps: list[int]) -> tuple[Ints, Ints]:
-        """`read` for steps that share their candidates."""
+        """Does `read` for steps of one selection period, within which no candidate is dropped."""
         when, updates = self._due(steps[-1])
         updates_by_step = np.split(updates, when.searchsorted(steps[:-1], "right"))
         by_step = []
@@ -166,9 +174,11 @@ class Candidates:
         width = self._sketch.width
         totals = self._totals(step)
         status = self._status[: self._count]
+        # A key's first cell is its count. A second cell, if there is one, is its sum.
         passes = totals[::width] >= self._release.threshold(step)
         status[passes & (status == _SECRET)] = step
 
+        # A window or a period subtracts the totals from just before it began.
         before = self._past.get(int(self._release.since(step)))
         answers = totals if before is None else totals - before[: len(totals)]
         self._past[step] = totals
@@ -234,6 +244,7 @@ class Candidates:
             self._begin_reading(step, np.arange(old, self._count))
             return
         counts = self._counters[:: self._sketch.width][numbers]
+        # One event adds `reach` to a key's count cell.
         is_due = (counts >= min_count * self._sketch.reach) & (self._status[numbers] == _UNREAD)
         self._begin_reading(step, np.unique(numbers[is_due]))
 
@@ -243,6 +254,7 @@ class Candidates:
         width = self._sketch.width
         self._count += len(keys)
         if self._count > len(self._keys) or keys.shape[1] > self._keys.shape[1]:
+            # Grow by a spare quarter, so that the arrays are seldom copied.
             more = max(self._count * 5 // 4 - len(self._keys), 0)
             self._keys = stacked([self._keys, np.zeros((more, keys.shape[1]), np.int64)])
             self._status = np.pad(self._status, (0, more))
@@ -288,6 +300,8 @@ class Candidates:
         is_prefix = len(cells) and cells[-1] == len(cells) - 1
         addresses = self._addresses[: len(cells)] if is_prefix else self._addresses[cells]
         lanes = np.arange(mechanism.lanes)
+        # Random words are the encryption of a cell's address, XORed with the step and the lane. A
+        # lane is one pair of the words that a noise value needs.
         step_marks = np.zeros((len(lanes), 2), np.uint64)
         step_marks[:, 1] = step + (lanes << LANE_SHIFT)
         noise = np.empty(len(cells))
@@ -298,7 +312,7 @@ class Candidates:
         return add_noise(exact, cells, noise, release.scale, release.dropped_bits_at(step))
 
     def dump(self, whole: bool) -> bytes:
-        """Always everything, since every step changes every key's noise."""
+        """Serialises the secret state. It ignores `whole`, since each step changes all noise."""
         count = self._count
         cells = count * self._sketch.width
         read = self._cells_being_read()

@@ -1,7 +1,11 @@
 """The cell store: where exact counts meet noise.
 
-A cell is one integer counter of a release. A `Block` gives its store the changes to the counters,
-and reads back running totals with noise added. Noise is drawn only for the cells that are read.
+A cell is one integer counter of a release (one published statistic). The store takes in changes to
+the counters, and gives out only running totals with noise added, so the code that computes answers
+never sees an exact count. Noise is drawn only for the cells that are read.
+
+A *dump* is the store's state as arrays, saved so that a later run can go on with the same noise.
+Fresh noise on the same counts could be averaged away.
 """
 
 import heapq
@@ -22,9 +26,12 @@ _Changes = tuple[NDArray[Any], NDArray[Any]]  # cells, and the amounts to add to
 
 @kernel
 def add_noise(counters: Ints, cells: Ints, noise: Floats, scale: float, dropped: int) -> Ints:
-    """count + round(noise), in integers: no floating-point bit ever depends on a count.
+    """Returns count + round(noise * scale) for each cell, added as integers.
 
-    The sum is then rounded to a multiple of 2^dropped; `Release.dropped_bits_at` says why.
+    A floating-point sum would leak the count through its lowest bits.
+
+    The sum is then rounded to a multiple of 2^dropped. The sampler's finite precision can show only
+    at the edges between possible outputs, so fewer edges cost less privacy.
     """
     noisy = np.empty(len(cells), np.int64)
     half = (1 << dropped) >> 1
@@ -50,7 +57,7 @@ class CellStore:
         self._noise = Noise(release.budget.mechanism, release.noise_key(job_key), size, first)
         self._waiting: dict[int, list[_Changes]] = {}  # by step
         self._waiting_steps: list[int] = []  # a heap
-        self._unsaved: dict[int, list[_Changes]] = {}  # those of `_waiting` that no dump has
+        self._unsaved: dict[int, list[_Changes]] = {}  # waiting changes not yet in any dump
 
     @property
     def nbytes(self) -> int:
@@ -58,7 +65,7 @@ class CellStore:
         return self._counters.values.nbytes + self._noise.nbytes + 8 * waiting
 
     def use(self, release: Release) -> None:
-        """Goes on under the same release, with the allowances of further periods known."""
+        """Swaps in a newer copy of the release, which knows the noise scale of later periods."""
         self._release = release
         self._noise.change_mechanism(release.budget.mechanism)
 
@@ -97,8 +104,8 @@ class CellStore:
     def dump(self, whole: bool) -> list[Any]:
         """Returns arrays that hold everything, or only the changes since the last dump.
 
-        The arrays are the step, the four of the waiting `Deltas`, the counters' two, and the
-        noise's.
+        In order: the step; the waiting changes, as the four fields of a `Deltas`; the counters'
+        indices and values; and the arrays of `Noise.dump`.
         """
         waiting = sorted((self._waiting if whole else self._unsaved).items())
         self._unsaved = {}

@@ -1,8 +1,9 @@
 """Turns updates into changes of cells, summed for each step.
 
-An update is one event as a sketch sees it, and may touch many cells. Summing the changes before
-they are sent to their blocks (the runs of cells that are stored together) makes the traffic follow
-the cells that change, not the events.
+A sketch is a statistic's array of counters, its *cells*. An update is a row of integers that stands
+for one event, and may touch many cells. Summing the changes before they are sent to their blocks
+(the runs of cells that are stored together) makes the traffic follow the cells that change, not the
+events.
 """
 
 from collections.abc import Iterator
@@ -34,7 +35,11 @@ _MOST = 2**22  # changes held before they are passed on
 
 @dataclass(frozen=True)
 class Deltas:
-    """Changes in order of step: those up to `ends[i]`, from the last end, belong to `steps[i]`."""
+    """Amounts to add to cells, grouped by step.
+
+    Change j adds `amounts[j]` to `cells[j]`. The changes of `steps[i]` are those from `ends[i -
+    1]`, or 0, up to `ends[i]`.
+    """
 
     steps: NDArray[Any]
     ends: NDArray[Any]
@@ -58,14 +63,14 @@ class Deltas:
 
 @dataclass(frozen=True)
 class ReadSchedule:
-    """When a bounded run will read each cell.
+    """When a batch run, whose last step is known, will read each cell.
 
     A cell that no query reads at every step is read only at *deadlines*. Its changes can be summed
     until the next one, which makes the traffic of a large sketch independent of the events.
 
     Attributes:
         watched: which cells are read at every step.
-        every: the multiples of this are deadlines, since they have snapshots; 0 for none.
+        every: the steps between snapshots, which publish all cells and so are deadlines; 0 if none.
         last: the run's last step, which is a deadline too.
     """
 
@@ -74,7 +79,7 @@ class ReadSchedule:
     last: int
 
     def deadlines(self, steps: Ints) -> Ints:
-        """For each step, the first one from it on at which all cells may be read."""
+        """Returns the first deadline at or after each step."""
         every = self.every or self.last
         return np.minimum(-(-steps // every) * every, self.last)
 
@@ -129,10 +134,14 @@ def spread(
     block_size: int,
     schedule: ReadSchedule | None = None,
 ) -> Iterator[tuple[int, Deltas]]:
-    """The deltas of each block that the updates touch. Cells count from the block's first.
+    """Sums the updates' changes, and yields pairs of a block's number and `Deltas` for it.
 
-    There are three ways to sum the changes, and every read sees the same totals under each. The
-    first two sweep an array of all cells, which pays only if the changes outnumber its entries.
+    Cells are numbered from their block's first, and a block may come more than once. The cheapest
+    of three methods is used, and every read sees the same totals under each:
+
+    1. With no schedule, and few steps and cells: a table of every step and cell.
+    2. With a schedule, and many changes: an array of all cells for each deadline.
+    3. Otherwise: a row for each step and cell that changes.
     """
     if not len(updates):
         return
@@ -155,7 +164,10 @@ def spread(
 
 
 def _sweeping_pays(sketch: LinearSketch, steps: Ints, changes: int, schedule: ReadSchedule) -> bool:
-    """An array of all cells is swept at each deadline, and its watched ones at each step."""
+    """Whether scanning arrays of cells costs less than tracking the changes one by one.
+
+    All cells are scanned at each deadline, and the watched ones at each step.
+    """
     if changes < CHUNK or sketch.cells > _MOST:
         return False
     at_deadlines = len(runs_of(schedule.deadlines(steps))) * sketch.cells
@@ -188,6 +200,7 @@ def _sum_sparsely(
     watched = schedule.watched if schedule else np.empty(0, bool)
     fan = fan_of(sketch, updates)
     held = np.empty((min(len(updates) * fan, _MOST + fan), 3), np.int64)
+    # The length is a power of two, so that `_accumulate` can index it with a bit mask.
     latest = np.zeros(1 << (min(sketch.cells, 4 * len(held)) - 1).bit_length(), np.uint32)
     count = 0
     size = updates_per_chunk(sketch, updates)
@@ -204,7 +217,7 @@ def _sum_sparsely(
 
 
 def by_block(rows: Ints, block_size: int, cells: int) -> Iterator[tuple[int, Deltas]]:
-    """Rows (step, cell, amount) as the deltas of each block, for a sketch of so many `cells`."""
+    """Splits rows (step, cell, amount) by block. `cells` is the size of the whole sketch."""
     if not len(rows):
         return
     if np.any(rows[1:, STEP] < rows[:-1, STEP]):

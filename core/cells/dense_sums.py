@@ -1,7 +1,9 @@
-"""Sums the changes of many updates in an array that has an entry for every cell.
+"""Sums the changes of many events in an array that has an entry for every cell.
 
-An update is one event as a sketch sees it. `deltas.spread` and the routing stage use these sums
-where changes outnumber cells, since sweeping the array is then cheaper than tracking each change.
+A *sketch* is a statistic's array of counters, its *cells*. An *update* is a row of integers that
+stands for one event, and `sketch.touch` says which cells it changes and by how much. Summing those
+changes first means that far less is sent between workers. Where changes outnumber cells, scanning a
+full array for the sums is cheaper than tracking each change, as `deltas.py` otherwise does.
 """
 
 import itertools
@@ -60,7 +62,7 @@ class StepTable:
         return self._steps.start <= steps.min() and steps.max() < self._steps.stop
 
     def add(self, steps: Ints, updates: Ints) -> None:
-        """The table must cover the steps."""
+        """Adds each update's changes to the row of its step. The table must cover those steps."""
         size = updates_per_chunk(self._sketch, updates)
         for start in range(0, len(steps), size):
             chunk = slice(start, start + size)
@@ -68,7 +70,7 @@ class StepTable:
             _add_by_step(self._totals, self._steps.start, steps[chunk], *touched)
 
     def rows(self) -> Ints:
-        """(step, cell, amount) in order of step, where the amount is not 0."""
+        """Returns a row (step, cell, amount) for each nonzero sum, in order of step."""
         return _nonzero_rows(self._totals, self._steps.start)
 
 
@@ -91,7 +93,7 @@ def runs_of(values: Ints) -> list[slice]:
 def summed(
     sketch: LinearSketch, steps: Ints, updates: Ints, watched: Ints, deadline: int, chunk: int
 ) -> Iterator[Ints]:
-    """Rows (step, cell, amount), for updates in order of step.
+    """Yields arrays of summed rows (step, cell, amount). Updates must be in order of step.
 
     A `watched` cell is read at every step, so it gets a row for each step that changes it. Any
     other gets one row, at the `deadline`: the next step at which it may be read.
@@ -100,6 +102,7 @@ def summed(
     totals = np.zeros(sketch.cells, np.int64)
 
     def taken(step: int, cells: Ints) -> Ints:
+        """Returns the cells' sums as rows dated at `step`, and resets those sums to zero."""
         rows = np.column_stack([np.full(len(cells), step), cells, totals[cells]])
         totals[cells] = 0
         return rows

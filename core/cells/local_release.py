@@ -1,4 +1,6 @@
-"""Runs a whole release in one process, with no pipeline.
+"""Runs a whole release (one statistic with its noise) in one process, with no Beam pipeline.
+
+An *update* is a row of integers that stands for one event: its key or point, and last its amount.
 
 The in-memory classes such as `Counts` are built on it, and so are the trials of `evaluate`. It uses
 the same blocks of cells as a pipeline, so both give the same answers under the same noise key.
@@ -23,7 +25,10 @@ from fastgame_beam.core.sketches.linear import Estimator
 
 
 def checked_signs(signs: ArrayLike, events: int) -> Ints:
-    """A sign for each event. Any other number would move a counter past its sensitivity."""
+    """Returns +1 (insert) or -1 (delete) for each event, and refuses any other sign.
+
+    A larger number would let one event move a counter by more than the noise is scaled to hide.
+    """
     signs = np.asarray(signs)
     if signs.shape not in ((), (events,)) or not np.all((signs == 1) | (signs == -1)):
         raise FastGameError("`signs` must be +1 or -1: one for all events, or one for each.")
@@ -46,7 +51,11 @@ class LocalRelease:
     def add_at(
         self, step: int, updates: Ints, signs: ArrayLike = 1, counted: Mask | None = None
     ) -> None:
-        """Checks a user's step and signs, then adds the updates that are `counted`."""
+        """Adds updates at one step, after checking the step and signs that a user gave.
+
+        `counted` marks the updates to keep, such as the points within bounds; by default all. The
+        signs are multiplied into `updates` in place.
+        """
         step = whole_number("step", step, 1, self._release.budget.mechanism.horizon)
         if step <= self._block.step:
             raise FastGameError(
@@ -59,9 +68,10 @@ class LocalRelease:
         self.add(np.full(len(updates), step), updates)
 
     def estimate(self, step: int, estimator: Estimator) -> tuple[Floats, ...]:
-        """The columns that an estimator gives at a step, each with an entry for each query."""
+        """Returns the estimates at a step, then their errors, as arrays with an entry a query."""
         step = whole_number("step", step, 1, self._release.budget.mechanism.horizon)
-        # A lagging join shows what its schedule read at the steps that were skipped.
+        # A join with `refresh_every` reads a part of its cells at each step, and reuses the rest.
+        # So the latest steps that the caller skipped must be read first.
         first_skipped = max(self._block.step, step - self._release.refresh_every) + 1
         for skipped in range(first_skipped, step):
             self._block.read(skipped, estimator.cells)
@@ -77,7 +87,10 @@ class LocalRelease:
 
 
 class LocalDiscovery(LocalRelease):
-    """A release that discovers its keys. As in a pipeline, they are judged at every step."""
+    """A release with no list of keys, which shows a key once its noisy count is high enough.
+
+    As in a pipeline, keys are compared with the threshold at every step, also at unread ones.
+    """
 
     def __init__(self, release: Release, sketch: Discovered, noise_key: bytes | None) -> None:
         self._release = release
@@ -100,5 +113,6 @@ class LocalDiscovery(LocalRelease):
             noisy = cells.reshape(1, len(found), self._sketch.width)
             columns = self._sketch.answers(noisy, self._release.variance([step]))
             estimates = map(Estimate, *with_intervals(*(column[0] for column in columns)))
+            # Column 0 of `found` is the step of publication, and the rest is the key's text.
             self._latest = dict(sorted(zip(texts_of(found[:, 1:]), estimates, strict=True)))
         return dict(self._latest)

@@ -6,6 +6,10 @@ It is here to be read beside the paper, and keeps the paper's letters. Jobs run 
 The noise of step t is the sum of independent normal values along the path from the root of a binary
 tree, at level 0, to leaf t - 1, at level h. A cell keeps some prefix sums of its last path. A new
 path shares a prefix with that one, so the rest of it is a single draw.
+
+A *cell* is one counter. The point is that its noise at any step takes two draws, however many steps
+went unread. The *bridge* draws a prefix sum that lies between two known ones (a Brownian bridge),
+and the *tail* draws the rest of the new path.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Lazy buffered-Toeplitz (BLT) noise: less error than the tree, at a cost that ignores the gap.
+"""Buffered-Toeplitz (BLT) noise for the running total of a counter, or *cell*.
+
+It gives less error than the binary tree of `fastgame.py`, for the same privacy. It is drawn only
+when a cell is read, and the cost does not grow with the *gap*, the steps since the last read.
+Below, z is a vector of independent standard normal values, one for each step.
 
 The noise is B z, where B is lower-triangular Toeplitz with b_0 = 1 and
 b_k = sum_i weights_i decays_i^(k-1). So a cell needs one buffer for each decay, with
@@ -31,7 +35,7 @@ from fastgame_beam.core.noise.mechanism import (
 FITS = Path(__file__).with_name("blt_fits.json")
 _CACHED_GAPS = 256  # factorings of G that one call keeps, since many cells share a gap
 
-# The words of a cell's state.
+# The rows of `state`, which has a column of 64-bit words for each cell.
 _LAST_STEP = 0
 _LAST_VALUE = 1
 _BUFFERS = 2  # where they begin
@@ -66,7 +70,11 @@ def _buffer_update(
     random: Words,
     out: Floats,
 ) -> None:
-    """Moves each cell in `slots` to `step`: first over the steps that it skipped, then one more."""
+    """Moves each cell in `slots` (columns of `state`) to `step`, and writes its noise to `out`.
+
+    The buffers first jump over the skipped steps in one draw, and then take one ordinary step. A
+    cell that is already at `step` repeats its last value.
+    """
     d = len(decays)
     floats = state.view(np.float64)
     logs = np.log(decays)
@@ -158,7 +166,7 @@ class BufferedToeplitz(Mechanism):
 
     @property
     def rounding(self) -> Rounding:
-        """docs/precision.md derives these bounds."""
+        """Bounds on floating-point error, which the guarantee pays for. See docs/precision.md."""
         decays = np.array(self.decays)
         weights = np.array(self.weights)
         d = len(decays)

@@ -2,6 +2,14 @@
 
 Algorithm 1 of "A Fast Gaussian Mechanism under Continual Observation, with Applications", tuned
 for many cells at once. `algorithm_1.py` has it in plain form: read that first.
+
+The tree lets a running total be published at every step with noise that grows only with the
+logarithm of the steps. A *cell* is one counter. Its noise at step t is the sum of normal values on
+the path from the root to leaf t - 1. The paper's letters are:
+
+- h: the tree's height; l: the step of the cell's last read.
+- P: the sums along the last path, by level; w: a bit mask of the *valid* levels, whose P is known.
+- m: the deepest level that the old and new paths share; a, c: the nearest valid levels around it.
 """
 
 import math
@@ -123,11 +131,12 @@ class FastGaMe(Mechanism):
 
     @property
     def rounding(self) -> Rounding:
-        """docs/precision.md derives these bounds, for the draw of a leaf and of a bridge."""
+        """Bounds on floating-point error, which the guarantee pays for. See docs/precision.md."""
         levels = self.height + 1
         largest = REACH * math.sqrt(levels)
         leaf = SAMPLER_ERROR + ROUNDOFF * (2 * largest + 40)
         bridge = SAMPLER_ERROR + ROUNDOFF * (12 * largest + 40)
+        # The mean number of tree nodes that are new at a step.
         nodes = sum(-(-self.horizon >> level) for level in range(levels)) / self.horizon
         slips = (2 * (leaf + GRID_ERROR)) ** 2 + (bridge + GRID_ERROR) ** 2
         return Rounding(

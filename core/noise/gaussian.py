@@ -1,8 +1,11 @@
 """Turns one random word into one standard normal value, by the inverse CDF.
 
-A sampler that never rejects lets a fixed block of randomness serve each (cell, step). The inverse
-CDF is a table of polynomials, 16 for each halving of the tail probability, so the far tails are as
-accurate as the middle and cost the same. Values reach 9.15 standard deviations.
+A word is 64 bits. The noise of a counter at a step is derived from a fixed number of words, so that
+a retry repeats it. NumPy's sampler will not do, since it sometimes rejects and draws again.
+
+An *octave* is a range over which the tail probability halves. The inverse CDF is a table of
+polynomials, 16 for each octave, so the far tails are as accurate as the middle and cost the same.
+Values reach 9.15 standard deviations.
 """
 
 from statistics import NormalDist
@@ -21,7 +24,7 @@ GRID_ERROR = 1e-11
 def _fit_polynomials() -> Floats:
     """A row of 8 coefficients for each of 16 pieces of each of 64 octaves of the tail probability.
 
-    Each polynomial takes the place within its piece, from -1 to 1, and gives the magnitude.
+    Each polynomial takes a position within its piece, from -1 to 1, and gives the magnitude.
     """
     nodes = np.cos(np.pi * (np.arange(8) + 0.5) / 8)  # Chebyshev's
     octave, piece = np.divmod(np.arange(64 * 16)[:, None], 16)
@@ -39,7 +42,10 @@ _POLYNOMIALS = _fit_polynomials()
 
 @inline
 def normal(word: Any) -> Any:
-    """The top bit is the sign; the other 63 are the probability of a larger magnitude."""
+    """Returns the normal value of a word.
+
+    The top bit is the sign. The other 63 are the probability of a larger magnitude.
+    """
     tail = (word << np.uint64(1)) | np.uint64(1)
     octave = leading_zeros(tail)
     tail <<= octave
@@ -54,4 +60,5 @@ def normal(word: Any) -> Any:
     low = (c[piece, 0] + c[piece, 1] * x) + (c[piece, 2] + c[piece, 3] * x) * square
     high = (c[piece, 4] + c[piece, 5] * x) + (c[piece, 6] + c[piece, 7] * x) * square
     magnitude = np.float64(low + high * (square * square)).view(np.uint64)
+    # Copy the word's top bit into the float's sign bit.
     return np.uint64(magnitude ^ (word & np.uint64(1 << 63))).view(np.float64)

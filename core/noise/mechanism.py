@@ -1,4 +1,12 @@
-"""The interface of a mechanism: Gaussian noise for a running total, correlated over steps."""
+"""The interface of a mechanism: Gaussian noise for a running total, correlated over steps.
+
+Independent noise on each step's total would have to grow with the square root of the number of
+steps. Correlated noise gives the same privacy with far less error. The rest of the library uses the
+binary tree (`FastGaMe`), `BufferedToeplitz` and `Stretches` only through this interface.
+
+A *cell* is one counter, a *word* is 64 bits, and the *horizon* is the number of steps. Noise is at
+*unit scale* until the caller multiplies it to suit the privacy budget.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -17,15 +25,17 @@ REACH = 13  # bounds on rounding may take each stored number to be within this m
 
 @dataclass(frozen=True)
 class Rounding:
-    """A mechanism's error terms for one cell, at unit scale. docs/precision.md defines them.
+    """Bounds on how far one cell's computed noise is from exact Gaussian noise, at unit scale.
+
+    The privacy guarantee pays for that distance, as docs/precision.md derives.
 
     A read's value is a mean, which the state gives, plus a fresh draw of variance at least 1.
 
     Attributes:
         reads: the most steps at which a cell is read. Means below are sums divided by this.
         draws: the most normal values that a read uses.
-        mean_variance: of the fresh draw, over any choice of reads.
-        most_variance: of the fresh draw, at any one read.
+        mean_variance: a bound on the fresh draw's mean variance, over any choice of reads.
+        most_variance: the fresh draw's largest variance at any one read.
         error: the most that floating point moves a scaled value, in the fresh draw's deviations.
         drift: the mean squared shift, in deviations, that errors in the state give to later draws.
         jitter: the least deviation of a second fresh draw in the mean of each read but the first.

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from fastgame_beam.core.compiled import Ints
 
 # With no end, a total's error stays under twice that of a horizon that was known in advance.
+# The lengths, in steps, of the successive periods of a job with no planned end.
 _GROWING = (2**10, 2**16, 2**24, 2**40)
 
 
@@ -64,7 +65,11 @@ class Periods:
         return max(length for length, _ in self.runs)
 
     def covering(self, horizon: int, endless: bool) -> "Periods":
-        """Adds ever longer periods, so that few are needed however often a horizon is raised."""
+        """Returns these periods, with ever longer ones added until they cover `horizon` steps.
+
+        Each period adds noise to later totals, so there should be few, however often a horizon is
+        raised. With `endless`, the new lengths follow `_GROWING`.
+        """
         runs = list(self.runs)
         covered = sum(length * repeats for length, repeats in runs)
         while covered < horizon:
@@ -78,7 +83,10 @@ class Periods:
         return Periods(tuple(runs))
 
     def locate(self, steps: ArrayLike) -> tuple[Ints, Ints, Ints]:
-        """Each step's run, its period within that run, and its place in that period, from 1."""
+        """Returns each step's index in `runs`, its period within that run, and its position.
+
+        The position counts from 1, at the first step of the period.
+        """
         lengths, before, _ = self._table
         past = np.maximum(np.asarray(steps, np.int64) - 1, 0)
         run = before.searchsorted(past, "right") - 1
@@ -111,6 +119,6 @@ class Periods:
         return Periods(tuple(zip(cut_lengths, repeats, strict=True))), starts + 1
 
     def start(self, steps: ArrayLike) -> Ints:
-        """The step before each step's period."""
+        """Returns, for each step, the last step before its period began, or 0."""
         _, _, place = self.locate(steps)
         return np.asarray(steps) - place

@@ -1,4 +1,9 @@
-"""Noise keys, and the random words that a key gives for each (cell, step)."""
+"""Secret noise keys, and the random 64-bit words that a key gives to each counter and step.
+
+Noise is derived from a key by AES, and not drawn from a running generator. A worker that retries
+then gets the same noise, where a second, different draw could be averaged with the first. Anyone
+who has the key can subtract the noise, so it is as secret as the data.
+"""
 
 import secrets
 

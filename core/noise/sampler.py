@@ -1,4 +1,10 @@
-"""Noise for an array of cells, drawn only where it is read."""
+"""Keeps the noise of an array of cells (counters), and draws it only for those that are read.
+
+A cell's noise is correlated over steps, so each cell needs state. A large sketch has millions of
+cells of which few are read, so a cell gets a *slot*, a column of the state matrix, only at its
+first read. Its random 64-bit words are the AES encryption of an *address*: its number and the step.
+A *lane* is one AES block of the several that a mechanism may need for one value.
+"""
 
 from collections.abc import Sequence
 
@@ -78,7 +84,7 @@ class Noise:
         self._random = RandomWords(key)
 
     def change_mechanism(self, mechanism: Mechanism) -> None:
-        """Takes the same mechanism, now with the factors of periods that have not been read."""
+        """Swaps in a copy of the mechanism that differs only in the scale of unread periods."""
         self._mechanism = mechanism
 
     def read(self, step: int, cells: ArrayLike) -> Floats:
@@ -102,7 +108,7 @@ class Noise:
         return out
 
     def read_unseen(self, steps: Sequence[int], cells: Ints) -> list[Floats]:
-        """Cells that were never read can still be read at steps that others have passed."""
+        """Returns the noise of never-read cells at each of `steps`, which may be in the past."""
         if self._slot_of[cells].any():
             raise FastGameError("A cell that has been read cannot be read at an earlier step.")
         latest = self._step
@@ -127,7 +133,7 @@ class Noise:
         return [cells, head[0], head[1], np.concatenate(rest)]
 
     def load(self, cells: Ints, last: Ints, second: Ints, rest: Ints) -> None:
-        """Applies a dump."""
+        """Applies the four arrays of a `dump`. `last` has the step of each cell's last read."""
         slots, _ = self._locate(cells)
         head = np.stack([last, second])
         self._state[:_HEAD_WORDS, slots] = head
@@ -152,6 +158,7 @@ class Noise:
         return slots, addresses
 
     def _grow(self) -> None:
+        """Widens the state matrix to about four times the columns in use, or to all cells."""
         words, capacity = self._state.shape
         wanted = min(4 * self._used, len(self._slot_of))
         # An odd number of cache lines a row, or one cell's words would compete for one line.

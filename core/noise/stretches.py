@@ -3,6 +3,11 @@
 A total's noise is the sum of each earlier stretch's last value, and the current stretch's own.
 `Stretches` wraps FastGaMe or BLT, which each need a fixed horizon. Jobs use it to give each period
 of a contribution bound independent noise, and to go on past the horizon that they began with.
+
+Independent noise lets each period have a scale of its own, to match that period's limit on a person
+(the *allowance*). A *cell* is one counter. A *run* is a row of stretches with one length, a *kind*
+is an index into `mechanisms`, and a *place* is a step's position in its stretch, from 1. A *gain*
+is the multiplier on a stretch's noise.
 """
 
 import functools
@@ -31,7 +36,7 @@ def _normals(words: Words) -> Floats:
 
 
 class _Runs(NamedTuple):
-    """The runs of stretches that have one length and one gain, and arrays with an entry a run."""
+    """The stretches, grouped into runs of one length and gain. Arrays have an entry a run."""
 
     periods: Periods
     kinds: Ints
@@ -69,7 +74,7 @@ class Stretches(Mechanism):
 
     @classmethod
     def of(cls, mechanism: Mechanism) -> "Stretches":
-        """The same noise, as one stretch if it has no more."""
+        """Wraps a plain mechanism as a single stretch. A `Stretches` is returned as it is."""
         if isinstance(mechanism, Stretches):
             return mechanism
         return cls(mechanism.horizon, Periods(((mechanism.horizon, 1),)), (0,), (mechanism,))
@@ -161,10 +166,19 @@ class Stretches(Mechanism):
         return np.where(first > 0, completed + runs.gains[run] ** 2 * within, 0.0).reshape(shape)
 
     def advance(self, state: Ints, slots: Ints, step: int, random: Words, out: Floats) -> None:
+        """Moves cells to `step`, and writes their noise to `out`.
+
+        1. A cell that was last read in an earlier stretch finishes that stretch, and takes one draw
+           for all the whole stretches that it skipped. Their sum is stored, and its other state is
+           cleared.
+        2. The current stretch's mechanism draws its own noise.
+        3. That noise is multiplied by the gain, and the stored sum is added.
+        """
         random = random.reshape(len(slots), -1)
         run, _, place = self._runs.periods.locate(step)
         mechanism = self.mechanisms[self._runs.kinds[run]]
         start = step - int(place)  # the step before this stretch
+        # A view of the row just after the mechanism's own words.
         earlier_sums = state.view(np.float64)[mechanism.words]
 
         if start:
@@ -172,6 +186,8 @@ class Stretches(Mechanism):
             if len(behind):
                 entering = slots[behind]
                 skipped = self._skipped_variance(state[_LAST_STEP, entering], step)
+                # A cell's first `lanes - 1` words are for the new value, and its very last is for
+                # the skipped stretches. The words between finish the old stretch.
                 closed = self._close(state, entering, random[behind, self.lanes - 1 :])
                 state[:, entering] = 0
                 state[_LAST_STEP, entering] = start

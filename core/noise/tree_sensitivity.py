@@ -1,5 +1,9 @@
 """S, the squared sensitivity of the binary tree mechanism, rounded up. docs/proof.md derives it.
 
+The tree adds correlated noise to a counter's running totals over 2^height steps. That noise is
+scaled by sqrt(S / (2 rho)), so too small an S breaks the guarantee, and too large an S wastes
+accuracy. "The paper" is "A Fast Gaussian Mechanism under Continual Observation, with Applications".
+
 An event at step i shifts the running totals by u_i, which is 1 from that step on. With C for the
 covariance of the tree's noise, telling that shift is as hard as telling N(0, 1) from N(mu, 1),
 where mu^2 = u_i' C^-1 u_i. That is a sum of one term for each level, and one for the root.
@@ -15,7 +19,7 @@ _EXACT_BITS = 16
 
 
 def paper_sensitivity(height: int) -> float:
-    """The paper's bound on S. It assumes T > 1; a single step is the plain Gaussian mechanism."""
+    """The paper's bound on S, which needs two or more steps. A single step has S = 1."""
     return (height + 2) / 4 if height else 1.0
 
 
@@ -29,6 +33,7 @@ def exact_sensitivity(height: int) -> float:
     best = np.zeros(1)
     for level in range(1, height + 1):
         if level > _EXACT_BITS:
+            # Forget the lowest bit of r, so that the table stays at 2^16 entries.
             best = np.maximum(best[0::2], best[1::2])
         best = np.tile(best, 2)
         size = 2.0**level

@@ -1,7 +1,13 @@
 """Budget accounting: from rho to (epsilon, delta) and back, with finite precision counted.
 
-`curve` converts for exact Gaussian noise, and `precision` bounds how far the real noise is from
-that. This module joins the two, as step 1 of the proof in docs/precision.md does.
+Rho is the zero-concentrated privacy budget that sets the noise. Computed noise is not exactly
+Gaussian, so the textbook conversion in `curve.py` would overstate the privacy. `precision.py`
+bounds the difference, and this module adds it in, as step 1 of docs/precision.md does.
+
+The *excess* is the most by which 1 - theta times an outcome's probability, under real or exact
+noise, can pass that under the other. A larger *theta* costs epsilon and saves delta. There is one
+excess for the data itself (`own`), and one for the data that differs by one protected person, or
+*unit* (`neighbour`).
 """
 
 import decimal
@@ -51,7 +57,7 @@ class _Surcharge(NamedTuple):
         epsilon = e + added_epsilon
         delta = (d + own_excess) / kept + exp(epsilon) * neighbour_excess
 
-    `own_excess` includes `keys_delta`.
+    `kept` is 1 less the data's own theta. `own_excess` includes `keys_delta`.
     """
 
     added_epsilon: float
@@ -80,6 +86,7 @@ class _Surcharge(NamedTuple):
         return 0.0
 
     def _largest_useful_epsilon(self, delta: float) -> float:
+        """Returns the epsilon at which the neighbour's excess takes `_MOST_OF_DELTA` of delta."""
         available = max(delta - self.keys_delta, MIN_DELTA)
         return math.log(_MOST_OF_DELTA * available / self.neighbour_excess)
 

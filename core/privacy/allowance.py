@@ -1,5 +1,9 @@
 """Contribution bounding by an allowance: each unit pays, in each release, what its events cost.
 
+Noise can hide only a bounded contribution, so without this limit a very active person would show in
+the figures. A *unit* is that person, a *release* is one statistic, and an *allowance* is a number
+of events for each *period* of steps, such as 6 a week.
+
 With n its kept events on one key in one period, a unit has spent the sum of n^2 over keys and
 periods, each divided by the square of that period's noise factor. That sum is what the unit adds to
 the release's squared L2 sensitivity. An event is kept only if the sum stays within
@@ -35,10 +39,12 @@ class Account:
         reach: if an event is charged by its amount, the amount of one whole event; else 0.
         counted_from: gives the step that each instant counts from, or 0 if it does not count.
             By default, that is the job's own rule.
-        discovers: whether a threshold relies on a term's events on one key being within the
-            allowance together, also those that land after the term.
+        discovers: whether keys are found in the data. The threshold for publishing one relies on
+            a term's events on one key being within the allowance together, also those that
+            come after the term has ended.
         late_periods: for how many periods after its term an account still pays for late events.
-        steps_paid: an event costs one part in so many of the usual.
+        steps_paid: multiplies the limit. A window of distinct units counts a unit again at each
+            step, and one event of the allowance buys this many such recounts.
     """
 
     allowance: Allowance
@@ -128,7 +134,7 @@ class Allowances(UnitLimit):
         self._accounts = list(accounts)
 
     def use(self, release: int, allowance: Allowance) -> None:
-        """Takes a release's allowance again, now with the choices for periods yet to be charged."""
+        """Swaps in a newer copy of a release's allowance, which has later periods' sizes."""
         self._accounts[release] = replace(self._accounts[release], allowance=allowance)
 
     def admit(self, before: int, first: int = 1) -> Iterator[tuple[Events, int]]:
@@ -140,6 +146,12 @@ class Allowances(UnitLimit):
     def _keep(
         self, events: Events, order: Ints, tags: Ints, first: int
     ) -> tuple[Events, list[Mask]]:
+        """Charges the events to each release's accounts, taking them in `order`.
+
+        A count's event has size 1, and is kept or dropped whole. A sum's has the size of its
+        amount, which may be cut to fit. Returns the events with those cuts, and a mask of kept
+        events for each release. `first` is the first step that is not yet published.
+        """
         kept_by_release = []
         updates = list(events.updates)
         for release, account in enumerate(self._accounts):
@@ -163,7 +175,10 @@ class Allowances(UnitLimit):
         return replace(events, updates=tuple(updates)), kept_by_release
 
     def _keep_recounts(self, release: int, units: Ints, keys: Ints, dated: Ints, step: int) -> Mask:
-        """Charges for counting units again at a step, as for late events of the steps `dated`."""
+        """Charges for counting units again in a window at `step`, and returns which fit.
+
+        Each is charged as a late event of the step at which its unit was seen, given in `dated`.
+        """
         if not self._accounts[release].keys_apart:
             keys = np.zeros_like(keys)
         return self._charge_periods(release, units, keys, np.ones_like(keys), dated, step) > 0
@@ -188,6 +203,8 @@ class Allowances(UnitLimit):
             last_period = allowance.last_period_of(term)
             if allowance.term and landing > last_period + account.late_periods:
                 continue  # its account is gone, so nothing fits
+            # Where keys are discovered, a late event adds to the n of its term's last period, at
+            # the higher of the two periods' prices.
             counted_in = min(landing, last_period) if account.held_for else landing
             price = min(allowance.factor(landing), allowance.factor(counted_in)) ** -2
             limit = allowance.limit(landing, term) * float(account.reach or 1) ** 2
@@ -211,7 +228,11 @@ class Allowances(UnitLimit):
         return fits
 
     def _account_name(self, release: int, term: int) -> int:
-        """A job that began by protecting all time, and went on, has that account as its first."""
+        """Returns the number in the name of a term's table: its last period, or `_ALL_TIME`.
+
+        A job that began by protecting all time, and was then extended, keeps its `_ALL_TIME` table
+        as the account of term 0.
+        """
         allowance = self._accounts[release].allowance
         began_with_all = term == 0 and (release, SPENT, _ALL_TIME, 0) in self._tables
         if began_with_all or not allowance.term:

@@ -1,5 +1,9 @@
 """The public side of an allowance: its size in each period, and the terms that the budget covers.
 
+The noise and the limit on a person must follow the same numbers, or the limit would let through
+more than the noise hides. Both take them from here. A *release* is one published statistic, and an
+*account* is the record of what one person has spent in it.
+
 An *allowance* bounds what one privacy unit (usually a person) adds to a release. Steps are grouped
 into *periods*, and periods into *terms*. The budget covers all that a unit does in one term of P
 periods. With a_p the allowance of period p, and n a unit's events on one key in that period,
@@ -28,8 +32,8 @@ from fastgame_beam.core.noise.periods import Periods
 
 AUTO = "auto"
 LOOK_SHARE = 0.06  # of a release's rho, which `allowance: auto` spends on choosing
-# The periods' worth that a renewed account opens with. With more, heavy units would have more kept
-# in a term's first period than in the last term's last, and with less, bursty ones would lose.
+# The periods' worth that a unit may spend at once when a new term begins. With more, the figures
+# would jump there, as heavy units had more kept. With less, units with bursts would lose events.
 _RENEWED_HEAD_START = 2.0
 MOST_COUNTS = 16  # noisy counts that one look may ask for
 _MANY_PERIODS = 512
@@ -142,7 +146,7 @@ class Allowance:
 
     @functools.cached_property
     def _table(self) -> Floats:
-        """The schedule as two rows, periods and allowances, and a third of the peak so far."""
+        """Three rows, with a column for each change: its period, its allowance, the peak so far."""
         starts, allowances = np.array(self.schedule).T
         return np.array([starts, allowances, np.maximum.accumulate(allowances)])
 
@@ -206,15 +210,18 @@ class Allowance:
         return self.events**2 * self._tenths(period, term) / 10 * self._left_by_looks(period)
 
     def _tenths(self, period: int, term: int | None) -> float:
-        """An account opens with a head start, and the rest of its P comes in equal parts.
+        """Returns `worth` times ten, which is a whole number unless `head_start` applies.
 
-        In the first term that makes 0.1 P + 0.9 p by its p-th period.
+        An account is not open in full at once, or a heavy unit would spend it early and be missing
+        from later periods. A part is open at first, and the rest of P comes in equal parts. In the
+        first term, that makes 0.1 P + 0.9 p by the p-th period.
         """
         length = self.protected_periods
         term = int(self.term_of(period)) if term is None else term
         place = min(period - term * length + 1, length)
         if term == 0 or not self.head_start:
             return length + 9 * place
+        # A straight line from `head_start` in the term's first period to P in its last.
         return 10 * (length - (length - self.head_start) * (length - place) / (length - 1))
 
     def with_head_start(self, *, cuts_events: bool) -> "Allowance":
@@ -236,7 +243,11 @@ class Allowance:
         return 1.0
 
     def can_pay_for_looks(self, period: int, share: float) -> bool:
-        """Whether no unit can yet have spent the share of its term that looks from here need."""
+        """Whether a job can switch to `auto` at this period without overspending its term.
+
+        Looks take `share` of the term's budget, so no unit may yet have been able to spend that
+        part.
+        """
         if period % self.protected_periods == 0:
             return True
         return self.worth(period - 1) <= (1 - share) * self.protected_periods

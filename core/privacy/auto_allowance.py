@@ -1,11 +1,16 @@
-"""`allowance: auto`: chooses a release's allowance from noisy counts of units.
+"""`allowance: auto`: chooses the limit on each person's events from noisy counts of people.
 
-An allowance bounds what one unit adds in a period. Raising it adds noise to every key, and wins
-back some of what each unit above it loses. So the error is least at a level that a certain number
-of units exceed, and each look (see `looks.py`) searches for that level by noisy bisection.
+An *allowance* bounds what one *unit* (a protected person) adds to a *release* (a statistic) in a
+period. Users seldom know a good one, and reading it off the exact data would leak. Raising it adds
+noise to every key, and wins back some of the events that heavier units lose. So the error is least
+at a level that a certain number of units exceed: the *aim*.
+
+A unit's *demand* is the allowance that would keep all its events. A *level* is a bin of demand, on
+a log scale where an *octave* is a doubling. A *look* is one occasion of choosing, which sees a run
+of steps and searches for the level by noisy bisection.
 
 All of this is post-processing of `NoisyCounts`: its constants bear on accuracy, and never on
-privacy. `benchmarks/auto_allowance.py` measures them. Levels are in the bins of `demand.py`.
+privacy. `benchmarks/auto_allowance.py` measures them.
 """
 
 import math
@@ -107,8 +112,8 @@ def choose(
     else:
         events = memory.latest or (_FLOOR_OF_SUMS if release.sketch.charged_by_amount else 1.0)
     if release.sketch.recounts:
-        # Looks cannot see the recounts that follow a term, and under 1 every regular unit of a
-        # window of distinct units would lose steps.
+        # A window of distinct units charges a unit again at each step, and looks miss the charges
+        # that follow a term's end. Under 1, every regular unit would be left out of some steps.
         events = max(events, 1.0)
     least, most = release.range_after(memory.peak)
     memory.latest = min(max(events, least), most)
@@ -117,18 +122,25 @@ def choose(
 
 
 def fewest_units(release: "Release", queries: int, opening: Look) -> int:
-    """Returns about how many units a release's first look must see, not to find too few."""
+    """Returns about how many units the first look must see, or it will report too few."""
     in_noise = _WIDE.clearance * opening.stddev(_WIDE.share)
     balance = _units_in_balance(release, queries or _UNKNOWN_KEYS)
     return math.ceil(2 * max(balance, in_noise))
 
 
 def _best_level(counts: NoisyCounts, balance: float, memory: Memory) -> tuple[float | None, bool]:
-    """Returns the best level, or None if noise hides it, and whether there are too few units."""
+    """Returns the best level, or None if noise hides it, and whether there are too few units.
+
+    1. Count all units, and give up if that count is lost in the noise.
+    2. Bisect for the level that `aim` units exceed.
+    3. Count the units above half that level, which measures how steep the tail is.
+    4. If the aim had to be more units than `balance` calls for, extrapolate to a higher level.
+    """
     search = _WIDE if memory.level is None else _NEAR
     side_share = search.share * search.side_weight
     fewest = max(search.clearance * counts.look.stddev(search.share), 0.5)
     wanted = max(_units_to_cut(balance, memory), fewest)
+    # Every unit is above bin -1.
     units = counts.above(-1, side_share)
     if units < 1.5 * fewest:
         return None, True

@@ -2,6 +2,10 @@
 
 The user gives a `Privacy`. Planning splits it into a `Budget` for each release, which sets that
 release's noise. A *unit* is whoever is protected, usually a person.
+
+A *release* is one published statistic, and its *cells* are its counters. *Rho* is the budget in
+zero-concentrated differential privacy, under which the releases' shares simply add up. An
+*allowance* limits a unit's events in each period, and a *term* is the periods that rho covers.
 """
 
 import copy
@@ -52,13 +56,13 @@ class Budget:
 
     @property
     def looks_rho(self) -> float:
-        """What `allowance: auto` may spend, on all its looks at the events of one term."""
+        """The rho that `allowance: auto` may spend in a term, on noisy counts to choose a limit."""
         auto = self.allowance and self.allowance.auto
         return self.rho * auto.share if auto else 0.0
 
     @property
     def rounding(self) -> Rounding:
-        """The mechanism's error terms, for any allowances that may yet be chosen."""
+        """Bounds on the noise's floating-point error, whatever allowances may yet be chosen."""
         if self.allowance and self.allowance.auto:
             stated = Stretches.of(self.mechanism).scaled(replace(self.allowance, chosen=()).factors)
             return stated.rounding_after_fall(max(stated.fall, self.allowance.auto.most_fall))
@@ -148,7 +152,7 @@ class Privacy:
         object.__setattr__(self, "calibration", one_of("calibration", calibration, CALIBRATIONS))
 
     def spending(self, rho: float) -> "Privacy":
-        """Returns the same request with another `rho`: one fitted to it, or a begun job's."""
+        """Returns a copy with another `rho`, but the `epsilon` and `delta` that were asked for."""
         other = copy.copy(self)
         object.__setattr__(other, "rho", rho)
         return other

@@ -57,6 +57,8 @@ def rho_for(epsilon: float, delta: float) -> float:
     finite_number("epsilon", epsilon, positive=True)
     _check_delta(delta)
     mu = bisect(lambda mu: _delta(mu, epsilon) <= delta, 0.0, 20 + math.sqrt(2 * epsilon))
+    # mu is the sensitivity in deviations of the noise, and rho = mu^2 / 2. `ROUND_UP` is just above
+    # 1, so dividing by it errs towards more noise.
     return mu * mu / 2 / ROUND_UP**4
 
 

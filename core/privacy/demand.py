@@ -1,8 +1,12 @@
 """Measures each unit's demand, from which `allowance: auto` chooses an allowance.
 
+A *unit* is a protected person, and an *allowance* limits its events in each period of a *release*
+(a statistic). A *look* is one occasion of choosing that limit, from noisy counts of the histogram
+that is built here. A *term* is the run of periods that the privacy budget covers together.
+
 A unit's *demand* is about the least allowance that would keep all its events, judged by the steps
 that one look sees (see `looks.py`). It is measured before any limit applies, so it does not depend
-on the allowance, and the graph needs no cycle.
+on the allowance, and the Beam pipeline needs no cycle.
 
 Privacy needs two things of this file. A unit falls in at most one bin of a look, by its own events
 alone. And a look sees only events that are dated in its own term, which is the term that pays for
@@ -22,6 +26,7 @@ from fastgame_beam.core.privacy.unit_limit import HELD, Firsts, runs_of
 from fastgame_beam.core.privacy.unit_table import VALUE, row_of
 from fastgame_beam.core.steps import Steps
 
+# Bins of demand are on a log scale, from 2^-17 to 2^20 events. An octave is a doubling.
 BINS_AN_OCTAVE = 8
 _BIN_OF_ONE_EVENT = 17 * BINS_AN_OCTAVE
 BINS = _BIN_OF_ONE_EVENT + 20 * BINS_AN_OCTAVE + 1
@@ -90,7 +95,7 @@ def _values_for(units: Ints, table: Ints) -> Floats:
 
 
 class Demands(Allowances):
-    """A twin of a job's limit that keeps nothing, and notes what each event would have cost.
+    """Runs the logic of `Allowances` to note what each event would cost, but lets none through.
 
     It inherits how events wait, how repeats are dropped and what an event's key and size are. So
     demand follows the account's cost in every kind of release.
@@ -142,6 +147,7 @@ class Demands(Allowances):
         looks = self._looks.get(release)
         if looks is None:
             return nothing
+        # A late event counts at `first`, the first step that is not yet published.
         landings = np.maximum(steps, first)
         seen = steps >= looks.opening
         if (steps < first).any():
@@ -164,7 +170,11 @@ class Demands(Allowances):
         return nothing
 
     def _close_before(self, release: int, step: int) -> None:
-        """Folds in each period that is over before a step, then counts each look that is."""
+        """Finishes the periods and looks that end before a step.
+
+        Each such period's sums move into its look's `_LARGEST` and `_OTHERS` tables. Each such look
+        then becomes a histogram in `_finished`.
+        """
         looks = self._looks[release]
         now = int(looks.allowance.periods.number(step))
         for _, _, period, last in self._names(release, _CURRENT):
@@ -198,8 +208,9 @@ class Demands(Allowances):
 def _squared_demand(account: Account, look: Look, largest: Floats, others: Floats) -> Floats:
     """Estimates the squared allowance that each unit needs.
 
-    An account saves up, so a single busy period needs far less than the same in every period. The
-    busiest period is therefore spread over the savings, and only the others count as a habit.
+    Unused allowance carries over, so one busy period needs far less than many would. The busiest
+    period is therefore spread over those savings, and only the others count as a habit: the unit's
+    usual activity in a period.
 
     Args:
         account: the release's account.

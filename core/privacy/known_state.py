@@ -1,12 +1,15 @@
 """The sensitivity S of a cell's noise to an attacker who knows the sampler's state.
 
+A *cell* is one counter, and S is the squared sensitivity by which its noise is scaled. The factor
+computed here raises the privacy cost, rho, that a job states for its noise.
+
 People choose their keys after seeing published noise. Among very many cells, they could in theory
 find one whose past was drawn so far out in the sampler's tail that it tells more about the hidden
 state than Gaussian noise would. The proof removes that worry by conceding the worst: the attacker
 is told a cell's whole state just before the protected unit first touches it. Only the draws that
 follow must then be close to Gaussian, however many other cells there are.
 
-That concession is free for BLT and for independent noise, whose state follows from their past
+That is free for Toeplitz (BLT) and for independent noise, whose state follows from their past
 values. The tree also stores sums of inner nodes, so its S grows. docs/precision.md has the proof.
 """
 

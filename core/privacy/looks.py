@@ -1,5 +1,9 @@
 """When `allowance: auto` looks at the data, and the noise that makes each look private.
 
+A limit that was chosen from exact counts would itself reveal something of the people counted. A
+*unit* is one such person, and its *demand* is the limit that would keep all its events. A *release*
+is one published statistic, and *rho* is the privacy budget.
+
 An allowance bounds what one unit adds to a release in a period. To choose one, a *look* asks a few
 times how many units have a demand (see `demand.py`) above some level. One unit changes such a count
 by at most 1, and each count gets Gaussian noise. `auto_allowance.py` decides what to ask, and sees
@@ -107,10 +111,13 @@ def _looks_of_term(looks: Looks, term: int) -> list[Look]:
     opening_period = int(periods.number(looks.opening))
     regular = min(length, _LOOKS_A_TERM)
     # Each end is the number of periods, of the whole job, that are over when a look is taken.
+    # The regular looks are spread evenly over the term.
     ends = {start + length * (i + 1) // regular for i in range(regular)}
+    # Early looks come 1, 2, 4, ... periods after the opening, until the regular ones take over.
     ends |= {opening_period + 2**i for i in range((length // regular).bit_length())}
     lasts = {periods.first_step(end) - 1 for end in ends if start < end <= start + length}
     first = periods.first_step(start)
+    # In the term where `auto` begins, the first look sees the opening step alone.
     if looks.opening >= first:
         first = looks.opening
         lasts = {first, *(last for last in lasts if last > first)}

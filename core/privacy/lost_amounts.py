@@ -1,4 +1,7 @@
-"""Measures how much of a sum's value contribution bounding removed, for the operator.
+"""Measures how much of a sum's value the limit on each person removed, for the operator.
+
+That limit (contribution bounding) biases a published sum. A count of dropped
+events would not show by how much, since events differ in value and some are only cut down.
 
 `UnitLimit` reports each batch here after it has decided what to keep. Nothing here has a say in
 that decision. The figures are exact, and so secret.
@@ -14,7 +17,9 @@ from fastgame_beam.core.events import Events
 
 
 class LostAmounts:
-    """Totals by the index of a release. An amount is an update's last column, without its sign.
+    """Running totals for each release (published statistic), by its index in the job.
+
+    An event's *update* is a row of integers. Its *amount* is the last column, without its sign.
 
     Attributes:
         offered: The amounts that came to contribution bounding, in a counter's units.
@@ -32,6 +37,7 @@ class LostAmounts:
         for release, kept in enumerate(kept_by_release):
             before = np.abs(offered.updates[release][:, -1])
             self.offered[release] += float(before.sum(dtype=float))
+            # Cutting an amount copies the array, so the same array means that none was cut.
             if kept.all() and bounded.updates[release] is offered.updates[release]:
                 continue
             kept_updates = np.repeat(kept, offered.counts[release])

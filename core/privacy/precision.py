@@ -1,6 +1,14 @@
-"""How far the sampler's 64 bits and floating point can take a release from exact Gaussian noise.
+"""Bounds how far 64-bit randomness and floating point take the noise from an exact Gaussian.
 
-docs/precision.md has the proof, under the same names. A "word" is a probability of 2^-64.
+The usual privacy proof assumes exact noise. Real noise has gaps and a last value, so a rare output
+could be possible with one person's data and impossible without it. `accounting.py` adds the bound
+from `excess` to the job's delta, so that the stated guarantee covers such outputs.
+
+A *release* is one statistic, a *cell* is one of its counters, and a *unit* is the protected person.
+Noisy cells are rounded, and a *bin* is the range that rounds to one value. A *word* is a
+probability of 2^-64, that of one random input. A *cut* is the number of deviations at which the
+proof parts the body of the distribution from its tail. The formulas and their constants are derived
+in docs/precision.md, under the same names.
 """
 
 import math
@@ -57,6 +65,7 @@ def excess(exposures: Sequence[Exposure], theta: Floats) -> Floats:
         total_variation += each.cells * cell_variation / _WORDS
         divergence += each.cells * cell_divergence / _WORDS
         drift += each.cells * rounding.reads * rounding.drift
+    # `divergence` is from the reads themselves, and `drift` from errors in the stored noise state.
     kappa = (np.sqrt(divergence) + math.sqrt(drift / 2)) ** 2
     return _MARGIN * (total_variation + kappa / (2 * theta))
 
@@ -94,9 +103,12 @@ def _cost_of_read(
     cut = np.clip(_where_density_is(b * square / (mean * theta)), _LOWEST_CUT, _HIGHEST_CUT)
     sparse = np.maximum(_where_density_is(edges * mean), cut)
 
+    # Beyond the cut, words are sparse, and the error is bounded in total variation.
     tail = mean * edges * (sparse - cut) + _density(sparse) / sparse + 2
     tail += (2 * error + shift) * _density(cut) * (b / cut + 1) + error * _density(cut - 1)
 
+    # Within the cut, it is bounded in chi-square: a part for whole words, and one for floating
+    # point.
     grid = 2 * square * (edges * (1 + 2 / cut**2) / cut + 1) / _density(cut)
     floating = (2 * error + shift) * (2 * cut * b + 1) + error**2 * (b + 0.4) * _WORDS
     chi_square = 4 * (b + 10) * (grid + floating)

@@ -1,5 +1,8 @@
 """Remembers which units are in the window of a release that counts distinct units.
 
+A *unit* is a protected person, and a *release* is one statistic, such as users in the last 7 days.
+With `of`, it counts each unit's distinct values of a field, such as its baskets.
+
 A window of distinct units is no difference of running totals, since a unit that is seen twice must
 count once. So the release counts its units afresh at every step, and publishes what that step adds.
 `UnitLimit` gives a `Presence` each *sighting* of a unit on a key. At the end of each step, it asks
@@ -7,7 +10,8 @@ for the sightings that are in that step's window, and charges one *recount* for 
 
 A *term* is the span of a unit's events that the budget protects together. A unit's sightings in
 different terms are kept apart, and each pays for its own recounts. If a sighting in one term could
-stand for one in the next, removing it would change what the next term's account has left.
+stand for one in the next, removing it would change how much of its limit the unit has left in the
+next term, which the budget does not cover.
 
 docs/kinds.md has the proof.
 """
@@ -53,7 +57,7 @@ def hash_pairs(first: Ints, second: Ints) -> Ints:
 
 
 class Presence:
-    """The sightings that a step yet to be counted has in its window. It is exact, and secret."""
+    """Holds the sightings that the windows of future steps will need. It is exact, and secret."""
 
     def __init__(self, window: Window) -> None:
         self._window = window
@@ -61,7 +65,7 @@ class Presence:
         self.sightings = np.empty((0, _COLUMNS), np.int64)
 
     def add(self, units: Ints, keys: Ints, values: Ints, dated: Ints) -> None:
-        """Notes sightings. A late one lapses when it would have, had it come on time."""
+        """Notes sightings. A late one leaves the window when it would have, had it come on time."""
         self.sightings = np.vstack([self.sightings, np.column_stack([units, keys, values, dated])])
 
     def windows(self, first: int, last: int) -> Iterator[tuple[int, Ints]]:
@@ -86,6 +90,7 @@ class Presence:
                 yield step, present
                 step += 1
             else:
+                # The window is empty, so jump to the step of the next sighting.
                 step = int(dates[taken]) if taken < len(dates) else last + 1
         self.sightings = np.vstack([self._not_lapsed(present, last + 1), by_date[taken:]])
         self._counted_to = last
@@ -126,7 +131,10 @@ def release_of(dump: bytes) -> int:
 
 
 def one_of_each(sightings: Ints) -> Ints:
-    """Keeps one sighting of each unit, key and value, given some of a step's in their order."""
+    """Keeps one sighting of each unit, key and value, where several terms each have one.
+
+    The sightings must be in the order that `Presence.windows` gives, with equal ones adjacent.
+    """
     return sightings[_ends_a_run(sightings[:, :DATED])]
 
 

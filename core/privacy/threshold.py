@@ -4,6 +4,9 @@ The danger is a key that is read only because of the protected unit, such as one
 has sent. Without that unit it is never published, so with the unit it must be published only
 rarely. `Release.threshold` asks its `Selection` for the count that ensures this.
 docs/discovery-proof.md has the argument.
+
+A *unit* is the protected person, a *release* is one statistic, and a *candidate* is a key that has
+occurred but may not be published yet. An *allowance* limits a unit's events in each period.
 """
 
 import functools
@@ -26,7 +29,7 @@ class Selection:
             judged by its count since the start.
         min_count: a key is not read until its exact count has reached this.
         lone_delta: the delta that pays for the second of the two thresholds in `least_count`. It is
-            0 in a job of edition 1, which must keep the first.
+            0 in a job that began under the oldest rules (edition 1), which must keep the first.
     """
 
     periods: Periods | None = None
@@ -43,7 +46,7 @@ class Selection:
         return min(self.periods.longest, horizon) if self.periods else horizon
 
     def with_lone_bound(self, keys_delta: float) -> "Selection":
-        """Returns the selection of a new job, which may use the lower of two thresholds."""
+        """Returns a copy for a new job, which may also use `least_count`'s second threshold."""
         return replace(self, lone_delta=keys_delta)
 
     def least_count(self, budget: Budget, step: int, deviations: float, stddev: float) -> float:
@@ -54,10 +57,10 @@ class Selection:
         all that the protected unit can add to a key.
 
         Args:
-            budget: the release's, with the allowance of each period up to this step.
-            step: at which keys are judged.
+            budget: the release's budget, with the allowance of each period up to this step.
+            step: the step at which keys are judged.
             deviations: the first threshold, from `deviations_for` with `most_keys(budget)`.
-            stddev: of the noise on the count that is judged, in events.
+            stddev: the deviation of the noise on the count that is judged, in events.
         """
         keys, own_count, earlier_count = self._bounds_of_a_unit(budget, step)
         if keys > most_keys(budget):  # the allowance has risen, so each key gets less of delta
@@ -82,7 +85,8 @@ class Selection:
         if allowance is None:
             return budget.max_events, budget.max_events, 0
         period = int(allowance.periods.number(step))
-        # An event on a new key costs 1 / a^2 of the periods' worth that a unit has for a term.
+        # A unit may spend 1 for each period of a term. Under an allowance of a, an event on a new
+        # key costs 1 / a^2.
         if self.periods:
             events = float(allowance.at(period))
             keys = events**2 * allowance.protected_periods * ROUND_UP

@@ -4,6 +4,9 @@ A privacy unit is whoever the job protects, such as a person. The Beam stage `Li
 `UnitLimit` for each shard (a fixed part of the units), and only the events that it lets through
 reach a release's counters. The noise is scaled for that many events, and would not hide more.
 
+A *release* is one published statistic. A unit has `max_events` *places*, and a kept event takes
+one. An event's *sign* is +1 for an insertion and -1 for a deletion.
+
 Without signs, a unit's earliest events are kept. With signs, an event is kept only if the unit has
 room for two, and the second place is held for the event that undoes it: the same fields with the
 other sign. So a kept insertion never loses its deletion.
@@ -65,6 +68,8 @@ def _admit(
         unit = row_of(table, units[i, 0], units[i, 1])
         takes_places = table[unit, VALUE] + places <= limit
         if signed:
+            # Adding 2 keeps this row apart from the unit's own, since the table ignores the lowest
+            # bit.
             pair = row_of(table, units[i, 0] ^ np.int64(mix(tags[i])), units[i, 1] + 2)
             undoes = table[pair, VALUE] * signs[i] < 0
             if undoes or takes_places:
@@ -259,6 +264,16 @@ class UnitLimit:
                 yield from ((events, 0) for events in self._recount(firsts, before, first))
 
     def _admit_due(self, before: int, first: int) -> Iterator[tuple[Events, int]]:
+        """Does `admit` for the real events.
+
+        1. Sort the due events by time, and then by content.
+        2. In each release of distinct units, drop a unit's repeats on a key.
+        3. Apply the limit, and tally what it dropped.
+        4. Yield the events that still count in some release, in batches.
+
+        A window of distinct units takes its events out as sightings: before step 3 under an
+        allowance, which charges the recounts instead, and after it under `max_events`.
+        """
         due = self._take_due(before)
         if not due:
             return
@@ -362,7 +377,10 @@ class UnitLimit:
         self._forget(release, _SEEN, last)  # the repeats of steps that have ended
 
     def _keep_recounts(self, release: int, units: Ints, keys: Ints, dated: Ints, step: int) -> Mask:
-        """Returns which recounts of one step are kept, given the step of each one's sighting."""
+        """Returns which recounts of one step are kept: here all, since their events have paid.
+
+        `Allowances` overrides this. `dated` has the step at which each unit was seen.
+        """
         return np.ones(len(keys), bool)
 
     def _as_events(self, firsts: Firsts, sightings: Ints, instant: int) -> Events:

@@ -1,7 +1,8 @@
-"""A hash table from 128-bit keys to integers, which knows what it has not saved.
+"""A hash table from 128-bit keys to integers, which can save just the rows that changed.
 
-It is a plain array, so that compiled kernels can look keys up with `row_of`. It holds units'
-accounts, and the numbers of discovered keys.
+It holds how much of their limit each person (privacy *unit*) has used, and the numbers of keys
+found in the data. A Python dict would be too slow and large for millions of people. This is a plain
+array, so compiled loops can look keys up with `row_of`. Keys must already be hashes.
 """
 
 from typing import Any
@@ -34,6 +35,7 @@ def row_of(table: Ints, first: int, second: int) -> Any:
 
 @kernel
 def _insert(table: Ints, entries: Ints) -> Ints:
+    """Writes rows of key and value into the table, and returns where each one went."""
     rows = np.empty(len(entries), np.int64)
     for i in range(len(entries)):
         rows[i] = row_of(table, entries[i, _FIRST], entries[i, _SECOND])
@@ -59,7 +61,11 @@ class UnitTable:
         self._taken += more
 
     def _rebuild(self, more: int) -> None:
-        """Drops rows that hold zero, but for those whose change to zero is not yet saved."""
+        """Moves the entries to a new array, with room for `more` keys.
+
+        Rows that hold zero are dropped, unless the next dump must still record their change to
+        zero.
+        """
         unsaved = self.rows[self._touched.take(False, self.rows[:, _SECOND])]
         entries = self.rows[self.rows[:, VALUE] != 0]
         self._taken = len(entries) + int(np.count_nonzero(unsaved[:, VALUE] == 0))

@@ -1,5 +1,7 @@
 """Clips real values to public bounds, and puts them on the integer grid of the counters.
 
+Noise can hide only a bounded value, so without clipping one huge value would show in a sum.
+Counters are integers, whose sums are exact in any order. The *grid* is what one integer is worth.
 Rounding is towards zero, so that it never makes a value's size or a vector's norm larger.
 """
 
@@ -68,6 +70,7 @@ class Bounds:
             if largest > limit:
                 values = direction * limit
         amounts = self.to_grid(values)
+        # Floating-point error may leave the norm just too large. Move entries towards zero.
         while int(amounts @ amounts) > self.reach**2:
             amounts -= np.sign(amounts)
         return amounts

@@ -3,6 +3,10 @@
 A *component* is one such vector, and an *entry* is one of its coordinates. In a plain array, an
 entry has a cell of its own. In a CountSketch, it is hashed to one cell and a sign in each row, and
 is estimated as the median over the rows. Totals by key have one component, and ranges have many.
+
+A *cell* is one integer counter, which gets noise. Hashing lets a vector of any length fit a fixed
+number of cells, at the price of collisions. An *update* is what one event adds. *Probes* are sample
+cells that are read to measure the error that those collisions cause.
 """
 
 import functools
@@ -23,6 +27,7 @@ MAX_CELLS = 2**26
 def _bucket(entry: int, salt: Any, width: int) -> tuple[int, int]:
     """Hashes an entry to a bucket below `width`, and a sign."""
     word = mix(np.uint64(entry) + salt)
+    # Scales the hash's top 32 bits to [0, width), which is faster than a remainder.
     bucket = ((word >> np.uint64(32)) * np.uint64(width)) >> np.uint64(32)
     return np.int64(bucket), 1 - 2 * np.int64(word & np.uint64(1))  # type: ignore[return-value]
 
@@ -94,9 +99,9 @@ class CellMap:
 
     Args:
         sizes: for each component, the size of its plain array, or 0 for a CountSketch.
-        rows: of each CountSketch.
+        rows: the number of rows in each CountSketch.
         width: the cells in each row.
-        seed: of the public hash functions.
+        seed: picks the public hash functions.
         weights: the factors on a plain and on a sketched component's updates. All cells get the
             same noise, so a weight is a component's claim on the budget.
 
@@ -104,7 +109,7 @@ class CellMap:
         cells: the number of cells in all.
         hashed: which components are CountSketches.
         offsets: each component's first cell.
-        squared_norm: of the change when one entry of every component moves by 1.
+        squared_norm: the cells' squared L2 change when one entry of every component moves by 1.
     """
 
     def __init__(
@@ -163,6 +168,7 @@ class CellMap:
         Hashing makes any fixed cells a random sample. What they hold, noise and collisions, is
         distributed as one row's error on any entry.
         """
+        # About 2048 probes in all, and from 16 to 256 for each component.
         each = min(max(2048 // max(int(self.hashed.sum()), 1), 16, 2 * self.rows), 256)
         return self.offsets[self.hashed, None] + np.arange(min(each, self.rows * self.width))
 
@@ -251,6 +257,11 @@ class EntrySums:
         return cls(cell_map, n, np.arange(n), np.zeros(n, np.int64), entries, np.full(n, factor))
 
     def estimate(self, summaries: Ints, variances: Floats) -> tuple[Floats, Floats]:
+        """Returns the estimates and their standard deviations, each by step and query.
+
+        `summaries` has the noisy values of `cells`, with a row a step. `variances` has the variance
+        of one cell's noise at each step.
+        """
         # In C order, numpy adds a step's squares the same way however many steps come with it.
         squares = np.sort(summaries[:, self._probes].astype(float, order="C") ** 2, axis=2)
         sums, probed = _sum_medians(
@@ -263,6 +274,8 @@ class EntrySums:
             self._factors,
             self._queries,
         )
+        # The probes measure noise and collisions together, so they replace the known noise of the
+        # sketched terms, unless they come out lower.
         noise = variances[:, None]
         return sums, np.sqrt(
             noise * self.plain_gain + np.maximum(noise * self.sketched_gain, probed)

@@ -2,6 +2,10 @@
 
 `totals` and `sums` design such a release from a job's settings. Other kinds that answer by key
 build on `ListedKeys` and `by_key`. A key's *entry* is its place in the list, or its hash.
+
+A *release* is one published statistic, a *cell* is one of its counters, and its *sketch* says which
+cells an event changes. Listed keys are public, since a list taken from the data would reveal who is
+in it. To *design* a release is to choose its sketch, queries and input fields.
 """
 
 import functools
@@ -181,6 +185,8 @@ def by_key(
         sketch_of: builds the kind's sketch for the spellings of listed keys.
     """
     bounds = value[1] if value else None
+    # `fields` names what to read from a record. `fixed` has the settings that may not change once
+    # the job has begun.
     fields = [(key, (value[0],) if value else ())]
     fixed = {"value": asdict(bounds) if bounds else None}
     if terms.sketch and (key is None or discovers(keys)):
@@ -224,7 +230,14 @@ def sums(terms: Terms, value: tuple[str, Bounds], key: Key = None, keys: Any = (
 
 
 class TotalsProfile(Profile[KeyedTotals], of=KeyedTotals):
+    """What reports, `evaluate` and the audit need to know about counts and sums."""
+
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        """Returns the true totals without noise, by span of rows and by queried key.
+
+        With `kept`, the rows are the updates left after contribution bounding. Otherwise they are
+        the input's own events, whose keys are still hashes.
+        """
         prints, _ = fingerprints(queries, as_written=True)
         if kept:
             entries, _ = self.sketch.entries_of(prints)

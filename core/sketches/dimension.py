@@ -1,4 +1,7 @@
-"""One axis of a range release: equal bins between public bounds."""
+"""One axis of a count over ranges, such as age: equal bins between public bounds.
+
+Counters exist only for whole bins, so this maps both the data's values and a query's ends to bins.
+"""
 
 import math
 import sys
@@ -87,7 +90,7 @@ class Dimension:
         edges = []
         for value, bound in zip(interval, (self.min, self.max), strict=True):
             value = bound if value is None else value
-            if not isinstance(value, Real) or value != value:
+            if not isinstance(value, Real) or value != value:  # only NaN differs from itself
                 raise FastGameError(f"A range's ends must be numbers, not {value!r}.")
             # Compared before it is converted, since a huge integer has no float.
             if value < self.min:

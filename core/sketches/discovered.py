@@ -4,7 +4,9 @@ Each key that occurs becomes a candidate with exact cells, and is published once
 passes a threshold. The field calls that partition selection. `cells/candidates.py` holds the
 candidates, and `privacy/threshold.py` sets the threshold.
 
-An update carries its key's text, since the block that holds the key may have to publish it.
+Publishing every key would reveal one that a single person sent. A *sketch* says what an event adds
+to which *cells* (counters). An *update* is an event as a row of 64-bit words. It carries its key's
+text, since the *block*, the group of keys that one worker holds, may have to publish that key.
 """
 
 import functools
@@ -141,7 +143,7 @@ class Discovered(LinearSketch):
         return self.width * events
 
     def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
-        """`keys` are as from `spelt`."""
+        """Returns each event's index and its update. `keys` are rows from `spelt`."""
         updates = np.ones((len(keys), keys.shape[1] + 2), np.int64)
         prints, text = np.hsplit(keys.view(np.int64), [2])
         updates[:, FINGERPRINT] = prints
@@ -158,11 +160,12 @@ class Discovered(LinearSketch):
 
     def touch(self, updates: Ints) -> tuple[Ints, Ints]:
         """Makes up cell numbers that tell keys apart, with each count in an even cell."""
+        # Halve the fingerprint's first word and clear its lowest bit, which leaves room for a sum.
         count_cells = updates[:, :1] >> 2 << 1
         return count_cells + np.arange(self.width), self.amounts(updates)
 
     def answers(self, noisy: Ints, variances: Floats) -> tuple[Floats, ...]:
-        """Returns what `Estimator.estimate` would, from `noisy[step, key, cell]`."""
+        """Returns the estimates and their errors by step and key, from `noisy[step, key, cell]`."""
         if self.value and self.kind == "means":
             return Centred(self.value).means(noisy, variances)
         stddevs = np.broadcast_to(np.sqrt(variances)[:, None] * self.grid, noisy.shape[:2])
@@ -177,6 +180,8 @@ class Discovered(LinearSketch):
 
 
 class DiscoveredProfile(Profile[Discovered], of=Discovered):
+    """What reports, `evaluate` and the audit need to know about discovered keys."""
+
     def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
         if self.sketch.kind == "means":
             return mean_errors(variance, self.sketch.grid)
@@ -187,6 +192,11 @@ class DiscoveredProfile(Profile[Discovered], of=Discovered):
         return MEANS_NOTE if self.sketch.kind == "means" else None
 
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
+        """Returns the true answers without noise, by span of rows and by queried key.
+
+        With `kept`, the rows are the updates left after contribution bounding, which hold their
+        value in a column of its own. Otherwise they are the input's own events.
+        """
         sketch = self.sketch
         prints, _ = fingerprints(queries, as_written=True)
         keys = prints[:, 0].astype(np.int64)

@@ -1,9 +1,14 @@
-"""Distinct units by key, or with `of` the distinct values of each unit, such as its baskets.
+"""Counts distinct units (protected people) by key, such as customers by city.
+
+With the setting `of`, it counts each unit's distinct values of a field, such as its baskets.
 
 The cells are those of ordinary counts. The work is done by contribution bounding, in
 `privacy/unit_limit.py`. It sees that the sketch is `once_per_unit`, and lets through only a unit's
 first event on each key, or with each value. With a window it counts afresh at every step, as
 `privacy/presence.py` describes.
+
+Each such fresh count of a unit is a *recount*, and uses up some of the unit's limit: `max_events`,
+or an *allowance* for each period. A *term* is the run of periods that the budget covers together.
 """
 
 import math
@@ -41,7 +46,11 @@ class _Distinct(counts.KeyedTotals):
         return extended_class(**self.__getstate__())
 
     def over_window(self, window: int, budget: Budget) -> LinearSketch:
-        """Sets the number of recounts that one event of an allowance, or of `max_events`, buys."""
+        """Returns the sketch for a window of so many steps, with the price of its recounts set.
+
+        `steps_paid` is how many recounts one event of the unit's limit buys. `overlap` is how many
+        terms' recounts of one unit can add up in a cell at one step.
+        """
         sketch = self.extended()
         allowance = budget.allowance
         if allowance is None:  # each kept event is recounted for as long as it is in the window
@@ -83,10 +92,13 @@ def _read_hashes(records: Records, field: str) -> tuple[Ints, Mask]:
 
 @dataclass(frozen=True, kw_only=True)
 class _Extended(_Distinct):
-    """With `of`, a window, or both. `LinearSketch` explains the last three fields.
+    """Distinct units with `of`, a window, or both.
 
     Attributes:
         of_values: whether it has `of`. An update is then an entry, the value's hash, and 1.
+        recounts: whether it has a window, and so counts its units afresh at every step.
+        steps_paid: how many recounts one event of the unit's limit buys.
+        overlap: how many terms' recounts of one unit can add up in a cell at one step.
     """
 
     value_noun = "key"
@@ -174,7 +186,7 @@ def distinct(terms: Terms, key: Key = None, keys: Any = (), of: str | None = Non
 
 
 class _OfValuesProfile(Profile[Any]):
-    """Adds `of` to the profile of distinct units, by taking each unit's value for a unit."""
+    """Computes true answers under `of`, for evaluation, by treating (unit, value) as a unit."""
 
     def read_numbers(self, records: Records, field: str) -> Floats:
         hashes, usable = _read_hashes(records, field)
@@ -183,6 +195,7 @@ class _OfValuesProfile(Profile[Any]):
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
         if not kept and self.sketch.value_column:
             items = rows.items.copy()
+            # `read_numbers` put the value's hash in the amounts.
             items[:, UNIT] ^= rows.amounts.astype(np.int64)
             rows = rows._replace(items=items)
         return super().exact(rows, queries, spans, kept=kept)  # type: ignore[safe-super]

@@ -2,6 +2,10 @@
 
 `fastgame evaluate` reaches these through each kind's `Profile.exact`. They are computed from plain
 columns, so that a fault in a sketch cannot also be in its truth. Nothing published uses them.
+
+A *release* is one statistic, and a *sketch* is its counters. A *span* is the range of rows that one
+answer covers. Rows come in two forms: the input's own events, or the *kept* ones, which passed the
+limit on each person (*unit*) and are encoded as the sketch's integer *updates*.
 """
 
 from collections.abc import Iterator, Sequence
@@ -62,10 +66,10 @@ def key_means(rows: Rows, signs: Ints, keys: Ints, spans: Spans) -> Floats:
 def weighted_values(
     rows: Rows, keys: Ints, spans: Spans, *, kept: bool
 ) -> Iterator[tuple[tuple[int, int], Floats, Floats]]:
-    """Yields the values of each key in each span that has any, with their signs as weights.
+    """Yields ((span index, key index), values, weights) for each key in each span with events.
 
-    Each comes after the numbers of its span and its key. `kept` is as in `Profile.exact`: a kept
-    update has its value last among its items, and its sign as its amount.
+    A weight is +1 for an insertion and -1 for a deletion. `kept` says which form the rows have: a
+    kept update has its value last among its items, and its sign as its amount.
     """
     signs = rows.amounts if kept else rows.items[:, SIGN]
     values = rows.items[:, -1] if kept else rows.amounts * signs
@@ -90,6 +94,7 @@ def key_units(rows: Rows, keys: Ints, spans: Spans) -> Floats:
     previous_row[order[repeats + 1]] = order[repeats]
     counts = []
     for start, stop in zip(*spans, strict=True):
+        # A row is its unit's first on the key in this span if the one before lies outside it.
         is_first = previous_row < start
         counts.append(key_totals(rows._replace(amounts=is_first), keys, (start[None], stop[None])))
     return np.vstack(counts)
