@@ -13,6 +13,7 @@ from fastgame_beam.transforms.inputs.formats.text.text_files import open_lines
 from fastgame_beam.transforms.inputs.values.spec import FORMATS, Input
 from fastgame_beam.transforms.storage import open_file
 
+# The first bytes of formats that cannot be read, and the words that follow "FILE is".
 _UNSUPPORTED = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a zip archive or a workbook. Unpack it, or save it as CSV",
     rb"ORC[\x00-\x1f]|ORC.\0": "an ORC file. Convert it to Parquet",
@@ -24,13 +25,18 @@ _UNSUPPORTED = {
 _JSON_NAME = re.compile(r"\.(nd)?jsonl?(\.(?!csv|tsv)\w+)?$")
 _TSV_NAME = re.compile(r"\.(tsv|tab)(\.\w+)?$")
 # An object, a list of objects, a tombstone, or an object in a string.
+# A tombstone is a bare `null`. `\x1e` is the record separator of JSON text sequences.
 _JSON_START = re.compile(r'\x1e?(\{|\[\s*[{\]]|null\b|"\{\s*\\")')
 _PARQUET_START = re.compile(r"PAR1[\x00-\x08\x0e-\x1f]")  # and no header such as `PAR1 receptor`
 _TAR_MARK = slice(257, 262)
 
 
 def format_of(path: str, input: Input) -> str:
-    """One of `FORMATS`. It is `tsv` only where the delimiter must be a tab."""
+    """One of `FORMATS`. It is `tsv` only where the delimiter must be a tab.
+
+    The first of these decides: the `format` setting, an Avro or Parquet signature, the file's
+    extension, and whether its text starts like JSON. Anything else is CSV.
+    """
     if input.format:
         return input.format
     name = path.lower()
@@ -52,7 +58,7 @@ def format_of(path: str, input: Input) -> str:
 
 
 def _binary_format(path: str) -> str | None:
-    """Avro or Parquet, by its signature. Other kinds that have one are refused by name."""
+    """`avro` or `parquet` by the first bytes, or else None. Raises for an unsupported format."""
     with open_file(path) as stream:
         head = stream.read(16)
     if head.startswith(b"Obj\x01"):

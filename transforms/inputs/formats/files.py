@@ -1,11 +1,12 @@
 """Describes, splits and reads the files of an input, whatever their format.
 
-A run calls `split_file` on each new file, which checks that the file has the job's fields. Workers
-then call `read_split` on the results.
+A run calls `split_file` on each new file, which checks that the file has the job's fields and cuts
+it into *splits*: parts that can be read in parallel. Workers then call `read_split` on each.
 
 These functions raise only for what no person's record can cause: a damaged file, a missing column
-or a wrong setting. An odd record becomes a row, with `Unreadable` for any value that was given up,
-or else a `Fault`. It never changes how another record is read.
+or a wrong setting. A job that stopped at one record would reveal that the record exists. So an odd
+record becomes a row, with `Unreadable` for any value that could not be read, or else a `Fault`,
+which says why it is left out. It never changes how another record is read.
 """
 
 import functools
@@ -45,12 +46,17 @@ _READERS: dict[type[Split], Callable[[Any], Iterator[Table]]] = {
     csv_files.CsvSplit: csv_files.read,
     json_files.JsonSplit: json_files.read,
 }
-# Files share one selection, and so what it has worked out.
+# A `Selection` names the fields to read, and caches what it derives from them. Files that are read
+# with the same settings share one, so that this work is done once.
 _shared_selection = functools.lru_cache(maxsize=32)(Selection)
 
 
 def describe_file(file: InputFile, input: Input) -> Description:
-    """A file's format, codec and fields, with those that its folders or its table give it."""
+    """A file's format, codec and fields, with those that its folders or its table give it.
+
+    A folder such as `city=Odense/` gives a field. `file.table` is set if the file belongs to a
+    table, whose own schema is then used.
+    """
     if not file.size:
         return Description(input.format or "empty", "none", {})
     with _blamed(file.path):
@@ -77,6 +83,8 @@ def split_file(
     """Checks a file's header and end, and cuts it into parts; an empty file has none.
 
     The file must have the input's time and sign, and `fields`. Absent `optional` fields are null.
+
+    The sign is the field, if the input names one, that tells an insertion from a deletion.
     """
     if not file.size:
         return []
@@ -108,6 +116,7 @@ def _split_with_stand_ins(
     absent = (path for path in selection.paths if path not in stored)
     available = {path: found for path in absent if (found := stand_in(path, stored, file.path))}
     used = {path: found for path, found in available.items() if path not in selection.required}
+    # Each retry adds the stand-in for the one required field that the format reported missing.
     while True:
         try:
             return list(split(file, selection.with_stand_ins(used)))
@@ -150,8 +159,9 @@ def read_together(splits: Sequence[Split]) -> Iterator[tuple[Sequence[Split], Ba
 def reading_of(split: Split, fields: Collection[str]) -> object:
     """What decides the values of some fields of a file, besides its bytes and the shared settings.
 
-    That is `quoting` in CSV, and in Avro the defaults and aliases that other schemas lend. Two
-    splits of one file give equal results if they read those fields alike.
+    That is `quoting` in CSV, and in Avro the defaults and aliases that other schemas lend. The
+    result is only for comparing: if two splits of one file give equal results, they read those
+    fields alike.
     """
     selection = split.selection
     if isinstance(split, csv_files.CsvSplit):
@@ -159,6 +169,7 @@ def reading_of(split: Split, fields: Collection[str]) -> object:
     if not isinstance(split, avro_files.AvroSplit):
         return None
     paths = selection.paths_of(tuple(fields))
+    # A field may be read from another column, its stand-in. How that one is read matters too.
     paths += tuple(found.stored or "" for path, found in selection.stand_ins if path in paths)
     inherited = {path: found.meaning for path, found in split.inherited.items()}
     sources = inherited | dict(selection.stand_ins)
@@ -178,6 +189,6 @@ def _blamed(path: str) -> Iterator[None]:
 
 
 def _resolve_format(file: InputFile, input: Input) -> tuple[str, Input]:
-    """A file's format, and the input to read it under, which states TSV if only a name did."""
+    """A file's format, and the settings to read it with. For TSV, `format` is set in them."""
     format = format_of(file.path, input)
     return format, replace(input, format=format) if format == "tsv" else input

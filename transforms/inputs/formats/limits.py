@@ -1,4 +1,8 @@
-"""Bounds on what one file or message can make a reader hold."""
+"""Size limits for the readers of files and messages.
+
+Without them one huge record, or a damaged length field, could exhaust a worker's memory and stop
+the job.
+"""
 
 from fastgame_beam.transforms.inputs.values.columns import Unreadable
 

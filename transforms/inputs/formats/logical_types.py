@@ -1,4 +1,9 @@
-"""What Avro's logical types and Kafka Connect's type names make of a stored value."""
+"""What Avro's logical types and Kafka Connect's type names make of a stored value.
+
+These formats store a time or a date as a bare integer, and a decimal as bytes. Only an annotation
+in the schema gives the unit or the scale. The readers look it up with `meaning_of`, so that a value
+is converted alike wherever it comes from.
+"""
 
 import uuid
 from dataclasses import dataclass
@@ -44,6 +49,7 @@ class Meaning:
         if type(stored) is not int:
             return None
         if self.name == "date":
+            # `from_epoch` takes the unit in nanoseconds, and `DAY` is in microseconds.
             midnight = columns.from_epoch(stored, columns.DAY * 1000, None)
             return midnight.date() if midnight else None
         return columns.from_epoch(

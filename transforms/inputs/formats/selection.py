@@ -1,7 +1,12 @@
 """Which fields to decode for a job, and how decoded records become its events.
 
 Each reader of files or messages decodes a `Selection`'s `paths`, and hands the result to its
-`events`. An *envelope* is Debezium's record of a change, with the old row and the new one.
+`events`. So only the columns that are needed are decoded, and no reader has to know of these:
+
+- An *envelope* is Debezium's record of a change, with the old row and the new one.
+- A *stand-in* supplies a field that a file lacks under that name: a column in another case, a
+  folder such as `shop=north/`, or a part of a JSON column.
+- A time may be spread over several fields, such as a date and an hour.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -47,12 +52,12 @@ class Selection:
 
     @cached_property
     def named(self) -> tuple[str, ...]:
-        """The dotted paths that a source must give, itself or through stand-ins."""
+        """The required dotted paths as the job names them, before stand-ins replace any."""
         return self.paths_of(self._needed)
 
     @cached_property
     def required(self) -> tuple[str, ...]:
-        """The dotted paths that a source must have."""
+        """The required dotted paths as the source must store them, after stand-ins are followed."""
         return self._stored(self.named)
 
     @cached_property
@@ -63,7 +68,7 @@ class Selection:
 
     @property
     def event_input(self) -> Input:
-        """The input as it describes the result of `events`."""
+        """The settings with which to read the result of `events`. An envelope changes them."""
         return debezium.event_input(self.input) if self.input.envelope else self.input
 
     def paths_of(self, fields: tuple[str, ...]) -> tuple[str, ...]:
@@ -71,7 +76,7 @@ class Selection:
         return tuple(dict.fromkeys(debezium.paths(fields) if self.input.envelope else fields))
 
     def events(self, records: Table) -> Table:
-        """The events that decoded records stand for."""
+        """Makes events of records: fills in stand-ins, opens envelopes, and joins time parts."""
         if self.stand_ins:
             found = {path: stand_in.column(records) for path, stand_in in self.stand_ins}
             records = replace(records, columns=records.columns | found)
@@ -89,7 +94,7 @@ class Selection:
         return replace(self, stand_ins=(*self.stand_ins, *found.items())) if found else self
 
     def refuse(self, path: str, known: Iterable[str], hint: str = "") -> NoReturn:
-        """Raises the error for a required path that a source lacks. It has the `known` ones."""
+        """Raises the error for a missing required path. `known` has the source's actual fields."""
         message = self.why_missing(path, known, hint)
         if self.input.envelope and path in debezium.ENVELOPE:  # No stand-in can make up for it.
             raise FastGameError(message)
@@ -108,7 +113,11 @@ class Selection:
         return f"has no field `{name}`. {suggest(name, known)} {hint}".strip()
 
     def lacking(self, unseen: Sequence[str]) -> list[str]:
-        """Which required paths a source without a schema lacks, if no record has shown `unseen`."""
+        """Picks the paths that count as missing from `unseen`, which no record has had.
+
+        It is for sources without a schema. Under an envelope, a column may be absent from the old
+        rows or from the new ones, though not from both.
+        """
         return debezium.lacking(unseen) if self.input.envelope else list(unseen)
 
     def delimited(self, delimiter: str) -> "Selection":

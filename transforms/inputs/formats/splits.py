@@ -1,4 +1,8 @@
-"""The values that the readers of all file formats share: a part to read, and a description."""
+"""The values that the readers of all file formats share: a part to read, and a description.
+
+A file is cut into `Split`s so that several workers can read it at once. A `Description` tells what
+a file holds in the same words for every format, so that its fields can be checked and shown.
+"""
 
 from dataclasses import dataclass
 
@@ -7,7 +11,10 @@ from fastgame_beam.transforms.inputs.formats.selection import Selection
 
 @dataclass(frozen=True)
 class Split:
-    """A part of a file that one worker reads. Each format adds what it needs to find it."""
+    """A part of a file that one worker reads. Each format adds what it needs to find it.
+
+    `path` is the file's path, and `selection` says which fields to decode from it.
+    """
 
     path: str
     selection: Selection

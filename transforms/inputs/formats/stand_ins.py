@@ -1,7 +1,8 @@
-"""Where to find a field that a file does not store under the name that the job gives it.
+"""Finds a *stand-in*: the source of a field that a file does not store under the job's name for it.
 
 It may be a column in another case, a folder such as `shop=north/`, or a part of a column that holds
-JSON or a list of keys with values.
+JSON or a list of keys with values. Without this, such files would be refused for a missing field.
+Only names decide, never a record, so no person can change how others' records are read.
 """
 
 import re
@@ -16,6 +17,7 @@ import pyarrow as pa
 from fastgame_beam.transforms.inputs.formats.json.json_records import value_at
 from fastgame_beam.transforms.inputs.values.columns import Column, Table, python_values
 
+# What Hive and Spark write in a folder's name for a null.
 _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -51,7 +53,7 @@ def folded(name: str) -> str:
 
 
 def folder_keys(path: str) -> dict[str, str | None]:
-    """The fields in a path such as `sales/shop=north/part-0`. The innermost of a name holds."""
+    """The fields in a path such as `sales/shop=north/part-0`. Of a repeated name, the last wins."""
     pairs = (folder.partition("=") for folder in path.split("/")[:-1])
     return {
         unquote(name): None if value in ("", _NULL_FOLDER) else unquote(value)
@@ -73,6 +75,7 @@ def stand_in(path: str, fields: Mapping[str, str], file: str) -> StandIn | None:
     folder = _matching_name(path, in_folders)
     if folder is not None:
         return StandIn(value=in_folders[folder])
+    # For `body.user.id`, try the column `body.user` and then `body`, if its type can hold parts.
     dots = [index for index, character in enumerate(path) if character == "."]
     for dot in reversed(dots):
         column = _matching_name(path[:dot], fields)

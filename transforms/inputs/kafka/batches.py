@@ -1,4 +1,9 @@
-"""Reads ranges of a topic's offsets as batches of events."""
+"""Reads ranges of a topic's offsets as batches of events.
+
+Runs that end and streaming jobs both read Kafka through here, so they decode a record alike. The
+client gives one Python object for each message, which is slow. So messages are turned into columns
+at once, and decoded in large batches.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -94,7 +99,10 @@ class TopicReader:
             yield self._decode(part.partition, waiting)
 
     def _as_columns(self, messages: list[Any]) -> _Records:
-        """Each call on a `Message` costs about as much as decoding it, so few are made."""
+        """Copies the values, offsets, and any needed times and schema ids out of some messages.
+
+        Each call on a `Message` costs about as much as decoding it, so few are made.
+        """
         api = client()
         first = messages[0]
         last = messages[-1]
@@ -102,6 +110,7 @@ class TopicReader:
             kinds = {first.timestamp()[0], last.timestamp()[0]}
             if kinds != {api.TIMESTAMP_LOG_APPEND_TIME}:
                 raise FastGameError(PRODUCERS_TIMES)
+        # Offsets are usually consecutive. Each message is asked only if some were skipped.
         offsets = np.arange(first.offset(), first.offset() + len(messages))
         if offsets[-1] != last.offset():
             offsets = np.fromiter(map(api.Message.offset, messages), np.int64, len(messages))
@@ -129,7 +138,7 @@ class TopicReader:
 
 
 class TopicReaders:
-    """A worker's readers. Connecting anew for each range would take longer than most ranges do."""
+    """A worker's cache of readers, since connecting takes longer than reading most ranges."""
 
     def __init__(self) -> None:
         self._readers: dict[object, TopicReader] = {}
@@ -147,7 +156,7 @@ class TopicReaders:
 
 
 def _broker_times(messages: list[Any]) -> Ints:
-    """In microseconds. Kafka gives -1 for a record that has no time."""
+    """Each message's Kafka timestamp in microseconds, or `_NO_TIME` if it has none (-1)."""
     stamps = map(itemgetter(1), map(client().Message.timestamp, messages))
     millis = np.fromiter(stamps, np.int64, len(messages))
     micros = np.clip(millis, -(2**52), 2**52) * 1000  # clipped so as not to overflow
@@ -155,6 +164,7 @@ def _broker_times(messages: list[Any]) -> Ints:
 
 
 def _schema_ids(messages: list[Any]) -> list[bytes | None] | None:
+    """The schema id in each message's header, or None if no message has any header."""
     try:
         all_headers = list(map(client().Message.headers, messages))
     except (UnicodeError, SystemError):
@@ -165,7 +175,10 @@ def _schema_ids(messages: list[Any]) -> list[bytes | None] | None:
 
 
 def _headers(message: Any) -> Any:
-    """The client cannot list headers if a name is not UTF-8. An empty id rejects the message."""
+    """One message's headers. If they cannot be listed, an empty schema id, which rejects it.
+
+    The client fails to list headers when a header's name is not UTF-8.
+    """
     try:
         return message.headers()
     except (UnicodeError, SystemError):

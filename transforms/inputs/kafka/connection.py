@@ -23,6 +23,8 @@ CONSUMER_DEFAULTS = {
     "fetch.wait.max.ms": 10,
     "reconnect.backoff.max.ms": 1000,
 }
+# What `config` cannot override. The job keeps its own offsets, reads no aborted records, and must
+# hear of expired offsets rather than skip them.
 _CONSUMER_REQUIRED = {
     "group.id": "fastgame",  # The client insists on one, but it is never joined.
     "isolation.level": "read_committed",
@@ -82,7 +84,11 @@ class Connection:
     def ask(
         self, method: Callable[..., Mapping[Any, Future[Any]]], about: Any, **options: Any
     ) -> dict[Any, Any]:
-        """Calls a method of `admin` until the broker answers, as it does not while it restarts."""
+        """Calls a method of `admin` until the broker answers, as it does not while it restarts.
+
+        `about` is the method's first argument, such as the topics to describe. The result is the
+        method's dict, with each future replaced by its value. It gives up after `timeout` seconds.
+        """
         began = time.monotonic()
         deadline = began + self.timeout
         while True:
@@ -121,6 +127,7 @@ class Connection:
             raise BrokerError(f"Kafka does not answer at {servers}: {cause}")
 
     def _check_worth_repeating(self, error: Any, seconds_waited: float) -> None:
+        """Raises if asking again cannot help: there is no such topic, or a request is refused."""
         codes = self._api.KafkaError
         # A broker that has just started does not know the topic either, for a moment.
         patient = seconds_waited <= min(self.timeout / 2, 5)

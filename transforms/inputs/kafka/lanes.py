@@ -1,7 +1,11 @@
-"""The place of one reader in a streaming job, which the runner stores in its checkpoints.
+"""How far one Kafka reader of a streaming job has read, as stored in the runner's checkpoints.
 
 A stream divides a topic's partitions among a fixed number of parallel readers. A *lane* is one
-reader's share of them, with how far it has read and the watermark that follows from that.
+reader's partitions, with their next offsets and the watermark that follows from them. It is
+checkpointed together with the counts, so a restart neither loses a record nor counts one twice.
+
+A `Listing` has the offsets that the broker held at one instant. A *gap* is records that the topic
+lost before they were read. It stops the job, unless it is *excused*, as by `--accept-gap`.
 """
 
 import json
@@ -73,10 +77,11 @@ class Lane:
         return replace(listing, extents=extents)
 
     def past_gaps(self, share: Listing, excused: Listing | None) -> "Lane":
-        """Passes over what the topic had lost at the listing `excused`, once.
+        """The lane with its offsets moved past what the topic had lost at the listing `excused`.
 
-        The lane may since have read further than that listing goes, so only the first offsets are
-        taken from it. The ends are those of `share`, which is current.
+        Each such listing is applied only once. The lane may since have read further than that
+        listing goes, so only the first offsets are taken from it. The ends are those of `share`,
+        the current listing of this lane's partitions.
         """
         if excused is None or excused.at <= self.excused_at or excused.id != share.id:
             return self
@@ -94,10 +99,11 @@ class Lane:
         return replace(self, bookmark=replace(self.bookmark, offsets=offsets), reached=reached)
 
     def caught_up(self, share: Listing) -> "Lane":
-        """Moves each partition that is read to its end up to the time of the listing.
+        """Advances the time of each partition that is read to its end, to just before the listing.
 
-        Otherwise an idle partition would hold back every step. One with an open transaction is not
-        at its end, and stays at its last record. No partition goes ahead of the clock.
+        Otherwise an idle partition would hold back the watermark, and nothing would be published.
+        One with an open transaction is not at its end, and stays at its last record. No partition
+        goes ahead of the clock. `share` is the current listing of this lane's partitions.
         """
         offsets = self.bookmark.offsets
         now = share.at - _SLACK_MICROS

@@ -3,6 +3,9 @@
 A `Listing` says what the broker has, and a `Bookmark` what the job has read. What lies between is
 a `Range` for each partition. A *gap* is records that went unread: it stops the job, since every
 later total would be too low, until the operator accepts it. Nothing here talks to a broker.
+
+*Compaction* is Kafka's removal of a record once a newer one has the same key. It spares records
+that are younger than the topic's compaction *lag*, so a job that reads in time loses none.
 """
 
 from dataclasses import dataclass, field, replace
@@ -112,7 +115,10 @@ class Bookmark:
         return cls(stored["topic"], stored["id"], stored["read_at"], offsets)
 
     def is_of(self, listing: Listing) -> bool:
-        """Whether the listing is of the same topic. One gets its first id at a broker's upgrade."""
+        """Whether the listing is of the topic that this bookmark belongs to.
+
+        A bookmark from an old broker has no id, and matches any, since an upgrade gives topics one.
+        """
         return self.topic == listing.topic and self.id in (listing.id, _NO_ID)
 
     def past_gaps(self, listing: Listing) -> "Bookmark":
@@ -138,6 +144,7 @@ class Bookmark:
         for partition, extent in sorted(listing.extents.items()):
             start = self.offsets.get(partition, 0)
             _check_present(f"Partition {partition} of {listing.topic}", start, extent)
+            # Missing offsets from `whole_from` on are suspect. With no compaction, none is.
             if lag is None:
                 whole_from = extent.stable
             elif excused is not None and partition in excused.extents:
@@ -171,6 +178,7 @@ def excuse(listing: Listing, *, new: bool, signed: bool, accept_gap: bool) -> Li
 
 
 def _check_present(partition: str, start: int, extent: Extent) -> None:
+    """Refuses a partition whose next offset, `start`, has expired or lies beyond its end."""
     if start < extent.first:
         raise InputError(
             f"{partition} has lost offsets {start:,} to {extent.first - 1:,}, which expired or "

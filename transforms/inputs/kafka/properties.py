@@ -15,6 +15,7 @@ from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
 
 TIMEOUT_PROPERTY = "default.api.timeout.ms"  # how long to wait for a broker that does not answer
 _PLACEHOLDER = re.compile(r"\$\{(\w+):([^}]*)\}")
+# Prefixes of the properties that librdkafka does not know, and is not given.
 _JAVA_ONLY = ("config.providers", "max.poll.records", "ssl.truststore.type", TIMEOUT_PROPERTY)
 _LOGIN_MODULES = {"PLAIN": "plain.PlainLoginModule", "SCRAM": "scram.ScramLoginModule"}
 # An option of a JAAS entry, such as `password="a \"b\""`. A plain word needs no quotes.
@@ -22,7 +23,7 @@ _JAAS_OPTION = re.compile(r"""(\w+)\s*=\s*(?:"((?:\\.|[^"\\])*)"|'((?:\\.|[^'\\]
 
 
 def native_properties(kafka: Kafka) -> dict[str, str]:
-    """For librdkafka, with placeholders filled in."""
+    """The properties for librdkafka, with Java's names translated and placeholders filled in."""
     given = _common_properties(kafka)
     if given.get("ssl.truststore.type") == "PEM" and "ssl.truststore.location" in given:
         given["ssl.ca.location"] = given.pop("ssl.truststore.location")
@@ -36,11 +37,12 @@ def native_properties(kafka: Kafka) -> dict[str, str]:
 
 
 def java_properties(kafka: Kafka) -> dict[str, str]:
-    """For Beam's connector, with placeholders left for Java to fill in."""
+    """The properties for Beam's Java connector, with placeholders left for Java to fill in."""
     given = _common_properties(kafka)
     if "ssl.ca.location" in given:
         given["ssl.truststore.type"] = "PEM"
         given["ssl.truststore.location"] = given.pop("ssl.ca.location")
+    # `SCRAM-SHA-256` and `SCRAM-SHA-512` share a module. Java takes credentials as one JAAS entry.
     login_module = _LOGIN_MODULES.get(given.get("sasl.mechanism", "").partition("-")[0])
     if login_module and "sasl.username" in given:
         user = given.pop("sasl.username")
@@ -59,7 +61,8 @@ def java_properties(kafka: Kafka) -> dict[str, str]:
 
 
 def _common_properties(kafka: Kafka) -> dict[str, str]:
-    # Offsets are stored with the counters. A consumer group's would skip events in silence.
+    # The job stores its offsets with its counts. Resuming from a consumer group's offsets instead
+    # could skip events unnoticed, so group settings are dropped.
     given = {key: value for key, value in kafka.config if not key.startswith("group.")}
     if "sasl.mechanisms" in given:
         given["sasl.mechanism"] = given.pop("sasl.mechanisms")
@@ -76,6 +79,7 @@ def _jaas_credentials(entry: str) -> dict[str, str]:
     if from_environment:
         entry = _fill(entry)
     credentials = {}
+    # A value is in double quotes, in single quotes or bare. The other two groups are empty.
     for name, *spellings in _JAAS_OPTION.findall(entry):
         if name in ("username", "password"):
             value = re.sub(r"\\(.)", r"\1", "".join(spellings))

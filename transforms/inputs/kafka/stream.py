@@ -4,6 +4,9 @@ Each parallel reader is one element of a splittable DoFn, and its restriction is
 its partitions and their next offsets. So the runner checkpoints the offsets together with the
 counters, and after a failure no record is lost or counted twice. A reader works in *turns*: it
 reads a bounded number of offsets, claims the lane that results, and defers the rest.
+
+A `Listing` has the offsets that the broker held at one instant, and a `Bookmark` the next offsets
+to read. A *gap* is records that the topic lost before they were read, which stops the job.
 """
 
 import logging
@@ -103,7 +106,11 @@ _FIRST_START = beam.DoFn.StateParam(ReadModifyWriteStateSpec("start", BytesCoder
 
 
 class _Fetch(beam.DoFn):
-    """Takes a lane's turn. Gives pairs of the lane's number and a `FETCHED` message."""
+    """Takes one turn of a lane, and yields pairs of the lane's number and a `FETCHED` message.
+
+    It reads first, and then claims the advanced lane. If a checkpoint took the lane meanwhile, the
+    claim fails and the records are dropped, to be read again from the checkpointed offsets.
+    """
 
     def __init__(self, conversion: Conversion, excused: Listing | None) -> None:
         self._conversion = conversion
@@ -145,12 +152,14 @@ class _Fetch(beam.DoFn):
             self._reader = TopicReader(
                 conversion.input, conversion.fields, conversion.optional, stream=True
             )
+        # `share` is the current listing of only this lane's partitions.
         share = lane.share(self._reader.topic.listing())
         lane = lane.past_gaps(share, self._excused)
         ranges = lane.bookmark.unread(share, self._excused)
         behind = False
         fetched: list[bytes] = []
         for whole in ranges:
+            # The partitions divide the turn's offsets equally, so that none is starved.
             part = replace(whole, end=min(whole.end, whole.start + _TURN_OFFSETS // len(ranges)))
             for batch in self._reader.read(part):
                 fetched += self._conversion.convert(batch)
@@ -176,6 +185,7 @@ class _FirstStartOnly(beam.DoFn):
 
 
 def _new_lanes(_: bytes, lane_count: int, bookmark: Bookmark) -> list[bytes]:
+    """The packed lanes for one firing of the impulse, which share a random `start` id."""
     start = secrets.token_hex(8)
     return [Lane(start, number, lane_count, bookmark).pack() for number in range(lane_count)]
 

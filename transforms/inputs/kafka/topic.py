@@ -1,4 +1,9 @@
-"""One topic on a broker: lists its partitions, and fetches ranges of its committed records."""
+"""One topic on a broker: lists its partitions, and fetches ranges of its committed records.
+
+A plain consumer passes over missing offsets in silence, which would leave every later total too
+low. So `fetch` watches for *holes*, offsets with no record. Transactions leave harmless ones. But
+compaction, Kafka's removal of records that a newer one of the same key replaces, loses events.
+"""
 
 import logging
 import math
@@ -23,7 +28,10 @@ _RECORDS_AT_ONCE = 2**11  # These stay in the processor's cache while they becom
 
 
 class Topic:
-    """Use it from one thread, and close it. A broker that does not answer raises `BrokerError`."""
+    """A connection to one topic. Use it from one thread, and close it.
+
+    Its methods raise `BrokerError` if the broker does not answer.
+    """
 
     def __init__(self, kafka: Kafka) -> None:
         self._kafka = kafka
@@ -37,7 +45,7 @@ class Topic:
         self._connection.close()
 
     def listing(self) -> Listing:
-        """The topic as it is now."""
+        """The topic's current id, offsets in each partition, and compaction settings."""
         at = now_micros()
         topics = self._api.TopicCollection([self._kafka.topic])
         (about,) = self._connection.ask(self._connection.admin.describe_topics, topics).values()
@@ -76,7 +84,7 @@ class Topic:
             raise FastGameError(PRODUCERS_TIMES)
 
     def offsets_at(self, listing: Listing, micros: int) -> dict[int, int]:
-        """In each partition, the first offset with this time or a later one, or else the next."""
+        """In each partition, the first offset from time `micros` on, or else its committed end."""
         found = self._offsets_from_time(list(listing.extents), micros)
         return {
             partition: offset if offset >= 0 else listing.extents[partition].stable
@@ -88,7 +96,8 @@ class Topic:
 
         After the last, it refuses a range from which compaction may have taken records.
         """
-        # The first offset that has no record, of the whole range and of the part that matters.
+        # Both move on while records are consecutive, and stop at the first hole. `first_suspect`
+        # starts at `whole_from`, before which holes are accepted.
         first_hole = part.start
         first_suspect = max(part.start, part.whole_from)
         for messages in self._records(part):
@@ -170,7 +179,11 @@ class Topic:
             consumer.unassign()
 
     def _offset_reached_by(self, event: Any) -> int:
-        """Handles what the consumer gave in place of a record. It is 0 if that shows no offset."""
+        """Handles an error or an end-of-partition event that came in place of a record.
+
+        Returns the offset that the consumer has reached, or 0 if the event shows none. Raises if
+        records were lost or cannot be read.
+        """
         error = event.error()
         codes = self._api.KafkaError
         if error.code() == codes._PARTITION_EOF:

@@ -9,6 +9,9 @@ and needs what every output needs:
     sample = UnitSample.of(unit_ids(fingerprints))
     if CrowdTest(noise_key, "stop run 7").passes(sample.size - CROWD):
         ...
+
+A *unit* is whom the job protects, such as one customer. A *crowd* is about `CROWD` of them. A
+*step* is one period's published result. The noise key is the job's secret seed.
 """
 
 import hashlib
@@ -30,7 +33,7 @@ MAX_NOISE = float(CROWD - FEW)
 
 
 def unit_ids(fingerprints: Words) -> Ints:
-    """One word of each unit's fingerprint, which is enough to count by."""
+    """The first 64 bits of each unit's 128-bit hash, which are enough to count distinct units."""
     return fingerprints.view(np.int64)[:, 0]
 
 
@@ -62,6 +65,7 @@ class UnitSample:
         """The sample of some records, given the unit of each."""
         distinct, records = _lowest_distinct(ids, limit)
         odd_ids = _no_units() if is_odd is None else np.sort(ids[is_odd])
+        # How often each sampled id occurs among the sorted odd ones.
         odd = np.searchsorted(odd_ids, distinct, "right") - np.searchsorted(odd_ids, distinct)
         return cls(distinct, records, odd)
 
@@ -97,6 +101,7 @@ def _lowest_distinct(ids: Ints, limit: int) -> tuple[Ints, Ints]:
     Hashes are spread evenly, so it is usually enough to sort those in the lowest part of the range.
     """
     if len(ids) > 8 * limit:
+        # Ids span the signed 64-bit range. About 4 * limit of them are expected below this cutoff.
         cutoff = -(2**63) + 2**64 * 4 * limit // len(ids)
         distinct, counts = np.unique(ids[ids < cutoff], return_counts=True)
         if len(distinct) >= limit:
@@ -136,5 +141,6 @@ class CrowdTest:
 def _laplace(secret: bytes) -> float:
     """A draw of scale NOISE_SCALE. Only a comparison's result leaves, so a float is safe."""
     bits = int.from_bytes(hashlib.sha256(secret).digest())
+    # The lowest bit is the sign. The other 255 are uniform in (0, 1], so -log is exponential.
     magnitude = -NOISE_SCALE * math.log(((bits >> 1) + 1) / 2**255)
     return magnitude if bits & 1 else -magnitude

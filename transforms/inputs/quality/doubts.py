@@ -2,6 +2,11 @@
 
 An ambiguous value is rejected. An amount counts at its face value whatever its currency sign, since
 to reject the rarer sign would let some records decide how others are read.
+
+Left unnoticed, either would make published sums wrong. So the `observe_` functions count such
+values on the workers, and the `_problems` functions turn the counts into `Problem`s, which may stop
+the run. A problem's `excess` is how many more privacy units (people) it touches than the crowd of
+about 100 that is needed to stop a job that has published. `NO_CROWD` means that it never does.
 """
 
 from collections import defaultdict
@@ -21,7 +26,10 @@ from fastgame_beam.transforms.inputs.values.spec import Input
 
 
 def first_doubt(batch: Batch) -> str:
-    """A sentence on the first record that calls for a setting. Read the batch's fields first."""
+    """Describes the batch's first record that suggests a missing setting, or returns "".
+
+    Call it after the batch's fields have been converted, since that is when doubts are found.
+    """
     for fault in batch.faults:
         if fault.doubtful:
             return f"{batch.source}, {fault.position}: {fault.reason.rstrip('.')}."
@@ -29,7 +37,7 @@ def first_doubt(batch: Batch) -> str:
 
 
 def observe_ambiguous(observer: Observer) -> None:
-    """Notes the values that were left unread. Whether one is depends on no other record."""
+    """Notes the values that were rejected as ambiguous. That depends on no other record."""
     for doubt in observer.batch.doubts:
         if doubt.unread:
             rows = np.zeros(len(observer.batch), bool)
@@ -58,11 +66,16 @@ def observe_currencies(observer: Observer, field: str, read: Mask) -> None:
 
 
 def ambiguity_problems(input: Input, evidence: Evidence) -> Iterator[Problem]:
-    """A topic cannot be mended, so there ambiguous values matter only as losses."""
+    """Yields a problem for the first doubtful record, and for each field with ambiguous values.
+
+    They never stop a `live` input here: a topic's records cannot be mended, so its ambiguous values
+    are judged only among the other unreadable ones.
+    """
     if evidence.doubt:
         yield Problem(evidence.doubt, doubtful=not input.live)
     for seen in evidence.of(Check.AMBIGUOUS).values():
-        # No share is asked for: the amounts that have a separator are few, but the largest.
+        # A crowd is enough, however small a fraction of all units it is: amounts with a thousands
+        # separator may be few, but they are the largest.
         excess = NO_CROWD if input.live or accepts_any_loss(input) else seen.excess()
         yield Problem(seen.examples[seen.main_cause], excess=excess)
 

@@ -1,5 +1,9 @@
 """What workers note about the records that they read, so that the launcher can judge the input.
 
+A wrong setting can spoil most of an input, and should stop the run. But a stop that one person's
+records could cause would reveal them. So faults are also counted by privacy unit (the person whom
+the job protects), and each unit weighs at most 1.
+
 Every check has the same form: among the records of some `Subject`, some are odd and the rest sound.
 An `Observation` counts both, by record and by privacy unit. Evidence decides only whether a whole
 run stops, never how a record is read. It is secret.
@@ -66,6 +70,7 @@ class Observation:
 
     @classmethod
     def merged(cls, parts: Sequence["Observation"]) -> "Observation":
+        """Adds up observations of one subject. Each cause keeps its earliest example."""
         if len(parts) == 1:
             return parts[0]
         causes: Counter[str] = Counter()
@@ -88,7 +93,7 @@ class Observation:
 
     @property
     def odd_units(self) -> float:
-        """With no unit, each record stands for one."""
+        """How many units are odd, each by the fraction of its records. With no unit, `odd`."""
         return self.odd if self.units is None else self.units.odd_units
 
     @property
@@ -96,7 +101,10 @@ class Observation:
         return self.causes.most_common(1)[0][0]
 
     def excess(self, share: float = 0) -> float:
-        """By how many the odd units exceed both a crowd and a share of all the subject's units."""
+        """By how many the odd units exceed both a crowd and a share of all the subject's units.
+
+        `share` is a fraction from 0 to 1. The result is negative if there are too few odd units.
+        """
         all_units = self.total if self.units is None else self.units.size
         return self.odd_units - max(CROWD, share * all_units)
 
@@ -116,7 +124,7 @@ class Evidence:
 
     @classmethod
     def merged(cls, parts: Sequence["Evidence"]) -> "Evidence":
-        """Examples are taken from the earliest part that has one."""
+        """Adds up the evidence of several batches. Examples come from the earliest that has one."""
         by_subject: defaultdict[Subject, list[Observation]] = defaultdict(list)
         for part in parts:
             for subject, observation in part.observations.items():
@@ -176,7 +184,10 @@ class Observer:
         return {subject: Observation.merged(parts) for subject, parts in self._parts.items()}
 
     def _sound_sample(self, rows: Mask) -> UnitSample | None:
-        """Most subjects have the same sound rows, and each sample costs a sort."""
+        """The sample of the units in some sound rows, or None if the job has no unit.
+
+        It is cached, since most subjects have the same sound rows, and each sample costs a sort.
+        """
         if self._ids is None:
             return None
         key = np.packbits(rows).tobytes()

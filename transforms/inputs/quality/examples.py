@@ -1,4 +1,8 @@
-"""Shows the operator one value that could not be read, with the setting that is likely to help."""
+"""Shows the operator one value that could not be read, with the setting that is likely to help.
+
+A bare count of rejected records does not say what to change, and one example usually does. These
+sentences quote raw records, so they are for the operator only, and must never be published.
+"""
 
 import re
 import reprlib
@@ -12,16 +16,21 @@ from fastgame_beam.transforms.inputs.values.key_types import number_hint
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.inputs.values.units import is_rounded_id
 
+# The uses of a field that need a single value. A unit is a person's id, and a sign is +1 or -1.
 _SCALARS = ("time", "key", "unit", "number", "sign")
 
 
 def describe_fault(fault: Fault) -> str:
+    """A sentence on a record that could not be decoded: where it is, and why."""
     hint = " Check `delimiter`, `quoting` and `columns`." if "cell" in fault.reason else ""
     return f"At {fault.position}: {fault.reason.rstrip('.')}.{hint}"
 
 
 def describe_value(batch: Batch, field: str, row: int, wanted: str) -> str:
-    """`wanted` is what the value should have been, such as "time" or "number"."""
+    """A sentence on one unusable value: where it is, what it holds, and what may help.
+
+    `wanted` is what the value should have been, such as "time" or "number".
+    """
     value = columns.python_values(batch.stored(field)[row : row + 1])[0]
     place = batch.position(row)
     if value is None:
@@ -56,6 +65,7 @@ def _time_hint(input: Input, field: str, text: str) -> str:
 def _text_number_hint(input: Input, value: Any) -> str:
     if not isinstance(value, str):
         return ""
+    # By default Debezium, whose change envelopes these are, writes decimals in base64.
     if input.envelope and re.fullmatch(r"[A-Za-z0-9+/]+=*", value) and not len(value) % 4:
         return (
             "That may be a decimal in base64, whose scale only a schema gives: set "

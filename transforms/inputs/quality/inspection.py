@@ -1,5 +1,8 @@
 """Gathers all the evidence of a batch, and finds all the problems of an input.
 
+A wrong setting, such as a time unit or a misspelt field, would otherwise publish pure noise and
+spend privacy budget that cannot be had back.
+
 An `Inspection` holds exact counts of what could and could not be read. Workers make one for each
 batch, and the launching process adds them up and decides whether the run may publish. A feed is the
 part of an input that goes into one release, or into one side of a join.
@@ -48,6 +51,7 @@ class Inspection:
 def inspect_batch(
     plan: Plan, feeds: Sequence[Feed], batch: Batch, extraction: Extraction
 ) -> Inspection:
+    """Runs every check on one batch. `extraction` has the events that were taken from it."""
     observer = Observer(batch, plan.unit)
     rows = losses.observe_records(observer, plan.unit)
     observer.note_odd(_LONG_AGO, extraction.long_before_start)
@@ -66,7 +70,7 @@ def inspect_batch(
 def _rows_read_as_numbers(
     feeds: Sequence[Feed], batch: Batch, extraction: Extraction
 ) -> dict[str, Mask]:
-    """By field, over all feeds, so that each record is noted once."""
+    """For each field, the rows in which any feed reads it as a number, so each is noted once."""
     rows: defaultdict[str, Mask] = defaultdict(lambda: np.zeros(len(batch), bool))
     for feed in feeds:
         for name, condition in feed.where.conditions:
@@ -95,8 +99,13 @@ def input_problems(
 def _time_problems(
     plan: Plan, input: Input, inspection: Inspection, first: bool
 ) -> Iterator[Problem]:
-    """Events that all miss the steps suggest a wrong `time_unit` or `start`."""
+    """Yields a problem if events miss the job's time steps, as with a wrong `time_unit` or `start`.
+
+    That is so if all events are long before the first step or after the last. A later run is also
+    stopped if a crowd (about 100 privacy units), and nearly all units, are long before the first.
+    """
     tally = inspection.tally
+    # `in_time` includes the events long before the start, so equality means that there is no other.
     all_miss = tally.in_time == tally.long_before_start and tally.in_time + tally.past_horizon > 0
     excess = NO_CROWD
     # A first run may well bring years of history. Events past the last step are held, not lost.
@@ -126,6 +135,9 @@ def _feed_problems(
 
     One usable record would remove such a problem, so it never stops a job that has published: the
     stop would reveal whether that record exists.
+
+    It reports, in turn: that every selected record was rejected; on a first run, that no record has
+    a field which `where` compares; that some keys are the text NA; and that no event was counted.
     """
     tally, counts = inspection.tally, inspection.tally.feed(feed.label)
     nothing = f"Nothing in {_name_of(input)} is usable"

@@ -1,14 +1,17 @@
 """Finds keys that may or may not be the same, such as 250.10 in CSV and in Parquet.
 
-In CSV `250.10` is text, since it may be a code, and in Parquet it is the number 250.1. No rule
-suits both, and keys fix the cells of running jobs, so the job must say which it means. Two things
-suggest that it has not:
+A key is a value that counts are grouped by. In CSV `250.10` is text, since it may be a code, and in
+Parquet it is the number 250.1. Unnoticed, that would split one count in two, or leave a listed key
+at zero. No rule suits both, and a running job's counters are tied to its keys' spellings, so the
+job must say in `types` which it means. Two things suggest that it has not:
 
 - A near miss: a record's key differs from one that the job lists only in its spelling, as `t` does
   from `true`, a UUID from its upper case, and a null from the text "null".
-- Two forms: a release's keys come as numbers from one file and as padded text from another.
+- Two forms: a statistic's keys come as numbers from one file and as padded text from another.
 
-Nothing here changes how a record is read. It reports `Problem`s, which `stop_rule` judges.
+Nothing here changes how a record is read. It reports `Problem`s, which `stop_rule` judges. Once a
+job has published, only a problem that touches a *crowd*, about 100 privacy units, stops it. A
+*feed* is the part of an input that goes into one release (one published statistic).
 """
 
 import functools
@@ -53,6 +56,7 @@ class _Listed:
 
     def __init__(self, keys: Iterable[str], loose: frozenset[str] = frozenset()) -> None:
         self.keys = frozenset(keys)
+        # The listed keys that spell a boolean or a fraction, such as `true` and `2.5`.
         typed = sorted(filter(NO_TEXT.fullmatch, self.keys))
         # Each boolean or fraction, by its plainest spelling.
         self.typed = {plainest(key): key for key in typed}
@@ -91,7 +95,10 @@ def observe_spellings(observer: Observer, plan: Plan, feed: Feed) -> None:
 
 
 def _form_of(batch: Batch, name: str) -> tuple[str, Mask] | None:
-    """The one form that a column's keys could have, and the rows that have it."""
+    """Which form a column's keys can have, `_PADDED` or `_FRACTION`, and the rows that have it.
+
+    CSV text can only be padded, and typed numbers can only be fractions. Other columns give None.
+    """
     column = batch.stored(name)
     if batch.input.delimiter and isinstance(column, list):
         # One unreadable cell makes a CSV column a list, and must not hide the form of the others.
@@ -137,6 +144,7 @@ def _listed_in_release(keys: tuple[str, ...], fields: int) -> list[_Listed]:
     """For each field of the key, the values that it has among a release's keys."""
     if fields == 1:
         return [_Listed(keys)]
+    # A key of several fields is stored as a JSON list.
     return [_Listed(values) for values in zip(*map(json.loads, keys), strict=True)]
 
 
@@ -150,6 +158,8 @@ def _observe_typed_keys(observer: Observer, feed: Feed, name: str, listed: _List
         return listed.typed.get(plainest(key_text(value) or ""))
 
     column = batch.column(name)
+    # `missed` rows have a key that is not listed. `near` ones would match if they were respelt. A
+    # match is `impossible` if the value is a typed number, or if `types` fixes its spelling.
     missed = np.flatnonzero(batch.keys(name)[1] & ~matched)
     near = missed[columns.each_distinct(columns.take(column, missed), lambda v: bool(meant(v)))]
     impossible = columns.each_distinct(columns.take(column, near), _is_fraction)
@@ -222,7 +232,12 @@ def _remedy(name: str, listed: str) -> str:
 
 
 def near_miss_problems(evidence: Evidence, tally: Tally) -> Iterator[Problem]:
-    """A near miss is doubtful if its field cannot hold the listed key, or never does."""
+    """Yields a problem for each kind of near miss that some record had.
+
+    It is `doubtful`, and so refuses a first run, if the field cannot hold the listed key, if no
+    record matched that key, or if the miss is a UUID's. `excess` is how far the affected units
+    exceed what would stop a later run.
+    """
     for subject, seen in evidence.of(Check.NEAR_MISS).items():
         if not seen.odd:
             continue
@@ -239,7 +254,11 @@ def near_miss_problems(evidence: Evidence, tally: Tally) -> Iterator[Problem]:
 
 
 class KeyForms:
-    """How many units have had keys in each form, in this run and in the fullest run so far."""
+    """How many units have had keys in each form, in this run and in the fullest run so far.
+
+    The counts are kept between runs, since the two forms may arrive in different runs. Both dicts
+    are keyed by the feed's label, the field and the form.
+    """
 
     def __init__(self, evidence: Evidence, stored: Sequence[str]) -> None:
         """`stored` is what `stored()` gave after the last run."""
@@ -256,6 +275,7 @@ class KeyForms:
 
     def problems(self, sources: Sequence[tuple[Input, Sequence[Feed]]]) -> Iterator[Problem]:
         """One for each pair of fields that give one part of a release's keys in both forms."""
+        # By release and position within its key: the feeds and fields that supply that part.
         fields: defaultdict[tuple[str, int], list[tuple[str, str]]] = defaultdict(list)
         for input, feeds in sources:
             for feed in feeds:
@@ -271,7 +291,10 @@ class KeyForms:
     def _problem(
         self, release: str, text: tuple[str, str, str], number: tuple[str, str, str]
     ) -> Problem:
-        """It needs a crowd in each form, and one of the two in this run."""
+        """The problem of a field of padded text and a field of numbers that give the same key.
+
+        To stop a later run it needs a crowd in each form, and one of the two in this run.
+        """
         units = max(
             min(self._now.get(text, 0), self._most[number]),
             min(self._now.get(number, 0), self._most[text]),

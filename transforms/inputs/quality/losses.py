@@ -1,5 +1,9 @@
 """Notes the records and values that cannot be read, and describes the loss as `Problem`s.
 
+Unreadable records are left out, so a wrong setting could silently drop most of the data. Yet a stop
+that one person could cause would reveal that person's records. So unless `max_rejected` is set, a
+job that has published stops only if the loss touches a *crowd*: about 100 privacy units.
+
 The `observe_` functions run on workers, for each batch. `loss_problems` runs once, on the evidence
 of a whole input, and `stop_rule.py` judges its result. A null is no loss, except in a time, a sign
 or a unit. A feed is the part of an input that goes into one release, or into one side of a join.
@@ -51,6 +55,7 @@ def observe_records(observer: Observer, unit: str | None) -> Mask:
     if faults := [fault for fault in batch.faults if not fault.kept]:
         observer.note_malformed(subject, len(faults), "their form", describe_fault(faults[0]))
     rows = np.ones(len(batch), bool)
+    # Each lost record is blamed on the first of these that it lacks.
     for field, wanted, readable in (
         (batch.input.time, "time", batch.times()[1]),
         (batch.input.sign, "sign", batch.signs() != 0),
@@ -84,6 +89,7 @@ def observe_values(observer: Observer, feed: Feed, extraction: Extraction) -> No
 def _observe_field(
     observer: Observer, feed: Feed, field: str, wanted: str, rows: Mask, readable: Mask
 ) -> None:
+    """Notes each of `rows` as sound, unreadable or null in one field that a feed uses."""
     batch = observer.batch
     subject = Subject(Check.VALUE, batch.source, field, feed.label)
     observer.note_sound(subject, rows & readable)
@@ -133,6 +139,7 @@ def loss_problems(input: Input, evidence: Evidence, *, first: bool) -> Iterator[
 
     all_null: dict[Subject, str] = {}  # the first file for each field and feed
     for subject in evidence.of(Check.NULL):
+        # With no VALUE observation, no row of this file had a value, readable or not.
         if replace(subject, check=Check.VALUE) not in evidence.observations:
             all_null.setdefault(replace(subject, file=""), subject.file)
     for subject, file in all_null.items():
@@ -142,7 +149,11 @@ def loss_problems(input: Input, evidence: Evidence, *, first: bool) -> Iterator[
 def _loss_problem(
     input: Input, subject: Subject, files: dict[str, Observation], first: bool
 ) -> Problem:
-    """Describes the file that lost the largest share."""
+    """Describes the file that lost the largest fraction, and says whether that may stop the run.
+
+    A `max_rejected` that the operator set is a hard limit. Without one, a loss of over half refuses
+    a first run, and stops a later one only if it also touches a crowd.
+    """
     stated = input.max_rejected is not None
     limit = DEFAULT_MAX_REJECTED if input.max_rejected is None else input.max_rejected
     lossy = sorted(file for file, seen in files.items() if seen.odd)

@@ -9,6 +9,9 @@ describe `Problem`s, and these two functions decide:
   privacy units, counted under secret noise.
 
 What is no person's doing, such as a damaged file or a missing column, is refused by its reader.
+
+A *step* is one period's published result, and a privacy *unit* is whom the job protects, such as
+one customer. `check` is the command that tries a job's input without publishing.
 """
 
 import math

@@ -43,7 +43,11 @@ class Account:
         self.hints.update(other.hints)
 
     def essence(self) -> list[int]:
-        """All that `account_problems` depends on. It changes only a bounded number of times."""
+        """The counts, reduced to what `account_problems` can tell apart.
+
+        Sizes are capped at `CROWD`, and the rest become zero or not. So the result changes only a
+        bounded number of times, however many records come.
+        """
         tally, feeds = self.tally, self.tally.feeds.values()
         sizes = [tally.records, *(feed.selected for feed in feeds)]
         zero_or_not = [
@@ -97,10 +101,11 @@ def _from_version_1(counts: dict[str, int]) -> Account:
 
 
 def account_problems(accounts: Accounts, *, whole: bool) -> Iterator[Problem]:
-    """A problem for each unusable input. One that is not `whole` may yet bring other records.
+    """Yields a problem for each input that seems unusable.
 
-    One record can begin or end such a problem, so it must not stop a job that has published: the
-    stop would reveal that record.
+    `whole` says that no more records will come: the input is bounded, or the last step is due. One
+    record can begin or end such a problem, so it must not stop a job that has published: the stop
+    would reveal that record.
     """
     for name, account in sorted(accounts.items()):
         if fault := _fault_in(account, whole):
@@ -109,6 +114,13 @@ def account_problems(accounts: Accounts, *, whole: bool) -> Iterator[Problem]:
 
 
 def _fault_in(account: Account, whole: bool) -> str | None:
+    """The first reason why an input is unusable, in words, or None.
+
+    Missing timestamps always count. An input that may still grow is otherwise judged only from
+    `CROWD` (100) records on, and only on whether all are rejected. A `whole` one is also checked
+    for times that all miss the steps, a feed (one statistic's part of the input) with nothing
+    usable, and a filter's field that no record has.
+    """
     tally = account.tally
     if account.unstamped:
         return (

@@ -2,6 +2,10 @@
 
 A reader decodes records into a `Table`. A `Batch` gives its fields their meaning under the input's
 settings: as keys, privacy units, numbers or times.
+
+Doing that in one place makes a value mean the same in every file format. A *key* is a value that
+counts are grouped by, and a *unit* is the person whom the job protects. Both are handled as
+*fingerprints*: 128-bit hashes, stored as `Words`, an array with two 64-bit words in each row.
 """
 
 import functools
@@ -190,12 +194,16 @@ class Batch:
         return self._keys[field]
 
     def join_keys(self, field: str) -> tuple[Words, Mask]:
-        """`keys` for a join. It publishes no key, so a UUID can match in all of its spellings."""
+        """`keys` for a join. It publishes no key, so a UUID can match in all of its spellings.
+
+        A job begun under the first edition of the reading rules keeps matching UUIDs as written.
+        """
         if self.input.edition == FIRST_EDITION or field in dict(self.input.types):
             return self.keys(field)
         return self._keys_of(field, with_usual_uuids(self.stored(field)))
 
     def _keys_of(self, field: str, column: Column) -> tuple[Words, Mask]:
+        """Hashes a column's keys. Nulls get the key that `null_as` gives the field, if any."""
         as_written = field in self.input.text_fields
         words, valid = column_keys(column, as_written=as_written)
         if (null_key := dict(self.input.null_as).get(field)) is not None:
@@ -216,9 +224,10 @@ class Batch:
     def units(self, field: str) -> tuple[Words, Mask]:
         """The fingerprints of the privacy units in a field, and which rows have a unit.
 
-        They depend on neither `types` nor `null_as`. Those can change while a job runs, and a
-        person whose fingerprint changed would get a second account. For that reason too, a job of
-        the first edition goes on reading its units as keys.
+        They depend on neither `types` nor `null_as`. Those settings can change while a job runs,
+        and a person whose fingerprint changed would be taken for a new one, and could contribute
+        twice the limit. For that reason too, a job begun under the first edition of the reading
+        rules goes on hashing its units as it hashes keys.
         """
         if field not in self._units:
             column = self.stored(field)
@@ -243,7 +252,7 @@ class Batch:
         return self._numbers[field]
 
     def ambiguous_in_csv(self, delimiter: str) -> list[str]:
-        """Which of the fields that were read as numbers would be in doubt in such a file."""
+        """The fields read so far as numbers that would be ambiguous in CSV with this delimiter."""
         fields = []
         for field in self._numbers:
             _, ambiguity = column_numbers(self.stored(field), None, delimiter)
@@ -279,6 +288,7 @@ class Batch:
         return self._stored[field]
 
     def _note(self, field: str, read_as: str, ambiguity: Ambiguity | None) -> None:
+        """Records a field's ambiguous values, if it has any, as a `Doubt`."""
         if ambiguity is None:
             return
         reason = next(ambiguity.reasons(field, self._table.columns[field]))

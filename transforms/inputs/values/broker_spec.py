@@ -1,4 +1,8 @@
-"""The settings that name a message broker. docs/kafka.md and docs/messages.md explain them."""
+"""The settings that say which Kafka topic or Pub/Sub subscription a job reads, and how.
+
+They are plain, frozen values that import no client library. So they can be parsed, compared and
+sent to workers without connecting to a broker. docs/kafka.md and docs/messages.md have examples.
+"""
 
 from dataclasses import dataclass, field
 

@@ -2,6 +2,9 @@
 
 Readers of every format give their records as a `Table` of such columns. The functions here work on
 both kinds, with the same result, so that a value means the same whichever reader decoded it.
+
+Times are microseconds since the epoch. A *fingerprint* is a 128-bit hash of a key, and `Words` is
+an array of them, with two 64-bit words in each row. A `Mask` has a boolean for each row.
 """
 
 import contextlib
@@ -144,8 +147,13 @@ def concatenate(columns: Sequence[Column]) -> Column:
 
 
 def scaled(counts: Ints, nanoseconds: int) -> tuple[Ints, Mask]:
-    """Counts of a unit since the epoch as microseconds, and which are times at all."""
+    """Converts epoch counts to microseconds, and says which are possible times.
+
+    `nanoseconds` is the length of the counts' unit, such as 10**6 for milliseconds.
+    """
     if nanoseconds == 1:
+        # Nanoseconds always fit, but for the extremes of int64. Halving keeps `abs` from
+        # overflowing.
         return counts // 1000, np.abs(counts // 2) < 2**62 - 1  # The ends stand for "never".
     factor = nanoseconds // 1000
     valid = (counts >= FIRST_TIME // factor) & (counts <= LAST_TIME // factor)
@@ -280,13 +288,19 @@ def among(words: Words, wanted: Words) -> Mask:
             rows = np.flatnonzero(first == word)
             found[rows] |= words[rows, 1] == second
         return found
+    # Binary search on the first word. Leaving out the last entry keeps every index in range.
     wanted = wanted[np.argsort(wanted[:, 0])]
     nearest = wanted[np.searchsorted(wanted[:-1, 0], words[:, 0])]
     return (nearest[:, 0] == words[:, 0]) & (nearest[:, 1] == words[:, 1])
 
 
 def column_keys(column: Column, *, as_written: bool = False) -> tuple[Words, Mask]:
-    """`fingerprints` of a column. Integers and ASCII text are hashed where they lie."""
+    """The fingerprint of each value as a key, and which rows have a key.
+
+    The branches are fast paths that give what `fingerprints` would: integers and ASCII text are
+    hashed without Python objects, and most other types once for each distinct value. With
+    `as_written`, text is hashed without normalising its spelling.
+    """
     if isinstance(column, list):
         return fingerprints(column, as_written=as_written)
     if not len(column) or pa.types.is_nested(column.type) or column.null_count == len(column):
@@ -318,7 +332,10 @@ def hash_rows(*parts: Any) -> Words:
 
 
 def from_epoch(count: int, nanoseconds: int, zone: datetime.tzinfo | None) -> Any:
-    """`scaled` for one value: a datetime, or None."""
+    """The datetime `count` units after the epoch, or None if that is out of range.
+
+    `nanoseconds` is the length of one unit.
+    """
     time = count * nanoseconds // 1000
     if not FIRST_TIME <= time <= LAST_TIME or abs(count // 2) >= 2**62 - 1:
         return None

@@ -1,4 +1,8 @@
-"""Reads lengths of time as numbers, for a field whose stated type is `seconds` or the like."""
+"""Reads lengths of time as numbers, for a field whose stated type is `seconds` or the like.
+
+A sum or a mean needs numbers, but exports write durations as `01:02:03`, `PT1M30S` or `2h 5m`.
+Without this, all such values would be rejected as unreadable.
+"""
 
 import datetime
 import math
@@ -15,12 +19,15 @@ SECONDS_IN = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 _NUMBER = r"([0-9]{1,15}(?:\.[0-9]{1,15})?)"
 # Each has a group for the sign, then one for each of `SECONDS_IN`.
+# `1:02:03`, with any days in front as in `2 days, 1:02:03` or `2.01:02:03`.
 _CLOCK = re.compile(
     rf"([-+]?)(?:([0-9]{{1,9}})(?: days?,? |\.))?([0-9]{{1,9}}):([0-5][0-9]):{_NUMBER}"
 )
+# ISO 8601 in lower case, such as `p1dt2h30m`. Months and years have no fixed length.
 _ISO = re.compile(
     rf"([-+]?)p(?=.*[0-9])(?:{_NUMBER}d)?(?:t(?:{_NUMBER}h)?(?:{_NUMBER}m)?(?:{_NUMBER}s)?)?"
 )
+# Numbers with units, such as `2h 5m` or `3 days 4 hours`.
 _WORDS = re.compile(
     rf"([-+]?)(?=[0-9])(?:{_NUMBER} ?d(?:ays?)? ?)?(?:{_NUMBER} ?h(?:ours?|rs?)? ?)?"
     rf"(?:{_NUMBER} ?m(?:inutes?|ins?)? ?)?(?:{_NUMBER} ?s(?:econds?|ecs?)?)?"

@@ -1,7 +1,9 @@
 """The types that `input.types` can state for a field, and its values under each.
 
 Text alone does not say what it stands for: `250.10` is a code or a number, and `t` a letter or
-true. With no stated type it stays text, since only other records could suggest otherwise.
+true. That decides whether two values are the same *key*, and so are counted together. With no
+stated type, text stays text. Guessing from the other records would let one person's record change
+how everyone else's are counted, which the noise does not hide.
 """
 
 import math
@@ -38,7 +40,7 @@ def check_type(name: str) -> str:
 
 
 def plainest(key: str) -> str:
-    """The key of the boolean or the fraction that a key could spell, or else the key itself."""
+    """The canonical spelling of a key: `yes` gives `true`, and `2.50` gives `2.5`. Others stay."""
     return _TRUTHS.get(key.lower()) or (key.rstrip("0") if _PADDED.fullmatch(key) else key)
 
 
@@ -54,7 +56,10 @@ def as_booleans(values: list[Any]) -> list[bool | None]:
 
 
 def typed_numbers(column: columns.Column, numbers: Floats, type: str | None) -> Floats:
-    """A column's `numbers`, and among them the booleans or durations that its type allows."""
+    """Fills the NaNs in `numbers`, the column's plain reading, as far as the stated type allows.
+
+    Under `boolean`, true is 1 and false is 0. Under a unit such as `hours`, durations are in it.
+    """
     if type == "boolean":
         others = np.array(as_booleans(columns.python_values(column)), np.float64)
     elif type in SECONDS_IN:
@@ -77,7 +82,11 @@ def number_hint(field: str, value: object) -> str:
 
 
 def as_numbers(values: list[Any], numbers: Floats, type: str) -> list[str | None]:
-    """Each number in its one spelling; under `decimal(N)`, with zeros up to N places."""
+    """Spells each value as a key, so that equal numbers get equal text. A NaN gives None.
+
+    `numbers` has `values` as floats. Under `decimal(N)` a fraction is padded with zeros to N
+    places, while a whole number gets no point.
+    """
     stated = re.fullmatch(r"decimal\((\d+)\)", type)
     places = int(stated[1]) if stated else 0
 

@@ -1,8 +1,9 @@
 """Finds a CSV file's header, and with it the delimiter.
 
-Title lines may stand above the header, so it has to be searched for. The search goes from the top
-and stops at the first line that names the time field. It therefore never reaches a record, and a
-later reading of the file for other fields stops at the same line.
+Title lines may stand above the header, so it has to be searched for. The records must have no say
+in that search: otherwise one person's text could change how everyone else's rows are read, which no
+noise hides. So the search goes from the top and stops at the first line that names the time field.
+It never reaches a record, and a later reading of the file for other fields stops at the same line.
 """
 
 import heapq
@@ -25,8 +26,10 @@ from fastgame_beam.transforms.inputs.formats.stand_ins import folded, stand_in
 from fastgame_beam.transforms.inputs.formats.text.text_files import Lines
 from fastgame_beam.transforms.inputs.values.spec import Input
 
+# The delimiters that are tried on a header when the settings state none.
 DELIMITERS = ",\t;|"  # that a header can show
 _HEAD_LINES = 100
+# Matches cells such as `42`, `3.5`, `2024-03-05`, `20240305`, `5 Mar 2024` and `March 5, 2024`.
 _NUMBER_OR_TIME = re.compile(r"^[-+]?\d+$|\d[-/:.]\d|\d{8}|\d\W+[A-Za-z]{3,9}\W+\d|\d, \d{4}")
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\s*')  # a first line that Excel understands
 
@@ -36,6 +39,9 @@ class Header:
     """The names of a file's columns, and what their line shows of how the file is written.
 
     `line` is the number of the header's last line, or 0 where the names come from elsewhere.
+
+    `returns_end_lines` says that the header ends in a bare carriage return, so the file's other
+    lines may too. `all_quoted` says that every name is in double quotes.
     """
 
     names: list[str]
@@ -55,13 +61,13 @@ class Header:
         return [name for name in self.names if name]
 
     def find(self, name: str) -> list[int]:
-        """The columns with a name, or failing that with the name in another case."""
+        """The indices of the columns called `name`. Case is ignored if none matches exactly."""
         columns = [(i, column) for i, column in enumerate(self.names) if column]
         exact = [i for i, column in columns if column == name]
         return exact or [i for i, column in columns if folded(column) == folded(name)]
 
     def gives(self, field: str) -> bool:
-        """Whether a column is the field, or can hold it, as `body` can hold `body.shop`."""
+        """Whether a column is `field`, or may hold it, as JSON in `body` may hold `body.shop`."""
         columns = dict.fromkeys(self.named, "text")
         return bool(self.find(field) or stand_in(field, columns, file=""))
 
@@ -92,7 +98,7 @@ def read_head(lines: Lines) -> list[str]:
 
 
 def stated_header(input: Input) -> Header:
-    """The header that `columns` stands for. It does not depend on the file."""
+    """The header made from the names in the `columns` setting, without reading the file."""
     return Header(list(input.columns), input.delimiter or _default_delimiters(input)[0], 0)
 
 
@@ -127,6 +133,7 @@ def guess_header(head: list[str], input: Input) -> Header:
     rows = list(rows_by_line(head, input))
     widths = Counter((row.delimiter, len(row.names)) for row in rows)
 
+    # Rows rank by how many rows share their width, then by whether most of their cells are filled.
     def likeness(row: Header) -> tuple[int, bool]:
         rows_as_wide = widths[row.delimiter, len(row.names)] if len(row.named) > 1 else 0
         return rows_as_wide, 2 * len(row.named) > len(row.names)
@@ -140,10 +147,14 @@ def looks_like_a_record(names: Iterable[str]) -> bool:
 
 
 def rows_by_line(head: list[str], input: Input) -> Iterator[Header]:
-    """The rows that are not blank, under each possible delimiter: by line, the widest first."""
+    """The rows that are not blank, under each possible delimiter: by line, the widest first.
+
+    Each row is given as a `Header`, since any of them is a candidate for the file's header.
+    """
     delimiters = [input.delimiter] if input.delimiter else _default_delimiters(input)
     if head and (declared := _DECLARED_DELIMITER.fullmatch(head[0])):
         delimiters = [input.delimiter or declared[1]]
+        # Blank out the `sep=` line, so that the other lines keep their numbers.
         head = ["\n", *head[1:]]
     readings = (_rows(head, delimiter, input.quoting or "csv") for delimiter in delimiters)
     return heapq.merge(*readings, key=lambda row: (row.line, -len(row.named)))
@@ -154,6 +165,7 @@ def _default_delimiters(input: Input) -> list[str]:
 
 
 def _rows(head: list[str], delimiter: str, quoting: str) -> Iterator[Header]:
+    """Splits `head` into rows under one delimiter, and skips blank and malformed ones."""
     dialect = Dialect(delimiter, quoting, returns_end_lines=True)
     all_quoted = re.compile(f'("[^"]*"[{re.escape(dialect.separators)}]?)+\\s*')
     remaining = iter(head)
@@ -166,6 +178,7 @@ def _rows(head: list[str], delimiter: str, quoting: str) -> Iterator[Header]:
             yield line
 
     for line in counted():
+        # A quoted cell may span lines. `scan_record` then takes more, and `number` keeps up.
         cells = split_line(line, dialect) or scan_record(
             chain([line], counted()), dialect, MAX_SCHEMA_TYPES
         )

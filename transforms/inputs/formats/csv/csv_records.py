@@ -1,11 +1,14 @@
-"""Cuts the lines of a CSV or TSV file into records.
+"""Cuts the lines of a CSV or TSV file into records, so that one bad record spoils no other.
 
-Text is read in the file's dialect if that gives a row that fits the header, as all that a CSV
-writer wrote does. If not, only its first line is given up, or read in another way, and the reader
-goes on from the second. So a stray quote costs no other record.
+A usual CSV reader lets a stray quote swallow the lines after it. One person's text could then
+remove other people's events from the counts, by more than the noise is sized to hide. Here, text is
+read with the file's delimiter and quoting if that gives a row that fits the header, as it does for
+any well-formed file. If not, only its first line is rejected, or read under other quoting rules,
+and the reader goes on from the second line.
 
-A doubt is a `Fault` which suggests that a setting, such as `quoting`, is wrong. `check` and a job's
-first run refuse the file for it. Later runs report it and go on, so that no one record stops a job.
+A *doubt* is a `Fault` which suggests that a setting, such as `quoting`, is wrong. The `check`
+command and a job's first run refuse the file for it. Later runs report it and go on, so that no one
+record stops a job.
 """
 
 import re
@@ -36,9 +39,10 @@ _IF_ESCAPED = "If a backslash escapes them, as Spark's does, set `quoting: backs
 
 
 class RecordReader:
-    """Gives each record's first line, with its cells or with the `Fault` that it is.
+    """Yields each record's line number, with its cells or a `Fault` that says why it is unusable.
 
-    `lines` must be past the header. Between two records, the caller may skip whole ones.
+    `lines` must be past the header. Between two records, the caller may skip whole records by
+    advancing `lines` itself.
     """
 
     def __init__(self, lines: Lines, header: Header, input: Input) -> None:
@@ -46,23 +50,31 @@ class RecordReader:
         self._header = header
         self._input = input
         self._dialect = Dialect(header.delimiter, input.quoting or "csv", header.returns_end_lines)
+        # The cell counts of the rows seen so far that left out their empty last cells.
         self._short_widths: set[int] = set()
+        # A piece is one string from `lines`: a line, or a part of a very long line.
         self._pieces: list[str] = []  # of the current record, while they are few enough to hold
         self._record_size = 0
         self._last_piece = ""
         self._doubts: dict[str, Fault | None] = {}  # by setting; None once handed over
 
     def __iter__(self) -> Iterator[tuple[int, list[Any] | Fault]]:
+        """Splits each line into cells, and yields a row of the header's width at once.
+
+        Any other row is tried under other quoting rules, and then sorted out by `_as_record`.
+        """
         lines = self._lines
         dialect = self._dialect
         width = self._header.width
         # A full row needs a closer look only if it starts as a blank row or the header would.
         suspect_starts = ("", self._header.names[0].lower())
+        # With the `columns` setting, the file is expected to have no header line.
         starts_with_record = bool(self._input.columns)
         for text in lines:
             number = lines.number
             cells: list[str] | Flaw | None = split_line(text, dialect)
             if cells is None:
+                # The quick split declined. Scan the record, which may take further lines.
                 cells = self._scan(text, number)
                 is_one_line = lines.number == number
                 is_ended = self._last_piece.endswith(LINE_ENDS)
@@ -86,7 +98,7 @@ class RecordReader:
                 yield number, record
 
     def doubt(self, setting: str, number: int, reason: str) -> None:
-        """Notes that a line suggests a wrong setting. A file has one such doubt for each."""
+        """Notes that line `number` suggests that `setting` is wrong, once per setting and file."""
         fault = Fault(self._lines.place(number), reason, doubtful=True, kept=True)
         self._doubts.setdefault(setting, fault)
 
@@ -101,7 +113,12 @@ class RecordReader:
         return self._names_all_columns(self._cells_of(line, self._dialect.quoting))
 
     def _scan(self, text: str, number: int) -> list[str] | Flaw:
-        """The record that starts with `text`, or else the cells of that line alone."""
+        """The record that starts with `text`, or else the cells of that line alone.
+
+        A record of several lines is accepted if it fits the header. Otherwise the reader rewinds,
+        and only the first line is used up. Raises if the file seems to be cut short inside a quote,
+        or if the text taken in is too long to rewind.
+        """
         most_cells = len(self._header.names)
         cells = scan_record(self._from(text), self._dialect, most_cells)
         quoting_is_stated = self._input.quoting is not None
@@ -123,6 +140,7 @@ class RecordReader:
                 f"has a quote at line {number} that is not closed where a record could end. "
                 f"{_IF_PLAIN} {_IF_ESCAPED}"
             )
+        # The quote was a stray one. Put back all that it took in, and scan its line alone.
         self._lines.rewind(self._pieces, number)
         one_line = self._from(next(iter(self._lines)), to_line_end=True)
         cells = scan_record(one_line, replace(self._dialect, returns_end_lines=True), most_cells)
@@ -152,7 +170,7 @@ class RecordReader:
         return self._header.fits(cells) or self._header.is_short(cells)
 
     def _check_lines_taken_in(self, number: int) -> None:
-        """Doubts a quoted cell with a line that plain TSV would have as a record of its own."""
+        """Doubts `quoting` if a quoted cell spans a line that looks like a record of its own."""
         if "quoting" in self._doubts or not any('"' in piece for piece in self._pieces):
             return
         if self._has_a_record(self._pieces[1:]):
@@ -178,6 +196,7 @@ class RecordReader:
         if not rows or not time_columns or not all(time_columns):
             return bool(rows)
         padded = (row + [""] * header.width for row in rows)
+        # The time may be spread over columns. `="..."` is how exports mark text for Excel.
         times = [
             " ".join(row[found[0]].strip().strip('="') for found in time_columns) for row in padded
         ]
@@ -189,7 +208,10 @@ class RecordReader:
         return split_line(line, dialect) or scan_record([line], dialect, len(self._header.names))
 
     def _in_another_quoting(self, line: str, cells: list[str] | Flaw) -> list[str] | Flaw:
-        """With no `quoting` stated, a line that does not fit as CSV is tried in the other ways."""
+        """Retries a line that does not fit as CSV with backslash escapes, then as plain TSV.
+
+        Returns the first reading that fits, or else `cells`. A stated `quoting` allows no retry.
+        """
         is_flawed = isinstance(cells, Flaw)
         if self._input.quoting or (isinstance(cells, list) and self._header.fits(cells)):
             return cells
@@ -233,11 +255,16 @@ class RecordReader:
     def _as_record(
         self, cells: list[str] | Flaw, number: int, is_ended: bool
     ) -> list[Any] | Fault | None:
-        """A full row, a fault, or None for a blank row, a comment or the header again."""
+        """A full row, a fault, or None for a blank row, a comment or the header again.
+
+        `is_ended` is False if the file stops before the record's line end. A row that leaves out
+        its last cells is padded with None.
+        """
         header = self._header
         place = self._lines.place(number)
         if isinstance(cells, Flaw):
             return Fault(place, cells.value)
+        # `\x1a` is Ctrl-Z, with which DOS programs end a file.
         if not "".join(cells).strip("\x1a \t\r"):
             return None
         if (header.line or self._input.columns) and header.is_repeated_by(cells):
@@ -246,6 +273,7 @@ class RecordReader:
             return cells
         if len(cells) == 1 and cells[0].startswith("#"):
             return None
+        # A short last row is taken for a cut, unless earlier rows had just as few cells.
         if not is_ended and len(cells) < header.width and len(cells) not in self._short_widths:
             raise IncompleteFileError(
                 f"ends in the middle of line {number}: it was cut short, or is still being "

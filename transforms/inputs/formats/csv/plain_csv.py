@@ -1,7 +1,9 @@
 """The fast path for CSV: Arrow reads a batch in which each line is plainly one full row.
 
-It must give exactly the cells that `csv_records` would, so it declines any batch with a blank row,
-a comment, a repeated header, or a quote that does not simply enclose a cell.
+It must give exactly the cells that the careful reader in `csv_records` would. One odd record can
+send a whole batch to that reader, so any difference would let one person change how others are
+counted. It therefore declines any batch with a blank row, a comment, a repeated header, or a quote
+that does not simply enclose a cell.
 """
 
 from collections.abc import Sequence
@@ -26,7 +28,10 @@ def plain_cells(
     indices: Sequence[int],
     bare_empty_is_null: bool,
 ) -> list[pa.Array] | None:
-    """The cells of the columns at `indices`, or None to leave the lines to `csv_records`."""
+    """The cells of the columns at `indices`, or None to leave the lines to `csv_records`.
+
+    With `bare_empty_is_null`, an empty cell without quotes is null, while `""` stays empty text.
+    """
     if not indices or not _are_rows(lines, header.delimiter, input):
         return None
     names = [str(index) for index in range(len(header.names))]
@@ -63,10 +68,13 @@ def _are_rows(lines: PlainLines, delimiter: str, input: Input) -> bool:
         return False
     if input.quoting == "backslash" and b"\\" in lines.data:
         return False
+    # `codes` is the batch as an array of bytes, and `bounds` has the offset at which each line
+    # starts.
     first_bytes = lines.codes[lines.bounds[:-1]]
     if input.columns and (first_bytes == ord("#")).any():
         return False
     separator = rf"\x{ord(delimiter):02x}"
+    # A blank row has only these bytes. The first byte is tested first, since the regex is slower.
     blanks = list(f'\x1a \t\r\n"{delimiter}'.encode())
     if np.isin(first_bytes, blanks).any() and lines.any_has(rf'^[\x1a \t\r\n"{separator}]*$'):
         return False
@@ -82,6 +90,7 @@ def _are_rows(lines: PlainLines, delimiter: str, input: Input) -> bool:
 def _may_repeat_header(cells: dict[int, pa.Array], header: Header) -> bool:
     """Whether some row has the header's names in all the columns that were read."""
     # Arrow narrows the rows down, a column at a time. It can compare only ASCII without case.
+    # `rows` holds the indices of the rows that still may match. Python compares those at the end.
     rows = None
     for index, column in cells.items():
         candidates = (column if rows is None else column.take(rows)).fill_null("")

@@ -66,7 +66,7 @@ def describe(file: InputFile, input: Input) -> Description:
 
 
 def field_names(file: InputFile, input: Input) -> list[str]:
-    """The fields of all records: with a sample, one record could push out those of others."""
+    """The fields of all records. In a sample, one person's record could displace another's."""
     names: dict[str, str] = {}
     with open_lines(file.path, input) as lines:
         for record in _sound_records(lines, input):
@@ -82,6 +82,11 @@ def survey(file: InputFile, selection: Selection) -> tuple[bool, str | None]:
     """Looks through a file's first records for the fields that the job reads.
 
     Writers leave nulls out, so a file may lack a field other than the time, if another has it.
+
+    If a required field is in none of those records, nor in a folder's name such as `city=Odense/`,
+    the reason for a doubt is returned. A field other than the time is excused if another file has
+    it or `max_rejected` is 1, unless this file has it in another case, which suggests a typing
+    error.
 
     Returns:
         Whether the file has any record, sound or not; and why it seems not to fit the job, or None.
@@ -107,6 +112,7 @@ def survey(file: InputFile, selection: Selection) -> tuple[bool, str | None]:
         may_be_null = path not in times and folded(path) not in map(folded, known)
         if may_be_null and (input.max_rejected == 1 or _is_in_any_file(path, input, file.listing)):
             continue
+        # A field name with undecodable bytes suggests that the encoding is the real fault.
         for name in filter(undecodable, known):
             return True, ask_for_encoding(name)
         return True, selection.why_missing(path, known, _hint(first, known, path, may_be_null))
@@ -119,7 +125,11 @@ def _has(record: dict[str, Any], path: str) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _is_in_any_file(path: str, input: Input, listing: int) -> bool:
-    """Whether some file of an input has a field. `listing` makes each listing ask anew."""
+    """Whether some file of an input has a field among its first records.
+
+    `listing` identifies one listing of the input's files. It serves only as part of the cache key,
+    so that an answer is not reused after new files may have come.
+    """
     for file in list_files(input, optional=True):
         with contextlib.suppress(FastGameError, OSError), open_lines(file.path, input) as lines:
             records = islice(_sound_records(lines, input), _SEARCHED_RECORDS)
@@ -129,7 +139,10 @@ def _is_in_any_file(path: str, input: Input, listing: int) -> bool:
 
 
 def _hint(first: dict[str, Any], known: Iterable[str], path: str, may_be_null: bool) -> str:
-    """The setting that would most likely give a field which no record has."""
+    """Advice on the setting that would most likely supply `path`, which no record has.
+
+    `first` is the file's first record, and `known` names the fields that the file does have.
+    """
     for name in known:
         value = value_at(first, name)
         if value is TOO_LARGE:
@@ -143,7 +156,11 @@ def _hint(first: dict[str, Any], known: Iterable[str], path: str, may_be_null: b
 
 
 def _sound_records(lines: Lines, input: Input) -> Iterator[dict[str, Any]]:
-    """The records that are neither broken nor tombstones, of a file that has some or is empty."""
+    """Yields a file's records, and skips broken ones and JSON nulls.
+
+    Raises `_NoRecordsError` if only broken records are found at the file's start, as when it is not
+    JSON at all.
+    """
     is_json = False
     faults = []
     for place, value in json_values(lines, input):

@@ -1,7 +1,11 @@
 """Reads JSON files: a record on each line, records end to end, or a list of them.
 
-A batch of lines goes to Arrow where they are plain (`plain_json`). Any other is decoded a record
-at a time (`json_values`), to the same values.
+A batch in which each line is one simple object goes to Arrow, for speed (`plain_json`). Any other
+is decoded a record at a time (`json_values`). Both must give the same values, or one person's odd
+record could change how the rest of its batch is counted.
+
+A record that cannot be used becomes a `Fault`, and reading goes on. A record's *place* is its line
+and its number on that line, packed into one integer for messages.
 """
 
 from collections.abc import Iterator, Sequence
@@ -66,8 +70,13 @@ class _BatchReader:
         self._garbled_values = 0
 
     def next_batch(self) -> Table | None:
-        """The next batch, or None at the end."""
-        # Arrow's text columns would be taken for CSV's, or miss the clocks of an envelope.
+        """The next batch, or None at the end.
+
+        `self._values` yields either a whole `Table`, if Arrow could read the next lines, or single
+        records, which are gathered here up to the limits on rows and bytes.
+        """
+        # Arrow is not used with a `delimiter`, under which its text columns would be treated as CSV
+        # cells. Nor is it used for change envelopes (Debezium), whose timestamps it would miss.
         self._may_try_arrow = not (self._input.delimiter or self._input.envelope)
         wanted = list(self._defaults.items())
         rows = []
@@ -79,6 +88,7 @@ class _BatchReader:
             self._may_try_arrow = False
             if type(record) is Table:
                 return record
+            # Unwrap a record in a JSON string, or in Kafka Connect's `schema` and `payload`.
             if type(record) is not dict or "payload" in record:
                 record = record_of(record)
             if isinstance(record, dict):
@@ -93,11 +103,13 @@ class _BatchReader:
         if place is None:
             return None
         table = Table.from_rows(list(self._defaults), rows, places, position, faults)
+        # `share` is the fraction of the file that has been read so far.
         table.share = self._lines.share
         self._mark_undecodable(table)
         return table
 
     def _plain_batch(self) -> Table | None:
+        """The next batch as Arrow reads it, or None if it must be decoded record by record."""
         if not self._may_try_arrow:
             return None
         self._may_try_arrow = False
@@ -119,7 +131,10 @@ class _BatchReader:
                     self._count_garbled(table, row, value)
 
     def _count_garbled(self, table: Table, row: int, value: Any) -> None:
-        """JSON is UTF-8 by definition, so only a second bad value suggests another encoding."""
+        """Counts a value with bad bytes, and at the second reports that `encoding` may be wrong.
+
+        JSON is UTF-8 by definition, so a single bad value is taken for damage.
+        """
         if self._input.encoding is not None or not self._lines.text.had_bad_bytes:
             return
         self._garbled_values += 1

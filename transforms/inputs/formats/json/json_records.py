@@ -1,6 +1,9 @@
 """Takes a JSON record out of its wrapper, and finds the value at a dotted path in it.
 
 A record may come in a JSON string, or as the `payload` beside a `schema` of Kafka Connect.
+
+Files and messages both come through here, so a path such as `body.shop` finds the same value
+however the producer wrapped it.
 """
 
 import base64
@@ -43,7 +46,10 @@ def parse_record(text: str | bytes) -> dict[str, Any] | None:
 
 
 def as_record(record: Any) -> dict[str, Any] | None:
-    """`parse_record` for a decoded value. Some writers put each record in a JSON string."""
+    """Unwraps a decoded JSON value into a record, or None for a null. Refuses all else.
+
+    It opens a record that is held in a JSON string, and takes the `payload` of Kafka Connect.
+    """
     if type(record) is str and type(inner := _opened(record)) is dict:
         record = inner
     if type(record) is dict and len(record) == 2 and "schema" in record and "payload" in record:
@@ -92,6 +98,8 @@ def value_at(record: Any, path: str, absent: Any = None) -> Any:
     inner = unwrapped(record)
     if inner is record or type(inner := _opened(inner)) is not dict:
         return absent
+    # If `inner` looks like a wrapper too, recursion would take off a second, so it is looked up
+    # flat.
     if unwrapped(inner) is inner:
         return value_at(inner, path, absent)
     return inner.get(path, absent)

@@ -1,8 +1,9 @@
 """Reads JSON values from text in which a line is not simply one small record.
 
-That is an indented file, a list of records, or a very long line. The text passes through a window
-that always holds a whole record of the permitted size. A record that is too large keeps its small
-members, and a broken one is given up as far as the place where the next seems to start.
+That is an indented file, a list of records, or a very long line. `json.load` would hold all of it
+in memory, and fail as a whole at one person's bad record. Here the text passes through a sliding
+window that always holds a whole record of the permitted size. A record that is too large keeps its
+small members. A broken one is skipped up to where the next record seems to start.
 """
 
 import json
@@ -19,7 +20,8 @@ from fastgame_beam.transforms.inputs.formats.text.text_files import Lines
 from fastgame_beam.transforms.inputs.values.spec import Input
 
 BLANKS = " \t\r\n\x1a\x1e\ufeff"  # JSON's own, and marks that writers put between records
-# A record's place is one integer: its line, above the number of records that started on it before.
+# A record's *place* is one integer: `line << LINE_BITS`, plus the number of earlier records that
+# started on that line.
 LINE_BITS = 32
 decode_at = json.JSONDecoder().raw_decode
 
@@ -29,6 +31,7 @@ _INSIDE_STRING = re.compile(r'(?:[^"\\]++|\\.)*+', re.DOTALL)
 _SCALAR = re.compile(r'[^,\[\]{}"\s]*')
 _BETWEEN_BRACKETS = re.compile(r'[^"\[\]{}]*')
 _RECORD_END = r'\}(?=\s*(?:,?\s*\{\s*"|\]|\Z))'  # before another record, or the end of them all
+# Matches a whole string, a square bracket, or a `}` that seems to end a record.
 _STRUCTURE = re.compile(rf'"(?:[^"\\\n]++|\\.)*+"|[\[\]]|{_RECORD_END}')
 _AFTER_STRING = re.compile(r"\s*[,:\]}]")
 _SALVAGED_LEVELS = 4  # of objects within an oversize record, whose members are tried one by one
@@ -37,14 +40,17 @@ _SMALL_VALUE = 256  # characters, of a value that is kept even when a record's r
 
 @dataclass(frozen=True)
 class Broken:
-    """Stands in place of a record, and says why there is none. It becomes a `Fault`."""
+    """Stands in place of a record, and says why there is none. It becomes a `Fault`.
+
+    `doubtful` means that a wrong setting, such as `encoding`, is the likely cause.
+    """
 
     reason: str
     doubtful: bool = False
 
     @classmethod
     def for_text(cls, text: str, input: Input) -> "Broken":
-        """For text that is not JSON."""
+        """The `Broken` for text that failed to parse. It blames the encoding if that is likely."""
         # In Shift JIS a character's second byte can be a backslash, which breaks its string.
         if input.encoding is None and text.lstrip(BLANKS).startswith("{") and undecodable(text):
             return cls(ask_for_encoding(text), doubtful=True)
@@ -123,7 +129,7 @@ class JsonStream:
             yield self._record()
 
     def _members(self, closing: str) -> Iterator[None]:
-        """Stops before each member of the list or object that was just opened."""
+        """Yields once for each member of the list or object just opened, for the caller to read."""
         if self._take(closing):
             return
         yield
@@ -132,6 +138,7 @@ class JsonStream:
         self._expect(closing)
 
     def _record(self) -> tuple[int, Any]:
+        """The next record's place, with its value or with a `Broken` if it is not valid JSON."""
         place = self._here()
         self._place += 1
         window = self._window
@@ -139,6 +146,7 @@ class JsonStream:
         try:
             return place, self._whole_value()
         except _SyntaxError:
+            # If the window slid meanwhile, `start` no longer points into it.
             if self._window is not window:
                 start = self._at
             end = self._end_of_broken_record(start)
@@ -148,7 +156,11 @@ class JsonStream:
             return place, Broken.for_text(self._window[start:end], self._input)
 
     def _end_of_broken_record(self, start: int) -> int | None:
-        """The first end of a record that is in no string or list, or else the first of all."""
+        """The index just after the broken record that begins at `start`, or None if none is seen.
+
+        It prefers a closing `}` that lies in no string or nested list. Failing that, it takes the
+        first `}` that is followed by another record or by the end of the records.
+        """
         open_lists = 0
         for token in _STRUCTURE.finditer(self._window, start):
             if token[0] == "}" and open_lists <= 0:
@@ -164,7 +176,11 @@ class JsonStream:
         return self._value(_SALVAGED_LEVELS)
 
     def _value(self, levels: int) -> Any:
-        """The next value, with `TOO_LARGE` for the parts that there is no room for."""
+        """The next value, with `TOO_LARGE` for the parts that there is no room for.
+
+        A value that fits in `self._room` is decoded whole. An object that does not is read member
+        by member, down to `levels` levels of nesting. Anything else is skipped.
+        """
         self._peek()
         try:
             value, end = decode_at(self._window, self._at)
@@ -229,6 +245,7 @@ class JsonStream:
         return self._place
 
     def _count_lines(self) -> None:
+        """Brings `_place` and the size that `lines` has read up to the current character."""
         if line_ends := self._window.count("\n", self._counted, self._at):
             line = (self._place >> LINE_BITS) + line_ends
             self._place = line << LINE_BITS
@@ -262,6 +279,7 @@ class JsonStream:
             self._refuse(f"Expecting '{mark}'", self._at)
 
     def _runs_off_window(self, problem: str, at: int) -> bool:
+        """Whether a decoding error at index `at` may be due only to the window ending there."""
         return problem.startswith("Unterminated") or bool(_CUT_TOKEN.fullmatch(self._window, at))
 
     def _refuse(self, problem: str, at: int) -> NoReturn:

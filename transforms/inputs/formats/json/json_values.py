@@ -2,6 +2,8 @@
 
 The first line shows the layout. If a value runs on from it, the whole file goes to `JsonStream`.
 Otherwise each line stands alone, and whatever is wrong with one line touches no other.
+
+That matters for privacy: one person's broken record must not remove other people's records.
 """
 
 import json
@@ -38,6 +40,10 @@ def json_values(
 
     Before a line that stands alone, `fast_path` may take a batch of lines. What it returns for
     them is passed on, with the place 0.
+
+    A line that does not decode as a whole is handled in one of three ways. If it is the first and
+    opens a list or an indented value, the rest of the file is streamed. If it is over the size
+    limit, it alone is streamed. Otherwise `_undecoded_line` salvages what it can.
     """
 
     def rest_of_file(start: str) -> JsonStream:
@@ -61,6 +67,7 @@ def json_values(
         text = line.strip(BLANKS)
         values = None if is_long else _values_on_line(text)
         if values is not None:
+            # Counting up from the line's own place gives each of its values a place.
             yield from enumerate(values, (lines.number + 1) << LINE_BITS)
         elif is_first and _LIST_OF_RECORDS.match(text):
             yield from rest_of_file(line)
@@ -97,7 +104,10 @@ def _values_on_line(text: str) -> list[Any] | None:
 
 
 def _runs_on(first: str, second: str) -> bool:
-    """Whether a first line is the sound start of a value, and no stump before whole records."""
+    """Whether the first line opens a value that continues on the next, as in indented JSON.
+
+    It does not if it is merely a truncated record, with whole records on the lines after it.
+    """
     if not first.startswith(("[", "{")):
         return False
     is_record = second.lstrip().startswith("{") and _values_on_line(second.strip(BLANKS))
@@ -109,6 +119,7 @@ def _runs_on(first: str, second: str) -> bool:
             _, end = decode_at(first, at)
             at = after_gap(first, end)
     except json.JSONDecodeError as error:
+        # An error at the very end means that the text was valid as far as it went.
         return error.pos == len(first)
     except (ValueError, RecursionError):
         return False
@@ -159,6 +170,7 @@ def _odd_line(lines: Lines, start: str, input: Input) -> Iterator[tuple[int, Any
     try:
         yield from JsonStream(lines, start, read_more, input)
     except FastGameError as error:
+        # An empty `piece` means that the file itself ended. Otherwise only this line is lost.
         if isinstance(error, IncompleteFileError) and not piece:
             raise
         while read_more():

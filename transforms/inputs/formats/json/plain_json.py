@@ -2,6 +2,9 @@
 
 It must give exactly the values that Python's decoder would, so it declines any batch on which the
 two could differ, and any in which a wanted field has several types.
+
+One odd record can send a whole batch to the slow reader, so any difference would let one person
+change how the others in the batch are counted.
 """
 
 import json
@@ -53,7 +56,11 @@ def plain_columns(lines: PlainLines, wanted: Mapping[str, Any]) -> dict[str, Col
 
 
 def _is_plain_name(path: str) -> bool:
-    """Whether a record with this field is no wrapper, and has it nowhere else."""
+    """Whether `path` is a top-level name that cannot be mistaken for a wrapper.
+
+    Wrappers are Kafka Connect's `schema` and `payload`, and Avro's type names. The slow reader
+    looks inside them, and Arrow would not.
+    """
     probe = {path: "text"}
     return "." not in path and path not in ("schema", "payload") and unwrapped(probe) is probe
 
@@ -64,6 +71,7 @@ def _are_objects(lines: PlainLines) -> bool:
     No value can run on from a `}` to a `{`. So if Arrow then finds as many objects as there are
     lines, each stands on a line of its own.
     """
+    # `codes` is the batch as an array of bytes. Line `i` is `codes[bounds[i]:bounds[i + 1]]`.
     codes = lines.codes
     if (codes[lines.bounds[:-1]] != ord("{")).any():
         return False
@@ -74,6 +82,8 @@ def _are_objects(lines: PlainLines) -> bool:
         return False
     if (b"I" in lines.data or b"N" in lines.data) and lines.any_has(_NOT_FINITE):
         return False
+    # Decline lines that Python's decoder might refuse for deep nesting or a huge integer. The
+    # number of opening brackets is an upper bound on the depth.
     long = lines.texts.filter(np.diff(lines.bounds) > _SHORT)
     depths = pc.add(pc.count_substring(long, "["), pc.count_substring(long, "{"))
     odd = pc.or_(
@@ -97,7 +107,11 @@ def _schema(lines: PlainLines, wanted: Mapping[str, Any]) -> pa.Schema:
 
 
 def _as_written(array: pa.Array, lines: PlainLines, path: str) -> Column:
-    """Among fractions Arrow makes a whole number a float, so each of those is read again."""
+    """A column with the types that Python's decoder would give.
+
+    In a column of floats Arrow reads `7` as `7.0`, and may round a large integer. So each whole
+    number there is decoded again from its line.
+    """
     if array.type in (pa.string(), pa.int64()):
         return array
     if array.type == pa.bool_():

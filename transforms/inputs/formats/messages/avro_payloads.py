@@ -1,4 +1,8 @@
-"""Reads the job's fields from messages that each hold one Avro record."""
+"""Reads the job's fields from messages that each hold one Avro record.
+
+Unlike an Avro file, a message does not carry its schema, and a topic mixes schema versions. So
+there is one reader for each version, and all give the same fields in the same order.
+"""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -42,9 +46,14 @@ class AvroPayloads:
         return row
 
     def fields_on(self, path: str) -> Iterator[TaggedField]:
-        """The schema's fields on the way to a path, in every branch of a union."""
+        """The schema's fields on the way to a path, in every branch of a union.
+
+        The caller checks their tags, to refuse a schema that encrypts a field which the job reads.
+        """
         stored_path = self._inherited[path].path if path in self._inherited else path
         route = self.schema.route(stored_path) if stored_path else None
+        # `types` holds every type that the value reached so far can have. In a map a step is a key,
+        # and leads to the type of the map's values, `parts[0]`. In a record it names a field.
         types = [self.schema.root]
         for step in route.steps if route else ():
             parents = dict.fromkeys(branch for each in types for branch in each.branches)

@@ -1,7 +1,11 @@
 """Decodes Kafka and Pub/Sub messages into batches of events.
 
-Whatever a message holds, it becomes a row or a fault of its batch. It never raises, and never
-changes how another message is read.
+Whatever a message holds, it becomes a row, or a `Fault` that says why it is left out. No message
+raises, or changes how another is read. Otherwise one person's message could stop the job or alter
+other people's counts, which no noise would hide.
+
+The `framing` setting says how a message names its schema: by a *prefix* of a few bytes, such as
+Confluent's schema id, or not at all.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -69,6 +73,7 @@ class MessageDecoder:
         self._schemas = None
         if self._framing != "json":
             self._schemas = WriterSchemas(self._selection, self._source)
+        # By prefix, the Avro schema in the form that checks record lengths, or None if it has none.
         self._layouts: dict[bytes, Ints | None] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -109,6 +114,7 @@ class MessageDecoder:
 
         input = self._selection.event_input
         times = None
+        # With no time field, use the broker's times. `places` has each event's message index.
         if input.time is None:
             stamps = np.asarray(broker_times, np.int64)[events.places]
             valid = (stamps >= FIRST_TIME) & (stamps <= LAST_TIME)
@@ -119,6 +125,7 @@ class MessageDecoder:
         """Decodes sound Avro records together, and all other messages one by one."""
         parts = []
         if self._schemas is not None:
+            # A schema id that the registry did not know may have been registered since.
             self._schemas.forget_unknown()
             parts = list(self._decode_by_columns(self._schemas, payloads))
         undecoded = np.ones(len(payloads), bool)
@@ -136,6 +143,8 @@ class MessageDecoder:
         Their records are joined and decoded at once. Each one's length is checked first, or a
         damaged message would shift those after it.
         """
+        # View Arrow's buffers without a copy: message `i` is `data[bounds[i]:bounds[i + 1]]`. The
+        # offsets take 8 bytes each, and a sliced array starts `payloads.offset` entries in.
         _, offsets, values = payloads.buffers()
         bounds = np.frombuffer(offsets, np.int64, len(payloads) + 1, 8 * payloads.offset)
         data = np.frombuffer(memoryview(values or b"").toreadonly(), np.uint8)
@@ -151,6 +160,7 @@ class MessageDecoder:
             if (record_layout := self._layouts[prefix]) is None:
                 continue
             indices = indices[sizes[indices] - len(prefix) <= reader.schema.record_limit]
+            # `sound` marks the messages that hold exactly one record, and `joined` has their bytes.
             one_each = np.ones_like(indices)
             sound, joined = whole_records(
                 record_layout, data, starts[indices] + len(prefix), ends[indices], one_each
@@ -163,6 +173,7 @@ class MessageDecoder:
     def _decode_one_by_one(
         self, payloads: pa.Array, indices: Ints, label: Callable[[int], str]
     ) -> Table:
+        """Decodes the messages at `indices` singly, with a `Fault` for each that fails."""
         rows = []
         places = []
         faults = []
@@ -187,6 +198,7 @@ class MessageDecoder:
         if len(message) > MAX_RECORD_BYTES:
             raise FastGameError(f"is over the limit of {MAX_RECORD_BYTES >> 20} MiB")
         if self._schemas is None:
+            # A zero byte and a 4-byte id before the `{` are Confluent's prefix.
             if message.startswith(b"\0") and message[5:6] == b"{":
                 raise FastGameError("starts with a schema id: use `framing: confluent`")
             return self._json.row(message)

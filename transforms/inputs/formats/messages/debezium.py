@@ -3,6 +3,9 @@
 An envelope describes one change to a table's row. Its `op` is `c` (create), `u` (update), `d`
 (delete), `r` (read by a snapshot) or `t` (truncate). It holds the old row as `before` and the new
 one as `after`. The old row becomes an event with the sign -1, and the new row one with +1.
+
+A running total of those signs then follows the table's current contents, with no need to remember
+its rows. The *initial load* is the snapshot with which the connector first sends all existing rows.
 """
 
 from collections.abc import Iterator, Sequence
@@ -57,9 +60,10 @@ def paths(fields: Sequence[str]) -> Iterator[str]:
 
 
 def lacking(unseen: Sequence[str]) -> list[str]:
-    """Of the paths that no record has shown, those that suggest a mistake.
+    """Picks, from the paths that no record has had, those that suggest a wrong field name.
 
-    An input may have no old row at all, or no new one, so a column lacks only if both rows lack it.
+    An input may have only inserts or only deletes, so a column is missing only if it was seen
+    neither under `before` nor under `after`.
     """
     return [
         path
@@ -69,7 +73,10 @@ def lacking(unseen: Sequence[str]) -> list[str]:
 
 
 def event_input(input: Input) -> Input:
-    """The input that describes expanded events. A file's default time is that of the commit."""
+    """The input's settings, adjusted to read the events that `expand` gives.
+
+    Without a `time` setting, files use the database's commit time, and a live stream the broker's.
+    """
     time = input.time or (None if input.live else "source.ts_ms")
     unit = _UNITS_OF_CLOCKS.get(time or "", input.time_unit)
     return replace(input, time=time, time_unit=unit, sign=_SIGN)
@@ -83,6 +90,10 @@ def expand(
 ) -> Table:
     """A deletion for each old row and an insertion for each new one, in the envelopes' order.
 
+    It first leaves out the envelopes that `load_starts` and `load_ends` exclude, and then turns the
+    malformed ones into faults. The result's `snapshots` summarises the snapshot rows, so that a
+    repeated snapshot can be refused later.
+
     Args:
         envelopes: Has a column for each of `paths(fields)`, and for any of `OPTIONAL`.
         fields: The fields to give each event, besides its sign.
@@ -91,6 +102,7 @@ def expand(
     """
     columns = dict.fromkeys(OPTIONAL, pa.nulls(len(envelopes.places))) | envelopes.columns
     ops = _texts(columns["op"])
+    # When the connector sent each envelope, in milliseconds. NaN if it is missing or impossible.
     sent = _numbers(columns["ts_ms"])
     sent = np.where((sent >= 0) & (sent < LAST_TIME // 1000), sent, np.nan)
     in_snapshot = ops == "r"
@@ -123,6 +135,7 @@ def expand(
 
     snapshot_rows = np.flatnonzero(in_snapshot & (counted | repeated))
     sources = take(columns["source"], snapshot_rows)
+    # A database has only one of these fields, so `fmax` below picks the one that is not NaN.
     positions = [_numbers(_field_of(sources, name)) for name in _LOG_POSITIONS]
     load = Load.of_envelopes(
         SnapshotRows(
@@ -146,6 +159,7 @@ def _signed_events(
     """The events' columns, and each event's envelope. An update's deletion comes first."""
     rows = np.concatenate([old_rows, new_rows])
     order = np.argsort(rows, kind="stable")
+    # Old rows come first in `rows`, so a low index in `order` is a deletion.
     events: dict[str, Column] = {_SIGN: pa.array(np.where(order < len(old_rows), -1, 1))}
     for field in fields:
         old_path, new_path = _old_and_new_paths(field)
@@ -180,5 +194,6 @@ def _texts(column: Column) -> np.ndarray:
     """Each value as text, or None, in an array that `==` compares element by element."""
     if isinstance(column, list) or column.type != pa.string():
         return np.array([key_text(value) for value in python_values(column)], object)
+    # Convert each distinct value once, and then spread the results over the rows.
     coded = column.dictionary_encode(null_encoding="encode")
     return _texts(python_values(coded.dictionary))[coded.indices.to_numpy()]

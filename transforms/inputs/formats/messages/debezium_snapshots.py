@@ -28,6 +28,7 @@ from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import LAST_TIME
 from fastgame_beam.transforms.inputs.values.spec import Input
 
+# Times for "not seen": `_NEVER` is the start value of a minimum, and `_NONE` of a maximum.
 _NEVER = LAST_TIME // 1000
 _NONE = -1
 # The values of `source.snapshot`. Debezium has written those that name a table since version 2.
@@ -61,6 +62,8 @@ class SnapshotRows(NamedTuple):
 class TableLoad(NamedTuple):
     """What the snapshots of one table have shown. The first six describe rows that count.
 
+    A row *counts* if the settings do not leave it out. A row's *mark* is its `source.snapshot`.
+
     Attributes:
         first_row: When the earliest row was sent.
         last_row: When the latest was.
@@ -83,6 +86,7 @@ class TableLoad(NamedTuple):
 
     @classmethod
     def of(cls, rows: SnapshotRows) -> "TableLoad":
+        """Summarises the snapshot rows of one table."""
         incremental = rows.marked("incremental")
         load = cls(
             left_out_ordinary=bool((~rows.counted & ~incremental).any()),
@@ -104,6 +108,7 @@ class TableLoad(NamedTuple):
         return load._replace(log_position=position, at_position_since=since)
 
     def joined(self, other: "TableLoad") -> "TableLoad":
+        """Merges the summaries of two sets of rows of the same table."""
         later = self if self.last_row >= other.last_row else other
         at_position = [each for each in (self, other) if each.log_position == later.log_position]
         return TableLoad(
@@ -155,7 +160,11 @@ class Load(NamedTuple):
     def of_envelopes(
         cls, rows: SnapshotRows, table_names: Sequence[np.ndarray], changes_sent: Floats
     ) -> "Load":
-        """`table_names` are columns that together name each row's table."""
+        """Summarises one batch's snapshot rows, table by table.
+
+        `table_names` are columns that together name each row's table. `changes_sent` has the
+        `ts_ms` of the batch's inserts, updates and deletes.
+        """
         rows_by_table: dict[tuple[Any, ...], list[int]] = {}
         for row, table in enumerate(zip(*table_names, strict=True)):
             rows_by_table.setdefault(table, []).append(row)
@@ -197,7 +206,10 @@ class Load(NamedTuple):
     def _check_nothing_counted_before_the_start(
         self, input: Input, tables: list[TableLoad]
     ) -> None:
-        """A run leaves such envelopes out, so only an earlier run can have counted them."""
+        """Refuses an `initial_load_starts` that is later than an envelope already counted.
+
+        A run leaves such envelopes out, so only an earlier run can have counted them.
+        """
         first_counted = min([self.over, *(table.first_row for table in tables)])
         if self.last_row != _NONE:
             first_counted = min(first_counted, self.last_row)
@@ -210,7 +222,11 @@ class Load(NamedTuple):
             )
 
     def _check_no_incremental_row_counts(self) -> None:
-        """Refused even if no change came meanwhile, or one person's change could stop the job."""
+        """Refuses any row of an incremental snapshot that the settings do not leave out.
+
+        It refuses even if no change came during the snapshot. Otherwise whether the job stops would
+        reveal one person's change.
+        """
         if not self.counts_incremental:
             return
         example = f", such as {_instant(self.over + 1)}" if self.over < self.last_row else ""
@@ -223,6 +239,7 @@ class Load(NamedTuple):
         )
 
     def _check_no_second_snapshot(self, input: Input, tables: list[TableLoad]) -> None:
+        """Refuses the rows of a second snapshot, unless `initial_load_ends` is set."""
         if self.last_row <= self.over or input.initial_load_ends is not None:
             return
         message = (
@@ -268,7 +285,7 @@ def _check_no_restart(tables: list[TableLoad]) -> None:
 
 
 def _restart(tables: list[TableLoad]) -> int | None:
-    """When a snapshot began of a table whose rows had come before, if one did."""
+    """The earliest time at which a snapshot began anew for a table that had rows, or None."""
     restarts = [table.latest_start for table in tables if table.latest_start > table.first_row]
     return min(restarts, default=None)
 

@@ -1,9 +1,10 @@
 """Tells from a schema's rules whether producers encrypt a field that the job reads.
 
 With Confluent's client-side encryption, a message still fits its schema, but a field holds
-ciphertext that differs from one message to the next. As the privacy unit, such a field would give
-each message an allowance of its own. As a key or in a filter, it would match nothing. So a job
-reads no message of such a schema.
+ciphertext that differs from one message to the next. If that field identifies the person to
+protect, each message would seem to come from a new person, and the limit on what one person may add
+to the counts would not hold. As a key or in a filter, it would match nothing. So a job reads no
+message of such a schema.
 
 A rule of the type `ENCRYPT` names tags, and applies to the fields that carry one. A field gets tags
 in the schema itself, or from a pattern in the schema's metadata. `ENCRYPT_PAYLOAD` applies to the

@@ -1,5 +1,8 @@
 """The prefix with which a message names its schema, under each `framing`.
 
+A binary message can be decoded only with the schema that wrote it, and one topic may mix several.
+The input's `framing` setting says which convention the producers follow:
+
 - `json` and `plain` messages have none.
 - `single-object` has the bytes C3 01, and then the schema's 8-byte fingerprint.
 - `confluent` has the byte 00 and a 4-byte schema id, or the byte 01 and a 16-byte GUID.
@@ -26,6 +29,7 @@ _PREFIX_SIZES = {
     "single-object": {_SINGLE_OBJECT: 10},
     "confluent": {_CONFLUENT_ID: 5, _CONFLUENT_GUID: 17},
 }
+# Replaces a message whose header is malformed. No prefix starts so, so it is rejected.
 _NOT_CONFLUENT = b"\xff"
 
 
@@ -91,5 +95,6 @@ def group_by_prefix(
         prefixes, group_of, counts = np.unique(
             windows[starts[indices]], return_inverse=True, return_counts=True
         )
+        # Sort the indices by prefix, and cut the result where each prefix's run ends.
         groups = np.split(indices[np.argsort(group_of, kind="stable")], np.cumsum(counts)[:-1])
         yield from zip((prefix.tobytes() for prefix in prefixes), groups, strict=True)

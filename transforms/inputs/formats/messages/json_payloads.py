@@ -2,6 +2,9 @@
 
 Messages are not validated against their schema. It serves to find encrypted fields, and the times
 and decimals that Kafka Connect's converter declares by a `title`.
+
+An encrypted field must be found because its ciphertext differs in each message, so one person's
+events could not be recognised as theirs, and limited.
 """
 
 import base64
@@ -21,6 +24,7 @@ from fastgame_beam.transforms.inputs.formats.messages.registry import Registered
 
 # Keywords whose subschemas describe the same value, or the items of a list at the same path.
 _SAME_PATH = ("allOf", "anyOf", "oneOf", "then", "else", "items", "prefixItems")
+# The Avro types under which `meaning_of` knows Connect's dates, timestamps and decimals.
 _STORED_KINDS = ("int", "long", "bytes")
 
 # A part of a schema, and the document that it stands in, against which its `$ref` is resolved.
@@ -73,6 +77,8 @@ class JsonSchemaPayloads(JsonPayloads):
         fields: list[TaggedField] = []
         ends: list[_Node] = []
 
+        # `nodes` are the schemas of the value at `full_name`, and `rest` is the path still to
+        # follow.
         def descend(nodes: list[_Node], full_name: str, rest: str) -> None:
             if not rest:
                 ends.extend(nodes)
@@ -95,7 +101,7 @@ class JsonSchemaPayloads(JsonPayloads):
         return fields, ends
 
     def _alternatives(self, schema: Any, document: Any) -> list[_Node]:
-        """A schema and all that stand in for it: its branches, and what they refer to."""
+        """A schema, with all that it reaches through `$ref` and keywords such as `anyOf`."""
         found: dict[int, _Node] = {}
         waiting = [(schema, document)]
         while waiting:
@@ -110,7 +116,12 @@ class JsonSchemaPayloads(JsonPayloads):
         return list(found.values())
 
     def _targets(self, reference: str, document: Any) -> Iterator[tuple[Any, Any]]:
-        """What a `$ref` points to, with its document. Nothing is fetched from its URL."""
+        """What a `$ref` points to, with its document. Nothing is fetched from its URL.
+
+        It looks in the document that the reference names, or in `document` if it names none, and
+        then for a matching `$id` or `$anchor`. It raises if there is no target, whose tags would go
+        unchecked.
+        """
         name, _, fragment = reference.partition("#")
         documents = [document]
         if name:
@@ -162,6 +173,7 @@ def _with_id(node: Any, reference: str) -> Iterator[Any]:
 
 
 def _connect_meaning(schemas: list[_Node]) -> Meaning | None:
+    """The date, time or decimal type that Kafka Connect declares for a value, or None."""
     for schema, _ in schemas:
         scale = (schema.get("connect.parameters") or {}).get("scale", 0)
         for kind in _STORED_KINDS:
@@ -173,6 +185,7 @@ def _connect_meaning(schemas: list[_Node]) -> Meaning | None:
 
 
 def _connect_value(stored: Any, meaning: Meaning) -> Any:
+    """Converts a stored JSON value to its declared type. Decimals come in Base64."""
     if meaning.name != "decimal":
         return meaning.value(stored)
     if not isinstance(stored, str):

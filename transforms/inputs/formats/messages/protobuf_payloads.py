@@ -3,6 +3,8 @@
 A registered schema is a whole `.proto` file. After the schema id, each message has its *message
 indexes*, which say which of the file's types it is: `[1, 0]` is the first type that is nested in
 the second. The types are built at run time from the registry's descriptors.
+
+So a user needs no generated classes, and a new version of a schema needs no redeployment.
 """
 
 import base64
@@ -45,6 +47,7 @@ class ProtobufPayloads:
         self._added: set[str] = set()
         self._file = _parse_descriptor(_ROOT_FILE, schema.text)
         self._add_file(self._file)
+        # By message indexes: the message's class, and a function for each path that gets its value.
         self._readers: dict[tuple[int, ...], tuple[Any, list[Getter]]] = {}
 
     def row(self, payload: bytes) -> list[Any]:
@@ -74,6 +77,7 @@ class ProtobufPayloads:
             self._encryption.check_path(path, map(_tagged, fields_on(message_type, path)))
 
     def _message_type(self, indexes: tuple[int, ...]) -> Any:
+        """The descriptor of the type that message indexes name, one level of nesting for each."""
         names = [self._file.package] if self._file.package else []
         types = self._file.message_type
         for index in indexes:
@@ -159,6 +163,8 @@ def _read_indexes(payload: bytes) -> tuple[tuple[int, ...], int]:
 def _read_index(payload: bytes, start: int) -> tuple[int, int]:
     """A zigzag varint of up to 32 bits that is not negative, and the position after it."""
     zigzag = 0
+    # Each byte holds 7 bits, and its top bit says that more follow. The lowest bit of the result is
+    # the sign.
     for place, byte in enumerate(payload[start : start + 5]):
         zigzag |= (byte & 0x7F) << (7 * place)
         if byte < 0x80:

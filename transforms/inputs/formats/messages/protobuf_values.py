@@ -17,8 +17,10 @@ from fastgame_beam.transforms.inputs.formats.json.json_records import value_at
 from fastgame_beam.transforms.inputs.formats.logical_types import Meaning
 from fastgame_beam.transforms.inputs.values.columns import from_epoch
 
+# A function from a message, or from a field's stored value, to the value that the job reads.
 Getter = Callable[[Any], Any]
 
+# Defines `StringValue`, `Int64Value` and the like, which are read as their one field, `value`.
 _WRAPPERS_FILE = "google/protobuf/wrappers.proto"
 _JSON_TYPES = ("google.protobuf.Struct", "google.protobuf.Value")
 
@@ -43,7 +45,10 @@ def getter(message_type: Any, path: str) -> Getter:
 
 
 def fields_on(message_type: Any, path: str) -> Iterator[Any]:
-    """The descriptors of the fields that `getter` passes on its way to a path."""
+    """The descriptors of the fields that `getter` passes on its way to a path.
+
+    The caller checks whether any of them is encrypted.
+    """
     name, _, rest = path.partition(".")
     field = message_type.fields_by_name.get(name)
     if field is None:
@@ -151,6 +156,7 @@ def _as_json(message: Any) -> Any:
         return None
 
 
+# Standard message types that are read as one Python value. An impossible value gives None.
 _WELL_KNOWN: dict[str, Getter] = {
     "google.protobuf.Timestamp": _timestamp,
     "google.protobuf.Duration": _duration,

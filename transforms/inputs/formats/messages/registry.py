@@ -3,6 +3,9 @@
 Two kinds of failure are kept apart. `FastGameError` means that the registry answered, and has no
 usable schema under an id: the message that named it is rejected. `RegistryError` means that the
 registry could not answer: no message is at fault, and all must be read again.
+
+If the two were confused, an outage would drop sound messages from the counts, or one person's
+message with a bad id would stop the job.
 """
 
 import base64
@@ -169,11 +172,13 @@ class Registry:
         raise self._no_answer(path, status)
 
     def _is_a_registry(self) -> bool:
+        """Whether the URL is a registry's, judged by its answer for an unused id."""
         status, answer = self._request(f"schemas/ids/{_LARGEST_ID}", {})
         code = answer.get("error_code") if isinstance(answer, dict) else None
         return status == 404 and code in _NOT_FOUND_CODES
 
     def _may_read_own_subject(self) -> bool:
+        """Whether the credentials let this job read the latest schema of its own topic."""
         if self._subject is None:
             return False
         status, _ = self._request(_version_path(self._subject, "latest"), {})
@@ -227,7 +232,7 @@ def _references(answer: _Answer) -> list[tuple[str, str, int | str]]:
 
 
 def _in_context_of(parent_subject: object, subject: str) -> str:
-    """A reference that names no context means that of the schema that makes it."""
+    """Puts the parent's context, such as `:.staging:`, before a subject that names no context."""
     context = _CONTEXT.match(str(parent_subject))
     if context is None or _CONTEXT.match(subject):
         return subject

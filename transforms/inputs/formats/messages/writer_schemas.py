@@ -1,6 +1,9 @@
 """Finds the schema that a message was written with, and the reader for its messages.
 
-Schemas come from the job's own `schemas`, which are Avro, and from its `registry`.
+A binary message cannot be decoded without its writer's schema, which it names by a *prefix*: a few
+leading bytes with an id or a fingerprint. Schemas come from the job's `schemas` setting (*local*
+ones, always Avro), and from the schema registry that `registry` names. Readers are cached, so that
+the registry is not asked for each message.
 """
 
 from typing import Any, Protocol
@@ -33,7 +36,8 @@ class PayloadReader(Protocol):
 class WriterSchemas:
     """The reader for each prefix that an input's messages can have. Each is made once.
 
-    Making one refuses an input whose own schemas can read no message. `source` names the input.
+    With no registry, the constructor refuses an input if none of its local schemas is usable.
+    `source` is the input's name in error messages.
     """
 
     def __init__(self, selection: Selection, source: str) -> None:
@@ -43,6 +47,8 @@ class WriterSchemas:
         self._registry = None
         if input.registry:
             self._registry = Registry(input.registry, input.kafka.topic if input.kafka else None)
+        # Lasting results: a reader, or why the schema is unusable. `_unknown` has the prefixes for
+        # which no schema was found, which may be asked about again.
         self._readers: dict[bytes, PayloadReader | FastGameError] = {}
         self._unknown: dict[bytes, FastGameError] = {}
 
@@ -92,6 +98,7 @@ class WriterSchemas:
             return
 
     def _look_up(self, prefix: bytes) -> PayloadReader | FastGameError:
+        """Makes and caches the reader for a new prefix, or the error that rejects its messages."""
         local = self._local.get(prefix)
         registered = None
         try:
@@ -110,7 +117,10 @@ class WriterSchemas:
         return self._readers[prefix]
 
     def _fetch(self, prefix: bytes) -> RegisteredSchema:
-        """Asked even for one of the job's own schemas, since only the registry has its rules."""
+        """The registry's schema for a prefix. Raises `FastGameError` if there is none.
+
+        The registry is asked even if the job has a local copy, since only it has encryption rules.
+        """
         if self._selection.input.framing != "confluent":
             raise FastGameError(
                 f"has the schema fingerprint {prefix[2:].hex()}, which `schemas` lacks"
@@ -126,7 +136,11 @@ class WriterSchemas:
     def _registered_reader(
         self, schema: RegisteredSchema, local: AvroSchema | None
     ) -> PayloadReader:
-        """`local` is the job's own copy of the schema, which is the one to decode with."""
+        """The reader for a registered schema. Raises if it encrypts a field that the job reads.
+
+        `local` is the job's own copy of the schema. If there is one, it is used for decoding, and
+        the registered schema only for the check of encryption.
+        """
         paths = self._selection.paths
         schema.encryption.check_payload()
         if schema.kind == "PROTOBUF":
@@ -153,13 +167,15 @@ class WriterSchemas:
             encryption.check_path(path, reader.fields_on(path))
 
     def _check_local_schemas(self) -> None:
-        """For a job with no registry, whose own schemas are all that it will ever have."""
+        """With no registry, refuses local schemas if none is usable or one may be encrypted."""
         readers = [self.reader(prefix) for prefix in self._local]
         usable = [reader for reader in readers if isinstance(reader, AvroPayloads)]
         if readers and not usable:
             raise FastGameError(f"The schema of {self._source} {readers[-1]}")
 
         input = self._selection.input
+        # The edition is the version of the reading rules under which a job began. Jobs of the first
+        # began without this check, and are not stopped by it.
         if input.framing != "confluent" or input.edition < 2:
             return
         for reader in usable:

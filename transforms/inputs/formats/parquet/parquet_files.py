@@ -2,7 +2,10 @@
 
 A split is the part of a file that one task reads. Only damage or the schema can make this reader
 raise. If a value could, one person's record would stop the job, which outsiders can see. So odd
-values are passed on, and long ones only make the batches smaller.
+values are passed on, and long ones only make the batches smaller. Much of the code sizes those
+batches, since a long text that is stored once in a dictionary can fill memory when it is expanded.
+
+A file may belong to a table, which can rename its columns and mark some of its rows as deleted.
 """
 
 import itertools
@@ -54,6 +57,7 @@ class ParquetSplit(Split):
 
 
 def describe(file: InputFile, input: Input, rename: Rename | None = None) -> Description:
+    """A file's fields and their types, with the compression of its first column."""
     with _open(file.path, file.size) as parquet:
         first_group = range(min(1, parquet.num_row_groups))
         chunks = _column_chunks(parquet, first_group, parquet.schema_arrow.names[:1])
@@ -88,6 +92,11 @@ def split(
 
 
 def read(part: ParquetSplit) -> Iterator[Table]:
+    """Yields the selected fields of a split, in batches of bounded size, without deleted rows.
+
+    It first estimates a row's bytes from the metadata and from the longest dictionary entries. Then
+    it opens the file again, with the chosen columns left as dictionaries, and reads it.
+    """
     columns = sorted({route.column for _, route in part.routes})
     with _open(part.path, part.size) as parquet:
         counts = [parquet.metadata.row_group(group).num_rows for group in range(part.groups.stop)]
@@ -124,6 +133,7 @@ def _shown_fields(parquet: pq.ParquetFile, rename: Rename | None) -> list[pa.Fie
 def _routes(
     parquet: pq.ParquetFile, selection: Selection, rename: Rename | None
 ) -> tuple[tuple[str, Route], ...]:
+    """Pairs each selected path with its stored column. Refuses a file that lacks a required one."""
     stored = list(parquet.schema_arrow)
     shown = _shown_fields(parquet, rename)
     known = dict(leaf_types(shown))
@@ -152,6 +162,9 @@ def _dictionary_columns(chunks: list[Any], top_level: list[str]) -> tuple[list[s
 
     A dictionary stores one long text once, though it can stand in every row. So a file's size does
     not bound a batch's, and entries must be measured before they are expanded.
+
+    The first list has the top-level columns that Arrow can keep as dictionaries. The second has the
+    other dictionary-coded texts that could exceed a batch's bytes, for `_longest_row` to measure.
     """
     coded, large, swelling = set(), set(), set()
     for chunk in chunks:
@@ -168,9 +181,10 @@ def _dictionary_columns(chunks: list[Any], top_level: list[str]) -> tuple[list[s
 
 
 def _longest_row(part: ParquetSplit, leaves: list[str]) -> int:
-    """The bytes of a row that has the longest entry of each leaf's dictionary.
+    """The most bytes that one row can have in the dictionary-coded columns `leaves`.
 
-    The first value that is read from a row group brings that group's whole dictionary.
+    It sums the longest entry of each dictionary. A few rows of each row group suffice, since the
+    first value that is read from a group brings that group's whole dictionary.
     """
     longest = 0
     with _open(part.path, part.size, leaves) as parquet:
@@ -215,6 +229,10 @@ def _batch_rows(row_bytes: int) -> int:
 
 
 def _table(part: ParquetSplit, records: pa.RecordBatch, rows_before: int, share: float) -> Table:
+    """A `Table` of the selected paths, null where the file lacks one.
+
+    `rows_before` counts the file's earlier rows. `share` is the fraction of the split read so far.
+    """
     columns = dict.fromkeys(part.selection.paths, pa.nulls(len(records)))
     for path, route in part.routes:
         columns[path] = normalised(route.follow(records))
@@ -234,6 +252,8 @@ def _open(path: str, size: int, dictionaries: Sequence[str] = ()) -> Iterator[pq
     with open_file(path) as stream:
         if not MAGIC.startswith(stream.read(len(MAGIC))):
             raise FastGameError("is not a Parquet file. If it is another kind, set `format`.")
+        # A whole file ends with `MAGIC` too. One byte more is read, to notice a file that has
+        # grown.
         stream.seek(max(size - len(MAGIC), 2 * len(MAGIC)))
         if stream.read(len(MAGIC) + 1) != MAGIC:
             raise IncompleteFileError(

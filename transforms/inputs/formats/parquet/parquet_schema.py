@@ -1,4 +1,9 @@
-"""Names a Parquet file's fields, and finds the stored column behind a dotted path."""
+"""Names a Parquet file's fields, and finds the stored column behind a dotted path.
+
+A job names a field as `user.city`, which may be a column with a dot in its name, a field of a
+struct, or a key of a map. And a table may show a column under another name or type than the file
+stores. A `Route` settles this once for each file, from its schema alone.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -41,6 +46,7 @@ class Route:
         return ".".join(self.names)
 
     def follow(self, records: pa.RecordBatch) -> pa.Array:
+        """The values at this route in a batch of records."""
         array = descend(records.column(self.names[0]), self.names[1:])
         if self.view is not None:
             array = array.view(self.view)
@@ -54,6 +60,7 @@ def find_route(stored: Sequence[pa.Field], shown: Sequence[pa.Field], path: str)
     """
     names = [field.name for field in shown]
     pairs = zip(stored, shown, strict=True)
+    # A field whose whole name is the path is tried first, since False sorts before True.
     for source, field in sorted(pairs, key=lambda pair: pair[1].name != path):
         if not f"{path}.".startswith(f"{field.name}."):
             continue
@@ -75,7 +82,7 @@ def find_route(stored: Sequence[pa.Field], shown: Sequence[pa.Field], path: str)
 
 
 def with_instants(fields: Sequence[pa.Field], paths: set[str], prefix: str = "") -> list[pa.Field]:
-    """The fields, with the timestamps at some dotted paths in UTC."""
+    """The fields, with the timestamps at the dotted `paths` marked as UTC, not local time."""
     changed = []
     for field in fields:
         path = prefix + field.name

@@ -1,4 +1,9 @@
-"""Tells how a text file is compressed, and gives its plain bytes as a stream."""
+"""Tells how a text file is compressed, and gives its plain bytes as a stream.
+
+Exports often come compressed, and not always under a name that says so. Data is expanded a bounded
+piece at a time, so that a small file cannot exhaust a worker's memory. Snappy and LZ4 each come in
+two containers: their own frames, and Hadoop's blocks.
+"""
 
 import bz2
 import contextlib
@@ -172,7 +177,11 @@ def _zlib_chunks(stream: BinaryIO) -> Iterator[bytes]:
 
 
 def _hadoop_blocks(stream: BinaryIO, expand: Callable[[bytes, int], bytes]) -> Iterator[bytes]:
-    """Each block gives its plain size, and then chunks that each give their packed size."""
+    """Yields the plain bytes of a file in Hadoop's block format.
+
+    A block is its plain size and then chunks, each of which is its packed size and its data. Sizes
+    take 4 bytes, big-endian. `expand` decompresses a chunk, given the most bytes that it may yield.
+    """
     while first_byte := stream.read(1):
         plain_left = int.from_bytes(first_byte + _read_exactly(stream, 3))
         _check_block_size(plain_left)
@@ -190,7 +199,10 @@ def _raw_snappy(packed: bytes, most_bytes: int) -> bytes:
 
 
 def _snappy_frames(stream: BinaryIO) -> Iterator[bytes]:
-    """The library reads only whole streams, so each frame is given to it as one."""
+    """Yields the plain bytes of each Snappy frame: a type byte, a 3-byte size, and its data.
+
+    The library reads only whole streams, so each frame is given to it behind a stream's header.
+    """
     while kind := stream.read(1):
         size = _read_exactly(stream, 3)
         frame = kind + size + _read_exactly(stream, int.from_bytes(size, "little"))

@@ -2,6 +2,9 @@
 
 Decoding never fails on such bytes. Each becomes a code point from U+DC80 to U+DCFF, as under
 Python's `surrogateescape`, so that a reader can give up the one cell that holds it.
+
+Otherwise one person's bad byte would stop the job. For a like reason the encoding is never guessed
+from the records: one of them could then change how all others are read.
 """
 
 import codecs
@@ -19,7 +22,11 @@ _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def _escape_bad_bytes(error: UnicodeError) -> tuple[str, int]:
-    """Unlike `surrogateescape`, takes bytes below 128 too, and so keeps UTF-16 aligned."""
+    """The decoding error handler, which turns each bad byte into a code point from U+DC80 up.
+
+    Unlike `surrogateescape`, it takes bytes below 128 too, and so keeps UTF-16 aligned. Text that
+    ends in the middle of a UTF-16 or UTF-32 character still raises.
+    """
     if not isinstance(error, UnicodeDecodeError) or error.reason == "truncated data":
         raise error
     bad_bytes = error.object[error.start : error.end]

@@ -87,21 +87,30 @@ class Lookahead:
         return text
 
     def plain_lines(self) -> PlainLines | None:
-        """The next batch of lines, if they are plain. They are read again, unless skipped."""
+        """The next batch of lines, or None if they are too few or not fit to be `PlainLines`.
+
+        They are only shown: later reads return them again, unless `skip` is called.
+        """
         lines = self._read_ahead()
         return lines if len(lines) >= _FEWEST and _is_plain(lines) else None
 
     def skip(self) -> None:
-        """Gives up the lines that were last shown."""
+        """Consumes the lines that `plain_lines` last showed, once Arrow has parsed them."""
         self._shown = b""
 
     def _read_ahead(self) -> PlainLines:
-        """Holds and returns the lines of one batch, which the caller has yet to check."""
+        """Holds and returns the lines of one batch, which the caller has yet to check.
+
+        It takes pieces of text, starting with what is already held, until the batch has its limit
+        of rows or bytes. The batch is kept in `_shown`. The rest of the last piece, read on to the
+        end of its line, is kept in `_surplus`.
+        """
         if self._held_text:
             self._surplus = _encoded(self._held_text.read())
             self._held_text = None
         pieces = []
         bounds = [np.zeros(1, np.int64)]
+        # The bytes and the whole lines that the batch has so far.
         size = count = 0
         piece = self._shown + self._surplus
         while piece := piece or _encoded(self._text.read(_PIECE)):
@@ -130,6 +139,7 @@ class Lookahead:
         return PlainLines(self._shown, np.concatenate(bounds))
 
     def _held_as_text(self) -> io.StringIO:
+        """Turns the bytes that were read ahead back into text, and returns the stream of it."""
         if self._shown or self._surplus or not self._held_text:
             text = (self._shown + self._surplus).decode(errors="surrogatepass")
             self._held_text = io.StringIO(text, newline="")

@@ -1,4 +1,9 @@
-"""Opens CSV and JSON files as lines of text, through their compression and encoding."""
+"""Opens CSV and JSON files as lines of text, through their compression and encoding.
+
+Both readers need the same things: line numbers for messages, a bound on the memory that one huge
+line can take, a way to put lines back, and one set of errors for damaged or unfinished files. Bad
+bytes are escaped rather than raised, so that one person's record cannot stop a job.
+"""
 
 import codecs
 import io
@@ -95,7 +100,7 @@ class Lines:
 
     @property
     def share(self) -> float:
-        """About how much of the file has been read."""
+        """The approximate fraction of the stored bytes that has been read, from 0 to 1."""
         return self.stored.tell() / max(self.stored_size, 1)
 
     def place(self, number: int) -> str:
@@ -103,9 +108,10 @@ class Lines:
         return f"line {number} after byte {self.start}" if self.start else f"line {number}"
 
     def parts(self) -> list[range]:
-        """Spans of whole lines for several workers, or none if the file cannot be shared.
+        """Byte ranges of whole lines for several workers, or none if the file cannot be cut.
 
-        The first span has all that was read so far. No more lines can be read after this call.
+        Only large, uncompressed UTF-8 files can. The first range has all that was read so far. No
+        more lines can be read after this call.
         """
         if self.codec != "none" or self.encoding not in ("utf-8", "utf-8-sig"):
             return []
@@ -137,6 +143,7 @@ def open_lines(path: str, input: Input, *, headerless: bool = False) -> Iterator
                 codec = input.compression or codec_by_signature(head, path)
                 encoding = encoding_of(decompressed(stored, codec).read(_MARK_BYTES), input)
             plain = decompressed(stored, codec)
+            # The last argument, `newline=""`, keeps each line's end as it is written.
             text = stack.enter_context(io.TextIOWrapper(plain, encoding, ESCAPE_BAD_BYTES, ""))
             yield Lines(Lookahead(text), codec, stored, size, encoding)
         except EOFError:

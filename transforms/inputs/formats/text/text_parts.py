@@ -1,4 +1,7 @@
-"""Cuts a large text file at line ends, for formats in which no record can span one."""
+"""Cuts a large text file at line ends, for formats in which no record can span one.
+
+Several workers can then read one file at once, each through a `Part`.
+"""
 
 import io
 from itertools import pairwise
@@ -10,9 +13,10 @@ PART_BYTES = 16 * SPLIT_BYTES  # many batches, so that a part is still read in t
 
 
 def parts_of(stream: BinaryIO | io.RawIOBase, size: int, header_bytes: int) -> list[range]:
-    """Spans of whole lines of UTF-8, of about `PART_BYTES`. The first holds the header.
+    """Cuts a UTF-8 file of `size` bytes into byte ranges of whole lines, of about `PART_BYTES`.
 
-    Whether a last line with no end is whole depends on earlier ones, so such a file is not cut.
+    The first range covers at least `header_bytes`. A file with no final line end is not cut: a
+    reader needs the earlier rows to judge whether its last row was cut short.
     """
     count = size // PART_BYTES
     if count < 2:
@@ -22,6 +26,7 @@ def parts_of(stream: BinaryIO | io.RawIOBase, size: int, header_bytes: int) -> l
         return [range(size)]
     edges = [0]
     for number in range(1, count):
+        # Jump to an even division of the file, and cut at the next line end.
         stream.seek(max(size * number // count, header_bytes, edges[-1]))
         if stream.readline(MAX_RECORD_BYTES).endswith(b"\n") and stream.tell() < size:
             edges.append(stream.tell())
