@@ -1,4 +1,9 @@
-"""A job on Kafka or Pub/Sub: one streaming pipeline, with its counters in the runner's state."""
+"""Launches and supervises a live job: one streaming pipeline that reads Kafka or Pub/Sub.
+
+Its counters are in the runner's state, not in our state folder. A launch that began afresh on an
+output with published steps would publish them again with other noise, and spend the privacy budget
+twice. So a launch either restores the runner's state, or needs an output with no releases.
+"""
 
 import argparse
 import functools
@@ -43,7 +48,12 @@ _LOG = logging.getLogger(__name__)
 def run_live(
     job: Job, before: Commit, arguments: Sequence[str], stop: threading.Event, *, accept_gap: bool
 ) -> None:
-    """Publishes the manifest, then runs until the last step is published or `stop` is set."""
+    """Publishes the manifest, then runs until the last step is published or `stop` is set.
+
+    It checks the runner, finds the state to restore from, builds the pipeline, commits, submits,
+    and then polls the job. `before` is the last commit (the record in the state folder),
+    `arguments` are Beam's flags, and `accept_gap` passes over records that a topic has lost.
+    """
     given = beam_options(arguments)
     watch = Watch(job)
     _check_runner(job, given)
@@ -77,6 +87,7 @@ def run_live(
     pipeline = new_pipeline(beam_options([*defaults, *arguments]))
     dry_run = bool(given.view_as(TestOptions).dry_run)
     sources = Sources(job, before, watch.released, restoring, accept_gap, offline=dry_run)
+    # The pipeline repeats the check for itself, should it start with no state.
     on_start = functools.partial(check_no_releases, job.output.path)
     key_file = StateFolder(job.state).key_file(before)
     run = Run(
@@ -108,7 +119,10 @@ def _check_runner(job: Job, options: PipelineOptions) -> None:
 
 
 def _flink_defaults(given: PipelineOptions, savepoint: str | None, *, watched: bool) -> list[str]:
-    """Flags that the user's own override. `watched` says that Flink's REST API is in reach."""
+    """Returns default flags for Flink, which the user's own flags override.
+
+    `watched` says that Flink's REST API is in reach.
+    """
     defaults = [
         # A step is published once a checkpoint holds it. The pause spares a job with a large state.
         "--checkpointing_interval=500",
@@ -131,6 +145,7 @@ def _flink_defaults(given: PipelineOptions, savepoint: str | None, *, watched: b
 
 
 def _named_savepoint(arguments: Sequence[str]) -> str | None:
+    """Returns the `--savepoint_path` that the user gave, if any."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--savepoint_path")
     return parser.parse_known_args(arguments)[0].savepoint_path

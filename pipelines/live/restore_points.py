@@ -1,4 +1,8 @@
-"""Notes in the state folder where the next run on Flink should restore from."""
+"""Notes in the state folder where the next run on Flink should restore from.
+
+A live job's counters exist only in Flink's savepoints and checkpoints. Without this note, the
+operator would have to find the newest one and pass it as `--savepoint_path` at every launch.
+"""
 
 import logging
 import re
@@ -48,6 +52,7 @@ class RestorePoints:
 
 def _newest_in(folder: str) -> str | None:
     """The newest checkpoint in a folder that is complete, which it is once it has `_metadata`."""
+    # Flink writes a local path as `file:/...`. Its checkpoints are folders named `chk-<number>`.
     seen = re.sub(r"^file:/+", "/", folder)
     try:
         numbers = [int(name[4:]) for name in storage.names_in(seen) if name.startswith("chk-")]

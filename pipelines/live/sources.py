@@ -1,4 +1,10 @@
-"""Chooses the reader of each of a live job's inputs, and checks its topic before the job starts."""
+"""Chooses the reader of each of a live job's inputs, and checks its topic before the job starts.
+
+Kafka is read by this library's Python reader, or by Beam's Java connector if the input names an
+`expansion_service`. Pub/Sub is read by Beam's connector. The checks come first because a stream
+would otherwise retry a bad topic for ever, or publish steps that silently lack records. A *commit*
+is the record of a launch in the state folder, and a *lane* is one of a topic's parallel readers.
+"""
 
 import contextlib
 import logging
@@ -50,7 +56,7 @@ class Sources:
     guards: list[ConnectorGuard] = field(default_factory=list)
 
     def read(self, pipeline: Any) -> dict[str, Any]:
-        """The PCollections of packed `events` and, if the job has any, of packed `queries`."""
+        """Returns PCollections of `events` and any `queries`, as batches packed into bytes."""
         job = self.job
         rejects = rejects_folder(job)
         events = []
@@ -64,7 +70,7 @@ class Sources:
         return inputs
 
     def _read(self, pipeline: Any, label: str, conversion: Conversion) -> Any:
-        """Through the Python reader for Kafka, or else through one of Beam's connectors."""
+        """Adds one input's reader: the Python reader for Kafka, or else a Beam connector."""
         input = conversion.input
         if input.registry and not self.offline:
             MessageDecoder(input, conversion.fields, conversion.optional).check_current_schema()
@@ -82,6 +88,7 @@ class Sources:
         return pipeline | f"Read {label}" >> ReadMessages(input) | f"Decode {label}" >> decode
 
     def _stream(self, label: str, kafka: Kafka, conversion: Conversion) -> StreamTopic:
+        """Checks a topic, fixes its number of lanes, and returns the Python reader for it."""
         listing = Listing(kafka.topic, "", 0, {})
         if not self.offline:
             with contextlib.closing(Topic(kafka)) as topic:
@@ -91,6 +98,7 @@ class Sources:
                 _LOG.warning(risk)
         one_per_partition = min(max(len(listing.extents), 1), _MOST_LANES)
         self.lanes[label] = self.before.lanes.get(label, one_per_partition)
+        # `excused` is None unless the reader may pass over what the topic has already deleted.
         excused = excuse(
             listing,
             new=not self.restoring,
@@ -101,6 +109,8 @@ class Sources:
         return StreamTopic(conversion, self.lanes[label], start, excused)
 
     def _check_same_reader(self, label: str, kafka: Kafka) -> None:
+        """Refuses to restore a job that has switched between the Python and Java readers."""
+        # Only the Python reader, used without `expansion_service`, stores lanes.
         began_without = label in self.before.lanes
         if self.restoring and began_without == bool(kafka.expansion_service):
             raise FastGameError(

@@ -28,13 +28,18 @@ _MESSAGES_SECONDS = 20
 
 
 class Supervisor:
-    """Knows the job through Beam alone, so it can cancel the job but not save its state."""
+    """Supervises a job through Beam alone, which can cancel it but cannot save its state."""
 
     def __init__(self, result: Any) -> None:
         self._result = result
 
     def run(self, watch: Watch, guards: Sequence[ConnectorGuard], stop: threading.Event) -> None:
-        """Returns when the job has ended or `stop` is set, and raises if the job is refused."""
+        """Returns when the job has ended or `stop` is set, and raises if the job is refused.
+
+        Each second it polls the runner and the output (`watch`), and cancels the job once its last
+        step is published. Less often it polls `guards`, which notice changes to a Kafka topic that
+        Beam's Java connector would miss.
+        """
         ended = False
         guarded_at = time.monotonic()
         while not ended:
@@ -145,6 +150,11 @@ class FlinkSupervisor(Supervisor):
         self._has_checkpoint = False
 
     def _has_ended(self) -> bool:
+        """Polls Flink, notes where the job can be restored from, and returns whether it has ended.
+
+        It raises if Flink has forgotten the job, or if the job has failed or met a refusal. Any
+        other failure is logged once, and Flink restarts the job.
+        """
         if (state := self._job.state()) is None:
             return super()._has_ended()
         if state == FORGOTTEN:
@@ -165,6 +175,7 @@ class FlinkSupervisor(Supervisor):
         return state in ("CANCELED", "FINISHED")
 
     def _forgotten(self) -> FastGameError:
+        """Returns the error for a job that Flink no longer knows, with advice on restoring it."""
         if latest := self._points.latest():
             advice = f"Run again to go on from {latest}."
         elif folder := self._points.folder():
@@ -180,6 +191,7 @@ class FlinkSupervisor(Supervisor):
         self._job.cancel()
 
     def _stop(self) -> None:
+        """Takes a savepoint and cancels the job, after waiting out any restart."""
         _LOG.info("Taking a savepoint.")
         while True:
             try:

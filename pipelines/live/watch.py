@@ -1,4 +1,8 @@
-"""Follows a live job by the files that it writes, which looks the same on every runner."""
+"""Follows a live job by the files that it writes, which looks the same on every runner.
+
+A stream that is stalled, or that rejects every message, still looks healthy to its runner. This
+logs each published step, and warns of an overdue step and of rejected (unusable) messages.
+"""
 
 import json
 import logging
@@ -17,6 +21,7 @@ _REJECTS_SECONDS = 10
 
 
 def rejects_folder(job: Job) -> str:
+    """Returns the secret folder in which workers list the messages that they could not use."""
     return f"{job.state}/rejects"
 
 
@@ -45,6 +50,7 @@ class Watch:
         steps = self._steps
         output = self._job.output
         before = self.released
+        # The last step that has ended and whose wait for late events is over.
         due = steps.ended_by(now_micros() - steps.lateness_micros)
         while self.released < due and storage.exists(
             f"{output.path}/{release_name(self.released + 1, output.format)}"

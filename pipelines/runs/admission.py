@@ -31,6 +31,11 @@ def admit_job(
 ) -> tuple[Job, Commit]:
     """Returns the job, fitted to its stored state, and its last commit. Writes and locks nothing.
 
+    It refuses, in this order: a state folder with foreign files, a switch between bounded runs and
+    a stream, `wait_for` on a stream, a job that does not fit its state or its ledger, an edit that
+    weakens the guarantee, a followed path that looks mistyped, and a huge backlog. A *commit* is
+    the record of a finished run.
+
     Args:
         until: the run releases the steps that end by then, in microseconds; by default now.
         follow: whether it stays up, and releases steps as they end.
@@ -62,7 +67,7 @@ def admit_job(
 
 
 def _standing_risks(job: Job, commit: Commit) -> Iterator[str]:
-    """Yields a warning for each setting of a running job that weakens a person's protection."""
+    """Yields a warning, repeated at every launch, for each setting that weakens privacy."""
     if job.plan.unit is not None and job.plan.edition == FIRST_EDITION:
         yield (
             "This job began under edition 1, so it reads two spellings of an id, such as a UUID in "
@@ -77,7 +82,7 @@ def _standing_risks(job: Job, commit: Commit) -> Iterator[str]:
 
 
 def _check_backlog(job: Job, commit: Commit, due: int) -> None:
-    """A huge number of due steps is more often a mistyped `start` than a real backlog."""
+    """Refuses a huge number of due steps, which is more often a mistyped `start` than a backlog."""
     steps, released = job.plan.steps, commit.released
     if due - released > MAX_STEPS_A_RUN and not (job.live and commit.number):
         until = format_instant(steps.end(released + MAX_STEPS_A_RUN))

@@ -1,7 +1,9 @@
-"""How far a job has read each of its sources, and how a commit stores that.
+"""Records how far a job has read each source, so that the next run counts no record twice.
 
 A source is a Kafka topic, or paths that lead to plain files and to tables. Each of the three has a
 cursor of its own type. This module alone knows how they are laid out in a commit file.
+
+A *commit* is the record of a finished run. A file is *counted* once a run has taken in its records.
 """
 
 from collections.abc import Mapping
@@ -54,6 +56,7 @@ class TableCursor:
     counted: Mapping[str, str]
 
     def stored(self) -> list[Any]:
+        """Returns `[root, version, file names]`, and then the deletion vectors if there are any."""
         entry: list[Any] = [self.root, self.version, sorted(self.counted)]
         vectors = {name: vector for name, vector in self.counted.items() if vector}
         return [*entry, vectors] if vectors else entry

@@ -1,8 +1,11 @@
 """Gives a run's failures the types by which the command chooses its exit code.
 
-A refusal is the input's fault if it comes while the input is found, read or judged. On Flink and
-Dataflow a worker's exception reaches the launching process only as the text of a stack trace, so
-its type and its one sentence are read from that.
+A scheduler needs that code to tell a failure worth retrying (`TemporaryError`) from bad input
+(`InputError`) and other *refusals*: errors that this library raises on purpose, and that would
+recur. A refusal is the input's fault if it comes while the input is found, read or judged.
+
+On Flink and Dataflow a worker's exception reaches the launching process only as the text of a stack
+trace, so its type and its one sentence are read from that.
 """
 
 import contextlib
@@ -23,6 +26,7 @@ def refusal_in(trace: str) -> str | None:
     """The message of a failure that no restart can mend, from a worker's stack trace."""
     if ours := _OURS.findall(trace):
         return str(ours[-1][1]).partition(" [while running")[0]
+    # Beam's Java connector says these when a topic's kind of timestamp is not the one expected.
     if "LogAppendTimePolicy policy is enabled" in trace:
         return PRODUCERS_TIMES
     if "timestamp is not 'CREATE_TIME'" in trace:

@@ -3,6 +3,9 @@
 A commit is the record of one run in the state folder. Its `fixed` holds the job file's settings, a
 stable label for each input (a `Source`), and a hash of how that input was read. A *feed* is one
 release's use of an input.
+
+An unnoticed edit, such as another budget or key field, would mix incompatible counts with the saved
+ones, or void the stated guarantee.
 """
 
 import hashlib
@@ -47,7 +50,11 @@ def check_settings(job: Job, commit: Commit) -> None:
 
 
 def with_stored_labels(job: Job, commit: Commit) -> Job:
-    """Gives each source its label in saved state, which outlasts the release that it came from."""
+    """Gives each source the label under which earlier runs saved how far they had read it.
+
+    A source is first labelled after one of its feeds. It keeps that label even if the feed's
+    release is later removed, or its files would look unread.
+    """
     feeds_of = commit.fixed.get(_LABELS)
     if not feeds_of:  # format 1, in which a source's label was always that of its first feed
         feeds_of = {min(feeds): feeds for feeds in commit.fixed[SHARED_INPUTS]}
@@ -78,7 +85,10 @@ def read_alike(source: Source, commit: Commit) -> bool:
 
 
 def _hash_of_reading(source: Source) -> str:
-    """Defaults are left out, so that a later release may add a setting."""
+    """Hashes the settings that decide what a source's records mean.
+
+    Defaults are left out, so that a later version of the library may add a setting.
+    """
     stated = {}
     for field in fields(source.input):
         value = getattr(source.input, field.name)

@@ -21,7 +21,11 @@ from fastgame_beam.transforms.storage import is_url
 
 
 def check_followed(job: Job, commit: Commit) -> None:
-    """Each path must match a file, or one that the job has read, or wait in an empty folder."""
+    """Raises `NoFilesError` for an input path that looks mistyped.
+
+    A path passes if it matches a file now, or one that an earlier run saw. It also passes if its
+    folder exists and has never had a file, since the first may be yet to come.
+    """
     for source in job.sources:
         # Empty files are included, or a file's only event would decide whether the launch fails.
         read = load_cursor(commit, source.label).files.names
@@ -53,7 +57,10 @@ def _has_files(input: Input, path: str) -> bool:
 
 
 def _fixed_part(path: str) -> str:
-    """All of a path, or the folder above its first wildcard. What exists is taken literally."""
+    """Returns the folder above a path's first wildcard, or the whole path if it has none.
+
+    A `*`, `?` or `[` in the name of a local folder that exists is not a wildcard.
+    """
     whole = Path(path)
     existing = ""
     if not is_url(path):
@@ -64,7 +71,7 @@ def _fixed_part(path: str) -> str:
 
 
 def _is_folder(path: str) -> bool:
-    """An object store has a folder while anything lies in it, though hidden or only a marker."""
+    """Whether a folder exists. On an object store, any object in it counts, even if hidden."""
     if not is_url(path):
         return os.path.isdir(path)
     from apache_beam.io.filesystems import FileSystems

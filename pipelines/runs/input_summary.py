@@ -2,6 +2,11 @@
 
 It merges what was seen of each source (an input, with the releases that read it) into a list of
 problems and a summary of counts. All of this is exact, so it is secret and never published.
+
+Noise makes wrong output look plausible, so this is where an operator learns that records were
+rejected, late or dropped. A `Tally` holds the counts, and an `Inspection` adds the evidence of
+misread fields. *The limit* is the cap on what one unit (person) may contribute, and *the bounds*
+are a release's `min` and `max`.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence

@@ -1,10 +1,14 @@
-"""Sets the step from which a change to a job counts.
+"""Applies edits of the job file to a job that has begun, and sets the step from which they count.
 
-That step is published, so it must not depend on any event. A new key or release needs events that
-earlier runs may have read and dropped: those of steps that are not yet published. If the counted
-files can be read again, it counts from the next step. Otherwise it waits for a step that has not
-begun. So do a sum's wider bounds, since held values were clipped. Another allowance needs no event
-again, and only waits for a period of which no step was handled.
+That step is published, so it must not depend on any event, or it would reveal that event.
+
+- A new key or release needs events that earlier runs may have read and dropped: those of steps that
+  are not yet published. If the *counted* files, which those runs took in, can be read again, it
+  counts from the next step. Otherwise it waits for a step that has not begun.
+- Wider bounds on a sum follow the same rule, since events that are held for later steps were
+  already clipped to the old bounds.
+- Another allowance (a person's limit in each period) needs no event again. It only waits for a
+  period of which no step was handled.
 """
 
 from dataclasses import replace
@@ -24,8 +28,13 @@ from fastgame_beam.transforms.storage import is_url
 
 
 def apply_edits(job: Job, commit: Commit) -> Job:
-    """Applies the file's edits to the job of a commit, and keeps its stored noise parameters."""
+    """Applies the file's edits to the job of a commit, and keeps its stored noise parameters.
+
+    It first tries the edits from the earliest possible step, `first`. If they need dropped events
+    that cannot be read again, it moves `first` to a step that has not begun and applies them anew.
+    """
     job, begun = with_stored_labels(job, commit), begun_job(commit)
+    # `holds` is false if an old version of the library dropped events dated after the last step.
     if not commit.holds and raises_horizon(job, commit):
         job = job.with_notes(
             "An earlier version dropped any event that it read for a step after "
@@ -99,7 +108,10 @@ def counted_files(job: Job, commit: Commit) -> dict[str, list[InputFile]] | None
 def _counted_files_of(
     source: Source, commit: Commit, moved_to: str | None
 ) -> list[InputFile] | None:
-    """`moved_to` is the state folder's new place, if it moved. Files may have moved with it."""
+    """Returns one source's counted files, or None if they cannot safely be read again.
+
+    `moved_to` is the state folder's new path, if it moved. Files may have moved with it.
+    """
     # A counted file may hold other records by now, and whether one does can be one person's doing.
     if source.input.rewritten == "ignore":
         return None
@@ -118,6 +130,7 @@ def _counted_files_of(
     known = set(cursor.files.names)
     gone, new = known - paths, sorted(paths - known)
     old_path = moved_with(moved_to, gone, new) if moved_to else {}
+    # Keep the files that were counted, under this path or their old one, and still have that size.
     files = [file for file in listed if sizes.get(old_path.get(file.path, file.path)) == file.size]
     if gone - set(old_path.values()) or len(files) < len(sizes):
         return None

@@ -11,6 +11,9 @@ further terms claims their cost too.
 
 Claims of format 1 state no epsilon, and no delta but that of discovered keys. Their jobs claim the
 rest at their next run.
+
+Privacy loss adds up over jobs. Without a ledger, each could keep to its own budget while together
+they reveal far more about a person than was intended.
 """
 
 import json
@@ -43,7 +46,10 @@ class Cost(NamedTuple):
 
     @classmethod
     def of_job(cls, job: Job) -> "Cost":
-        """Returns the job's whole rho, reserve included, and its guarantee with no condition."""
+        """Returns the job's rho, with what it reserves for later releases, and its guarantee.
+
+        Epsilon and delta are those stated under `adaptive_keys`, which hold with no condition.
+        """
         stated = job.plan.statement()["adaptive_keys"]
         return cls(job.plan.privacy.rho, stated["epsilon"], stated["delta"])
 
@@ -59,6 +65,7 @@ class Cost(NamedTuple):
 
     @classmethod
     def of_claims(cls, claims: Sequence[Claim]) -> "Cost":
+        """Adds up stored claims. One of format 1 has no `epsilon` or `delta`."""
         return cls(
             math.fsum(each["rho"] for each in claims),
             math.fsum(each.get("epsilon", 0.0) for each in claims),
@@ -67,7 +74,7 @@ class Cost(NamedTuple):
         )
 
     def beyond(self, paid: "Cost") -> "Cost":
-        """Returns what is still to pay."""
+        """Returns how much this cost exceeds `paid` by, in each of its parts, ignoring rounding."""
         pairs = zip(self, paid, strict=True)
         return Cost(*(due - had if due > had * (1 + _ROUNDING) else 0.0 for due, had in pairs))
 
@@ -122,6 +129,8 @@ def balance(job: Job, job_id: str | None, claims: Sequence[Claim]) -> Balance:
     """Adds up the claims. Refuses a job whose budget cannot be added to theirs."""
     assert job.ledger is not None
     own = [each for each in claims if each["job_id"] == job_id]
+    # The job first claimed for all time (a claim's `period` is its term), and now renews its budget
+    # each term. It must then pay for all its terms.
     outgrew_all_time = bool(own) and not own[0]["period"] and _protected_period(job) is not None
     if claims:
         _check_same_totals(job, claims)
@@ -171,6 +180,7 @@ def claim(job: Job, job_id: str, *, only_check: bool = False) -> None:
 
 
 def _read_claim(path: str) -> Claim:
+    """Reads one claim, and refuses it if it is missing, damaged or of a newer format."""
     try:
         stored: Claim = json.loads(storage.read(path))
         version = int(stored["format_version"])
@@ -211,6 +221,7 @@ def _check_same_totals(job: Job, claims: Sequence[Claim]) -> None:
 
 
 def _check_same_terms(job: Job, first: Claim) -> None:
+    """Refuses a job whose terms differ in length or in starting time from the first claim's."""
     assert job.ledger is not None
     path = job.ledger.path
     if first["period"] != _protected_period(job):
@@ -257,6 +268,7 @@ def _period_phase(job: Job) -> str | None:
     if period is None:
         return None
     steps = job.plan.steps
+    # The text is the start modulo the length: in microseconds, or in local days or months.
     on_calendar = CalendarLength.parse(period, steps.timezone)
     if not on_calendar:
         return str(steps.start_micros % duration(period))

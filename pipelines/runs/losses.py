@@ -1,7 +1,9 @@
-"""Gathers from a `Tally` what each release lost, in events and in value.
+"""Works out what each release lost of its input, in events and in value.
 
-The summary of a run, `fastgame check`, `fastgame status` and the Prometheus file all show these
-figures. They are exact, and so secret.
+Rejects, lateness, clipping and the limit on each unit (person) all bias a release, and its noise
+hides that. A `Tally` counts them by stage: per *feed* (one release's use of an input), at delivery
+and at the limit. This merges the stages by release, so that a run's summary, `fastgame check`,
+`fastgame status` and the Prometheus file all agree. The figures are exact, and so secret.
 """
 
 from dataclasses import dataclass
@@ -75,6 +77,7 @@ def losses_by_release(tally: Tally) -> dict[str, ReleaseLosses]:
     """Returns the losses of each release that a tally knows of."""
     feeds: dict[str, FeedTally] = {}
     for label, feed in tally.feeds.items():
+        # A join's second feed is labelled "<release> (right)", and is added to its first.
         feeds.setdefault(label.removesuffix(" (right)"), FeedTally()).add(feed)
     return {
         name: _losses(
@@ -87,7 +90,7 @@ def losses_by_release(tally: Tally) -> dict[str, ReleaseLosses]:
 
 
 def no_losses() -> ReleaseLosses:
-    """Those of a release for which nothing was read."""
+    """Returns all-zero losses, for a release for which nothing was read."""
     return _losses(FeedTally(), DeliveryTally(), BoundingTally())
 
 
@@ -95,6 +98,7 @@ def _losses(feed: FeedTally, delivery: DeliveryTally, bounding: BoundingTally) -
     has_value = feed.value or feed.value_clipped or bounding.value_offered
     return ReleaseLosses(
         events=feed.counted,
+        # A feed narrows its records in turn: `selected` by `where`, then `usable`, then `counted`.
         rejected=feed.unreadable + feed.selected - feed.usable,
         unmatched=feed.usable - feed.counted,
         late=delivery.late,
@@ -124,5 +128,5 @@ def _lost_value(feed: FeedTally, delivery: DeliveryTally, bounding: BoundingTall
 
 
 def _share(part: float, whole: float) -> float:
-    """At most 1: clipping up to a `min` can move values by more than they came to."""
+    """Returns `part / whole`, capped at 1: clipping up to a `min` can add more than the whole."""
     return part / max(whole, part) if part else 0.0

@@ -37,7 +37,10 @@ class Mishaps:
 def find_mishaps(
     job: Job, before: Commit, last: int, census: Census, twins: Mapping[str, str]
 ) -> Mishaps:
-    """Looks at a run that would release the steps after the commit `before`, up to `last`.
+    """Finds the warnings for a run that would release the steps after `before`, up to `last`.
+
+    `census` has the exact number of events in each step. A file is *counted* once a run has taken
+    in its records.
 
     `twins` maps the path of each new file that equals a counted one to the path of that one.
     """

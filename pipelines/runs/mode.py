@@ -1,4 +1,9 @@
-"""Decides whether a job on Kafka is a series of bounded runs or a stream. It stays as it began."""
+"""Decides whether a job on Kafka is a series of bounded runs or a stream, and keeps it so.
+
+Bounded runs each end, and save their counters and offsets in the state folder. A stream keeps them
+in Flink or Dataflow. Neither can use the other's, so a job that switched would lose its totals or
+count events twice. The same goes for a switch between files and Kafka.
+"""
 
 from dataclasses import replace
 
@@ -17,11 +22,14 @@ def in_its_mode(job: Job, *, bounded: bool, embedded: bool) -> Job:
     """
     commit = StateFolder(job.state).latest()
     on_kafka = all(input.kafka for input in job.inputs)
+    # The last run's record (`commit`) has `bookmarks`, or Kafka offsets, only if it read Kafka.
     if commit and not commit.live and bool(commit.bookmarks) != on_kafka:
         raise FastGameError(
             f"This job began on {'Kafka' if commit.bookmarks else 'files'}, and cannot tell which "
             "events of another input it has counted. Put the input back."
         )
+    # Here `job.live` says that the input is Kafka or Pub/Sub, and `commit.live` that it ran as a
+    # stream.
     if not job.live:
         return job
     if not on_kafka:

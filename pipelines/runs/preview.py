@@ -55,7 +55,13 @@ def preview_job(job: Job) -> Preview:
 
 
 def _continued(job: Job, manifests: list[Manifest]) -> Job:
+    """Returns the job as its next run would see it, with notes. Raises if a run would refuse it.
+
+    It finds the settings that the job began with, checks the file's edits against them, and applies
+    those from the first step at which they could count.
+    """
     manifest, path = manifests[-1], job.output.path
+    # A job keeps the edition, or version of the rules for reading values, that it began under.
     job = job.in_edition(edition_of(manifest))
     notes = [f"The job has begun, so its noise and shapes are those in {path}."]
     begun = BegunJob.from_manifest(manifest) or _from_state(job, manifest)
@@ -87,7 +93,7 @@ def _continued(job: Job, manifests: list[Manifest]) -> Job:
 
 
 def _from_state(job: Job, manifest: Manifest) -> BegunJob | None:
-    """From the last commit, if the state folder is local, readable and this job's."""
+    """Returns the settings in the last commit, if the state is local, readable and this job's."""
     try:
         commit = None if is_url(job.state) else StateFolder(job.state).latest()
     except (FastGameError, OSError):

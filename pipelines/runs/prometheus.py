@@ -143,7 +143,10 @@ def _samples(status: Status) -> Iterator[_Sample]:
 
 
 def _share_samples(account: Account) -> Iterator[_Sample]:
-    """An alert cannot divide these out itself, since a run may drop what an earlier one read."""
+    """Yields the shares of each release's value that were clipped and dropped.
+
+    An alert cannot divide these out itself, since a run may drop what an earlier one read.
+    """
     for release, losses in account.releases.items():
         if value := losses.value:
             shares = {"clipped": value.clipped_share, "dropped": value.dropped_share}
@@ -153,7 +156,10 @@ def _share_samples(account: Account) -> Iterator[_Sample]:
 
 
 def _account_samples(account: Account, pattern: str) -> Iterator[_Sample]:
-    """`pattern` makes a metric's name of `records`, `events` or `value`."""
+    """Yields the counts of records, events and value of one run, or of all runs (an `Account`).
+
+    `pattern`, such as `last_run_{}`, turns `records`, `events` or `value` into a metric's name.
+    """
     yield _Sample(pattern.format("records"), account.records)
     for release, losses in account.releases.items():
         counts = {"read": losses.events} | {key: getattr(losses, key) for key in _EVENT_OUTCOMES}

@@ -4,6 +4,9 @@ A launch calls `load_checkpoint`, then `resume`. Each run that it makes then end
 `StateFolder.commit` and `finish`. A commit is the file that records a finished run. Its outbox
 holds the files that the run rendered, which `finish` copies to the public output, again after a
 crash. A claim is the job's entry in a ledger, which adds up the budgets of several jobs.
+
+A step that was published twice, with different noise, would let a reader average the noise away.
+Hence the refusals here of a state that is missing, stale or another job's.
 """
 
 import json
@@ -105,7 +108,12 @@ def _claimed_key(job: Job) -> bytes | None:
 
 
 def _last_commit(job: Job) -> Commit | None:
-    """The last commit, if any. Refuses a job that does not fit its state or its output."""
+    """Returns the last commit, if any. Refuses a job that does not fit its state or its output.
+
+    The state must exist if the output does, and have its noise key. The job file must have only
+    permitted edits. The output must be this job's, and neither ahead of the state nor missing its
+    steps. The *packs* (files of saved state or unpublished output) must match their checksums.
+    """
     state = StateFolder(job.state)
     output = job.output.path
     commit = state.latest()
@@ -163,6 +171,7 @@ def next_commit(job: Job, before: Commit) -> tuple[Commit, list[Piece]]:
         return commit, [(f"outbox/0/{MANIFEST}", as_json(manifest))]
     if _changeable(manifest) == _changeable(before.manifest):
         return commit, []
+    # The job changed. Published files are never rewritten, so it gets a further, numbered manifest.
     name = manifest_name(max(before.number, _last_manifest(job.output.path)) + 1)
     first = {} if job.live else {"from_step": before.released + 1}
     return commit, [(f"outbox/0/{name}", as_json(manifest | first))]
@@ -182,6 +191,7 @@ def finish(job: Job, commit: Commit) -> None:
     state = StateFolder(job.state)
     folder = f"{state.path}/{commit.run}"
     outbox = pieces_of(commit.packs, folder, "outbox")
+    # A piece is named `<number>/<path in the output>`, and the number only sets the order.
     StepWriter(job.output).write_all((name.partition("/")[2], data) for name, data in outbox)
     if rejects := b"".join(lines for _, lines in pieces_of(commit.packs, folder, "rejects")):
         storage.create_once(rejects_file(job, commit), rejects, secret=True)
@@ -225,7 +235,10 @@ def _read_last_manifest(path: str) -> tuple[int, dict[str, Any]]:
 
 
 def _restate(job: Job) -> None:
-    """Corrects a guarantee that left out finite precision, even if no step is left to release."""
+    """Publishes a further manifest if the last one's guarantee is not what would be stated today.
+
+    That corrects a guarantee that left out finite precision, even if no step is left to release.
+    """
     number, stated = _read_last_manifest(job.output.path)
     corrected = stated | job.plan.statement()
     if corrected != stated:

@@ -17,6 +17,9 @@ These serve only to decide whether the run may commit:
 - `load`: when Debezium's snapshot came.
 - `answered`: an empty mark for each step that the workers answered.
 - `problem`: a reader's refusal.
+
+Workers may be retried, and so write a piece twice. Only the packs that the run lists are read, so
+nothing counts twice, and a checksum keeps damaged state from being published.
 """
 
 import heapq
@@ -37,7 +40,10 @@ Pack = dict[str, Any]  # as a commit stores it: `kind`, the `first` name, `file`
 
 
 def write_pack(folder: str, pieces: list[Piece]) -> Pack:
-    """Returns the pack's entry for the index. A retry writes another file, which none lists."""
+    """Writes pieces of one kind to a new file, and returns its entry for the run's list of packs.
+
+    The name is random, so a retry writes another file, and the first is never listed.
+    """
     pieces = sorted(pieces, key=lambda piece: piece[0])
     data = PACK.pack(*(part for name, piece in pieces for part in (name.encode(), piece)))
     kind = pieces[0][0].partition("/")[0]
@@ -63,7 +69,10 @@ def of_kind(packs: Iterable[Pack], *kinds: str) -> list[Pack]:
 
 
 def pieces_of(packs: Iterable[Pack], folder: str, kind: str) -> Iterator[Piece]:
-    """In order of name, whichever worker made each. A pack is read only when its turn has come."""
+    """Yields all pieces of one kind in order of name, merged from the packs that hold them.
+
+    To save memory, a pack is read only once the pieces before its first have been yielded.
+    """
     waiting: list[Piece] = []  # a heap
     for pack in of_kind(packs, kind):
         while waiting and waiting[0][0] < pack["first"].partition("/")[2]:

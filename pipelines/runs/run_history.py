@@ -2,6 +2,9 @@
 
 A bounded run calls `add_run` just before it commits, so the totals count each committed run once,
 whatever crashes. `fastgame status` reads them back. They are exact, and so secret.
+
+A *commit* is the record of a finished run in the state folder. Its `Tally` counts the records that
+were read, rejected, late or dropped, which would otherwise be known only from old logs.
 """
 
 import json

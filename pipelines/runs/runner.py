@@ -1,6 +1,9 @@
 """Checks the Beam options of `fastgame run`, and makes a pipeline for the runner that they name.
 
 The default is the *embedded engine*: Beam's `FnApiRunner`, which runs inside this process.
+
+Left to itself, Beam ignores a mistyped flag, downloads runners, and reports a missing package only
+once remote workers have started. These checks fail at once, and say what to change.
 """
 
 import argparse
@@ -34,7 +37,7 @@ _PORTABLE = ("portable", "flink")
 
 
 class _Options(PipelineOptions):
-    """Beam asks for hundreds of views, and would build an argument parser for each."""
+    """Caches `view_as`, which Beam calls hundreds of times and which builds a parser."""
 
     def view_as(self, cls: Any) -> Any:
         views = self.__dict__.setdefault("_views", {})  # all views share their values
@@ -143,7 +146,10 @@ def check_reachable(job: Job, options: PipelineOptions) -> None:
 
 
 def new_pipeline(options: PipelineOptions) -> Any:
-    """`DirectRunner` would first try to download Prism, so its own engine is named directly."""
+    """Returns an empty pipeline on the runner that the options name.
+
+    `DirectRunner` would first try to download Prism, so the embedded engine is named directly.
+    """
     if is_embedded(options):
         return beam.Pipeline(FnApiRunner(), options.view_as(_Options))
     if is_portable(options) and options.view_as(PortableOptions).environment_type == "LOOPBACK":

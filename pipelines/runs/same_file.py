@@ -41,6 +41,7 @@ class Seen(NamedTuple):
         same_inode = self.inode is not None and old.inode in (None, self.inode)
         same_content = self.size == old.size and self.checksum == old.checksum
         # Inodes are reused, and an archive gives many files one whole second.
+        # So only a time with a fraction of a second is taken as evidence.
         same_exact_time = self.modified == old.modified and self.modified % 1 > 0
         return same_inode and same_content and same_exact_time
 
@@ -75,7 +76,11 @@ def store_checksum(file: InputFile) -> str:
 
 
 def same_bytes(old_path: str, old: Seen, file: InputFile, new: Seen) -> bool | None:
-    """Whether a file has the bytes that were counted at `old_path`; None if there is no telling."""
+    """Whether a file has the bytes that were counted at `old_path`; None if there is no telling.
+
+    `old` and `new` are the two fingerprints. Different checksums prove a difference only if both
+    are of one kind that depends on the bytes alone: SHA-256, or GCS's CRC32C.
+    """
     if old.size != new.size:
         return False
     if old.checksum == new.checksum:
@@ -109,6 +114,7 @@ def moved_with(state: str, gone: Collection[str], new: Iterable[str]) -> Mapping
             continue
         candidates = gone_by_name.get(os.path.basename(path), [])
         for old in candidates:
+            # The old path must be the same below its project, and lie outside the new project.
             if old.endswith(path.removeprefix(project)) and not old.startswith(f"{project}/"):
                 moved[path] = old
                 candidates.remove(old)

@@ -3,6 +3,9 @@
 A run writes only under a folder of its own, and takes effect by creating the next commit, once.
 Its releases are published from there afterwards. So a crash before the commit publishes nothing,
 a crash after it publishes the same bytes on the next run, and no two runs both take effect.
+
+That matters because a step published twice, with different noise, lets a reader average the noise
+away. The folder is secret because it holds exact counts, and the key from which noise is derived.
 """
 
 import contextlib
@@ -69,6 +72,7 @@ class Commit:
     fixed: dict[str, Any]
     manifest: dict[str, Any]
     live: bool = False
+    # The last step that this commit releases.
     released: int = 0
     run: str = ""
     packs: list[dict[str, Any]] = field(default_factory=list)
@@ -99,7 +103,7 @@ class StateFolder:
 
     @property
     def place(self) -> str:
-        """The path, spelled as those of input files are."""
+        """The folder's URL or resolved local path, as input files' paths are stored."""
         return self.path if is_url(self.path) else os.path.realpath(self.path)
 
     def moved_since(self, commit: Commit) -> str | None:
@@ -181,7 +185,11 @@ class StateFolder:
         return f"{self.path}/noise-{commit.manifest['job_id']}.key"
 
     def unclaimed_file(self, job_id: str) -> str:
-        """An empty file that is there from a key's making until its job first turns to commit."""
+        """Returns the path of an empty marker, which says that a new key has no ledger claim yet.
+
+        It is made with the key, and removed just before the job's first claim and commit. A copy of
+        the folder that has the marker may not reuse a claim that the original made later.
+        """
         return f"{self.path}/noise-{job_id}.unclaimed"
 
     def create_run_key(self, before: Commit, run: str) -> str:
@@ -221,7 +229,10 @@ class StateFolder:
         return f"runs/{after.number + 1:06d}-{secrets.token_hex(6)}"
 
     def tidy(self, commit: Commit) -> None:
-        """Removes what the commit does not need, but on an object store no run still under way."""
+        """Deletes older commits, the folders of other runs, and keys that are not this job's.
+
+        An object store has no lock, so there it spares whatever a run still under way could need.
+        """
         shared = is_url(self.path)
         for name in storage.names_in(f"{self.path}/runs"):
             under_way = shared and int(name.partition("-")[0]) > commit.number

@@ -58,7 +58,11 @@ class Budget:
 
 @dataclass(frozen=True)
 class Account:
-    """What became of the records of one run or of several. `Tally` describes the counts."""
+    """The counts of records read, rejected, late and repeated, in one run or in several.
+
+    The runs released `first_step` to `last_step`, and the last of them committed at `ended`.
+    `releases` has what each release lost, by its name.
+    """
 
     first_step: int
     last_step: int
@@ -144,6 +148,7 @@ def _steps_of(job: Job, manifest: dict[str, Any]) -> Steps:
     if not manifest:
         return stated
     begun = Steps(**manifest["steps"])
+    # The file's steps are trusted only if they have the same start and length as the manifest's.
     is_raised = stated.count >= begun.count and stated.end(1) == begun.end(1)
     return stated if is_raised and stated.start_micros == begun.start_micros else begun
 
@@ -195,7 +200,10 @@ def _account(runs: run_history.Runs | None, releases: list[str]) -> Account | No
 def _notes_on_state(
     job: Job, commit: Commit, manifest: dict[str, Any], published: int
 ) -> list[str]:
-    """Explains missing counts, and a state that does not agree with the output."""
+    """Returns notes on missing counts, and on a state that is behind or ahead of the output.
+
+    `published` is the output's last step. It raises if the two belong to different jobs.
+    """
     if not commit.number:
         missing = f"{job.state} has no state for this output, so no run can go on."
         return [missing] if manifest else []

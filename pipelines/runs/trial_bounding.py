@@ -3,6 +3,9 @@
 It applies the rule of a run to the same *shards*, the fixed groups into which units are divided by
 their fingerprints, and starts from the accounts that the last run saved. Nothing is stored. Of an
 input too large to hold, only some shards are kept, which are a random sample of the units.
+
+Contribution bounding caps what one *unit* (person) may add, and a unit's *account* is how much it
+has added so far. Too tight a cap biases every release, which is best learnt before publishing.
 """
 
 from collections.abc import Iterable, Iterator
@@ -33,6 +36,7 @@ class TrialBounding:
         self._bytes = 0
 
     def add(self, events: Events) -> None:
+        """Keeps a batch of events by shard, and gives up whole shards while over `MOST_BYTES`."""
         if self._job.plan.unit is None or not len(events):
             return
         for shard, packed in by_shard(events):

@@ -2,6 +2,9 @@
 
 The *reserve* is the part of a job's rho that it keeps for releases added later. A *ledger* is a
 folder in which several jobs claim parts of one total.
+
+Privacy loss, measured in rho, cannot be refunded once a job has published. So an operator needs to
+see beforehand whether a new job or release fits in what remains.
 """
 
 import math
@@ -35,6 +38,12 @@ def _reserve(job: Job) -> dict[str, float] | None:
 
 
 def _ledger(job: Job, job_id: str | None) -> dict[str, Any] | None:
+    """Returns the ledger's balance as this job finds it, or None if the job has no ledger.
+
+    `spent`, `remaining` and `needed` are amounts of rho. `epsilon` and `delta` are totals with this
+    job included. `term` is the length of time that the figures cover, if not all time.
+    `unstated_jobs` counts the other jobs whose old-format claims lack an epsilon.
+    """
     if not job.ledger:
         return None
     known = {"path": job.ledger.path, "total": job.ledger.rho, "total_delta": job.ledger.delta}

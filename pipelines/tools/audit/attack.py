@@ -1,7 +1,27 @@
-"""Tries to tell apart two made-up streams that differ by one unit.
+"""Attacks a job with made-up data, to find a bug that makes it reveal more than it claims.
 
-The attacker sees the noisy running total of every cell that the unit changes. Answers, windows,
-lagging joins and snapshots are all computed from such totals, so they reveal no more.
+A privacy bug does not show in the output: with too little noise, or too loose a limit on one *unit*
+(the person who is protected), the numbers look just as plausible. So `audit` builds two streams
+that differ by one unit, and tries to tell them apart. It makes five checks, and `Audit.passed`
+needs all of them:
+
+- Exact change. Each *greedy unit* has one *habit*, a way to cheat the limit such as "saves up" or
+  "comes late". The check fails if what the unit adds costs more rho (privacy loss) than the job
+  claims, or more than one release's share of that.
+- Games. In a *game*, real noise is added to one of the streams and the attacker guesses which. The
+  check fails if the guesses are right more often than the claimed rho allows.
+- Lone keys. The check fails if a release that discovers its keys publishes too many that pass only
+  because of one unit, or if its threshold needs more delta than it has.
+- Drawn noise. The check fails if sampled noise does not have its stated covariance.
+- Other records. The check fails if `input.id` or `input.lookup` lets a record count twice, or erase
+  or alter another.
+
+Under `allowance: auto`, a job chooses its limit on a unit's events per period from *looks*, which
+are noisy counts of how much units send. What a unit changes in the looks is added to its cost.
+Since data can sway the choice, `steered` replaces it with allowances that swing up and down.
+
+The attacker sees the noisy running total of every cell (counter) that the unit changes. Answers,
+windows, lagging joins and snapshots are all computed from such totals, so they reveal no more.
 """
 
 import math
@@ -63,6 +83,7 @@ def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -
     reads = _affordable_reads(plan, sources, record)
     steps = reads[0].steps
     if has_auto(plan):
+        # Forcing the allowances changes the releases, so their reads are built again.
         plan = steered(plan, steps)
         reads = [Reads.at(each.release.budget.mechanism, steps) for each in plan.releases]
     releases = [each.release for each in plan.releases]
@@ -73,6 +94,7 @@ def audit(job: Job, trials: int | None = None, noise_key: bytes | None = None) -
 
     # The games. Of units that cost about the same, the first has the fewest cells, and so allows
     # the most games.
+    # A unit that breaks the claim is chosen before any that keeps to it.
     worst = max(attempts, key=lambda each: (not each.within(claim), round(each.rho / claim, 2)))
     values_a_game = sum(change.cells for change in worst.changes) * len(steps)
     games_a_stream = math.ceil((trials or _default_trials(claim, values_a_game)) / 2)
@@ -103,6 +125,7 @@ def _affordable_reads(plan: Plan, sources: Sequence[Source], record: Record) -> 
     for each, updates in zip(plan.releases, events.updates, strict=True):
         touched, _ = each.release.sketch.touch(updates)
         cells += touched.size
+    # A game draws one noisy value for each cell at each step that is read.
     most = min(max(_WORK // (_USUAL_TRIALS * max(cells, 1)), _FEWEST_READS), _MOST_READS)
     mechanisms = [each.release.budget.mechanism for each in plan.releases]
     return common_reads(mechanisms, most, last_protected_step(plan))
@@ -119,13 +142,21 @@ def _attempt(
 
 
 def _other_bursts(plan: Plan, record: Record, unit: Greedy) -> list[Burst]:
-    """Returns the events of both streams: other units' on the same cells, and those `shared`."""
+    """Returns the events that both streams have.
+
+    These are a few bystanders' copies of the record, at step 1 and when the unit first arrives, and
+    the unit's own events outside the periods that the budget protects together (`unit.shared`).
+    """
     alike = [record | ({plan.unit: f"other {i}"} if plan.unit else {}) for i in range(_BYSTANDERS)]
     return [Burst(alike, 1, step, step) for step in (1, unit.bursts[0].arrives)] + unit.shared
 
 
 def _wrong_guesses(targets: Sequence["_Target"], key: bytes, games: int, rho: float) -> int:
-    """Plays so many games on each stream. At a score of `rho`, both streams are equally likely."""
+    """Plays `games` games on each of the two streams, and counts the attacker's wrong guesses.
+
+    The attacker guesses that the unit is present if the score exceeds `rho`, the exact cost of its
+    change. At that score both streams are equally likely.
+    """
     errors = 0
     for present in (False, True):
         scores = np.zeros(games)
@@ -174,8 +205,11 @@ class _Target:
             seen = rows < len(reads.steps)  # a change after the last read never shows
             np.add.at(table, (rows[seen], columns[seen]), amounts[seen])
         totals = increments.cumsum(axis=1)
+        # Keep only the cells in which the two streams differ at some step.
         self._totals = totals[:, :, np.any(totals[0] != totals[1], axis=0)]
         moved = (self._totals[1] - self._totals[0]).astype(float)
+        # The unit's change, in coordinates where the noise is independent with variance 1. Half of
+        # its squared norm is the rho that it costs.
         whitened = reads.whitener @ moved / release.scale
         self._weights = reads.whitener.T @ whitened / release.scale  # of the best linear test
         self.change = Change(
@@ -189,6 +223,8 @@ class _Target:
         """Plays games on one stream, and returns each one's log-likelihood ratio, plus a constant.
 
         Every game has a copy of the cells at addresses of its own, and so its own noise.
+
+        `present` chooses the stream that has the unit.
         """
         scores = np.zeros(games)
         width = self.change.cells
@@ -200,6 +236,7 @@ class _Target:
         for start in range(0, games, games_a_batch):
             batch = scores[start : start + games_a_batch]
             cells = np.arange(len(batch) * width)
+            # The games with the unit are numbered after those without, so they share no noise.
             first_game = games + start if present else start
             store = CellStore(self._release, key, first_game * width, len(cells))
             for row in changed:

@@ -1,8 +1,10 @@
-"""Makes up the greedy units that only a release of the kind `distinct` needs.
+"""Makes up the audit's cheating users for releases of the kind `distinct`.
 
-The units of `greedy_units.py` send many copies of a record, which such a release counts once. These
-send many different values of the `of` field, and come and go from a window. `attack.py` measures
-them with the others. A *term* is the run of periods that the budget protects together.
+A *greedy unit* is a made-up person who tries to add more than the noise can hide, and its *habit*
+is the way it tries. Those of `greedy_units.py` send many copies of a record, which a distinct count
+counts once, so they would miss a fault in its limit. These send many different values of the `of`
+field, and come and go from a window. A *term* is the run of periods that the budget protects
+together, and a *feed* says which fields of an input go to a release.
 """
 
 import math
@@ -34,6 +36,7 @@ def distinct_habits(plan: Plan, sources: Sequence[Source], record: Record) -> li
     on_many_keys = spread_out(plan, sources, variants(plan, sources, record))
     units: list[Greedy] = []
     for release in releases:
+        # Over twice as many values as the release's noise is scaled to hide.
         count = min(math.ceil(2 * release.budget.weight) + 2, _MOST_VALUES)
         with_many_values = [
             record | {field: f"value {number}"}
@@ -60,9 +63,14 @@ def _habits(
     last_visit = horizon
     if allowance and allowance.term:
         whole_terms = term(horizon - max(release.window - 1, 0) + 1)
+        # The last step of the last such term. If there is none, this is 0, and the horizon is used.
         last_visit = allowance.periods.first_step(whole_terms * allowance.term) - 1 or horizon
 
     def units(habit: str, records: list[Record], every: int, late: int = 0) -> Iterator[Greedy]:
+        """Yields a unit that sends `records` once in `every` steps, each time `late` steps late.
+
+        Only its visits in the term of `last_visit` are protected. Both streams share the rest.
+        """
         made = Greedy(habit, [], [])
         before = range(last_visit, 0, -every)[:_MOST_VISITS]
         after = range(last_visit + every, horizon + 1, every)[:_MOST_VISITS]

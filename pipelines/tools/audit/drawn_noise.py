@@ -32,6 +32,7 @@ def noise_gap(
     exceeds that with probability `false_alarm` at most.
     """
     gaps = []
+    # One release is tested for each different mechanism.
     for mechanism, release in {each.budget.mechanism: each for each in releases}.items():
         for pattern in _patterns(mechanism, steps):
             noise = Noise(mechanism, release.noise_key(key), CELLS)
@@ -56,6 +57,8 @@ def _patterns(mechanism: Mechanism, steps: Ints) -> list[Ints]:
     generator = np.random.default_rng(0)
     uneven = np.sort(generator.choice(steps, min(_STEPS, -(-len(steps) // 2)), replace=False))
     alike = steps[:_STEPS]
+    # `Stretches` draws separate noise in each period. Five steps are read from the start of each of
+    # the first four periods and the last two.
     if isinstance(mechanism, Stretches):
         starts = np.unique(mechanism.periods.start(steps))
         alike = np.unique(np.append(starts[:4], starts[-2:])[:, None] + np.arange(5))

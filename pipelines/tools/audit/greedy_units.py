@@ -1,8 +1,12 @@
 """Makes up units that try to get more past a job's limit than its noise covers.
 
-A unit is the person whom a job protects. Under an allowance, the bound on a unit that is renewed in
-each period, there is one made-up unit for each way in which the accounting could be wrong.
-`attack.py` measures what each of them changes.
+A unit is the person whom a job protects. If the limit on a unit's events had a hole, that person
+would stand out from the noise, and ordinary data would seldom show it. So there is a made-up unit
+for each *habit*, or way in which the limit could be cheated, and `attack.py` measures what each of
+them changes.
+
+An *allowance* is a limit that is renewed in each period, such as a week. A unit's *account* records
+what it has used. A *term* is the run of periods that the budget protects together.
 """
 
 import math
@@ -24,7 +28,7 @@ _MOST_EVENTS = 2_000_000
 
 
 class Burst(NamedTuple):
-    """So many `copies` of some records, all with one sign.
+    """Made-up events: `copies` of each of `records`, inserted (`sign` 1) or deleted (-1).
 
     They are dated in the step `dated`, and arrive in time for the step `arrives`.
     """
@@ -59,7 +63,11 @@ class Greedy:
 def greedy_units(
     plan: Plan, sources: Sequence[Source], record: Record, reads: Sequence[Reads]
 ) -> list[Greedy]:
-    """Returns the units to try. `reads` has those of each release, all at the same steps."""
+    """Returns the units to try: one if the job has no allowance, or else one for each habit.
+
+    `record` is the record that moves the releases most. `reads` gives, for each release, the steps
+    that the attacker reads, which are the same for all.
+    """
     budgets = [each.release.budget for each in plan.releases]
     weights = [budget.rho / budget.mechanism.sensitivity for budget in budgets]
     allowances = [budget.allowance for budget in budgets if budget.allowance]
@@ -68,9 +76,11 @@ def greedy_units(
     pool = variants(plan, sources, record)
     spread = spread_out(plan, sources, pool)
     collisions = colliding(plan, sources, pool)
+    # Send over twice what the largest allowance could keep, so that the limit has to act.
     norms = [each.norm * each.peak(each.periods.count) / each.events for each in allowances]
     copies = math.ceil(2 * max(norms)) + 2
     units: list[Greedy] = []
+    # Releases with the same periods are attacked together, and the others get weight 0.
     for periods, allowance in {each.periods: each for each in allowances}.items():
         weights_here = [
             weight if each.periods == periods else 0.0
@@ -100,6 +110,7 @@ def last_protected_step(plan: Plan) -> int:
 
 def _most_revealing_steps(reads: Reads, periods: Periods) -> list[int]:
     """Returns, for each period that is read, the step at which an event shows the most."""
+    # Sort by period, then by falling norm, and take the first step of each period.
     ranked = reads.steps[np.lexsort((-reads.norms, periods.number(reads.steps)))]
     _, firsts = np.unique(periods.number(ranked), return_index=True)
     return list(ranked[firsts].tolist())
@@ -142,6 +153,7 @@ def _habits(
         return int(allowance.term_of(allowance.periods.number(step)))
 
     def unit(habit: str, bursts: list[Burst], protected_step: int) -> Greedy:
+        """Builds a unit whose bursts in the term of `protected_step` are the protected ones."""
         records = sum(len(burst.records) for burst in bursts)
         affordable = max(min(copies, _MOST_EVENTS // records), 1)
         made = Greedy(habit, [], [])
@@ -159,6 +171,7 @@ def _habits(
     is_cut_short = horizon < sum(length * repeats for length, repeats in allowance.periods.runs)
     is_cut_short &= allowance.periods.number(visits[-1]) == allowance.periods.count - 1
     final_visits = visits[-2:] if is_cut_short else visits[-1:]
+    # `last` is the visit in the last whole period, and `earlier` is the one before it.
     last = final_visits[0]
     whole_periods = visits[: visits.index(last) + 1]
     earlier = whole_periods[-2] if len(whole_periods) > 1 else last
@@ -170,6 +183,7 @@ def _habits(
         yield unit("has keys that collide", on_time(records, final_visits), last)
     # One period's events could crowd out another's, which shows only if their keys differ.
     turns = spread if allowance.each_period and spread else [record]
+    # Date the late events in enough periods to reach past those that accept late events.
     recent = enumerate(whole_periods[-LATE_PERIODS - 2 :])
     late = [Burst([turns[i % len(turns)]], copies, step, last) for i, step in recent]
     yield unit("comes late", late, earlier)

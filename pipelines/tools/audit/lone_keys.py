@@ -1,8 +1,12 @@
 """The audit's test of a release that discovers keys: does it publish a key of one person?
 
-A *lone* key is one that would not be read without the protected unit. The test sends many such keys
-through the real candidates and counts those that are published. That shows only gross faults, so it
-also recomputes the delta that the threshold needs.
+Such a release has no list of keys, and publishes one once its noisy count passes a threshold. If
+the threshold is too low, the mere appearance of a key reveals that someone is in the data.
+
+A *lone* key is one that would not be published without the protected unit (person). The test sends
+many such keys through `Candidates`, the code that selects keys in a real run, and counts those that
+are published. That shows only gross faults, so it also recomputes the delta, or chance of such a
+leak, that the threshold needs.
 """
 
 import itertools
@@ -47,7 +51,7 @@ class LoneKeys:
 def lone_keys(
     release: Release, units: Sequence[Ints], steps: Ints, privacy: Privacy, key: bytes, alarm: float
 ) -> LoneKeys:
-    """Gives `KEYS` real candidates the most that one unit can add to a key, and counts who passes.
+    """Adds the most that one unit can to each of `KEYS` keys, and counts those published.
 
     Other people have brought each key to just under `min_count`. So without the unit it is never
     published, and with the unit the chance is at most delta.
@@ -67,6 +71,7 @@ def lone_keys(
     published: set[str] = set()
     periods = 0
     pairs = zip(steps.tolist(), counts.tolist(), strict=True)
+    # The count that is judged restarts after step `since`, so each such period is its own test.
     for _, within in itertools.groupby(pairs, lambda pair: release.selection.since(pair[0])):
         published |= _published(release, sketch, key, dict(within))
         periods += 1
@@ -80,8 +85,10 @@ def _largest_counts(release: Release, changes: Ints, steps: Ints) -> Ints:
     is_count = changes[1] % 2 == 0  # counts are in the even cells
     when, cells, amounts = changes[:, is_count]
     _, keys = np.unique(cells, return_inverse=True)
+    # A mask of the changes to the key that gains the most.
     largest = keys == np.bincount(keys, amounts.clip(0), 1).argmax()
     when = when[largest]
+    # `reach` converts between a cell's amounts and numbers of events.
     events = amounts[largest] // release.sketch.reach
     since = release.selection.since
     return np.array([events[(since(step) < when) & (when <= step)].sum() for step in steps])
@@ -99,6 +106,7 @@ def _published(
     for step, own in counts.items():
         count = release.selection.min_count - 1 + own
         if count != sent:
+            # The sign column is a multiplier: this one update brings each key to `count`.
             updates[:, SIGN] = count - sent
             for _, message in sightings(np.full(KEYS, step), updates):
                 candidates.take(message)
@@ -158,6 +166,7 @@ def _log_tails(deviations: Floats) -> Floats:
     def log_tail(z: float) -> float:
         if z < 30:
             return math.log(math.erfc(z / math.sqrt(2)) / 2)
+        # So far out `erfc` nears underflow, and the tail's asymptotic form is used.
         return -z * z / 2 - math.log(z * math.sqrt(2 * math.pi))
 
     return np.array([*map(log_tail, deviations.tolist())])

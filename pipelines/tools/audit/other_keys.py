@@ -1,4 +1,9 @@
-"""Varies a record, so that a unit can spread over keys or pick ones that share a cell."""
+"""Varies a record, so that the audit's made-up user can spread over keys or pick colliding ones.
+
+A limit that is right for one key could still be cheated with many keys, or with keys that hash to
+one cell (counter) of a sketch and so add up there. Copies of a single record would show neither
+fault. A *unit* is the protected person, and a *feed* says which fields of an input go to a release.
+"""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -29,6 +34,7 @@ def variants(plan: Plan, sources: Sequence[Source], record: Record) -> list[Reco
     changes = [{field: value} for field, tried in values.items() for value in tried]
     sketches = {each.release.name: each.release.sketch for each in plan.releases}
     for feed in feeds:
+        # A key of several fields is listed as a JSON array, and its fields must change together.
         if len(fields := key_fields(feed.key)) > 1:
             listed = profile_of(sketches[feed.release]).extremes().keys[:_KEYS]
             changes += [dict(zip(fields, json.loads(key), strict=True)) for key in listed]
@@ -36,7 +42,7 @@ def variants(plan: Plan, sources: Sequence[Source], record: Record) -> list[Reco
 
 
 def spread_out(plan: Plan, sources: Sequence[Source], pool: list[Record]) -> list[Record]:
-    """Picks from the pool a few records for each release, that are different keys to it."""
+    """Picks from the pool, for each release, a few records that it counts under different keys."""
     chosen = [owners[:_KEYS] for _, owners, _ in _items(plan, sources, pool)]
     return [pool[i] for i in sorted({i for owners in chosen for i in owners.tolist()})]
 
@@ -57,9 +63,11 @@ def colliding(plan: Plan, sources: Sequence[Source], pool: list[Record]) -> list
 def _items(
     plan: Plan, sources: Sequence[Source], pool: list[Record]
 ) -> Iterator[tuple[LinearSketch, Ints, Ints]]:
-    """Yields, for each release that the pool reaches, its sketch and its distinct items.
+    """Yields each release's sketch, and the different items that the pool's records are to it.
 
-    Each item comes as the place in the pool of its first record, and as that record's update.
+    An item is what the sketch tells apart, such as a key. The two arrays give, for each item, the
+    index in the pool of its first record, and that record's update (its row of input to the
+    sketch). A release that no record reaches is skipped.
     """
     # Microseconds number the records, and the steps of a short horizon would not hold them all.
     plan = replace(plan, steps=Steps("1970-01-01", "1s", 1))

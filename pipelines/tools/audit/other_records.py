@@ -39,7 +39,7 @@ class RecordCheck:
 
 
 def check_other_records(job: Job) -> list[RecordCheck]:
-    """The checks that apply to a job. One with neither `id` nor `lookup` has none."""
+    """Runs the checks that apply to a job. One with neither `id` nor `lookup` has none."""
     plan = job.plan
     checks: list[RecordCheck] = []
     for source in job.sources:
@@ -56,7 +56,14 @@ def check_other_records(job: Job) -> list[RecordCheck]:
 
 
 def _check_ids(plan: Plan, source: Source, record: Record) -> Iterator[RecordCheck]:
-    """Sends a rival record ahead of `record`, with the same id."""
+    """Checks which records can *displace* another, so that it is dropped as a repeat of their id.
+
+    Each check sends a rival ahead of `record`, with the same id. An exact copy must displace it. In
+    a job with no privacy unit, a rival with other content or another step must not. In a job with
+    one, a rival of another person must not, nor one from another term (the run of periods that one
+    budget covers).
+    """
+    # The edition is the version of the rules for reading values that the job began under.
     input = Input(id=source.input.id, time=source.input.time, edition=plan.edition)
     step = max(planned.first for planned in plan.releases)
 
@@ -80,6 +87,7 @@ def _check_ids(plan: Plan, source: Source, record: Record) -> Iterator[RecordChe
             for value in (*values, _OTHER)
         ]
         tags = content_tags(victim)
+        # Leave out rivals whose edit makes no difference to the event.
         rivals = [rival for rival in rivals if not np.array_equal(content_tags(rival), tags)]
         rivals += [event(record, later) for later in steps[1:2].tolist()]
         harmless = not any(displaces(rival, victim) for rival in rivals)
@@ -96,7 +104,11 @@ def _check_ids(plan: Plan, source: Source, record: Record) -> Iterator[RecordChe
 def _check_lookup(
     plan: Plan, source: Source, record: Record, lookup: Lookup
 ) -> Iterator[RecordCheck]:
-    """Joins `record` with tables that would give it its own values back."""
+    """Checks that a lookup never repeats a record, and that rows of other keys do not alter it.
+
+    The fields that the lookup supplies are moved from `record` into a made-up table's `row`. What
+    is left, `own`, is then joined with that row alone, doubled, and among other rows.
+    """
     step = max(planned.first for planned in plan.releases)
     row = {column: value for field, value in record.items() if (column := lookup.column_of(field))}
     row |= dict(zip(lookup.table_key, map(record.get, lookup.key), strict=True))

@@ -1,4 +1,12 @@
-"""What an attack found, and whether that is within the job's claim."""
+"""Holds what the audit's attack found, and decides whether that is within the job's claim.
+
+The claim is the job's rho, the privacy loss that it states. The findings come from rounded
+arithmetic and random trials, so the rules here allow for both, lest a sound job fail.
+
+A *greedy unit* is a made-up person who tries to cheat the limit on contributions. In a *game*, the
+attacker sees noisy output and guesses whether that person was in the input. A release's *share* is
+its part of the job's rho.
+"""
 
 import math
 from collections.abc import Sequence
@@ -34,7 +42,10 @@ class Change:
 
     @property
     def least(self) -> float:
-        """Both rho, less what rounding may have added, which is more in a long sum of noise."""
+        """The least that `rho + looks_rho` can truly be, given floating-point error.
+
+        That error grows with the variance of the noise at the last step.
+        """
         noise = self.release.budget.mechanism
         largest = float(noise.covariance(noise.horizon, noise.horizon))
         return (self.rho + self.looks_rho) / (1 + _ROUNDING + 64 * ROUNDOFF * largest)
@@ -99,6 +110,7 @@ class Audit:
 
     @property
     def passed(self) -> bool:
+        """Whether the exact changes, games, drawn noise, lone keys and record checks all pass."""
         return (
             all(attempt.within(self.claim) for attempt in self.attempts)
             and self.bound <= self.claim

@@ -1,8 +1,13 @@
-"""The attack on `allowance: auto`: a unit that steers the allowance, and shows in the looks.
+"""Audits `allowance: auto`, under which the data itself chooses the limit on each person.
 
-A look is a few noisy counts of units by demand, from which an allowance is chosen. The attacker is
-granted more than one unit could do: allowances that swing up and down from period to period. And
-each count is charged as if it were asked at the level where the unit changes it most.
+An *allowance* is how many events a unit (a person) may add in a period. Under `auto` it is chosen
+from a *look*: a few noisy counts of how many units have a *demand*, or amount sent, above some
+level. That opens two leaks. A unit could steer the allowance to values that the noise does not
+cover, which `steered` tests. And it shows in the looks themselves, which `cost_of_looks` prices.
+
+The attacker is granted more than one unit could do: allowances that swing up and down from period
+to period. And each count is charged as if it were asked at the level where the unit changes it
+most.
 """
 
 import itertools
@@ -27,7 +32,11 @@ _CROWD = np.full(BINS, 2**40)  # so many units in each bin that a look asks for 
 
 
 def steered(plan: Plan, steps: Ints) -> Plan:
-    """Gives each release under `auto` another allowance in each period that has one of `steps`."""
+    """Returns the plan with each `auto` allowance forced to swing from period to period.
+
+    Only the opening period and the later ones that hold one of `steps` are set. Each takes the next
+    of `_SWINGS`, clamped to the range that the release permits after its peak so far.
+    """
     chosen = {}
     for index, looks in looks_of(plan).items():
         release = plan.releases[index].release
@@ -54,9 +63,12 @@ def cost_of_looks(
         return costs
     without = _demand(plan, sources, others)
     with_unit = _demand(plan, sources, [*others, *own])
+    # A key is a release's index and the last step that a look sees. Its value counts the units in
+    # each bin of demand.
     for index, last in without.keys() | with_unit.keys():
         nobody = np.zeros(BINS, np.int64)
         change = with_unit.get((index, last), nobody) - without.get((index, last), nobody)
+        # A look counts the units at or above a level, hence the sums from the top bin down.
         moved = int(np.abs(np.cumsum(change[::-1])).max())
         if moved:
             look = schedules[index].seeing(last)
@@ -73,7 +85,10 @@ def _costs_of_searches(release: Release, look: Look) -> Iterator[float]:
 
 
 def _demand(plan: Plan, sources: Sequence[Source], bursts: Sequence[Burst]) -> UnitsByBin:
-    """Returns a stream's exact counts. The state is saved and loaded, as between two runs."""
+    """Returns the exact number of units in each bin of demand, for each look at a stream.
+
+    The state is saved and loaded after each run of steps, as between two runs of a job.
+    """
     found: UnitsByBin = {}
     demands = unit_demands(plan)
     for first, last, events in arrivals(plan, sources, bursts):

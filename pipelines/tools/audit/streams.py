@@ -1,6 +1,8 @@
-"""Takes a made-up stream through a job's own filters, unit limit and sketches.
+"""Takes a made-up stream through a job's own filters, limit on each person, and sketches.
 
-`attack.py` calls it for the streams with and without a unit, and compares the exact changes.
+The audit compares the exact changes to the cells (counters) with and without one person. It uses
+the code of a real run, since a model of that code would not have its bugs. A `Burst` is a batch of
+made-up events, with the step in which they are dated and the step at which they arrive.
 """
 
 from collections import defaultdict
@@ -19,9 +21,13 @@ from fastgame_beam.transforms.planning.job_plan import Plan
 
 
 def counted_changes(plan: Plan, sources: Sequence[Source], bursts: Sequence[Burst]) -> list[Ints]:
-    """Returns each release's changes, as three rows: their steps, cells and amounts."""
+    """Returns what a stream adds to each release's cells, after the limit and before any noise.
+
+    Each release gets an array with a column for each change, and three rows: step, cell and amount.
+    """
     found = [[np.empty((3, 0), np.int64)] for _ in plan.releases]
     for first, events in _kept(plan, sources, bursts):
+        # A late event counts in the step at which it arrives.
         landing = np.maximum(plan.steps.containing(events.time), first)
         for index, each in enumerate(plan.releases):
             sketch = each.release.sketch

@@ -1,4 +1,9 @@
-"""An audit's outcome in words."""
+"""Writes the report of `fastgame audit`, so that a reader can see why a job passed or failed.
+
+The audit compares two made-up streams that differ by one *greedy unit*, a person who tries to cheat
+the limit on contributions in one way (its *habit*). In each *game*, an attacker sees noisy output
+and guesses which stream it came from. Privacy loss is measured in rho.
+"""
 
 import json
 import math
@@ -18,6 +23,7 @@ def describe(plan: Plan, result: Audit) -> str:
 
 
 def _attack(plan: Plan, result: Audit) -> str:
+    """Describes the two streams, after a table of all the greedy units if there were several."""
     unit = result.worst.unit
     who = "one record" if plan.unit is None else f"one `{plan.unit}` with {unit.sent:,} events"
     if plan.limit and plan.limit.protect != "all":
@@ -42,6 +48,7 @@ def _attack(plan: Plan, result: Audit) -> str:
 
 
 def _changes(plan: Plan, result: Audit) -> str:
+    """Tabulates, by release, the worst unit's change and rho beside what the release allows."""
     rows: list[list[object]] = []
     for change in result.worst.changes:
         sketch = change.release.sketch
@@ -50,6 +57,7 @@ def _changes(plan: Plan, result: Audit) -> str:
         if allowance := budget.allowance:  # totals add up over a term's periods
             allowed *= math.sqrt(allowance.protected_periods)
             allowed *= allowance.peak(allowance.periods.count) / allowance.events
+        # Cells hold whole multiples of `grid`, so this converts to the data's units.
         norms = change.norm * sketch.grid, allowed * sketch.grid
         rho = change.rho + change.looks_rho
         rows.append([change.release.name, change.cells, *norms, rho, budget.rho])
@@ -78,6 +86,7 @@ def _checked(check: RecordCheck) -> str:
 
 
 def _verdict(plan: Plan, result: Audit) -> str:
+    """Sets the claimed loss beside the measured ones, then the other checks and the result."""
     delta = plan.privacy.delta
     losses = {
         "claimed": result.claim,

@@ -1,4 +1,7 @@
-"""Makes up the record that moves a job's releases the most.
+"""Makes up the record that moves a job's releases the most, for the audit to attack with.
+
+A record that is filtered out, or has a small value, would pass the audit even with too little
+noise.
 
 It tries values that the job itself suggests: listed keys, the bounds of values, and what each
 filter lets through. A record is judged by running it through the job's own extraction.
@@ -80,6 +83,7 @@ def candidates(plan: Plan, sources: Sequence[Source]) -> dict[str, list[Any]]:
         extremes = profile_of(sketches[feed.release]).extremes()
         fields = key_fields(feed.key)
         parts = [json.loads(key) if len(fields) > 1 else [key] for key in extremes.keys]
+        # `parts` has each key's values, one for each field. Transposed, it has each field's values.
         for field, keys in zip(fields, zip(*parts, strict=True), strict=False):
             note_list(field, keys)
         for field, numbers in zip(feed.values, extremes.values, strict=True):
@@ -95,7 +99,10 @@ def candidates(plan: Plan, sources: Sequence[Source]) -> dict[str, list[Any]]:
 
 
 def _values_that_pass(condition: Condition) -> list[Any]:
-    """Returns values that meet a filter: those at the ends of what it lets through."""
+    """Returns values that meet a filter: those at the ends of what it lets through.
+
+    A range of numbers or times includes its `min` and excludes its `max`.
+    """
     if isinstance(condition, OneOf):
         return list(condition.keys)
     if isinstance(condition, During):
@@ -118,6 +125,8 @@ def _search(
 
     It varies all fields together, then twice over the fields of each release, and always goes on
     from the best record so far. Where there are too many combinations, it tries a sample.
+
+    A record's *loss* is how far it moves the releases, relative to their noise (`_losses`).
     """
     feeds = [feed for source in sources for feed in source.feeds]
     fields_by_release = dict.fromkeys(

@@ -1,7 +1,12 @@
-"""Chooses the steps to read and the steps at which an event shows the most.
+"""Chooses the steps that the audit's attacker reads, and finds where an event shows the most.
+
+Noise is correlated across steps, so an event is hidden better at some steps than at others, and an
+attack at the wrong one would understate the leak. A long job has too many steps to read all.
 
 To *whiten* noisy totals is to multiply them by the matrix that makes their noise independent, with
-variance 1. The squared norm of a whitened change is then the proof's u' C^-1 u.
+variance 1. If an event changes the totals by u, and the noise has covariance C, the squared norm of
+the whitened change is u' C^-1 u, to which the privacy loss is proportional. A *stretch* is a period
+that draws noise of its own.
 """
 
 import functools
@@ -36,6 +41,7 @@ class Reads:
         """
         cuts = []
         if isinstance(mechanism, Stretches):
+            # The indices of the steps that end a stretch.
             cuts = np.flatnonzero(mechanism.periods.start(steps + 1) == steps).tolist()
         whitener = np.zeros((len(steps), len(steps)))
         for start, stop in itertools.pairwise(sorted({0, *(i + 1 for i in cuts), len(steps)})):
@@ -48,6 +54,7 @@ class Reads:
             block = np.linalg.inv(np.linalg.cholesky(covariance))
             whitener[start:stop, start:stop] = block
             if start:
+                # This column subtracts the read before the group from each read in it.
                 whitener[start:stop, start - 1] = -block.sum(axis=1)
         return cls(steps, whitener)
 
@@ -64,6 +71,8 @@ class Reads:
     @functools.cached_property
     def _insertions(self) -> Floats:
         """A column for an insertion at each step, as it shows once the noise is white."""
+        # An insertion adds 1 to its step's total and all later ones, so sum the columns from there
+        # on.
         return self.whitener[:, ::-1].cumsum(1)[:, ::-1].copy()
 
     @property
@@ -81,6 +90,7 @@ class Reads:
         alone = products.diagonal()
         if not undone:
             return float(alone.max()), [int(self.steps[alone.argmax()])]
+        # pairs[i, j] is the squared norm of u_i - u_j: an insertion that is later deleted.
         pairs = alone + alone[:, None] - 2 * products
         places = sorted(divmod(int(pairs.argmax()), len(alone)))
         return float(pairs.max()), [int(self.steps[i]) for i in places if i < len(self.steps)]
@@ -128,6 +138,7 @@ def choose_reads(mechanism: Mechanism, most: int, last: int = 0) -> Reads:
     leaves = 1 << (horizon - 1).bit_length()
 
     def around(centre: int, count: int) -> Reads:
+        """Reads about `count` steps, at distances from `centre` that grow exponentially."""
         # Far steps share less of their noise with their neighbours, so far octaves get more.
         shares = np.sqrt(np.linspace(0, 1, count if centre == 1 else count // 2))
         after = centre - 1 + np.rint(float(horizon - centre + 1) ** shares)
@@ -135,6 +146,7 @@ def choose_reads(mechanism: Mechanism, most: int, last: int = 0) -> Reads:
         steps = np.unique(np.append(before, after).astype(np.int64))
         return Reads.at(mechanism, steps[steps > 0])
 
+    # A third and a sixth are 0.0101... and 0.00101... in binary: paths that turn at every level.
     centre = max(
         (1, leaves // 3 + 1, leaves // 6 + 1),
         key=lambda centre: around(centre, min(most, _TRIAL_READS)).worst(undone=False)[0],

@@ -1,7 +1,8 @@
-"""Each release's private answers over several runs, beside its exact ones.
+"""Computes each release's private answers over several runs, beside its exact ones.
 
-`fastgame evaluate` calls `compare` with the input that it has read into memory, and scores the
-resulting `Comparison`s. Nothing here is published.
+Error has two causes with opposite cures: *bounding*, which clips values and limits what each unit
+(person) adds, and noise. So a `Comparison` holds three answers to each query: exact, exact after
+bounding, and noisy. `fastgame evaluate` scores them. Nothing here is published.
 """
 
 from collections import Counter
@@ -70,6 +71,7 @@ class Comparison:
         return self.ends or (self.estimates - reach, self.estimates + reach)
 
     def covers(self, truth: Floats) -> Mask:
+        """Returns a mask of the 95% intervals that contain `truth`."""
         low, high = self.intervals()
         return (low <= truth) & (truth <= high)
 
@@ -77,6 +79,7 @@ class Comparison:
 def compare(job: Job, reading: Reading, noise_keys: Sequence[bytes]) -> Iterator[Comparison]:
     """Runs each release once for each noise key, at steps spread up to the last event's."""
     last = max(int(rows.steps.max(initial=1)) for rows in reading.raw.values())
+    # Up to `_STEPS` evenly spaced steps that end at `last`. `-(-a // b)` rounds up.
     steps = np.unique(-(-np.arange(1, _STEPS + 1) * last // _STEPS))
     for index, planned in enumerate(job.plan.releases):
         release, name = planned.release, planned.release.name
@@ -88,6 +91,7 @@ def compare(job: Job, reading: Reading, noise_keys: Sequence[bytes]) -> Iterator
             )
         # Kept updates are subtracted as the cells are. In a window of distinct units, they are
         # each step's own recounts.
+        # Each entry has the rows, the step after which they count, and whether they are bounded.
         sources = (
             (reading.raw[name], release.window_start(steps), False),
             (reading.kept[name], release.since(steps), True),
@@ -117,6 +121,7 @@ def _found(records: Counter[str], found: list[list[str]]) -> dict[str, float]:
 
 
 def _runs(job: Job, index: int, noise_keys: Sequence[bytes]) -> Iterator[tuple[Release, bytes]]:
+    """Yields the release once for each noise key, with hash seeds derived from that key."""
     for run, key in enumerate(noise_keys, 1):
         release = job.seeded(key).plan.releases[index].release
         PROGRESS.info("Run %d of %d of %s", run, len(noise_keys), release.name)

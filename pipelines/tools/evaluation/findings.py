@@ -1,4 +1,12 @@
-"""The findings of an evaluation, as JSON and in words."""
+"""Turns the comparisons of `fastgame evaluate` into its report, as JSON and in words.
+
+The report splits each query's error into *bounding* (values clipped, and events dropped by the
+limit on each unit, or person) and *noise*. Looser limits lower the first and raise the second, so
+the split tells a user which way to move them.
+
+An *allowance* is that limit for one period. Under `allowance: auto` it is chosen at each *look*, a
+noisy count of how much units send. The report holds exact answers, so it is not private.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -66,6 +74,7 @@ def _chosen(comparison: Comparison, choices: Sequence[Choices]) -> dict[str, Any
     by_run = [of_run[release.name] for of_run in choices if release.name in of_run]
     looks = []
     for made in zip(*by_run, strict=True):
+        # `whole_event` converts from events to the allowance's own units, such as money for a sum.
         amounts = [each.events * release.sketch.whole_event for each in made]
         looks.append(
             {
@@ -100,13 +109,14 @@ def _caveats(comparisons: Sequence[Comparison], unit: str | None) -> Iterator[st
 
 
 def _without_nan(value: Any) -> Any:
-    """A mean of no events, and the noise of a key that was never published, are null."""
+    """Replaces NaN, which JSON lacks, with None, as for a mean of no events."""
     if isinstance(value, dict):
         return {key: _without_nan(each) for key, each in value.items()}
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
 def _figures(whole: Comparison, queries: slice) -> dict[str, Any]:
+    """Scores some of the queries: their total error, and its parts from bounding and noise."""
     own = whole.part(queries)
     lost, errors = own.bounded - own.exact, own.filled(own.estimates) - own.exact
     return {
@@ -119,6 +129,7 @@ def _figures(whole: Comparison, queries: slice) -> dict[str, Any]:
 
 
 def describe(summary: dict[str, Any]) -> str:
+    """Returns the text of the report, given the data from `summarise`."""
     steps = summary["steps"]
     opening = [
         summary["warning"],
@@ -139,6 +150,7 @@ def describe(summary: dict[str, Any]) -> str:
 
 
 def _cells(figures: dict[str, Any]) -> list[object]:
+    """Returns one row of a release's table, without the query's name."""
     noise = figures["noise"]
     cells = [
         figures.get("exact"),
@@ -152,11 +164,13 @@ def _cells(figures: dict[str, Any]) -> list[object]:
 
 
 def _release(name: str, release: dict[str, Any], limited: bool) -> str:
+    """Returns one release's table and advice. `limited` says that the job limits each unit."""
     queries = list(release["queries"].items())
     overall = [(f"all {len(queries):,} queries", release)] if len(queries) > 1 else []
     rows = [[visible(query), *_cells(figures)] for query, figures in (*queries[:_SHOWN], *overall)]
     header = ["query", "exact", "error", "bounding", "noise", "stated", "bias", "", "covered"]
     lines = table(header, rows).splitlines()
+    # Bounding is worth a remark once its error is over a third of the noise's.
     lossy = (release["bounding"]["rmse"] or 0) > (release["noise"]["rmse"] or 0) / 3
     if keys := release.get("keys"):
         lines.append(

@@ -1,7 +1,10 @@
 """Runs a whole job in memory, with no pipeline and no files, as often as wanted.
 
-Under `allowance: auto`, each run chooses its own allowances from its own noise, and so keeps other
-events. `evaluate` and the benchmarks come through here, so that this is part of the measured error.
+Measuring a job's error takes many runs with fresh noise, which would be slow through Beam.
+
+An *allowance* limits what one person adds in a period. Under `allowance: auto`, each run chooses
+its own allowances from its own noise, and so keeps different events. `evaluate` and the benchmarks
+come through here, so that this variation is part of the measured error.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,10 @@
-"""Reads a job's input into memory twice over: as it is, and as the releases would count it."""
+"""Reads a job's input into memory twice over: as it is, and as the releases would count it.
+
+`fastgame evaluate` needs both. The first gives the true answers. The second has values clipped and
+each *unit* (person) limited, so the gap between them is the error that is not noise. A *feed* is
+one release's use of an input, and an *update* is the row that an event adds to a release's
+counters.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -59,6 +65,7 @@ class Reading:
 
 def from_the_start(job: Job) -> Job:
     """Makes every key and release count from step 1, since test data may lie in any step."""
+    # A release with a `last` step has been retired, and is left out. `added` lists later keys.
     live = [each for each in job.plan.releases if each.last is None]
     notes = [
         f"All of `{each.release.name}` is evaluated as if it counted from step 1."
@@ -129,7 +136,11 @@ def _read_source(
     raw: dict[str, list[Rows]],
     seen_keys: dict[str, Counter[str]],
 ) -> Inspection:
-    """Adds a source's records to the last three arguments."""
+    """Reads one input's files, and returns what was seen of their quality.
+
+    It appends to `events` and `raw`, and counts keys in `seen_keys` for releases that list none. A
+    record that repeats another's `id` is left out of all three.
+    """
     plan, inspections = job.plan, []
     unlisted = {each.release.name for each in plan.releases if not each.queries}
     fields = fields_of(plan, source.feeds)
@@ -141,6 +152,7 @@ def _read_source(
         events.append(extraction.events.take(np.flatnonzero(~repeats)))
         is_repeat = np.zeros(len(batch), bool)
         if repeats.any():
+            # `repeats` is by event, and only the `counted` records made an event.
             is_repeat[np.flatnonzero(extraction.counted)[repeats]] = True
         inspections.append(inspection)
         for feed in source.feeds:
@@ -167,7 +179,11 @@ def _with_repeats(plan: Plan, inspected: Iterable[_Inspected]) -> Iterable[tuple
 
 
 def _raw_rows(plan: Plan, feed: Feed, batch: Batch, is_repeat: Mask) -> tuple[Rows, Mask]:
-    """A feed's keys and numbers before any bounding, and which records they come from."""
+    """Returns a feed's rows before any clipping or limit, and a mask of the records used.
+
+    A record is used if it lies within the job's steps, passes the filter, is no repeat, and has a
+    readable sign, unit, key and value.
+    """
     times, timed = batch.times()
     signs = batch.signs().astype(float)
     planned = plan.named(feed.release)
@@ -182,6 +198,7 @@ def _raw_rows(plan: Plan, feed: Feed, batch: Batch, is_repeat: Mask) -> tuple[Ro
     if feed.key is None and not planned.release.sketch.keyed:
         return Rows(steps[chosen], np.column_stack(numbers)[chosen], signs[chosen]), chosen
     prints, known = feed_keys(batch, feed.key, joins=planned.release.sketch.query_field is None)
+    # An item is the key's fingerprint, the side of a join, the sign, and the unit's fingerprint.
     columns = prints[:, 0], np.full(len(batch), feed.side), signs, units[:, 0]
     items = np.column_stack([column.astype(np.int64) for column in columns])
     chosen &= known
@@ -189,6 +206,7 @@ def _raw_rows(plan: Plan, feed: Feed, batch: Batch, is_repeat: Mask) -> tuple[Ro
 
 
 def _within_limit(plan: Plan, events: Events) -> tuple[Events, Tally]:
+    """Applies the limit on each unit, and returns the kept events and a tally of the dropped."""
     if plan.unit is None:
         return events, Tally()
     limit = unit_limit(plan)

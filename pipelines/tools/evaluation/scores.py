@@ -1,4 +1,8 @@
-"""How well estimates and their error bars match the truth."""
+"""Scores how well estimates and their error bars match the truth, for `fastgame evaluate`.
+
+A small error is not enough: readers rely on the published standard deviations and intervals, so
+those are checked against the errors that really occurred.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +13,11 @@ from fastgame_beam.core.sketches.intervals import half_width
 
 
 class Score(NamedTuple):
-    """`stated` is the root mean square of the `stddev`s, and `coverage` that of 95% intervals.
+    """The errors of a set of answers, over several runs.
+
+    `rmse` is their root mean square, and `bias` their mean. `stated` is the root mean square of the
+    published standard deviations, which should be near `rmse`. `coverage` is the share of 95%
+    intervals that held the truth.
 
     The answers of one run share their noise, so `bias_stderr` comes from the spread between runs.
     """
@@ -22,7 +30,7 @@ class Score(NamedTuple):
 
     @classmethod
     def of(cls, errors: Floats, stddevs: Floats, covered: Mask | None = None) -> "Score":
-        """The first axis of each array is the run. An error of NaN stands for no answer.
+        """Scores arrays whose first axis is the run. An error of NaN stands for no answer.
 
         Intervals are normal ones, unless `covered` says which held the truth.
         """

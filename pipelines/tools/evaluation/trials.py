@@ -1,4 +1,9 @@
-"""Runs one release over the same updates again and again, each time with new noise and hashes."""
+"""Runs one release over the same updates again and again, each time with new noise and hashes.
+
+One run shows only one draw of the noise, so `fastgame evaluate` needs many to measure error and
+coverage. They use the real counters and noise, in this process. An *update* is a row that an event
+adds to a release: an item, such as a key's fingerprint, and an amount.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -28,6 +33,7 @@ def run_trials(
             local.add(*batch)
             by_step[step] = local.estimate(step, estimator)
         answers.append([by_step[step] for step in steps.tolist()])
+    # The axes are run, step, kind of array and query. Split them by kind of array.
     return (*np.moveaxis(np.array(answers), 2, 0),)
 
 
@@ -53,7 +59,10 @@ def discovery_trials(
 
 
 def _batches(release: Release, updates: Rows, steps: Ints) -> dict[int, tuple[Ints, Ints]]:
-    """The steps to read, each with the updates since the last one and their steps."""
+    """Maps each step to read to the updates since the previous read, as (their steps, rows).
+
+    Where only their total matters, updates are merged by item and dated at the read, for speed.
+    """
     if release.subtracts:  # it begins at step 1, and subtracts what it read earlier
         steps = np.concatenate([[1], np.maximum(release.since(steps), 1), steps])
     batches, start = {}, 0
@@ -75,5 +84,6 @@ def _summed(rows: Ints) -> Ints:
     if not len(rows):
         return rows
     rows = rows[np.lexsort(rows[:, :-1].T)]
+    # The last column is the amount. `firsts` are the rows at which a new item begins.
     firsts = np.flatnonzero(np.append(True, np.any(rows[1:, :-1] != rows[:-1, :-1], axis=1)))
     return np.column_stack([rows[firsts, :-1], np.add.reduceat(rows[:, -1], firsts)])

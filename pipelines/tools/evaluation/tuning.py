@@ -38,6 +38,9 @@ class Trial:
     """One allowance's errors, as root mean squares over steps and queries.
 
     `noise` is the stated deviation and not a drawn one, so that luck cannot pick the winner.
+
+    `bounding` is the error from clipped and dropped events, and `dropped` is the share of events
+    that were dropped. `truth` is the size of the exact answers, for scale.
     """
 
     allowance: float
@@ -52,6 +55,7 @@ class Trial:
 
 
 def check_tunable(job: Job) -> None:
+    """Refuses a job that has no allowance to tune."""
     if not (job.plan.limit and job.plan.limit.allowance):
         raise FastGameError(
             "`--tune` tries allowances, and this job has none. Give it any to start from, as in "
@@ -60,7 +64,10 @@ def check_tunable(job: Job) -> None:
 
 
 def tune(job: Job, reading: Reading, noise_key: bytes) -> dict[str, Any]:
-    """Each release has its own account and share, so each is tuned alone."""
+    """Returns, as JSON data, the allowances tried for each release and the best of them.
+
+    Each release has its own limit on a unit and its own part of the budget, so each is tuned alone.
+    """
     releases = {}
     for index, each in enumerate(job.plan.releases):
         trials = _search(job, reading, index, noise_key, _start(job, reading, index, noise_key))
@@ -102,6 +109,9 @@ def _search(
                 break
             trials.append(trial)
             least = min(each.error for each in trials)
+            # Downwards, bounding error only grows: stop once it alone exceeds the best total, or
+            # all is dropped. Upwards, noise only grows: stop likewise, or once nothing is left to
+            # regain.
             if direction < 0:
                 spent = trial.bounding > least or trial.dropped == 1
             else:
@@ -147,6 +157,7 @@ def describe_tuning(summary: dict[str, Any]) -> str:
 
 
 def _release(name: str, release: dict[str, Any]) -> str:
+    """Tabulates one release's allowances near the best, and the present one."""
     tried = release["tried"]
     best = [each["allowance"] for each in tried].index(release["best"])
     rows = [

@@ -1,8 +1,12 @@
 """Builds the figures of a view from an output folder, for the export and the report.
 
+A *view* is a file that says what to show. Each of its *figures* is a published release, a ratio or
+a change over time. Raw noisy rows mislead: counts go negative, parts miss their totals, and a ratio
+has no interval. This mends that from published numbers alone, so it costs no privacy.
+
 The flow is: `series` reads the rows, `releases` bounds, smooths and reconciles them, `derived`
 makes ratios and changes, and this module resolves the view's names and hides rows. Nothing at one
-step depends on a later one.
+step depends on a later one. Arrays have a row for each step and a column for each key.
 """
 
 import functools
@@ -55,6 +59,7 @@ def _with_inputs(folder: OutputFolder, listed: Iterable[Shown]) -> dict[str, Sho
     entries = {shown.name: shown for shown in listed}
 
     def visit(shown: Shown, path: tuple[str, ...]) -> None:
+        """Checks an entry and its inputs. `path` has the entries above it, to find cycles."""
         if shown.name in path:
             shown.refuse(f"depends on itself, through {', '.join(path)}. Break that circle.")
         if shown.source is None and shown.name not in releases:
@@ -143,13 +148,19 @@ class _Builder:
         return tuple(dict.fromkeys(r for each in source.inputs for r in self._releases_of(each)))
 
     def _has_change(self, name: str) -> bool:
+        """Whether a figure is a change, or a ratio with a change anywhere among its inputs."""
         source = self._entries[name].source
         if isinstance(source, Ratio):
             return any(map(self._has_change, source.inputs))
         return source is not None
 
     def _make_estimate(self, name: str, smoothed: frozenset[str]) -> Estimate:
-        """Returns a figure's estimate, given which releases are to be smoothed."""
+        """Returns a figure's estimate, given which releases are to be smoothed.
+
+        A derived figure first settles the smoothing of its inputs: none if it involves a change,
+        and otherwise as its own `smooth` says, if set. It then lines up its two inputs, and divides
+        or subtracts. For a change, `first` is the later value and `second` the earlier.
+        """
         shown = self._entries[name]
         source = shown.source
         if source is None:
@@ -172,6 +183,7 @@ class _Builder:
         )
         if isinstance(source, Ratio):
             quotient = derived.ratio(first, second)
+            # A part that cannot be negative, divided by its own total, lies between 0 and 1.
             is_share = self._entries[source.numerator].adds_up_to == source.denominator
             if is_share and quotient.bounds[0] == 0:
                 return replace(quotient, bounds=(0, 1)).bounded()
@@ -221,12 +233,14 @@ class _Builder:
                 length = calendar.length_of("over", change.over)
             except FastGameError as error:
                 shown.refuse(str(error))
+            # `over` is no fixed number of steps, as with a month, so it is counted on the calendar.
             if length is None:
                 on_calendar = CalendarLength.parse(change.over, calendar.timezone)
                 assert on_calendar is not None
                 earlier = calendar.before(self._steps, on_calendar)
             else:
                 earlier = self._steps - length
+        # Turn steps into row numbers. The slice `[:1]` also works when there are no steps.
         return np.maximum(earlier - self._steps[:1], -1)
 
     def _has_short_window(self, name: str, rows: Ints) -> Mask:
@@ -246,6 +260,8 @@ class _Builder:
         before_window = steps - release.window
         if release.calendar:
             calendar, length = release.calendar
+            # Whether the whole calendar window lies after the job's start. If not, -1 marks it
+            # short.
             fits = [
                 length.after(calendar.end(step), -1) >= calendar.end(0) for step in steps.tolist()
             ]

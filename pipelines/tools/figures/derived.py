@@ -1,6 +1,10 @@
 """Ratios and differences of two estimates, with intervals that allow for their covariance.
 
 The two must have the same rows and columns, which `Estimate.taken` arranges.
+
+Published numbers often share noise: two steps of a running total do, and so do a part and its
+total. Treating them as independent would give intervals of the wrong width. An estimate's `centre`
+is its value before any clipping to `bounds`, and its `terms` record where its error comes from.
 """
 
 import math
@@ -13,7 +17,7 @@ from fastgame_beam.pipelines.tools.figures.estimate import UNBOUNDED, Estimate
 
 
 def difference(later: Estimate, earlier: Estimate, *, never_falls: bool) -> Estimate:
-    """Returns `later - earlier`. A running total of values that are not negative `never_falls`."""
+    """Returns `later - earlier`. `never_falls` says that the true difference is at least 0."""
     centre = later.centre - earlier.centre
     variance = later.stddev**2 + earlier.stddev**2 - 2 * later.covariance(earlier)
     stddev = np.sqrt(variance.clip(0))
@@ -41,6 +45,7 @@ def ratio(top: Estimate, bottom: Estimate) -> Estimate:
     with np.errstate(divide="ignore", invalid="ignore"):
         # With d = r - centre, the ends solve: leading d^2 - 2 middle d - 1.96^2 variance = 0.
         leading = bottom.centre**2 - (Z_95 * bottom.stddev) ** 2
+        # Where the denominator is clearly not zero, so that the interval is finite.
         is_clear = (leading > 0) & (bottom.value != 0) & np.isfinite(top.stddev)
         centre = np.where(is_clear, top.centre / bottom.centre, 0)
         variance = top.stddev**2 - 2 * centre * shared + (centre * bottom.stddev) ** 2
@@ -51,6 +56,7 @@ def ratio(top: Estimate, bottom: Estimate) -> Estimate:
         centre[absent] = np.nan
         raw = top.raw / bottom.raw
         never_negative = min(top.bounds[0], bottom.bounds[0]) >= 0
+        # To first order, the ratio's error is (top's error - centre * bottom's error) / bottom.
         slope = np.where(is_clear, 1 / bottom.centre, 0)
         return Estimate(
             top.keys,

@@ -1,4 +1,7 @@
-"""A figure in the making: its values, and enough about their errors to derive others from it.
+"""Holds a figure's values, and enough about their errors to derive other figures from it.
+
+A *figure* is a published release, or a ratio or a change made from releases. Its inputs may share
+noise, so their standard deviations alone would not give it a correct interval.
 
 Each release's figure has a `Source` of error. A ratio or a change is linearised, so its error is a
 sum of `Term`s, each a multiple of one source's error at some step. The covariance of any two
@@ -99,7 +102,7 @@ class Estimate:
     smoothed: bool = False
 
     def bounded(self) -> "Estimate":
-        """Moves the value and its interval within `bounds`, and stretches the one to the other."""
+        """Clips the value and its interval to `bounds`. The interval grows to hold the value."""
         value = self.value.clip(*self.bounds)
         low = np.minimum(self.low, value).clip(*self.bounds)
         high = np.maximum(self.high, value).clip(*self.bounds)
@@ -112,7 +115,7 @@ class Estimate:
         return replace(self, terms=(Term(source, rows, columns, weight),))
 
     def taken(self, rows: Ints, columns: Ints, keys: Keys) -> "Estimate":
-        """Rearranges it as `take` does, to stand beside another figure or its own later steps."""
+        """Picks rows and columns as `take` does, to line up with another figure or other steps."""
         arrays = (self.centre, self.stddev, self.value, self.low, self.high, self.raw)
         centre, stddev, value, low, high, raw = (take(array, rows, columns) for array in arrays)
         terms = tuple(

@@ -3,6 +3,9 @@
 A target keeps a `Receipt` of what it holds, which is written in the same transaction as its rows.
 After an export, the target has the rows that a first export would have given it. Since a step's
 rows use no later step, that usually means adding the new steps and no more.
+
+The *target* is that file or table. Without the receipt, a repeated export would duplicate rows, or
+mix those of two jobs. A *view* says which *figures* (releases, ratios and changes) to export.
 """
 
 import hashlib
@@ -72,7 +75,11 @@ def export(
     table: str | None = None,
     replace: bool = False,
 ) -> int:
-    """Updates a target in one transaction, and returns how many rows were written."""
+    """Updates a target in one transaction, and returns how many rows were written.
+
+    It compares the target's receipt with the output, refuses one of another job or view, and
+    rewrites the rows from the first step that differs. With `replace` it rewrites them all.
+    """
     target = target_for(os.fspath(to), table)
     last_step = max(folder.released, default=0)
     receipt = Receipt(
@@ -91,6 +98,7 @@ def export(
                 return 0
             _check_continues(stored, receipt, folder, target.name)
             # Later rows may have been smoothed with a withdrawn step, or compared with it.
+            # So start at the first step that was withdrawn or restored since, if there is one.
             first_step = min([stored.last_step + 1, *{*stored.withdrawn} ^ {*receipt.withdrawn}])
         rows = _rows(folder, view, smooth, first_step)
         return target.write(first_step, rows.schema, rows.batches(first_step), receipt.as_json())

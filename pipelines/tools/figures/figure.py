@@ -1,4 +1,9 @@
-"""A finished figure, from which both the exported table and the report are drawn."""
+"""A finished figure, from which both the exported table and the report are drawn.
+
+A *release* is one statistic that a job publishes, and a *view* is the file that says which
+releases, ratios and changes to show. All arithmetic and hiding is done before a `Figure` is made,
+so the table and the report cannot disagree.
+"""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -1,4 +1,4 @@
-"""A bank of Kalman filters that follows many noisy series, one step at a time.
+"""Follows many noisy series with a bank of Kalman filters, to average away some of their noise.
 
 `smoothing.py` uses it for a release's keys, and for the factor that they have in common. Each
 filter assumes a local-level model of a series:
@@ -32,6 +32,7 @@ _SURPRISE_CHANCE = 0.012
 _MOST_SURPRISE_CHANCE = 0.8
 _WIDE_MISS = 3.0  # in standard deviations
 _SURPRISE_SIZE = 5.0  # the scale of its Cauchy law, in standard deviations of an ordinary miss
+# Forgetting lets a series move to another filter if its behaviour changes.
 _FORGETTING = 0.002  # of each series' weights, spread evenly at each step: habits can change
 _PRIOR_VOTES = 0.1  # that each filter starts with, where the series vote on their prior weights
 
@@ -43,6 +44,7 @@ class FilterBank:
 
     def __init__(self, series: int, season: int) -> None:
         rhythms = _RHYTHMS if season > 1 else _RHYTHMS[:1]
+        # A row for each filter: the variances of its drift, scatter and rhythm, before scaling.
         self._models = np.array(list(itertools.product(_DRIFTS, _SCATTERS, rhythms))) ** 2
         filters = len(self._models)
         self._season = season
@@ -109,6 +111,11 @@ def _update_all(
 
     Returns:
         The estimates, their variances, and each filter's weight summed over the series.
+
+    For each series with a number, it updates each filter, weights it by its prior and its
+    likelihood so far, and takes the mean and variance of that mixture. `levels` and `rhythms` are
+    by series, filter and (mean, variance). `rhythms` and `mean_rhythms` are those of this step's
+    phase, such as its day of the week.
     """
     series, filters = likelihoods.shape
     estimates = np.full(series, np.nan)
@@ -131,6 +138,7 @@ def _update_all(
             scatter = models[each, 1] * unit
             level = levels[key, each, 0] - observed
             level_variance = levels[key, each, 1] + drift
+            # The first number in this phase: its rhythm starts at 0, with the model's variance.
             if np.isnan(rhythms[key, each, 0]):
                 rhythms[key, each, 0] = 0
                 rhythms[key, each, 1] = models[each, 2] * unit
@@ -191,6 +199,7 @@ def _update_one(
     """
     level, level_variance = of_level
     rhythm, rhythm_variance = of_rhythm
+    # The published number is 0 on this scale, so this is the number less its forecast.
     miss = -(level + rhythm)
     miss_variance = level_variance + rhythm_variance + scatter + noise
     squared = miss**2 / miss_variance

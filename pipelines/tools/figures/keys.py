@@ -1,4 +1,8 @@
-"""The keys of a figure's columns, and how they pair with those of a total or a denominator."""
+"""The keys of a figure's columns, and how they pair with those of a total or a denominator.
+
+A *figure* is a table of steps by keys, such as orders by city and product. To divide it by orders
+by city, or to make it add up to them, each of its columns must be matched with its city's column.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -26,6 +30,7 @@ class Keys:
         """Each column's key, with a part for each field."""
         count = len(self.fields)
         if count <= 1:
+            # With one field the name is the key. With none, the key is the empty tuple.
             return [(query,) * count for query in self.queries]
         return [tuple(map(str, key_parts(query, count) or [""] * count)) for query in self.queries]
 
@@ -46,6 +51,7 @@ class Keys:
         if len(coarser.fields) == len(self.fields):
             by_name = {query: column for column, query in enumerate(coarser.queries)}
             columns = np.array([by_name.get(query, -1) for query in self.queries], np.int64)
+            # Two non-empty lists with no name in common are taken to be unrelated.
             if not (by_name and self.queries) or (columns >= 0).any():
                 return columns
         return None

@@ -31,7 +31,11 @@ def error_correlation(folder: OutputFolder, name: str, first: Ints, second: Ints
 
 
 def _covariance(release: Release, first: Ints, second: Ints) -> Floats:
-    """The covariance of one cell's noise in the answers at two steps, each less its own start."""
+    """Returns the covariance of one cell's (counter's) noise in the answers at two steps.
+
+    An answer is the running total at its step, less the total where its window starts. So the
+    covariance of two answers expands into four covariances of totals.
+    """
 
     def of_totals(one: Ints, other: Ints) -> Floats:
         return release.covariance(np.minimum(one, other), np.maximum(one, other))
@@ -53,4 +57,5 @@ def _follows_its_cells(folder: OutputFolder, name: str) -> bool:
     if sketch.discovers:
         return True
     estimator = folder.planned(name).estimator
+    # A sum of cells, none of which is in a hashed sketch, where other keys could collide with it.
     return isinstance(estimator, EntrySums) and not estimator.sketched_gain.any()

@@ -1,6 +1,8 @@
 """Makes the estimates of releases: bounded, smoothed if asked, and adding up to their totals.
 
-`build.py` derives ratios and changes from these, and then hides rows.
+A *release* is one published statistic. Each has noise of its own, so as published a count can be
+negative, and orders by city do not add up to all orders. This corrects both from published numbers
+alone, at no cost in privacy. `build.py` derives ratios and changes from the results.
 """
 
 import functools
@@ -44,6 +46,7 @@ def natural_bounds(folder: OutputFolder, name: str) -> tuple[float, float]:
     described = [each["releases"][name] for each in folder.manifests if name in each["releases"]]
     clipped_to = [value for each in described if (value := each["sketch"].get("value"))]
     least = min((value["min"] for value in clipped_to), default=0)
+    # A mean or a quantile lies within the bounds of its values.
     if not sketch.additive:
         return least, max(value["max"] for value in clipped_to)
     if folder.manifests[-1]["signed"] or sketch.kind == "vector" or least < 0:
@@ -92,6 +95,7 @@ class ReleaseEstimates:
         return self._published[name].keys
 
     def _bounds(self, name: str) -> tuple[float, float]:
+        """Returns a release's natural bounds, as overridden by the view's `negative`."""
         low, high = natural_bounds(self._folder, name)
         negative = self._shown[name].negative
         if negative is None:
@@ -106,6 +110,11 @@ class ReleaseEstimates:
         return [root, *(name for part in self._parts_of(root) for name in self._tree(part))]
 
     def _check_parts(self, name: str, total: str) -> None:
+        """Refuses an `adds_up_to` that cannot hold.
+
+        Both releases must have answers that can be added, the parts must not be discovered keys,
+        the two must cover the same steps, and their keys must pair.
+        """
         refuse = self._shown[name].refuse
         planned = [self._folder.planned(each) for each in (name, total)]
         for each in planned:
@@ -133,14 +142,22 @@ class ReleaseEstimates:
             )
 
     def _combine_with_parts(self, name: str) -> Estimate:
-        """The upward pass of `totals`. It is never smoothed, so parts cannot smooth a total."""
+        """Improves a total by averaging it with the sums of its parts, from the leaves upwards.
+
+        It uses unsmoothed numbers, so smoothing a part does not smooth its total.
+        """
         estimate = self._published[name]
         for part in self._parts_of(name):
             estimate = totals.with_parts(estimate, self._with_parts(part), (part, name))
         return estimate
 
     def _solve(self, root: str, smoothed: frozenset[str]) -> dict[str, Estimate]:
-        """Smooths those of a tree that are asked for, and then makes the downward pass."""
+        """Returns the final estimate of each release in the tree under `root`.
+
+        It combines each total with its parts, smooths the releases in `smoothed`, and then goes
+        down from the root, fitting each release to its total. Each result records how its error is
+        correlated with that of every total above it, which ratios and changes need.
+        """
         names = self._tree(root)
         own = {name: self._with_parts(name) for name in names}
         own |= {name: self._smooth(name, own[name]) for name in smoothed}
@@ -149,6 +166,7 @@ class ReleaseEstimates:
 
         top = own[root]
         if len(names) > 1:
+            # Round to a grid on which floating-point sums are exact.
             grid = totals.exact_grid(list(own.values()))
             top = replace(top, value=totals.on_grid(top.value, grid))
         solved = {root: top.with_source(Source(top.stddev, {root: one}, between_rows)).bounded()}
@@ -158,6 +176,7 @@ class ReleaseEstimates:
             rows = np.arange(len(self._steps))
             columns = totals.total_columns(fitted, total)
             shared = {name: one}
+            # A part's correlation with a higher total is the product of those along the way.
             for above, with_total in total.terms[0].source.shared.items():
                 with_total = take(np.broadcast_to(with_total, total.centre.shape), rows, columns)
                 shared[above] = correlation * np.nan_to_num(with_total)

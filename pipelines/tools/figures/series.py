@@ -1,7 +1,8 @@
-"""Reads the rows of releases into arrays of steps by keys, for `build.py`.
+"""Reads the published rows of releases into arrays of steps by keys.
 
-Only standing rows are read: those of the queries that a job lists, and of the keys that it
-discovers. An ad hoc query is answered once, and so makes no series.
+The output has a file for each step, but smoothing and changes need each key's series over time.
+Only *standing* rows are read, which are those answered at every step: the queries that a job lists,
+and the keys that it discovers. An ad hoc query is answered once, and so makes no series.
 """
 
 import contextlib
@@ -53,6 +54,7 @@ def read_series(folder: OutputFolder, releases: Iterable[str], steps: Ints) -> d
 
 
 def _read_plainly(folder: OutputFolder, step: int) -> dict[str, _StepRows]:
+    """Reads one step's standing rows with the general reader, which takes every format."""
     return {
         name: (
             [row.query for row in rows.standing],
@@ -67,7 +69,7 @@ def _read_with_arrow(
 ) -> dict[str, _StepRows] | None:
     """Reads a JSON file several times faster, or returns None to leave it to `_read_plainly`.
 
-    That takes the other formats and the keys that are not valid UTF-8, and reports any damage.
+    The plain reader handles other formats and keys that are not valid UTF-8, and reports damage.
     """
     if folder.format != "jsonl":
         return None
@@ -81,6 +83,7 @@ def _read_with_arrow(
         for name in releases:
             rows = table.filter(pc.equal(table["release"], name))
             queries = rows["query"].to_pylist()
+            # The standing rows come first, before any ad hoc ones.
             count, _ = folder.standing_rows(name, step, queries)
             numbers = np.array([rows[column].to_numpy()[:count] for column in _NUMBERS])
             found[name] = queries[:count], numbers
@@ -102,6 +105,7 @@ class _Gatherer:
         self._rows: list[tuple[int, Ints, Floats]] = []
 
     def add(self, row: int, step: int, names: list[str], numbers: Floats) -> None:
+        """Notes one step's `numbers` for row `row`, and finds the column of each of its `names`."""
         if self._names_are_labels:
             _, queries = self._folder.standing_rows(self._release, step, names)
             self._last_columns = self._columns((name, repr(queries.get(name))) for name in names)

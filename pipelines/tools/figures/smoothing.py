@@ -1,4 +1,4 @@
-"""Estimates each step's value from its noisy number and from the steps before it.
+"""Reduces the noise in published numbers, by estimating each from itself and the steps before it.
 
 This is post-processing of published numbers, so it costs no privacy. It uses no later step, so a
 step's estimate never changes. docs/smoothing.md has the model and its measured error.
@@ -36,6 +36,7 @@ def smooth(
     estimates = np.array(values, float)
     errors = np.array(stddevs, float)
     # Windows that overlap share their noise, so each series takes only windows that lie end to end.
+    # A window of whole seasons, such as 7 days, has no rhythm left to find.
     season = season if season and window % season else 1
     for first in range(min(window, len(estimates))):
         _smooth_in_place(estimates[first::window], errors[first::window], season)
@@ -43,6 +44,11 @@ def smooth(
 
 
 def _smooth_in_place(values: Floats, stddevs: Floats, season: int) -> None:
+    """Overwrites `values` and `stddevs` with smoothed ones, a step at a time.
+
+    At each step it estimates the common factor, divides it out, updates each key's own filters, and
+    multiplies it back in.
+    """
     keys = FilterBank(values.shape[1], season)
     common = FilterBank(1, season)
     for step in range(len(values)):
@@ -71,6 +77,7 @@ def _common_factor(
     """
     before = np.nan_to_num(common.forecast(step)[0][0], nan=1.0)
     levels, spreads = keys.forecast(step)
+    # Only keys whose level is two standard deviations from zero say anything about the factor.
     telling = (levels**2 > 4 * spreads) & ~np.isnan(published)
     if np.count_nonzero(telling) < _FEWEST_KEYS:
         return np.full(len(levels), max(before, _LEAST_FACTOR)), np.zeros(len(levels))
@@ -89,6 +96,7 @@ def _common_factor(
     weights /= max(disagreement, 1)
     (mean,), (variance,) = common.update(step, np.array([measured]), np.array([1 / weights.sum()]))
 
+    # Take each key's own ratio back out of the mean, by the weight that it had in it.
     own_share = np.minimum(weights * variance, 0.9)
     factors = np.full(len(levels), mean)
     variances = np.full(len(levels), variance)

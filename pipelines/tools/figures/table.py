@@ -1,4 +1,8 @@
-"""Lays figures out as one long Arrow table, with a row for each figure, key and step."""
+"""Lays figures out as one long Arrow table, with a row for each figure, key and step.
+
+A *figure* is a release, a ratio or a change, held as arrays of steps by keys. Every export target
+takes these same rows, so a dashboard's query works on any of them.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -67,6 +71,7 @@ class FigureTable:
         return pa.concat_tables([self.schema.empty_table(), *self.batches()])
 
     def _rows(self, figure: Figure, labels: dict[str, pa.Array], rows: slice) -> pa.Table:
+        """Returns one figure's rows for a slice of its steps. `labels` has its key columns."""
         present = figure.present[rows]
         step_places, key_places = np.nonzero(present)
         count = len(key_places)
@@ -84,6 +89,7 @@ class FigureTable:
         }
         numbers = {"value": figure.value, "low": figure.low, "high": figure.high, "raw": figure.raw}
         for name, array in numbers.items():
+            # Adding 0.0 turns -0.0 into 0.0.
             columns[name] = pa.array(array[rows][present] + 0.0, from_pandas=True)  # NaN is null
         absent = pa.nulls(count, pa.string())
         return pa.table(

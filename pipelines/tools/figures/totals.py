@@ -8,6 +8,9 @@
 
 Parts that cannot be negative are then projected onto the set of those that add up and are not.
 Clipping them first would bias their sum upwards, and with it the total.
+
+Each release (published statistic) has noise of its own, so without this, orders by city would not
+add up to all orders. An estimate's `centre` is unclipped, and its `value` is what is shown.
 """
 
 import logging
@@ -47,6 +50,7 @@ class Groups:
         self._size = total.centre.size
         places = np.arange(step_count)[:, None] * total_count + columns
         self.cells: Mask = ~np.isnan(parts.centre) & (columns >= 0)
+        # Of those, keep the ones whose total has a number at that step.
         self.cells[self.cells] = ~np.isnan(total.centre.ravel()[places[self.cells]])
         self.totals: Ints = places[self.cells]
 
@@ -82,6 +86,7 @@ def with_parts(total: Estimate, parts: Estimate, names: tuple[str, str]) -> Esti
             has_parts.sum(),
         )
     weight = np.where(has_parts & ~is_real, variance / (variance + sum_variance), 0)
+    # If the parts cannot be negative, neither can their total.
     floor = 0 if parts.bounds[0] >= 0 else total.bounds[0]
     improved = normal(total, total.centre + weight * gap, np.sqrt(variance * (1 - weight)))
     return replace(improved, bounds=(floor, total.bounds[1]))
@@ -92,6 +97,9 @@ def fit_to_total(parts: Estimate, total: Estimate, grid: Floats) -> tuple[Estima
 
     Returns:
         The fitted parts, and the correlation of each one's error with that of its total.
+
+    Each part's centre takes a share of the gap in proportion to its variance. Its shown value is
+    also kept from going negative if its bounds say so, and rounded so that the sum is exact.
     """
     groups = Groups(parts, total)
     cells = groups.cells

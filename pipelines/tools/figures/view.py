@@ -1,4 +1,8 @@
-"""A view: the YAML file that says which figures to make of a job's releases, and how.
+"""Reads a view: the YAML file that says which figures to make of a job's releases, and how.
+
+A *release* is a statistic that the job publishes. A *figure* is a release, a ratio or a change over
+time, as an export or a report shows it. A view is apart from the job file since it uses only
+published numbers, and so can be changed at any time at no cost in privacy.
 
 This module checks what can be checked without the output folder. `build.py` checks the rest.
 """
@@ -148,6 +152,7 @@ def _read_figure(name: str, setting: Setting) -> Shown:
 
 
 def _read_source(setting: Setting) -> Ratio | Change | None:
+    """Returns how a figure is derived, or None if it shows a release directly."""
     if "change" in setting:
         if "ratio" in setting:
             setting.refuse("has both `ratio` and `change`. Make a figure of each.")

@@ -1,4 +1,8 @@
-"""Picks the kind of target from its address or its file's suffix."""
+"""Picks where `fastgame export` writes, its *target*, from an address or a file's suffix.
+
+A target is a PostgreSQL, DuckDB or SQLite table, or a Parquet or CSV file. A bad address or table
+name is refused here, before anything is opened.
+"""
 
 import re
 from pathlib import Path

@@ -1,7 +1,9 @@
-"""SQL targets: what they share, and the two that are local files.
+"""Writes exported figures to SQL: the logic that all databases share, and SQLite and DuckDB.
 
-The figures are one table. A second, `fastgame_exports`, has a receipt for each such table. Tables
-are never dropped, so the views, indexes and grants that users put on them stay.
+The figures (published statistics, ratios and changes) are one table. A second, `fastgame_exports`,
+has a *receipt* for each such table: text that says which job and steps it holds, so that the next
+export adds only what is new. Tables are never dropped, so the views, indexes and grants that users
+put on them stay.
 """
 
 import contextlib
@@ -28,6 +30,7 @@ def quoted(name: str) -> str:
 
 
 def import_driver(module: str, extra: str) -> Any:
+    """Imports an optional database driver, or says which pip `extra` installs it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -75,6 +78,10 @@ class Database(ABC):
         return [name for (name,) in found.fetchall()]
 
     def read_receipt(self) -> str | None:
+        """Returns the table's receipt, or None if the table is missing or empty.
+
+        It refuses a table that has no receipt, since an export would delete someone else's rows.
+        """
         execute = self._connection.execute
         execute(f"CREATE TABLE IF NOT EXISTS {_RECEIPTS} (name TEXT, receipt TEXT)")
         if not self._columns():
@@ -92,6 +99,10 @@ class Database(ABC):
     def write(
         self, first_step: int, schema: pa.Schema, batches: Iterable[pa.Table], receipt: str
     ) -> int:
+        """Replaces the rows from `first_step` on, and the receipt. Returns the number of new rows.
+
+        It first creates the table, or adds any columns that it lacks.
+        """
         execute = self._connection.execute
         table = quoted(self._table)
         declared = {
@@ -123,7 +134,7 @@ class Database(ABC):
 
 
 class SQLite(Database):
-    """It has no type for times, so those are ISO 8601 text, which its date functions read."""
+    """A SQLite file. Times are stored as ISO 8601 text, which its date functions read."""
 
     types: ClassVar = Database.types | {_TIME: "TEXT"}
 
@@ -161,7 +172,7 @@ class SQLite(Database):
 
 
 class DuckDB(Database):
-    """Only one process may have the file open while it is written."""
+    """A DuckDB file, which only one process may have open while it is written."""
 
     def __init__(self, path: Path, table: str) -> None:
         super().__init__(str(path), table)

@@ -1,4 +1,9 @@
-"""Parquet and CSV targets. Each export writes a whole new file, and renames it over the old one."""
+"""Writes exported figures to a Parquet or CSV file.
+
+Each export writes a whole new file and renames it over the old one, so a reader or a crash never
+meets half of one. A *receipt* says which job and steps the file holds. It lets the next export keep
+the old rows, and a file without one is refused as someone else's.
+"""
 
 import contextlib
 import csv
@@ -27,6 +32,8 @@ _RECEIPT_KEY = b"fastgame.receipt"
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # Text that a spreadsheet would show as another number, a date, a time or a truth value. `as_cell`
 # guards formulas and long or padded integers; a plain number is shown as it is written.
+# The lines of the pattern: not a plain number; digits with signs or separators, or true or false; a
+# date with a month's name.
 _RETYPED = re.compile(
     rf"(?!-?\d+$|-?(0|[1-9]\d{{0,7}})\.\d{{0,3}}[1-9]$)"
     rf"[ $(]*[-+.]?\d[-+\d.,:/ e]*(%|\)|[ap]m)?|true|false"
@@ -91,7 +98,7 @@ def _with_columns(table: pa.Table, schema: pa.Schema) -> pa.Table:
 
 
 class ParquetFile(_File):
-    """Keeps its receipt in the file's own metadata."""
+    """A Parquet file, which keeps its receipt in its own metadata."""
 
     def read_receipt(self) -> str | None:
         if self._is_blank:
@@ -119,10 +126,10 @@ class ParquetFile(_File):
 
 
 class CsvFile(_File):
-    """Keeps its receipt in a hidden file beside it, under a hash of the content that it is for.
+    """A CSV file, whose receipt is in a hidden file beside it, keyed by a hash of the CSV.
 
-    Two files cannot be replaced at once. So that file is replaced first, and holds the receipts of
-    both the old content and the new: whichever a crash leaves has its own.
+    Two files cannot be replaced at once. So the hidden file is replaced first, and holds the
+    receipts of both the old CSV and the new. Whichever CSV a crash leaves, its receipt is there.
     """
 
     def __init__(self, path: Path) -> None:
@@ -197,4 +204,5 @@ def _as_cells(rows: pa.Table) -> pa.Table:
 
 
 def _guarded(text: str) -> str:
+    """Puts an apostrophe before text that a spreadsheet would convert, or run as a formula."""
     return f"'{text}" if _RETYPED.fullmatch(text) else as_cell(text)

@@ -1,4 +1,9 @@
-"""The PostgreSQL target. Its address may hold a password, which no message may show."""
+"""Writes exported figures to a PostgreSQL table, so that dashboards can query them.
+
+The address may hold a password, so every error is reworded or masked before it is shown. An
+advisory lock makes exports take turns. Otherwise two could read the same *receipt*, the record of
+which steps the table holds, and both add the same rows.
+"""
 
 import contextlib
 import io
@@ -64,6 +69,7 @@ class PostgreSQL(Database):
         return parameters
 
     def _has_column(self, name: str, existing: list[str]) -> bool:
+        """Whether a column exists, under the name as the server would have truncated it."""
         return name.encode()[:_NAME_BYTES].decode(errors="ignore") in existing
 
     def _insert(self, rows: pa.Table) -> None:

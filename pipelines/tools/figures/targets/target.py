@@ -1,4 +1,8 @@
-"""What `export` needs of a file or a database."""
+"""The interface of a *target*: a file or a database table that `fastgame export` updates.
+
+A target stores a receipt together with its rows. So an export can be repeated, or cut short,
+without duplicating or losing a step, whatever the kind of target.
+"""
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
