@@ -22,12 +22,20 @@ SAMPLES = sorted(Path(__file__).parent.glob("beam-state-*.json"))
 
 
 def composite(sample, output=None):
-    """Version 2 adds allowances, distinct units, candidates, and the stages of a sink."""
+    """Version 2 adds allowances, distinct units, candidates, and the stages of a sink.
+
+    Version 3 adds the stages that leave out repeats, measure demand and choose allowances.
+    """
     options = {"steps": STEPS, "privacy": Privacy(50)}
     if sample.stem.endswith("1"):
         return PrivateCounts("key", ["a"], sketch=Sketch(3, 8), unit=Unit("user", 2), **options)
-    unit = Unit("user", allowance=2, per="3s")
-    made = PrivateDistinctCounts("key", "discover", unit=unit, output=output, **options)
+    if sample.stem.endswith("2"):
+        unit = Unit("user", allowance=2, per="3s")
+        made = PrivateDistinctCounts("key", "discover", unit=unit, output=output, **options)
+    else:
+        unit = Unit("user", allowance="auto", per="1s", protect="4s")
+        options |= {"id": "id", "edition": 2}
+        made = PrivateCounts("key", ["a", "b"], unit=unit, output=output, **options)
     made._plan = made._settled(bounded=False)
     return made
 
@@ -85,7 +93,7 @@ def test_state_saved_in_the_middle_of_a_step_goes_on_as_it_would_have(sample, mo
 
 
 def test_each_version_has_a_sample():
-    assert [sample.stem for sample in SAMPLES] == ["beam-state-1", "beam-state-2"]
+    assert [sample.stem for sample in SAMPLES] == [f"beam-state-{version}" for version in "123"]
 
 
 def test_a_kafka_readers_place_opens():

@@ -3,6 +3,8 @@
 Each sample holds a job of every kind stopped after step 4 of 8, with its input and a waiting query,
 and in `finished/` what the version that wrote it went on to publish. Its data and key are made up.
 Those of version 2 have an allowance and a ledger, and the one with BLT was changed after step 2.
+Those of version 3 add `allowance: auto` under a term, record ids, `wait_for`, a window of distinct
+units, quantiles, deviations, keys that are discovered in each period, and a withdrawn step.
 A run repeats those bytes only if it is given the key; otherwise its new noise is fresh.
 """
 
@@ -20,7 +22,7 @@ SAMPLES = sorted(Path(__file__).parent.glob("folders-*.zip"))
 
 
 def test_both_mechanisms_have_a_sample_of_each_version():
-    wanted = [f"folders-{version}-{name}" for version in "12" for name in ("blt", "fastgame")]
+    wanted = [f"folders-{version}-{name}" for version in "123" for name in ("blt", "fastgame")]
     assert [sample.stem for sample in SAMPLES] == wanted
 
 
@@ -34,6 +36,8 @@ def test_a_stopped_job_goes_on_as_it_would_have(sample, tmp_path):
 
     files = sorted(tmp_path.glob("finished/releases/*"))
     wanted = [json.loads(line) for file in files for line in file.read_text().splitlines()]
+    withdrawn = [json.loads(file.read_text())["step"] for file in tmp_path.glob("out/withdrawn/*")]
+    wanted = [row for row in wanted if row["step"] not in withdrawn]
     found = {row[:3]: row.estimate for row in Published(tmp_path / "out").rows()}
     assert found == pytest.approx(
         {(r["release"], r["query"], r["step"]): r["estimate"] for r in wanted}
