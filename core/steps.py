@@ -1,4 +1,10 @@
-"""The public calendar: which step an instant belongs to, and when each step ends."""
+"""The public calendar: which step an instant belongs to, and when each step ends.
+
+A *step* is a stretch of time, such as a day, after which a job publishes. The schedule comes from
+the settings alone: if the data decided when to publish, the timing would reveal events. Instants
+are microseconds since 1970, and the *horizon* is the number of steps. Steps are "on a calendar" if
+their length can vary, as that of months or of a time zone's days does.
+"""
 
 import copy
 import math
@@ -62,9 +68,10 @@ def _moment(value: str | datetime, zone: tzinfo) -> datetime:
 
 
 def _skipped(moment: datetime, zone: tzinfo) -> int:
-    """How far a zone's clocks jumped over a time that was given in that zone; mostly 0."""
+    """Returns the microseconds that `zone`'s clocks jumped over `moment`, or 0 if it exists."""
     if moment.tzinfo is UTC or str(moment.tzinfo) != str(zone):
         return 0
+    # For a skipped time, fold 0 gives the offset before the jump, and fold 1 the one after.
     before = moment.utcoffset() or timedelta()
     after = moment.replace(fold=1).utcoffset() or timedelta()
     return max((after - before) // MICROSECOND, 0)
@@ -129,8 +136,8 @@ class Steps:
     lateness_micros: int
     before_start: str
     timezone: str | None
-    calendar: CalendarLength | None
-    endless: bool
+    calendar: CalendarLength | None  # None if all steps have the same length
+    endless: bool  # whether no `count` was given
     skipped_micros: int  # how far the clocks jumped over the time of day that `start` names
     late: str
 
@@ -169,6 +176,7 @@ class Steps:
             object.__setattr__(self, name, value)
 
     def _set_count(self, count: int | None) -> None:
+        """Checks and sets `count`. None stands for as many steps as end within a hundred years."""
         most = MAX_HORIZON
         if self.calendar:
             most = max((_LAST_INSTANT - self.start_micros) // self.calendar.longest, 1)
@@ -198,7 +206,10 @@ class Steps:
 
     @property
     def _ends(self) -> Ints:
-        """The start and each step's end on a calendar, past `count` too, which can be raised."""
+        """The start, and then the end of each step on a calendar.
+
+        The array may go past `count`, since a running job can raise that.
+        """
         assert self.calendar is not None
         reach = max(_HUNDRED_YEARS, 0 if self.endless else self.count * self.calendar.longest)
         until = min(self.start_micros + reach, _LAST_INSTANT)
@@ -208,6 +219,7 @@ class Steps:
         """The first instant after a step, in microseconds."""
         if self.calendar is None:
             return self.start_micros + step * self.every_micros
+        # Past the end of `_ends`, each step is taken to have the longest possible length.
         known = min(step, len(self._ends) - 1)
         return int(self._ends[known]) + (step - known) * self.calendar.longest
 
@@ -235,6 +247,7 @@ class Steps:
             self.periods(name, length)  # refuses a length that can end inside a step
             return None
         if on_calendar and self.calendar:
+            # Both are in days or both in months, so one part of each sum is 0.
             steps, rest = divmod(
                 on_calendar.days + on_calendar.months, self.calendar.days + self.calendar.months
             )
@@ -251,7 +264,11 @@ class Steps:
         return self.calendar is not None and bool(self.calendar.months) == bool(length.months)
 
     def periods(self, name: str, length: str | timedelta) -> Periods:
-        """Groups the steps into periods of one length of time, the first from the start."""
+        """Groups the steps into periods of one length of time, the first from the start.
+
+        A *period* is the time over which one person's events are limited, such as a week. A length
+        that would end inside a step is refused, under the setting's `name`.
+        """
         on_calendar = CalendarLength.parse(length, self.timezone)
         if not on_calendar or self._measures(on_calendar):
             return Periods.even(self.length_of(name, length) or 1, self.count)

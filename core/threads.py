@@ -1,4 +1,8 @@
-"""Uses a second core for array work, which releases Python's lock. No process or port is opened."""
+"""A `map` that works ahead in threads, so that array work can use a second core.
+
+Array code releases the GIL, so threads suffice, and no process or port is opened. Unlike
+`ThreadPoolExecutor.map`, it takes only a few items ahead, so a large input does not fill memory.
+"""
 
 import itertools
 from collections import deque
@@ -8,7 +12,7 @@ from typing import TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-THREADS = 2  # more would wait for the lock, and each holds a batch in memory
+THREADS = 2  # more would wait for the GIL, and each holds a batch in memory
 
 
 def in_threads(
@@ -27,7 +31,7 @@ def in_threads(
                 item = next(source)
             except StopIteration:
                 break
-            except Exception:  # of the source: what it gave before comes first
+            except Exception:  # The source failed. Yield its earlier items' results first.
                 yield from (future.result() for future in pending)
                 raise
             pending.append(pool.submit(function, item))

@@ -1,4 +1,8 @@
-"""Arrays that know which entries changed, so that saving them costs what the changes cost."""
+"""Arrays that know which entries changed, so that saving them costs what the changes cost.
+
+A job may keep millions of counters, of which a batch of events changes few. Without this tracking,
+every save of its state would have to write them all.
+"""
 
 from typing import Any
 
@@ -21,7 +25,8 @@ class Touched:
         self._count = 0
 
     def add(self, indices: Ints) -> None:
-        self._count += len(indices) + 16  # an array's own weight, so that tiny notes add up
+        """Notes that these indices changed."""
+        self._count += len(indices) + 16  # 16 words for the array object that holds a note
         if self._count <= self._size:
             self._notes.append(indices.copy())
         else:
@@ -31,13 +36,13 @@ class Touched:
         """Returns the sorted indices to save, and forgets them.
 
         Args:
-            whole: take all indices, and not only those that changed.
-            values: where all are taken, leaves out those at which this is zero. Pass it only if
-                such an entry cannot have been saved as something else before.
+            whole: whether to take all indices, and not only those that changed.
+            values: the tracked array. If all indices are taken, those of its zeros are left out.
+                Pass it only if no earlier save can hold a nonzero value for such an index.
         """
         if not whole and self._count <= self._size:
             noted = np.sort(np.concatenate([np.empty(0, np.int64), *self._notes]))
-            indices = noted[np.diff(noted, prepend=-1) > 0]
+            indices = noted[np.diff(noted, prepend=-1) > 0]  # drops duplicates
         else:
             indices = np.arange(self._size) if values is None else np.flatnonzero(values)
         self._notes = []
@@ -65,7 +70,10 @@ class TrackedArray:
         return before
 
     def dump(self, whole: bool) -> list[Ints]:
-        """Returns indices and values: of entries changed since the last dump, or of all nonzero."""
+        """Returns [indices, values] of the entries that changed since the last dump.
+
+        With `whole`, it returns all nonzero entries instead, to be loaded into a new array.
+        """
         indices = self._touched.take(whole, self.values if whole else None)
         return [indices, self.values[indices]]
 

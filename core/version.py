@@ -1,3 +1,3 @@
-"""The library's version. The package's metadata, commits and manifests all take it from here."""
+"""The library's version, stated once so that the package and the files that jobs write agree."""
 
 VERSION = "0.3.0"

@@ -1,4 +1,7 @@
-"""Reads one written time. Nothing here depends on the machine's zone or on today's date.
+"""Parses a date or a time that is written as text, in a record or in a setting.
+
+Nothing here depends on the machine's zone or on today's date, so every worker and every retry gives
+an event the same time. A *spelling* is a common format that is read with no pattern given.
 
 `read_time` tries the job's `strptime` patterns, and then the usual spellings. A text that has two
 readings, such as 01/02/2024, is never guessed at: other records would have to decide it, and one
@@ -39,6 +42,7 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _NAME = r"(?P<month>[a-z]+)\.?"
 _YEAR = r"(?P<year>\d{4})"
+# The group `either` is a number that may be the day or the month.
 # In order: 2024-01-25, 25.01.2024 or 01/25/24, Thu 25 Jan 2024, Jan 25 2024, Jan 25 15:04 2024.
 _SPELLINGS = [
     re.compile(spelling, re.ASCII)
@@ -56,6 +60,7 @@ _COMPACT = re.compile(r"\d{8}T\d{4}.*|\d{4}-\d\d-\d\dT\d\d(?:Z|[-+].*)?", re.ASC
 _END_OF_DAY = re.compile(
     r"(?<=\d[T ])24(?=(?::00){1,2}(?:[.,]0+)?(?![\d:.,]))|(?<=\d{8}T)24(?=(?:00){1,2}(?![\d.,]))"
 )
+# A zone's abbreviation, such as EST, after the time of day. It ends the text, or a year follows.
 _ZONE_LETTERS = re.compile(
     r"(?P<clock>\d:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?) ?(?![AP]M|UTC?\b|GMT)"
     r"(?P<letters>[A-Z]{2,5})(?= \d{4}$|$)"
@@ -139,6 +144,11 @@ def read_time(
 def _read_time(
     text: str, patterns: tuple[str, ...], zone: tzinfo, first_year: int, date_zone: tzinfo | None
 ) -> datetime | None:
+    """Does the work of `read_time`, except for a time written as 24:00.
+
+    It tries the patterns on the whole text, then on the text without its zone's letters (such as
+    EST), and last the usual spellings. Letters that were cut off then give the time its offset.
+    """
     lettered = _ZONE_LETTERS.search(text)
     if moment := _by_patterns(text, patterns, first_year, date_zone):
         if lettered and not moment.tzinfo:  # The pattern has the letters, and `zone` their offset.
@@ -156,6 +166,7 @@ def _read_time(
 def _by_patterns(
     text: str, patterns: tuple[str, ...], first_year: int, date_zone: tzinfo | None
 ) -> datetime | None:
+    """Returns the time that the patterns agree on, or None if none fits. Raises if they differ."""
     readings = set(_readings(text, patterns, first_year, date_zone))
     if len(readings) > 1:
         raise AmbiguousTimeError(
@@ -184,12 +195,13 @@ def _readings(
 
 @cache
 def _with_any_fraction(pattern: str) -> tuple[str, ...]:
-    """Many writers leave out a fraction of a second that is zero."""
+    """Returns a pattern with and without a fraction of a second, which writers omit if it is 0."""
     other = re.sub("[.,:]%f", "", pattern) if "%f" in pattern else pattern.replace("%S", "%S.%f")
     return tuple(dict.fromkeys((pattern, other)))
 
 
 def _full_year(year: int, first_year: int) -> int:
+    """Returns the year with the same last two digits, among the hundred from `first_year`."""
     return first_year + (year - first_year) % 100
 
 
@@ -222,7 +234,10 @@ def _by_spellings(
 
 
 def _in_own_zone(moment: datetime, letters: str, zone: tzinfo) -> datetime | None:
-    """The time under letters that `zone` uses on that day, or else in that year."""
+    """Gives `moment` the offset that `letters` stand for in `zone`, or returns None if unused.
+
+    It tries the moment itself, its repeat when clocks go back, and then January and July.
+    """
     near = (moment, moment.replace(fold=1), *(datetime(moment.year, m, 15) for m in (1, 7)))
     for wall in near:
         if zone.tzname(wall) == letters:
@@ -231,7 +246,7 @@ def _in_own_zone(moment: datetime, letters: str, zone: tzinfo) -> datetime | Non
 
 
 def _in_zone(moment: datetime, letters: str, zone: tzinfo) -> datetime:
-    """The time under a zone's letters: those of `zone`, or ones that have only one meaning."""
+    """Gives `moment` the offset of a zone's `letters`, such as CET. Raises if that is in doubt."""
     if local := _in_own_zone(moment, letters, zone):
         return local
     american = str(zone).startswith(("America/", "US/", "Canada/"))
@@ -254,12 +269,14 @@ def _date(found: re.Match[str], orders: frozenset[str], first_year: int) -> tupl
             )
         year = _full_year(year, first_year)
     if "either" not in found.re.groupindex:
+        # The job's patterns put the day before the month, so 2024-01-02 must not be read as ISO.
         if "ydm" in orders and found["month"].isdigit():
             raise ValueError
         return year, _MONTHS.get(found["month"]) or int(found["month"]), day
     second = int(found["either"])
     if len(stated := orders & {"dmy", "mdy"}) == 1:
         return (year, second, day) if "dmy" in stated else (year, day, second)
+    # No pattern settles the order. It is clear only if one number is over 12, or both are equal.
     month, day = sorted((day, second))
     if 0 < month < day <= 12:
         raise AmbiguousTimeError(
@@ -270,7 +287,10 @@ def _date(found: re.Match[str], orders: frozenset[str], first_year: int) -> tupl
 
 
 def _pattern(found: re.Match[str], first: str, second: str) -> str:
-    """The `strptime` pattern of a date that ends in its year, and of its clock, without a zone."""
+    """Builds the `strptime` pattern that an error message suggests for an ambiguous date.
+
+    `first` and `second` are the codes for its first two numbers: `%d` and `%m`, in either order.
+    """
     codes = {
         **{"day": first, "either": second, "year": "%Y" if len(found["year"]) == 4 else "%y"},
         **{"hour": "%I" if found["half"] else "%H", "minute": "%M", "second": "%S", "half": "%p"},

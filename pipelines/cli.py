@@ -1,4 +1,9 @@
-"""The `fastgame` command. Each subcommand imports what it needs, so that `--help` is instant."""
+"""The entry point of the `fastgame` command, which publishes differentially private statistics.
+
+It parses the command line, runs a subcommand, and turns an error into a message and an exit code.
+Each subcommand is a module of `commands/` with `configure(parser)` and `main(arguments)`. Only the
+chosen one is imported, since Beam and numba would make `--help` slow.
+"""
 
 import argparse
 import atexit
@@ -33,7 +38,7 @@ _PRINT_JSON = ("run", "status")  # under `--json` these print an object even if 
 
 
 class _Version(argparse.Action):
-    """argparse's own action would look the version up for every command."""
+    """Prints the version. Unlike argparse's own action, it looks that up only when asked."""
 
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         from importlib.metadata import version  # importing `core` would load numba
@@ -80,7 +85,8 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs a subcommand, and returns its exit code. A refusal is one line, with no traceback."""
-    # Collecting while Beam and numba load, and again at the exit, takes a fifth of a short run.
+    # Garbage collection while Beam and numba load, and again at the exit, takes a fifth of a short
+    # run. So collect rarely, and skip it at the exit.
     gc.set_threshold(100_000, 50)
     atexit.register(gc.freeze)
     parsed = _parse(sys.argv[1:] if arguments is None else arguments)
@@ -88,6 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return int(parsed.main(parsed) or 0)
     except BrokenPipeError:
+        # The reader, such as `head`, has gone. This keeps Python's last flush from failing again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (Exception, KeyboardInterrupt) as error:

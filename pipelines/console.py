@@ -1,4 +1,6 @@
-"""What the command prints while it runs: our own messages, and none of Beam's.
+"""Prints the `fastgame` command's messages and progress bar, and asks its yes-or-no questions.
+
+Beam's own logs and Python's warnings would bury those messages, so only `--verbose` shows them.
 
 All of it comes through `logging`. Records of the `PROGRESS` logger may carry a `share` and
 `seconds_left`, which a terminal shows as a bar, or `once` for a notice that is not repeated.
@@ -31,6 +33,8 @@ def _progress_line(record: logging.LogRecord, width: int | None) -> str:
     figures = f"{int(100 * share):3d}%" + ("" if left is None else f", {_time_left(left)}")
     if width is None:
         return f"{text}: {figures.lstrip()}..."
+    # The bar is at most 40 columns, and leaves 22 for the brackets, the percentage and the time
+    # left.
     length = max(min(width - len(text) - 22, 40), 0)
     return f"{text} [{'#' * int(length * share):-<{length}}] {figures}"[:width]
 
@@ -52,6 +56,7 @@ class _Console(logging.Handler):
         self._warned: set[str] = set()
 
     def _show_progress(self, record: logging.LogRecord, terminal: bool) -> None:
+        """Redraws the progress line on a terminal. In a log, prints each kind every 10 seconds."""
         if hasattr(record, "once"):  # a line of its own, since any command may print after it
             if record.msg not in self._warned:
                 self._warned.add(record.msg)
@@ -83,6 +88,7 @@ class _Console(logging.Handler):
 
 
 def _clear_progress() -> None:
+    """Erases the progress line: a carriage return, and the ANSI code to clear to the line's end."""
     if sys.stderr.isatty():
         print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 

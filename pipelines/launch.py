@@ -3,6 +3,10 @@
 `run_job` locks the state folder and checks the job against it. A bounded run (`bounded/`) then
 reads the input that has arrived, releases the steps that have ended, and exits. `--follow` repeats
 such runs. A live job (`live/`) is handed to a streaming runner.
+
+The lock keeps two launches from publishing the same step, which would spend its privacy budget
+twice. A *step* is a stretch of time, and to *release* it is to publish its noisy statistics. A
+*commit* is the saved state of the last run, and a *unit* is whom the job protects.
 """
 
 import contextlib
@@ -56,6 +60,9 @@ def run_job(
 ) -> RunResult:
     """Releases the steps that end by `until`, in microseconds, unless they wait for their data.
 
+    `accept_gap` goes on although a topic or a table has lost unread records. `accept_guarantee`
+    agrees to an edit of the job file that weakens its privacy guarantee.
+
     `no_wait` sets `steps.wait_for` aside. `ask` puts a question to the operator, if there is one.
     Under `follow`, both hold only for the first run that releases a step.
 
@@ -68,6 +75,8 @@ def run_job(
     FileSystems.set_options(options)  # Beam would do so only after the state had been opened
     last = steps.count if until is None else steps.ended_by(until)
     with StateFolder(job.state).locked(), explained_failures():
+        # Checks the job file against the saved state. On Dataflow, a new stream's counters are cut
+        # into smaller groups (blocks), to fit that runner's limit on state.
         job, commit = admit_job(
             job,
             until=until,
@@ -76,6 +85,7 @@ def run_job(
             embedded=is_embedded(options),
             as_stream=with_small_blocks if is_dataflow(options) else None,
         )
+        # Sets up a new job's state, or finishes publishing what an interrupted run had committed.
         job, commit = resume(job, commit, noise_key)
         for note in job.notes:
             _LOG.warning(note)
@@ -99,7 +109,10 @@ def run_job(
 
 
 def _without_waiting(job: Job) -> Job:
-    """Empties the job's conditions, and leaves the key, so that no warning advises setting it."""
+    """Returns the job with no conditions to wait for, as `--no-wait` asks.
+
+    `wait_for` becomes empty and not None, so that no warning advises the user to set it.
+    """
     return replace(job, wait_for=WaitFor()) if job.wait_for else job
 
 
@@ -178,7 +191,10 @@ def _longest_pause(job: Job) -> float:
 
 @contextlib.contextmanager
 def stop_requests() -> Iterator[threading.Event]:
-    """Ctrl-C and SIGTERM set the event. A second one acts as it would have, which is safe too."""
+    """Yields an event that Ctrl-C or SIGTERM sets, so that the caller can stop in good order.
+
+    A second signal goes to the original handler and interrupts the run, which is safe too.
+    """
     stop = threading.Event()
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 

@@ -1,6 +1,8 @@
-"""The error that a query can be expected to have, from public parameters alone.
+"""Forecasts the error of a query from public parameters alone.
 
-Each kind's `Profile.expected_errors` returns these forecasts, and `fastgame plan` prints them.
+A privacy budget cannot be refunded, so a user needs to see the error before spending any. `fastgame
+plan` prints these forecasts. Error has two sources: the privacy noise, which shrinks as the budget
+*rho* grows, and *collisions* between keys that a CountSketch hashes to one counter.
 """
 
 import math
@@ -40,6 +42,7 @@ class Expected:
 
     def budget_factor(self, target: float) -> float:
         """Returns the factor on rho that gives the noise a standard deviation of `target`."""
+        # Solves linear / f + quadratic / f^2 = target^2 for the factor f.
         root = math.sqrt(self.linear**2 + 4 * self.quadratic * target**2)
         return (self.linear + root) / (2 * target**2)
 
@@ -51,9 +54,14 @@ def error_parts(
 
     The bound holds for any data whose amounts add up to `total` in size. For the median of three
     rows or more it is 3 (total / width)^2 an entry, which the heaviest keys cannot raise.
+
+    `sums` writes each query as a weighted sum of entries, such as keys. Its *gains* are the query's
+    variance as a multiple of `variance`, which is that of one counter's noise.
     """
     noise = variance * (sums.plain_gain + sums.sketched_gain)
     weight = float(cell_map.weights[cell_map.hashed].max(initial=0))
+    # Undoes the scaling in `sketched_gain`, leaving the sum of a query's squared coefficients.
     squared_factors = sums.sketched_gain * weight**2 / median_variance(cell_map.rows)
+    # One entry's variance from collisions, as a fraction of total^2.
     share = 1 / (cell_map.width * cell_map.rows) if cell_map.rows < 3 else 3 / cell_map.width**2
     return np.column_stack([noise, squared_factors * share * float(total) ** 2]).tolist()

@@ -1,4 +1,7 @@
-"""An estimate's 95% interval."""
+"""Defines `Estimate`, a noisy answer with its error, and computes its 95% interval.
+
+Every private answer holds noise. Without an interval, a reader could take that for a real change.
+"""
 
 from typing import NamedTuple
 
@@ -10,12 +13,14 @@ Z_95 = 1.959963984540054
 
 
 def half_width(estimates: Floats, stddevs: Floats) -> Floats:
-    """Returns how far a 95% interval reaches on each side.
+    """Returns how far a 95% interval reaches on each side of each estimate.
 
-    A whole number's error is whole too, so under small noise an interval that stopped just short
-    of one would cover as little as 87%. It is taken out to that number.
+    That is normally 1.96 standard deviations. But a whole-number estimate, such as a count, has a
+    whole-number error: a reach of 1.9 covers only errors of -1, 0 and 1. Under small noise such an
+    interval could cover as little as 87%, so a reach just short of a whole number is rounded up.
     """
     reach = Z_95 * stddevs
+    # Past a reach of 6, one more whole number adds little coverage.
     whole = (estimates == np.rint(estimates)) & (reach < 6)
     return np.where(whole, np.maximum(reach, np.rint(reach)), reach)
 

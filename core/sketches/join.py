@@ -2,6 +2,11 @@
 
 Both sides use the same hash functions, so the sum over a row's buckets of left times right
 estimates the sum over keys of the two sides' counts multiplied, which is the size of their join.
+
+So a join's size can be published from noisy counters, with no list of keys. A CountSketch hashes
+each key to one *bucket* in each of its rows, and a *cell* is one side's counter in a bucket.
+Workers each hold a *block* of adjacent cells, and their partial sums are added up. "The paper" is
+the one whose mechanism, FastGaMe, this library implements.
 """
 
 import functools
@@ -37,8 +42,12 @@ def _products(cells: Ints, noisy: Ints, rows: int, width: int, sides: int) -> In
 
     Each sum is kept as three integer limbs, so that it cannot overflow and is the same however
     the buckets are split into blocks.
+
+    `noisy` holds the values of the sorted cell numbers in `cells`. The result is a flattened array
+    indexed by row, product and limb. A limb is one digit of the sum in base 2^_LIMB.
     """
     sums = np.zeros((rows, 3, 3), np.int64)
+    # ends[row] is how many of the given buckets lie in that row or an earlier one.
     ends = np.searchsorted(cells, np.arange(1, rows + 1) * width * sides) // sides
     for row in range(rows):
         # With a = a1 * 2^_LIMB + a0 on the left and b likewise on the right, ab0, ab1 and ab2 are
@@ -65,9 +74,9 @@ class Join(LinearSketch):
     An update is a key's hash, its side and a sign.
 
     Attributes:
-        rows: of the CountSketch.
-        width: its buckets in a row.
-        seed: of its public hash functions.
+        rows: how many rows the CountSketch has.
+        width: how many buckets each row has.
+        seed: the seed of its public hash functions.
         sides: 2, or 1 for a self-join.
         disjoint: whether no event can feed both sides, which halves the sensitivity.
         refresh_every: all buckets are read at step 1, and after it one in this many a step, in
@@ -161,8 +170,9 @@ class Join(LinearSketch):
         by_side = np.stack([before, after]).reshape(2, -1, self.sides).transpose(2, 0, 1)
         vectors = by_side.reshape(2 * self.sides, -1).astype(float)
         products = vectors @ vectors.T / self.rows - self.width * np.kron(np.eye(self.sides), noise)
+        # Noise can give this matrix negative eigenvalues, which true inner products cannot have.
         values, axes = np.linalg.eigh(products)
-        products = axes * np.maximum(values, 0) @ axes.T  # those of some real vectors
+        products = axes * np.maximum(values, 0) @ axes.T  # clipped, as true products would be
         left = products[:2, :2]
         right = products[-2:, -2:]
         across = products[:2, -2:]
@@ -204,6 +214,10 @@ class InnerProduct:
         return products[..., 0], left, right
 
     def estimate(self, summaries: Ints, variances: Floats) -> tuple[Floats, Floats]:
+        """Returns the join's size and its standard deviation, with a row a step.
+
+        A join has only one answer, so it is repeated in each query's column.
+        """
         by_row, left, right = self.moments(summaries, variances)
         size = np.median(by_row, axis=1)
         collisions, noise = self._join.row_variances(size, left, right, _once_rounded(variances))
@@ -225,7 +239,11 @@ def _once_rounded(variances: Floats) -> Floats:
 def join(
     budget: Budget, sketch: Sketch, sides: int, disjoint: bool = False, refresh_every: int = 1
 ) -> Join:
-    """A join of the size asked for, or else as wide as the paper's balance (n^2 / s^2)^(2/3)."""
+    """Builds a `Join` of the shape asked for, and picks the width if none was given.
+
+    A wider sketch has fewer collisions, but sums the noise of more buckets. The two balance at (n^2
+    / s^2)^(2/3), for n expected events and a standard deviation s of one cell's noise.
+    """
     rows = sketch.rows or 3
     deviation = budget.deviation(rows * (1 if disjoint else sides))
     balance = (sketch.expected_events / deviation) ** (4 / 3)
@@ -245,6 +263,8 @@ def join_size(
 
 
 class JoinProfile(Profile[Join], of=Join):
+    """Gives the tools a join's error forecast and its true size. Nothing published uses it."""
+
     title = "The size of a join"
     forecast_note = (
         "A join's error depends on the data. These examples split the events equally between its "
@@ -255,6 +275,7 @@ class JoinProfile(Profile[Join], of=Join):
         each_side = max(events // self.sketch.sides, 1)
         _, noise_alone = self._variances(0.0, variance)
         expected = []
+        # Three examples, in which every key has this many events on each side.
         for frequency in (1, 100, 10_000):
             if frequency <= each_side:
                 size = float(each_side * frequency)

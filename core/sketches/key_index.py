@@ -1,4 +1,9 @@
-"""Looks up keys in a release's public list, by their fingerprints of two words."""
+"""Finds each record's key in the public list of keys that a statistic publishes.
+
+A key's *place*, its index in that list, decides which counters the record adds to. Keys are
+compared by *fingerprint*, a hash held in two 64-bit words, so that a whole batch is looked up in
+compiled code and not key by key in a Python dict.
+"""
 
 import numpy as np
 
@@ -19,6 +24,7 @@ def _slots(listed: Words, size: int) -> Ints:
 
 @kernel
 def _find(listed: Words, slots: Ints, keys: Words) -> tuple[Ints, Mask]:
+    """Probes the table from `_slots` for each key. Returns what `KeyIndex.find` does."""
     places, found = np.zeros(len(keys), np.int64), np.zeros(len(keys), np.bool_)
     for i in range(len(keys)):
         slot = np.int64(keys[i, 0]) & (len(slots) - 1)
@@ -36,6 +42,7 @@ class KeyIndex:
 
     def __init__(self, listed: Words) -> None:
         self._listed = listed
+        # The size is a power of two, so that `& (size - 1)` takes a hash modulo the size.
         self._slots = _slots(listed, 4 << len(listed).bit_length())
 
     def find(self, keys: Words) -> tuple[Ints, Mask]:

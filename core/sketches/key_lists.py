@@ -1,7 +1,11 @@
-"""The keys that a release lists, and the spelling of a key of several fields.
+"""Reads and checks the list of keys that a release (one published statistic) groups by.
 
-A list of keys is public: it decides which rows are published, whatever the data holds. Its order
-decides the keys' cells, so it is kept as given.
+The list is public, and decides which rows are published whatever the data holds. If the rows came
+from the data, a rare key's mere presence would reveal the person who has it. The list's order
+decides which counter each key gets, so it is kept as given.
+
+A key's *spelling* is the one text that stands for it, so that 17 and "17" are the same key.
+`Verbatim` marks text that must not be normalised in that way, such as a product code.
 """
 
 import contextlib
@@ -18,7 +22,7 @@ from fastgame_beam.core.keys import Verbatim, key_text
 from fastgame_beam.core.settings import TEXT, Option, Setting, list_schema
 
 Key = str | tuple[str, ...] | None  # the field or fields of a key, if there is one
-DISCOVER = "discover"  # in place of a list: publish the keys that enough units have
+DISCOVER = "discover"  # in place of a list: publish the keys that enough people have
 TOTAL = "total"  # the one key of a release that has no `key`
 MAX_KEYS = 1_000_000
 
@@ -84,7 +88,11 @@ def discovers(keys: object) -> bool:
 
 
 def listed_for(key: Key, keys: Any) -> tuple[str, ...]:
-    """The spellings of a release's `keys`: a list, a CSV file, or for each field a list."""
+    """Returns the spellings of the keys that a release lists, and refuses a malformed list.
+
+    `key` names the field or fields to group by. `keys` is a list, the path of a CSV file, or a
+    mapping from each field to its values, which stands for all their combinations.
+    """
     if key is None:
         if discovers(keys) or len([*keys]):
             raise FastGameError("`keys` needs a `key`: the field that holds them.")
@@ -108,11 +116,14 @@ def listed_for(key: Key, keys: Any) -> tuple[str, ...]:
 
 
 class _ByField(dict[str, list[str]]):
-    """A job file's lists by field. Any other mapping, for a key of one field, lists its keys."""
+    """Marks a job file's mapping from each field to its values.
+
+    The mark is needed for a key of one field, where a plain dict is taken as a list of its keys.
+    """
 
 
 def keys_as_written(key: Key, keys: Any, text_fields: Collection[str]) -> Any:
-    """The result of `read_keys`, with the values of `text_fields` marked to be kept as written.
+    """Wraps the values of `text_fields` in `Verbatim`, within a result of `read_keys`.
 
     Refuses a key of one field that is listed twice.
     """
@@ -133,6 +144,7 @@ def keys_as_written(key: Key, keys: Any, text_fields: Collection[str]) -> Any:
     if len(fields) > 1:
         return list(map(marked_parts, keys))
     keys = [marked(fields[0], value) for value in keys]
+    # Called only to refuse duplicates.
     distinct_keys(value for value in keys if isinstance(value, str))
     return keys
 
@@ -150,7 +162,10 @@ def _product(lists: Mapping[str, Any], fields: tuple[str, ...]) -> list[Any]:
 
 
 def keys_in_plain_csv(path: os.PathLike[str], fields: tuple[str, ...]) -> list[Any]:
-    """A row a key. A header that names the fields picks their columns."""
+    """Reads one key from each row of a CSV file.
+
+    If the first row names all the `fields`, it is a header, and picks their columns.
+    """
     try:
         with open(path, encoding="utf-8-sig", newline="") as file:
             rows = [row for row in csv.reader(file, strict=True) if any(row)]

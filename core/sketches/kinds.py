@@ -1,4 +1,7 @@
-"""The registry of kinds of release, with the arguments and the result of designing one.
+"""The registry of the kinds of statistic that a job can publish: counts, means, joins and so on.
+
+It lets the job file's reader and the planner handle every kind without code for any one of them. A
+*release* is one published statistic, and its *sketch* is the layout of its counters, or *cells*.
 
 To design a release is to choose its sketch from the user's arguments and its budget. Each kind's
 module adds its own entry to `KINDS`. The job file's reader looks a release's `kind` up there, and
@@ -43,9 +46,10 @@ class Design:
     """A designed release.
 
     Attributes:
-        sketch: its cells.
+        sketch: the layout of its counters, and how events change them.
         queries: the standing queries, which are answered at every step, as (name, query) pairs.
-        fields: a pair of the key's field or fields and the value fields. A join has two pairs.
+        fields: the record fields that it reads, as (key field or fields, value fields). The list
+            has one such pair, or for a join one for each side.
         fixed: further settings, by name, that a job cannot change once it has published.
     """
 
@@ -61,7 +65,8 @@ class Kind(NamedTuple):
     Attributes:
         design: takes `Terms`, and the kind's own arguments by name.
         readers: for each of those arguments, how to read it from the job file.
-        sides: the arguments that name a key field with a filter and an input of its own.
+        sides: for a join, the names of the arguments that describe its sides, `left` and `right`.
+            Each has a key field, and may have a filter and an input of its own.
     """
 
     design: Callable[..., Design]

@@ -8,6 +8,10 @@ one fact about each kind: `extract` and `touch` never move the cells further tha
 A job calls `extract` as it reads records, `touch` on the updates that contribution bounding kept,
 and `estimator` on the noisy cells. A *block* is a run of adjacent cells that one worker holds. An
 *allowance* is the bound on one privacy unit's events in each period.
+
+A *release* is one published statistic, and a *step* is the stretch of time after which it is
+published. A *unit* is whom the job protects, such as a customer, and a *term* is the run of periods
+that one privacy budget covers. The *manifest* is the public file of a job's settings.
 """
 
 import dataclasses
@@ -143,7 +147,7 @@ class LinearSketch(ABC):
 
     @property
     def squared_sensitivity(self) -> float:
-        """The largest squared L2 norm of one event's change to the cells: D2 in the proof."""
+        """The largest squared L2 norm of one event's change to the cells: D2 in docs/proof.md."""
         return self.cell_map.squared_norm * self.reach**2
 
     def most_touched(self, events: int) -> int:
@@ -172,7 +176,10 @@ class LinearSketch(ABC):
 
     @property
     def value_column(self) -> int | None:
-        """With `of`, the column of an update whose every different value counts once for a unit."""
+        """The column of an update that holds the `of` field of a distinct count, if it has one.
+
+        Each different value in that column counts once for a unit.
+        """
         return None
 
     def over_window(self, window: int, budget: Budget) -> "LinearSketch":
@@ -186,7 +193,8 @@ class LinearSketch(ABC):
     def noise_per_loss(self) -> float:
         """Weighs an answer's noise against the harm of a dropped event, with 1 for a count.
 
-        `allowance: auto` cuts this many times as many units. It bears only on accuracy.
+        `allowance: auto` picks a bound that only a few units exceed. A value of 10 lets ten times
+        as many exceed it, for less noise. It bears only on accuracy, and not on privacy.
         """
         return 1.0
 

@@ -1,6 +1,8 @@
-"""The true mean of a key, and the error to expect of its estimate.
+"""Computes the true mean of each key, and forecasts the error of its private estimate.
 
-The profiles of listed and of discovered means share these.
+`fastgame evaluate` and `fastgame plan` use these to show a user whether a mean will be accurate
+enough to publish. Nothing published depends on them. They are shared by means whose keys are listed
+beforehand and means whose keys are discovered in the data.
 """
 
 from fastgame_beam.core.compiled import Floats, Ints
@@ -16,10 +18,16 @@ MEANS_NOTE = (
 
 
 def exact_means(value: Bounds, rows: Rows, keys: Ints, spans: Spans, *, kept: bool) -> Floats:
-    """Returns the true means, as `Profile.exact` does."""
+    """Returns the true means, with a row for each of `spans` and a column for each of `keys`.
+
+    A span is the range of `rows`, or events, that one answer covers. If `kept` is set, the rows are
+    those left after each person's contribution was limited, with their values clipped to `value`
+    and encoded as integers. Otherwise they hold the input's own numbers.
+    """
     if not kept:
         return key_means(rows, rows.items[:, SIGN], keys, spans)
-    # A kept update has its centred value last among its items, and its sign as its amount.
+    # In a kept row, the last item is the value's distance from the middle of the bounds, in
+    # multiples of `grid`. The amount is +1 for an insertion, or -1 for a deletion.
     centred = Centred(value)
     sums = rows._replace(amounts=rows.amounts * rows.items[:, -1] * centred.bounds.grid)
     return key_means(sums, rows.amounts, keys, spans) + centred.middle
@@ -29,6 +37,9 @@ def mean_errors(variance: float, grid: float) -> list[Expected]:
     """Forecasts, to first order, the error of a mean that lies at one of its bounds.
 
     That is the worst case: there the count's noise adds as much as the sum's.
+
+    `variance` is that of one counter's noise, and `grid` is the value that 1 in a counter stands
+    for.
     """
     return [
         Expected(f"a key with {events:,} events", 2 * variance * (grid / events) ** 2, 0.0)

@@ -1,4 +1,8 @@
-"""Means by key: a count and a sum of the same events, in two neighbouring cells.
+"""Private means by key: each is a noisy sum divided by a noisy count of the same events.
+
+The count needs noise too, or it would reveal whether one person's event is there. Each listed key
+has a number, its *entry*, and two neighbouring integer counters, or *cells*. In a cell, 1 stands
+for a value of `grid`, and `reach` is the most that one event can add.
 
 Values are centred on the middle of their bounds, which halves the sum's sensitivity. An event adds
 the largest centred value to the count, so that both cells get an equal share of the budget.
@@ -29,9 +33,10 @@ from fastgame_beam.core.sketches.ratios import Centred
 
 @dataclass(frozen=True)
 class ListedMeans(ListedKeys):
-    """Entry e has its count in cell 2e and its sum in cell 2e + 1.
+    """The counters for means of listed keys: entry e has its count in cell 2e, its sum in 2e + 1.
 
-    An update is an entry, a centred value and a sign.
+    An *update*, the row of integers that stands for one event, is an entry, a centred value and a
+    sign: +1 to insert or -1 to delete. `LinearSketch` documents the attributes and methods.
     """
 
     layout = "means"
@@ -84,6 +89,7 @@ class MeansOfEntries:
 
     def __init__(self, centred: Centred, entries: Ints) -> None:
         self._centred = centred
+        # Each entry's cells are read once. `_places` maps each query to its entry in `distinct`.
         distinct, self._places = np.unique(entries, return_inverse=True)
         self.cells = (2 * distinct[:, None] + np.arange(2)).ravel()
 
@@ -93,6 +99,8 @@ class MeansOfEntries:
 
 
 class MeansProfile(TotalsProfile, of=ListedMeans):
+    """Gives the tools a mean's error forecast and its true value. Nothing published uses it."""
+
     sketch: ListedMeans
     forecast_note = MEANS_NOTE
 
@@ -101,6 +109,7 @@ class MeansProfile(TotalsProfile, of=ListedMeans):
 
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
         prints, _ = fingerprints(queries, as_written=True)
+        # Rows that contribution bounding `kept` name a key by its entry, and raw rows by its hash.
         keys = self.sketch.entries_of(prints)[0] if kept else prints[:, 0].astype(np.int64)
         return exact_means(self.sketch.value, rows, keys, spans, kept=kept)
 

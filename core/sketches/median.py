@@ -1,4 +1,8 @@
-"""The variance of a CountSketch's estimate, which is a median over rows. Error bars use it."""
+"""Computes the variance of a median over a CountSketch's rows, for error bars.
+
+A CountSketch estimates a key once in each row, and answers with the median. The variance of a
+median has no simple formula, and using one row's would make the error bars too wide.
+"""
 
 import functools
 import math
@@ -12,7 +16,10 @@ from fastgame_beam.core.compiled import Floats
 def median_variance(rows: int) -> float:
     """The variance of the median of `rows` standard normal values; within 2% for even `rows`."""
     if rows % 2 == 0:
+        # An approximation from the next odd number, whose median is a single value.
         return median_variance(rows + 1) * (1 + 0.46 / rows**2)
+    # Integrates numerically. The median's density is proportional to pdf * (cdf * (1 - cdf))^(rows
+    # // 2).
     points = np.linspace(-9, 9, 721)
     below = np.array([math.erfc(-x / math.sqrt(2)) / 2 for x in points])
     density = np.exp(-(points**2) / 2) * (below * (1 - below)) ** (rows // 2)
@@ -21,9 +28,11 @@ def median_variance(rows: int) -> float:
 
 @functools.cache
 def probe_weights(rows: int, probes: int) -> Floats:
-    """Weights on a sample's squares, in rising order, that estimate the median's variance.
+    """Returns weights that estimate a median's variance from a sample of `probes` values.
 
-    They are the chances that each value is the median of `rows` values drawn from the sample
+    The estimate is the weighted sum of the sample's squares, sorted in rising order.
+
+    Each weight is the chance that its value is the median of `rows` values drawn from the sample
     without replacement and given random signs. The estimate is unbiased for odd `rows` whatever
     the distribution, so a few heavy keys do not widen it as they would a sample variance.
     """
@@ -52,6 +61,9 @@ def narrowed_by_rows(predicted: Floats, by_row: Floats) -> Floats:
     A prediction counts collisions between heavy keys, which may be so rare that the median never
     sees one. Where Gaussian rows would agree as closely under 1% of the time, their own variance
     stands instead, widened as Student's t asks of so small a sample.
+
+    `by_row[i]` holds the rows' separate estimates of answer i, and `predicted[i]` is the variance
+    that a formula gives for one of them.
     """
     freedom = by_row.shape[1] - 1
     observed = np.var(by_row, axis=1, ddof=1)

@@ -1,4 +1,7 @@
-"""What the tools ask of a kind of release, apart from the sketch that publishes it.
+"""Defines `Profile`: what the planning and testing tools need to know of a kind of statistic.
+
+A *release* is one published statistic, and its *sketch* is the code that turns events into noisy
+counters, or *cells*. Profiles keep all else out of sketches, on which privacy depends.
 
 `plan` forecasts errors, `evaluate` needs true answers, the audit looks for the worst record, and
 the report and the reader describe a release in words. None of that has a part in what a job
@@ -54,6 +57,7 @@ class Profile(ABC, Generic[_Sketch]):
     def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
         """Forecasts errors for a stream of so many events, given the variance of a cell's noise."""
         sketch = self.sketch
+        # By default all keys have the same error, so the first stands for them all.
         any_key = EntrySums.single(sketch.cell_map, np.zeros(1, np.int64), sketch.grid)
         total = events * sketch.reach
         ((noise, collisions),) = error_parts(any_key, sketch.cell_map, variance, total)
@@ -67,7 +71,7 @@ class Profile(ABC, Generic[_Sketch]):
     # For `evaluate`.
 
     def typical_queries(self) -> list[Any]:
-        """Returns queries to use in a release that has none, if they need no look at the data."""
+        """Returns queries to use in a release that has none, if any can be made without data."""
         return []
 
     def read_numbers(self, records: Records, field: str) -> Floats:
@@ -81,9 +85,9 @@ class Profile(ABC, Generic[_Sketch]):
         An answer that does not exist, such as the mean of no events, is NaN.
 
         Args:
-            rows: the events.
+            rows: the events, sorted by the time step that they count from.
             queries: as the sketch has checked them.
-            spans: which rows each answer covers.
+            spans: for each answer, the first row that it covers and the row after its last.
             kept: whether `rows` holds the updates that contribution bounding kept. Otherwise it
                 holds the input's own keys and numbers.
         """
@@ -91,6 +95,7 @@ class Profile(ABC, Generic[_Sketch]):
     # For the audit.
 
     def extremes(self) -> Extremes:
+        """Returns the keys and values of the most revealing record. The default names none."""
         return Extremes((), [])
 
     # For the report and the reader.
@@ -106,7 +111,7 @@ class Profile(ABC, Generic[_Sketch]):
 
     @property
     def mixes_signs(self) -> bool:
-        """Whether insertions alone can move an entry both up and down."""
+        """Whether insertions can lower a counter as well as raise it, as negative values do."""
         return False
 
     def caption(self, query: Any) -> str | None:

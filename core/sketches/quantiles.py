@@ -1,4 +1,7 @@
-"""Quantiles by key, from a range structure of one dimension for each listed key.
+"""Private quantiles, such as medians, for each key in a public list.
+
+An exact quantile is one person's own value, so it cannot be published. It is estimated here from a
+histogram kept in noisy counters, or *cells*. A key's *entry* is its number in the list.
 
 Values are clipped, and put in equal bins. Each key keeps the Haar transform of its bins' counts
 (`range_bases.Haar`): the total, and for each dyadic interval its left half less its right half. So
@@ -51,7 +54,7 @@ _EDGES_AT_ONCE = 2**20  # over all the steps and queries that are estimated toge
 
 @dataclass(frozen=True)
 class Quantiles(ListedKeys):
-    """An update is a key's entry, a bin and a sign.
+    """The counters for quantiles. One event's update is a key's entry, a bin and a sign.
 
     Each key has `size` adjacent cells: its total, and then the levels from the coarsest down.
 
@@ -86,7 +89,11 @@ class Quantiles(ListedKeys):
 
     @functools.cached_property
     def _levels(self) -> tuple[Ints, Ints, Ints]:
-        """By level: its `shift`, its `negate`, and its first cell among those of a key."""
+        """Returns three arrays with an item for each level: shifts, negates and offsets.
+
+        A value in bin b changes its key's cell `offset + (b >> shift)`, by -1 if `b & negate` is
+        nonzero and otherwise by +1.
+        """
         shifts, negates = np.array(Haar().levels(self.axis.depth)).T
         return shifts, negates, np.where(negates, self.size >> shifts, 0)
 
@@ -132,12 +139,14 @@ class Quantiles(ListedKeys):
 
     @property
     def median_gain(self) -> float:
-        """The typical one of the median's `rank_gains`."""
+        """The variance of the median's rank in a typical bin, as a multiple of one cell's."""
         return float(np.median(self.rank_gains(np.array([0.5]))))
 
     @property
     def noise_per_loss(self) -> float:
-        """A dropped event moves the median's rank by a half, which is taken as a quarter.
+        """Weighs the noise in the median's rank against the harm of dropping one event.
+
+        A dropped event moves that rank by a half, which is taken as a quarter: hence the 4.
 
         The events that are dropped lie on both sides of the median, and so partly cancel.
         """
@@ -220,9 +229,12 @@ class QuantilesOfEntries:
         Noise can make the count below an edge fall as the edge rises. So the quantile's bin is
         found by counting the edges that fall short of its rank, which is to sort their counts. The
         interval has whole bins, from the edges that are clearly short to those clearly past it.
+
+        `slack` is the square of the 95% bound on one cell's noise, at each step.
         """
         sketch = self._sketch
         places, factors = sketch.edge_terms
+        # below[step, query, bin] is the noisy count of values under that bin's top edge.
         below = np.zeros((*cells.shape[:2], sketch.bins))
         for level in range(places.shape[1]):
             below += factors[:, level] * cells[..., places[:, level]]
@@ -233,6 +245,7 @@ class QuantilesOfEntries:
         low = np.sum((below < rank - margin)[..., :-1], axis=2)
         high = sketch.bins - np.sum((below > rank + margin)[..., :-1], axis=2)
 
+        # Finds the bin in which the sorted counts pass the rank, and interpolates within it.
         rising = np.sort(np.clip(below, 0, total), axis=2)
         rising = np.concatenate([np.zeros_like(total), rising], axis=2)
         chosen = np.sum(rising[..., 1:] < rank, axis=2, keepdims=True)
@@ -241,6 +254,8 @@ class QuantilesOfEntries:
         within = (rank - before) / np.where(after > before, after - before, np.inf)
         estimate = (chosen + within)[..., 0]
 
+        # If the total is lost in the noise, the interval is the whole range. If it is not even
+        # positive, the estimate assumes evenly spread values.
         is_clear = (total > np.sqrt(slack))[..., 0]  # that the key has any events
         return (
             np.where(total[..., 0] > 0, estimate, quantiles * sketch.bins),
@@ -250,6 +265,8 @@ class QuantilesOfEntries:
 
 
 class QuantilesProfile(TotalsProfile, of=Quantiles):
+    """Gives the tools a quantile's error forecast and true value. Nothing published uses it."""
+
     sketch: Quantiles
     mixes_signs = True
     forecast_note = (

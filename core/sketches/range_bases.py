@@ -2,6 +2,10 @@
 
 A range release keeps a noisy counter for each entry. Adding up single bins would add up the noise
 of them all, whereas an interval needs only two entries of each level.
+
+The hierarchy is a binary tree over the bins. Its nodes are the *dyadic intervals*: the two halves
+of the axis, their halves, and so on. A *level* is one layer of the tree, and an *entry* is one
+node's counter. A *range release* publishes counts of the points in intervals or rectangles.
 """
 
 from typing import NamedTuple, Protocol
@@ -33,7 +37,7 @@ class Basis(Protocol):
 
 
 class Dyadic:
-    """The paper's basis: each entry counts the points in one dyadic interval."""
+    """The plain basis: each entry counts the points in one dyadic interval."""
 
     def levels(self, depth: int) -> list[Level]:
         return [Level(shift, 0) for shift in range(depth)]
@@ -42,7 +46,7 @@ class Dyadic:
         shifts = np.arange(depth)
         # On each level, the entries from `first` up to `end` lie inside the interval. One at either
         # end is taken if its sibling lies outside, since their parent cannot be.
-        first = -(-low[:, None] >> shifts)
+        first = -(-low[:, None] >> shifts)  # divides by 2^shift, rounding up
         end = high[:, None] >> shifts
         # The halves have no parent, so the whole domain is both of them.
         both = (shifts == depth - 1) & (end - first == 2)
@@ -53,7 +57,8 @@ class Dyadic:
 class Haar:
     """The total, then for each dyadic interval its left half's count minus its right half's.
 
-    Only the intervals that hold an edge of a query have a factor, and none above a half.
+    A query reads the total, and only those intervals that one of its two edges cuts. Their factors
+    are at most 1/2 in size, so each adds little noise.
     """
 
     def levels(self, depth: int) -> list[Level]:
@@ -65,6 +70,8 @@ class Haar:
         # The count is what lies below the high edge, less what lies below the low one.
         entries = edges >> shifts
         inside = edges % (1 << shifts)
+        # An edge's factor is its distance to the nearer end of the entry's interval, as a fraction
+        # of that interval. `[-1, 1]` subtracts the low edge and adds the high one.
         factors = np.minimum(inside, (1 << shifts) - inside) / (1 << shifts) * [-1, 1]
         entries[:, 0] = 0  # level 0 is the total
         factors[:, 0] = edges[:, 0] / 2**depth * [-1, 1]

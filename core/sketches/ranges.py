@@ -1,9 +1,15 @@
-"""Counts in rectangles, from one component for each choice of a level in every dimension.
+"""Private counts of the points in any rectangle, over one to three numeric fields.
+
+Adding up a noisy counter for every bin in a rectangle would add up all their noise. So counts are
+kept at many resolutions, and a large rectangle needs only a few coarse ones.
 
 A basis (`range_bases`) gives each dimension a hierarchy of levels, from single bins to the whole
 axis. A *component* is the grid made by one level of each dimension, and an *entry* is one box of
 that grid. A point updates one entry of every component. A rectangle is a weighted sum of a few
 entries of each, which are its *terms*.
+
+A small component is *plain*, with a counter for each entry. A large one is *sketched*: its entries
+are hashed into a CountSketch. (The class `Terms` is unrelated: it holds a design's arguments.)
 """
 
 import functools
@@ -54,6 +60,8 @@ def _entries_of_points(updates: Ints, levels: Ints, hashed: Mask) -> tuple[Ints,
     entries = np.empty((len(updates), len(levels)), np.int64)
     amounts, mixes = np.empty_like(entries), bool(hashed.any())
     for i in range(len(updates)):
+        # An update is the point's bin in each dimension, and last its amount, `whole`. Below, c
+        # numbers the components and d the dimensions.
         entry, amount, point, whole = entries[i], amounts[i], updates[i, 0], updates[i, -1]
         for c in range(len(entry)):
             entry[c], amount[c] = point >> shifts[0, c], -whole if point & negates[0, c] else whole
@@ -83,9 +91,9 @@ class Ranges(LinearSketch):
         names: the field of each dimension.
         dimensions: their bounds and bins.
         basis: a name in `BASES`.
-        rows: of each component that is a CountSketch.
+        rows: how many rows each sketched component's CountSketch has.
         width: the cells in each of those rows.
-        seed: of their public hash functions.
+        seed: the seed of their public hash functions.
         plain_up_to: components with at most so many entries are plain arrays, and exact.
         weights: the factors on a plain and on a sketched component's updates.
     """
@@ -109,7 +117,11 @@ class Ranges(LinearSketch):
 
     @functools.cached_property
     def _levels(self) -> Ints:
-        """By component and dimension: the level's shift, its negate, and its indices' bits."""
+        """An array indexed by component and dimension, of (shift, negate, bits).
+
+        On that axis, bin x has the index `x >> shift`, which takes `bits` bits. The point's amount
+        changes sign if `x & negate` is nonzero.
+        """
         by_dimension = [
             [(*level, d.depth - level.shift) for level in BASES[self.basis].levels(d.depth)]
             for d in self.dimensions
@@ -150,7 +162,7 @@ class Ranges(LinearSketch):
         return self.cell_map.touch(*_entries_of_points(updates, self._levels, self.cell_map.hashed))
 
     def query(self, asked: Any) -> list[list[int]]:
-        """From a mapping of dimensions to `[low, high]`, the bin edges of every dimension."""
+        """Turns a mapping from dimension to `[low, high]` into the bin edges of every dimension."""
         if not isinstance(asked, Mapping):
             raise FastGameError(f"A rectangle maps dimensions to [low, high], not {asked!r}.")
         for name in asked:
@@ -162,7 +174,7 @@ class Ranges(LinearSketch):
         ]
 
     def query_name(self, asked: Any) -> str:
-        """Such as `delay=60:,distance=0:500`."""
+        """Names a rectangle by its sides, as in `delay=60:,distance=0:500`."""
         ends = {
             name: ":".join("" if end is None else f"{end:.15g}" for end in interval)
             for name, interval in sorted(asked.items())
@@ -197,6 +209,7 @@ class Ranges(LinearSketch):
             high = np.where(edges[:, d, 1] == dimension.bins, 2**dimension.depth, edges[:, d, 1])
             low = edges[:, d, 0]
             entries, weights = BASES[self.basis].decompose(dimension.depth, low, high)
+            # Each term so far splits into one for every entry that this dimension's interval needs.
             term, level, side = np.nonzero((weights != 0)[owners])
             owners = owners[term]
             factors = factors[term] * weights[owners, level, side]
@@ -211,7 +224,15 @@ class Ranges(LinearSketch):
 def ranges(
     budget: Budget, dimensions: Mapping[str, Dimension], basis: str, sketch: Sketch
 ) -> Ranges:
-    """A range structure of the size asked for, or else of the size that the paper's lemma gives."""
+    """Builds a `Ranges`, and chooses whatever part of its shape `sketch` leaves open.
+
+    1. The width balances hash collisions against noise, and is halved until the counters fit.
+    2. Components that hashing would hardly shrink stay plain.
+    3. With the Haar basis, weights divide the budget between plain and sketched components.
+
+    "The paper" is the one whose mechanism, FastGaMe, this library implements. The dyadic basis with
+    the `paper` calibration reproduces its structure.
+    """
     if not 1 <= len(dimensions) <= 3 or not all(
         isinstance(dimension, Dimension) for dimension in dimensions.values()
     ):
@@ -261,6 +282,8 @@ def range_counts(
 
 
 class RangesProfile(Profile[Ranges], of=Ranges):
+    """Gives the tools error forecasts and true counts of rectangles. Nothing published uses it."""
+
     title = "Counts in ranges"
 
     def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:

@@ -1,6 +1,8 @@
-"""A mean and its interval, from a noisy count and a noisy sum.
+"""Estimates a mean and its 95% interval from a noisy sum and a noisy count.
 
-Means and standard deviations use this, to encode values and to estimate.
+Privacy noise can put the count near zero or below it. Plain division would then give a wild mean,
+and a normal interval would be far too narrow. So the divisor has a floor, and the interval is
+Fieller's, which allows for noise in both. Means and standard deviations both use this.
 """
 
 from dataclasses import dataclass
@@ -18,6 +20,10 @@ class Centred:
     """Measures values from the middle of their bounds, which gives a sum the least sensitivity.
 
     An event adds the largest such value to its count, so that count and sum have the same scale.
+
+    Sensitivity is the most that one event can change the sum, and the noise is in proportion to it.
+    Counters hold integers: 1 stands for a value of `bounds.grid`, and `bounds.reach` is the
+    largest.
     """
 
     value: Bounds
@@ -47,6 +53,7 @@ class Centred:
         """
         count = pairs[..., 0].astype(float)
         total = pairs[..., 1].astype(float)
+        # An event adds `reach` to the count, so the ratio is in units of half the bounds' range.
         unit = self.bounds.reach * self.bounds.grid
         mean, low, high = (
             np.clip(self.middle + unit * ratio, self.value.min, self.value.max)
@@ -81,4 +88,5 @@ def ratio_interval(
     spread = np.sqrt(slack * (total**2 + gain * leading))
     low = np.where(is_clear, (count * total - spread) / leading, -np.inf)
     high = np.where(is_clear, (count * total + spread) / leading, np.inf)
+    # The floor keeps the estimate from dividing by a count that is mostly noise.
     return total / np.maximum(count, np.sqrt(slack)), low, high

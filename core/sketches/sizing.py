@@ -1,4 +1,8 @@
-"""Chooses a sketch's shape from public parameters."""
+"""Chooses the rows and the width of a CountSketch, from public parameters alone.
+
+Too narrow a sketch mixes up keys, and too wide a one wastes memory. The shape is published, so it
+must not be fitted to the data: it would reveal, without noise, roughly how many events there are.
+"""
 
 import math
 from dataclasses import dataclass
@@ -51,10 +55,14 @@ class Sketch:
                 object.__setattr__(self, name, whole_number(name, value, low, high))
 
     def balanced_width(self, rows: int, deviation: float) -> int:
-        """The paper's n / (2 E): the width at which collisions are no worse than the noise."""
+        """Returns a width at which hash collisions add no more error than the noise does.
+
+        That is n / (2 E), for n expected events and a standard `deviation` E of a cell's noise. It
+        is rounded up to a power of two, and kept within the default limit on cells.
+        """
         return power_of_two(self.expected_events / (2 * deviation), 256, MAX_DEFAULT_CELLS // rows)
 
 
 def power_of_two(wanted: float, low: int, high: int) -> int:
-    """The least power of two that reaches `wanted` and `low`, or else the last within `high`."""
+    """Rounds `max(wanted, low)` up to a power of two, capped at the largest one within `high`."""
     return 2 ** min(math.ceil(math.log2(max(wanted, low))), high.bit_length() - 1)

@@ -1,6 +1,8 @@
-"""The bytes of a snapshot: a release's noisy cells at one step, and nothing else.
+"""Encodes and decodes a *snapshot*: all the noisy counters (cells) of one statistic at one step.
 
 A job publishes snapshots so that readers can later ask queries that the job did not list.
+
+The cells hold their privacy noise already, so such queries cost no further budget.
 """
 
 import zlib
@@ -19,16 +21,21 @@ def pack_snapshot(step: int, noisy: Ints, dropped_bits: int) -> bytes:
 
     Most cells hold little but noise, so the array gets a narrow type. The few values that do not
     fit are listed apart, with their places.
+
+    `dropped_bits` is how many low bits are zero in every cell, since noisy values are rounded to a
+    multiple of a power of two.
     """
     values = noisy >> dropped_bits
     sizes = np.abs(values)
 
     def bytes_needed(width: int) -> int:
+        # A value that overflows `width` bytes costs about 12 more: 4 for its index, 8 for itself.
         return width * len(values) + 12 * int(np.sum(sizes >= 2 ** (8 * width - 1)))
 
     width = min((1, 2, 4), key=bytes_needed)
     large = np.flatnonzero(sizes >= 2 ** (8 * width - 1))
     listed = values[large]
+    # With the outliers zeroed, `pack` can store this array in the narrow type.
     values[large] = 0
     data = SNAPSHOT.pack([step, dropped_bits], values, large, listed)
     return data + zlib.crc32(data).to_bytes(4, "little")

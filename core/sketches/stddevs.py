@@ -1,5 +1,9 @@
 """Standard deviations by key, from a count, a sum and a sum of squares of the same events.
 
+All three are kept in integer counters, or *cells*, that get privacy noise. Clipping bounds what one
+event can add, so that the noise can hide it. In a cell, the number 1 below is stored as `reach`. A
+key's *entry* is its number in the public list of keys.
+
 Each value is clipped, and rescaled to a number u between -1 and 1. An event then adds 1, u and
 2u^2 - 1 to three neighbouring cells of its key. All three lie between -1 and 1, so the cells share
 the budget equally. The answer is the deviation of the events themselves, with no n - 1 correction.
@@ -38,7 +42,11 @@ _CELLS_A_KEY = 3
 
 @dataclass(frozen=True)
 class Stddevs(ListedKeys):
-    """Key number e has the cells from 3e on. An update is an entry, a centred value and a sign."""
+    """The counters for standard deviations: entry e has cells 3e, 3e + 1 and 3e + 2.
+
+    One event's update is an entry, its value measured from the middle of the bounds, and a sign: +1
+    to insert or -1 to delete. `LinearSketch` documents the attributes and methods.
+    """
 
     layout = "stddevs"
     kind = "stddevs"
@@ -93,6 +101,7 @@ class StddevsOfEntries:
 
     def __init__(self, half_range: float, entries: Ints) -> None:
         self._half_range = half_range
+        # Each entry's cells are read once. `_places` maps each query to its entry in `distinct`.
         distinct, self._places = np.unique(entries, return_inverse=True)
         self.cells = (_CELLS_A_KEY * distinct[:, None] + np.arange(_CELLS_A_KEY)).ravel()
 
@@ -115,6 +124,8 @@ class StddevsOfEntries:
 
 
 class StddevsProfile(TotalsProfile, of=Stddevs):
+    """Gives the tools an error forecast and the true deviations. Nothing published uses it."""
+
     sketch: Stddevs
     title = "Standard deviations by key"
     forecast_note = (
@@ -123,7 +134,9 @@ class StddevsProfile(TotalsProfile, of=Stddevs):
     )
 
     def expected_errors(self, queries: Queries, variance: float, events: int) -> list[Expected]:
-        # An even spread has m = 0 and a variance of 1/3, whose root moves 3/4 as much in square.
+        # `gain` scales a cell's noise variance to the answer's. Evenly spread u has mean 0 and
+        # variance 1/3. The 1/4 is from the noise in the squares, and (1/2 - 1/3)^2 from that in the
+        # count. The square root then multiplies the error's variance by 1 / (4 * 1/3) = 3/4.
         gain = (1 / 4 + (1 / 2 - 1 / 3) ** 2) * 3 / 4
         grid = self.sketch.grid
         return [
@@ -133,6 +146,7 @@ class StddevsProfile(TotalsProfile, of=Stddevs):
 
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:
         prints, _ = fingerprints(queries, as_written=True)
+        # Rows that contribution bounding `kept` name a key by its entry, and raw rows by its hash.
         keys = self.sketch.entries_of(prints)[0] if kept else prints[:, 0].astype(np.int64)
         stddevs = np.full((len(spans[0]), len(keys)), np.nan)
         for place, values, signs in weighted_values(rows, keys, spans, kept=kept):

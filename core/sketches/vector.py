@@ -1,4 +1,10 @@
-"""The paper's base problem: a running sum of real vectors, each clipped in L2 norm."""
+"""A private running sum of real vectors, where each event brings one vector.
+
+Each vector is scaled down to an L2 norm of at most `max_norm`. Otherwise one event could move the
+sum by more than the noise hides. An *entry* is one coordinate, and its *cell* is the integer
+counter that sums it. In a cell, 1 stands for a value of `grid`, and `reach` is `max_norm` in those
+units.
+"""
 
 import contextlib
 import functools
@@ -21,7 +27,11 @@ from fastgame_beam.core.sketches.profile import Profile
 
 @dataclass(frozen=True)
 class Vector(LinearSketch):
-    """One cell for each of `size` entries. An event has an update for each nonzero entry."""
+    """The counters for a sum of vectors: one cell for each of `size` entries.
+
+    An event becomes one *update*, a row of (entry, integer amount), for each nonzero entry.
+    `LinearSketch` documents the methods.
+    """
 
     layout = "vector"
     kind = "vector"
@@ -86,6 +96,7 @@ class Vector(LinearSketch):
         return column, np.array([updates is not None for updates in column], bool)
 
     def extract(self, keys: Words, values: list[NDArray[Any]], side: int) -> tuple[Ints, Ints]:
+        """Returns the number of the record that each update comes from, and all the updates."""
         (updates_by_record,) = values
         lengths = np.array([len(updates) for updates in updates_by_record], np.int64)
         owners = np.repeat(np.arange(len(lengths)), lengths)
@@ -102,6 +113,8 @@ class Vector(LinearSketch):
 
 
 class VectorProfile(Profile[Vector], of=Vector):
+    """Gives the tools a vector's true sums and its description. Nothing published uses it."""
+
     title = "Sums of a vector's entries"
 
     def exact(self, rows: Rows, queries: Sequence[Any], spans: Spans, *, kept: bool) -> Floats:

@@ -1,4 +1,8 @@
-"""The pipeline of a bounded run: new input and saved packs in, the next packs out.
+"""Builds the Beam pipeline of a *bounded run*: one batch run of a job, which resumes the last.
+
+It reads the new input and the last run's saved state, computes the noisy answers of the time steps
+that are due, and saves the next state. That state is the exact counters (*cells*), what each person
+has contributed (*units*), the record *ids* seen, and the *held* events of steps not yet due.
 
     Work -> Read -> ReleaseSteps -> rendered steps, cells, units, ids -> WritePacks -> the index
               `---> held events, rejects, inspections ----------------------^
@@ -6,6 +10,8 @@
 `bounded_run.py` builds and runs it. Workers publish nothing. Each result is a *piece*, a name with
 some bytes, and they write pieces to checksummed files called *packs* (see `run_files`). The
 launcher reads the packs afterwards, and decides whether to commit and publish them.
+
+So a worker that fails or is retried can never publish a partial or second answer.
 """
 
 import json
@@ -62,7 +68,10 @@ def _piece(name: str, data: bytes) -> Any:
 
 
 class Read(beam.DoFn):
-    """Gives the events that this run releases. Those of later steps are held for a later run."""
+    """Reads new input and saved state, and emits the events of the steps that this run releases.
+
+    Events of later steps are held for a later run. Saved state goes on under the tag of its kind.
+    """
 
     def __init__(self, plan: Plan, run: Run, progress: Progress, wait_for: WaitFor | None) -> None:
         self._plan = plan
@@ -95,7 +104,15 @@ class Read(beam.DoFn):
                 yield beam.pvalue.TaggedOutput(pack["kind"], (name, data))
 
     def _read(self, number: int, tasks: list[ReadTask]) -> Iterator[Any]:
+        """Reads one bundle of tasks. Yields its events, and pieces for the launcher to judge.
+
+        The pieces are the `rejects` (unusable records), an `inspection` (exact counts of faults),
+        and for Debezium input a `load` (what was seen of the database's initial snapshot). With
+        `again`, an earlier run read these files already, so only the events of unreleased steps are
+        taken.
+        """
         label, again = tasks[0].label, tasks[0].again
+        # For the progress bar: the bundle's bytes, and the fraction of them that is read.
         size, share_done = sum(task.size for task in tasks), 0.0
         inspections = []
         self._progress.advance(0)
@@ -137,6 +154,7 @@ class Read(beam.DoFn):
             counter("late_events").inc(tally.late)
 
     def _release_or_hold(self, events: Events) -> Iterator[Any]:
+        """Saves the events of later steps. Yields the rest, and their counts by step (a census)."""
         if (later := events.time >= self._cutoff).any():
             yield _piece("held/", events.take(np.flatnonzero(later)).pack())
             events = events.take(np.flatnonzero(~later))
@@ -158,6 +176,7 @@ class WritePacks(beam.DoFn):
         self._writer = ThreadPoolExecutor(_WRITING)
 
     def process(self, piece: run_files.Piece) -> Iterator[Any]:
+        # A pack holds pieces of one kind, which is the first part of their names.
         self._pieces[piece[0].partition("/")[0]].append(piece)
         self._bytes += len(piece[1])
         if self._bytes > _PACK_BYTES:
@@ -198,7 +217,7 @@ def build(
     saved: tuple[list[run_files.Pack], str],
     folder: str,
 ) -> None:
-    """The pipeline writes its packs to `folder`, and then their index.
+    """Adds a run's stages to `pipeline`. They write packs to `folder`, and then an index of them.
 
     `saved` is the last run's packs, and the folder that holds them.
     """
@@ -225,8 +244,8 @@ def build(
     if job.plan.unit is not None:
         inputs[_UNITS] = typed(read[_UNITS], run_files.Piece)
     if job.plan.has_ids:
-        # One shard is always saved. Otherwise whether any event came would decide whether the next
-        # run takes `id` for new, and reads the counted files again.
+        # An empty set of ids is always saved. A run that finds none takes the `id` setting for new,
+        # and reads old files again, and that must not depend on whether any event came.
         empty = pipeline | "No ids" >> beam.Create([("0", SeenIds(job.plan).dump(whole=True))])
         ids = [typed(read[_IDS], run_files.Piece), empty] | "Saved ids" >> beam.Flatten()
         inputs[_IDS] = typed(ids, run_files.Piece)

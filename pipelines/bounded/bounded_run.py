@@ -3,6 +3,13 @@
 `launch.py` calls `run_bounded` with the last commit. The Beam pipeline publishes nothing itself: it
 leaves checksummed files, called packs, in a folder of this run. This module checks those, writes
 the next commit, and only then copies the released steps to the public output.
+
+That order matters. If a step were published first and the run crashed, a retry could publish it
+again with other data or noise, and the two together would reveal more than the budget allows.
+
+A *bounded run* is a batch run that ends. A *step* is a stretch of time that gets one set of
+answers, and a *commit* is the record in the secret state folder from which the next run resumes. A
+*unit* is whom the job protects, and a *piece* is one named item of a pack.
 """
 
 import json
@@ -79,7 +86,14 @@ class _Work:
 
 @dataclass(frozen=True)
 class _Outcome:
-    """The parts of an accepted run that go into its commit."""
+    """The parts of an accepted run that go into its commit.
+
+    Attributes:
+        packs: the packs to keep: the next state, the files to publish, and the rejected records.
+        loads: by source, what Debezium's messages have shown of the database's initial snapshot.
+        key_spellings: the forms in which keys that are numbers have come so far.
+        tally: exact counts of what became of the run's records.
+    """
 
     packs: list[run_files.Pack]
     loads: dict[str, list[int]]
@@ -117,8 +131,16 @@ def run_bounded(
 ) -> RunResult:
     """Releases the steps after the commit `before`, up to step `due` or the first that must wait.
 
+    1. Checks which steps have the files that `steps.wait_for` names, and finds the unread input.
+    2. Runs the pipeline. If a step has too few units, runs it again for the earlier steps alone.
+    3. Checks the results, and warns of *mishaps*: signs of a scheduling mistake, like empty steps.
+    4. Commits, and then publishes.
+
     A run that releases no step makes no commit, so the next one finds the same input again. `ask`
     is given if an operator is there to confirm a run that looks mistaken.
+
+    `following` leaves files that are still being written for a later run. `accept_gap` goes on
+    although a topic or a table has lost unread records.
     """
     ready = ready_by_files(job, before.released, due)
     if ready.last == before.released:
@@ -131,6 +153,7 @@ def run_bounded(
     work = _run_pipeline(job, before, ready.last, found, options)
     if work is None:
         return RunResult(before)
+    # The census is the exact number of events, and if need be of units, in each step.
     census = merge_censuses(job.plan, work.data_of("census"), job.wait_for)
     ready = ready_by_units(job, before.released, ready, census)
     if ready.last < work.last:
@@ -160,7 +183,7 @@ def _result(commit: Commit, ready: Readiness) -> RunResult:
 def _find_awaited_input(
     job: Job, before: Commit, ready: Readiness, following: bool, accept_gap: bool
 ) -> Found:
-    """Finds the new input. Raises if a file that let a step go would be left for a later run."""
+    """Finds the new input. Raises if a file that a due step waited for is still being written."""
     waits_for_units = job.wait_for is not None and job.wait_for.units is not None
     found = find_input(
         job, before, following=following, accept_gap=accept_gap, may_be_empty=waits_for_units
@@ -180,6 +203,8 @@ def _run_pipeline(
     saved = before.packs
     if must_read_again(job, before):
         tasks += tasks_to_read_again(job, before)
+        # The events that were held for later steps come from the files again, so drop the saved
+        # ones.
         saved = [pack for pack in saved if pack["kind"] != "held"]
     queries, query_rejects = _read_queries(job, before, found)
 
@@ -300,7 +325,11 @@ def _inspections(job: Job, packs: list[run_files.Pack], folder: str) -> dict[str
 
 
 def _judge_input(job: Job, before: Commit, inspections: dict[str, Inspection]) -> list[str]:
-    """Applies the stop rule, and warns of what it lets pass. Returns the forms of keys to store."""
+    """Stops the run if its input is too faulty, or else warns. Returns `key_spellings` to store.
+
+    A first run stops at any doubt. Later, outsiders can see that a step failed to appear, so a
+    fault stops a run only if it touches a crowd of about 100 units, counted under noise.
+    """
     first = not before.number
     problems, key_spellings = find_problems(job, inspections, before.key_spellings, first=first)
     if first:
@@ -315,6 +344,7 @@ def _judge_input(job: Job, before: Commit, inspections: dict[str, Inspection]) -
 
 
 def _report(job: Job, before: Commit, commit: Commit, tally: Tally) -> None:
+    """Logs for the operator what the run released, and what became of its records."""
     first, last, steps = before.released + 1, commit.released, job.plan.steps
     span = f"step {last:,}" if first == last else f"steps {first:,} to {last:,}"
     if not steps.endless:

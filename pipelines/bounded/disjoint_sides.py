@@ -23,7 +23,9 @@ def check_disjoint_sides(
 ) -> None:
     """Refuses a file whose records could be on both sides of a join with noise for one.
 
-    `splits` and `counted` hold, by source, what it reads now and the paths that it has ever read.
+    A *source* is one input of the job, and a *feed* is what one side of a join takes from it. Both
+    mappings are keyed by a source's label. `splits` has the parts of files that the source reads
+    in this run, and `counted` has every path that it has read or reads now.
     """
     by_path = {label: {split.path: split for split in new} for label, new in splits.items()}
 
@@ -34,6 +36,7 @@ def check_disjoint_sides(
             split = split_file(file, source.input, fields_of(job.plan, source.feeds))[0]
         return reading_of(split, fields)
 
+    # A release with a `last` step is retired, and reads nothing more.
     for release in (each.release for each in job.plan.releases if each.last is None):
         if not release.sketch.disjoint:
             continue
@@ -45,6 +48,7 @@ def check_disjoint_sides(
         )
         if left is right:  # one reading serves both sides
             continue
+        # Two filters can exclude each other only through fields that both of them test.
         fields = set(left_feed.where.fields) & set(right_feed.where.fields)
         for file in files:
             shared = file.path in counted[left.label] and file.path in counted[right.label]

@@ -1,9 +1,12 @@
-"""Reads counted files once more, for a job that can now count what it had to leave out.
+"""Reads old input files once more, after an edit to the job asks for data that was not saved.
 
-A run holds the events of unreleased steps only as far as its releases need them. When the job
-gains a release or a key, those events are taken from the files again. So they are when it gains an
-`input.id`, along with the ids of the records that it has published. The header and the dialect
-of a file do not depend on the fields that are asked for, so its records are cut as they first were.
+A *counted* file is one that an earlier run has read. It may hold events of time steps that are not
+published yet. The run saved, or *held*, only what the job's statistics then needed of those events.
+So a statistic or a key that is added later would miss them, unless they are read again.
+
+The same is done when the job gains an `input.id`, to learn the ids of the records already published
+and so recognise their repeats. A file's header and dialect do not depend on the fields that are
+asked for, so it is cut into the same records as the first time.
 """
 
 import logging
@@ -33,9 +36,12 @@ def must_read_again(job: Job, before: Commit) -> bool:
         return True
     if not (job.plan.has_ids and before.number):
         return False
-    # A setting stays on record after its removal, so the packs say whether the last run had one.
+    # `fixed`, the recorded settings, keeps `input.id` even after its removal. So only the saved
+    # state files (packs) say whether the last run kept ids.
     if job.fixed[IDS] == before.fixed.get(IDS) and run_files.of_kind(before.packs, "ids"):
         return False
+    # The id is new or changed. `counted_files` gives None if the old files cannot all be read
+    # again.
     if counted_files(job, before) is not None:
         return True
     _LOG.warning(

@@ -1,4 +1,4 @@
-"""The parts of a run's input, and how a worker turns them into events.
+"""Groups a batch run's input into tasks for workers, and turns each task's records into events.
 
 A *source* is one input of the job, a *split* is a part of a file or a range of Kafka offsets, and a
 *feed* names the fields that one release takes. `bounded_graph.Read` gets the tasks in bundles.
@@ -33,7 +33,10 @@ _JOINED_ROWS = 2**14
 
 
 class Extracted(NamedTuple):
-    """A batch, its events, and the evidence of faults in it, which is empty on a second reading."""
+    """A batch of records, the events made from it, and the evidence of faults in it.
+
+    `inspection`, the evidence, is empty when an earlier run has read and judged the file already.
+    """
 
     batch: Batch
     extraction: Extraction
@@ -41,9 +44,10 @@ class Extracted(NamedTuple):
 
 
 class ReadTask(NamedTuple):
-    """A split of a source. One that is read `again` gives only the events of unreleased steps.
+    """One split to read, with the `label` and the `feeds` of its source.
 
-    `size` is its share of its file's bytes, where that is known.
+    `again` marks a file that an earlier run has read, from which only the events of unpublished
+    steps are wanted. `size` is the split's part of its file's bytes, where that is known.
     """
 
     split: Split | TopicSplit
@@ -91,7 +95,12 @@ def bundled(tasks: Sequence[ReadTask]) -> Iterator[Bundle]:
 
 
 def extractions(plan: Plan, bundle: list[ReadTask], topics: TopicReaders) -> Iterator[Extracted]:
-    """Each batch of a bundle, in order, with its events and its inspection."""
+    """Each batch of a bundle, in order, with its events and its inspection.
+
+    Kafka offsets are read in turn, and a single split of a file in threads. Several small files are
+    tried in three ways, fastest first: decoded as one, decoded apart and then joined, and one by
+    one. Only the last can say in which file and line a faulty record is.
+    """
     task = bundle[0]
 
     def extract(batch: Batch) -> Extracted:
@@ -128,6 +137,8 @@ def _decoded_together(splits: list[Split]) -> Iterator[tuple[Sequence[Split], Ba
 
     Partitions often hold one file each. Such files differ in their selection, so they cannot share
     a decoding, but they stay in one group so that their batches can be joined.
+
+    A *selection* is how a file is decoded: its input's settings and the fields that are taken.
     """
     runs = (list(run) for _, run in itertools.groupby(splits, lambda split: split.selection))
     for each_alone, some_runs in itertools.groupby(runs, lambda run: len(run) == 1):
@@ -144,6 +155,8 @@ def _joinable_batches(splits: Iterable[Split]) -> Iterator[list[Batch]]:
     rows = 0
     for split in splits:
         batches = read_split(split)
+        # Taking two batches shows whether the file has only one, without reading all of a long
+        # file.
         first_two = list(itertools.islice(batches, 2))
         joinable = len(first_two) == 1 and not first_two[0].faults
         if group and (not joinable or rows > _JOINED_ROWS or first_two[0].shape != group[0].shape):

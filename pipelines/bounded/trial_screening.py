@@ -1,6 +1,10 @@
-"""Finds the late and repeated events in the input that `fastgame check` reads, as a run would.
+"""Lets `fastgame check` leave out late and repeated events, as a real run would.
 
-It starts from the ids and the held events that the last run saved, and stores nothing.
+Without this *screening*, `check` would report more usable events than a run counts. An event is
+*late* if its time step is already published, and *repeated* if its `input.id` was seen before.
+
+It starts from what the last run saved: the ids seen, and the *held* events, which were read but
+belong to unpublished steps. It stores nothing.
 """
 
 from collections.abc import Iterator
@@ -19,11 +23,12 @@ from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders
 
 
 class TrialScreening:
-    """Screens a job's new input, batch by batch. `before` is its last commit."""
+    """Screens a job's new input, batch by batch. `before` describes the last run's saved state."""
 
     def __init__(self, job: Job, before: Commit) -> None:
         self._plan = job.plan
         self._seen = SeenIds(job.plan, before.released)
+        # With no id setting, or no earlier run (commit number 0), there are no ids to load.
         if not (job.plan.has_ids and before.number):
             return
         folder = f"{job.state}/{before.run}"
@@ -31,7 +36,7 @@ class TrialScreening:
             self._seen.load(saved)
         self._seen.advance(before.released)
         for events in _earlier_events(job, before, folder):
-            self._seen.repeats(events)
+            self._seen.repeats(events)  # called only to remember their ids
 
     def screen(self, extraction: Extraction) -> Events:
         """Returns a batch's events that would count, and adds the rest to its tally."""

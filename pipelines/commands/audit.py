@@ -1,4 +1,9 @@
-"""`fastgame audit`: attacks a job with made-up data, and exits with 1 if it breaks its claim."""
+"""`fastgame audit`: tests by experiment that a job is as private as it claims.
+
+A bug that adds too little noise would not show in the output. So the audit makes up two streams
+that differ by one person, and tries to tell them apart from their noisy totals. Each try is a
+*game*. The command exits with 1 if the attack does better than the job's guarantee allows.
+"""
 
 from argparse import ArgumentParser, Namespace
 

@@ -1,6 +1,13 @@
-"""`fastgame check`: reads the input as a run would, and releases nothing.
+"""`fastgame check`: a dry run, which reads the input as a run would and publishes nothing.
 
-It refuses whatever is in doubt, as a first run does, even for a job that has published.
+What a run publishes cannot be taken back, and spends privacy budget. This shows a misread field or
+a wrong setting beforehand. What it prints is exact, and so must be kept secret.
+
+It refuses any input that is in doubt, as a first run does, even for a job that has published. A
+*step* is a stretch of time that gets one set of answers, and is "out" once it is published.
+`before` is the job's last *commit*, the record of its saved state, whose `number` is 0 if it has
+never run. A *unit* is whom the job protects, and a *feed* is what one statistic takes from an
+input.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -64,9 +71,16 @@ def main(arguments: Namespace) -> None:
 
 
 def _check_input(job: Job, before: Commit, arguments: Namespace) -> None:
+    """Reads the unread input, and prints what a run would make of it.
+
+    Each batch is *screened* (late and repeated events are left out), tried against each unit's
+    limit, and added to a *census* of events by step. Then this refuses a faulty input, says which
+    steps are ready, and lists rejected ad hoc queries.
+    """
     until = now_micros() if arguments.until is None else parse_instant(arguments.until)
     due = max(job.plan.steps.ended_by(min(until, now_micros())), before.released)
     ready = ready_by_files(job, before.released, due)
+    # Finding no file is no error if the job would only wait for its data.
     may_be_empty = job.wait_for is not None and (
         ready.last == before.released or job.wait_for.units is not None
     )
@@ -92,6 +106,7 @@ def _check_input(job: Job, before: Commit, arguments: Namespace) -> None:
     _judge(job, inspections, before)
     _print_steps(job, before, ready, censuses, found)
     for batch in found[QUERIES].batches() if job.queries else ():
+        # A rejected query comes as a dict of its file, position and reason.
         rejects = [query for query in queries_in(job.plan, batch) if isinstance(query, dict)]
         for reject in rejects[:_SHOWN]:
             print("Note: {file}, {position}: {reason}".format(**reject))
@@ -117,6 +132,7 @@ def _print_steps(
 
 
 def _judge(job: Job, inspections: dict[str, Inspection], before: Commit) -> None:
+    """Raises if the inspections leave the input in any doubt, and prints notes on lesser faults."""
     first = not before.number
     problems, _ = input_summary.find_problems(job, inspections, before.key_spellings, first=first)
     for notice in input_summary.zone_notices(inspections.values()):
@@ -162,6 +178,7 @@ def _check_source(
         print(f"  and {len(new.files) - _SHOWN:,} more files")
 
     inspections, extreme_times = [], []
+    # For Debezium input: what has been seen of the database's initial snapshot.
     load = Load(*before.loads.get(source.label, ()))
     sample_shown = unquoted_tabs = False
     for batch, extraction, inspection in input_summary.inspect_batches(job, source, new.batches()):

@@ -1,4 +1,9 @@
-"""`fastgame evaluate`: measures a job's error in memory, and releases nothing."""
+"""`fastgame evaluate`: compares a job's noisy answers with the true ones, and publishes nothing.
+
+It runs the job many times in memory, so that a user sees its error before spending a budget.
+`--tune` instead proposes *allowances*, the limits on what one person may add. Both print figures
+from exact data, so they are for public or test data only.
+"""
 
 import json
 import os
@@ -32,6 +37,7 @@ def configure(parser: ArgumentParser) -> None:
 def main(arguments: Namespace) -> None:
     runs = whole_number("--runs", arguments.runs, 2, 100_000)
     job = read_job(arguments.job, input=arguments.input, output=arguments.output)
+    # Takes the settings that a run would use, and evaluates them from the first step.
     job = from_the_start(preview_job(job).job)
     if arguments.tune:
         check_tunable(job)
@@ -40,6 +46,7 @@ def main(arguments: Namespace) -> None:
         return
     if arguments.plot:
         _check_plot(arguments.plot, job)
+        # `--output` replaced the job file's own folder, where the plot must not land either.
         if arguments.output and "output" in load_settings(Path(arguments.job)):
             _check_plot(arguments.plot, read_job(arguments.job, input=arguments.input))
     reading = read_all(job)

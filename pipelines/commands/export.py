@@ -1,4 +1,9 @@
-"""`fastgame export`: brings a file or a database up to date with a job's finished figures."""
+"""`fastgame export`: copies a job's published results to a file or a database, for a dashboard.
+
+A job writes separate files for each time step, and a dashboard needs one table. This adds the rows
+that the table lacks. It reads only the public output, so it costs no privacy. A *view* is a YAML
+file that lists the *figures* to export: published statistics, or their ratios or changes.
+"""
 
 from argparse import ArgumentParser, Namespace
 

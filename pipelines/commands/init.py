@@ -1,4 +1,8 @@
-"""`fastgame init`: writes a job file to fill in, and shows the operator the input's fields."""
+"""`fastgame init`: writes a starter job file (YAML, with blanks to fill in) for a data file.
+
+The input's field names are listed apart, on standard error. A job file becomes public, and what
+looks like a field's name can be a private value, as in a CSV file with no header.
+"""
 
 import os
 import sys
@@ -16,7 +20,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(arguments: Namespace) -> None:
-    # A job's paths are relative to its own folder.
+    # A job file's paths are relative to its own folder. So if it is written to another folder than
+    # this one, the data file's path is made absolute.
     elsewhere = arguments.output and os.path.dirname(os.path.normpath(arguments.output))
     text, advice = starter_job(folder_path(arguments.file) if elsewhere else arguments.file)
     if arguments.output is None:

@@ -1,4 +1,7 @@
-"""Reports on a `fastgame run` to a scheduler: the fields of `--json`, and `--metrics-file`.
+"""Reports on a `fastgame run` to a scheduler, so that a failed or lagging job can raise an alert.
+
+It fills in the object that `--json` prints, and keeps the Prometheus file of `--metrics-file` up to
+date. Both hold exact counts, so that file must not lie in the public output folder.
 
 The run itself knows nothing of this. Its status is read from the state and the output, as
 `fastgame status` reads it, so one-off runs, `--follow` and live jobs are all watched alike.
@@ -57,6 +60,7 @@ class Monitor:
         """Begins to report on the job, which is about to run with these options for Beam."""
         if self._metrics:
             try:
+                # Refuses a metrics file inside either of the job's folders.
                 self._metrics.check_place(job.output.path, job.state)
             except FastGameError:
                 self._metrics = None  # not even the refusal may be written there
@@ -73,6 +77,7 @@ class Monitor:
             self._write(self._status(), None)
 
     def _finish(self, exit_code: int) -> None:
+        """Stops the refreshing thread, writes the last metrics, and fills in the JSON fields."""
         self._stop.set()
         if self._refresher.is_alive():
             self._refresher.join()

@@ -1,4 +1,7 @@
-"""How a command ended: its exit code and, under `--json`, the one object that it prints.
+"""Turns the way a command ended into an exit code and, under `--json`, one printed object.
+
+A scheduler needs to tell a passing fault, which is worth a retry, from a wrong job file or bad
+input, which need a person.
 
 An error is classified here by its type alone. `runs/failures.py` gives that type to the errors of
 the phase in which a run reads its input, so that no single `raise` has to know whose fault it is.
@@ -49,10 +52,11 @@ def classify(error: BaseException) -> Failure:
     if isinstance(error, KeyboardInterrupt):
         return Failure("interrupted", "Interrupted. It is safe to run again.")
     cause: BaseException | None = error
-    while cause and not isinstance(cause, FastGameError | OSError):  # Beam wraps ours
+    while cause and not isinstance(cause, FastGameError | OSError):  # Beam wraps our errors
         cause = cause.__cause__ or cause.__context__
     if cause is None:
         return Failure("internal", f"{type(error).__name__}: {error}")
+    # Beam appends " [while running 'STAGE']" to a message.
     message = str(cause).partition(" [while running")[0]
     if isinstance(cause, OSError):
         kind = "job" if cause.errno in _WRONG_PATH else "temporary"

@@ -1,4 +1,8 @@
-"""`fastgame plan`: explains a job from its file, and reads no data."""
+"""`fastgame plan`: prints a job's privacy guarantee and the error to expect in its answers.
+
+It reads no input data, so a user can try settings freely before spending any privacy budget. *rho*
+is that budget: a larger one gives less noise and less privacy.
+"""
 
 import json
 from argparse import ArgumentParser, Namespace
@@ -27,7 +31,9 @@ def main(arguments: Namespace) -> None:
     target = arguments.target_error
     if target is not None and not 1e-9 <= target <= 1e18:
         raise FastGameError(f"`--target-error` must be from 1e-9 to 1e18, not {target:g}.")
+    # If the job has published already, this takes over the noise settings that its output records.
     job, job_id = preview_job(read_job(arguments.job, output=arguments.output))
+    # `Subject` is what the forecast needs to know. Its last field says if ad hoc queries can come.
     subject = Subject(job.plan, job.expected_events, job.notes, job.queries is not None)
     summary = summarise(subject, target) | budgets(job, job_id)
     if arguments.json:

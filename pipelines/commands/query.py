@@ -1,4 +1,10 @@
-"""`fastgame query`: puts one question to `Published`, and prints the rows of its answer."""
+"""`fastgame query`: answers one question from a job's public output folder, and prints the rows.
+
+The output holds its privacy noise already, so questions cost no budget. This module only turns
+flags into a call of the reader, `Published`. A *release* is one published statistic. Its *standing*
+queries are those answered at every time step, and its *discovered* keys are those that the job
+found in the data. A *rectangle* is an interval on each of some numeric fields (DIM).
+"""
 
 import csv
 import json
@@ -16,6 +22,7 @@ from fastgame_beam.pipelines.tools.reader.published import QUARTILES, Published
 from fastgame_beam.transforms.answers import Answer
 from fastgame_beam.transforms.outputs.release_files import as_cell, encodable
 
+# The columns that `--since` adds: the step and the time from which an answer really counts.
 _START = ("since_step", "since_time")
 
 
@@ -107,6 +114,7 @@ def _rectangles(ranges: Sequence[str]) -> list[dict[str, list[float | None]]]:
     """
     rectangles: list[dict[str, list[float | None]]] = []
     for text in ranges:
+        # Splits only at a comma that is followed by another `name=`.
         for side in re.split(r",(?=[^,]*=)", text) if text.count("=") > 1 else [text]:
             name, _, ends = side.rpartition("=")
             if not name or ends.count(":") != 1:
@@ -143,6 +151,7 @@ def _number(text: str) -> float:
 
 
 def _print_csv(fields: list[str], rows: Sequence[dict[str, Any]]) -> None:
+    """Prints CSV, with names escaped as they are in a job's own CSV files."""
     writer = csv.DictWriter(sys.stdout, fields)
     writer.writeheader()
     for row in rows:
@@ -151,6 +160,7 @@ def _print_csv(fields: list[str], rows: Sequence[dict[str, Any]]) -> None:
 
 
 def _print_table(fields: list[str], rows: Sequence[dict[str, Any]]) -> None:
+    """Prints aligned columns, with each number rounded to suit its standard deviation."""
     header = ["query", "step", "time"]
     lines: list[list[object]] = [[visible(r["query"]), str(r["step"]), r["time"]] for r in rows]
     for field in ("estimate", "stddev", "low", "high"):

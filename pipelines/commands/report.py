@@ -1,4 +1,9 @@
-"""`fastgame report`: writes one self-contained HTML page from a public output folder."""
+"""`fastgame report`: writes one self-contained HTML page from a public output folder.
+
+The page lets people see a job's results without any code. It is made only from what the job has
+published, so it costs no privacy. A *view* is a YAML file that picks the *figures* to show:
+statistics, or their ratios or changes. Smoothing estimates each value with the help of past ones.
+"""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path

@@ -1,5 +1,9 @@
 """`fastgame run`: reads a job file, and releases the steps that are due.
 
+A *step* is a stretch of time, such as a day. To *release* it is to publish its noisy statistics,
+which spends privacy budget and cannot be undone. This module handles the flags and the optional
+monitoring, and `launch.run_job` does the work.
+
 Imports are inside the functions, so that `--help` is instant and a bad job file is refused
 before Beam is loaded.
 """

@@ -1,4 +1,8 @@
-"""`fastgame schema`: prints the JSON Schema of a job file, for editors."""
+"""`fastgame schema`: prints the JSON Schema of a job file, for editors.
+
+With it, an editor can complete the keys of the YAML file that defines a job, and flag a misspelt
+one before the job is run.
+"""
 
 import json
 from argparse import ArgumentParser, Namespace

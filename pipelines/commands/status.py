@@ -1,4 +1,12 @@
-"""`fastgame status`: says where a job stands, and what became of its records. It is secret."""
+"""`fastgame status`: says how far a job has got, and what became of its records.
+
+The noisy output cannot show an operator that records are being rejected or dropped. This can, since
+it reads the job's secret state. Its counts are exact, so what it prints must be kept secret too.
+
+A *step* is a stretch of time that is published once, and a *release* is one statistic. An `Account`
+holds the counts of one run or of several. The *ledger* is a privacy budget, in rho, that several
+jobs share.
+"""
 
 import os
 from argparse import ArgumentParser, Namespace
@@ -16,6 +24,7 @@ from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.runs.prometheus import MetricsFile
 from fastgame_beam.pipelines.runs.status import Account, Status, read_status
 
+# The table's columns, each an attribute of a release's `ReleaseLosses`.
 _COUNTS = ["events", "rejected", "unmatched", "late", "repeated", "clipped", "dropped"]
 
 
@@ -96,6 +105,7 @@ def _account(title: str, account: Account) -> str:
         span = f"step {account.last_step:,}"
     rows: list[list[object]] = []
     for name, losses in account.releases.items():
+        # For a release of values: the fractions of the value that clipping and dropping removed.
         shares = (losses.value.clipped_share, losses.value.dropped_share) if losses.value else ()
         percentages = [f"{100 * share:.3g}%" for share in shares] or ["", ""]
         rows.append([name, *(getattr(losses, count) for count in _COUNTS), *percentages])

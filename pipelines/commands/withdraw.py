@@ -1,7 +1,10 @@
-"""`fastgame withdraw`: marks published steps as wrong, by a public note in the output folder.
+"""`fastgame withdraw`: marks published time steps as wrong, by a note in the output folder.
 
-It needs neither the state nor its lock, and all that it writes follows from the manifest and the
-operator's own words.
+A step made from bad data cannot be published again: subtracting the corrected copy from the first
+would remove the privacy noise. So its files stay, and the note tells readers to leave it out.
+
+The command needs neither the job's secret state nor its lock. All that it writes follows from the
+operator's own words and the *manifest*, the public file of the job's settings.
 """
 
 import bisect
@@ -43,6 +46,8 @@ def main(arguments: Namespace) -> None:
             raise FastGameError(f"Step {step:,} is not published in {path}. {published}")
 
     for step in steps:
+        # For each release (statistic) that was active at this step: the last step that its data
+        # spoils.
         affects_until = {
             name: _last_step_including(planned, step)
             for name, planned in releases.items()
@@ -72,12 +77,14 @@ def _read_releases(path: str) -> dict[str, PlannedRelease]:
 def _last_step_including(planned: PlannedRelease, step: int) -> int | None:
     """Returns the last step whose answers include the events of `step`, or None if all do."""
     release = planned.release
+    # A running total never takes old events out again, as a window does.
     if not release.subtracts:
         return None
     # An answer covers the steps after its window's start, which never goes back.
     later = range(step, release.budget.mechanism.horizon + 1)
+    # How many steps, from `step` on, have a window that starts before `step`.
     including = bisect.bisect_left(later, step, key=lambda each: int(release.window_start(each)))
-    if including == len(later) and release.window:  # a later horizon may take in the window's end
+    if including == len(later) and release.window:  # `steps.count` may yet be raised
         return step + release.window - 1
     return step + including - 1
 

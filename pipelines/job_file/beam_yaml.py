@@ -1,4 +1,9 @@
-"""`PrivateReleases` for Beam YAML, configured with the sections of a job file."""
+"""Lets a Beam YAML pipeline publish differentially private statistics, with no Python code.
+
+Beam YAML passes a transform only plain values, and expects schema rows back. `YamlReleases` adapts
+the `PrivateReleases` transform to that. Its settings are the sections of a *job file*, the YAML
+that `fastgame run` takes. A `Setting` is one such value with its name, for error messages.
+"""
 
 from datetime import date
 from pathlib import Path
@@ -22,7 +27,10 @@ _INTEGERS = ("expected_events", "edition")
 
 
 def _check_not_retyped(value: Any, setting: Setting) -> None:
-    """Unlike a job file's reader, Beam's has typed each value by its looks."""
+    """Refuses a value that Beam's YAML parser has turned into a boolean or a date.
+
+    The country code NO, for one, would arrive as False, and match no record.
+    """
     if isinstance(value, bool):
         setting.refuse(
             "has a word such as NO, on or true, which Beam YAML has made a boolean. Put it in "
@@ -70,6 +78,7 @@ def _check_no_empty_keys(releases: Setting) -> None:
 
 
 def _read_rejects_name(error_handling: Setting) -> str:
+    """Returns the name of the output for rejected records, which must say that it is secret."""
     name = error_handling.allow("output")["output"]
     if "secret" not in name.text().lower():
         name.refuse(
@@ -94,9 +103,9 @@ class YamlReleases(beam.PTransform):
         output: a folder to which each step is also written, as in a job file.
         sign: a field that holds +1 to insert an event, or -1 to delete one.
         time: a field that holds the event's time, in place of its Beam timestamp.
-        time_unit: of a time that is a number; by default `s`.
+        time_unit: the unit of a time that is a number; by default `s`.
         time_format: a `strptime` pattern, for a time that is text but not ISO 8601.
-        timezone: of a time that names none; by default UTC.
+        timezone: the zone of a time that names none; by default UTC.
         id: a field, or a list of them, that names a record, so that one delivered twice counts
             once.
         lookup: by name, a table whose fields each record gets, as `input.lookup` in a job file.

@@ -1,4 +1,9 @@
-"""Declares the keys of an `input` that name a broker, and say how its messages are framed."""
+"""Declares and reads the Kafka and Pub/Sub settings in the `input` section of a YAML job file.
+
+Each `Option` holds a key's reader, its JSON Schema and its help text, so that what editors accept
+cannot drift from what a run accepts. A `Setting` is one value of the file, and its `refuse` raises
+an error that names the line. *Framing* is how a message's bytes encode a record.
+"""
 
 import re
 
@@ -19,6 +24,7 @@ def _read_servers(setting: Setting) -> str:
 
 
 def _read_properties(setting: Setting) -> tuple[tuple[str, str], ...]:
+    """Returns Kafka consumer properties as sorted (name, value) pairs, which can be hashed."""
     return tuple(sorted((name, value.text()) for name, value in setting.entries().items()))
 
 
@@ -53,6 +59,7 @@ def _read_kafka(setting: Setting) -> Kafka:
 def _read_pubsub(setting: Setting) -> PubSub:
     if len(setting.allow(*_PUBSUB).entries()) != 1:
         setting.refuse("needs either `topic` or `subscription`.")
+    # The only entry: `kind` is "topic" or "subscription".
     ((kind, path),) = setting.entries().items()
     if not re.fullmatch(rf"projects/[^/]+/{kind}s/[^/]+", path.text()):
         path.refuse(f"must be written as projects/PROJECT/{kind}s/NAME.")

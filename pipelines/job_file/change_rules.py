@@ -1,7 +1,16 @@
 """Decides whether a job that has begun may take the edits in its file. docs/changes.md lists them.
 
+A job's noise is sized once, for its first settings. An edit such as a larger budget or one more
+statistic could otherwise publish more than the stated privacy guarantee covers.
+
 `run` and `check` learn how the job began from its last commit, and `plan` and `evaluate` from its
 last manifest. All four then come here, so they agree. Refusals depend on settings alone.
+
+A *commit* is a run's secret saved state, and a *manifest* is the public file of its settings. A
+*release* is one statistic, which is *retired* once it is removed from the file. Its *share* is its
+fraction of the budget, rho, and the *reserve* is budget set aside for later releases. An
+*allowance* limits what one person adds in each period. A *term* is the time that one budget covers,
+which `protect` sets. `job.fixed` holds the recorded settings, by dotted name.
 """
 
 import json
@@ -36,8 +45,8 @@ class BegunJob:
 
     Attributes:
         manifest: the last one, with the noise and the shapes in use.
-        settings: from `record_settings`, with those of retired releases too.
-        runs_on: as `Job.runs_on`.
+        settings: the recorded settings by dotted name, with those of retired releases too.
+        runs_on: "files", "kafka" (in batch runs) or "stream".
     """
 
     manifest: Manifest
@@ -50,6 +59,7 @@ class BegunJob:
         if "job_file" not in manifest:
             return None
         settings = dict(manifest["job_file"]["settings"])
+        # A manifest stores each list of keys with its release's sketch, and not among the settings.
         for name, release in manifest["releases"].items():
             if "keys" in release["sketch"]:
                 settings[f"releases.{name}.keys"] = sorted(release["sketch"]["keys"])
@@ -88,10 +98,12 @@ def continue_job(job: Job, begun: BegunJob, first: int, released: int) -> Job:
 
 
 def weaker_guarantee(job: Job, manifest: Manifest) -> str | None:
-    """Says how a continued job promises less than its file asks for, if it does.
+    """Returns a warning if an edited job gives less privacy than its file asks for, or else None.
 
-    It may have outgrown `protect: all`. And more steps, more releases or another allowance cost a
-    little more in finite precision, while the noise is fixed.
+    There are two ways. A job that began with one budget for all time (`protect: all`) may now spend
+    it again in each term. Or more steps, more releases or another allowance may raise the small
+    part of epsilon and delta that pays for finite-precision arithmetic, while the noise stays the
+    same.
     """
     if not _changes_noise(job, manifest):
         return None
@@ -116,6 +128,7 @@ def _further_terms(job: Job, stored: Plan) -> str | None:
 
 
 def _cost_in_precision(plan: Plan, stored: Plan) -> str | None:
+    """Returns a warning if the edits raise epsilon or delta past what was stored and asked for."""
     asked = plan.privacy
     varies = any(each.release.budget.allowance_varies for each in plan.releases)
     if not (asked.from_epsilon or varies):
@@ -136,6 +149,7 @@ def _cost_in_precision(plan: Plan, stored: Plan) -> str | None:
 
 def first_step_not_begun(steps: Steps) -> int:
     """Returns the first step that starts after now. Only future-dated events of it can be read."""
+    # Adding 1 would give the step that is in progress.
     return steps.ended_by(now_micros()) + 2
 
 
@@ -185,6 +199,7 @@ def may_become(key: str, was: Any, now: Any) -> bool:
         return now is None or (was is not None and now >= was)
     # `planning/allowance_changes.py` refuses those of these changes that the noise cannot take.
     if key == "privacy.unit.allowance":
+        # The amount may change, but an allowance cannot be added or removed.
         return (was is None) == (now is None)
     if key == "privacy.unit.protect":
         return bool(was == now) or (was == "all" and now is not None)
@@ -194,10 +209,11 @@ def may_become(key: str, was: Any, now: Any) -> bool:
         return True
     if key == "input.id":
         return True
-    if key == "input.screened":  # only streams record it, and its Beam stage has state
+    if key == "input.screened":  # a stream's stage that drops late or repeated events
+        # The stage has state in Beam, so it may be added but never removed.
         return bool(now) or not was
     if key.endswith(f".{WINDOW_QUERIES}") and now is None:
-        return True  # format 1 also recorded those of exact keys
+        return True  # format 1 recorded these for more releases than later formats do
     if key.endswith(".keys") and isinstance(was, list) and isinstance(now, list):
         return set(was) <= set(now)
     return bool(was == now)
@@ -217,6 +233,8 @@ def _changed_settings(job: Job, begun: BegunJob) -> list[str]:
     names, begun_names = _release_names(job), set(begun.manifest["releases"])
     added_or_gone = tuple(f"releases.{name}." for name in names ^ begun_names)
     shares_rescaled = bool(begun_names - names) and _shares_in_proportion(was, now)
+    # Settings that are not compared here: `_changed_inputs` checks the first, and the rest are
+    # bounds on values that may change.
     free = {SHARED_INPUTS} | {
         f"releases.{each.release.name}.value"
         for each in job.plan.releases
@@ -239,7 +257,10 @@ def _shown(value: Any) -> str:
 
 
 def _shares_in_proportion(was: Record, now: Record) -> bool:
-    """Shares are weights: retiring a release changes the others' fractions, and not their rho."""
+    """Whether the remaining releases' shares all changed by one factor.
+
+    Retiring a release does that: it changes the others' fractions, and not their rho.
+    """
     keys = [key for key, share in now.items() if key.endswith(".share") and share]
     if not all(was.get(key) for key in keys):
         return False
@@ -265,6 +286,7 @@ def _changed_inputs(job: Job, begun: BegunJob) -> list[str]:
 
 
 def _check_reserve(settings: Record) -> None:
+    """Refuses releases that together take more rho than `privacy.reserve` set aside."""
     reserve = settings.get("privacy.reserve") or 0
     taken = math.fsum(part or 0 for key, part in settings.items() if key.endswith(".from_reserve"))
     if taken > reserve * (1 + 1e-12):

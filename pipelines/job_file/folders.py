@@ -1,4 +1,9 @@
-"""Reads the keys of a job file that name its folders: `output`, `state` and `privacy.ledger`."""
+"""Reads the keys of a job file that name its folders: `output`, `state` and `privacy.ledger`.
+
+The *output* folder is public. The *state* folder holds exact counts and the key from which noise is
+derived, so sharing it would undo all privacy: neither folder may lie inside the other. The *ledger*
+folder records what several jobs have spent of one privacy budget.
+"""
 
 import os
 from pathlib import Path
@@ -20,7 +25,10 @@ OUTPUT_OPTIONS = {
 
 
 class Ledger(NamedTuple):
-    """The jobs that name one folder share a total of rho, and perhaps one of delta."""
+    """A folder that tracks a budget shared by all the jobs that name it.
+
+    `rho`, and `delta` if given, are the most privacy loss that those jobs may spend together.
+    """
 
     path: str
     rho: float

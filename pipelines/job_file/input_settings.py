@@ -1,4 +1,9 @@
-"""Reads the `input` settings of a job file.
+"""Reads and checks the `input` section of a job file: where records are, and how to read them.
+
+Settings that clash are refused here, before a run can spend privacy budget on misread data. A
+*release* is one published statistic, the *privacy unit* is the field that tells people apart, and a
+*counted* file is one that an earlier run has read. An *edition* is the version of the rules that a
+job began with, and keeps.
 
 `job.py` calls it for the job's `input`, and for any that a release states, which inherits from the
 job's. `input_options` declares each key, `read_input` reads one `input`, and `fitted_input` checks
@@ -42,7 +47,7 @@ from fastgame_beam.transforms.settings.file_options import (
 )
 from fastgame_beam.transforms.settings.lookups import fitted_lookups, lookup_option
 
-_YEAR = 31_556_952 * 10**6
+_YEAR = 31_556_952 * 10**6  # an average year, in microseconds
 _SOURCES = ("path", "kafka", "pubsub")
 _FOR_FILES = (
     "format",
@@ -101,6 +106,7 @@ def input_options(folder: Path) -> dict[str, Any]:
 
 def input_defaults(steps: Setting, edition: int = EDITION) -> spec.Input:
     """The `base` of an input that inherits from no other. `steps` is the job's setting."""
+    # After the first edition, a date with no time of day is in the steps' time zone.
     zone = steps.get("timezone", _timezone) if edition > FIRST_EDITION else None
     return spec.Input(edition=edition, date_timezone=zone)
 
@@ -118,6 +124,7 @@ def read_input(setting: Setting, folder: Path, base: spec.Input | None = None) -
 
     stated = _no_longer_inherited(given)
     for key, value in given.items():
+        # `none` only cancels the inherited value, which `stated` has cleared already.
         if key in ("sign", "envelope") and value.value == "none":
             continue
         stated[_FIELD_OF_KEY.get(key, key)] = options[key](value)
@@ -188,7 +195,8 @@ def fitted_input(input: spec.Input, steps: Steps, unit: str | None) -> spec.Inpu
             )
         input = replace(input, fixed_time=steps.start_micros)
     input = replace(input, lookups=fitted_lookups(input, unit))
-    # Two digits stand for a year up to twenty after the last step, but never one before the first.
+    # A two-digit year is read as one of the hundred from `first_year`, normally 1969. That moves
+    # back if the steps begin earlier, or if the hundred would end over 20 years past the last one.
     start, end = (1970 + micros // _YEAR for micros in (steps.start_micros, steps.end(steps.count)))
     return replace(input, first_year=max(1, min(FIRST_YEAR, start - 1, end - 79)))
 

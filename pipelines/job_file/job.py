@@ -1,4 +1,7 @@
-"""A job file, read and checked: its plan, its inputs and its folders.
+"""Reads a YAML job file into a checked `Job`: what to publish, from which inputs, and where.
+
+A mistake in the file is refused here, before any data is read or any privacy budget is spent. A
+*release* is one published statistic, and a *step* is the stretch of time after which it appears.
 
 Every command starts with `read_job`. The *plan* holds the public parameters, which the output's
 *manifest* stores. An *edition* is the set of rules under which a job began and must go on (see
@@ -71,11 +74,12 @@ class Job:
         state: the secret state folder.
         queries: the input of ad hoc queries, if there is one.
         fixed: the settings that a later run is compared with, from `record_settings`.
-        notes: for the operator.
+        notes: remarks on the settings, to show to the operator.
         expected_events: for each release, the public guess that sized its sketch.
-        file: what it was read from.
+        file: the parsed job file, kept so that it can be read again under another edition.
         in_runs: whether Kafka is read in bounded runs, and not by a stream.
-        reads_again: whether this run reads the counted files once more, for new keys or releases.
+        ledger: the privacy budget that this job shares with others, if any.
+        reads_again: whether this run reads earlier runs' files once more, for new keys or releases.
         wait_for: what must have arrived before a run releases a step.
     """
 
@@ -107,7 +111,7 @@ class Job:
 
     @property
     def inputs(self) -> list[Input]:
-        """Those of the sources, and of the ad hoc queries."""
+        """The input of each source, and that of the ad hoc queries if there is one."""
         return [source.input for source in self.sources] + ([self.queries] if self.queries else [])
 
     def check_lookups(self, *, published: bool) -> list[str]:
@@ -200,6 +204,11 @@ def _likely_edition(output: Output) -> int:
 
 
 def _build_job(file: JobFile, edition: int) -> Job:
+    """Builds a `Job` from a parsed file, under the rules of `edition`.
+
+    It reads the sections, sizes each release's counters and noise, and groups releases by input. It
+    refuses a release that would publish nothing, and records the settings that later runs compare.
+    """
     root = file.root
     settings = _read_settings(file, edition)
     with root["privacy"].blamed():
@@ -240,6 +249,8 @@ def _record_inputs(plan: Plan, sources: tuple[Source, ...]) -> Record:
     if ids := {source.input.id for source in sources if source.input.id}:
         record[IDS] = sorted(map(list, ids))
     if sources[0].input.live and (ids or plan.steps.late == "drop"):
+        # The stream has a stage that drops late or repeated events, and later launches must keep
+        # it.
         record["input.screened"] = True
     for source in sources:
         for feed in source.feeds:

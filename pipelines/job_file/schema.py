@@ -1,4 +1,7 @@
-"""The JSON Schema of a job file, made from the same declarations that its readers use.
+"""Builds the JSON Schema of a YAML job file, so that editors can complete keys and flag typos.
+
+It is made from the `Option` declarations that the file's readers use, so the two cannot drift
+apart. A *release* is one statistic that the job publishes.
 
 It knows each key and the type of its value. Rules that span several keys, such as that a `window`
 is whole steps, are left to the readers.
@@ -28,10 +31,11 @@ from fastgame_beam.transforms.settings.steps import STEPS_OPTIONS
 
 
 def job_schema() -> Schema:
-    """In draft 7, which editors support best."""
+    """Returns the schema of a whole job file, in draft 7, which editors support best."""
     releases = named_schema(_release_schema()) | {"minProperties": 1, "maxProperties": MAX_RELEASES}
     output = _mapping_or(TEXT, mapping_schema(OUTPUT_OPTIONS))
     input = _mapping_or(list_schema(TEXT), mapping_schema(input_options(Path())))
+    # `Option.deferred` gives a key a schema and a help text, and leaves its reading to other code.
     sections = {
         "input": Option.deferred(INPUT_SCHEMA, "Where events come from, and how to read them."),
         "steps": Option.deferred(mapping_schema(STEPS_OPTIONS), "When to release.", required=True),
@@ -52,7 +56,10 @@ def job_schema() -> Schema:
 
 
 def _mapping_or(short_form: Schema, mapping: Schema) -> Schema:
-    """Unlike `anyOf`, this lets an editor point at the wrong key within a mapping."""
+    """Returns a schema that accepts either a mapping or its short form, such as a bare path.
+
+    Unlike `anyOf`, `if` lets an editor point at the wrong key within a mapping.
+    """
     return {"if": {"type": "object"}, "then": mapping, "else": short_form}
 
 

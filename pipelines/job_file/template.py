@@ -1,4 +1,4 @@
-"""Writes a job file to start from.
+"""Writes the starter job file of `fastgame init`: commented YAML, with blanks to fill in.
 
 A job file is public, and what looks like a field's name can be a private value: a key of a JSON
 object, the first row of a file with no header, a column of a pivoted table, or a schema that was
@@ -28,12 +28,15 @@ _OTHER_WORD = (
     "event|order|purchase|transaction|request|visit|log|pickup|start|started|sent|updated|on|"
     "hour|utc|local|unix|epoch|ms|us|ns"
 )
+# Matches names such as `created_at` or `eventTime`: a time word, with at most one listed word
+# before it and two after.
 _TIME_NAME = re.compile(
     rf"[@_]?(({_OTHER_WORD})[-_ ]?)?({_TIME_WORD})([-_ ]?({_TIME_WORD}|{_OTHER_WORD})){{0,2}}",
     re.IGNORECASE | re.ASCII,
 )
 _LISTED_FIELDS = 200
 
+# The two ways to limit what one person adds. One of them fills `{limit}` in `_JOB`.
 _ALLOWANCE = """\
     allowance: auto  # how much of one person counts; with under a few hundred people, give a number
     per: 7d  # the allowance's period, in whole steps
@@ -129,7 +132,7 @@ def starter_job(path: str) -> Starter:
         raise FastGameError(f"{path} has no fields. Name a file with a schema or a header.")
     fields = description.fields
     if description.format in ("csv", "tsv") and looks_like_a_record(fields):
-        fields = {}
+        fields = {}  # The file has no header, so these "names" are someone's values.
 
     row_fields = {name: kind for name, kind in fields.items() if name.startswith("after.")}
     if "op" in fields and row_fields:  # Debezium's changes, which include deletions
@@ -147,6 +150,7 @@ def starter_job(path: str) -> Starter:
 
 
 def _advice(format: str, fields: dict[str, str]) -> str:
+    """Returns the text for the operator alone: the input's fields, or how to name its columns."""
     if not fields:
         return (
             "The input seems to have no header: its first row holds a number or a time. If so, "
@@ -176,6 +180,7 @@ def _time_settings(fields: dict[str, str]) -> list[str]:
 
 
 def _of_kind(fields: dict[str, str], kinds: str) -> list[str]:
+    """Returns the names of the fields whose type matches the regular expression `kinds`."""
     return [name for name, kind in fields.items() if re.search(kinds, kind)]
 
 

@@ -1,4 +1,9 @@
-"""Reads a YAML file strictly, into settings. No scalar is typed, and no key may come twice."""
+"""Reads a YAML file strictly, into a tree of `Setting`s: values that know their name and line.
+
+An ordinary loader would turn the country code NO into False, and silently keep the last of two
+equal keys, such as two privacy budgets. Here every scalar stays text until its reader asks for a
+type, and a repeated key is refused.
+"""
 
 import re
 from pathlib import Path
@@ -10,6 +15,8 @@ from fastgame_beam.core.settings import Setting
 
 _MAX_DEPTH = 20
 _MAX_VALUES = 2_000_000  # aliases can make a small file stand for a huge one
+# What a word processor leaves in pasted text: special or invisible spaces, or a curly opening
+# quote.
 _PASTED = re.compile("[\u00a0\u200b\u202f\u2060\ufeff]|^[\u2018\u201c\u201e]")
 
 
@@ -54,6 +61,7 @@ class _Converter:
         self._values = 0
 
     def convert(self, node: yaml.Node, name: str, line: int, depth: int) -> Setting:
+        """Converts a node and all below it. `name` is its dotted path, and `line` counts from 0."""
         setting = Setting(None, name, f"{self._path}, line {line + 1}", self._folder)
         self._values += 1
         if depth > _MAX_DEPTH or self._values > _MAX_VALUES:
@@ -71,7 +79,7 @@ class _Converter:
     def _entries(
         self, mapping: Setting, node: yaml.Node, line: int, depth: int
     ) -> dict[str, Setting]:
-        """A mapping's own keys win over those that it merges in with `<<`."""
+        """Converts a mapping's entries. Its own keys win over those that it merges in with `<<`."""
         merged: dict[str, Setting] = {}
         stated: dict[str, Setting] = {}
         for key, value in node.value:
@@ -90,6 +98,7 @@ class _Converter:
 
 
 def _fill_scalar(setting: Setting, node: yaml.ScalarNode) -> None:
+    """Gives `setting` the node's text. An empty value with no quotes stays None."""
     setting.quoted = bool(node.style)
     if node.value or setting.quoted:
         setting.value = node.value

@@ -1,4 +1,6 @@
-"""Keeps a block's state within what Dataflow commits for one key at once, about 180 MB.
+"""Keeps a streaming job's state within what Dataflow commits for one key at once, about 180 MB.
+
+Dataflow stalls on a larger commit. A *release* is one statistic, and its *cells* are its counters.
 
 A *block* is the group of a release's cells that one Beam key holds, and a *dump* is its serialised
 state. Cutting a dump into pieces would not help, since one firing of a timer commits them together.
@@ -10,19 +12,26 @@ from dataclasses import replace
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease, block_size
 
-_LIMIT = 170_000_000  # bytes
-_AIM = 64_000_000  # waiting deltas and a firing's output are part of the commit too
+_LIMIT = 170_000_000  # bytes; a dump that could pass this is reported
+# The size to aim for is lower, since buffered updates and a timer's output share the commit.
+_AIM = 64_000_000
 _INDEX_BYTES = 4
 _WORD_BYTES = 8
 _ENTRY_BYTES = _INDEX_BYTES + _WORD_BYTES
 
 
 def largest_dump(each: PlannedRelease, size: int) -> int:
-    """Returns the bytes of a block of `size` cells, once each has been changed and read."""
+    """Returns the most bytes that the dump of a block of `size` cells can take.
+
+    At worst each cell has a count and the state of its noise, each stored with the cell's index.
+    Some releases also keep earlier values of their cells.
+    """
     release = each.release
     size = min(size, release.sketch.cells)
+    # A join that reads only some cells at each step keeps each cell's last reading.
     past_values = size if release.refresh_every > 1 else 0
     if release.window:
+        # A window keeps a value for each of its steps, of each cell that its queries read.
         past_values = (release.window + 1) * min(size, len(each.estimator.cells))
     noise_bytes = _INDEX_BYTES + _WORD_BYTES * release.budget.mechanism.words
     return size * (_ENTRY_BYTES + noise_bytes) + past_values * _ENTRY_BYTES

@@ -1,4 +1,8 @@
-"""Watches a topic for what Beam's Java connector would pass over in silence.
+"""Watches a Kafka topic for records that Beam's Java connector would skip in silence.
+
+Without it, a streaming job would go on publishing totals that lack those records. A *step* is a
+stretch of time whose totals are published once, after which it is "out". A `Listing` is the topic's
+id and the offsets that each partition has now.
 
 The connector never reads a partition that is added later, and it skips expired records, and those
 of a topic that was made again. Its offsets cannot be seen from here. But once a step is published,
@@ -37,6 +41,8 @@ class ConnectorGuard:
     def start(self, released: int, *, fresh: bool) -> bool:
         """Refuses a topic that has lost records since the job last ran, unless `fresh` is set.
 
+        With `fresh`, the saved bookmark is ignored, and watching begins from the topic as it is.
+
         Returns whether the topic can be watched, which it cannot if only the cluster reaches it.
         """
         try:
@@ -61,7 +67,11 @@ class ConnectorGuard:
         return True
 
     def update(self, released: int) -> None:
-        """Refuses a certain loss. Expiry only warns: a running job has most likely read those."""
+        """Checks the topic again while the job runs, and saves a new bookmark.
+
+        It raises if the topic was replaced or has a new partition. Expired records only cause a
+        warning, since a running job has most likely read them.
+        """
         listing = self._topic.listing()
         if doubt := self._check(listing):
             _LOG.warning("%s Keep the topic's retention longer than a step and any lag.", doubt)
@@ -86,6 +96,7 @@ class ConnectorGuard:
         return None
 
     def _save_bookmark(self, listing: Listing, released: int) -> None:
+        """Saves each partition's offset at the end of step `released`. All before it is read."""
         end = self._steps.end(released) if released else 0
         offsets = self._topic.offsets_at(listing, end)
         self._read = Bookmark(listing.topic, listing.id, offsets=offsets)

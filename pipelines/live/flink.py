@@ -1,7 +1,7 @@
-"""A streaming job on a Flink cluster, through Flink's REST API.
+"""Watches, saves and cancels a streaming job on a Flink cluster, through Flink's REST API.
 
-Beam's job server says nothing while Flink restarts a job, takes no savepoints, and leaves the job
-running when it is told to cancel.
+Beam's own job server is not enough for that. It says nothing while Flink restarts a job, takes no
+savepoints, and leaves the job running when it is told to cancel.
 """
 
 import json
@@ -12,13 +12,19 @@ from typing import Any
 
 from fastgame_beam.core.errors import FastGameError, TemporaryError
 
-FORGOTTEN = "FORGOTTEN"  # as by a job manager that restarted without high availability
+# Our own state, for a job that the cluster no longer knows, as when its job manager restarted
+# without high availability.
+FORGOTTEN = "FORGOTTEN"
 _ENDED = ("FINISHED", "CANCELED", "FAILED", FORGOTTEN)
 _POLL_SECONDS = 0.2
 
 
 class FlinkJob:
-    """The next job of this name that the cluster at `master` will get."""
+    """A handle on a job that is about to be submitted, as `name`, to the cluster at `master`.
+
+    Make it before submitting. It notes the jobs that have this name already, and later takes the
+    first new one for its own. It refuses to start if one of the earlier ones is still running.
+    """
 
     def __init__(self, master: str, name: str) -> None:
         self._url = master if "://" in master else f"http://{master}"
@@ -59,7 +65,8 @@ class FlinkJob:
 
     def restore_point(self) -> str | None:
         """The newest savepoint or checkpoint of an ended job that another can start from."""
-        # Two caches lie before this answer, and could name a checkpoint that is already deleted.
+        # Flink's REST answer passes through two caches, which could name a checkpoint that is
+        # already deleted. So wait until both have been refreshed.
         time.sleep(2 * self._call("config")["refresh-interval"] / 1000 + _POLL_SECONDS)
         return self._newest("savepoint", "completed")
 
@@ -72,12 +79,13 @@ class FlinkJob:
         try:
             latest = self._call(f"jobs/{self.id}/checkpoints")["latest"]
         except urllib.error.HTTPError as error:
-            if error.code != 404:  # which a job that takes none gives
+            if error.code != 404:  # 404 means that the job takes no checkpoints
                 raise
             return None
         kept = [
             point
             for point in map(latest.get, kinds)
+            # A checkpoint kept only in memory has a placeholder with no slash in place of a path.
             if point and not point["discarded"] and "/" in (point["external_path"] or "")
         ]
         return max(kept, key=lambda point: point["id"])["external_path"] if kept else None

@@ -1,8 +1,12 @@
-"""Finds the plain input files that no earlier run has read.
+"""Finds the input files that no earlier run has read, so that each record counts only once.
 
-A file is known by its path. A counted file must not count again when it gets a new path. If it
-changes, the run is refused, or under `rewritten: ignore` goes on without reading it again. Files
-that belong to a table are left to `new_table_files`.
+A *counted* file is one whose records an earlier run added to the job's statistics. The *cursor*,
+which is saved between runs, lists such files by path. One that gets a new path must not count
+again. One that changes cannot be taken back, so the run is refused, or under `rewritten: ignore`
+goes on without reading it again.
+
+Only *plain* files are handled here. Those of a Delta Lake or Iceberg table are left to
+`new_table_files`.
 """
 
 import logging
@@ -37,6 +41,7 @@ class NewFiles(FilesToRead):
     input: Input
 
     def check_unchanged(self) -> None:
+        """Raises if a file to read has changed or gone since it was listed."""
         plain = [file for file in self.files if not file.table]
         now = set(list_files(self.input, optional=True)) if plain else set()
         for file in plain:
@@ -48,7 +53,16 @@ class NewFiles(FilesToRead):
 
 
 def new_files(search: Search, cursor: Cursor, listed: Iterable[InputFile]) -> NewFiles:
-    """Checks and splits the plain files among those `listed` that the cursor has not counted."""
+    """Returns the plain files among `listed` that are unread, and the cursor once they are read.
+
+    1. Updates the counted paths, if the whole project has moved along with its state folder.
+    2. Under `--follow`, leaves files that are still being written for a later run.
+    3. Refuses, or passes over, counted files whose bytes have changed.
+    4. Recognises counted files under new names.
+    5. Cuts each new file into *splits*, the parts that workers read, and notes whether it is a
+       *twin*: a file with the same bytes as another that counts.
+    6. Stops or warns if new files seem to repeat counted ones.
+    """
     plain = [file for file in listed if not file.table]
     paths = {file.path for file in plain}
     counted = dict(cursor.files.counted)  # Each stage below brings this up to date.
@@ -81,11 +95,13 @@ def new_files(search: Search, cursor: Cursor, listed: Iterable[InputFile]) -> Ne
 
     files, splits, twins = [], [], {}
     likenesses = {likeness.file.path: likeness for likeness in arrivals.likenesses}
+    # Maps each checksum to the path of one file that has it, to find twins.
     first_with = {seen.checksum: path for path, seen in counted.items()}
     for file in arrivals.fresh:
         if not (parts := _checked_splits(search, file)):
-            # It may still be filled, unless rewritten files are passed over. In that case one
-            # record in it would decide whether all that it holds later counts.
+            # The file is empty. It normally stays uncounted, so that it is read once it is filled.
+            # Under `rewritten: ignore` it is marked as counted, as it would be with one record.
+            # Otherwise that one record would decide whether all its later content counts.
             if search.input.rewritten == "ignore":
                 counted[file.path] = arrivals.seen[file.path]._replace(checksum=_NO_RECORDS)
             continue
@@ -160,12 +176,14 @@ def _checked_splits(search: Search, file: InputFile) -> list[Split]:
 
 
 def _names_seen(before: set[str], now: set[str], moved_to: str | None) -> set[str]:
-    """Returns every path that a run has seen, whether or not its file had a record.
+    """Returns every path that any run has seen, whether or not its file had a record.
 
-    Whether a known name is gone decides from which step a new release counts, which is public. The
-    rename of an empty file cannot be detected, so its old name stays. Every other old name must
-    then stay too, or a file's only record would change that step. Old names go only when the whole
-    project moves, which the names alone tell.
+    A statistic that is added to a job can start earlier if all old files are still there to be read
+    again. Its first step is public, so no record may affect whether a known path looks gone.
+
+    The rename of an empty file cannot be detected, so its old path stays in this set. The old path
+    of every other renamed file must then stay too, or a file's only record would change that step.
+    Old paths are dropped only when the whole project moves, which can be told from the paths alone.
     """
     moved = moved_with(moved_to, before, sorted(now - before)) if moved_to else {}
     return (before - set(moved.values())) | now

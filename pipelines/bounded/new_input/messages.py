@@ -1,4 +1,9 @@
-"""Finds the offsets of a topic that no earlier run has read."""
+"""Finds the offsets of a Kafka topic that no earlier run has read.
+
+A job that reads Kafka in separate batch runs must count each message once, and skip none. So it
+saves a `Bookmark`, the next offset of each partition, along with its counts. This module compares
+that with a `Listing`, the offsets that the broker has now.
+"""
 
 import contextlib
 import logging
@@ -22,7 +27,11 @@ _SPLIT_OFFSETS = 2**20
 
 @dataclass(frozen=True)
 class NewMessages:
-    """The `NewInput` of a topic. `bookmark` is where the next run starts."""
+    """A topic's unread messages, as ranges of offsets (`splits`) for workers to read.
+
+    `bookmark` is where the next run starts. `files`, `twins` and `unfinished` are always empty:
+    they are here because the `NewInput` protocol also serves files.
+    """
 
     kafka: Kafka
     bookmark: Bookmark
@@ -62,7 +71,10 @@ def count_unread_offsets(kafka: Kafka, cursor: Cursor) -> int:
 
 
 def new_messages(search: Search, cursor: Cursor) -> NewMessages:
-    """All that is committed in each partition, in ranges that workers can share out."""
+    """Returns all unread, committed messages, in ranges that workers can share out.
+
+    Raises if the topic has lost messages that were never read, unless that loss is excused.
+    """
     input = search.input
     before = cursor.topic
     assert input.kafka is not None
@@ -72,6 +84,8 @@ def new_messages(search: Search, cursor: Cursor) -> NewMessages:
     if before is None and (risk := listing.compaction_risk()):
         _LOG.warning(risk)
     start = before or Bookmark(listing.topic, listing.id)
+    # A loss is excused by `--accept-gap`, or if it came before the job's first run and the input
+    # has no deletions (is not `signed`). Reading then starts after the lost offsets.
     excused = excuse(listing, new=before is None, signed=input.signed, accept_gap=search.accept_gap)
     if excused:
         start = start.past_gaps(excused)
@@ -96,6 +110,7 @@ def _cut(whole: Range) -> Iterator[Range]:
 def _warn_of_open_transactions(before: Bookmark, listing: Listing) -> None:
     """Names each partition that has records, of which this run can read none."""
     for partition, extent in listing.extents.items():
+        # `stable` is the first offset that an open transaction holds back.
         if before.offsets.get(partition) == extent.stable and extent.stable < extent.end:
             _LOG.warning(
                 "An open transaction holds back partition %d of %s. What lies behind it counts "

@@ -1,7 +1,12 @@
-"""Sorts files under new names into new files and counted ones that were moved, for `files.py`.
+"""Tells whether an input file with an unknown path is new, or an old file that was moved.
 
-A rename that the file system shows is followed, and so is a move that the input's `same_bytes`
-vouches for. Any other likeness to a counted file is only a `Likeness`, for the caller to judge.
+A job remembers by path each file whose records it has added to its statistics: a *counted* file. If
+such a file is renamed, it looks new, and its records would be counted twice.
+
+Equal bytes do not prove a move. If equal files were skipped, one person's extra record could make
+two files differ and so bring in all the other records, which is more than the privacy noise hides.
+So a file is taken as moved only if the file system shows a rename, or if the user has set
+`same_bytes: moved`. Any other resemblance is returned as a `Likeness`, for the caller to judge.
 """
 
 from collections.abc import Collection, Mapping
@@ -15,7 +20,8 @@ from fastgame_beam.transforms.inputs.formats.listing import InputFile
 class Likeness:
     """A new file whose first `size` bytes may be those of the counted file at `old_path`.
 
-    `relation` says how the two are alike, and `remedy` what to do if they are one file.
+    `relation` and `remedy` are phrases for a message to the operator: how the two files are alike,
+    and what to do if they are one file.
     """
 
     file: InputFile
@@ -31,13 +37,13 @@ class Likeness:
 
 @dataclass
 class Arrivals:
-    """Files under new names, sorted into moved ones and others.
+    """The result of `match_moves`: which of the files with unknown paths are new, and which moved.
 
     Attributes:
-        seen: each file as it is now, by its path.
-        moves: the new path of each counted file that was moved, by its old one.
+        seen: each file's size, modification time, checksum and inode, by its path.
+        moves: maps the old path of each counted file that was moved to its new path.
         fresh: the files that are not known to be moved.
-        likenesses: of those fresh files that may have been moved all the same.
+        likenesses: one for each file in `fresh` that resembles a counted file which has gone.
     """
 
     seen: dict[str, Seen] = field(default_factory=dict)
@@ -49,10 +55,24 @@ class Arrivals:
 def match_moves(
     files: Collection[InputFile], gone: Mapping[str, Seen], promise: str | None
 ) -> Arrivals:
-    """Matches `files` with the counted files that are `gone`. `promise` is `same_bytes`."""
+    """Finds which of `files` are counted files under a new path.
+
+    A first pass follows the renames that the file system shows. A second compares the content of
+    the other files with that of the `gone` ones.
+
+    Args:
+        files: the input files whose paths are not those of counted files.
+        gone: the counted files that are no longer at their paths, as they were, by old path.
+        promise: the input's `same_bytes` setting, by which the user says what a file with a gone
+            file's bytes is. With "moved" it is that file, and is not read again. With "new" it
+            holds new events, so the second pass compares nothing. With None the user has not said,
+            so the file is fresh but gets a `Likeness`.
+    """
     unclaimed: dict[int, dict[str, Seen]] = {}  # the gone files by size, until one is found again
     for path in sorted(gone):
         unclaimed.setdefault(gone[path].size, {})[path] = gone[path]
+    # A new file is also hashed up to each gone file's size, to notice one that was moved and then
+    # appended to.
     prefix_sizes = [] if promise == "new" else sorted(unclaimed)
     by_checksum = {gone[path].checksum: path for path in sorted(gone)}
     arrivals = Arrivals()
@@ -76,6 +96,8 @@ def match_moves(
     for file, prefixes in not_renamed:
         seen = arrivals.seen[file.path]
         candidates = {} if promise == "new" else unclaimed.get(file.size, {})
+        # Maps each verdict to a gone file of this size. True means equal bytes, False different
+        # ones, and None that the two checksums are of kinds that cannot be compared.
         verdicts = {same_bytes(path, old, file, seen): path for path, old in candidates.items()}
         equal = verdicts.get(True)
         if equal and promise == "moved":
@@ -89,7 +111,7 @@ def match_moves(
             remedy = "take it out of the input"
             likeness = Likeness(file, incomparable, file.size, "has the same size as", remedy)
         elif prefixes:
-            longest = prefixes[-1]
+            longest = prefixes[-1]  # they are in order of size
             remedy = "take the counted records out of it"
             likeness = Likeness(file, longest, gone[longest].size, "starts with all of", remedy)
         else:

@@ -1,4 +1,7 @@
-"""Decides whether new files that may repeat counted ones stop a run.
+"""Decides whether a run stops when a new file looks like one that the job has already counted.
+
+A `Likeness` describes such a pair of files. A *privacy unit* is whom the job protects, such as a
+customer. Outsiders can see that a run stopped, so no single unit may be able to cause that.
 
 Counting a moved file again would be wrong, so a run asks the operator what such a file is. But one
 person can make two files alike, if each holds only that person's records. So once a job has
@@ -29,6 +32,8 @@ def check_repeats(search: Search, likenesses: Sequence[Likeness]) -> None:
     """Raises if the operator must say what the files are, and otherwise warns of each."""
     if not likenesses:
         return
+    # `is_crowd` is None until the job has published, and any likeness then stops the run. After
+    # that, it tests under noise whether its argument, the units beyond `CROWD`, is above zero.
     if search.is_crowd is None or search.is_crowd(_count_units(search, likenesses) - CROWD):
         first = likenesses[0]
         raise FastGameError(
@@ -69,7 +74,7 @@ def _count_units(search: Search, likenesses: Sequence[Likeness]) -> int:
 
 @contextmanager
 def _repeated_part(likeness: Likeness) -> Iterator[InputFile]:
-    """The repeated bytes as a file. Whatever follows them in the new file is nobody's repeat."""
+    """Yields a file of just the repeated bytes: the new file, or a temporary copy of its start."""
     file = likeness.file
     if likeness.size == file.size:
         yield file

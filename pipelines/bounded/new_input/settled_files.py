@@ -1,7 +1,10 @@
-"""Tells which files are finished, for a run that follows a folder while others write to it.
+"""Tells which input files are completely written, for a job that watches a folder (`--follow`).
 
-Only a file's time and its writers decide. If its content could make it wait, one record could keep
-all the others in that file out of a step.
+A file is read only once, so reading it half written would miss its later records.
+
+Only a file's metadata, and whether a process has it open for writing, decide. If its content could
+make it wait, one person's record could keep all the others in that file out of a published result,
+which is a larger change than the privacy noise hides.
 """
 
 import time
@@ -18,10 +21,11 @@ _SETTLE_SECONDS = 1.0
 
 
 def settled_files(input: Input, files: list[InputFile]) -> list[InputFile]:
-    """Those of the input's `files` that nobody seems to be writing.
+    """Returns those of the input's `files` that nobody seems to be writing.
 
-    A file that ends between two blocks looks complete, so a young one is watched for a second.
-    An object store shows only finished files.
+    A half-written file can look complete, as when an Avro writer is between two blocks. So if a
+    local file is under a second old, this sleeps until it is that old, and leaves out the files
+    that have changed meanwhile. An object store shows only finished files.
     """
     ages = [time.time() - file.modified for file in files if not is_url(file.path)]
     if young := [age for age in ages if 0 <= age < _SETTLE_SECONDS]:

@@ -1,4 +1,9 @@
-"""Finds the files that hold a table's uncounted rows, though compactions move rows between files.
+"""Finds the files of a Delta Lake or Iceberg table that hold rows which no run has read yet.
+
+Compaction rewrites old rows into new files, so reading every new file would count them twice. A row
+is *counted* once a run has added it to the job's statistics, and the *cursor* is the record of that
+which is saved between runs. A file is *live* if the table's current version has it, and
+*superseded* if a commit has removed it from the table, though it may still be on disk.
 
 A table's cursor names a version, and the files that then held the counted rows and no others. If
 those files are all still live, every other live file is new. Otherwise the commits since that
@@ -29,7 +34,11 @@ _LOG_IS_GONE = "has lost files that were counted, and its log no longer says how
 
 
 def new_table_files(search: Search, cursor: Cursor, listed: Collection[InputFile]) -> FilesToRead:
-    """The files to read of every table that has some among those `listed`, superseded or not."""
+    """Returns the files to read of each table among `listed`, and the cursor once they are read.
+
+    For each table, it finds what was counted, follows those rows through later commits, and picks
+    the other live files, plus any superseded ones whose unread rows were merged with counted rows.
+    """
     plain_paths = {file.path for file in listed if not file.table}
     cursors = dict(cursor.tables)
     file_cursor = cursor.files
@@ -47,6 +56,8 @@ def new_table_files(search: Search, cursor: Cursor, listed: Collection[InputFile
         elif any(other.root == table.root for other in cursors.values()):
             _refuse(table, "is another table than the one that was counted there")
         else:
+            # The table is new to the cursor, but earlier runs may have read its files as plain
+            # files. Their paths (`taken`) then leave the cursor's list of counted plain files.
             version, counted, taken = _counted_as_files(
                 table, file_cursor.counted.keys() - plain_paths
             )
@@ -92,6 +103,8 @@ def _replay(
 
     Returns the names of the live files that now hold them, and the superseded files whose rows
     were merged into those and have not been read.
+
+    `counted` maps each file's name to the id of its deletion vector, or to "" if it had none.
     """
     names = set(counted)
     unread: set[DataFile] = set()
@@ -145,6 +158,7 @@ def _superseded_files(
                 "alone tells them apart. Nothing was published. Restore that file, and keep "
                 "superseded files until a run has passed."
             )
+        # The input names the whole table, so no path pattern leaves this file out.
         elif table.is_named:
             files.append(file)
     return files
@@ -174,7 +188,7 @@ def _counted_as_files(
 
     # The last run came after the last commit that added a counted file. Whether it came before
     # the pure deletions that follow is not known, so those are passed over too.
-    passed = 0
+    passed = 0  # how many of `changes` are taken to have come before the last run
     for position, change in enumerate(changes):
         adds_counted = any(file.name in counted for file in change.added)
         if adds_counted or (0 < passed == position and not change.added):
