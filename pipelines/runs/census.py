@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgame_beam.core.compiled import Ints
+from fastgame_beam.core.compiled import Ints, Mask
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.packing import Format
 from fastgame_beam.pipelines.job_file.job import Job
@@ -59,10 +59,10 @@ def take_census(plan: Plan, events: Events, wait_for: WaitFor | None) -> bytes:
         return _CENSUS.pack(distinct, counts, b"", b"", b"")
     if plan.unit is not None:
         ids = events.unit[:, 0]
-        has_id = np.ones(len(events), bool)
+        has_id: Mask = np.ones(len(events), bool)
     elif events.ids is not None:  # Repeats are still among the events, and must not release a step.
         ids = events.ids[:, 0]
-        has_id = events.ids.any(axis=1)
+        has_id = np.asarray(events.ids.any(axis=1))
     else:
         return _CENSUS.pack(distinct, counts, counts, b"", b"")
     without_id = np.bincount(np.searchsorted(distinct, steps[~has_id]), minlength=len(distinct))
