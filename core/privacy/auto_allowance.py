@@ -115,6 +115,9 @@ def choose(
         # A window of distinct units charges a unit again at each step, and looks miss the charges
         # that follow a term's end. Under 1, every regular unit would be left out of some steps.
         events = max(events, 1.0)
+    sketch = release.sketch
+    if sketch.once_per_unit and sketch.cells == 1 and sketch.value_column is None:
+        events = min(events, 1.0)  # no unit can add more to one total of distinct units
     least, most = release.range_after(memory.peak)
     memory.latest = min(max(events, least), most)
     memory.peak = max(memory.peak, memory.latest)

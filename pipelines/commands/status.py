@@ -106,8 +106,12 @@ def _account(title: str, account: Account) -> str:
     rows: list[list[object]] = []
     for name, losses in account.releases.items():
         # For a release of values: the fractions of the value that clipping and dropping removed.
-        shares = (losses.value.clipped_share, losses.value.dropped_share) if losses.value else ()
-        percentages = [f"{100 * share:.3g}%" for share in shares] or ["", ""]
+        shares = (
+            (losses.value.clipped_share, losses.value.dropped_share)
+            if losses.value
+            else (None, None)
+        )
+        percentages = ["" if share is None else f"{100 * share:.3g}%" for share in shares]
         rows.append([name, *(getattr(losses, count) for count in _COUNTS), *percentages])
     heading = (
         f"{title} released {span} by {account.ended}, from {counted(account.records, 'record')}:"

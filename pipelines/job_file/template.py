@@ -43,7 +43,11 @@ _ALLOWANCE = """\
     # protect: 52w  # a budget that begins again after this long, so that `count` can be left out"""
 _MAX_EVENTS = "    max_events: FILL_IN  # the most changes of one person that count, over all steps"
 
-_EXPECTED_EVENTS = "# expected_events: 1000000  # a public guess, used to size sketches"
+_OPTIONAL_INPUT = (
+    "# id: FILL_IN  # a field that names a record, so that one delivered twice counts once",
+    "# rewritten: ignore  # lets a counted file be rewritten later, as for an erasure",
+    "# expected_events: 1000000  # a public guess, used to size sketches",
+)
 _DISTINCT = """\
   # people:  # how many different people were seen in the last 28 days
   #   kind: distinct
@@ -65,6 +69,7 @@ steps:
   wait_for:  # a step is released only once its data has come
     units: 100  # raise it to about half the people of a quiet step
     # files: "events/%Y-%m-%d/_SUCCESS"  # better than `units`, where names have dates
+    # every: 7d  # with `files`, if one file or folder covers several steps
   late: drop  # leaves out an event whose step is released; for running totals, `count` is better
 
 privacy:
@@ -142,7 +147,7 @@ def starter_job(path: str) -> Starter:
     else:
         settings = _time_settings(fields)
         limit, distinct = _ALLOWANCE, _DISTINCT
-    lines = [f"path: {_scalar(path)}", *settings, _EXPECTED_EVENTS]
+    lines = [f"path: {_scalar(path)}", *settings, *_OPTIONAL_INPUT]
     job = _JOB.format(
         input="\n".join(f"  {line}" for line in lines), limit=limit, distinct=distinct
     )

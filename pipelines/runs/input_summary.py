@@ -111,7 +111,7 @@ def _late(name: str, losses: ReleaseLosses) -> str:
 
 def _dropped(name: str, losses: ReleaseLosses) -> str:
     events = _percent(losses.dropped_share)
-    if losses.value and losses.value.dropped:
+    if losses.value and losses.value.dropped_share:
         value = _percent(losses.value.dropped_share)
         return f"{events} of the events of {name} ({value} of its value)"
     return f"{events} of {name}"

@@ -20,7 +20,8 @@ from fastgame_beam.transforms.inputs.events.tally import (
 class LostValue:
     """Sums of absolute values of a release's field, in the data's units.
 
-    Only a release of sums measures `late`, `repeated` and `dropped`. For another kind they are 0.
+    Only a release of sums measures `late`, `repeated` and `dropped`. Where another kind lost such
+    events, their value is not known, and is None.
 
     Attributes:
         read: That of the events that were read for the release.
@@ -34,11 +35,11 @@ class LostValue:
 
     read: float
     clipped: float
-    late: float
-    repeated: float
-    dropped: float
+    late: float | None
+    repeated: float | None
+    dropped: float | None
     clipped_share: float
-    dropped_share: float
+    dropped_share: float | None
 
 
 @dataclass(frozen=True)
@@ -116,15 +117,21 @@ def _lost_value(feed: FeedTally, delivery: DeliveryTally, bounding: BoundingTall
     # An event is clipped in the run that reads it, but limited in the run that releases its step.
     # So each share is first taken of the value that its own stage saw.
     left_by_clipping = _share(feed.value_within_bounds, feed.value) if feed.value else 1.0
+    dropped_share = _share(bounding.value_dropped, bounding.value_offered) * left_by_clipping
     return LostValue(
         read=feed.value,
         clipped=feed.value_clipped,
-        late=delivery.value_late,
-        repeated=delivery.value_repeated,
-        dropped=bounding.value_dropped,
+        late=_if_measured(delivery.value_late, delivery.late),
+        repeated=_if_measured(delivery.value_repeated, delivery.repeated),
+        dropped=_if_measured(bounding.value_dropped, bounding.dropped),
         clipped_share=_share(feed.value_clipped, feed.value),
-        dropped_share=_share(bounding.value_dropped, bounding.value_offered) * left_by_clipping,
+        dropped_share=_if_measured(dropped_share, bounding.dropped),
     )
+
+
+def _if_measured(value: float, events: int) -> float | None:
+    """Returns None where events were lost and no value was tallied, since 0 would mislead."""
+    return None if events and not value else value
 
 
 def _share(part: float, whole: float) -> float:

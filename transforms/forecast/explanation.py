@@ -139,6 +139,8 @@ def _facts(release: dict[str, Any], unit: Any) -> list[str]:
             f"Threshold: a key is published {when} reaches "
             f"{_by_step(release['thresholds'], 'count')}."
         )
+        if release["auto"]:
+            facts[-1] += " That too is for an allowance of 1, and grows about in proportion to it."
     allowance = release["allowance"]
     if allowance and not release["auto"]:
         facts.append(_kept_whole(allowance, unit["field"]))

@@ -160,7 +160,9 @@ def _pass_over_rewrite(input: Input, file: InputFile) -> None:
             "would count twice."
         )
     _LOG.warning(
-        "%s was rewritten. It is not read again, so no new record in it counts.", file.path
+        "%s was rewritten. It is not read again, so no new record in it counts. Records that were "
+        "removed from it still count, also in steps that are not yet released.",
+        file.path,
     )
 
 

@@ -113,7 +113,7 @@ def _rows(folder: OutputFolder, view: View, smooth: bool, first_step: int) -> Fi
         release = folder.release(name)
         notes.append(interval_scope(folder.manifests[-1], release.sketch))
         since = int(release.window_start(max(min(first_step, last_step), 1)))
-        notes += data_warnings(folder, name, since, last_step)
+        notes += data_warnings(folder, name, since, last_step, rows_only=True)
     for note in dict.fromkeys(filter(None, notes)):
         _LOG.warning("%s", note)
     return FigureTable(figures, folder.steps)

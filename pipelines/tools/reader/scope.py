@@ -34,17 +34,23 @@ def interval_scope(manifest: dict[str, Any], sketch: LinearSketch) -> str | None
     )
 
 
-def data_warnings(folder: OutputFolder, release: str, since: int, step: int) -> list[str]:
+def data_warnings(
+    folder: OutputFolder, release: str, since: int, step: int, *, rows_only: bool = False
+) -> list[str]:
     """Warns of the known faults in a release's events after step `since`, up to `step`.
 
     There are two: a step that the operator has withdrawn as wrong, whose events later totals still
     include; and an automatic choice of allowance that had too few units to go on.
+
+    `rows_only` says that the answers are single steps' rows. A withdrawn step then matters only if
+    later rows include it, as those of a running total or of a longer window do.
     """
+    steps_later = 1 if rows_only else 0
     withdrawals = [
         f"Step {note.step} was withdrawn ({visible(note.reason)}). Answers of `{release}` that "
         "reach back over it still include its events."
         for note in folder.withdrawn.values()
-        if since < note.step <= step and release in note.affects_until
+        if since < note.step <= step and note.affects(release, note.step + steps_later)
     ]
     made = [choice for choice in folder.choices.get(release, ()) if choice.step <= step]
     # Skip the choices that had been replaced by the first step of the period, `since + 1`.

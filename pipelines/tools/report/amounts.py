@@ -74,6 +74,8 @@ class Amount:
         decimals = 0
         if 0 < stddev < 3:  # the last digit is then about a tenth to one deviation
             decimals = min(math.ceil(-math.log10(stddev / 3)), _MOST_DECIMALS)
+        if self._is_currency and decimals == 1:
+            decimals = 2
         digits = f"{abs(number):,.{decimals}f}"
         if stddev < _NEXT_TO_NO_NOISE and decimals:
             digits = digits.rstrip("0").rstrip(".")

@@ -98,7 +98,7 @@ def _header(folder: OutputFolder, steps_read: int) -> Element:
         ),
         tag("p.note", reading if released else "No step has been released yet."),
         *(tag("p.warning", warning) for warning in warnings),
-        clipping_note(folder, folder.snapshots),
+        clipping_note(folder, {name: heading_for(name) for name in folder.snapshots}),
         withdrawal_note(folder),
         tag(
             "nav",

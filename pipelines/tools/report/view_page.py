@@ -186,12 +186,13 @@ def _guarantee(folder: OutputFolder, panels: list[_Panel]) -> Element:
     if any(figure.hidden.any() for figure in figures):
         notes.append("A hidden value is too small or too uncertain to show.")
     notes.append(f"Dates are in {folder.steps.timezone or 'UTC'}.")
-    releases = dict.fromkeys(name for figure in figures for name in figure.releases)
+    titles = {name: wording.heading_for(name) for figure in figures for name in figure.releases}
+    titles |= {panel.figure.name: panel.title for panel in panels if panel.figure.form == "release"}
     details = tag(
         "details.note",
         tag("summary", "How to read this page"),
         *(tag("p", note) for note in notes),
-        wording.clipping_note(folder, releases),
+        wording.clipping_note(folder, titles),
     )
     sentence = tag("p.note", wording.plain_guarantee(manifest))
     return tag("div.promise", sentence, wording.weakness_warning(manifest), details)

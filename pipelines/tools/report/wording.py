@@ -6,7 +6,7 @@ step is the stretch of time, such as a day, after which the job publishes each r
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping
 from datetime import time, timedelta, tzinfo
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -24,7 +24,7 @@ _NOUNS = {"s": "second", "m": "minute", "h": "hour", "d": "day", "w": "week", "m
 
 def heading_for(name: str) -> str:
     """Turns a name such as `by_carrier` into `By carrier`."""
-    words = name.replace("_", " ").strip() or name
+    words = re.sub("[_.]", " ", name).strip() or name
     return words[0].upper() + words[1:]
 
 
@@ -72,11 +72,11 @@ def weakness_warning(manifest: dict[str, Any]) -> Element | None:
     return tag("p.warning", "With these settings, the guarantee is too weak to protect anyone.")
 
 
-def clipping_note(folder: OutputFolder, releases: Iterable[str]) -> Element | None:
+def clipping_note(folder: OutputFolder, titles: Mapping[str, str]) -> Element | None:
     """Says once which releases clip their values, since no interval allows for that."""
     clipped = [
-        f"{heading_for(name)} has {clipping}."
-        for name in releases
+        f"{title} has {clipping}."
+        for name, title in titles.items()
         if (clipping := profile_of(folder.release(name).sketch).clipping)
     ]
     if not clipped:

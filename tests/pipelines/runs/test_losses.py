@@ -118,3 +118,12 @@ def test_repeated_and_dropped_late_events_are_given_in_value(tmp_path, caplog):
     assert "Dropped for being late: 1 event of rev (worth 5)." in caplog.text
     losses = read_status(read_job(project.file)).all_runs.releases["rev"]
     assert (losses.repeated, losses.value.repeated, losses.late_dropped) == (2, 4, 1)
+
+
+def test_a_dropped_value_that_was_not_measured_is_not_given_as_zero(tmp_path):
+    privacy = {"rho": 1e12, "unit": {"field": "user", "max_events": 1}}
+    project = Project(tmp_path, privacy=privacy, releases={"rev": REVENUE | {"kind": "means"}})
+    project.add("first", [{"step": 1, "key": "a", "user": "u", "x": 5.0}] * 3)
+    project.run()
+    losses = read_status(read_job(project.file)).last_run.releases["rev"]
+    assert (losses.dropped, losses.value.dropped, losses.value.dropped_share) == (2, None, None)
