@@ -37,7 +37,7 @@ from fastgame_beam.pipelines.runs.runner import (
 from fastgame_beam.pipelines.runs.state_folder import Commit, StateFolder
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
 from fastgame_beam.transforms.inputs.formats.messages.registry import RegistryError
-from fastgame_beam.transforms.inputs.kafka.topic import BrokerError
+from fastgame_beam.transforms.inputs.kafka.connection import BrokerError
 from fastgame_beam.transforms.planning.timing import how_to_go_on
 from fastgame_beam.transforms.settings.wait_for import WaitFor
 

@@ -33,7 +33,8 @@ from fastgame_beam.transforms.inputs.elements import user_records
 from fastgame_beam.transforms.inputs.elements.csv_origin import csv_origin
 from fastgame_beam.transforms.inputs.elements.user_queries import pack_query
 from fastgame_beam.transforms.inputs.elements.user_records import ACCOUNTS, REJECTS, Field
-from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
+from fastgame_beam.transforms.inputs.events.extraction import fields_of
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.events.lookups import check_lookups
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.outputs.output_folder import check_no_releases, claim, latest_step

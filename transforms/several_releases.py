@@ -26,7 +26,8 @@ from fastgame_beam.transforms.composite_arguments import SharedOptions
 from fastgame_beam.transforms.composite_base import EVENTS, QUERIES, Composite
 from fastgame_beam.transforms.inputs.elements.user_queries import pack_named_query
 from fastgame_beam.transforms.inputs.elements.user_records import Field
-from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
+from fastgame_beam.transforms.inputs.events.extraction import fields_of
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.settings.build_plan import BuiltPlan

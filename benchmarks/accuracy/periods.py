@@ -15,7 +15,8 @@ from fastgame_beam.core import Privacy
 from fastgame_beam.core.compiled import Floats
 from fastgame_beam.core.noise.periods import Periods
 from fastgame_beam.core.noise.sampler import Noise
-from fastgame_beam.core.privacy.budget import MECHANISMS, Allowance
+from fastgame_beam.core.privacy.allowance_schedule import Allowance
+from fastgame_beam.core.privacy.budget import MECHANISMS
 from fastgame_beam.pipelines.job_file.job import read_job
 from fastgame_beam.pipelines.tools.audit.attack import audit
 

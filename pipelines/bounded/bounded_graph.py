@@ -42,7 +42,7 @@ from fastgame_beam.transforms.inputs.events.screening import (
     without_late,
 )
 from fastgame_beam.transforms.inputs.events.tally import Tally
-from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
+from fastgame_beam.transforms.inputs.formats.messages.debezium_snapshots import Load
 from fastgame_beam.transforms.inputs.kafka.batches import TopicReaders
 from fastgame_beam.transforms.inputs.quality.inspection import Inspection
 from fastgame_beam.transforms.metrics import count_events, counter

@@ -47,7 +47,7 @@ from fastgame_beam.transforms.inputs.events import ad_hoc_queries
 from fastgame_beam.transforms.inputs.events.extraction import as_lines
 from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.formats.listing import IncompleteFileError
-from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
+from fastgame_beam.transforms.inputs.formats.messages.debezium_snapshots import Load
 from fastgame_beam.transforms.inputs.quality.crowd import CrowdTest
 from fastgame_beam.transforms.inputs.quality.inspection import Inspection
 from fastgame_beam.transforms.inputs.quality.stop_rule import decide_privately, decide_strictly

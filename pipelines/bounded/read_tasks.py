@@ -17,7 +17,8 @@ from typing import NamedTuple
 from fastgame_beam.core.threads import in_threads
 from fastgame_beam.pipelines.bounded.new_input.interface import NewInput
 from fastgame_beam.pipelines.job_file.job import Source
-from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed
+from fastgame_beam.transforms.inputs.events.extraction import Extraction
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.formats.files import read_split, read_together
 from fastgame_beam.transforms.inputs.formats.limits import SPLIT_BYTES
 from fastgame_beam.transforms.inputs.formats.splits import Split

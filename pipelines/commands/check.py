@@ -34,7 +34,7 @@ from fastgame_beam.transforms.inputs.events.ad_hoc_queries import queries_in
 from fastgame_beam.transforms.inputs.events.extraction import Extraction, fields_of
 from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.formats.files import describe_file
-from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
+from fastgame_beam.transforms.inputs.formats.messages.debezium_snapshots import Load
 from fastgame_beam.transforms.inputs.quality.inspection import Inspection
 from fastgame_beam.transforms.inputs.quality.stop_rule import decide_strictly
 from fastgame_beam.transforms.inputs.values.batch import Batch

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.settings import TEXT, Option, Setting
-from fastgame_beam.pipelines.job_file.input_settings import read_path
 from fastgame_beam.transforms.outputs.output_folder import Output
 from fastgame_beam.transforms.outputs.release_files import FORMATS
+from fastgame_beam.transforms.settings.file_options import read_path
 from fastgame_beam.transforms.settings.privacy import LEDGER_OPTIONS
 from fastgame_beam.transforms.storage import folder_path, is_url
 

@@ -23,7 +23,8 @@ from fastgame_beam.pipelines.job_file.folders import Ledger, read_ledger, read_o
 from fastgame_beam.pipelines.job_file.input_settings import fitted_input, input_defaults, read_input
 from fastgame_beam.pipelines.job_file.recorded_settings import Record, record_settings
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
-from fastgame_beam.transforms.inputs.events.extraction import Feed, fields_of
+from fastgame_beam.transforms.inputs.events.extraction import fields_of
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.events.lookups import check_lookups
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.outputs.output_folder import Output, read_manifest

@@ -16,7 +16,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from fastgame_beam.core.steps import Steps
-from fastgame_beam.transforms.inputs.events.extraction import Feed
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.settings.build_plan import BuiltPlan, BuiltRelease
 from fastgame_beam.transforms.settings.job_settings import JobSettings, PrivacySettings
 

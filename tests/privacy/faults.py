@@ -14,7 +14,8 @@ from fastgame_beam.core.cells.deltas import Deltas
 from fastgame_beam.core.noise import randomness
 from fastgame_beam.core.noise.randomness import RandomWords, derive
 from fastgame_beam.core.noise.sampler import Noise
-from fastgame_beam.core.privacy.budget import Allowance, Budget, Privacy
+from fastgame_beam.core.privacy.allowance_schedule import Allowance
+from fastgame_beam.core.privacy.budget import Budget, Privacy
 from fastgame_beam.core.privacy.unit_limit import UnitLimit
 from fastgame_beam.core.release import Release
 from fastgame_beam.core.sketches.bounds import Bounds

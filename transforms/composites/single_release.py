@@ -25,7 +25,7 @@ from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms.composite_arguments import SharedOptions
 from fastgame_beam.transforms.composite_base import EVENTS, Composite
 from fastgame_beam.transforms.inputs.elements.user_records import Field
-from fastgame_beam.transforms.inputs.events.extraction import Feed
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.settings.build_plan import BuiltPlan
 from fastgame_beam.transforms.settings.job_settings import ReleaseSettings, Side

@@ -32,7 +32,8 @@ from fastgame_beam.core.sketches.profile import profile_of
 from fastgame_beam.core.steps import Steps, duration, format_duration, format_instant
 from fastgame_beam.transforms.forecast.variances import largest_variance, period_variance
 from fastgame_beam.transforms.inputs.values.columns import LAST_TIME
-from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 from fastgame_beam.transforms.planning.timing import describe_lifetime, window_length
 from fastgame_beam.transforms.planning.unit import periods_of
 

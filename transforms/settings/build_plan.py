@@ -11,7 +11,7 @@ from typing import Any
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.core.sketches.kinds import Design, Terms
-from fastgame_beam.transforms.inputs.events.extraction import Feed
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease

@@ -34,7 +34,8 @@ from fastgame_beam.core.cells.deltas import DELTAS
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.core.sketches.discovered import Discovered
 from fastgame_beam.transforms.metrics import counter
-from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 from fastgame_beam.transforms.planning.run import Run
 from fastgame_beam.transforms.stages import messages
 from fastgame_beam.transforms.stages.clock import due_at

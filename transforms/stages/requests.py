@@ -21,7 +21,8 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Ints
 from fastgame_beam.transforms.planning.ad_hoc_query import AdHocQuery
-from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 from fastgame_beam.transforms.stages.messages import AnswerRequest, ReadRequest, block_key, span_key
 
 SWEPT_BLOCKS = 64

@@ -22,7 +22,7 @@ from fastgame_beam.pipelines.console import PROGRESS
 from fastgame_beam.pipelines.job_file.job import Job
 from fastgame_beam.pipelines.tools.evaluation.reading import Reading
 from fastgame_beam.pipelines.tools.evaluation.trials import discovery_trials, run_trials
-from fastgame_beam.transforms.planning.job_plan import PlannedRelease
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 
 _STEPS = 24  # how many steps are compared
 _KEYS, _DISCOVERED_KEYS = 100, 1000  # how many keys stand in where a release lists none

@@ -22,7 +22,8 @@ from fastgame_beam.pipelines.job_file.job import Job, Source
 from fastgame_beam.pipelines.runs.input_summary import find_problems, inspect_batches
 from fastgame_beam.transforms.inputs.events.chooser import choices_for, demand_of
 from fastgame_beam.transforms.inputs.events.counting import count_repeated
-from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed, fields_of
+from fastgame_beam.transforms.inputs.events.extraction import Extraction, fields_of
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.events.feed_keys import feed_keys, key_texts
 from fastgame_beam.transforms.inputs.events.screening import repeats_among
 from fastgame_beam.transforms.inputs.events.tally import Tally

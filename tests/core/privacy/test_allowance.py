@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from fastgame_beam.core.events import Events
 from fastgame_beam.core.keys import fingerprints
 from fastgame_beam.core.noise.periods import Periods
-from fastgame_beam.core.privacy.allowance import LATE_PERIODS, Account, Allowances
-from fastgame_beam.core.privacy.budget import Allowance
+from fastgame_beam.core.privacy.allowance import Account, Allowances
+from fastgame_beam.core.privacy.allowance_schedule import LATE_PERIODS, Allowance
 from fastgame_beam.core.steps import Steps
 
 STEPS, SECOND = Steps("1970-01-01", "1s", 12), 10**6

@@ -7,7 +7,8 @@ import pytest
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.pipelines.job_file.input_settings import read_input
 from fastgame_beam.pipelines.job_file.yaml_file import load_settings
-from fastgame_beam.transforms.inputs.values.spec import Input, Kafka
+from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
+from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.settings.filters import read_where
 
 

@@ -16,8 +16,9 @@ from fastgame_beam.transforms.inputs.events.ad_hoc_queries import (
     REQUIRED_FIELDS,
     queries_in,
 )
-from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed, as_lines, fields_of
-from fastgame_beam.transforms.inputs.formats.messages.debezium import Load
+from fastgame_beam.transforms.inputs.events.extraction import Extraction, as_lines, fields_of
+from fastgame_beam.transforms.inputs.events.feed import Feed
+from fastgame_beam.transforms.inputs.formats.messages.debezium_snapshots import Load
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.spec import Input
 from fastgame_beam.transforms.metrics import count_events, counter

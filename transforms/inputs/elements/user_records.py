@@ -28,7 +28,8 @@ from fastgame_beam.core.steps import as_datetime
 from fastgame_beam.core.written_times import check_time_format, zone_named
 from fastgame_beam.transforms.inputs.elements.batching import Batching
 from fastgame_beam.transforms.inputs.elements.csv_origin import CsvOrigin
-from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed
+from fastgame_beam.transforms.inputs.events.extraction import Extraction
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.quality.usability import Account, pack_accounts
 from fastgame_beam.transforms.inputs.values.batch import Batch, given_times
 from fastgame_beam.transforms.inputs.values.columns import Table

@@ -33,7 +33,8 @@ from fastgame_beam.transforms.inputs.events.record_ids import record_ids
 from fastgame_beam.transforms.inputs.events.tally import FeedTally, Rejection, Tally
 from fastgame_beam.transforms.inputs.values.batch import Batch
 from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME
-from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 
 __all__ = ["Extraction", "Feed", "FieldUse", "as_lines", "fields_of"]
 

@@ -19,7 +19,8 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Mask
 from fastgame_beam.core.steps import format_instant
-from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed
+from fastgame_beam.transforms.inputs.events.extraction import Extraction
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.quality import doubts, key_spellings, losses
 from fastgame_beam.transforms.inputs.quality.crowd import CROWD

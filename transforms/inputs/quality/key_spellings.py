@@ -27,7 +27,7 @@ import pyarrow.compute as pc
 from fastgame_beam.core.compiled import Ints, Mask, Words
 from fastgame_beam.core.keys import fingerprints, key_text
 from fastgame_beam.core.sketches.key_lists import key_fields
-from fastgame_beam.transforms.inputs.events.extraction import Feed
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.events.tally import Tally
 from fastgame_beam.transforms.inputs.quality.crowd import CROWD
 from fastgame_beam.transforms.inputs.quality.evidence import Check, Evidence, Observer, Subject

@@ -19,7 +19,8 @@ import numpy as np
 
 from fastgame_beam.core.compiled import Mask
 from fastgame_beam.core.keys import unwrapped
-from fastgame_beam.transforms.inputs.events.extraction import Extraction, Feed
+from fastgame_beam.transforms.inputs.events.extraction import Extraction
+from fastgame_beam.transforms.inputs.events.feed import Feed
 from fastgame_beam.transforms.inputs.quality.crowd import CROWD
 from fastgame_beam.transforms.inputs.quality.evidence import (
     Check,

@@ -14,7 +14,8 @@ from fastgame_beam.core.steps import Steps
 from fastgame_beam.transforms import Unit
 from fastgame_beam.transforms.outputs.output_folder import MANIFEST, Output, as_json, files_of
 from fastgame_beam.transforms.outputs.release_files import Answers, ReleasedStep
-from fastgame_beam.transforms.planning.job_plan import Plan, PlannedRelease
+from fastgame_beam.transforms.planning.job_plan import Plan
+from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 
 EXACT = 1e12
 

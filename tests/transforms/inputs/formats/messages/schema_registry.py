@@ -12,7 +12,8 @@ from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from fastgame_beam.transforms.inputs.formats.messages.broker_messages import MessageDecoder
-from fastgame_beam.transforms.inputs.values.spec import Input, Kafka
+from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
+from fastgame_beam.transforms.inputs.values.spec import Input
 
 ORDERS = SerializationContext("orders", MessageField.VALUE)
 _NOT_FOUND = 404, {"error_code": 40403, "message": "Not found"}

@@ -13,7 +13,8 @@ import pytest
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats.messages.broker_messages import MessageDecoder
 from fastgame_beam.transforms.inputs.formats.messages.debezium_snapshots import Load
-from fastgame_beam.transforms.inputs.values.spec import Input, Kafka
+from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
+from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.support import Project, during
 from tests.transforms.inputs.formats.event_files import encode, record
 

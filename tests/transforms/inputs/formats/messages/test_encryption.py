@@ -17,7 +17,8 @@ from confluent_kafka.schema_registry.rules.encryption.localkms.local_driver impo
 
 from fastgame_beam.core.errors import FastGameError
 from fastgame_beam.transforms.inputs.formats.messages.broker_messages import MessageDecoder
-from fastgame_beam.transforms.inputs.values.spec import Input, Kafka
+from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
+from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.transforms.inputs.formats.event_files import record
 from tests.transforms.inputs.formats.messages.proto_files import Order
 from tests.transforms.inputs.formats.messages.schema_registry import ORDERS

@@ -14,7 +14,8 @@ from fastgame_beam.transforms.inputs.formats.avro.avro_records import AvroDecode
 from fastgame_beam.transforms.inputs.formats.messages import broker_messages
 from fastgame_beam.transforms.inputs.formats.messages.broker_messages import MessageDecoder
 from fastgame_beam.transforms.inputs.formats.messages.registry import RegistryError
-from fastgame_beam.transforms.inputs.values.spec import Input, Kafka
+from fastgame_beam.transforms.inputs.values.broker_spec import Kafka
+from fastgame_beam.transforms.inputs.values.spec import Input
 from tests.transforms.inputs.formats.event_files import (
     encode,
     keys,
