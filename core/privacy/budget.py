@@ -17,10 +17,8 @@ from fastgame_beam.core.noise.blt import BufferedToeplitz
 from fastgame_beam.core.noise.fastgame import CALIBRATIONS, FastGaMe
 from fastgame_beam.core.noise.mechanism import ROUND_UP, Mechanism, Rounding
 from fastgame_beam.core.noise.stretches import Stretches
-from fastgame_beam.core.privacy.allowance_schedule import LATE_PERIODS, Allowance
+from fastgame_beam.core.privacy.allowance_schedule import Allowance
 from fastgame_beam.core.privacy.curve import epsilon_for, rho_for
-
-__all__ = ["LATE_PERIODS", "MAX_EVENTS", "MECHANISMS", "MIN_RHO", "Allowance", "Budget", "Privacy"]
 
 MECHANISMS = ("fastgame", "blt")
 MIN_RHO = 1e-18

@@ -36,8 +36,6 @@ from fastgame_beam.transforms.inputs.values.columns import FIRST_TIME, LAST_TIME
 from fastgame_beam.transforms.planning.job_plan import Plan
 from fastgame_beam.transforms.planning.planned_release import PlannedRelease
 
-__all__ = ["Extraction", "Feed", "FieldUse", "as_lines", "fields_of"]
-
 _YEAR_MICROS = 366 * 86_400 * 10**6
 _AMBIGUOUS_TIME = "an ambiguous time, which needs `time_format` or `time_unit`"
 

@@ -15,8 +15,6 @@ from fastgame_beam.core.sketches.discovered import one_spelling, spelt
 from fastgame_beam.core.sketches.key_lists import TOTAL, Key, joined, key_fields
 from fastgame_beam.transforms.inputs.values.batch import Batch
 
-__all__ = ["feed_keys", "key_fields", "key_texts", "spelt_keys"]
-
 _SPREAD = 0x1E3779B97F4A7C15  # an odd multiplier, so that small numbers hash far apart
 
 
