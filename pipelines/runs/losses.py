@@ -24,10 +24,10 @@ class LostValue:
     events, their value is not known, and is None.
 
     Attributes:
-        read: That of the events that were read for the release.
+        read: The value of the events that were read for the release.
         clipped: How far clipping to the release's bounds moved it.
-        late: That of the late events, after clipping.
-        repeated: That of the repeated events, after clipping.
+        late: The value of the late events, after clipping.
+        repeated: The value of the repeated events, after clipping.
         dropped: What the unit's limit dropped or cut, after clipping.
         clipped_share: `clipped` as a share of `read`.
         dropped_share: `dropped` as a share of the value before clipping, so the two shares add up.

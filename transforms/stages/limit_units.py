@@ -1,10 +1,12 @@
 """Contribution bounding as a Beam stage, keyed by a shard of the privacy units.
 
-Events and the clock's `StepsDue` go in. Out come the deltas of the events that their unit's limit
-covers, keyed by block of cells. A shard is one of 16 fixed groups of units, so one key sees all of
-a unit's events. The rule itself is in `core/privacy/`.
+A job publishes once for each *step* of time, such as a day. The clock, an earlier stage, sends a
+`StepsDue` when some steps have ended. This stage holds events until then, and emits the deltas of
+those that their unit's limit covers, keyed by block of cells. A shard is one of 16 fixed groups of
+units, so one key sees all of a unit's events. The rule itself is in `core/privacy/`.
 
-Under `allowance: auto`, steps also wait here for the `ChoicesMade` that has their allowances.
+Under `allowance: auto`, another stage chooses each period's allowance from the data, and sends it
+here in a `ChoicesMade`. A step then waits for that message too.
 
 A *privacy unit* is whoever is protected, such as a customer. The noise hides only a bounded
 contribution, so without this stage a very active unit would show in the output. A *delta* is an
@@ -71,8 +73,8 @@ class LimitUnits(beam.DoFn):
         self._plan = plan
         self._spreader = spreader
         self._saves = run.saves
-        self._bounded = bounded
-        self._without_auto = last_step_without_auto(plan)
+        self._bounded = bounded  # in Beam's sense: the input is finite, and not a stream
+        self._last_fixed_step = last_step_without_auto(plan)
 
     def process(
         self,
@@ -110,7 +112,7 @@ class LimitUnits(beam.DoFn):
         limit = saved.value
         notices: list[StepsDue] = []
         arrived: list[bytes] = []
-        made = ChoicesMade(self._without_auto, {})
+        made = ChoicesMade(self._last_fixed_step, {})
         for message in state.drain(at):
             if UNITS.matches(message):  # what an earlier bounded run saved
                 limit.load(message)
@@ -124,10 +126,11 @@ class LimitUnits(beam.DoFn):
         dropped = 0
         for steps_due in sorted(notices):
             if steps_due.first > limit.step + 1 or steps_due.last > made.last:
-                state.inbox.add(steps_due.pack())  # it overtook the one before it, or its choices
+                state.inbox.add(steps_due.pack())  # earlier steps or its allowances are missing
             else:
                 dropped += yield from self._admit(limit, arrived, steps_due, state.key)
-        if made.last > max(limit.step, self._without_auto):
+        # Choices that came ahead of their steps' notices are kept for a later firing.
+        if made.last > max(limit.step, self._last_fixed_step):
             state.inbox.add(made.pack())
         for message in arrived:  # those of later steps
             limit.add(Events.unpack(message))
@@ -136,7 +139,7 @@ class LimitUnits(beam.DoFn):
             saved.save()
         elif self._saves:
             tally = bounding_tally(self._plan, limit, dropped)
-            yield beam.pvalue.TaggedOutput(SAVED, (f"units/{state.key}", limit.dump(True)))
+            yield beam.pvalue.TaggedOutput(SAVED, (f"units/{state.key}", limit.dump(whole=True)))
             yield beam.pvalue.TaggedOutput(SAVED, ("tally/", to_json(tally)))
 
     def _admit(
@@ -144,8 +147,9 @@ class LimitUnits(beam.DoFn):
     ) -> Generator[Message, None, int]:
         """Yields the deltas of the due events that are kept. Returns how many were dropped.
 
-        Each block in `steps_due.waiting` gets a message from every shard, even an empty one, so
-        that it can tell when all its deltas have come.
+        `steps_due.waiting` has the blocks that the clock asked to read these steps. Each gets a
+        message from every shard, even an empty one, so that it can tell when all its deltas have
+        come. Other blocks only queue their deltas.
         """
         limit.step = steps_due.last
         dropped = 0

@@ -1,4 +1,7 @@
-"""Builds the messages by which the clock has some steps released.
+"""Builds the read and answer requests that publish a range of steps.
+
+A job publishes once for each *step* of time, such as a day. The clock is the stage that notices
+when steps have ended, and it then sends these requests to the stages after it.
 
 Each block (a run of one release's cells under one Beam key) gets a `ReadRequest` that names the
 cells to read. The assembler gets an `AnswerRequest` for each span, a group of steps that it answers
@@ -29,7 +32,7 @@ SWEPT_BLOCKS = 64
 # A span of steps is assembled in one piece. It has at most this many steps, and about these values.
 _SPAN_STEPS = 256
 _SPAN_VALUES = 2**17
-_DISCOVERED_VALUES = 2**14  # a step, for each release; a guess, since the true number is secret
+_DISCOVERED_VALUES = 2**14  # a guess at a release's discovered keys, whose true number is secret
 _NO_CELLS = np.empty(0, np.int64)
 
 _Live = list[tuple[int, PlannedRelease]]  # releases, each with its index in the plan
@@ -40,8 +43,12 @@ def requests_for(
 ) -> tuple[dict[str, ReadRequest], Iterator[tuple[str, bytes]]]:
     """Builds the requests that release steps `first` to `last`.
 
-    At each step, `swept` blocks that nothing reads get requests too, in rotation, or their inboxes
-    would grow for ever. `taken_over` is as in `AnswerRequest`.
+    A block queues changes to its cells, and applies them only at a request. So at each step,
+    `swept` blocks that nothing reads get one too, in rotation, or their queues would grow for ever.
+
+    `taken_over` is 0 unless the job was restored from Beam state of format 1, which could lag
+    behind its output. It is then the first step requested since, and the steps from there may
+    repeat ones that are published already.
 
     Returns:
         The request for each block, by its Beam key; and the assembler's keyed, packed requests.
@@ -98,7 +105,7 @@ def _standing_cells(live: _Live) -> dict[str, Ints | None]:
     """By block, the cells that are read at every step, or None if that is all of them."""
     standing: dict[str, Ints | None] = {}
     for index, planned in live:
-        if planned.release.sketch.discovers:
+        if planned.release.sketch.discovers:  # its keys come from the data, so all are checked
             standing |= {block_key(index, block): None for block in range(planned.blocks)}
         elif planned.queries:
             for block, cells in _by_block(planned, planned.estimator.cells):
@@ -129,6 +136,7 @@ def _span(plan: Plan, live: _Live) -> int:
         if sketch.discovers:
             values += _DISCOVERED_VALUES
         elif planned.queries:
+            # A join's blocks each send only a few sums. Other blocks send the cells that were read.
             values += planned.blocks if sketch.summed else len(planned.estimator.cells)
     return min(max(_SPAN_VALUES // max(values, 1), 1), _SPAN_STEPS)
 

@@ -1,7 +1,11 @@
-"""Tells which messages or blocks hold exactly their ordinary Avro records, without decoding them.
+"""Tells which messages or blocks hold exactly their Avro records, without decoding them.
 
 A columnar decoder reads records end to end, so one that is cut short would take in bytes of the
-next, and one message or file would change how others are read. Only those that pass may be joined.
+next, and one message or file would change how others are read. Only those that pass may be
+concatenated for that decoder.
+
+The check is strict. It also fails rare but legal forms, such as an array with a negative block
+count, and it cannot check a recursive schema. What does not pass is decoded on its own, more slowly.
 
 `layout` compiles a schema to a short program, and the kernel `whole_records` runs it over bytes.
 """
@@ -83,7 +87,10 @@ def layout(schema: AvroSchema) -> Ints | None:
 
 @kernel
 def starting_with(data: Bytes, starts: Ints, prefix: Bytes) -> Mask:
-    """Whether `data` has `prefix` at each of `starts`. There must be room for it at each."""
+    """Whether `data` has `prefix` at each of `starts`. There must be room for it at each.
+
+    It picks out the messages that begin with one schema's header, before they are checked.
+    """
     found = np.ones(len(starts), np.bool_)
     for row in range(len(starts)):
         for at in range(len(prefix)):
