@@ -5,7 +5,7 @@ next, and one message or file would change how others are read. Only those that 
 concatenated for that decoder.
 
 The check is strict. It also fails rare but legal forms, such as an array with a negative block
-count, and it cannot check a recursive schema. What does not pass is decoded on its own, more slowly.
+count, and it cannot check a recursive schema. What does not pass is decoded alone, more slowly.
 
 `layout` compiles a schema to a short program, and the kernel `whole_records` runs it over bytes.
 """
