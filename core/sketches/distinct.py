@@ -56,10 +56,11 @@ class _Distinct(counts.KeyedTotals):
         if allowance is None:  # each kept event is recounted for as long as it is in the window
             return replace(sketch, recounts=True, steps_paid=window)
         period = allowance.periods.longest
-        if not allowance.term:
+        if not allowance.term:  # one budget covers all time
             return replace(sketch, recounts=True, steps_paid=period)
 
-        # A term's last sighting is recounted after the term has ended, at that term's cost.
+        # A unit that is seen at a term's last step stays in the window for `window - 1` more steps.
+        # Those recounts are charged to that term, spread over its `allowance.term` periods.
         shortest = min(length for length, _ in allowance.periods.runs)
         periods_after = math.ceil((window - 1) / shortest)
         if periods_after > LATE_PERIODS:
@@ -69,6 +70,8 @@ class _Distinct(counts.KeyedTotals):
                 "window, or lengthen `per`."
             )
         steps_paid = period + (window - 1) / allowance.term
+        # Where each key has its own cell, a unit adds at most 1 to it at a step, whichever term
+        # pays. Otherwise recounts that several terms paid for can meet in one cell.
         adds_at_most_one = self.keys_apart and not sketch.of_values
         overlap = 1 if adds_at_most_one else 1 + math.ceil(periods_after / allowance.term)
         return replace(sketch, recounts=True, steps_paid=steps_paid, overlap=overlap)
@@ -94,11 +97,16 @@ def _read_hashes(records: Records, field: str) -> tuple[Ints, Mask]:
 class _Extended(_Distinct):
     """Distinct units with `of`, a window, or both.
 
+    A manifest stores a sketch's fields. So these are in a class of their own, and a plain count of
+    distinct units is stored as it always was.
+
     Attributes:
-        of_values: whether it has `of`. An update is then an entry, the value's hash, and 1.
+        of_values: whether it has `of`. An update then has three columns: the key's index in the
+            sketch, the value's hash, and the amount 1. Without `of` it lacks the middle one.
         recounts: whether it has a window, and so counts its units afresh at every step.
         steps_paid: how many recounts one event of the unit's limit buys.
-        overlap: how many terms' recounts of one unit can add up in a cell at one step.
+        overlap: how many terms' recounts of one unit can add up in a cell at one step. The stated
+            cost of a stay of several terms is multiplied by it.
     """
 
     value_noun = "key"
@@ -121,6 +129,7 @@ class _Extended(_Distinct):
         return super().squared_sensitivity * self.steps_paid
 
     def most_touched(self, events: int) -> int:
+        """Bounds the cells that a unit's recounts change. `events` may have been rounded down."""
         return super().most_touched(math.ceil((events + 1) * self.steps_paid))
 
     def read_value(self, records: Records, field: str) -> tuple[Ints, Mask]:
@@ -133,7 +142,7 @@ class _Extended(_Distinct):
         return owners, updates
 
     def touch(self, updates: Ints) -> tuple[Ints, Ints]:
-        return super().touch(updates[:, [0, -1]])
+        return super().touch(updates[:, [0, -1]])  # without the hash, which no cell holds
 
 
 @dataclass(frozen=True)
@@ -167,7 +176,10 @@ class DiscoveredValues(discovered.Discovered):
 
 
 def distinct(terms: Terms, key: Key = None, keys: Any = (), of: str | None = None) -> Design:
-    """Designs the sketch that counts would have. A window is added later, by `over_window`."""
+    """Designs the sketch that counts would have. A window is added later, by `over_window`.
+
+    `terms` holds the release's budget and the sketch's shape. It is not the term of `protect`.
+    """
 
     def sketch_of(listed: tuple[str, ...]) -> LinearSketch:
         totals = counts.keyed_totals(terms.budget, listed, terms.sketch)
