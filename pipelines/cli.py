@@ -25,7 +25,7 @@ COMMANDS = {
     "check": "Show how a job's input will be read. Spends no budget.",
     "plan": "Explain a job's guarantee and expected error. Reads no data.",
     "run": "Release every step that is due.",
-    "status": "Show where a job stands, and what became of its records. Secret.",
+    "status": "Show where a job stands, and what became of its records. Do not publish it.",
     "withdraw": "Mark a published step as wrong, by a public note.",
     "query": "Ask a release's snapshots anything, at no cost in privacy.",
     "export": "Write finished figures to a file or a database, for a dashboard.",

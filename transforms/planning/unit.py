@@ -34,9 +34,10 @@ class Unit:
         field: what tells people apart: a dotted name, or a function of the record.
         max_events: keeps a unit's earliest events, up to this many over all steps. Input with
             deletions needs this kind of limit.
-        allowance: keeps whole a unit that adds this many events to one key in each period, and
-            more that are spread over keys or saved up. With `"auto"`, each release chooses its own
-            from the data, privately.
+        allowance: a limit for each period. A unit's n events on one key cost n squared, and each
+            period gives it `allowance` squared to spend. So under 6 it may put 6 events on one
+            key, or 3 on each of 4 keys. What it does not spend carries over to later periods. With
+            `"auto"`, each release chooses its own allowance from the data, privately.
         per: the allowance's period, in whole steps, such as `"7d"`; by default the whole horizon.
         protect: what the budget covers: `"all"` that a unit ever does, what it does in any one
             term of whole periods such as `"52w"`, or what it does in any one `"period"`. The last
@@ -182,7 +183,7 @@ def budget_for(
     periods = periods_of(per or unit.per, steps)
     if unit.protect == "period" and periods != periods_of(unit.per, steps):
         raise FastGameError(
-            "With `protect: period`, every release has the unit's `per`. Remove this."
+            "With `protect: period`, every release has the unit's `per`. Remove this release's."
         )
     # The size 1.0 is a placeholder, which `_sized` replaces.
     allowance = Allowance(1.0, periods, periods_in_term(unit, steps, per))
@@ -190,7 +191,7 @@ def budget_for(
 
 
 def _sized(allowance: Allowance, amount: float | str, whole_event: float = 1) -> Allowance:
-    """Sets an allowance to `auto`, or to an amount of which one event is `whole_event`."""
+    """Sets an allowance to `auto`, or to `amount`, of which `whole_event` counts as one event."""
     if isinstance(amount, str):
         return replace(allowance, events=1.0, auto=Auto.over(allowance.periods))
     return replace(allowance, events=amount / whole_event, auto=None)
@@ -201,8 +202,10 @@ def _in_stretches(
 ) -> Budget:
     """Cuts a budget's noise into stretches: runs of steps with independent noise.
 
-    Each period of `per` is a stretch. A job with no end gets ever longer ones, and any other is
-    left as it is.
+    A mechanism's noise is built for a known number of steps. A job with no end has none, so it
+    gets one stretch after another, each longer than the last so that few add up in a total. With
+    `per`, each period is a stretch. Any other job is left as it is. An event moves only one
+    stretch, so the guarantee stays the same.
     """
     if per is not None:
         periods = periods_of(per, steps)
@@ -225,6 +228,6 @@ def with_own_allowance(budget: Budget, sketch: LinearSketch, amount: float | str
 
 
 def resets_for(steps: Steps, unit: Unit | None, per: str | timedelta | None) -> Periods | None:
-    """The periods in which distinct units are counted afresh."""
+    """The periods after which a release of `kind: distinct` starts again, or None for never."""
     per = per or (unit.per if unit else None)
     return periods_of(per, steps) if per else None

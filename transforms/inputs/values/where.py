@@ -38,8 +38,12 @@ if TYPE_CHECKING:
 class OneOf:
     """Holds where a field, read as a key, is among `keys`.
 
-    Those in `loose` were given as fractions or booleans, and not as text. So `2.5` also holds for
-    the text `2.50`, `2.50` for the number 2.5, and `true` for `t`.
+    Attributes:
+        keys: the spellings that match exactly.
+        loose: those that a job file gave unquoted, as fractions or booleans. Their writer meant a
+            value and not a spelling, so they match more. Unquoted `2.5` also matches the text
+            `2.50`, `2.50` the number 2.5, and `true` the text `t`. Quoted `"2.5"` does not match
+            the text `2.50`, which may be another code.
     """
 
     reads: ClassVar[str] = "key"
@@ -48,7 +52,7 @@ class OneOf:
 
     @classmethod
     def of(cls, values: Iterable[object], unquoted: Iterable[str] = ()) -> "OneOf":
-        """The condition for values of any type that a key can have."""
+        """Makes the condition. `unquoted` has those of `values` that had no quotes."""
         keys = set()
         for value in values:
             if (key := key_text(value)) is None:
@@ -73,6 +77,8 @@ class OneOf:
             return same
         numbers = set(map(plainest, self.loose))
 
+        # `plainest` drops trailing zeros and turns `t` or `yes` into `true`. A record's number has
+        # no spelling of its own, so for it the filter's trailing zeros are dropped too.
         def is_alike(value: object) -> bool:
             return plainest(key_text(value) or "") in (numbers if is_number(value) else self.loose)
 
