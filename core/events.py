@@ -3,7 +3,7 @@
 Whole batches can then be limited, counted and sent between workers with no Python object for each
 record. A *fingerprint* is a 128-bit hash, and a *privacy unit* is whoever the job protects.
 
-`Extraction` makes them from records, and they travel in batches to contribution bounding and then
+`Extraction` makes events from records. They travel in batches to contribution bounding and then
 to the counters. A *release* is one published statistic. An *update* is one row of integers that
 tells a release's sketch what to add: it starts with the key or the point, and ends with the amount.
 """

@@ -1,12 +1,13 @@
-"""The sketch of `keys: discover`, for keys that nobody listed.
+"""Encodes events and decodes noisy answers for `keys: discover`, where nobody lists the keys.
 
-Each key that occurs becomes a candidate with exact cells, and is published once its noisy count
-passes a threshold. The field calls that partition selection. `cells/candidates.py` holds the
-candidates, and `privacy/threshold.py` sets the threshold.
+With no list, a key has no fixed counter, and a hash alone could not be published as its name. So
+this module writes each event as an *update*: a row of 64-bit words with its key's hash (the
+*fingerprint*), its value, its key's text and a sign. The *sketch* `Discovered` says what an update
+adds to its key's *cells* (integer counters), and turns noisy cells into counts, sums or means.
 
-Publishing every key would reveal one that a single person sent. A *sketch* says what an event adds
-to which *cells* (counters). An *update* is an event as a row of 64-bit words. It carries its key's
-text, since the *block*, the group of keys that one worker holds, may have to publish that key.
+Publishing every key would reveal one that a single person sent, so a key stays secret until its
+noisy count passes a threshold. That is partition selection, and it is done elsewhere:
+`cells/candidates.py` holds the keys and their cells, and `privacy/threshold.py` sets the threshold.
 """
 
 import functools
@@ -83,10 +84,13 @@ def texts_of(words: Ints) -> list[str]:
 
 @dataclass(frozen=True)
 class Discovered(LinearSketch):
-    """A key's first cell is its count. With a `value`, a sum lies beside it, at equal weight.
+    """Gives each key a cell for its count and, with a `value`, a second cell for its sum.
 
-    It has no fixed array of cells, so `cells` and `cell_map` stand for the blocks that the keys are
-    spread over.
+    In the sum, 1 stands for a value of `grid`, and one event adds at most `reach` in size. Each
+    event adds `reach` to the count too, so that the same noise suits both cells.
+
+    There is no fixed array of cells, so `cells` and `cell_map` stand for the *blocks*: the groups
+    into which keys are hashed, each of which one worker holds.
 
     Attributes:
         measure: the kind that is published for each key, such as `counts` or `means`.
@@ -159,7 +163,10 @@ class Discovered(LinearSketch):
         return count_and_sum[:, : self.width] * updates[:, SIGN, None]
 
     def touch(self, updates: Ints) -> tuple[Ints, Ints]:
-        """Makes up cell numbers that tell keys apart, with each count in an even cell."""
+        """Returns the cells that each update changes, and by how much, for the privacy audit.
+
+        Keys have no fixed cells, so the numbers are made from fingerprints. A count's is even.
+        """
         # Halve the fingerprint's first word and clear its lowest bit, which leaves room for a sum.
         count_cells = updates[:, :1] >> 2 << 1
         return count_cells + np.arange(self.width), self.amounts(updates)
