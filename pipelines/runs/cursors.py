@@ -35,7 +35,8 @@ class FileCursor:
     def names(self) -> set[str]:
         """Every path that a run has seen, with or without records.
 
-        Public decisions use this and not `counted`, to which one record can add a file.
+        A decision that shows in the output must use this and not `counted`. One record can add a
+        file to `counted`, so a decision based on that could reveal the record.
         """
         return {*self.counted, *self.other_names}
 

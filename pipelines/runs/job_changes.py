@@ -1,14 +1,22 @@
 """Applies edits of the job file to a job that has begun, and sets the step from which they count.
 
-That step is published, so it must not depend on any event, or it would reveal that event.
+A job publishes noisy statistics (*releases*, such as orders by city) once for each *step* of time,
+such as a day. Each run saves a *commit*, the record of its settings and progress. Between runs, the
+operator may edit the job's settings file, say to add a *key* (another city) or a release.
 
-- A new key or release needs events that earlier runs may have read and dropped: those of steps that
-  are not yet published. If the *counted* files, which those runs took in, can be read again, it
-  counts from the next step. Otherwise it waits for a step that has not begun.
+An edit should count from the next step. But earlier runs may have read events of that step already,
+and kept only what the old settings needed. So:
+
+- A new key or release counts from the next step only if the *counted* files, which those runs took
+  in, can be read again. Otherwise it waits for a step that has not begun by the wall clock, since
+  only an event dated in the future can have been read for such a step.
 - Wider bounds on a sum follow the same rule, since events that are held for later steps were
   already clipped to the old bounds.
-- Another allowance (a person's limit in each period) needs no event again. It only waits for a
-  period of which no step was handled.
+- Another allowance (a person's limit in each period, such as a week) needs no event again. It only
+  waits for a period of which no step was handled.
+
+The number of the chosen step is public. So the choice must not depend on any event, not even on
+whether a file held one, or it would reveal that event.
 """
 
 from dataclasses import replace
@@ -40,10 +48,10 @@ def apply_edits(job: Job, commit: Commit) -> Job:
             "An earlier version dropped any event that it read for a step after "
             f"{commit.manifest['steps']['count']:,}. Such events are not counted."
         )
-    # A stream's commit does not follow its steps.
+    # A stream (`live`) publishes steps without committing, so its output says how far it has come.
     released = latest_step(job.output.path) if commit.live else commit.released
     first = next_step = commit.released + 1
-    if commit.live:  # its stages may have charged or read any step that has ended
+    if commit.live:  # its stages may have limited or read events of steps not yet in the output
         first = max(first, change_rules.first_step_not_begun(job.plan.steps))
     continued = change_rules.continue_job(job, begun, first, released)
     if not needs_dropped_events(continued, commit):
@@ -61,6 +69,7 @@ def apply_edits(job: Job, commit: Commit) -> Job:
 
 
 def _cells(plan: Plan) -> list[int]:
+    """Returns each release's number of counters. The list changes with a new key or release."""
     return [each.release.sketch.cells for each in plan.releases]
 
 
@@ -91,8 +100,8 @@ def raises_horizon(job: Job, commit: Commit) -> bool:
 def counted_files(job: Job, commit: Commit) -> dict[str, list[InputFile]] | None:
     """Each source's counted files, if none was renamed, resized or deleted. Otherwise None.
 
-    Every run must also have read them with today's settings. Others could date a released event in
-    a later step, where it would count again.
+    Every run must also have read them with today's settings. Other settings could date a published
+    event in a later step, where it would count again.
     """
     if job.sources[0].input.live or not all(read_alike(own, commit) for own in job.sources):
         return None
@@ -115,8 +124,9 @@ def _counted_files_of(
     # A counted file may hold other records by now, and whether one does can be one person's doing.
     if source.input.rewritten == "ignore":
         return None
-    # A file that was caught halfway through a move is noted, and not counted. Finding its copy
-    # would mean comparing contents, so one event could alter the step from which a change counts.
+    # `same_bytes: moved` takes a file with the bytes of a counted one to be that file, moved. A
+    # file that was caught halfway through a move is noted, and not counted. Finding its copy would
+    # mean comparing contents, so one event could alter the step from which a change counts.
     if source.input.same_bytes == "moved" and any(map(is_url, source.input.paths)):
         return None
     cursor = load_cursor(commit, source.label)
@@ -125,7 +135,7 @@ def _counted_files_of(
     sizes = {path: seen.size for path, seen in cursor.files.counted.items()}
     listed = list_files(source.input, optional=True)
     paths = {file.path for file in listed}
-    # A missing file blocks the re-read even if it was empty. Otherwise the published step would
+    # A missing file blocks the re-read even if it was empty. Otherwise the chosen step would
     # reveal whether it held an event.
     known = set(cursor.files.names)
     gone, new = known - paths, sorted(paths - known)

@@ -1,11 +1,17 @@
-"""The stage that decides which steps are due, from the watermark and the wall clock alone.
+"""The Beam stage that decides when to publish, from the watermark and the wall clock alone.
 
-It has one key, and starts each release of steps by sending the other stages their requests (see
-`messages.py`). If a record's content could move it, the time of a release would reveal that record.
+A job publishes noisy counts once for each *step* of time, such as a day, up to its last step, the
+*horizon*. If a record's content could move the time of a publication, that time would reveal the
+record. So one Beam key watches the time, and the other stages wait for its requests.
 
-A *step* is one round of publication, such as a day's, and the *horizon* is the last. A *block* is a
-group of counters under one Beam key, and a *shard* is a fixed group of the protected people.
-*Accounts* here are tallies of how many input records were usable.
+When steps have ended, the clock *releases* them by sending three kinds of request (`messages.py`):
+
+- A *shard*, a fixed group of the protected people, is told to pass on its events of those steps.
+- A *block*, a group of counters under one Beam key, is told which counters to read with noise.
+- The *assembler* is told which queries to answer from those noisy values.
+
+The clock also stores one-off queries until their step, counts late events, and judges *accounts*,
+which are tallies of how many input records were usable.
 """
 
 import logging
@@ -44,7 +50,8 @@ TO_ASSEMBLE, TO_UNITS = "orders", "admits"  # output tags, which are part of the
 _LOG = logging.getLogger(__name__)
 _RUNG = 4  # each rung of the ladder of timers waits for this many times more steps
 _LAST_TIMER = 2**57  # microseconds; about the year 6500, and within every runner's range
-_LONGEST_LEAD = 366 * 86_400 * 10**6  # a watermark further ahead of the wall clock is a drain
+# A watermark further ahead of the wall clock than this means that the runner is draining the job.
+_LONGEST_LEAD = 366 * 86_400 * 10**6
 
 
 def due_at(steps: Steps, step: int) -> Timestamp:
@@ -65,7 +72,11 @@ class Clock(beam.DoFn):
     fires only once a bundle. So a live clock keeps a ladder of timers: rung j waits for the next
     multiple of 4^j steps. However far behind it is, it catches up in a few rounds.
 
-    Each of `swept` blocks that no query reads gets a request at a step too, to empty its inbox.
+    A block applies its queued changes only at a request. So in a stream, `swept` blocks of each
+    statistic get one at every step, in rotation, even if no query reads them.
+
+    `plan` has the job's lasting settings, and `run` has those of this launch. `bounded` says that
+    the input is finite.
     """
 
     # Waiting queries, and accounts of the input.
@@ -140,7 +151,8 @@ class Clock(beam.DoFn):
                 and tag == "0"
                 and watermark - now < _LONGEST_LEAD
             ):
-                # The horizon may be raised, and an idle stream would not wake the clock.
+                # The horizon may be raised, and an idle stream would not wake the clock. So the
+                # lowest rung, whose tag is "0", keeps firing.
                 wait = max(watermark - steps.end(self._last), steps.every_micros)
                 state.wake_at(Timestamp(micros=at.micros + wait), tag)
             return
@@ -187,9 +199,9 @@ class Clock(beam.DoFn):
             _LOG.warning(notice)
 
     def _judge_input(self, messages: list[bytes], first: int, last: int, state: KeyState) -> None:
-        """Refuses a composite's unusable input, but only while no step is published.
+        """Refuses unusable input to a transform such as `PrivateCounts`, before step 1 is out.
 
-        After that it warns. A stream that stopped would meet the same records on every restart.
+        Later it only warns. A stream that stopped would meet the same records on every restart.
         """
         accounts = usability.summed(filter(usability.ACCOUNTS.matches, messages))
         if not accounts:
@@ -225,7 +237,8 @@ class Clock(beam.DoFn):
         """Returns the last step released, and `taken_over`. Raises if the state is another plan's.
 
         `taken_over` is 0, unless the job was restored from state of format 1 (library 0.1.0). It is
-        then the first step requested since.
+        then the first step requested since. Such state could lag behind the output, so later stages
+        need to know that steps from there on may be published already.
         """
         if not (head := state.head.read()):
             return self._run.released, 0
