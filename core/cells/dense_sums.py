@@ -4,6 +4,9 @@ A *sketch* is a statistic's array of counters, its *cells*. An *update* is a row
 stands for one event, and `sketch.touch` says which cells it changes and by how much. Summing those
 changes first means that far less is sent between workers. Where changes outnumber cells, scanning a
 full array for the sums is cheaper than tracking each change, as `deltas.py` otherwise does.
+
+A *step* is a stretch of time, such as a day. `StepTable` keeps an array for each step, and so takes
+updates in any order. `summed` reuses one array, and so needs them in order of step.
 """
 
 import itertools

@@ -52,9 +52,9 @@ class Selection:
     def least_count(self, budget: Budget, step: int, deviations: float, stddev: float) -> float:
         """Returns the threshold at a step, in events, before the rounding of noise is allowed for.
 
-        Either of two thresholds is enough, so the lower is taken. One stands so far above the noise
-        that its chance may be multiplied by e^epsilon. The other stands less far, but on top of
-        all that the protected unit can add to a key.
+        Either of two thresholds is enough, so the lower is taken. The first stands so far above the
+        noise that the chance of noise alone passing it, times 1 + e^epsilon, fits within delta. The
+        second needs no such factor, but stands on top of all that the unit can add to a key.
 
         Args:
             budget: the release's budget, with the allowance of each period up to this step.
@@ -97,7 +97,8 @@ class Selection:
             keys = int(events**2 * allowance.protected_periods * ROUND_UP)
             periods_counted = period % allowance.protected_periods + 1
             earlier_count = allowance.most_before_term(period)
-        # By Cauchy-Schwarz, a count is largest if it is spread evenly over the periods.
+        # By Cauchy-Schwarz, a count is largest if it is spread evenly over the periods. `worth` is
+        # how many periods' allowances the unit may have spent by the end of this period.
         own_count = events * math.sqrt(allowance.worth(period) * periods_counted)
         return max(keys, most_keys(budget)), int(own_count * ROUND_UP), earlier_count
 
@@ -118,7 +119,9 @@ class Selection:
 
 def most_keys(budget: Budget) -> int:
     """Returns how many keys the protected unit can reach under the limit that a job began with."""
-    if budget.allowance:  # each key costs at least 1 of the squared allowance
+    # `weight` is how many times as far as one event the unit can move the counts, in L2 norm.
+    # Each key that the unit reaches takes at least 1 of its square.
+    if budget.allowance:
         return max(int(budget.weight**2 * ROUND_UP), 1)
     return budget.max_events
 

@@ -3,6 +3,9 @@
 A *lookup* joins a side table to each record. The table can change between runs. If the id of the
 protected person (the *unit*) came from it, that person could get a second *account*, the tally that
 limits what they add, and so exceed what the noise hides.
+
+An input may also have *deletions*, which take back earlier records. A record's *sign* is +1 for an
+insertion and -1 for a deletion.
 """
 
 from dataclasses import replace

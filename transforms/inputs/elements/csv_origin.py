@@ -19,9 +19,10 @@ _PASSING = beam.Flatten, beam.Partition, beam.Reshuffle, beam.WindowInto
 class CsvOrigin(NamedTuple):
     """The delimiter of the CSV files that some records came from.
 
-    `certain` says that all records are from such files, and that nothing can have changed one.
-
-    Only then may one be refused: other text may be right, and a stream must never stop for it.
+    `certain` says that the input is bounded, that all its records are from files with this
+    delimiter, and that no transform on the way can have changed one. Only then may an ambiguous
+    number such as 1.234 fail the pipeline. Otherwise it gets a warning, since text from elsewhere
+    may be right, and a stream must never stop for one record.
     """
 
     delimiter: str
@@ -36,7 +37,7 @@ def note_delimiters(records: Any, delimiters: Collection[str]) -> None:
 def csv_origin(records: Any, *, bounded: bool) -> CsvOrigin | None:
     """Walks up the graph from a PCollection to any `ReadEvents` of CSV files that leads to it.
 
-    `bounded` says that all of the composite's inputs are.
+    `bounded` says that none of the calling transform's inputs is a stream.
 
     Returns None if no CSV file leads to it.
     """
@@ -53,7 +54,7 @@ def csv_origin(records: Any, *, bounded: bool) -> CsvOrigin | None:
             certain &= _only_passes_on(producer)
     if not any(found):
         return None
-    # A semicolon casts the most doubt.
+    # Among several delimiters a semicolon wins, since it suggests decimal commas.
     return CsvOrigin(";" if ";" in found else max(found), certain and len(found) == 1)
 
 

@@ -121,10 +121,12 @@ class SeenIds:
         plan = self._plan
         if plan.unit is None:  # the fingerprint covers the time already
             return np.zeros_like(steps)
-        # Ids are forgotten with their step. A run of many steps must agree with a run for each.
+        # Ids are forgotten once their step is published. So an id must be new in each step, or one
+        # run over many steps would drop events that a separate run for each step keeps.
         if drops_late(plan):
             return steps
-        # One term's budget would not cover the records that it displaced in another.
+        # A term's budget covers only that term's counts, so a record of one term must never cause a
+        # record of another to be dropped as its repeat.
         return plan.term_of(steps)
 
     def advance(self, released: int) -> None:

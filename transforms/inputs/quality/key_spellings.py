@@ -12,6 +12,9 @@ job must say in `types` which it means. Two things suggest that it has not:
 Nothing here changes how a record is read. It reports `Problem`s, which `stop_rule` judges. Once a
 job has published, only a problem that touches a *crowd*, about 100 privacy units, stops it. A
 *feed* is the part of an input that goes into one release (one published statistic).
+
+Workers call `observe_spellings` on each batch. It notes the rows that show a fault as *odd*, and
+those that speak against it as *sound*. `near_miss_problems` and `KeyForms` read the merged counts.
 """
 
 import functools
@@ -52,7 +55,10 @@ _BOOLEAN_WORD = re.compile("[tfyn01]|yes|no", re.IGNORECASE)
 
 
 class _Listed:
-    """The keys that a job lists for one field, sorted by how a record could just miss them."""
+    """The keys that a job lists for one field, sorted by how a record could just miss them.
+
+    `loose` has a filter's unquoted booleans and fractions, which match other spellings too.
+    """
 
     def __init__(self, keys: Iterable[str], loose: frozenset[str] = frozenset()) -> None:
         self.keys = frozenset(keys)
@@ -267,7 +273,8 @@ class KeyForms:
             for subject, seen in evidence.of(Check.KEY_FORM).items()
         }
         self._most = dict(self._now)
-        for label, name, form, *units in map(json.loads, stored):  # format 2 has no count
+        # An entry that was saved in the older format 2 has no count, so its `units` is empty.
+        for label, name, form, *units in map(json.loads, stored):
             self._most[label, name, form] = max(self._now.get((label, name, form), 0), *units, 0)
 
     def stored(self) -> list[str]:

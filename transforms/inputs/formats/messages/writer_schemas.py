@@ -4,6 +4,10 @@ A binary message cannot be decoded without its writer's schema, which it names b
 leading bytes with an id or a fingerprint. Schemas come from the job's `schemas` setting (*local*
 ones, always Avro), and from the schema registry that `registry` names. Readers are cached, so that
 the registry is not asked for each message.
+
+A schema that encrypts a field which the job reads is unusable. Ciphertext differs from message to
+message, so an encrypted user id would make each message seem to come from a new person, and defeat
+the privacy limit on what one person adds to the counts.
 """
 
 from typing import Any, Protocol
@@ -52,7 +56,8 @@ class WriterSchemas:
         self._readers: dict[bytes, PayloadReader | FastGameError] = {}
         self._unknown: dict[bytes, FastGameError] = {}
 
-        # Only the job's own schemas lend defaults: what a worker has fetched depends on chance.
+        # If a message's schema lacks a field, the newest local schema that has the field supplies
+        # its alias or default. Fetched schemas never do, since workers fetch different ones.
         self._newest_first: list[AvroSchema] = []
         self._local: dict[bytes, AvroSchema] = {}
         for schema_id, text in input.schemas:
