@@ -205,7 +205,8 @@ def _units_to_cut(balance: float, memory: Memory) -> float:
 def _units_in_balance(release: "Release", queries: int) -> float:
     """Returns the best number of units to cut, under a tail of the usual steepness.
 
-    It is about three times the noise of all answers under an allowance of 1, over the number of
+    A unit is *cut* if its demand is above the allowance, so that it loses events. The best number
+    is about three times the noise of all answers under an allowance of 1, divided by the number of
     periods whose losses add up in one answer.
     """
     allowance = release.budget.allowance

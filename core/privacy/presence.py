@@ -1,12 +1,19 @@
 """Remembers which units are in the window of a release that counts distinct units.
 
-A *unit* is a protected person, and a *release* is one statistic, such as users in the last 7 days.
-With `of`, it counts each unit's distinct values of a field, such as its baskets.
+A *unit* is a protected person. A *release* is one statistic, such as users by city in the last 7
+days, and it is published for each *key* (a city) at each *step* (a day). A *sighting* records that
+a unit had an event on a key in a step. A release with the setting `of` counts each unit's distinct
+values of a field, such as its baskets, so its sightings hold that value too.
 
-A window of distinct units is no difference of running totals, since a unit that is seen twice must
-count once. So the release counts its units afresh at every step, and publishes what that step adds.
-`UnitLimit` gives a `Presence` each *sighting* of a unit on a key. At the end of each step, it asks
-for the sightings that are in that step's window, and charges one *recount* for each.
+Other windows subtract one running total from another. That fails for distinct units, since a unit
+that is seen on two days must count once. So at the end of each step, `UnitLimit` asks `Presence`
+for the sightings in that step's window. Each adds 1 to its key's counter, which is a *recount*, and
+the step's answer is the noisy sum of that step's recounts alone.
+
+One event thus shows in several answers, and the privacy budget must cover them all. Under an
+*allowance* (a limit on what a unit adds in each period), each recount is charged to its unit, and
+one that the unit cannot pay for is left out. Under `max_events`, an event pays for all its recounts
+before it becomes a sighting.
 
 A *term* is the span of a unit's events that the budget protects together. A unit's sightings in
 different terms are kept apart, and each pays for its own recounts. If a sighting in one term could
@@ -26,8 +33,8 @@ from fastgame_beam.core.packing import Format
 
 PRESENCE = Format(b"pres")
 
-# The columns of a sighting: its unit, its key's entry, the hash of its `of` value or else 0, and
-# the step that it is dated in.
+# The columns of a sighting: its unit, an integer for its key, the hash of its `of` value or else 0,
+# and the step that it is dated in. The unit is a 128-bit hash, or *fingerprint*, in two columns.
 UNIT = slice(0, 2)
 KEY = 2
 _VALUE = 3

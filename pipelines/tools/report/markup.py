@@ -34,7 +34,10 @@ def tag(name: str, /, *children: Element | str | None, **attributes: object) -> 
 
 
 def sortable_table(headings: Iterable[str], rows: Iterable[Iterable[Element]]) -> Element:
-    """Builds a table from rows of cells. A cell sorts by its `data-sort`, or else its text."""
+    """Builds a table from rows of cells, which `report.js` lets the reader sort.
+
+    A cell sorts by its `data-sort`, or else its text.
+    """
     head = tag("thead", tag("tr", *(tag("th", heading, scope="col") for heading in headings)))
     body = tag("tbody", *(tag("tr", *cells) for cells in rows))
     return tag("div.card.scrolls", tag("table.sortable", head, body), tabindex=0)

@@ -45,9 +45,9 @@ class Unreadable:
 class Fault:
     """A record that gave no row: where it stands in its source, and why.
 
-    It is `doubtful` if a setting would let it be read, or would say how. `check` and a job's first
-    run refuse such a record, and later runs reject it. If it is `kept`, the doubt is about its
-    file, and the record has a row all the same.
+    It is `doubtful` if a wrong or missing setting, such as `encoding`, is the likely cause. The
+    `check` command and a job's first run then stop with an error, whereas later runs only leave the
+    record out. A `kept` fault reports a doubt about the file, and its record still has a row.
     """
 
     position: str
@@ -65,9 +65,11 @@ class Table:
         places: For each row, a number that locates it in its source, such as that of its line.
         label: Puts such a number into words.
         faults: The records that gave no row.
-        share: How much of its split has been read with it, where the reader knows.
-        snapshots: What Debezium's envelopes showed of the connector's snapshots, the rows that
-            were left out included.
+        share: How much of its split (one reader's part of the input) has been read with it, where
+            the reader knows.
+        snapshots: For Debezium input, what the messages showed of the connector's copies of whole
+            database tables, including messages that were left out. It is used to refuse a copy
+            that would count rows twice.
     """
 
     columns: dict[str, Column]
@@ -95,10 +97,16 @@ class Table:
 
 @dataclass(frozen=True)
 class Ambiguity:
-    """Rows that can be read in two ways, with the problem of each. Mostly they are left `unread`.
+    """Rows whose value can be read in two ways, such as the date 01/02/2024 or the number 1,234.
 
-    Other rows may decide whether a doubt is `typical` of its file, and so refuses it. They never
-    decide how a row is read: one record could then change the contribution of many.
+    Other rows may decide whether the file is refused. They never decide how a row is read, since
+    one person's record could then change what many others contribute.
+
+    Attributes:
+        rows: The indices of the ambiguous rows.
+        problems: For each of them, the end of a message that names the setting to add.
+        typical: Whether the form is usual in the file, and no stray. A first run then refuses it.
+        unread: Whether the rows were given no value. If not, they keep their default reading.
     """
 
     rows: Ints

@@ -105,7 +105,7 @@ class Registry:
         return self._resolve(answer, subject)
 
     def current_schema(self) -> RegisteredSchema | None:
-        """The latest version of the topic's subject, or None if the registry shows none."""
+        """The latest version of the topic's subject, or None if it is missing or out of reach."""
         if self._subject is None:
             return None
         try:
