@@ -35,6 +35,7 @@ def after_the_demo(tmp_path_factory, some_flights):
     return folder, subprocess.check_output(command, cwd=folder, env=environment, text=True)
 
 
+@pytest.mark.slow
 def test_the_demo_protects_a_plane_shows_the_true_join_size_and_names_its_report(after_the_demo):
     _, printed = after_the_demo
     assert re.search(r"shared_planes +size .* 2,818,906\n", printed)
@@ -48,6 +49,7 @@ def marked(page):
     return pytest.param(page, id=page.stem, marks=[pytest.mark.prism] * plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
 def test_examples_run(page, after_the_demo, tmp_path):
     folder = shutil.copytree(after_the_demo[0], tmp_path / "checkout")
@@ -75,6 +77,7 @@ PrivateReleases({}, steps="1d", privacy=Privacy(1))
 """
 
 
+@pytest.mark.slow
 def test_the_api_examples_type_check_against_the_installed_wheel(tmp_path):
     home, _ = install(tmp_path, "wheel")
     texts = [text for language, text in examples(ROOT / "docs/api.md") if language == "python"]

@@ -65,6 +65,7 @@ def test_the_installed_command_runs_a_job(tmp_path, how):
     assert not re.search(r"\]\((?!https://)", metadata)  # a package index could not follow it
 
 
+@pytest.mark.slow
 def test_every_imported_package_is_a_dependency():
     def normal(name):
         return re.sub(r"[_.]", "-", re.match(r"[\w.-]+", name)[0].lower())

@@ -63,6 +63,7 @@ def test_keys_count_apart_only_where_each_has_its_own_cell(tmp_path):
     assert np.linalg.norm(last(project, "spent")) == pytest.approx(15 * 2**0.5, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protect", ["all", "period"])
 def test_pieces_publish_the_same_bytes_as_one_run(tmp_path, protect):
     sections = {"rho": 0.5, "unit": UNIT | {"protect": protect}}
@@ -76,6 +77,7 @@ def test_pieces_publish_the_same_bytes_as_one_run(tmp_path, protect):
     assert whole.published() == pieces.published()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
 def test_error_bars_match_the_spread_of_totals_windows_and_changes(tmp_path, mechanism):
     keys = {"kind": "counts", "key": "key", "keys": [*map(str, range(3000))]}
@@ -130,6 +132,7 @@ def test_protecting_a_period_says_so_and_gives_the_whole_cost(tmp_path):
     assert (manifest["whole_horizon"]["rho"], manifest["format_version"]) == (2, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streaming", [False, True])
 def test_a_composite_keeps_the_same_events_in_batch_and_in_a_stream(streaming):
     events = [(time, {"key": "a", "user": "u", "x": 4}) for time in range(0, 120, 5)]

@@ -20,6 +20,7 @@ def project(tmp_path):
     return project
 
 
+@pytest.mark.slow
 def test_a_run_prints_progress_and_a_summary_and_nothing_of_beams(project):
     flags = ["--runner=DirectRunner", "--until", "2020-01-03"]
     done = subprocess.run([*FASTGAME, "run", project.file, *flags], capture_output=True, text=True)
@@ -71,6 +72,7 @@ def test_check_shows_how_records_are_read_and_writes_nothing(project, capsys):
 EXAMPLES = [path for path in sorted(ROOT.glob("configs/*.yaml")) if not read_job(path).live]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_each_example_runs(example, some_flights, tmp_path):
     flags = ["--input", some_flights, "--output", tmp_path / "out", "--until", "2013-02-05"]
@@ -90,6 +92,7 @@ def wait_for(condition, process):
         time.sleep(0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_following_releases_on_the_clock_and_waits_for_half_written_files(tmp_path, stop):
     now = int(time.time())

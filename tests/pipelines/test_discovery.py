@@ -42,6 +42,7 @@ def ran(folder, events, *until, rho=0.5, unit=ALLOWANCE, releases=None):
     return project
 
 
+@pytest.mark.slow
 def test_every_kind_publishes_a_key_from_when_enough_people_share_it(tmp_path):
     releases = {
         "counts": FOUND,
@@ -68,6 +69,7 @@ def test_every_kind_publishes_a_key_from_when_enough_people_share_it(tmp_path):
     assert "over 200 bytes" in next(project.state.glob("rejects/*")).read_text()
 
 
+@pytest.mark.slow
 def test_pieces_publish_the_same_bytes_as_one_run(tmp_path):
     events = [
         e for step in range(1, 9) for key in range(step) for e in crowd("k" * 3 * key, 90, step)
@@ -78,6 +80,7 @@ def test_pieces_publish_the_same_bytes_as_one_run(tmp_path):
     assert len({row["query"] for row in whole.rows()}) > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streaming", [False, True])
 @pytest.mark.parametrize("kind", ["Counts", "Sums", "Means"])
 def test_a_pipeline_equals_its_in_memory_twin(key_file, streaming, kind):
@@ -100,6 +103,7 @@ def test_a_pipeline_equals_its_in_memory_twin(key_file, streaming, kind):
     assert sorted((a.step, a.query, *a[4:]) for a in answers) == wanted != []
 
 
+@pytest.mark.slow
 def test_a_window_that_reaches_back_before_its_key_has_the_stated_error():
     records = [(45, {"key": key}) for key in range(2000)] * 60
     counts = PrivateCounts("key", "discover", window="30s", steps=STEPS, privacy=Privacy(0.5))
@@ -109,6 +113,7 @@ def test_a_window_that_reaches_back_before_its_key_has_the_stated_error():
         assert np.std([a.estimate for a in own]) == pytest.approx(own[0].stddev, rel=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [0.01, 0.5, 1e12])
 @pytest.mark.parametrize(
     "unit",
@@ -120,6 +125,7 @@ def test_no_key_of_one_unit_is_published_however_often_it_is_sent(tmp_path, rho,
     assert not ran(tmp_path, events, rho=rho, unit=unit).rows()
 
 
+@pytest.mark.slow
 def test_late_events_do_not_publish_the_key_of_one_unit(tmp_path):
     """Each day it sends two events for every day so far, so a day's land in several periods."""
     unit = {"field": "user", "allowance": 3, "per": "1d", "protect": "period"}
@@ -266,11 +272,13 @@ CHECKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", CHECKS)
 def test_holds(check, tmp_path):
     check(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("check", "fault"), [(c, f) for c, faults in CHECKS.items() for f in faults]
 )

@@ -52,6 +52,7 @@ def january(tmp_path_factory):
     return project, frame
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1, 2, 3, 4])
 def test_with_no_noise_to_speak_of_each_equals_pandas(january, step):
     project, frame = january
@@ -114,6 +115,7 @@ def test_the_interval_of_a_mean_covers_it(events, most):
     assert 0.935 <= np.mean((low <= values.mean(axis=1)) & (values.mean(axis=1) <= high)) <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streaming", [False, True])
 @pytest.mark.parametrize("unit", [Unit("user", 4), Unit("user", allowance=1, per="30s")])
 def test_a_units_repeats_cost_a_distinct_count_nothing(streaming, unit):
@@ -126,6 +128,7 @@ def test_a_units_repeats_cost_a_distinct_count_nothing(streaming, unit):
     assert series(answers) == [0] + [2] * 11
 
 
+@pytest.mark.slow
 def test_a_distinct_count_has_the_noise_of_its_period_alone():
     options = {"steps": STEPS, "privacy": Privacy(0.005), "unit": Unit("user", 1)}
     active = PrivateDistinctCounts("key", range(3000), per="20s", **options)

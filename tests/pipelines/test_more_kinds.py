@@ -86,6 +86,7 @@ def test_a_window_of_a_calendar_month_counts_the_units_since_that_day_last_month
     assert project.series("total") == [1] * (31 + 29) + [0] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [Unit("user", 9), Unit("user", allowance=9, per="10s")])
 def test_a_stream_counts_silent_units_and_late_events_for_the_rest_of_their_windows(unit):
     def event(time, user, x):

@@ -84,6 +84,7 @@ def test_with_negligible_noise_each_form_equals_pandas_on_the_flights(tmp_path):
     assert {name for name, _, _ in rows} == {*project.settings["releases"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "unit",
     [ALLOWANCE, ALLOWANCE | {"protect": "period"}, ALLOWANCE | {"protect": "4d"}],
@@ -104,6 +105,7 @@ def test_a_key_is_published_only_in_the_periods_in_which_it_passes(tmp_path, uni
     assert [row[1:] for row in rows if row[0] == "people"] == counts[:2] + counts[3:]
 
 
+@pytest.mark.slow
 def test_pieces_publish_the_same_bytes_as_one_run(tmp_path):
     events = [e for step in range(1, 9) for n in range(6) for e in crowd("k" * 5 * n, 40 * n, step)]
     releases = {
@@ -116,6 +118,7 @@ def test_pieces_publish_the_same_bytes_as_one_run(tmp_path):
     assert {row["release"] for row in whole.rows()} == {*releases}
 
 
+@pytest.mark.slow
 def test_a_stream_gives_the_answers_of_a_batch(key_file):
     events = [(at, {"key": key}) for at in range(0, 120, 2) for key in ["a", str(at // 40)] * 4]
     releases = {"top": BY_PERIOD | {"per": "30s", "min_count": 25}}

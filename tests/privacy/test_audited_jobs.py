@@ -17,6 +17,7 @@ ALL = {"privacy": {"rho": 0.5, "unit": ALLOWANCE}}
 PERIOD = {"privacy": {"rho": 0.5, "unit": ALLOWANCE | {"protect": "period"}}}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
 @pytest.mark.parametrize("file", sorted(ROOT.glob("configs/*.yaml")), ids=lambda file: file.stem)
 def test_every_example_passes(file, mechanism, tmp_path):

@@ -18,6 +18,7 @@ def begun(folder, records, **sections):
     return project
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("records", NEIGHBOURS, ids=["none", "one"])
 @pytest.mark.parametrize(("moved", "rows"), [("file", "ab"), ("project", "abc")])
 def test_no_record_decides_from_which_step_a_new_key_counts(tmp_path, records, moved, rows):
@@ -32,6 +33,7 @@ def test_no_record_decides_from_which_step_a_new_key_counts(tmp_path, records, m
     assert [row["query"] for row in project.rows() if row["step"] == 3] == [*rows]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("records", NEIGHBOURS, ids=["none", "one"])
 def test_no_record_decides_whether_a_path_can_be_followed(tmp_path, records):
     paths = ["in/*.avro", "in/done/*.avro"]

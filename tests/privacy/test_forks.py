@@ -60,6 +60,7 @@ def assert_has_covariance(samples, wanted):
     assert np.abs(found - np.eye(len(found))).max() < 5 / samples.shape[1] ** 0.5
 
 
+@pytest.mark.slow
 def test_a_step_that_is_withdrawn_and_made_again_from_a_backup_has_other_noise(tmp_path):
     project = Project(tmp_path / "job", privacy=NOISY, releases=counts(KEYS))
     project.add("first", [{"step": 1, "key": "k0"}])

@@ -22,6 +22,7 @@ def respelled(events, spellings):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streaming", [False, True], ids=["batch", "stream"])
 def test_in_a_users_pipeline(streaming):
     def records(pipeline, events):

@@ -154,6 +154,7 @@ def test_in_messages(tmp_path, name):
             assert read(records) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layout", [LAYOUTS[0], *LAYOUTS[-4::2], LAYOUTS[-1]], ids=lambda x: x.label
 )

@@ -301,6 +301,7 @@ def test_holds(check, tmp_path):
     check(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
 @pytest.mark.parametrize(
     ("check", "fault"),

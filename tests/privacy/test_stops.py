@@ -51,6 +51,7 @@ def total(project):
     return round(project.series("a")[-1] - 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("odd", "good", "expected", "warning"),
     [
@@ -92,6 +93,7 @@ def test_unreadable_values_that_pass_a_filter_do_not_count_the_others(tmp_path, 
     assert total(project) == others
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("files", "refusal"),
     [
@@ -189,6 +191,7 @@ def test_a_record_that_counts_in_another_release_is_not_rejected(tmp_path, capsy
     assert "3 left out of some releases but counted in others" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("time", "told"), [("2020-01-01 12:00:00", True), (TIME, False)])
 def test_check_and_the_first_run_say_which_zone_they_took(tmp_path, capsys, caplog, time, told):
     notice = "no zone are read in UTC. If they are in another zone, set `input.timezone`"

@@ -32,6 +32,7 @@ def counts_by_day(times, **options):
     return series(run_pipeline(lambda p: p | beam.Create(range(len(times))) | counts), "total")
 
 
+@pytest.mark.slow
 def test_a_time_may_be_of_any_usual_type_and_an_odd_one_changes_no_other():
     usual = [
         SECOND_DAY,
@@ -51,6 +52,7 @@ def test_a_time_may_be_of_any_usual_type_and_an_odd_one_changes_no_other():
     assert counts_by_day(usual + odd) == [0, len(usual), len(usual)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("time", "options"),
     [
@@ -68,6 +70,7 @@ def test_times_in_another_unit_are_refused():
         counts_by_day([SECOND_DAY * 1000])
 
 
+@pytest.mark.slow
 def test_in_a_stream_time_picks_the_step_and_cannot_move_the_watermark():
     stream = Stream().add_elements([at(1, time=115), at(1, time=2)]).advance_watermark_to(5)
     stream.add_elements([at(6, time=3)]).advance_watermark_to(20)
@@ -82,6 +85,7 @@ def both_outputs(results):
     return (results["answers"], results["secret_rejects"] | timed) | beam.Flatten()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streaming", [False, True])
 def test_rejects_come_out_once_with_their_reasons_and_change_no_answer(key_file, streaming):
     records = [{"key": "a", "user": 1, "x": 1}] * 2  # one is over the limit, which is no fault
@@ -117,6 +121,7 @@ def test_the_rejects_of_two_inputs_come_together():
     assert sorted(run_pipeline(build)) == ["left", "right"]
 
 
+@pytest.mark.slow
 def test_it_explains_itself_as_plan_does(tmp_path, capsys):
     project = Project(
         tmp_path / "job",
@@ -146,6 +151,7 @@ def test_the_explanation_is_of_the_noise_that_is_drawn_and_never_promises_more(c
     assert "a new one meets both with rho = 0.02801" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [Stream(), beam.Create([{}])], ids=["stream", "batch"])
 def test_the_graph_shows_public_parameters_and_never_the_key(tmp_path, source):
     composite, pipeline = job_twin.composite(tmp_path, "allowance"), beam.Pipeline("FnApiRunner")

@@ -32,6 +32,7 @@ def job(request, tmp_path_factory):
     return request.param, job_twin.from_job_file(tmp_path_factory.mktemp("job"), request.param)
 
 
+@pytest.mark.slow
 def test_in_batch_it_publishes_what_the_job_file_does(tmp_path, job):
     answers = run_on(job_twin.events(), job_twin.composite(tmp_path, job[0]))
     assert job_twin.published(tmp_path / "out") == job[1]
@@ -40,6 +41,7 @@ def test_in_batch_it_publishes_what_the_job_file_does(tmp_path, job):
     )
 
 
+@pytest.mark.slow
 def test_in_a_stream_it_publishes_what_the_job_file_does(tmp_path, job):
     stream, events = Stream(), job_twin.events()
     for first in range(0, len(events), 200):
@@ -171,6 +173,7 @@ def test_ad_hoc_queries_name_their_release(caplog):
         run_on([{}], PrivateReleases(releases, **EXACT))
 
 
+@pytest.mark.slow
 def test_a_filter_on_a_field_that_no_record_has_is_refused():
     composite = PrivateReleases({"ok": HITS, "typo": HITS | {"where": {"sied": "left"}}}, **ONCE)
     records = [{"key": "a", "side": "left"}] * 100
@@ -202,6 +205,7 @@ def test_a_wrong_release_is_refused_at_construction(releases, message):
         PrivateReleases(releases, steps=STEPS, privacy=Privacy(1))
 
 
+@pytest.mark.slow
 def test_no_release_shares_its_noise_or_its_folder_with_another_transform(tmp_path, key_file):
     for shared in ({"key_file": key_file}, {"output": Output(tmp_path / "out")}):
         records = beam.Pipeline("FnApiRunner") | beam.Create([{}])

@@ -46,6 +46,7 @@ def test_the_state_refuses_a_change_and_goes_on_once_it_is_put_back(make, change
     assert [(row.step, row.estimate) for row in restored.assembled[0].rows()] == [(2, 1)]
 
 
+@pytest.mark.slow
 @CHANGES
 def test_an_output_refuses_a_change_at_launch(tmp_path, caplog, make, change):
     output, stream = Output(tmp_path), Stream().add_elements([at(0)])

@@ -44,6 +44,7 @@ def answers_of(pipeline, **options):
     return stamped(pipeline, [(1, {"key": "a"})]) | counts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", WRITERS)
 def test_a_writers_file_has_the_rows_of_the_output_folder(tmp_path, writer):
     write = AnswersToRows() | getattr(beam.io, writer)(str(tmp_path / "rows"))
@@ -65,6 +66,7 @@ def test_rows_have_a_schema_and_a_coder_that_every_sdk_knows():
     assert isinstance(beam.coders.registry.get_coder(rows.element_type), beam.coders.RowCoder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("between", [beam.Filter(bool), AnswersToRows()], ids=["answers", "rows"])
 def test_parquet_with_a_schema_gets_the_answers_values(tmp_path, between):
     schema = pa.schema([("query", pa.string()), ("step", pa.int64()), ("estimate", pa.float64())])

@@ -39,6 +39,7 @@ from tests.transforms.twins import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streaming", [False, True], ids=["batch", "stream"])
 @pytest.mark.parametrize(
     ("cells_per_key", "mechanism", "count"),
@@ -66,6 +67,7 @@ def test_every_kind_equals_its_in_memory_twin(key_file, streaming, cells_per_key
         assert found == expected(kind, events, privacy), kind
 
 
+@pytest.mark.slow
 def test_a_step_appears_when_the_watermark_passes_its_end():
     stream = Stream().add_elements([at(1)]).advance_watermark_to(9.999).add_elements([at(9.999)])
     stream.advance_watermark_to(10).add_elements([at(10)]).advance_watermark_to(75)
@@ -82,6 +84,7 @@ def test_a_step_appears_when_the_watermark_passes_its_end():
     assert (sorted(seen[4:10]), seen[10]) == ([2, 3, 4, 5, 6, 7], "event 75")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lateness", "wanted"), [("0s", [0, 0, 1]), ("15s", [1, 1, 1])])
 @pytest.mark.parametrize("unit", [None, Unit("key", 5)])
 def test_a_late_event_counts_from_the_first_unreleased_step(lateness, wanted, unit):
@@ -91,6 +94,7 @@ def test_a_late_event_counts_from_the_first_unreleased_step(lateness, wanted, un
     assert series(run_pipeline(lambda p: p | stream | counts, streaming=True)) == wanted
 
 
+@pytest.mark.slow
 def test_a_long_jump_of_the_watermark_keeps_each_event_in_its_step_with_units():
     times = [2999, 5, 1700, 64, 63, 1701]
     stream = Stream().add_elements([at(t) for t in times]).advance_watermark_to(2500)
@@ -108,6 +112,7 @@ def test_a_watermark_at_infinity_publishes_no_future_step():
     assert sorted(answer.step for answer in answers) == [1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells_per_key", [None, 1])
 def test_ad_hoc_queries_share_the_noise_and_late_ones_wait_for_the_next_step(
     key_file, cells_per_key
@@ -159,6 +164,7 @@ def test_a_join_takes_two_collections_of_objects():
     assert series(run_pipeline(build), "size") == [1] + [2] * 11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streaming", [False, True])
 def test_a_window_is_the_difference_of_running_totals_under_the_same_noise(key_file, streaming):
     events, privacy = random_events(60), Privacy(0.5)
@@ -175,6 +181,7 @@ def test_a_window_is_the_difference_of_running_totals_under_the_same_noise(key_f
     assert series(answers) == [running[i + 3] - running[i] for i in range(12)]
 
 
+@pytest.mark.slow
 def test_a_windows_error_bar_matches_its_spread():
     counts = PrivateCounts("key", range(4000), steps=STEPS, privacy=Privacy(0.01), window="20s")
     answers = run_pipeline(lambda p: stamped(p, []) | counts)

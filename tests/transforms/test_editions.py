@@ -48,6 +48,7 @@ def applied_edition(monkeypatch):
     return apply
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [single, several])
 def test_a_composite_gets_the_latest_edition_only_if_it_is_surely_new(
     make, applied_edition, tmp_path, key_file, caplog
@@ -62,6 +63,7 @@ def test_a_composite_gets_the_latest_edition_only_if_it_is_surely_new(
     assert caplog.text.count("pass `edition=2`") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [single, several])
 @pytest.mark.parametrize("edition", [1, 2])
 def test_a_stream_keeps_the_edition_of_its_output(make, edition, applied_edition, tmp_path):

@@ -246,7 +246,8 @@ def _allowance(job: Subject, planned: PlannedRelease) -> dict[str, Any] | None:
     period = _largest_error(job, planned, period_variance(release, allowance.periods))
     total = _largest_error(job, planned, float(release.variance(steps.count, 0)))
     return {
-        "amount": _latest(allowance, steps) * sketch.whole_event,
+        "amount": _latest(allowance, steps)
+        * (sketch.whole_event if sketch.charged_by_amount else 1),
         "in_each_window": sketch.recounts,
         "once_per_key": sketch.once_per_unit and not sketch.value_column,
         "different_values": bool(sketch.value_column),

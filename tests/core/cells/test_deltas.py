@@ -7,6 +7,7 @@ from fastgame_beam.core.sketches.counts import ListedKeys, SketchedKeys
 SKETCHES = [ListedKeys(None, tuple("abcdefghijk")), SketchedKeys(None, 3, 16, 7)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sketch", SKETCHES, ids=["listed", "sketched"])
 @pytest.mark.parametrize("count", [1, 20, 70_000], ids=["one", "sparse", "dense"])
 def test_deltas_hold_each_change_once_in_order_of_step(sketch, count):

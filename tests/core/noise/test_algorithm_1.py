@@ -12,6 +12,7 @@ def normal_of(word):
     return (-1) ** negative * norm.isf((tail + 0.5) / 2**64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height", [0, 1, 2, 5, 12, 40])
 def test_the_tuned_kernel_equals_the_plain_algorithm(height):
     generator, mechanism, cells = np.random.default_rng(height), FastGaMe(2**height), 6

@@ -80,6 +80,7 @@ STRETCHES = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @MECHANISMS
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_sampled_noise_has_the_dense_covariance(mechanism, schedule):
@@ -91,6 +92,7 @@ def test_sampled_noise_has_the_dense_covariance(mechanism, schedule):
     assert abs(np.corrcoef(samples[-1, 1:], samples[-1, :-1])[0, 1]) < 0.02
 
 
+@pytest.mark.slow
 @MECHANISMS
 @settings(deadline=None, derandomize=True, max_examples=40)
 @given(steps=st.lists(st.integers(1, 200), min_size=1, max_size=12).map(sorted))

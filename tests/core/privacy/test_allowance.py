@@ -60,6 +60,7 @@ def by_the_rule(rows, allowance, apart, each_period):
     return found
 
 
+@pytest.mark.slow
 @PROPERTY
 @given(STREAMS, st.sampled_from([1, 1.5, 2, 3]), st.booleans(), st.booleans())
 def test_the_kept_events_are_those_of_the_rule(rows, allowance, apart, each_period):

@@ -92,6 +92,7 @@ def events_of(days, units, keys):
     return Events(days * DAY, ones, prints, (ones,), (np.column_stack([keys, ones]),))
 
 
+@pytest.mark.slow
 def test_demand_equals_a_brute_force_count_however_often_it_is_saved():
     plan = plan_of(96, "2d", "all")
     looks = Looks.of(plan.releases[0].release)

@@ -70,6 +70,7 @@ def stream(seed, units, events):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("of", [{}, {"of": "side"}])
 @pytest.mark.parametrize("unit", AMPLE)
 def test_each_step_counts_what_is_dated_in_its_window_and_has_arrived(tmp_path, unit, of):
@@ -89,6 +90,7 @@ def test_an_allowance_of_one_keeps_a_unit_that_is_always_on_one_key(tmp_path, pr
     assert counts(plan, always) == Counter((step, 1) for step in range(1, STEPS + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("of", [{}, {"of": "side"}])
 @pytest.mark.parametrize(("protect", "term"), [("all", STEPS), ("period", 2), ("6d", 6)])
 def test_removing_a_term_of_a_greedy_unit_costs_at_most_rho(tmp_path, protect, term, of):

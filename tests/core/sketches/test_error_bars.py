@@ -48,6 +48,7 @@ def test_sketched_counts_are_covered_whether_noise_or_collisions_lead(shape, row
     assert_honest(runs, np.bincount(KEYS[shape])[:100])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", ["haar", "dyadic"])
 @pytest.mark.parametrize("width", [None, 16])
 def test_ranges_are_covered_with_deletions(basis, width):
@@ -79,6 +80,7 @@ def joins(left, right, width, count=400):
     return runs, np.bincount(left, minlength=2000) @ np.bincount(other, minlength=2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("right", [KEYS["uniform"][4000:], []], ids=["join", "self-join"])
 @pytest.mark.parametrize("width", [32, 2048])
 def test_joins_are_covered_whether_noise_or_collisions_lead(right, width):

@@ -25,6 +25,7 @@ def relations(sketch, distinct, events):
     return steps[: sketch.sides].ravel(), np.vstack(updates), [c[0] @ c[-1] for c in counts]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("span", [Span(7, 8), Span(2, 7)])
 @pytest.mark.parametrize("rho", [0.02, 3, EXACT], ids=["noise", "both", "collisions"])
 @pytest.mark.parametrize("sides", [1, 2])

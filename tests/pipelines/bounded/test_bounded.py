@@ -61,6 +61,7 @@ def project(tmp_path):
     return project
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "privacy",
     [{"rho": 0.5}, {"rho": 0.5, "mechanism": "blt", "unit": {"field": "user", "max_events": 4}}],
@@ -114,6 +115,7 @@ def test_running_a_finished_job_again_changes_no_byte(project):
     assert project.published() == before
 
 
+@pytest.mark.slow
 def test_a_moved_project_and_a_renamed_or_deleted_file_are_not_counted_again(tmp_path):
     project = Project(tmp_path / "here")
     project.add("a", hits(1))
@@ -127,6 +129,7 @@ def test_a_moved_project_and_a_renamed_or_deleted_file_are_not_counted_again(tmp
     assert project.series("a") == [3, 3]
 
 
+@pytest.mark.slow
 def test_new_queries_are_free_and_leave_the_first_manifest_alone(tmp_path):
     release = {"kind": "counts", "key": "key", "keys": ["a"], "sketch": {}}
     project = Project(tmp_path, releases={"r": release})
@@ -141,6 +144,7 @@ def test_new_queries_are_free_and_leave_the_first_manifest_alone(tmp_path):
     assert json.loads(project.published()["manifest-000002.json"])["from_step"] == 3
 
 
+@pytest.mark.slow
 def test_a_file_of_queries_is_answered_across_runs(tmp_path):
     releases = {name: EVERY_KIND[name] for name in ("any", "map")}
     project = Project(tmp_path, releases=releases, queries={"path": "asked/*.jsonl"})
@@ -187,6 +191,7 @@ def use_another_jobs_output(project):
     shutil.move(other.out, project.out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tamper", "message"),
     [
@@ -235,6 +240,7 @@ def test_bad_records_are_listed_in_the_secret_state_and_the_job_goes_on(tmp_path
         assert not stat.S_IMODE(path.stat().st_mode) & 0o077, path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "content", "input", "message"),
     [

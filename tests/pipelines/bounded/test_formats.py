@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 import fastavro
 import numpy as np
 import pandas as pd
+import pytest
 
 from tests.support import Project, during
 
@@ -46,6 +47,7 @@ def files_of(records, folder):
     return sorted(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_every_format_and_codec_gives_the_same_releases(tmp_path):
     generator, start = np.random.default_rng(7), datetime(2020, 1, 1, tzinfo=UTC)
     records = [

@@ -91,6 +91,7 @@ def test_a_number_in_any_format_matches_its_text_and_other_records_get_nulls(tmp
     assert b"secret" not in pickle.dumps(read_job(project.file).sources)
 
 
+@pytest.mark.slow
 def test_a_changed_table_applies_to_the_records_that_are_read_afterwards(tmp_path):
     input = {"id": "user"}
     project = shop(tmp_path, [{"key": 7, "group": "toys"}], input=input)
@@ -114,6 +115,7 @@ def test_a_repeated_key_is_refused_in_a_public_table_even_once_a_step_is_out(tmp
     assert totals(project, "toys") == [1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "odd_lines",
     ['{"user": "Ann@x.org", "group": "toys"}\n{"user": "ann@x.org", "group": "food"}', '{"user":'],

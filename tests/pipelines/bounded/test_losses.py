@@ -70,6 +70,7 @@ def test_a_smaller_loss_is_shown_and_can_be_forbidden(tmp_path, refused, capsys)
     assert "line 4 it is 'soon'" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("files", "message"),
     [
@@ -99,6 +100,7 @@ def test_two_currencies_are_not_added_unasked(tmp_path, refused):
     assert last(project, types={"n": "number"}) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("type", "size"), [("number", 300**2), ("decimal(2)", 300**2), ("text", 0)]
 )
@@ -119,6 +121,7 @@ def test_a_key_that_comes_as_text_and_later_as_a_number_needs_its_type(
     assert last(project, "size", 2, types={"key": type}) == pytest.approx(size, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("files", "key", "type"),
     [

@@ -78,6 +78,7 @@ def erases_from_a_file(project):
     return [21, 22]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mishap", [forgets_until, misses_a_week, delivers_twice, corrects_a_file, erases_from_a_file]
 )
@@ -88,6 +89,7 @@ def test_a_guarded_job_publishes_the_truth(tmp_path, mishap, caplog):
     assert "only noise" not in caplog.text and "same bytes" not in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mishap", "published", "warning"),
     [

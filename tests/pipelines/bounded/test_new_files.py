@@ -44,6 +44,7 @@ def project(tmp_path, request):
     return project
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("answer", "total"), [("moved", MANY), ("new", 2 * MANY)])
 def test_a_new_file_with_the_bytes_of_a_deleted_one_is_asked_about(project, answer, total):
     shutil.rmtree(project.folder / "in/day=1")
@@ -194,6 +195,7 @@ def test_following_publishes_nothing_without_a_file_that_has_an_open_quote(tmp_p
     assert project.series("a") == [1000]
 
 
+@pytest.mark.slow
 def test_following_does_not_count_a_rotated_log_again(project, caplog):
     log = project.folder / "in/day=1/a.csv"
     log.rename(project.folder / "in/day=1/a.1.csv")

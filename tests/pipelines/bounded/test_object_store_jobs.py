@@ -42,6 +42,7 @@ def s3(monkeypatch):
     server.stop()
 
 
+@pytest.mark.slow
 def test_a_job_on_s3_resumes_like_a_local_one_and_lets_one_of_two_runs_win(s3, tmp_path):
     client, flags = s3
     local = Project(tmp_path, privacy={"rho": 1}, output={"path": "out", "snapshot_every": 2})
@@ -111,6 +112,7 @@ def replace_object(client, old, new, data):
     assert etag(client, new) != before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("answer", "total"), [("moved", 1), ("new", 2)])
 def test_an_object_is_known_by_its_bytes_and_not_its_etag(s3, counted, answer, total):
     _, run = counted
@@ -121,11 +123,13 @@ def test_an_object_is_known_by_its_bytes_and_not_its_etag(s3, counted, answer, t
     assert run(3) == [1, total, total]
 
 
+@pytest.mark.slow
 def test_another_object_of_the_same_size_counts_without_a_question(s3, counted):
     replace_object(s3[0], "in/a.csv", "in/b.csv", ROWS.replace(b":00Z", b":01Z"))
     assert counted[1](2) == [1, 2]
 
 
+@pytest.mark.slow
 def test_an_object_of_which_an_old_commit_has_only_the_etag_is_never_counted_twice(s3, counted):
     (client, _), (project, run) = s3, counted
     state, path = StateFolder(str(project.state)), "s3://bucket/in/a.csv"
@@ -152,6 +156,7 @@ def test_an_object_of_which_an_old_commit_has_only_the_etag_is_never_counted_twi
     assert run(4, same_bytes="new") == [1, 1, 2, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("answer", "total"), [("moved", 1), ("new", 2)])
 def test_a_move_that_has_copied_and_not_yet_deleted_is_asked_about(s3, counted, answer, total):
     (client, _), (_, run) = s3, counted
@@ -163,6 +168,7 @@ def test_a_move_that_has_copied_and_not_yet_deleted_is_asked_about(s3, counted, 
     assert run(3) == [1, total, total]
 
 
+@pytest.mark.slow
 def test_a_prefix_is_followed_only_if_something_shows_that_it_is_meant(s3, tmp_path):
     client, flags = s3
     project = Project(tmp_path)

@@ -61,6 +61,7 @@ def brute_force(arrivals, late, unit):
     return {k: [sum(counts[k, s] for s in range(step + 1)) for step in range(1, 5)] for k in "ab"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [True, False])
 @pytest.mark.parametrize("late", ["count", "drop"])
 def test_random_deliveries_equal_a_count_by_brute_force(tmp_path, late, unit):

@@ -52,6 +52,7 @@ def published(folder, files, **sections):
     return project.published()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "unit",
     [
@@ -76,6 +77,7 @@ def test_units_keep_the_same_events_in_slices_of_time(tmp_path, monkeypatch, uni
     assert len({*stops}) > 10
 
 
+@pytest.mark.slow
 def test_changes_summed_in_an_array_give_the_same_ranges(tmp_path, monkeypatch):
     release = {
         "kind": "ranges",

@@ -154,6 +154,7 @@ def test_a_tables_file_has_arrived_only_once_it_is_committed(tmp_path):
     assert [bool(AwaitedFiles().matching(f"{tmp_path}/day={day}")) for day in (1, 2)] == [1, 0]
 
 
+@pytest.mark.slow
 def test_a_step_waits_for_its_own_units_whichever_run_read_them(tmp_path):
     project = project_in(tmp_path, {"units": 300}, privacy=PER_USER)
     assert run(project).waiting_for == "events of about 300 units"

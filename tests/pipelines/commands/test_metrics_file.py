@@ -88,6 +88,7 @@ def test_a_job_file_that_cannot_be_read_puts_nothing_in_an_output(project):
     assert project.published() == published
 
 
+@pytest.mark.slow
 def test_following_keeps_the_file_fresh_and_whole(project, tmp_path, monkeypatch):
     monkeypatch.setattr(monitoring, "REFRESH_SECONDS", 0.02)
     start = datetime.fromtimestamp(int(time.time()), UTC).isoformat()

@@ -34,6 +34,7 @@ def lasting(count):
     return {"start": START, "every": "1d"} | ({"count": count} if count else {})
 
 
+@pytest.mark.slow
 def test_the_error_of_each_total_is_the_largest_that_a_run_publishes(tmp_path, plan):
     project = project_of(tmp_path, rho=100, unit={"allowance": 6, "per": "4d"})
     summary, words = plan(project)
@@ -94,6 +95,7 @@ def test_calendar_periods_and_windows_have_their_names(tmp_path, plan):
     assert "in every period of 1mo" in words
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

@@ -41,6 +41,7 @@ def rows_in(path):
     return [row for file in files for row in pq.read_table(file).to_pylist()]
 
 
+@pytest.mark.slow
 def test_the_example_runs_as_its_comment_says(tmp_path, some_flights):
     shutil.copytree(ROOT / "configs/beam", tmp_path / "configs/beam")
     (tmp_path / "demo").mkdir()
@@ -58,6 +59,7 @@ def test_the_example_runs_as_its_comment_says(tmp_path, some_flights):
     assert sum(row["estimate"] for row in rows if row["release"] == "flights") == flights
 
 
+@pytest.mark.slow
 def test_every_kind_equals_the_job_file_and_the_key_stays_out_of_the_graph(tmp_path, key_file):
     config = {
         "releases": job_twin.RELEASES,

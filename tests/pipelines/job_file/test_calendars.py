@@ -23,6 +23,7 @@ def project_of(folder, every, count, zone=ZONE, **sections):
     return project, pd.Series(1, times)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", [ZONE, "Australia/Lord_Howe"])
 @pytest.mark.parametrize(
     ("every", "rule", "count"), [("1d", "D", 366), ("1w", "W-MON", 52), ("1mo", "MS", 12)]
@@ -37,6 +38,7 @@ def test_steps_equal_pandas_across_both_clock_changes(tmp_path, zone, every, rul
     assert [pd.Timestamp(row["time"]) for row in project.rows()] == wanted.index.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("every", "count", "window", "offset"),
     [("1d", 366, "1mo", {"months": 1}), ("1h", 1800, "1d", {"days": 1})],

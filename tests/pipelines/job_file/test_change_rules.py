@@ -101,6 +101,7 @@ def test_plan_needs_only_the_manifests(project, said):
     assert "`releases.hits.cells_per_key` changed" in said("plan", project.file)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2])
 def test_for_an_older_manifest_plan_asks_the_state_or_says_that_it_cannot(tmp_path, said, version):
     shutil.unpack_archive(ROOT / f"tests/formats/folders-{version}-fastgame.zip", tmp_path)

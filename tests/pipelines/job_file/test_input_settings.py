@@ -92,6 +92,7 @@ def test_a_condition_that_keeps_nothing_or_is_unknown_is_refused(load, condition
         read_where(load(f"{{a: {condition} }}"))
 
 
+@pytest.mark.slow
 def test_reading_settings_imports_neither_beam_nor_polars():
     code = "import sys, fastgame_beam.pipelines.job_file.input_settings; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -52,6 +52,7 @@ def subscriptions(monkeypatch):
     server.stop(None)
 
 
+@pytest.mark.slow
 def test_avro_from_pubsub_is_released_with_its_queries_up_to_the_horizon(tmp_path, subscriptions):
     schema = {"type": "record", "name": "Event", "fields": [{"name": "key", "type": "string"}]}
     (tmp_path / "event.avsc").write_text(json.dumps(schema))
@@ -91,6 +92,7 @@ def test_a_job_that_cannot_run_is_refused_before_it_publishes(tmp_path, input, o
     assert not project.out.exists()
 
 
+@pytest.mark.slow
 def test_a_service_that_is_down_is_named(tmp_path):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

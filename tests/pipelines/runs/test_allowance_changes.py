@@ -91,6 +91,7 @@ def test_each_period_has_the_noise_and_the_error_bar_of_its_own_allowance(tmp_pa
             assert stddevs[:, 0] == pytest.approx(np.repeat([40, 4], 4) * 2**0.5, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sums_bounds_change_at_the_next_period_also_for_held_values(tmp_path):
     project = Project(tmp_path, privacy=privacy(10), releases=takings(50))
     project.add("all at once", flood(range(1, 9), 1, x=300.0))
@@ -104,6 +105,7 @@ def test_a_sums_bounds_change_at_the_next_period_also_for_held_values(tmp_path):
     assert allowance.at([0, 1, 3]) * 50 == pytest.approx([500, 5000, 200])
 
 
+@pytest.mark.slow
 def test_a_sums_own_allowance_and_its_noise_stay_when_its_bounds_change(tmp_path):
     project = Project(tmp_path, privacy=privacy(1), releases=takings(50, allowance=120))
     project.add("all at once", flood([1, 3], 1, x=300.0))
@@ -257,6 +259,7 @@ def test_a_term_must_be_whole_periods(tmp_path, protect, per, error):
         read_job(Project(tmp_path, privacy=privacy(2, protect, per)).file)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("per", "change", "kept"),
     [

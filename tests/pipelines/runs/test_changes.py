@@ -49,6 +49,7 @@ def grown(project, more):
         assert seen.items() <= (seen := project.published()).items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [{}, {"unit": {"field": "user", "max_events": 1}}])
 def test_each_change_counts_from_the_first_unreleased_step_and_loses_nothing(tmp_path, unit):
     project = Project(tmp_path, privacy=RESERVE | unit)
@@ -62,6 +63,7 @@ def test_each_change_counts_from_the_first_unreleased_step_and_loses_nothing(tmp
     assert releases["sides"]["from_step"] == 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
 def test_it_costs_at_most_rho_by_the_covariance_that_its_noise_has(tmp_path, mechanism):
     keys = [str(number) for number in range(2000)]
@@ -226,6 +228,7 @@ def test_without_its_old_files_a_new_key_waits_for_a_whole_step(tmp_path, ahead)
     assert project.series("c") == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("apart", [False, True], ids=["in one change", "in two"])
 def test_files_are_not_read_again_under_other_settings(tmp_path, apart):
     input = {"path": "*.csv", "time": "time"}

@@ -69,6 +69,7 @@ def dofns(job):
     }
 
 
+@pytest.mark.slow
 def test_the_job_has_its_stateful_stages_and_the_wheel_and_publishes_nothing(built):
     project, _, job = built
     components, live = job.proto_pipeline.components, "pubsub" in project.settings["input"]
@@ -83,6 +84,7 @@ def test_the_job_has_its_stateful_stages_and_the_wheel_and_publishes_nothing(bui
     assert not project.out.exists()
 
 
+@pytest.mark.slow
 def test_the_job_holds_neither_the_noise_key_nor_an_event(built):
     project, key, job = built
     # Beam compresses what it pickles, so each DoFn is opened before the search.

@@ -66,6 +66,7 @@ def test_a_folder_that_is_still_empty_is_followed(tmp_path, path):
     assert project.series("a") == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("records", [0, 1])
 @pytest.mark.parametrize(
     "path", ["in/[a]/x.csv", "in/[a]", "in/*", "in/*/*.csv", "in/**/*.csv", "in/*/**/*.csv"]

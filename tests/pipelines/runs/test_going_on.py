@@ -30,6 +30,7 @@ def advice_at_the_end(project, caplog):
     return last
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "unit", [{"field": "user", "max_events": 2}, ALLOWANCE | {"protect": "period"}]
 )

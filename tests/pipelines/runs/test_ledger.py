@@ -143,6 +143,7 @@ def test_deltas_add_up_and_the_first_limit_binds_every_job(tmp_path, capsys):
     assert claimed(tmp_path) == [0.1, 0.1]
 
 
+@pytest.mark.slow
 def test_a_claim_of_format_1_opens_and_its_job_adds_its_delta_even_past_the_limit(tmp_path, capsys):
     old = job_with_delta(tmp_path, "old", 1e-6)
     old.run(2, None)

@@ -55,6 +55,7 @@ def readings(batches, field):
     return list(zip(times(batches), keys(batches, field), numbers(batches, field), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [

@@ -28,11 +28,13 @@ def answers(queries, fields="ab"):
     return sorted((answer.query, answer.estimate) for answer in run_pipeline(build))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("asked", [("x", "y"), ["x", "y"], '["x", "y"]'], ids=repr)
 def test_a_composite_takes_each_form_with_or_without_a_name(asked):
     assert answers([asked, ("mine", asked)]) == [(KEY, 3), ("mine", 3)]
 
 
+@pytest.mark.slow
 def test_a_key_with_another_number_of_fields_is_left_out(caplog):
     assert answers(["x", ("x", "y", "z"), ("mine", ("x", "y", "z")), "[" * 10**5]) == []
     assert caplog.text.count("Leaving out a query") == 4

@@ -14,6 +14,7 @@ COMPOSITES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", COMPOSITES)
 def test_a_worker_with_no_cache_replays_the_same_state(tmp_path, monkeypatch, kind):
     (tmp_path / "key").write_bytes(KEY)

@@ -115,12 +115,14 @@ class Life:
         return True
 
 
+@pytest.mark.slow
 def test_a_job_that_waits_for_checkpoints_survives_every_crash(tmp_path):
     lives = [Life(tmp_path / str(n), n, waits=True, old_restores=False) for n in range(12)]
     assert all(life.run() for life in lives)
     assert sum(life.restores for life in lives) > 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("waits", "old_restores"), [(True, True), (False, False)])
 def test_a_state_older_than_the_output_is_refused(tmp_path, monkeypatch, waits, old_restores):
     def lives(name):
@@ -185,6 +187,7 @@ def test_a_state_that_had_no_output_is_refused_with_one(tmp_path):
         go_to(launched(tmp_path, first.save()), 4)
 
 
+@pytest.mark.slow
 def test_a_pipeline_that_replays_other_lateness_publishes_nothing(tmp_path, key_file):
     def history(late, last):
         stream = Stream().add_elements([at(5)] * (not late)).advance_watermark_to(20)

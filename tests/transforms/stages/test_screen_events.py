@@ -30,6 +30,7 @@ def streamed(transform):
     return [round(answer.estimate) for answer in sorted(answers, key=lambda each: each.step)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [None, Unit("user", max_events=5)], ids=["event", "unit"])
 @pytest.mark.parametrize(
     ("late", "id", "expected"),

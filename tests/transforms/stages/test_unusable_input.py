@@ -71,6 +71,7 @@ def test_a_stream_of_many_unusable_records_is_refused_before_its_first_step():
         run_pipeline(lambda p: p | stream | PrivateCounts("kye", ["a"], **EXACT), streaming=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("odd", "warning"),
     [
@@ -106,6 +107,7 @@ def test_an_account_of_format_1_adds_up_with_a_new_one():
     assert both["events"].filtered_fields == {"shop": 120}
 
 
+@pytest.mark.slow
 def test_odd_records_among_good_ones_stop_nothing():
     counts = PrivateCounts("key", ["a"], **EXACT)
     odd = [(1, {}), (1, 7), (1, {"key": (1, 2)}), (1e12, {"key": "a"})]
@@ -132,6 +134,7 @@ def test_a_field_that_the_schema_lacks_is_refused_as_the_graph_is_built(make, fi
         )
 
 
+@pytest.mark.slow
 def test_a_property_is_a_field_too():
     def build(pipeline):
         visits = stamped(pipeline, [(1, "a")]) | beam.Map(

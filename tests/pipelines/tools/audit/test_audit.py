@@ -98,6 +98,7 @@ def test_reading_every_step_finds_the_mechanisms_sensitivity(mechanism):
     assert norm == pytest.approx(mechanism.sensitivity)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [1025, 2**39 + 1])
 @pytest.mark.parametrize("make", [FastGaMe, BufferedToeplitz.fitted])
 def test_a_few_reads_find_most_of_a_long_horizons_sensitivity(make, horizon):
@@ -114,6 +115,7 @@ def test_the_worst_record_is_found_where_only_windows_are_published(tmp_path):
 ALLOWANCE = {"field": "user", "allowance": 6, "per": "7d"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protect", ["all", "period"])
 @pytest.mark.parametrize(
     ("mechanism", "count"), [("fastgame", 30), ("blt", 28), ("blt", 7 * 2**30)]

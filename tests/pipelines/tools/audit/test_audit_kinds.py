@@ -90,6 +90,7 @@ def test_candidates_that_ignore_their_threshold_are_caught(tmp_path, monkeypatch
     assert not audited(tmp_path, ["found"]).passed
 
 
+@pytest.mark.slow
 def test_the_command_audits_several_kinds_on_a_calendar_with_no_end(tmp_path, capsys):
     steps = {"start": START, "every": "1d", "timezone": "Europe/Paris"}
     project = job_of(

@@ -131,6 +131,7 @@ def test_bounded_answers_are_what_a_run_publishes(project, evaluate):
     assert releases["hits"]["queries"]["a"]["bounding"]["bias"] == pytest.approx(lost.mean())
 
 
+@pytest.mark.slow
 def test_runs_have_their_own_noise_and_hashes(project, evaluate):
     project.change(privacy={"rho": 0.5})
     for release in evaluate(runs=150).values():
@@ -166,6 +167,7 @@ def test_a_release_without_queries_is_asked_typical_ones(project, evaluate):
     assert releases["places"]["total"]["rmse"] < 1e-3
 
 
+@pytest.mark.slow
 def test_it_warns_imports_no_beam_and_writes_only_the_plot(project):
     code = (
         "import sys; from fastgame_beam.pipelines.cli import main;"

@@ -82,7 +82,9 @@ def test_a_key_has_no_row_in_a_period_that_did_not_select_it(published):
 
 
 def test_windows_of_distinct_units_are_compared_and_never_added(published):
-    assert values(published, "c", {"change": "active"}) == pytest.approx([800 - 200], abs=3)
+    daily = values(published, "c", {"change": "active", "over": "1d"})
+    assert daily == pytest.approx([800 - 400], abs=3)
+    assert not values(published, "c", {"change": "active"})  # step 1 has only half a window
     assert published.ask("active")[0].since_step == 1
     with pytest.raises(FastGameError, match="windows do not add up"):
         published.ask("active", since=1)

@@ -44,6 +44,7 @@ def out(project):
     return Published(project.out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", ["hits", "recent"])
 def test_every_span_counts_each_key_from_its_own_start(out, release):
     for step in range(1, 13):
@@ -85,6 +86,7 @@ def test_the_report_says_when_each_counts(project):
     assert "Ad hoc" not in page
 
 
+@pytest.mark.slow
 def test_error_bars_hold_across_the_start_of_a_key(tmp_path):
     new = [f"new {number}" for number in range(1500)]
     out = Published(grown(tmp_path, 0.001, ["a"], new).out)

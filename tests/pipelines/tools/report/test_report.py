@@ -72,6 +72,7 @@ def test_the_heat_map_puts_points_where_they_are(tmp_path, show):
     assert page.locator(".heat rect").count() == 2
 
 
+@pytest.mark.slow
 def test_a_thousand_keys_are_paged_and_searched(tmp_path, show):
     page = show(write_counts(tmp_path, [f"k{i}" for i in range(1000)], [(1, "k500")]))
     shown = page.locator(".cards .card:not([hidden]) bdi")

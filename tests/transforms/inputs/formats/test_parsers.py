@@ -88,6 +88,7 @@ def test_a_cut_in_json_is_refused_unless_it_falls_between_records(tmp_path):
             assert cut.rstrip().endswith("}") and whole[0] != "["
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quoting", ["csv", "backslash"])
 def test_what_a_csv_writer_wrote_comes_back(tmp_path, quoting):
     rng = random.Random(2)
@@ -121,6 +122,7 @@ def test_odd_lines_change_no_other_record_unless_the_file_is_refused(tmp_path, f
     assert refused < 250
 
 
+@pytest.mark.slow
 def test_damaged_text_is_read_or_refused_by_name(tmp_path):
     rng = random.Random(4)
     for _ in range(600):

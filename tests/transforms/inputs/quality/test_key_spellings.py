@@ -35,6 +35,7 @@ def add(project, name, values, suffix="jsonl"):
     (project.folder / "in" / f"{name}.{suffix}").write_text("\n".join(lines) + "\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "values", "suffix", "query"),
     [
@@ -69,6 +70,7 @@ def test_a_null_beside_the_listed_empty_text_is_no_doubt(tmp_path):
     assert project.series("")[-1] == pytest.approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "odd"), [(None, [None] * 500), (ID, [ID.upper()] * 500), (True, ["t"])]
 )

@@ -222,6 +222,7 @@ HOSTILE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HOSTILE)
 def test_a_hostile_block_is_refused(tmp_path, case):
     schema, count, data, message = HOSTILE[case]

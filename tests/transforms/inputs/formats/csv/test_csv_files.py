@@ -148,6 +148,7 @@ def test_quotes_that_touch_no_other_record_need_no_setting(tmp_path):
     assert values(read_text(tmp_path, lines_of(cells)), "key") == list(cells.values())
 
 
+@pytest.mark.slow
 def test_plain_tsv_gives_a_record_for_each_line_or_is_refused(tmp_path):
     rng, refused = random.Random(0), 0
     for _ in range(300):

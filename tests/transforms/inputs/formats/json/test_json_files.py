@@ -98,6 +98,7 @@ def test_records_are_found_however_they_are_laid_out(tmp_path, text):
     assert (values(batches, "key"), faults(batches)) == (["a", "}{", "c"], [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("records", [None, "page.items"])
 def test_a_line_may_hold_more_than_the_limit_of_one_record(tmp_path, records):
     items = [{"key": number, "pad": "x" * 10**5} for number in range(200)]

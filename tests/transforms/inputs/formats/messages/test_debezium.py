@@ -118,6 +118,7 @@ def test_the_envelopes_clock_keeps_its_unit_whatever_its_neighbours_hold(tmp_pat
     assert found == [1000, None, 3000, 86_400_000_000]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [{"op": "c"}, {"source": {"snapshot": "last"}}])
 def test_a_second_snapshot_is_refused_until_the_job_says_when_the_first_ended(tmp_path, ending):
     def add(step, *changes):

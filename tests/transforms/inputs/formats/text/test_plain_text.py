@@ -115,6 +115,7 @@ def reading(path, fields, settings):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("format", "case"), [("csv", csv_case), ("jsonl", json_case)])
 def test_arrow_reads_what_the_careful_reader_does(tmp_path, monkeypatch, format, case, cases=300):
     skip, skipped = plain_lines.Lookahead.skip, []

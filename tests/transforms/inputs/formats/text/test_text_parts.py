@@ -37,6 +37,7 @@ def count_splits(path, **settings):
     return len(split_file(list_files(input)[0], input, ("n", "key")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_parts_give_the_records_and_the_faults_of_the_whole(tmp_path, monkeypatch, seed):
     path, settings = tmp_path / "a.tsv", {"quoting": "none", "encoding": "utf-8"}
