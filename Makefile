@@ -31,8 +31,12 @@ test-kafka: .venv/has-dev
 test-flink: .venv/has-dev
 	deploy/stack run $(BIN)/pytest -q -m flink tests/flink
 
+# These tests write their messages with serializers that the lowest confluent-kafka lacks.
+NEWER_WRITERS := $(foreach name,encryption json_schema protobuf, \
+	--ignore tests/transforms/inputs/formats/messages/test_$(name).py)
+
 test-lowest: build/lowest/has-all
-	$(LOWEST)/pytest -q -n 2 tests/core tests/transforms/inputs tests/formats \
+	$(LOWEST)/pytest -q -n 2 $(NEWER_WRITERS) tests/core tests/transforms/inputs tests/formats \
 		tests/pipelines/bounded/test_formats.py tests/pipelines/bounded/test_tables.py
 	deploy/stack broker $(LOWEST)/pytest -q -m kafka tests/kafka -k 'not restart'
 

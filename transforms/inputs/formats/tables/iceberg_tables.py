@@ -248,8 +248,11 @@ class _Table:
         for manifest in snapshot.manifests(self):
             if manifest.added_snapshot_id == snapshot.snapshot_id:
                 for entry in manifest.fetch_manifest_entry(self, discard_deleted=False):
-                    is_change = entry.status.name != "EXISTING"
-                    if is_change and entry.snapshot_id == snapshot.snapshot_id:
+                    status = entry.status.name
+                    is_own = entry.snapshot_id == snapshot.snapshot_id
+                    # A manifest holds only its own snapshot's deletions. Their ids cannot be
+                    # relied on: pyiceberg 0.10 leaves that of the snapshot that added the file.
+                    if status == "DELETED" or (status == "ADDED" and is_own):
                         yield manifest, entry
 
     def _data_file(self, manifest: Any, entry: Any) -> DataFile:

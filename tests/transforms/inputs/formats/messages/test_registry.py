@@ -36,9 +36,9 @@ def test_a_url_names_the_context_where_two_have_the_subject(schema_registry):
 
 
 def test_a_reference_stays_in_the_context_of_the_schema_that_makes_it(schema_registry):
-    schema_registry.client().register_schema("trip", Schema(BACKWARDS))
+    schema_registry.client().register_schema("trip", Schema(BACKWARDS, "AVRO"))
     client = schema_registry.client("shop")
-    client.register_schema("trip", Schema(FORWARDS))
+    client.register_schema("trip", Schema(FORWARDS, "AVRO"))
     references = [SchemaReference("Trip", "trip", 1)]
     outer = Schema(json.dumps(record("Order", trip="Trip")), "AVRO", references)
     ours = written(client, outer, {"trip": TRIP})
