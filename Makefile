@@ -32,13 +32,13 @@ test-flink: .venv/has-dev
 	deploy/stack run $(BIN)/pytest -q -m flink tests/flink
 
 # These tests write their messages with serializers that the lowest confluent-kafka lacks.
-NEWER_WRITERS := $(foreach name,encryption json_schema protobuf, \
+NEWER_WRITERS := --ignore tests/kafka/test_protobuf_topic.py $(foreach name,encryption json_schema protobuf, \
 	--ignore tests/transforms/inputs/formats/messages/test_$(name).py)
 
 test-lowest: build/lowest/has-all
 	$(LOWEST)/pytest -q -n 2 $(NEWER_WRITERS) tests/core tests/transforms/inputs tests/formats \
 		tests/pipelines/bounded/test_formats.py tests/pipelines/bounded/test_tables.py
-	deploy/stack broker $(LOWEST)/pytest -q -m kafka tests/kafka -k 'not restart'
+	deploy/stack broker $(LOWEST)/pytest -q $(NEWER_WRITERS) -m kafka tests/kafka -k 'not restart'
 
 lint: .venv/has-dev package-tree
 	$(BIN)/ruff check .
