@@ -50,7 +50,8 @@ def spelling(key: object, known: Collection[str] = ()) -> str:
     if known:
         written = [part if isinstance(part, str) else _field_spelling(part) for part in parts]
         if (text := joined(written) if several else written[0]) in known:
-            return Verbatim(text)
+            # Plain text is far quicker to pickle, and a plan may list a million keys.
+            return text if key_text(text) == text else Verbatim(text)
     return joined([*map(_field_spelling, parts)]) if several else _field_spelling(key)
 
 
