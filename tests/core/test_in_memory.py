@@ -24,6 +24,7 @@ EXACT = {"privacy": Privacy(1e12), "horizon": 16, "noise_key": bytes(32)}
 NOISY = EXACT | {"privacy": Privacy(0.5)}
 
 
+@pytest.mark.slow
 def test_core_does_not_import_beam():
     code = "import sys, fastgame_beam.core; sys.exit('apache_beam' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

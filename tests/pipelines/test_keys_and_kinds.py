@@ -84,6 +84,7 @@ def test_keys_of_several_fields_never_collide():
     assert found == {("a|b", "c"): 1, ("a", "b|c"): 0, ("a", 'b","c'): 0, ("1", "2"): 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("streaming", [False, True])
 def test_means_in_a_pipeline_equal_those_in_memory(key_file, streaming):
     events, options = random_events(200), {"privacy": Privacy(5), "bounds": (1, 5)}

@@ -215,6 +215,7 @@ def test_a_selection_that_cannot_work_is_refused(tmp_path, release, words):
         release_of(tmp_path, release)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", [{"min_count": 4}, {"min_count": 1}, {"select": "ever"}])
 def test_a_job_that_has_begun_keeps_its_selection(tmp_path, edit):
     begun = BY_PERIOD | {"min_count": 3}

@@ -51,6 +51,7 @@ def answers(transform, records):
     return sorted(run_pipeline(lambda pipeline: pipeline | "Records" >> source | transform))
 
 
+@pytest.mark.slow
 def test_a_nan_or_an_infinity_leaves_no_mark(options):
     sums = PrivateSums("key", ["a"], value="x", bounds=(-1, 1), **options)
     ranges = PrivateRangeCounts({"x": Dimension(0, 1, 4)}, {"all": {}}, **options)
@@ -104,6 +105,7 @@ def test_a_source_refuses_two_ways_to_read_a_time():
         ReadEvents("events.jsonl", time="day", time_unit="s", time_format="%Y%m%d")
 
 
+@pytest.mark.slow
 def test_a_record_on_both_sides_of_a_disjoint_join_is_left_out(options):
     join = PrivateJoinSize("left", "right", disjoint=True, sketch=Sketch(width=8), **options)
     sound = [{"left": "a", "right": None}, {"left": None, "right": "a"}]

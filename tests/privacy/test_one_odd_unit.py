@@ -130,6 +130,7 @@ MESSAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MESSAGES)
 def test_in_messages(tmp_path, name):
     rng = random.Random(name)

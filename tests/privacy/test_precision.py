@@ -34,6 +34,7 @@ def quantile(tail):
     return z
 
 
+@pytest.mark.slow
 @mpmath.workdps(40)
 def test_the_sampler_s_error_is_proved_for_every_word():
     """The n-th derivative of the quantile is P_n(z) / density^n, which grows with z."""

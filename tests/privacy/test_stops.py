@@ -85,6 +85,7 @@ def test_one_unit_cannot_stop_a_later_run_by_how_it_spells_a_key(tmp_path, caplo
     assert "holds 2.5, which is not the key 2.50" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [40, 41])
 def test_unreadable_values_that_pass_a_filter_do_not_count_the_others(tmp_path, others):
     project = published(tmp_path, SUMS | {"where": {"shop": "x"}})
@@ -123,6 +124,7 @@ def test_a_small_loss_from_every_unit_is_no_crowd(tmp_path):
     assert total(project) == 800
 
 
+@pytest.mark.slow
 def test_with_no_unit_the_crowd_is_of_records_and_can_be_accepted(tmp_path):
     project = published(tmp_path, privacy={"rho": 1e12})
     write(project, "2.csv", records(10, "x", at="soon"))
@@ -154,6 +156,7 @@ def test_a_missing_column_and_a_damaged_file_stop_a_later_run(tmp_path):
         project.run(2)
 
 
+@pytest.mark.slow
 def test_a_retry_meets_the_same_threshold_and_the_next_run_another(tmp_path, monkeypatch):
     asked = []
 

@@ -112,6 +112,7 @@ def test_rejects_come_out_once_with_their_reasons_and_change_no_answer(key_file,
     assert sorted(own for own in found if len(own) > 3) == sorted(plain)
 
 
+@pytest.mark.slow
 def test_the_rejects_of_two_inputs_come_together():
     def build(pipeline):
         sides = {s: stamped(pipeline, [(1, {s: 1}), (2, s)], s) for s in ("left", "right")}

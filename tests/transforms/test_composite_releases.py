@@ -65,6 +65,7 @@ def test_releases_share_the_budget_and_a_stream_with_no_output_gets_the_fitted_o
     assert shown["releases.one.rho"] == pytest.approx(0.25 * shown["rho"])
 
 
+@pytest.mark.slow
 def test_python_values_and_functions_stand_for_settings(tmp_path):
     (tmp_path / "keys.csv").write_text("a\n")
     x = {"field": lambda record: 2 * record["x"], "min": 0, "max": 100}
@@ -111,6 +112,7 @@ class Watched(dict):
         return super().__getitem__(field)
 
 
+@pytest.mark.slow
 def test_a_field_is_read_once_however_many_releases_need_it():
     releases = {"one": HITS, "two": HITS | {"where": {"key": "a"}}}
     composite = PrivateReleases(releases, unit=Unit("key", 5), **ONCE)

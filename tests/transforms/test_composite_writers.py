@@ -57,6 +57,7 @@ def test_a_writers_file_has_the_rows_of_the_output_folder(tmp_path, writer):
     assert found == [pytest.approx(row, abs=1e-10) for row in wanted]
 
 
+@pytest.mark.slow
 def test_rows_have_a_schema_and_a_coder_that_every_sdk_knows():
     rows = answers_of(beam.Pipeline("FnApiRunner")) | AnswersToRows()
     fields = schema_from_element_type(rows.element_type).fields

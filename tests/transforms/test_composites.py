@@ -151,6 +151,7 @@ def test_ad_hoc_rectangles_are_answered_in_batch():
     ]
 
 
+@pytest.mark.slow
 def test_a_join_takes_two_collections_of_objects():
     def build(pipeline):
         left = stamped(
@@ -222,6 +223,7 @@ def test_bad_arguments_are_refused_at_construction(options, message):
         PrivateCounts("key", ["a"], **options)
 
 
+@pytest.mark.slow
 def test_the_source_and_the_sink_publish_once(tmp_path):
     write_events(tmp_path / "in.avro", [{"step": 2, "key": "a"}, {"key": "a"}])
     options = {"steps": Steps(START, "1d", 2), "privacy": Privacy(1e12)}

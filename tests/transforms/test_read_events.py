@@ -31,6 +31,7 @@ def records(path, **settings):
     return run_pipeline(lambda p: p | ReadEvents(path, time="t", **settings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "delimiter"),
     [
@@ -45,6 +46,7 @@ def test_an_ambiguous_number_is_refused(tmp_path, values, delimiter):
         total(write(tmp_path, values, delimiter))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mark", "expected"), [(",", 1236.5), (".", 1.234 + 7.5)])
 def test_a_stated_mark_reads_each_row_by_itself(tmp_path, mark, expected):
     path = write(tmp_path, ["1.234", "2,5", "7.5"])
@@ -110,6 +112,7 @@ def test_a_large_text_file_is_judged_as_a_whole(tmp_path, monkeypatch):
     assert len(records(path, quoting="none", max_rejected=0.5)) == 3000
 
 
+@pytest.mark.slow
 def test_a_field_that_no_composite_reads_as_a_number_is_not_judged(tmp_path):
     path = write(tmp_path, ["1.234", "1,234"])
     assert [record["a"] for record in records(path)] == ["1.234", "1,234"]

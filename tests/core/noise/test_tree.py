@@ -23,6 +23,7 @@ def test_the_exact_sensitivity_matches_a_dense_solve_from_above(height):
     assert dense <= exact_sensitivity(height) <= dense * (1 + 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("height", [17, 21])
 def test_the_bound_past_enumeration_is_above_the_maximum_and_close(height):
     size, i = 2**height, np.arange(2**height)

@@ -68,6 +68,7 @@ def test_the_kept_events_are_those_of_the_rule(rows, allowance, apart, each_peri
     assert admitted(rows, account) == by_the_rule(rows, allowance, apart, each_period)
 
 
+@pytest.mark.slow
 @PROPERTY
 @given(STREAMS)
 def test_amounts_are_cut_to_fit_and_never_past_the_allowance(rows):

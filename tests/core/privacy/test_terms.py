@@ -125,6 +125,7 @@ def test_the_drawn_noise_has_each_periods_scale_though_choices_come_late(mechani
     )
 
 
+@pytest.mark.slow
 @PROPERTY
 @given(STREAMS)
 def test_the_kept_events_are_those_of_the_rule_in_periods_worth(rows):
@@ -143,6 +144,7 @@ def test_the_kept_events_are_those_of_the_rule_in_periods_worth(rows):
     assert admitted(rows, Account(allowance.with_head_start(cuts_events=False), True)) == wanted
 
 
+@pytest.mark.slow
 @PROPERTY
 @given(STREAMS)
 def test_one_terms_events_never_decide_which_of_anothers_are_kept(rows):

@@ -270,6 +270,7 @@ def test_a_bad_input_stops_the_run_before_anything_is_published(
     assert project.series("a") == [1] * 8
 
 
+@pytest.mark.slow
 def test_an_empty_file_gives_a_notice_and_every_row(tmp_path, caplog):
     project = Project(tmp_path)
     project.add("header", [])

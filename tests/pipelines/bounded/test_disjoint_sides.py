@@ -45,6 +45,7 @@ def add_older(project, folder):
     write_avro(project.folder / folder / "old.avro", schema, [{"time": START, "key": "a"}])
 
 
+@pytest.mark.slow
 def test_two_defaults_cannot_put_an_older_file_on_both_sides(project, capsys):
     add_older(project, "both")
     with pytest.raises(FastGameError, match=r"old\.avro.*both sides of `pairs`.*`schemas`"):
@@ -57,6 +58,7 @@ def test_two_defaults_cannot_put_an_older_file_on_both_sides(project, capsys):
     assert project.series("size") == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_file_that_one_side_has_counted_cannot_come_to_the_other_with_another_default(project):
     add_older(project, "left")
     project.run(2)
@@ -65,6 +67,7 @@ def test_a_file_that_one_side_has_counted_cannot_come_to_the_other_with_another_
         project.run(3)
 
 
+@pytest.mark.slow
 def test_each_side_keeps_its_own_default_and_settings_for_its_own_files(project):
     add_older(project, "left")
     add_older(project, "right")

@@ -50,6 +50,7 @@ def totals(project, key):
     return [round(estimate) for estimate in project.series(key)]
 
 
+@pytest.mark.slow
 def test_the_flights_equal_pandas_merge(tmp_path):
     frame = flights().take(list(range(0, flights().num_rows, 50))).to_pandas()
     frame = frame[["tailnum", "origin", "dest", "distance"]].dropna()
@@ -137,6 +138,7 @@ def test_one_persons_rows_stop_only_a_first_run_and_change_nothing_of_others(tmp
     assert (totals(project, "toys"), totals(project, "food")) == ([1, 2], [0, 0])
 
 
+@pytest.mark.slow
 def test_erasing_the_only_row_with_a_column_does_not_stop_a_published_job(tmp_path):
     rows = [{"user": "bob"}, {"user": "ann", "group": "toys"}]
     project = shop(tmp_path, rows, "user", "table.jsonl", privacy=BY_USER)

@@ -55,6 +55,7 @@ def last(project, query="a", step=1, **settings):
     return round(project.series(query)[-1], 1)
 
 
+@pytest.mark.slow
 def test_a_small_file_that_is_mostly_unreadable_stops_a_first_run(tmp_path, refused):
     files = {"2.csv": "at,key\n" + "DAY,a\n" * 50, "3.csv": "at,key\nDAY,a\n2020w1,a\nx,a\n"}
     project = project_of(tmp_path, files)
@@ -62,6 +63,7 @@ def test_a_small_file_that_is_mostly_unreadable_stops_a_first_run(tmp_path, refu
     assert last(project, max_rejected=0.67) == 51
 
 
+@pytest.mark.slow
 def test_a_smaller_loss_is_shown_and_can_be_forbidden(tmp_path, refused, capsys):
     project = project_of(tmp_path, {"1.csv": "at,key\nDAY,a\nDAY,a\nsoon,a\n"})
     project.change(input=INPUT | {"max_rejected": 0})
@@ -94,6 +96,7 @@ def test_a_filter_on_a_field_that_no_record_has_is_refused(tmp_path, refused):
     refused(project_of(tmp_path, files, SUMS | {"where": {"key.typo": 1}}), "value in `key.typo`")
 
 
+@pytest.mark.slow
 def test_two_currencies_are_not_added_unasked(tmp_path, refused):
     files = {"1.csv": "at,key,n\nDAY,a,$1\n", "2.csv": "at,key,n\nDAY,a,2 €\n"}
     refused(project := project_of(tmp_path, files, SUMS), r"both \$ and €.*`types: {n: number}`")
@@ -191,6 +194,7 @@ def test_a_file_with_no_value_in_a_field_is_named(tmp_path, capsys):
     assert "2.json has no values of `n` for r" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_deeply_nested_value_is_only_rejected(tmp_path):
     nested = (f'{{"at":{"[" * n}{"]" * n}}}\n' for n in range(800, 1000))
     text = '{"at":"DAY","key":"a"}\n' + "".join(reversed([*nested]))

@@ -109,6 +109,7 @@ def test_a_changed_file_is_refused_with_advice_that_counts_nothing_twice(tmp_pat
         erases_from_a_file(unguarded(tmp_path))
 
 
+@pytest.mark.slow
 def test_an_operator_is_asked_only_in_doubt_and_a_no_loses_nothing(tmp_path):
     project = unguarded(tmp_path)
     questions = []

@@ -82,6 +82,7 @@ def test_a_twin_that_was_written_at_the_same_time_is_no_rename(tmp_path, modifie
         project.run(2)
 
 
+@pytest.mark.slow
 def test_a_file_that_grew_and_was_renamed_is_not_counted_again(project):
     (project.folder / "in/day=1/a.csv").unlink()
     put(project, "b.csv", ROWS + ROW)
@@ -121,6 +122,7 @@ def test_one_record_that_comes_again_in_a_new_file_stops_nothing(tmp_path, caplo
     assert "3.jsonl starts with all of" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [1, MANY])
 def test_repeated_files_stop_a_run_by_their_units_in_all(tmp_path, units):
     privacy = {"rho": 1e12, "unit": {"field": "user", "max_events": 1}}
@@ -159,6 +161,7 @@ def follow(project, step, caplog, on_warning=lambda: None):
         caplog.handler.removeFilter(watch)
 
 
+@pytest.mark.slow
 def test_following_holds_the_step_for_a_settled_file_that_looks_cut(tmp_path, caplog):
     project, seen = Project(tmp_path, input=INPUT), []
     put(project, "a.jsonl", LINE * 1000 + LINE[:-9])
@@ -178,6 +181,7 @@ def test_following_counts_a_file_whose_last_record_is_nested_too_deeply(tmp_path
     assert project.series("a") == [1000]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", [0, 999])
 def test_following_publishes_nothing_without_a_file_that_has_an_open_quote(tmp_path, caplog, row):
     project, notes = Project(tmp_path, input=INPUT), ["x"] * 1000

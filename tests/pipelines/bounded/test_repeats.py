@@ -98,6 +98,7 @@ def test_a_repeat_costs_its_unit_nothing(tmp_path):
     assert project.totals() == [1, 1, 2, 2]
 
 
+@pytest.mark.slow
 def test_which_of_two_differing_records_is_kept_does_not_depend_on_their_order(tmp_path):
     pairs = [[record(1, id, "a"), record(1, id, "b")] for id in range(20)]
     results = []
@@ -150,6 +151,7 @@ def test_blank_and_rounded_ids_are_no_ids(tmp_path):
     assert project.totals() == [8]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [True, False])
 def test_an_id_added_to_a_running_job_covers_published_and_held_records(tmp_path, unit):
     project = Deliveries(tmp_path, id=None, **({"privacy": UNIT} if unit else {}))

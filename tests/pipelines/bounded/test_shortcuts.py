@@ -98,6 +98,7 @@ def test_changes_summed_in_an_array_give_the_same_ranges(tmp_path, monkeypatch):
     assert sums
 
 
+@pytest.mark.slow
 def test_small_files_count_together_as_they_do_apart(tmp_path, monkeypatch):
     monkeypatch.setattr(read_tasks, "_BUNDLE_FILES", 4)
     files = [rows(20, seed) for seed in range(9)]

@@ -51,6 +51,7 @@ class Follower:
         return "".join(sorted(values(self.new_batches("key"), "key")))
 
 
+@pytest.mark.slow
 def test_a_job_counts_each_row_of_a_delta_table_once(tmp_path):
     project, folder = Project(tmp_path, input={"path": "in", "time": "time"}), tmp_path / "in"
     append(folder, rows("aab"))

@@ -103,6 +103,7 @@ def test_a_file_that_is_being_written_has_not_arrived(tmp_path):
     assert project.published() == {}
 
 
+@pytest.mark.slow
 def test_a_follower_holds_a_step_whose_file_was_opened_after_the_test(tmp_path, monkeypatch):
     project = project_in(tmp_path, DAILY_FILES)
     deliver(project, 1, 1)

@@ -40,6 +40,7 @@ def plan(project, capsys):
     return summary
 
 
+@pytest.mark.slow
 def test_it_needs_no_input_imports_no_beam_and_writes_nothing(project):
     code = (
         "import sys; from fastgame_beam.pipelines.cli import main;"

@@ -58,6 +58,7 @@ def test_the_error_of_a_mean_is_that_of_a_simulation(tmp_path, plan):
     assert error["stddev"] == pytest.approx(spread, rel=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["found", "found_sum"])
 def test_half_of_the_keys_at_the_threshold_are_published(tmp_path, plan, name):
     releases = {name: RELEASES[name]}

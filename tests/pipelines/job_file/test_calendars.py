@@ -55,6 +55,7 @@ def test_a_window_follows_the_calendar(tmp_path, every, count, window, offset):
     assert starts.isna().sum() <= 1
 
 
+@pytest.mark.slow
 def test_an_allowance_is_paid_each_local_month(tmp_path):
     unit = {"field": "user", "allowance": 3, "per": "1mo", "protect": "period"}
     privacy = {"rho": 1e12, "unit": unit}
@@ -83,6 +84,7 @@ def test_no_end_at_most_doubles_the_error_of_a_known_horizon(tmp_path, mechanism
         assert endless.variance(step) <= 4 * release(count=step).variance(step), step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["avro", "csv"])
 def test_where_takes_times(tmp_path, suffix):
     summer = {"min": "2024-06-01T00:00:00", "max": "2024-09-01T04:00:00Z"}

@@ -105,6 +105,7 @@ def test_no_field_is_proposed_as_the_key(tmp_path, person):
         job["releases"]["counts"]["key"].text()
 
 
+@pytest.mark.slow
 def test_the_fields_are_shown_beside_the_job_and_not_in_it(tmp_path):
     HIDING_PLACES["map.jsonl"](tmp_path / "a.jsonl", "alice")
     done = subprocess.run(

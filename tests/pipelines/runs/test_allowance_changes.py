@@ -53,6 +53,7 @@ def run_accepting(project):
     run_job(read_job(project.file), noise_key=KEY, accept_guarantee=True)
 
 
+@pytest.mark.slow
 def test_another_allowance_holds_from_the_next_period_for_held_and_late_events(tmp_path, caplog):
     project = Project(tmp_path, privacy=privacy(2), releases={"hits": HITS})
     project.add("all at once", flood([1, 4, 5, 7]))
@@ -69,6 +70,7 @@ def test_another_allowance_holds_from_the_next_period_for_held_and_late_events(t
     assert allowance.at(np.arange(4)).tolist() == [2, 2, 5, 3]
 
 
+@pytest.mark.slow
 def test_each_period_has_the_noise_and_the_error_bar_of_its_own_allowance(tmp_path):
     keys = [f"k{number}" for number in range(600)]
     totals = {"kind": "counts", "key": "key", "keys": keys}

@@ -93,6 +93,7 @@ def test_it_costs_at_most_rho_by_the_covariance_that_its_noise_has(tmp_path, mec
     assert stated == pytest.approx(np.sqrt(np.diag(covariances["hits"])), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "most"), [("distinct", 5), ("counts", 1)])
 def test_an_event_from_before_its_key_counts_costs_its_unit_nothing(tmp_path, kind, most):
     privacy = {"rho": 1e12, "unit": {"field": "user", "max_events": most}}
@@ -105,6 +106,7 @@ def test_an_event_from_before_its_key_counts_costs_its_unit_nothing(tmp_path, ki
     assert project.series("c") == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_job_with_no_count_has_no_last_step(tmp_path):
     project = Project(tmp_path, steps=lasting(3))
     project.add("events", daily(5))
@@ -210,6 +212,7 @@ def test_a_new_release_may_bring_an_input_of_its_own(tmp_path):
     assert project.series("l") == [*range(1, 6)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ahead", [0, 1], ids=["no event ahead", "one event ahead"])
 def test_without_its_old_files_a_new_key_waits_for_a_whole_step(tmp_path, ahead):
     start = format_instant((time.time_ns() // 10**9 - 5 * 86_400 - 3600) * 10**6)
@@ -244,6 +247,7 @@ def test_files_are_not_read_again_under_other_settings(tmp_path, apart):
     assert project.series("c") == []
 
 
+@pytest.mark.slow
 def test_one_event_has_no_say_in_the_step_that_a_key_counts_from(tmp_path):
     found = []
     for events in (0, 1):
@@ -331,6 +335,7 @@ def test_a_calendar_window_is_not_one_of_its_most_steps(tmp_path):
         project.run(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", ["fastgame", "blt"])
 def test_a_job_of_format_1_takes_a_longer_horizon(tmp_path, mechanism, caplog):
     shutil.unpack_archive(ROOT / "tests" / "formats" / f"folders-1-{mechanism}.zip", tmp_path)

@@ -57,6 +57,7 @@ def test_a_mistyped_path_publishes_nothing(tmp_path, path, begun):
     assert project.published() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["in", "in/*.csv", "in/day=*/*.csv"])
 def test_a_folder_that_is_still_empty_is_followed(tmp_path, path):
     project = Project(tmp_path)

@@ -69,6 +69,7 @@ def test_a_job_that_protects_all_time_is_told_what_another_term_costs(tmp_path, 
     assert "spends rho again: pass `--accept-guarantee`" in advice_at_the_end(project, caplog)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [FOUND, WHOLE_WINDOW])
 def test_the_other_releases_go_on_once_one_that_cannot_is_retired(tmp_path, caplog, ending):
     releases = {"hits": HITS, "ending": ending}

@@ -26,6 +26,7 @@ def claimed(folder):
     return [claim["rho"] for claim in ledger.read_claims(str(folder / "ledger"))]
 
 
+@pytest.mark.slow
 def test_each_job_claims_once_and_one_too_many_publishes_nothing(tmp_path):
     first, second, third = (job_in(tmp_path, f"job{rho}", rho) for rho in (0.5, 0.6, 0.4))
     first.run(2, None)

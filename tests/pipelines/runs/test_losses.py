@@ -28,6 +28,7 @@ def sales(step, count, seed):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [{"max_events": 3}, {"allowance": 2, "per": "1d"}])
 def test_what_was_clipped_dropped_and_published_adds_up_to_the_money(tmp_path, unit):
     project = shop(tmp_path, **unit)
@@ -106,6 +107,7 @@ def test_huge_values_neither_stop_a_run_nor_break_its_json(tmp_path, capsys):
     assert report["last_run"]["releases"]["rev"]["clipped"] == 3
 
 
+@pytest.mark.slow
 def test_repeated_and_dropped_late_events_are_given_in_value(tmp_path, caplog):
     project = shop(tmp_path)
     project.change(input=project.settings["input"] | {"id": "side"})

@@ -9,6 +9,7 @@ from fastgame_beam.pipelines.bounded import bounded_run
 from tests.support import Project
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deleted", ["releases/step-000003.*", "releases/step-00000[3-6].*"])
 def test_any_later_step_refuses_it_whatever_was_deleted(tmp_path, deleted):
     project = Project(tmp_path, privacy={"rho": 0.5}, output={"path": "out", "snapshot_every": 5})

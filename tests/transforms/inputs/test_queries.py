@@ -58,6 +58,7 @@ def test_a_restored_composite_answers_queries_from_before_and_after():
     assert found == {KEY: 1, "later": 1}
 
 
+@pytest.mark.slow
 def test_a_job_reads_such_a_key_from_text_in_every_run(tmp_path):
     hits = {"kind": "counts", "key": ["key", "side"], "sketch": {"rows": 3, "width": 64}}
     project = Project(tmp_path, releases={"hits": hits}, queries={"path": "asked/*.csv"})

@@ -71,6 +71,7 @@ def test_with_no_view_each_release_is_a_figure_and_no_count_is_negative(small):
     assert figures_of(small.out, {"aisles": {"negative": True}})["aisles"].value.min() < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize("last", [0, 400])
 def test_parts_equal_their_totals_exactly_and_have_less_error(tmp_path, last, smooth):

@@ -36,6 +36,7 @@ def estimates(answers):
     return {row.query: row.estimate for row in answers}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("since", "step"), [(0, 3), (0, 8), (2, 6)])
 def test_a_mean_is_of_the_events_in_its_period(out, since, step):
     found = estimates(out.ask("mean", ["a", "b"], since=since, step=step))

@@ -115,6 +115,7 @@ def test_rows_load_into_pandas_with_keys_as_text(tmp_path, format):
     assert frame.time.max() == datetime(2020, 1, 5, tzinfo=UTC)
 
 
+@pytest.mark.slow
 def test_reading_never_imports_beam(tmp_path):
     write_points(tmp_path, LINE, range(8))
     code = """
@@ -208,6 +209,7 @@ def test_the_error_bar_of_a_change_is_its_spread_with_or_without_snapshots(tmp_p
     pd.testing.assert_frame_equal(pd.DataFrame(Published(tmp_path).ask("r", **when)), rows)
 
 
+@pytest.mark.slow
 def test_a_window_is_shown_unless_since_says_otherwise(tmp_path):
     events = RISING + [(step, "b") for step, _ in RISING]
     options = {"sketch": Sketch(), "count": 9, "every": 2}

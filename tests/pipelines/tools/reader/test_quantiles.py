@@ -27,6 +27,7 @@ def test_whole_numbers_in_bins_of_their_own_stay_whole(tmp_path):
     assert published.quantiles("r", "x", 0.5)[0].estimate == -2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", ["haar", "dyadic"])
 def test_the_interval_covers_the_true_quantile_19_times_in_20(tmp_path, basis):
     points, shares = np.random.default_rng(0).normal(size=2000), [0.1, 0.3, 0.5, 0.7, 0.9]
@@ -61,6 +62,7 @@ def test_an_empty_release_rules_no_value_out(tmp_path):
     assert {(row.low, row.high) for row in published.quantiles("r", "x")} == {(0, 64)}
 
 
+@pytest.mark.slow
 def test_the_median_and_90th_percentile_of_flight_delays_are_within_1_percent_in_rank(tmp_path):
     published = flights_output(tmp_path, bytes(32))
     shares = (0.5, 0.9)

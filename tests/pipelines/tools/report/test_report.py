@@ -23,6 +23,7 @@ HOSTILE = [
 AXIS = Dimension(0, 8, 8)
 
 
+@pytest.mark.slow
 def test_hostile_keys_stay_text(tmp_path, show):
     keys = [*HOSTILE, "\u202e\x00\udcff"]
     page = show(write_counts(tmp_path, keys, ad_hoc={2: dict.fromkeys(HOSTILE, 1.0)}))

@@ -31,6 +31,7 @@ def column(page, number):
     return [text.split("\n")[0] for text in cells.all_inner_texts()]
 
 
+@pytest.mark.slow
 def test_a_headline_has_its_unit_and_its_change(tmp_path, show):
     page = show(*shop(tmp_path))
     assert page.inner_text("h1") == page.title() == "Daily sales"
@@ -45,6 +46,7 @@ def test_noise_is_not_called_a_change(tmp_path, show):
     assert "No clear change on the day before" in page.inner_text(".headlines")
 
 
+@pytest.mark.slow
 def test_a_table_sorts_by_any_column_and_keeps_hidden_rows_last(tmp_path, show):
     page = show(*shop(tmp_path))
     assert column(page, 1) == ["<b>cake</b>", "tea", "figs", "jam"]

@@ -74,6 +74,7 @@ def test_json_comes_back_in_any_layout_and_through_any_window(tmp_path, monkeypa
         assert (values(batches, "key"), faults(batches)) == ([row["key"] for row in rows], [])
 
 
+@pytest.mark.slow
 def test_a_cut_in_json_is_refused_unless_it_falls_between_records(tmp_path):
     rng = random.Random(1)
     for _ in range(400):
@@ -100,6 +101,7 @@ def test_what_a_csv_writer_wrote_comes_back(tmp_path, quoting):
         assert values(batches, "key") == [row["key"] for row in rows]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "jsonl"])
 def test_odd_lines_change_no_other_record_unless_the_file_is_refused(tmp_path, form):
     rng, refused, path = random.Random(3), 0, tmp_path / f"a.{form}"

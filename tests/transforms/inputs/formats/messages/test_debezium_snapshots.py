@@ -54,6 +54,7 @@ def load_of(envelopes, **settings):
     return Load.of(MessageDecoder(input, ["key"]).decode(messages, [0] * len(messages))), input
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("marks", "first", "second"),
     [(VERSION_2, {}, {}), (VERSION_1, {"lsn": 100}, {"lsn": 140})],
@@ -68,6 +69,7 @@ def test_a_snapshot_that_began_again_counts_once(tmp_path, marks, first, second)
     assert (project.series("a"), project.series("b")) == ([3], [1])
 
 
+@pytest.mark.slow
 def test_a_job_that_counted_the_interrupted_snapshot_cannot_go_on(tmp_path):
     project = Project(tmp_path, input=INPUT)
     add(project, 1, *snapshot("first", "true"))
@@ -91,6 +93,7 @@ def test_a_table_that_an_incremental_snapshot_loads_is_refused(tmp_path, ends):
         project.run(1)
 
 
+@pytest.mark.slow
 def test_an_incremental_snapshot_of_a_loaded_table_is_left_out(tmp_path):
     project = Project(tmp_path, input=INPUT)
     add(project, 1, *snapshot(*VERSION_2))
@@ -103,6 +106,7 @@ def test_an_incremental_snapshot_of_a_loaded_table_is_left_out(tmp_path):
     assert project.series("a") == [4, 2]
 
 
+@pytest.mark.slow
 def test_the_operator_can_say_that_a_table_was_empty_at_first(tmp_path):
     project = Project(tmp_path, input=INPUT | {"initial_load_ends": "2020-01-01"})
     add(project, 1, change("c", None, "a"))

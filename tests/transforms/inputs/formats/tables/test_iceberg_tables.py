@@ -255,6 +255,7 @@ def test_delete_files_are_refused(tmp_path, catalog):
         keys_in(TABLE)
 
 
+@pytest.mark.slow
 def test_a_job_follows_a_catalog_and_stores_none_of_its_settings(tmp_path, catalog):
     table = create(catalog, tmp_path / "t", rows("aab"))
     project = Project(tmp_path / "job", input={"path": TABLE, "time": "time"})
