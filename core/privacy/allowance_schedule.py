@@ -160,10 +160,6 @@ class Allowance:
         starts, _, peaks = self._table
         return float(peaks[starts.searchsorted(period, "right") - 1])
 
-    def clip_at(self, period: int) -> Clip | None:
-        """Returns a sum's bounds in a period, or None if they never changed."""
-        return next((clip for clip in reversed(self.clips) if clip.period <= period), None)
-
     def most_before_term(self, period: int) -> float:
         """Returns the most events that one unit can put on one key in the terms before a period's.
 
