@@ -38,6 +38,7 @@ from fastgame_beam.pipelines.tools.report.time_series import Point, series_chart
 from fastgame_beam.pipelines.tools.report.wording import (
     clipping_note,
     heading_for,
+    protected_length,
     weakness_warning,
     withdrawal_note,
 )
@@ -124,9 +125,9 @@ def _protection(manifest: dict[str, Any]) -> tuple[str, list[str]]:
             "line can level off or fall while the truth does not."
         ]
     kept += " The rest are left out, so the true value can lie outside the band."
-    if unit["protect"] == "all":
+    term = protected_length(unit)
+    if term is None:
         return f"all that one {field} does", [kept]
-    term = unit["per"] if unit["protect"] == "period" else unit["protect"]
     return f"what one {field} does in one period of {term}", [
         kept,
         f"Only one period is protected at this epsilon. A {field} that is active in many is "

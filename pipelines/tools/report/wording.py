@@ -48,16 +48,21 @@ def last_moment(steps: Steps, step: int) -> str:
     return end.strftime("%-d %b %Y, %H:%M:%S").removesuffix(":00")
 
 
+def protected_length(unit: dict[str, Any]) -> str | None:
+    """The length of time that the budget of a manifest's `unit` covers, or None for all time."""
+    protect = unit.get("protect", "all")
+    if protect == "all":
+        return None
+    return str(unit["per"] if protect == "period" else protect)
+
+
 def plain_guarantee(manifest: dict[str, Any]) -> str:
     """Says in one sentence whom the job protects."""
     unit = manifest["unit"]
     protected = "any one event"
     if unit != "event":
         protected = f"what any one {unit['field']} did"
-        # `protect` is how long the budget covers: `all` time, one `period`, or a stated length.
-        term = unit.get("protect", "all")
-        if term != "all":
-            length = unit["per"] if term == "period" else term
+        if length := protected_length(unit):
             protected += f" in any one period of {length_in_words(length)}"
     return (
         f"These figures have random noise added, so that together they reveal little about "
